@@ -1,0 +1,26 @@
+"""Decode the hand from the brain: kinematics, grasp type, force and EMG from EEG and ECoG."""
+
+from importlib import import_module
+from typing import Any
+
+from cortigrasp._version import __version__
+from cortigrasp.errors import CortigraspError, CortigraspWarning
+
+# Loaded on first use, since torch takes seconds to import.
+_HOMES = {
+    "Recording": "recording",
+    "read": "io._read",
+}
+
+__all__ = ["CortigraspError", "CortigraspWarning", "__version__"]
+__all__.extend(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'cortigrasp' has no attribute {name!r}")
+    return getattr(import_module(f"cortigrasp.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,3 @@
+from cortigrasp.cli._main import main
+
+raise SystemExit(main())

@@ -1,0 +1,88 @@
+"""Pick the command, and turn a user's mistake into one message and exit status 2."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import TextIO
+
+from cortigrasp._version import __version__
+from cortigrasp.errors import CortigraspError, CortigraspWarning, listing, suggest
+
+# Command NAME lives in _NAME.py, as add_arguments(parser) and main(args) -> exit status.
+COMMANDS = {
+    "demo": "run a simulated recording through the whole chain",
+    "inspect": "show what is in a file, and a run command to start from",
+    "simulate": "write a recording with a known truth",
+    "run": "cross-validate a decoder and write a run folder",
+    "export": "write a run's decoder as TorchScript (.ts) or torch.export (.pt2)",
+    "predict": "apply a decoder to a recording",
+    "replay": "play a recording as an LSL stream",
+    "live": "decode an LSL stream and drive a hand",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", CortigraspWarning)
+            warnings.showwarning = _show_warning
+            return _dispatch(words)
+    except CortigraspError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 2
+    except OSError as error:
+        place = f": {error.filename}" if error.filename else ""
+        remedy = "Check the path, its permissions and the free space."
+        print(f"Error: {error.strerror or error}{place}. {remedy}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+
+
+def _dispatch(words: list[str]) -> int:
+    if not words or words[0].startswith("-"):
+        overview = _overview()
+        overview.parse_args(words)
+        overview.print_help()
+        return 0
+    name = words[0]
+    if name not in COMMANDS:
+        raise CortigraspError(
+            f"There is no command {name!r}.{suggest(name, COMMANDS)} The commands are {listing(COMMANDS)}."
+        )
+    command = import_module(f"cortigrasp.cli._{name}")
+    parser = argparse.ArgumentParser(
+        prog=f"cortigrasp {name}",
+        description=command.__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    command.add_arguments(parser)
+    return int(command.main(parser.parse_intermixed_args(words[1:])))
+
+
+def _overview() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="cortigrasp",
+        usage="cortigrasp COMMAND [--help] ...",
+        description="Decode the hand from EEG and ECoG.\n\ncommands:\n"
+        + "\n".join(f"  {name:<10}{summary}" for name, summary in COMMANDS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"cortigrasp {__version__}")
+    return parser
+
+
+def _show_warning(
+    message: Warning | str,
+    category: type[Warning],
+    filename: str,
+    lineno: int,
+    file: TextIO | None = None,
+    line: str | None = None,
+) -> None:
+    prefix = "Notice" if issubclass(category, CortigraspWarning) else category.__name__
+    print(f"{prefix}: {message}", file=sys.stderr)

@@ -1,0 +1,1 @@
+"""Torch modules over the solvers, and the decoder file."""

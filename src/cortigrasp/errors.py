@@ -1,0 +1,47 @@
+"""What a user is told when something is wrong."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+from importlib import import_module
+from types import ModuleType
+
+__all__ = ["CortigraspError", "CortigraspWarning"]
+
+
+class CortigraspError(ValueError):
+    """A mistake in the input or the settings. The message names the cause and the remedy."""
+
+
+class CortigraspWarning(UserWarning):
+    """Something that was changed or left out. A run lists these in its report."""
+
+
+def notice(message: str) -> None:
+    """Tell the user of something that does not stop the work."""
+    warnings.warn(message, CortigraspWarning, stacklevel=3)
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """Return " Did you mean 'x'?" for the nearest known name, or "" where none is near."""
+    by_folded = {candidate.casefold(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(name.casefold(), by_folded, n=1, cutoff=0.5)
+    return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    """Join names for a message, cutting a long list short."""
+    words = [str(name) for name in names]
+    more = f" and {len(words) - most} more" if len(words) > most else ""
+    return (", ".join(words[:most]) or "none") + more
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise CortigraspError(
+            f"{purpose} needs {module}, which cannot be imported ({error}). "
+            f"In your cortigrasp checkout, run: pip install '.[{extra}]'"
+        ) from error

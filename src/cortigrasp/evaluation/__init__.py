@@ -1,0 +1,1 @@
+"""Folds, metrics, chance, baselines and analyses."""

@@ -1,0 +1,1 @@
+"""Front ends, targets and trials."""

@@ -1,0 +1,1 @@
+"""Export, streams, hands and the closed-loop protocol."""

@@ -1,0 +1,1 @@
+"""From a config, through the chain, to a run folder."""
