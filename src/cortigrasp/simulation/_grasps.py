@@ -1,0 +1,41 @@
+"""The hand's five motors and its fixed grasps, which calibration plays and a simulated participant imagines.
+
+A posture is five positions from 0 (open) to 255 (closed). The shapes and durations are those of
+Agashe's thesis; it gives no amplitudes, so these are ours.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import erf
+
+MOTORS = ("thumb_rotation", "thumb", "index", "middle", "ring_little")
+HAND_CHANNELS = tuple(f"hand_{motor}" for motor in MOTORS)
+CLOSED = 255.0
+GRASPS = ("cylindrical", "lateral")
+REST = np.array([20.0, 200.0, 200.0, 200.0, 200.0])
+GRASP_SECONDS = 2.0
+HOLD_SECONDS = 2.0
+
+_ROTATION_SECONDS = 1.5
+_ROTATION = 200.0
+_OPENING = {"cylindrical": 180.0, "lateral": 140.0}
+
+
+def grasp_posture(grasp: str, seconds: ArrayLike) -> NDArray[np.float64]:
+    """Return (..., motors) at `seconds` from onset: rest before it, the final posture after the grasp.
+
+    The fingers open and close along a Gaussian, and the thumb turns with a Gaussian speed. In the
+    lateral grasp the thumb stops half way.
+    """
+    time = np.asarray(seconds, dtype=np.float64)[..., None]
+    # Each profile spans three standard deviations either way, and is levelled to begin at exactly zero.
+    z = 6 * np.clip(time / GRASP_SECONDS, 0, 1) - 3
+    bell = (np.exp(-(z**2) / 2) - np.exp(-4.5)) / (1 - np.exp(-4.5))
+    z = 6 * np.clip(time / _ROTATION_SECONDS, 0, 0.5 if grasp == "lateral" else 1) - 3
+    turn = (1 + erf(z / np.sqrt(2)) / erf(3 / np.sqrt(2))) / 2
+    return REST + np.where(np.arange(len(MOTORS)) == 0, _ROTATION * turn, -_OPENING[grasp] * bell)
+
+
+def shuffled_grasps(n_trials: int, rng: np.random.Generator) -> list[str]:
+    """Return the grasps in random order, equally often."""
+    return [GRASPS[trial % len(GRASPS)] for trial in rng.permutation(n_trials)]
