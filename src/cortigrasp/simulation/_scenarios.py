@@ -1,0 +1,36 @@
+"""The scenarios by name."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from cortigrasp.errors import CortigraspError, listing, suggest
+from cortigrasp.simulation._ecog import ecog_force
+from cortigrasp.simulation._rapid_grasp import rapid_grasp
+from cortigrasp.simulation._reach import reach_to_grasp
+from cortigrasp.simulation._simulation import Simulation
+
+# A scenario has the name of the study that it serves.
+SCENARIOS: dict[str, Callable[..., Simulation]] = {
+    "ecog_force": ecog_force,
+    "eeg_kinematics": reach_to_grasp,
+    "grasp_type": reach_to_grasp,
+    "synergy_weights": rapid_grasp,
+}
+_LEAST = {"seed": 0, "coupling": 0, "duration": 5, "sfreq": 100, "n_channels": 1, "n_trials": 1}
+
+
+def simulate(scenario: str, **options: Any) -> Simulation:
+    """Make a scenario; an option that is None keeps its default."""
+    if scenario not in SCENARIOS:
+        raise CortigraspError(
+            f"There is no scenario {scenario!r}.{suggest(scenario, SCENARIOS)} Choose from {listing(SCENARIOS)}."
+        )
+    known = inspect.signature(SCENARIOS[scenario]).parameters
+    given = {name: value for name, value in options.items() if value is not None}
+    for name, value in given.items():
+        if name not in known:
+            raise CortigraspError(f"Scenario {scenario} has no {name}. Its settings are {listing(known)}.")
+        if value < _LEAST.get(name, 0):
+            raise CortigraspError(f"The simulation's {name} must be at least {_LEAST[name]}, not {value}.")
+    return SCENARIOS[scenario](**given)

@@ -1,0 +1,50 @@
+"""A simulated recording with its truth."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import mne
+import numpy as np
+from numpy.typing import NDArray
+
+from cortigrasp.recording import Recording
+from cortigrasp.simulation._noise import MAINS
+
+# Stored in the file's description, so that a run on the written file is labelled too.
+MARK = "Simulated by cortigrasp"
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """`behaviour` is set where the targets have a device and a rate of their own."""
+
+    recording: Recording
+    targets: list[str]
+    truth: dict[str, Any]
+    behaviour: Recording | None = None
+
+
+def as_recording(
+    blocks: list[tuple[list[str], str, str, NDArray[Any]]],
+    sfreq: float,
+    annotations: mne.Annotations | None = None,
+) -> Recording:
+    """Join blocks of (names, channel type, unit, values as (time, channels))."""
+    names = [name for block in blocks for name in block[0]]
+    info = mne.create_info(names, sfreq, [kind for block, kind, _, _ in blocks for _ in block])
+    info["line_freq"] = MAINS
+    info["description"] = MARK
+    values = np.concatenate([block[3].T for block in blocks], dtype=np.float64)
+    raw = mne.io.RawArray(values, info, verbose="error").set_annotations(annotations, verbose="error")
+    return Recording(raw, {name: unit for block, _, unit, _ in blocks for name in block})
+
+
+def smooth_step(progress: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Go from 0 to 1 with minimum jerk as `progress` does, and stay there."""
+    u = np.clip(progress, 0, 1)
+    return u**3 * (10 - 15 * u + 6 * u**2)
+
+
+def ahead(values: NDArray[np.float64], n_samples: int) -> NDArray[np.float64]:
+    """Return what `values` will be `n_samples` later: the brain leads the hand."""
+    return values[np.minimum(np.arange(len(values)) + n_samples, len(values) - 1)]
