@@ -46,4 +46,4 @@ def blink_pattern(channel_names: Sequence[str]) -> NDArray[np.float64]:
     """Return each channel's share of a blink, which falls off with distance from the eyes."""
     eyes = electrode_positions(["AFp9h", "AFp10h", "Fpz"]).mean(axis=0)
     distance = np.linalg.norm(electrode_positions(channel_names) - eyes, axis=1)
-    return (distance.min() / distance) ** 2.5
+    return (distance.min() / distance) ** 1.5

@@ -1,0 +1,111 @@
+"""A front end: the stages from raw samples to features."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from cortigrasp.features._iir import CHUNK, IIRFilter
+from cortigrasp.features._stage import Clock, Stage
+
+Reader = Callable[[int, int], NDArray[np.float64] | Tensor]
+_READ_VALUES = 2**21
+
+
+class FrontEnd(nn.Module):
+    """Stages, with each feature's channel and band. At most one stage changes the rate.
+
+    Unless it is `causal`, the first stage is a filter that runs forwards and backwards, after a linear
+    `detrend` if asked. `steps` says in words what is done.
+    """
+
+    anchor: Tensor
+
+    def __init__(
+        self,
+        stages: Sequence[Stage],
+        *,
+        sfreq: float,
+        channel_names: Sequence[str],
+        feature_channels: Sequence[str],
+        feature_bands: Sequence[str] | None = None,
+        causal: bool = True,
+        detrend: bool = False,
+        steps: Sequence[str] = (),
+    ) -> None:
+        super().__init__()
+        self.stages: Any = nn.ModuleList(stages)
+        self.sfreq = float(sfreq)
+        self.channel_names = list(channel_names)
+        self.feature_channels = list(feature_channels)
+        self.feature_bands = list(feature_bands or [""] * len(feature_channels))
+        self.causal = causal
+        self.detrend = detrend
+        self.steps = list(steps)
+        self.register_buffer("anchor", torch.zeros(0, dtype=torch.float64), persistent=False)
+
+    def settings(self) -> dict[str, Any]:
+        names = ["sfreq", "channel_names", "feature_channels", "feature_bands", "causal", "detrend", "steps"]
+        return {name: getattr(self, name) for name in names}
+
+    @property
+    def clock(self) -> Clock:
+        return next((clock for stage in self.stages if (clock := stage.clock())), Clock())
+
+    @property
+    def output_sfreq(self) -> float:
+        return self.sfreq / self.clock.step
+
+    @property
+    def history(self) -> int:
+        """How many first outputs lack their past."""
+        return sum(stage.history for stage in self.stages)
+
+    @property
+    def overlap(self) -> int:
+        """How many outputs apart two must be to share no window or delayed sample."""
+        return self.history + math.ceil(self.clock.first / self.clock.step)
+
+    @property
+    def settle_samples(self) -> int:
+        """Raw samples until a disturbance has left the windows and fallen to 1% in the filters."""
+        ringing = sum(stage.settle for stage in self.stages if isinstance(stage, IIRFilter))
+        return ringing + math.ceil(self.overlap * self.clock.step)
+
+    def transform(self, read: Reader, n_samples: int) -> Tensor:
+        """Return (outputs, features) for one unbroken stretch; `read(start, stop)` gives its raw samples."""
+        size = CHUNK * max(_READ_VALUES // (CHUNK * len(self.channel_names)), 1)
+        chunks: Iterable[Tensor] = (
+            torch.as_tensor(read(start, min(start + size, n_samples))).to(self.anchor)
+            for start in range(0, max(n_samples, 1), size)
+        )
+        stages = list(self.stages)
+        if not self.causal and n_samples:
+            whole = self.anchor.new_empty(n_samples, len(self.channel_names))
+            for place, chunk in zip(whole.split(size), chunks, strict=True):
+                place.copy_(chunk)
+            chunks = [stages.pop(0).zero_phase(_detrend(whole) if self.detrend else whole)]
+        return run_stages(stages, (piece for chunk in chunks for piece in chunk.split(CHUNK)))
+
+
+def run_stages(stages: Sequence[Stage], chunks: Iterable[Tensor]) -> Tensor:
+    """Step from rest through consecutive chunks, and join the outputs."""
+    states = [stage.rest for stage in stages]
+    outputs, seen = [], 0
+    for chunk in chunks:
+        x = chunk
+        for index, stage in enumerate(stages):
+            x, states[index] = stage(x, states[index], seen)
+        outputs.append(x.contiguous())
+        seen += len(chunk)
+    return torch.cat(outputs)
+
+
+def _detrend(x: Tensor) -> Tensor:
+    time = torch.linspace(-1, 1, len(x), dtype=x.dtype, device=x.device)
+    basis = nn.functional.normalize(torch.stack([torch.ones_like(time), time - time.mean()], dim=1), dim=0)
+    return x.addmm_(basis, basis.T @ x, alpha=-1)

@@ -1,0 +1,72 @@
+"""Scalp regions and positions from 10-10 names."""
+
+import re
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+REGIONS = tuple(
+    f"{side}_{area}"
+    for area in ("frontal", "temporal", "sensorimotor", "parieto_occipital")
+    for side in ("left", "right")
+)
+SETS = ("all", "no_frontal", "sensorimotor", "left", "right", *REGIONS)
+OVER_THE_EYES = ("FP1", "FP2", "AF7", "AF8")
+_OLD_NAMES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
+_ROWS = {
+    "frontal": ("FP", "AFP", "AF", "AFF", "F", "FFC", "FFT"),
+    "sensorimotor": ("FC", "FCC", "C", "CCP", "CP"),
+    "temporal": ("FT", "FTT", "T", "TTP", "TP"),
+    "parieto_occipital": ("CPP", "TPP", "P", "PPO", "PO", "POO", "O", "OI", "I"),
+}
+
+
+def plain_name(name: str) -> str:
+    """Drop case and padding: `Fc5.` and ` FC5` are one electrode."""
+    return name.strip(" \t\0._").upper()
+
+
+def electrode(name: str) -> str:
+    """Return a channel's 10-10 name in capitals, without a prefix or reference as in `EEG Fp1-REF`."""
+    bare = plain_name(re.sub(r"^EEG[ _.-]+|-(REF|LE|AR|AVG|[AM][12])$", "", plain_name(name)))
+    return _OLD_NAMES.get(bare, bare)
+
+
+def _place(name: str) -> tuple[str, str] | None:
+    """Return (side, area), where the side is left, right or midline."""
+    match = re.fullmatch(r"([A-Z]+?)(Z|10|[1-9])H?", electrode(name))
+    area = match and next((area for area, rows in _ROWS.items() if match[1] in rows), None)
+    if not match or not area:
+        return None
+    if match[2] == "Z":
+        return "midline", area
+    column = int(match[2])
+    return "left" if column % 2 else "right", "temporal" if area == "sensorimotor" and column > 4 else area
+
+
+def in_set(channel_names: Sequence[str], name: str) -> list[str]:
+    """Return the channels of a named set. A midline electrode is in both sides' regions, but in neither side."""
+
+    def belongs(channel: str) -> bool:
+        if name in ("all", "no_frontal"):
+            return name == "all" or electrode(channel) not in OVER_THE_EYES
+        side, area = _place(channel) or ("", "")
+        return name in (side, area, f"{side}_{area}") or (side == "midline" and name.endswith(f"_{area}"))
+
+    return [channel for channel in channel_names if belongs(channel)]
+
+
+def scalp_positions(channel_names: Sequence[str]) -> dict[str, NDArray[np.float64]]:
+    """Return the template position of each channel that has a 10-05 name."""
+    template = _template()
+    return {name: template[electrode(name)] for name in channel_names if electrode(name) in template}
+
+
+@cache
+def _template() -> dict[str, NDArray[np.float64]]:
+    import mne
+
+    positions = mne.channels.make_standard_montage("spherical_1005").get_positions()["ch_pos"]
+    return {name.upper(): position for name, position in positions.items()}
