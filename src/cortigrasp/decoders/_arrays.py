@@ -1,0 +1,109 @@
+"""Users' arrays, tensors and lists of trials, as tensors end to end."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cortigrasp.errors import CortigraspError, notice
+
+
+def choose_device(name: str | torch.device | None) -> torch.device | None:
+    """Resolve `auto`, and refuse a device that this machine lacks or that has no float64."""
+    if name is None:
+        return None
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        device = torch.device(name)
+    except (RuntimeError, TypeError) as error:
+        raise CortigraspError(f"device={name} is no device. Use auto, cpu, cuda or cuda:N.") from error
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise CortigraspError(
+            f"device={name}, but torch {torch.__version__} finds {torch.cuda.device_count()} CUDA GPUs here. "
+            "Use device=cpu, or install a CUDA build of torch on a machine with a GPU."
+        )
+    if device.type not in ("cpu", "cuda"):
+        raise CortigraspError(f"device={name} is not supported: the solvers need float64. Use cpu or cuda.")
+    return device
+
+
+def check_count(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise CortigraspError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def is_trials(values: Any) -> bool:
+    if isinstance(values, list | tuple):
+        return len(values) > 0 and getattr(values[0], "ndim", 0) == 2
+    return getattr(values, "ndim", 0) == 3
+
+
+def as_matrix(values: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """Return (time, columns) in float64; a vector is one column."""
+    if not isinstance(values, Tensor):
+        try:
+            values = torch.from_numpy(np.require(values, np.float64, ["C", "W"]))
+        except (TypeError, ValueError) as error:
+            raise CortigraspError(
+                f"{name} must be numbers, (time, columns), or a list of such arrays."
+            ) from error
+    if values.ndim not in (1, 2) or 0 in values.shape[1:]:
+        raise CortigraspError(f"{name} must have the shape (time, columns), not {tuple(values.shape)}.")
+    return (values[:, None] if values.ndim == 1 else values).to(device, torch.float64)
+
+
+@dataclass(frozen=True)
+class Series:
+    """Features and targets end to end. No window reaches across the edges of the stretches in `lengths`."""
+
+    x: Tensor
+    y: Tensor
+    lengths: list[int]
+
+    @classmethod
+    def of(cls, X: Any, y: Any, device: str | torch.device | None) -> "Series":
+        if y is None:
+            raise CortigraspError("y is missing: give the targets as (time, targets).")
+        xs, ys = (list(X), list(y)) if is_trials(X) else ([X], [y])
+        if len(xs) != len(ys):
+            raise CortigraspError(
+                f"X has {len(xs)} trials and y has {len(ys)}. Give one target array a trial."
+            )
+        place = choose_device(device)
+        xs = [as_matrix(trial, "X", place).detach() for trial in xs]
+        ys = [as_matrix(trial, "y", xs[0].device).detach() for trial in ys]
+        for index, (features, targets) in enumerate(zip(xs, ys, strict=True)):
+            where = f" in trial {index}" if len(xs) > 1 else ""
+            if len(features) != len(targets):
+                raise CortigraspError(
+                    f"X has {len(features)} samples and y has {len(targets)}{where}. Time must be the first axis of both."
+                )
+            if (features.shape[1], targets.shape[1]) != (xs[0].shape[1], ys[0].shape[1]):
+                raise CortigraspError(
+                    f"X or y has other columns{where} than in trial 0. All trials need the same."
+                )
+        joined = (xs[0], ys[0]) if len(xs) == 1 else (torch.cat(xs), torch.cat(ys))
+        return cls(*joined, [len(trial) for trial in xs])
+
+    @property
+    def stretch(self) -> NDArray[np.int64]:
+        """Each sample's stretch."""
+        return np.repeat(np.arange(len(self.lengths)), self.lengths)
+
+    def usable(self, n_lags: int, *, quiet: bool = False) -> NDArray[np.bool_]:
+        """Mark the samples with a finite target and a whole, finite history."""
+        known_x, known_y = torch.stack([self.x.sum(1), self.y.sum(1)]).isfinite().cpu().numpy()
+        time = np.arange(len(self.x))
+        has_history = time - (np.cumsum(self.lengths) - self.lengths)[self.stretch] >= n_lags - 1
+        since_missing = time - np.maximum.accumulate(np.where(known_x, -n_lags, time))
+        usable = has_history & known_y & (since_missing >= n_lags)
+        if not quiet and (lost := int(has_history.sum() - usable.sum())):
+            notice(
+                f"{lost} of {len(time)} samples were left out: their target or their history holds NaN or infinity."
+            )
+        return usable

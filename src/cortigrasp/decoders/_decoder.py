@@ -1,0 +1,123 @@
+"""What every continuous decoder has in common."""
+
+from collections.abc import Sequence
+from os import PathLike
+from typing import Any, Self
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.exceptions import NotFittedError
+from torch import Tensor, nn
+
+from cortigrasp.decoders._arrays import Series, as_matrix, check_count, is_trials
+from cortigrasp.errors import CortigraspError
+from cortigrasp.features._front_end import run_stages
+from cortigrasp.features._iir import CHUNK
+from cortigrasp.features._stage import Stage
+from cortigrasp.solvers._split import Split
+
+
+class Decoder(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
+    """A torch module and a scikit-learn estimator. All that is fitted lies in `model`, a causal stage.
+
+    A subclass gives `fit_split`. Output t uses `X[t - n_lags + 1 : t + 1]`.
+    """
+
+    n_lags: int
+    device: str | torch.device | None
+    model: Stage
+    n_features_in_: int
+    vector_output_: bool = False
+
+    @property
+    def needs_validation(self) -> bool:
+        """Whether fitting chooses anything on held-out data."""
+        return False
+
+    def check_settings(self) -> None:
+        check_count("n_lags", self.n_lags, 1)
+
+    def fit_split(self, train: Split, validation: Split | None, refit: bool = False) -> None:
+        """Set `model`. With `refit`, the validation rows join the fit once they have served."""
+        raise NotImplementedError
+
+    def fit_whole(self, whole: Split, tuned: Sequence[Self]) -> None:
+        """Fit on all blocks; `tuned` are the folds' decoders, whose choices may be carried over."""
+        last = len(whole.parts) - 1
+        if self.needs_validation:
+            self.fit_split(whole.take(range(last)), whole.take([last]), refit=True)
+        else:
+            self.fit_split(whole, None)
+
+    def predict_split(self, split: Split) -> Tensor:
+        """Return (rows, targets); each unbroken run starts from rest."""
+        with torch.no_grad():
+            return torch.cat([self._run(x)[self.n_lags - 1 :] for x, _ in split.sequences()])
+
+    def review(self, fitted: Sequence[Self]) -> None:
+        """Give one notice for whatever went less than well in these fits."""
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit on X of (time, features) and y of (time, targets), or on lists of them, one a trial.
+
+        Settings that need choosing are chosen on the last fifth of the samples.
+        """
+        self.check_settings()
+        series = Series.of(X, y, self.device)
+        times = np.flatnonzero(series.usable(self.n_lags))
+        least = 10 if self.needs_validation else 2
+        if len(times) < least:
+            raise CortigraspError(
+                f"Only {len(times)} samples have {self.n_lags} lags of history and a target; at least {least} "
+                "are needed. Give longer data, or lower n_lags."
+            )
+        blocks = np.split(times, [len(times) * 4 // 5]) if self.needs_validation else [times]
+        self.fit_whole(Split.of(series.x, series.y, blocks, self.n_lags), [])
+        self.n_features_in_ = series.x.shape[1]
+        self.vector_output_ = np.ndim(y[0] if is_trials(X) else y) == 1
+        self.review([self])
+        return self
+
+    def forward(self, X: Tensor) -> Tensor:
+        """Differentiable predictions for (time, features) or (trials, time, features), in X's dtype."""
+        if X.ndim == 3:
+            return torch.stack([self(trial) for trial in X])
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit(X, y) first.")
+        x = as_matrix(X, "X")
+        if x.shape[1] != self.n_features_in_:
+            raise CortigraspError(
+                f"X has {x.shape[1]} features, but the decoder was fitted on {self.n_features_in_}. "
+                "Give X as (time, features), with the same columns."
+            )
+        y = self._run(x.to(self.model.rest))
+        return (y[:, 0] if self.vector_output_ else y).to(X.dtype if X.is_floating_point() else y.dtype)
+
+    def predict(self, X: Any) -> Any:
+        """Return predictions as long as X; the first `n_lags - 1` take the training mean for their past."""
+        if is_trials(X) and not isinstance(X, Tensor):
+            trials = [self.predict(trial) for trial in X]
+            return np.stack(trials) if isinstance(X, np.ndarray) else trials
+        with torch.no_grad():
+            return self(X).to(X.device) if isinstance(X, Tensor) else self(as_matrix(X, "X")).cpu().numpy()
+
+    def score(self, X: Any, y: Any) -> float:
+        """Return the targets' mean FVAF (R squared) over the samples that have their history."""
+        series = Series.of(X, y, "cpu")
+        usable = series.usable(self.n_lags, quiet=True)
+        predicted = torch.cat([as_matrix(self.predict(x), "y") for x in series.x.split(series.lengths)])
+        truth = series.y[usable]
+        return float((1 - (truth - predicted[usable]).square().mean(0) / truth.var(0, correction=0)).mean())
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a `.safetensors` file that `cortigrasp.load` reads."""
+        from cortigrasp.decoders._file import save
+
+        save(self, path)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "model")
+
+    def _run(self, x: Tensor) -> Tensor:
+        return run_stages([self.model], x.split(CHUNK))

@@ -1,0 +1,260 @@
+"""The Wiener filter and the Wiener cascade."""
+
+import math
+from collections.abc import Callable, Sequence
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from cortigrasp.decoders._arrays import check_count
+from cortigrasp.decoders._decoder import Decoder
+from cortigrasp.errors import CortigraspError, notice
+from cortigrasp.features._linear import last_rows
+from cortigrasp.features._stage import Stage, exporting
+from cortigrasp.solvers._polynomial import apply_polynomials, fit_polynomials
+from cortigrasp.solvers._ridge import Penalty, RidgeSystem, distinct, fit_ridge, refit_ridge
+from cortigrasp.solvers._split import Split
+
+
+class LaggedFilter(Stage):
+    """A `conv1d` over time; `weight` is (targets, features, lags), oldest lag first."""
+
+    centre: Tensor
+    alpha: Tensor
+
+    def __init__(self, n_features: int, n_targets: int, n_lags: int, **settings: Any) -> None:
+        # One sample more than the lags need, so that an empty chunk still fills the kernel.
+        super().__init__(
+            (n_lags, n_features),
+            n_lags - 1,
+            n_features=n_features,
+            n_targets=n_targets,
+            n_lags=n_lags,
+            **settings,
+        )
+        self.weight = nn.Parameter(torch.zeros(n_targets, n_features, n_lags, dtype=torch.float64))
+        self.bias = nn.Parameter(torch.zeros(n_targets, dtype=torch.float64))
+        self.keep("centre", torch.zeros(n_features), stored=True)
+        self.keep("alpha", torch.zeros(n_targets), stored=True)
+
+    def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
+        return self._filter(x, state)
+
+    def _filter(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        joined = torch.cat([state, x - self.centre])
+        n_lags = self.history + 1
+        if exporting():  # torch.export cannot pick a convolution kernel for a length that it does not know
+            rows = torch.arange(x.shape[0], device=x.device).unsqueeze(1) + torch.arange(
+                1, n_lags + 1, device=x.device
+            )
+            y = joined[rows].flatten(1).mm(self.weight.transpose(1, 2).flatten(1).t()) + self.bias
+        else:
+            y = torch.conv1d(joined.t(), self.weight, self.bias).t()[1:]
+        return y, last_rows(joined, n_lags)
+
+    @torch.no_grad()
+    def assign(self, weights: Tensor, train: Split) -> Self:
+        """Take centred least-squares weights of (width, targets)."""
+        self.to(weights.device)
+        self.weight.copy_(weights.unflatten(0, (train.n_lags, -1)).permute(2, 1, 0))
+        self.centre.copy_(train.x_mean[-1])
+        self.bias.copy_(train.y_mean + (self.centre - train.x_mean).flatten() @ weights)
+        return self
+
+
+class PolynomialFilter(LaggedFilter):
+    """A lagged filter, then a bounded polynomial for each target."""
+
+    middle: Tensor
+    reach: Tensor
+
+    def __init__(self, n_features: int, n_targets: int, n_lags: int, degree: int) -> None:
+        super().__init__(n_features, n_targets, n_lags, degree=degree)
+        self.coefficients = nn.Parameter(torch.zeros(degree + 1, n_targets, dtype=torch.float64))
+        self.keep("middle", torch.zeros(n_targets), stored=True)
+        self.keep("reach", torch.ones(n_targets), stored=True)
+
+    def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
+        z, state = self._filter(x, state)
+        return apply_polynomials(z, self.coefficients, self.middle, self.reach), state
+
+
+class WienerFilter(Decoder):
+    """Ridge regression on lagged features: minimise |y - intercept - sum_k X[t - k] w_k|^2 + alpha |w|^2.
+
+    `alpha` is scikit-learn's. With a list, or "auto" for a grid fitted to the data's scale, each target's is
+    chosen on validation data. `device=None` works where X is.
+    """
+
+    model: LaggedFilter
+    edge_: Tensor
+
+    def __init__(
+        self, n_lags: int = 11, alpha: Penalty = "auto", *, device: str | torch.device | None = None
+    ) -> None:
+        super().__init__()
+        self.n_lags = n_lags
+        self.alpha = alpha
+        self.device = device
+
+    @property
+    def coef_(self) -> NDArray[np.float64]:
+        """The weights as (targets, lags, features); lag 0 is the present."""
+        return self.model.weight.detach().flip(2).mT.cpu().numpy()
+
+    @property
+    def intercept_(self) -> NDArray[np.float64]:
+        return (self.model.bias - self.model.weight.sum(2) @ self.model.centre).detach().cpu().numpy()
+
+    @property
+    def alpha_(self) -> NDArray[np.float64]:
+        """Each target's penalty."""
+        return self.model.alpha.cpu().numpy()
+
+    @property
+    def penalty(self) -> Penalty:
+        """`alpha`, checked, as "auto" or a list."""
+        if isinstance(self.alpha, str) and self.alpha == "auto":
+            return self.alpha
+        given = self.alpha.tolist() if isinstance(self.alpha, np.ndarray | Tensor) else self.alpha
+        values = list(given) if isinstance(given, Sequence) else [given]
+        if not values or not all(isinstance(v, Real) and 0 <= float(v) < math.inf for v in values):
+            raise CortigraspError(
+                f"alpha must be a number from 0 up, a list of them, or 'auto', not {self.alpha!r}."
+            )
+        return sorted({float(value) for value in values})
+
+    @property
+    def needs_validation(self) -> bool:
+        return self.penalty == "auto" or len(self.penalty) > 1  # type: ignore[arg-type]
+
+    @property
+    def weights(self) -> Tensor:
+        """The weights as the solvers order them, (width, targets)."""
+        return self.model.weight.detach().permute(2, 1, 0).flatten(0, 1)
+
+    def fit_split(self, train: Split, validation: Split | None, refit: bool = False) -> None:
+        def loss(weights: Tensor) -> Tensor:
+            assert validation is not None
+            predicted = self.outputs(weights.flatten(1), train, validation).unflatten(1, weights.shape[1:])
+            return (predicted - validation.targets()[:, None]).square().mean(0)
+
+        weights, alpha, self.edge_ = fit_ridge(train, self.penalty, loss)
+        if refit and validation is not None:
+            train = train + validation
+            weights = refit_ridge(train, alpha)
+        self._adopt(weights, alpha, train)
+
+    def fit_whole(self, whole: Split, tuned: Sequence[Self]) -> None:
+        if not tuned:
+            return super().fit_whole(whole, tuned)
+        alpha = torch.stack([decoder.model.alpha for decoder in tuned]).median(0).values
+        self._adopt(refit_ridge(whole, alpha), alpha, whole)
+
+    def predict_split(self, split: Split) -> Tensor:
+        return (
+            split.convolve(self.weights, self.model.centre.expand(self.n_lags, -1)) + self.model.bias.detach()
+        )
+
+    def outputs(self, weights: Tensor, train: Split, test: Split) -> Tensor:
+        """Return the test rows' predictions for any weights of (width, m), whose columns cycle over the targets."""
+        return test.convolve(weights, train.x_mean) + train.y_mean.repeat(
+            weights.shape[1] // len(train.y_mean)
+        )
+
+    def refitter(self, train: Split) -> Callable[[Split], Tensor]:
+        """Return what fits the same rows to other sets of targets, with the fitted penalties."""
+        system = RidgeSystem(train)
+        alphas, which = distinct(self.model.alpha)
+        solvers = [
+            ((which == index).nonzero()[:, 0], system.solver(alpha[None], unpenalised=bool(alpha == 0)))
+            for index, alpha in enumerate(alphas)
+        ]
+        right_side = system.right_side
+        del system.gram  # only its factors are needed from here on
+
+        def refit(other: Split) -> Tensor:
+            side = right_side(other).unflatten(1, (-1, train.n_targets))
+            weights = side.new_empty(train.width, *side.shape[1:])
+            for targets, solve in solvers:
+                weights[:, :, targets] = solve(side[:, :, targets].flatten(1)).view(
+                    train.width, -1, len(targets)
+                )
+            return weights.flatten(1)
+
+        return refit
+
+    def review(self, fitted: Sequence[Self]) -> None:
+        finite = torch.stack([decoder.model.weight.isfinite().all() for decoder in fitted]).all()
+        edges = torch.stack([decoder.edge_ for decoder in fitted])
+        solved, lowest, highest = torch.stack([finite.long(), (edges < 0).sum(), (edges > 0).sum()]).tolist()
+        if not solved:
+            raise CortigraspError(
+                "The ridge equations could not be solved. Rescale the features, or raise alpha."
+            )
+        if self.penalty == "auto":
+            # The grid's ends are all but no penalty and all but no weights: nothing lies beyond them.
+            return
+        if lowest or highest:
+            notice(
+                f"The penalty was chosen at the edge of its grid: the lowest in {lowest} and the highest in {highest} "
+                f"of {edges.numel()} fits. Widen alpha, or set it to auto."
+            )
+
+    def _adopt(self, weights: Tensor, alpha: Tensor, train: Split) -> None:
+        self.model = self._stage(weights, train).assign(weights, train)
+        self.model.alpha.copy_(alpha)
+        self.n_features_in_ = train.n_features
+
+    def _stage(self, weights: Tensor, train: Split) -> LaggedFilter:
+        return LaggedFilter(train.n_features, train.n_targets, self.n_lags)
+
+
+class WienerCascade(WienerFilter):
+    """A Wiener filter, then a polynomial of `degree` fitted to its output on the training data.
+
+    Outside the range that it was fitted on, the polynomial holds its end value, so an artefact cannot explode.
+    """
+
+    model: PolynomialFilter
+
+    def __init__(
+        self,
+        n_lags: int = 11,
+        alpha: Penalty = "auto",
+        degree: int = 3,
+        *,
+        device: str | torch.device | None = None,
+    ) -> None:
+        super().__init__(n_lags, alpha, device=device)
+        self.degree = degree
+
+    def check_settings(self) -> None:
+        super().check_settings()
+        check_count("degree", self.degree, 1)
+
+    def predict_split(self, split: Split) -> Tensor:
+        model = self.model
+        return apply_polynomials(
+            super().predict_split(split), model.coefficients.detach(), model.middle, model.reach
+        )
+
+    def outputs(self, weights: Tensor, train: Split, test: Split) -> Tensor:
+        targets = train.targets()
+        targets = targets.repeat(1, weights.shape[1] // targets.shape[1])
+        polynomials = fit_polynomials(train.convolve(weights, train.x_mean), targets, self.degree)
+        return apply_polynomials(test.convolve(weights, train.x_mean), *polynomials)
+
+    def _stage(self, weights: Tensor, train: Split) -> LaggedFilter:
+        stage = PolynomialFilter(train.n_features, train.n_targets, self.n_lags, self.degree).to(
+            weights.device
+        )
+        fitted = fit_polynomials(train.convolve(weights, train.x_mean), train.targets(), self.degree)
+        stage.coefficients.data.copy_(fitted.coefficients)
+        stage.middle.copy_(fitted.middle + train.y_mean)
+        stage.reach.copy_(fitted.reach)
+        return stage

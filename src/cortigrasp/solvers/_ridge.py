@@ -1,0 +1,145 @@
+"""Closed-form ridge regression: minimise |y - intercept - design @ w|^2 + alpha |w|^2."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cortigrasp.solvers._split import Split
+
+# Directions whose singular value is under 1e-6 of the columns' own size are rounding noise in the moments.
+RANK_TOLERANCE = 1e-12
+_BATCH_BYTES = 2**26
+_DECADES = range(-8, 4)  # the automatic grid, relative to a design column's mean sum of squares
+_WALK_ABOVE = 1200  # unknowns; past this each factorisation is dear
+
+Penalty = float | Sequence[float] | str
+
+
+def regularised_cholesky(gram: Tensor, magnitude: Tensor, alphas: Tensor) -> Tensor:
+    """Return (alphas, n, n) lower factors of gram + alpha; NaN for one that fails.
+
+    No penalty falls below the rounding of its column, so `alpha=0` works on dependent columns.
+    """
+    floor = torch.where(magnitude > 0, magnitude * max(RANK_TOLERANCE, 1e-15 * len(gram)), 1.0)
+    # Column-major, so that LAPACK works in place.
+    factors = gram.repeat(len(alphas), 1, 1).mT
+    factors.diagonal(dim1=1, dim2=2).add_(torch.maximum(alphas[:, None], floor))
+    failed = torch.empty(len(alphas), dtype=torch.int32, device=gram.device)
+    torch.linalg.cholesky_ex(factors, out=(factors, failed))
+    factors[:, 0, 0] = factors[:, 0, 0].masked_fill(failed != 0, torch.nan)
+    return factors
+
+
+class RidgeSystem:
+    """A split's normal equations, in the primal or the dual form, whichever is smaller."""
+
+    def __init__(self, train: Split) -> None:
+        self.dual = train.n_rows < train.width
+        if self.dual:
+            self.gram = train.row_gram()
+            self.magnitude = self.gram.diagonal().mean().expand(len(self.gram))
+        else:
+            self.gram, self.magnitude = train.gram()
+        self.train = train
+        self.scale = (self.gram.trace() / train.width).clamp(min=1e-300)
+
+    def right_side(self, train: Split) -> Tensor:
+        """Return what is solved for, given the same rows with any targets."""
+        return train.targets() - train.y_mean if self.dual else train.cross()
+
+    def solver(self, alphas: Tensor, unpenalised: bool = False) -> Callable[[Tensor], Tensor]:
+        """Factorise; the result takes a right side of m columns to weights of (width, alphas, m)."""
+        train, dual = self.train, self.dual
+        if dual and unpenalised:
+            # A floor on alpha would blow up whatever part of y the rows cannot reach.
+            values, vectors = torch.linalg.eigh(self.gram)
+            inverse = torch.where(values > RANK_TOLERANCE * values[-1], 1 / (values + alphas[:, None]), 0.0)
+
+            def solve(side: Tensor) -> Tensor:
+                return vectors @ (inverse[:, :, None] * (vectors.T @ side))
+        else:
+            factors = regularised_cholesky(self.gram, self.magnitude, alphas)
+
+            def solve(side: Tensor) -> Tensor:
+                half = torch.linalg.solve_triangular(factors, side, upper=False)
+                return torch.linalg.solve_triangular(factors.mT, half, upper=True)
+
+        def weights(side: Tensor) -> Tensor:
+            solved = solve(side).transpose(0, 1)
+            return train.correlate(solved.flatten(1)).unflatten(1, solved.shape[1:]) if dual else solved
+
+        return weights
+
+    def path(self, alphas: Tensor, unpenalised: bool = False) -> Tensor:
+        """Return the weights for every penalty, (width, alphas, targets)."""
+        side = self.right_side(self.train)
+        batch = max(_BATCH_BYTES // self.gram.nbytes, 1)
+        return torch.cat([self.solver(some, unpenalised)(side) for some in alphas.split(batch)], dim=1)
+
+
+class RidgeFit(NamedTuple):
+    weights: Tensor  # (width, targets)
+    alpha: Tensor  # (targets,)
+    edge: Tensor  # (targets,): -1 or 1 where the lowest or highest of the grid was chosen, else 0
+
+
+def fit_ridge(train: Split, alpha: Penalty, loss: Callable[[Tensor], Tensor]) -> RidgeFit:
+    """Fit with one penalty, or choose each target's from a list or the automatic grid (`"auto"`).
+
+    `loss` takes weights of (width, alphas, targets) to validation losses of (alphas, targets).
+    """
+    system = RidgeSystem(train)
+    if isinstance(alpha, str):
+        values = [10.0**decade for decade in _DECADES]
+    else:
+        values = sorted(set(alpha)) if isinstance(alpha, Sequence) else [alpha]
+    grid = torch.tensor(values, dtype=system.gram.dtype, device=system.gram.device)
+    grid = grid * system.scale if isinstance(alpha, str) else grid
+    if isinstance(alpha, str) and len(system.gram) > _WALK_ABOVE and grid.device.type == "cpu":
+        first, weights, losses = _walk(system, grid, loss)
+    else:
+        first, weights = 0, system.path(grid, unpenalised=values[0] == 0)
+        losses = loss(weights) if len(grid) > 1 else torch.zeros_like(weights[0])
+    best = losses.nan_to_num(torch.inf).argmin(0)
+    chosen = first + best
+    edge = (chosen == len(grid) - 1).long() - (chosen == 0).long()
+    if values[0] == 0:
+        edge = edge.clamp(min=0)
+    return RidgeFit(weights.gather(1, best.expand(len(weights), 1, -1))[:, 0], grid[chosen], edge)
+
+
+def refit_ridge(train: Split, alpha: Tensor) -> Tensor:
+    """Return (width, targets) with each target's own penalty."""
+    alphas, which = distinct(alpha)
+    weights = RidgeSystem(train).path(
+        alphas, unpenalised=train.n_rows < train.width and bool(alphas.min() == 0)
+    )
+    return weights.gather(1, which.expand(len(weights), 1, -1))[:, 0]
+
+
+def distinct(alpha: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the penalties to factorise and each target's index in them. Finding twins would stall a GPU."""
+    if alpha.device.type == "cpu":
+        return alpha.unique(return_inverse=True)
+    return alpha, torch.arange(len(alpha), device=alpha.device)
+
+
+def _walk(system: RidgeSystem, grid: Tensor, loss: Callable[[Tensor], Tensor]) -> tuple[int, Tensor, Tensor]:
+    """Start with three penalties, and widen towards any target whose best lies at an end."""
+    low, high = _DECADES.index(-1), _DECADES.index(1) + 1
+    weights = system.path(grid[low:high])
+    losses = loss(weights)
+    while True:
+        best = losses.argmin(0)
+        if low > 0 and (best == 0).any():
+            low -= 1
+            more = system.path(grid[low : low + 1])
+            weights, losses = torch.cat([more, weights], dim=1), torch.cat([loss(more), losses])
+        elif high < len(grid) and (best == len(losses) - 1).any():
+            high += 1
+            more = system.path(grid[high - 1 : high])
+            weights, losses = torch.cat([weights, more], dim=1), torch.cat([losses, loss(more)])
+        else:
+            return low, weights, losses

@@ -1,0 +1,225 @@
+"""Some blocks of a data set, as a decoder sees them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cortigrasp.solvers._moments import Block, BlockTargets, expand_gram
+
+
+@dataclass(frozen=True)
+class Split:
+    """Rows of features (x[columns] - centre) * gain and of targets y @ mixing + shift.
+
+    Folds, channel subsets, scaling and synergies are all such views, and share their blocks' moments.
+    The design has `n_lags * n_features` columns, ordered as in `_moments`. Moments are centred.
+    """
+
+    parts: tuple[BlockTargets, ...]
+    offset: Tensor  # what the blocks have had subtracted, (all features,)
+    columns: Tensor | None = None
+    centre: Tensor | None = None
+    gain: Tensor | None = None
+    mixing: Tensor | None = None
+    shift: Tensor | None = None
+
+    @classmethod
+    def of(cls, x: Tensor, y: Tensor, blocks: Sequence[NDArray[np.int64]], n_lags: int) -> Split:
+        """Gather blocks of rows, each given by its times; every time needs `n_lags - 1` samples before it."""
+        times = np.concatenate(blocks)
+        some = torch.as_tensor(times[:: max(len(times) // 100, 1)], device=x.device)
+        # Centring first keeps large offsets from cancelling in the moments. An artefact cannot move a median.
+        offset = x[some].median(0).values
+        parts = tuple(
+            BlockTargets(
+                Block(x, offset, rows, n_lags), y[torch.as_tensor(rows, device=y.device)], y.shape[1]
+            )
+            for rows in blocks
+        )
+        return cls(parts, offset)
+
+    def take(self, blocks: Iterable[int]) -> Split:
+        return replace(self, parts=tuple(self.parts[index] for index in blocks))
+
+    def seen_as(self, other: Split) -> Split:
+        """Return these rows with the other split's selection, scaling and mixing."""
+        return replace(other, parts=self.parts)
+
+    def __add__(self, other: Split) -> Split:
+        return replace(self, parts=self.parts + other.parts)
+
+    def select(self, features: Tensor) -> Split:
+        """Keep some of this split's features."""
+        return replace(
+            self,
+            columns=features if self.columns is None else self.columns[features],
+            centre=None if self.centre is None else self.centre[features],
+            gain=None if self.gain is None else self.gain[features],
+        )
+
+    def with_targets(self, y: Tensor) -> Split:
+        """Swap in other targets before mixing, (rows, sets * targets)."""
+        pieces = y.split([part.block.n_rows for part in self.parts])
+        parts = (
+            BlockTargets(p.block, piece, p.n_targets) for p, piece in zip(self.parts, pieces, strict=True)
+        )
+        return replace(self, parts=tuple(parts))
+
+    @property
+    def blocks(self) -> list[Block]:
+        return [part.block for part in self.parts]
+
+    @property
+    def n_lags(self) -> int:
+        return self.parts[0].block.n_lags
+
+    @property
+    def n_rows(self) -> int:
+        return sum(block.n_rows for block in self.blocks)
+
+    @property
+    def n_features(self) -> int:
+        return len(self.offset if self.columns is None else self.columns)
+
+    @property
+    def width(self) -> int:
+        return self.n_lags * self.n_features
+
+    @property
+    def n_targets(self) -> int:
+        return self.parts[0].n_targets if self.mixing is None else self.mixing.shape[1]
+
+    @property
+    def times(self) -> NDArray[np.int64]:
+        """Each row's place in the data that the blocks came from."""
+        return np.concatenate([block.times for block in self.blocks])
+
+    def targets(self) -> Tensor:
+        """Return (rows, targets)."""
+        return self._mix(torch.cat([part.y for part in self.parts]), shifted=True)
+
+    def lag(self, position: int) -> Tensor:
+        """Return (rows, features) at one position of the window; the last is the rows' own time."""
+        return self._view(torch.cat([block.lag(position) for block in self.blocks])) + self._origin
+
+    def sequences(self) -> list[tuple[Tensor, Tensor]]:
+        """Return each unbroken run's features, which start `n_lags - 1` samples early, and its targets."""
+        lengths = np.concatenate([block.run_lengths for block in self.blocks])
+        x = self._view(torch.cat([block.x for block in self.blocks])) + self._origin
+        return list(
+            zip(
+                x.split((lengths + self.n_lags - 1).tolist()),
+                self.targets().split(lengths.tolist()),
+                strict=True,
+            )
+        )
+
+    @cached_property
+    def x_mean(self) -> Tensor:
+        """The design's column means, (lags, features)."""
+        return self._stored_mean + self._origin
+
+    @cached_property
+    def y_mean(self) -> Tensor:
+        return self._mix(self._unmixed_mean, shifted=True)
+
+    def x_variance(self) -> Tensor:
+        """Each feature's variance at the rows' own times; zero where rounding alone would leave some."""
+        squares = self._scale(self._view(_total(block.squares for block in self.blocks))) / self.n_rows
+        variance = squares - self._stored_mean[-1] ** 2
+        return variance * (variance > 1e-12 * squares)
+
+    def y_scatter(self) -> Tensor:
+        """Return the targets' centred products, (sets, targets, targets)."""
+        apart = torch.stack([(p.mean - self._unmixed_mean) * p.block.n_rows**0.5 for p in self.parts])
+        apart = apart.unflatten(1, (-1, self.parts[0].n_targets)).transpose(0, 1)
+        scatter = _total(part.scatter for part in self.parts) + apart.mT @ apart
+        return scatter if self.mixing is None else self.mixing.T @ scatter @ self.mixing
+
+    def y_squares(self) -> Tensor:
+        """Return each target's centred sum of squares; zero for one that is constant but for rounding."""
+        squares = self.y_scatter().diagonal(dim1=1, dim2=2).flatten()
+        return squares * (squares > 1e-24 * self.n_rows * self.y_mean**2)
+
+    def gram(self) -> tuple[Tensor, Tensor]:
+        """Return the centred design' @ design, and its diagonal before centring, which bounds its rounding."""
+        head = self._scale(self._view(_total(self._pick(block.head) for block in self.blocks).mT).mT)
+        edges = self._view(torch.cat([block.edges for block in self.blocks]))
+        signs = np.concatenate([np.repeat([1.0, -1.0], len(block.run_lengths)) for block in self.blocks])
+        gram = expand_gram(head, edges, torch.as_tensor(signs).to(head))
+        magnitude = gram.diagonal().clone()
+        mean = self._stored_mean.flatten()
+        return gram.addr_(mean, mean, alpha=-self.n_rows), magnitude
+
+    def cross(self) -> Tensor:
+        """Return the centred design' @ targets, (width, sets * targets)."""
+        sums = torch.stack([block.sums for block in self.blocks], dim=-1)
+        apart = torch.stack([part.mean - self._unmixed_mean for part in self.parts])
+        cross = sums @ apart
+        for part in self.parts:
+            cross += part.cross
+        return self._mix(self._view(cross.mT).mT.flatten(0, 1))
+
+    def row_gram(self) -> Tensor:
+        """Return the centred design @ design', (rows, rows)."""
+        gram = self.offset.new_zeros(self.n_rows, self.n_rows)
+        for position in range(self.n_lags):
+            centred = (
+                self._view(torch.cat([b.lag(position) for b in self.blocks])) - self._stored_mean[position]
+            )
+            gram.addmm_(centred, centred.T)
+        return gram
+
+    def correlate(self, values: Tensor) -> Tensor:
+        """Return the centred design' @ values, (width, m)."""
+        pieces = (values - values.mean(0)).split([block.n_rows for block in self.blocks])
+        total = _total(block.correlate(piece) for block, piece in zip(self.blocks, pieces, strict=True))
+        return self._view(total.mT).mT.flatten(0, 1)
+
+    def convolve(self, weights: Tensor, about: Tensor) -> Tensor:
+        """Return (design - about) @ weights, for weights of (width, m) and `about` of (lags, features)."""
+        taps = weights.unflatten(0, (self.n_lags, -1))
+        taps = (taps if self.gain is None else taps * self.gain[:, None]).contiguous()
+        total = torch.cat([block.convolve(taps, self.columns) for block in self.blocks])
+        return total.add_((self._origin - about).flatten() @ weights)
+
+    @cached_property
+    def _stored_mean(self) -> Tensor:
+        return self._view(_total(block.sums for block in self.blocks)) / self.n_rows
+
+    @cached_property
+    def _unmixed_mean(self) -> Tensor:
+        return _total(part.mean * (part.block.n_rows / self.n_rows) for part in self.parts)
+
+    @cached_property
+    def _origin(self) -> Tensor:
+        """The features' values where the stored ones are zero."""
+        offset = self._pick(self.offset)
+        return self._scale(offset if self.centre is None else offset - self.centre)
+
+    def _pick(self, values: Tensor) -> Tensor:
+        return values if self.columns is None else values.index_select(-1, self.columns)
+
+    def _scale(self, values: Tensor) -> Tensor:
+        return values if self.gain is None else values * self.gain
+
+    def _view(self, values: Tensor) -> Tensor:
+        return self._scale(self._pick(values))
+
+    def _mix(self, values: Tensor, shifted: bool = False) -> Tensor:
+        if self.mixing is None:
+            return values
+        mixed = values.unflatten(-1, (-1, len(self.mixing))) @ self.mixing
+        return (mixed + self.shift if shifted and self.shift is not None else mixed).flatten(-2)
+
+
+def _total(terms: Iterable[Tensor]) -> Tensor:
+    first, *others = terms
+    return sum(others, first)
