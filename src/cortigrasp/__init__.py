@@ -10,6 +10,15 @@ from cortigrasp.errors import CortigraspError, CortigraspWarning
 _HOMES = {
     "Recording": "recording",
     "read": "io._read",
+    "WienerFilter": "decoders._wiener",
+    "WienerCascade": "decoders._wiener",
+    "SimpleMKL": "decoders._mkl",
+    "load": "decoders._file",
+    "cross_validate": "evaluation._cross_validate",
+    "channel_curve": "evaluation._curve",
+    "PearsonR": "evaluation._metrics",
+    "FVAF": "evaluation._metrics",
+    "PeakForceError": "evaluation._metrics",
 }
 
 __all__ = ["CortigraspError", "CortigraspWarning", "__version__"]

@@ -1,0 +1,39 @@
+"""What a predictor with no brain signal scores."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from cortigrasp.evaluation._cross_validate import FoldResult
+from cortigrasp.evaluation._folds import Folds
+from cortigrasp.evaluation._scores import scores
+from cortigrasp.evaluation._surrogates import Trials
+
+POINTS = 201
+
+
+def baseline_scores(
+    folds: Folds, results: Sequence[FoldResult], trials: Trials | None
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Return r and FVAF, (folds, targets), of the training trials' mean trajectory, or with none the training mean.
+
+    The trajectory is stretched to each test trial, so this baseline knows when the trial starts and ends.
+    """
+    block_of_row = np.repeat(np.arange(len(folds)), [block.n_rows for block in folds.whole.blocks])
+    pairs = []
+    for result in results:
+        fold = result.fold
+        if trials is None:
+            predicted = fold.fitted_on.y_mean.expand_as(result.measured)
+        else:
+            y = folds.whole.seen_as(fold.train).targets()
+            training = np.unique(trials.of_row[np.isin(block_of_row, fold.training_blocks)])
+            grid = torch.linspace(0, 1, POINTS, dtype=y.dtype, device=y.device)
+            trajectory = trials.read(y, training[:, None], grid).mean(0)
+            progress = trials.progress[torch.as_tensor(block_of_row == fold.index, device=y.device)]
+            predicted = Trials(np.array([POINTS]), y.device).read(trajectory, np.zeros(1, int), progress)
+        pairs.append(torch.stack(scores(predicted, result.measured)))
+    r, fvaf = torch.stack(pairs, dim=1).cpu().numpy()
+    return r, fvaf

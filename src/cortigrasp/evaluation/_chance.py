@@ -1,0 +1,169 @@
+"""Chance levels: the decoder fitted and scored again on surrogates."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.base import clone
+from torch import Tensor
+
+from cortigrasp.decoders._wiener import WienerCascade, WienerFilter
+from cortigrasp.errors import CortigraspError, listing, suggest
+from cortigrasp.evaluation._cross_validate import FoldResult, fold_scores, run_folds
+from cortigrasp.evaluation._folds import Fold, Folds
+from cortigrasp.evaluation._scores import fold_median, scores, scores_from_sums
+from cortigrasp.evaluation._significance import Chance
+from cortigrasp.evaluation._surrogates import Trials, circular_shifter, phase_scrambler, trial_shuffler
+from cortigrasp.solvers._split import Split
+
+METHODS = {
+    "phase": "refitting to targets with scrambled phases",
+    "trial_shuffle": "refitting to the targets of other trials",
+    "circular_shift": "refitting to circularly shifted targets",
+    "neural_phase": "refitting, with all tuning, to features with scrambled phases",
+    "prediction_shift": "shifting the targets circularly against the held-out predictions, with no refit",
+}
+_BATCH_BYTES = 2**25
+_FACTOR_BYTES = 2**30
+
+Progress = Callable[[float], None]
+# Takes a fold's training and test rows with other targets, and gives their r and FVAF.
+Scorer = Callable[[Split, Split], tuple[Tensor, Tensor]]
+
+
+def check_method(method: str) -> None:
+    if method not in METHODS:
+        raise CortigraspError(
+            f"chance.methods has no {method!r}.{suggest(method, METHODS)} Choose from {listing(METHODS)}."
+        )
+
+
+def chance(
+    folds: Folds,
+    results: Sequence[FoldResult],
+    method: str,
+    n_surrogates: int,
+    *,
+    x: Tensor,
+    trials: Trials | None = None,
+    seed: int = 0,
+    progress: Progress = lambda share: None,
+) -> Chance:
+    """Score surrogates as the real targets were. `x` holds the features that the folds were cut from.
+
+    Only the Wiener decoders can afford a refit for each surrogate target; others get `prediction_shift`.
+    """
+    check_method(method)
+    if method == "neural_phase":
+        null = _scrambled_features(folds, results[0].decoder, x, n_surrogates, seed, progress)
+    elif method == "prediction_shift" or not isinstance(results[0].decoder, WienerFilter):
+        method, null = "prediction_shift", _shifted_predictions(results, n_surrogates, seed)
+    else:
+        null = _refits(folds, results, method, n_surrogates, trials, seed, progress)
+    real = fold_scores(results)[0]
+    r, fvaf = (fold_median(np.where(np.isnan(real[:, None]), np.nan, score)) for score in null.cpu().numpy())
+    if method == "prediction_shift":
+        # Each pair of blocks meets twice in cross-validation, once as training and once as test. That up to
+        # doubles the variance of a real score, and shifts after the fact do not see it.
+        r = r.mean(axis=0) + 2**0.5 * (r - r.mean(axis=0))
+    return Chance(method, fold_median(real), r, fvaf)
+
+
+def surrogate_splits(whole: Split, method: str, n: int, trials: Trials | None, seed: int) -> Iterator[Split]:
+    """Yield the data with batches of surrogate targets; a surrogate does not depend on its batch."""
+    y = whole.targets()
+    if method == "trial_shuffle":
+        make = trial_shuffler(y, trials)
+    else:
+        make = phase_scrambler(y) if method == "phase" else circular_shifter(y)
+    generators = _generators(seed, n)
+    size = max(_BATCH_BYTES // y.nbytes, 128 // y.shape[1], 1)
+    for start in range(0, n, size):
+        yield whole.with_targets(make(generators[start : start + size]))
+
+
+def same_fold(surrogates: Split, fold: Fold) -> tuple[Split, Split]:
+    """Return the fold's training and test rows of other data."""
+    return surrogates.take(fold.training_blocks).seen_as(fold.train), surrogates.take([fold.index]).seen_as(
+        fold.train
+    )
+
+
+def _generators(seed: int, n: int) -> list[np.random.Generator]:
+    return np.random.default_rng([seed, 1]).spawn(n)
+
+
+def _refits(
+    folds: Folds,
+    results: Sequence[FoldResult],
+    method: str,
+    n: int,
+    trials: Trials | None,
+    seed: int,
+    progress: Progress,
+) -> Tensor:
+    """Return (2, folds, surrogates, targets). Folds go in groups whose factors fit in memory together."""
+    train = results[0].fold.fitted_on
+    factor_bytes = 8 * min(train.width, train.n_rows) ** 2 * min(train.n_targets, 4)
+    size = max(_FACTOR_BYTES // factor_bytes, 1)
+    groups = []
+    for first in range(0, len(results), size):
+        group = results[first : first + size]
+        scorers = [_scorer(result.decoder, result.fold) for result in group]
+        batches, done = [], 0
+        for surrogates in surrogate_splits(folds.whole, method, n, trials, seed):
+            pairs = [
+                torch.stack(score(*same_fold(surrogates, r.fold)))
+                for score, r in zip(scorers, group, strict=True)
+            ]
+            batches.append(torch.stack(pairs, dim=1).unflatten(2, (-1, train.n_targets)))
+            done += batches[-1].shape[2]
+            progress((first + len(group) * done / n) / len(results))
+        groups.append(torch.cat(batches, dim=2))
+        del scorers
+    return torch.cat(groups, dim=1)
+
+
+def _scorer(decoder: Any, fold: Fold) -> Scorer:
+    refit = decoder.refitter(fold.fitted_on)
+    if isinstance(decoder, WienerCascade) or fold.test.n_rows < fold.test.width:
+        return lambda train, test: scores(decoder.outputs(refit(train), train, test), test.targets())
+    gram, drift = fold.test.gram()[0], (fold.test.x_mean - fold.fitted_on.x_mean).flatten()
+
+    def from_moments(train: Split, test: Split) -> tuple[Tensor, Tensor]:
+        weights = refit(train)
+        products, squares = (weights * test.cross()).sum(0), (weights * (gram @ weights)).sum(0)
+        return scores_from_sums(
+            products, squares, test.y_squares(), drift @ weights + train.y_mean - test.y_mean, test.n_rows
+        )
+
+    return from_moments
+
+
+def _shifted_predictions(results: Sequence[FoldResult], n: int, seed: int) -> Tensor:
+    shift = circular_shifter(torch.cat([result.measured for result in results]))
+    sizes = [len(result.measured) for result in results]
+    null = []
+    for rng in _generators(seed, n):
+        pairs = zip(results, shift([rng]).split(sizes), strict=True)
+        null.append(torch.stack([torch.stack(scores(result.predicted, y)) for result, y in pairs], dim=1))
+    return torch.stack(null, dim=2)
+
+
+def _scrambled_features(
+    folds: Folds, decoder: Any, x: Tensor, n: int, seed: int, progress: Progress
+) -> Tensor:
+    whole = folds.whole
+    scramble = phase_scrambler(torch.where(x.isfinite(), x, whole.offset), together=False)
+    y = x.new_zeros(len(x), whole.n_targets)
+    y[torch.as_tensor(whole.times, device=x.device)] = whole.targets()
+    null = []
+    for rng in _generators(seed, n):
+        data = Split.of(scramble([rng]), y, [block.times for block in whole.blocks], whole.n_lags)
+        data = data if whole.columns is None else data.select(whole.columns)
+        null.append(
+            torch.as_tensor(np.stack(fold_scores(run_folds(clone(decoder), Folds(data, folds.recipe)))))
+        )
+        progress(len(null) / n)
+    return torch.stack(null, dim=2)

@@ -1,0 +1,73 @@
+"""Where and when the information is: subsets of features alone, and a linear filter's weights and patterns."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from cortigrasp.decoders._decoder import Decoder
+from cortigrasp.decoders._wiener import WienerFilter
+from cortigrasp.evaluation._cross_validate import fold_scores, run_folds
+from cortigrasp.evaluation._folds import Folds
+from cortigrasp.evaluation._ranking import weight_sizes
+from cortigrasp.evaluation._scores import fold_median
+from cortigrasp.solvers._split import Split
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Subsets:
+    """Median scores over folds, (subsets, targets)."""
+
+    names: list[str]
+    r: Array
+    fvaf: Array
+
+
+@dataclass(frozen=True)
+class FilterMaps:
+    """Lag 0 comes first. `weights` and `patterns` are (lags, features, targets); the shares are (lags,)."""
+
+    weights: Array
+    patterns: Array
+    weight_share: Array
+    pattern_share: Array
+
+
+def score_subsets(
+    decoder: Decoder,
+    folds: Folds,
+    subsets: Mapping[str, list[int]],
+    progress: Callable[[float], None] = lambda share: None,
+) -> Subsets:
+    """Cross-validate again with each subset of the features alone, on the moments that the folds already have."""
+    medians = []
+    for features in subsets.values():
+        medians.append(
+            [fold_median(score) for score in fold_scores(run_folds(decoder, folds.restricted(features)))]
+        )
+        progress(len(medians) / len(subsets))
+    r, fvaf = np.swapaxes(medians, 0, 1)
+    return Subsets(list(subsets), r, fvaf)
+
+
+def filter_maps(decoder: WienerFilter, data: Split, n_leading: int) -> FilterMaps:
+    """Return the weights, and Haufe's patterns: each lagged feature's covariance with the output, per unit of it.
+
+    Weights also cancel noise, so they can be large where there is no signal. Patterns cannot.
+    """
+    weights = decoder.weights
+    covariance = data.gram()[0] @ weights
+    patterns = covariance / ((weights * covariance).sum(0) * data.n_rows).sqrt().clamp(min=1e-300)
+
+    def by_lag(values: torch.Tensor) -> Array:
+        return values.unflatten(0, (data.n_lags, -1)).flip(0).cpu().numpy()
+
+    def share(values: torch.Tensor) -> Array:
+        sizes = weight_sizes(values[:, :n_leading], data.n_lags).sum(1).flip(0)
+        return (100 * sizes / sizes.sum()).cpu().numpy()
+
+    return FilterMaps(by_lag(weights), by_lag(patterns), share(weights), share(patterns))

@@ -1,0 +1,111 @@
+"""Fitting and scoring folds. Lightning and `cross_validate` both come here."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from sklearn.base import clone
+from torch import Tensor
+
+from cortigrasp.decoders._arrays import Series, check_count, is_trials
+from cortigrasp.decoders._decoder import Decoder
+from cortigrasp.errors import CortigraspError
+from cortigrasp.evaluation._blocks import cut_blocks
+from cortigrasp.evaluation._folds import Fold, Folds, Recipe
+from cortigrasp.evaluation._scores import scores
+from cortigrasp.solvers._split import Split
+
+
+@dataclass(frozen=True)
+class FoldResult:
+    fold: Fold
+    decoder: Decoder
+    predicted: Tensor
+    measured: Tensor
+    r: Tensor
+    fvaf: Tensor
+
+
+@dataclass(frozen=True)
+class CrossValidation:
+    """`r` and `fvaf` are (folds, targets), NaN where a fold's target is constant.
+
+    `predictions` is (time, targets) with trials end to end, NaN where a sample was not scored. `fold` gives
+    each sample's test fold, or -1, and `decoders` each fold's fitted decoder.
+    """
+
+    r: Any
+    fvaf: Any
+    predictions: Any
+    fold: NDArray[np.int64]
+    decoders: list[Decoder]
+
+
+def fit_fold(decoder: Decoder, fold: Fold) -> None:
+    decoder.fit_split(fold.train, fold.validation, fold.refit)
+
+
+def score_fold(decoder: Decoder, fold: Fold) -> FoldResult:
+    predicted, measured = decoder.predict_split(fold.test), fold.test.targets()
+    return FoldResult(fold, decoder, predicted, measured, *scores(predicted, measured))
+
+
+def run_folds(decoder: Decoder, folds: Folds) -> list[FoldResult]:
+    """Fit and score a fresh copy of the decoder on every fold."""
+    results = []
+    for index in range(len(folds)):
+        fold, copy = folds.fold(index, decoder.needs_validation), clone(decoder)
+        fit_fold(copy, fold)
+        results.append(score_fold(copy, fold))
+    return results
+
+
+def fold_scores(results: Sequence[FoldResult]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Return r and FVAF, each (folds, targets)."""
+    both = torch.stack([torch.stack([result.r, result.fvaf]) for result in results], dim=1)
+    r, fvaf = both.cpu().numpy()
+    return r, fvaf
+
+
+def array_folds(decoder: Decoder, X: Any, y: Any, n_folds: int) -> tuple[Folds, Series]:
+    """Fold users' arrays as they are: whole trials for a list, else contiguous blocks."""
+    if not isinstance(decoder, Decoder):
+        raise CortigraspError(
+            f"Give a cortigrasp decoder such as WienerFilter(), not a {type(decoder).__name__}."
+        )
+    decoder.check_settings()
+    check_count("n_folds", n_folds, 2)
+    series = Series.of(X, y, decoder.device)
+    stretch = series.stretch
+    trial = stretch if len(series.lengths) > 1 else None
+    blocks = cut_blocks(series.usable(decoder.n_lags), stretch, trial, n_folds, decoder.n_lags - 1)
+    return Folds(Split.of(series.x, series.y, blocks, decoder.n_lags), Recipe()), series
+
+
+def as_given(values: Tensor, X: Any) -> Any:
+    """NumPy in gives NumPy out."""
+    return values if isinstance(X[0] if is_trials(X) else X, Tensor) else values.cpu().numpy()
+
+
+def cross_validate(decoder: Decoder, X: Any, y: Any, n_folds: int = 11) -> CrossValidation:
+    """Score a decoder on held-out blocks of X (time, features) and y (time, targets), or of lists of trials.
+
+    Where the decoder has a choice to make, such as a list of alphas, the block after the test block serves
+    for that alone. No two blocks share a sample, lags included.
+    """
+    folds, series = array_folds(decoder, X, y, n_folds)
+    results = run_folds(decoder, folds)
+    decoders = [result.decoder for result in results]
+    decoder.review(decoders)
+    predictions = torch.full_like(series.y, torch.nan)
+    predictions[torch.as_tensor(folds.whole.times, device=predictions.device)] = torch.cat(
+        [r.predicted for r in results]
+    )
+    fold = np.full(len(predictions), -1)
+    for index, block in enumerate(folds.whole.blocks):
+        fold[block.times] = index
+    r, fvaf = torch.stack([result.r for result in results]), torch.stack([result.fvaf for result in results])
+    return CrossValidation(as_given(r, X), as_given(fvaf, X), as_given(predictions, X), fold, decoders)

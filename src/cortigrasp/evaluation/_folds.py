@@ -1,0 +1,132 @@
+"""Folds, with all that is fitted around a decoder: scaling, feature selection, synergies and ranking."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from cortigrasp.errors import CortigraspError
+from cortigrasp.evaluation._ranking import fit_one_penalty, rank_channels
+from cortigrasp.features._synergies import principal_axes
+from cortigrasp.solvers._split import Split
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What each fold fits on its training blocks.
+
+    `keep` is the share of features kept, by correlation. `synergies` are put in front of the targets.
+    `channel_of` gives each feature's channel, for `n_best`. With `refit`, the validation block joins the
+    training blocks once it has served. `published` takes scaling, synergies and ranking from all data.
+    """
+
+    standardise: bool = False
+    keep: float = 1.0
+    synergies: int = 0
+    n_best: int | None = None
+    channel_of: tuple[int, ...] | None = None
+    refit: bool = False
+    published: bool = False
+
+
+@dataclass(frozen=True)
+class Fold:
+    index: int
+    train: Split
+    validation: Split | None
+    test: Split
+    refit: bool
+    training_blocks: list[int]  # what the final fit sees
+
+    @property
+    def fitted_on(self) -> Split:
+        return self.train + self.validation if self.refit and self.validation else self.train
+
+
+def features_kept(n_features: int, keep: float) -> int:
+    """Round to the nearest count, halves upwards."""
+    return max(int(n_features * keep + 0.5), 1)
+
+
+class Folds:
+    """Fold k tests on block k and, where a choice is needed, validates on the next."""
+
+    def __init__(self, whole: Split, recipe: Recipe) -> None:
+        self.whole = whole
+        self.recipe = recipe
+
+    def __len__(self) -> int:
+        return len(self.whole.parts)
+
+    def restricted(self, features: list[int]) -> "Folds":
+        """Return the same folds with these features of the data alone, and no selection among them."""
+        whole = replace(self.whole, columns=torch.tensor(features, device=self.whole.offset.device))
+        return Folds(whole, replace(self.recipe, keep=1.0, n_best=None))
+
+    def fold(self, index: int, validate: bool) -> Fold:
+        if validate and len(self) < 3:
+            raise CortigraspError(
+                f"{len(self)} folds leave none to validate on. Use at least 3 folds, or give a single alpha."
+            )
+        held = (index + 1) % len(self) if validate else index
+        blocks = [block for block in range(len(self)) if block not in (index, held)]
+        train = self.prepare(self.whole.take(blocks))
+        validation = self.whole.take([held]).seen_as(train) if validate else None
+        refit = validate and self.recipe.refit
+        test = self.whole.take([index]).seen_as(train)
+        return Fold(index, train, validation, test, refit, blocks + [held] * refit)
+
+    def prepare(self, train: Split) -> Split:
+        """Fit the recipe, and return the rows as the decoder is to see them."""
+        recipe = self.recipe
+        source = self.whole if recipe.published else train
+        if recipe.standardise:
+            variance = source.x_variance()
+            train = replace(
+                train, centre=source.x_mean[-1], gain=torch.where(variance > 0, variance.rsqrt(), 0.0)
+            )
+        if recipe.synergies:
+            loadings = principal_axes(source.y_scatter()[0], like=self.synergies[0])[0][:, : recipe.synergies]
+            joints = torch.eye(len(loadings), dtype=loadings.dtype, device=loadings.device)
+            shift = torch.cat([-source.y_mean @ loadings, torch.zeros_like(source.y_mean)])
+            train = replace(train, mixing=torch.cat([loadings, joints], dim=1), shift=shift)
+        if recipe.n_best:
+            train = train.select(self._best_channels(source.seen_as(train), recipe.n_best))
+        if recipe.keep < 1:
+            train = train.select(self._most_correlated(train))
+        return train
+
+    @cached_property
+    def synergies(self) -> tuple[Tensor, Tensor]:
+        """All data's loadings and shares of variance. Folds take only their signs from these."""
+        return principal_axes(self.whole.y_scatter()[0])
+
+    @property
+    def n_leading(self) -> int:
+        """How many first targets rank channels and features: the synergies, or with none, all."""
+        return self.recipe.synergies or self.whole.n_targets
+
+    def channels(self) -> tuple[Tensor, Tensor]:
+        """Return the channels in use, and each feature's index among them."""
+        channel_of = torch.tensor(self.recipe.channel_of or range(len(self.whole.offset)))
+        if self.whole.columns is not None:
+            channel_of = channel_of[self.whole.columns.cpu()]
+        channels, index = channel_of.unique(return_inverse=True)
+        return channels.to(self.whole.offset.device), index.to(self.whole.offset.device)
+
+    def _best_channels(self, source: Split, n_best: int) -> Tensor:
+        last = len(source.parts) - 1
+        if not last:
+            raise CortigraspError("Ranking channels needs two training blocks. Set cv.folds to 4 or more.")
+        fit = fit_one_penalty(source.take(range(last)), source.take([last]), "auto", self.n_leading)
+        channels, channel_of = self.channels()
+        order = rank_channels(fit.weights[:, : self.n_leading], source.n_lags, channel_of, len(channels))
+        return torch.isin(channel_of, order[:n_best]).nonzero()[:, 0]
+
+    def _most_correlated(self, train: Split) -> Tensor:
+        products = train.cross()[-train.n_features :, : self.n_leading]
+        spreads = torch.outer(train.x_variance().sqrt(), train.y_squares()[: self.n_leading].sqrt())
+        strength = torch.where(spreads > 0, products.abs() / spreads, 0.0).amax(1)
+        order = strength.argsort(descending=True, stable=True)
+        return order[: features_kept(train.n_features, self.recipe.keep)].sort().values

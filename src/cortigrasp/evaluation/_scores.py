@@ -1,0 +1,54 @@
+"""Scores as plain functions of (time, targets). An undefined score is NaN."""
+
+import warnings
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import signal
+from torch import Tensor
+
+
+def scores_from_sums(
+    products: Tensor, predicted_squares: Tensor, squares: Tensor, bias: Tensor, n: int
+) -> tuple[Tensor, Tensor]:
+    """Return r and FVAF from centred sums and the difference of the means.
+
+    Both are undefined for a constant target. A constant prediction of a varying one has r = 0.
+    """
+    r = torch.where(
+        predicted_squares > 0, products / (predicted_squares.sqrt() * squares.sqrt()), predicted_squares * 0
+    )
+    fvaf = (2 * products - predicted_squares - n * bias**2) / squares
+    return r.clamp(-1, 1).masked_fill(squares == 0, torch.nan), fvaf.masked_fill(squares == 0, torch.nan)
+
+
+def scores(predicted: Tensor, measured: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each target's Pearson r and fraction of variance accounted for."""
+    (a, a_mean, a_squares), (b, b_mean, b_squares) = _centred(predicted), _centred(measured)
+    return scores_from_sums(torch.linalg.vecdot(a, b, dim=0), a_squares, b_squares, a_mean - b_mean, len(a))
+
+
+def _centred(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    mean = values.mean(0)
+    centred = values - mean
+    squares = torch.linalg.vecdot(centred, centred, dim=0)
+    return centred, mean, squares * (squares > 1e-24 * len(values) * mean**2)
+
+
+def peak_error(predicted: Tensor, measured: Tensor) -> Tensor:
+    """Return the median of |predicted - measured| / measured, in percent, at each target's positive peaks.
+
+    A peak must stand out by a quarter of the target's range.
+    """
+    errors = []
+    for guess, truth in zip(predicted.T.cpu().numpy(), measured.T.cpu().numpy(), strict=True):
+        peaks, _ = signal.find_peaks(truth, height=np.finfo(float).tiny, prominence=np.ptp(truth) / 4)
+        errors.append(100 * np.median(np.abs(guess[peaks] / truth[peaks] - 1)) if len(peaks) else np.nan)
+    return measured.new_tensor(errors)
+
+
+def fold_median(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return the median over the first axis, of the folds where a score is defined."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return np.nanmedian(values, axis=0)

@@ -1,0 +1,84 @@
+"""Targets that keep their spectrum and lose their tie to the brain."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from cortigrasp.errors import CortigraspError
+
+# Takes one generator a surrogate, and gives (rows, surrogates * targets).
+Maker = Callable[[Sequence[np.random.Generator]], Tensor]
+
+
+class Trials:
+    """Trials end to end, which can be read at any fraction of their length."""
+
+    def __init__(self, lengths: NDArray[np.int64], device: torch.device) -> None:
+        starts = np.cumsum(lengths) - lengths
+        self.of_row = np.repeat(np.arange(len(lengths)), lengths)
+        progress = (np.arange(lengths.sum()) - starts[self.of_row]) / np.maximum(lengths - 1, 1)[self.of_row]
+        self.progress = torch.as_tensor(progress, device=device)
+        self.lengths = lengths
+        self._first = torch.as_tensor(starts, device=device)
+        self._last = torch.as_tensor(starts + lengths - 1, device=device)
+
+    def read(self, y: Tensor, trials: NDArray[np.int64], progress: Tensor) -> Tensor:
+        """Interpolate y in the given trials at the given progress, from 0 to 1; the two broadcast."""
+        index = torch.as_tensor(trials, device=y.device)
+        first, last = self._first[index], self._last[index]
+        place = first + progress * (last - first)
+        before = place.long()
+        return torch.lerp(y[before], y[torch.minimum(before + 1, last)], (place - before).unsqueeze(-1))
+
+
+def phase_scrambler(y: Tensor, *, together: bool = True) -> Maker:
+    """Rotate each frequency by a random angle; `together` keeps the columns' cross-spectra."""
+    mean, n_fft = y.mean(0), next_fast_len(len(y), real=True)
+    spectrum = torch.fft.rfft((y - mean).T.contiguous(), n_fft) * (n_fft / len(y)) ** 0.5
+    shape = (1 if together else y.shape[1], spectrum.shape[1])
+
+    def make(generators: Sequence[np.random.Generator]) -> Tensor:
+        angles = torch.as_tensor(
+            np.stack([rng.uniform(0, 2 * np.pi, shape) for rng in generators]), device=y.device
+        )
+        scrambled = torch.fft.irfft(spectrum * torch.complex(angles.cos(), angles.sin()), n_fft)
+        return scrambled.add_(mean[:, None]).flatten(0, 1)[:, : len(y)].T
+
+    return make
+
+
+def circular_shifter(y: Tensor) -> Maker:
+    """Roll by at least a twentieth of the length either way."""
+    least = max(len(y) // 20, 1)
+
+    def make(generators: Sequence[np.random.Generator]) -> Tensor:
+        return torch.cat(
+            [y.roll(int(rng.integers(least, len(y) - least + 1)), 0) for rng in generators], dim=1
+        )
+
+    return make
+
+
+def trial_shuffler(y: Tensor, trials: Trials | None) -> Maker:
+    """Give each trial another one's targets, stretched to its length."""
+    if trials is None:
+        raise CortigraspError(
+            "Shuffling trials needs trials, and these data have none. Use chance.methods=[phase]."
+        )
+
+    def make(generators: Sequence[np.random.Generator]) -> Tensor:
+        donors = np.stack([derangement(len(trials.lengths), rng) for rng in generators], axis=1)
+        return trials.read(y, donors[trials.of_row], trials.progress[:, None]).flatten(1)
+
+    return make
+
+
+def derangement(n: int, rng: np.random.Generator) -> NDArray[np.int64]:
+    """Return a random permutation that leaves nothing in its place; n is at least 2."""
+    while ((order := rng.permutation(n)) == np.arange(n)).any():
+        pass
+    return order
