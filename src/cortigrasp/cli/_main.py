@@ -19,7 +19,9 @@ COMMANDS = {
     "export": "write a run's decoder as TorchScript (.ts) or torch.export (.pt2)",
     "predict": "apply a decoder to a recording",
     "replay": "play a recording as an LSL stream",
+    "calibrate": "record an LSL stream while the hand plays its fixed grasps",
     "live": "decode an LSL stream and drive a hand",
+    "success": "show the success rate of live runs against chance",
 }
 
 

@@ -39,7 +39,7 @@ _SOURCES = (
 
 
 def closed_loop_calibration(seed: int = 0, coupling: float = 1.0, n_trials: int = 100) -> Recording:
-    """Return a calibration session as `cortigrasp calibrate` records one: EEG, the hand and `grasp/` spans."""
+    """Return a session as `cortigrasp calibrate` records one: EEG, the hand and `grasp/` spans."""
     eeg, postures, trials = _session(seed, coupling, n_trials)
     events = [Event(onset, GRASP_SECONDS, f"grasp/{grasp}") for onset, grasp in trials]
     blocks = [(list(EEG_64), "eeg", "V", eeg), (list(HAND_CHANNELS), "misc", "", postures)]

@@ -1,0 +1,67 @@
+"""Play a recording, or a simulated participant, as an LSL stream NAME with its markers as NAME-markers.
+
+It begins when a program listens, and ends with the recording or when the last listener has left.
+"""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cortigrasp.cli._live_options import count, positive, seed
+from cortigrasp.errors import CortigraspError, notice
+
+if TYPE_CHECKING:
+    from cortigrasp.recording import Recording
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", nargs="?", type=Path, help="any recording that `cortigrasp inspect` reads")
+    add("--name", default="cortigrasp-replay", help="of the stream (default: %(default)s)")
+    add("--speed", type=positive, default=1.0, metavar="X", help="times real time (default: 1)")
+    add("--now", action="store_true", help="play to the end at once, whether or not a program listens")
+    add = parser.add_argument_group("simulated participant").add_argument
+    add("--participant", action="store_true", help="play one, in place of a file")
+    add("--trials", type=count, metavar="N", help="(default: 100)")
+    add("--coupling", type=float, metavar="X", help="of the EEG to the grasps; 0 is none (default: 1)")
+    add("--seed", type=seed, help="another seed is another day (default: 0)")
+
+
+def main(args: argparse.Namespace) -> int:
+    from cortigrasp.realtime._replay import Replay
+
+    recording = _recording(args)
+    replay = Replay(recording, args.name, args.speed)
+    print(
+        f"Stream {args.name!r}: {len(recording.channel_names)} channels at {recording.sfreq:g} Hz, "
+        f"{recording.n_samples / recording.sfreq:.0f} s{', simulated' if replay.simulated else ''}."
+        f"{'' if args.now else ' Waiting for a listener...'}",
+        flush=True,
+    )
+    if not args.now:
+        replay.wait_for_listener()
+    if replay.play(while_heard=not args.now):
+        replay.linger()
+        print("Played to the end.")
+    else:
+        print("The last listener has left.")
+    return 0
+
+
+def _recording(args: argparse.Namespace) -> "Recording":
+    given = {"n_trials": args.trials, "coupling": args.coupling, "seed": args.seed}
+    options = {name: value for name, value in given.items() if value is not None}
+    if args.participant == (args.file is not None):
+        raise CortigraspError("Give either a FILE to play or --participant.")
+    if args.participant:
+        from cortigrasp.simulation._participant import participant_eeg
+
+        return participant_eeg(**options)
+    if options:
+        raise CortigraspError("--trials, --coupling and --seed belong to --participant, not to a file.")
+    from cortigrasp.io._read import read
+
+    recording = read(args.file)
+    if len(recording.trials) > 1:
+        notice(f"{args.file} holds trials that were cut beforehand. They are played end to end.")
+    return recording

@@ -1,0 +1,60 @@
+"""What the loop asks of its input, whatever carries it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A stream's channels. `volts` is what one unit of each is worth, or 0 where that is unknown.
+
+    `neural` marks the channels that the stream does not declare to be something else. `speed` is above
+    1 for a recording that is replayed faster than it was made.
+    """
+
+    name: str
+    channel_names: list[str]
+    sfreq: float
+    volts: NDArray[np.float64]
+    neural: NDArray[np.bool_]
+    speed: float = 1.0
+    simulated: bool = False
+
+
+class Packet(NamedTuple):
+    """(samples, channels) in the stream's units, their time stamps, and markers as (time stamp, label)."""
+
+    samples: NDArray[np.float64]
+    stamps: NDArray[np.float64]
+    markers: list[tuple[float, str]]
+
+
+class StreamEnded(Exception):
+    """No more samples will come: the stream was `lost`, or a replay has reached its end."""
+
+    def __init__(self, lost: bool) -> None:
+        self.lost = lost
+
+
+class Source(Protocol):
+    layout: Layout
+
+    def pull(self) -> Packet:
+        """Return all that has arrived, after waiting a little over one tick at most."""
+
+    def now(self) -> float:
+        """Return the time on the time stamps' clock."""
+
+
+class SampleClock:
+    """Seconds of signal so far. Trials run on this clock, so they line up with the recording exactly."""
+
+    def __init__(self, sfreq: float) -> None:
+        self.sfreq = sfreq
+        self.n_samples = 0
+
+    def __call__(self) -> float:
+        return self.n_samples / self.sfreq
