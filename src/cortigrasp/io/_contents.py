@@ -1,0 +1,184 @@
+"""What every reader returns: streams of channels, each at its own rate, and events on the file's clock."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cortigrasp.recording import Event, Span
+
+Floats = NDArray[np.float64]
+# (columns, start, stop) -> (time, columns), as stored.
+Source = Callable[[Sequence[int], int, int], NDArray]
+
+_VALUES_A_BLOCK = 2**21
+
+
+@dataclass
+class Channel:
+    """`scale` takes stored values to `unit`. `order` is the place in a file that has several streams.
+
+    `fault` says why the channel cannot be used, and `repeats` is the name that it shared with another.
+    """
+
+    name: str
+    type: str = "misc"
+    unit: str = ""
+    scale: float = 1.0
+    bad: bool = False
+    position: Floats | None = None
+    order: int = 0
+    fault: str = ""
+    repeats: str = ""
+
+
+@dataclass(eq=False)
+class Stream:
+    """Channels that were sampled together.
+
+    Sample k lies at `times[k]` where the file has time stamps, else at `start + k / sfreq`. `joins` are the
+    samples that follow a jump in time; `restarts` says that the stamps jumped back and were laid end to end.
+    `typed` is false where the channel types are no more than guesses from column names. `remark` is told
+    to the user if the stream is used, and `no_numbers` names the columns that hold text.
+    """
+
+    name: str
+    channels: list[Channel]
+    n_samples: int
+    source: Source
+    sfreq: float | None = None
+    start: float = 0.0
+    times: Floats | None = None
+    joins: tuple[int, ...] = ()
+    restarts: bool = False
+    trials: tuple[Span, ...] = ()
+    typed: bool = True
+    no_rate_because: str = "states no sampling rate"
+    remark: str = ""
+    no_numbers: list[str] = field(default_factory=list)
+
+    def read(self, columns: Sequence[int], start: int = 0, stop: int | None = None) -> Floats:
+        """Return (time, columns) in the channels' units."""
+        stop = self.n_samples if stop is None else stop
+        values = np.empty((stop - start, len(columns)))
+        scales = np.array([self.channels[k].scale for k in columns])
+        with np.errstate(all="ignore"):
+            for first, last in self.blocks(start, stop):
+                np.multiply(
+                    self.source(columns, first, last), scales, out=values[first - start : last - start]
+                )
+        return values
+
+    def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[tuple[int, int]]:
+        """Cut a range of samples into pieces that take little memory even with all channels."""
+        stop = self.n_samples if stop is None else stop
+        step = max(_VALUES_A_BLOCK // max(len(self.channels), 1), 1)
+        return ((first, min(first + step, stop)) for first in range(start, stop, step))
+
+    def stretches(self) -> list[tuple[int, int]]:
+        """Return (start, stop) of each run of samples with no jump in time."""
+        if self.trials:
+            return [(trial.start, trial.stop) for trial in self.trials]
+        return list(pairwise([0, *self.joins, self.n_samples]))
+
+    def time_at(self, samples: NDArray) -> Floats:
+        if self.times is not None:
+            return self.times[samples]
+        return self.start + samples / (self.sfreq or 1.0)
+
+    def sample_at(self, times: Floats) -> Floats:
+        """Return fractional samples. Past either end, the clock runs on at the stream's rate."""
+        rate = self.sfreq or 1.0
+        if self.times is None:
+            return (times - self.start) * rate
+        beyond = times - np.clip(times, self.times[0], self.times[-1])
+        return np.interp(times, self.times, np.arange(self.n_samples)) + beyond * rate
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The times of the first and the last sample."""
+        first, last = self.time_at(np.array([0, self.n_samples - 1]))
+        return float(first), float(last)
+
+
+@dataclass(eq=False)
+class Contents:
+    """A file. Its first stream is the main one.
+
+    `sources` are the other files that were read with it. `began` is the wall-clock time of the file's time
+    zero, in seconds since 1970. `shortfall` says what shows that the end of the data is missing.
+    `shared_clock` is false where streams of different lengths need not start together.
+    """
+
+    path: Path
+    format: str
+    streams: list[Stream]
+    events: list[Event] = field(default_factory=list)
+    sources: list[Path] = field(default_factory=list)
+    line_freq: float | None = None
+    began: float | None = None
+    variables: dict[str, str] = field(default_factory=dict)
+    shortfall: str = ""
+    shared_clock: bool = True
+
+    def picks(self) -> list["Pick"]:
+        """Return every channel, in the file's order."""
+        found = [Pick(stream, k) for stream in self.streams for k in range(len(stream.channels))]
+        return sorted(found, key=lambda pick: pick.channel.order)
+
+
+@dataclass(frozen=True)
+class Pick:
+    """One channel of one stream."""
+
+    stream: Stream
+    column: int
+
+    @property
+    def channel(self) -> Channel:
+        return self.stream.channels[self.column]
+
+    @property
+    def name(self) -> str:
+        return self.channel.name
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the user says of a file that does not say it itself. `role` is "" or "target_"."""
+
+    sfreq: float | None = None
+    channel_names: Sequence[str] | None = None
+    time: str | None = None
+    time_unit: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    axes: Sequence[str] | None = None
+    trial_labels: str | None = None
+    role: str = ""
+
+    def key(self, name: str) -> str:
+        """Return the setting's name for a message."""
+        return f"data.{self.role}{name}"
+
+
+@dataclass(frozen=True)
+class InMemory:
+    """The source of a (time, channels) array."""
+
+    values: NDArray
+
+    def __call__(self, columns: Sequence[int], start: int, stop: int) -> NDArray:
+        return self.values[start:stop, list(columns)]
+
+
+def by_stream(picks: Sequence[Pick]) -> dict[Stream, list[int]]:
+    """Return, for each stream, the places in `picks` of its channels."""
+    places: dict[Stream, list[int]] = {}
+    for place, pick in enumerate(picks):
+        places.setdefault(pick.stream, []).append(place)
+    return places

@@ -1,0 +1,51 @@
+"""What an event's label means, and events from channels that hold codes."""
+
+import re
+
+import numpy as np
+
+from cortigrasp.io._contents import Stream
+from cortigrasp.recording import Event
+
+JOIN = "EDGE boundary"
+_JOINS = re.compile(r"(edge|bad)[ _]boundary|boundary$|new segment(/|$)", re.IGNORECASE)
+
+
+def is_join(label: str) -> bool:
+    return bool(_JOINS.match(label))
+
+
+def is_bad(label: str) -> bool:
+    return bool(re.match(r"BAD|[Bb]ad(?![a-z])", label)) and not is_join(label)
+
+
+def code_events(stream: Stream, column: int) -> list[Event]:
+    """Return an event "name/code" for each run of one code other than zero."""
+    name = stream.channels[column].name
+    starts, codes, last = [], [], 0.0
+    for first, stop in stream.blocks():
+        values = np.nan_to_num(stream.read([column], first, stop)[:, 0], posinf=0, neginf=0)
+        changes = np.flatnonzero(np.diff(values, prepend=last))
+        starts.append(changes + first)
+        codes.append(values[changes])
+        last = values[-1]
+    at, code = np.concatenate(starts), np.concatenate(codes)
+    lengths = np.diff(at, append=stream.n_samples) / (stream.sfreq or 1.0)
+    on = code != 0
+    return [
+        Event(onset, length, f"{name}/{value:.10g}")
+        for onset, length, value in zip(
+            stream.time_at(at[on]).tolist(), lengths[on].tolist(), code[on].tolist(), strict=True
+        )
+    ]
+
+
+def trigger_events(stream: Stream) -> list[Event]:
+    """Return the events of the trigger channels that hold codes, and not a noisy voltage."""
+    events = []
+    for column, channel in enumerate(stream.channels):
+        if channel.type == "stim":
+            probe = stream.read([column], 0, min(stream.n_samples, 5000))[:, 0]
+            if np.count_nonzero(np.diff(np.nan_to_num(probe))) < 0.25 * len(probe):
+                events += code_events(stream, column)
+    return sorted(events)

@@ -1,0 +1,219 @@
+"""Read a file as one recording."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from os import PathLike
+
+import numpy as np
+
+from cortigrasp.errors import CortigraspError, listing, notice
+from cortigrasp.io._channels import guess_type, set_unit, volts_per
+from cortigrasp.io._clocks import Link, link_by_length, place
+from cortigrasp.io._contents import Contents, Floats, Hints, Pick, Stream, by_stream
+from cortigrasp.io._events import JOIN
+from cortigrasp.io._limits import MAX_SFREQ, MIN_SFREQ
+from cortigrasp.io._open import find_files, open_file
+from cortigrasp.io._select import Request, as_list, choose
+from cortigrasp.recording import Event, Recording
+
+# Rates that differ by less are one nominal rate, estimated from two sets of time stamps.
+RATE_TOLERANCE = 1e-3
+
+
+def read(
+    path: str | PathLike[str],
+    *,
+    sfreq: float | None = None,
+    channel_names: Sequence[str] | None = None,
+    unit: str | None = None,
+    neural: Request = None,
+    time: str | None = None,
+    time_unit: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    axes: Sequence[str] | None = None,
+    trial_labels: str | None = None,
+    subject: str | None = None,
+    session: str | None = None,
+    task: str | None = None,
+    run: str | int | None = None,
+) -> Recording:
+    """Open a file, or one recording of a BIDS root. Binary formats are read in chunks, on demand.
+
+    `sfreq`, `channel_names` and `unit` are for files that lack them. Where a file has several streams or
+    variables, `neural` names the one whose samples the recording has, and the others are put on its clock.
+    Each argument means what the setting `data.<argument>` does; see docs/formats.md.
+    """
+    files = find_files(path, "the path", {"subject": subject, "session": session, "task": task, "run": run})
+    if len(files) > 1:
+        raise CortigraspError(
+            f"{path} means {len(files)} recordings: {listing(f.name for f in files)}. Name one file or run."
+        )
+    hints = Hints(sfreq, channel_names, time, time_unit, encoding, decimal, sheet, axes, trial_labels)
+    contents = open_file(files[0], hints)
+    rename_channels(contents, hints, neural)
+    stream = clock_of(contents, choose(contents, neural, "data.neural"))
+    settle_rate(contents, stream, hints)
+    give_unit(contents, [Pick(stream, k) for k in range(len(stream.channels))], unit)
+    for message in (stream.remark, *(channel.fault for channel in stream.channels)):
+        if message:
+            notice(message.strip())
+    if contents.shortfall:
+        notice(f"{contents.path.name} seems truncated: {contents.shortfall}.")
+    return assemble(contents, stream, links_within(contents, stream))
+
+
+def clock_of(contents: Contents, picks: list[Pick]) -> Stream:
+    """Return the stream that holds most of some channels' samples, or with none given the main one."""
+    if not contents.streams:
+        holds = f"the variables {listing(contents.variables)}" if contents.variables else "only events"
+        raise CortigraspError(
+            f"{contents.path.name} holds no signal, but {holds}. Name the file with the signals; "
+            "one with events alone goes in data.events_path."
+        )
+    places = by_stream(picks)
+    return max(places, key=lambda stream: len(places[stream]) * stream.n_samples, default=contents.streams[0])
+
+
+def rename_channels(contents: Contents, hints: Hints, neural: Request) -> None:
+    if hints.channel_names is None or not contents.streams:
+        return
+    names = as_list(hints.channel_names)
+    asked = [stream for stream in contents.streams if stream.name in as_list(neural)] or contents.streams
+    stream = next((stream for stream in asked if len(stream.channels) == len(names)), asked[0])
+    if len(stream.channels) != len(names):
+        raise CortigraspError(
+            f"data.channel_names has {len(names)} names, and {stream.name or contents.path.name} has "
+            f"{len(stream.channels)} channels. Give one name for each, in the file's order."
+        )
+    others = [pick.name for pick in contents.picks() if pick.stream is not stream]
+    if repeated := [name for k, name in enumerate(names) if name in names[:k] or name in others]:
+        raise CortigraspError(f"data.channel_names repeats {repeated[0]!r}. Give each channel its own name.")
+    for channel, name in zip(stream.channels, names, strict=True):
+        channel.name, channel.repeats, channel.type = name, "", guess_type(name) or channel.type
+
+
+def settle_rate(contents: Contents, stream: Stream, hints: Hints) -> None:
+    """Give a stream the user's rate, unless the file contradicts it."""
+    name, key = f"{stream.name} in {contents.path.name}".removeprefix(" in "), hints.key("sfreq")
+    if hints.sfreq is None:
+        if stream.sfreq is None and not hints.role:
+            raise CortigraspError(f"{name} {stream.no_rate_because}. Give the rate in Hz, as in {key}=1000.")
+        return
+    if not isinstance(hints.sfreq, int | float | np.number) or not MIN_SFREQ <= hints.sfreq <= MAX_SFREQ:
+        raise CortigraspError(f"{key} is {hints.sfreq!r}. Give the sampling rate in Hz, a number above 0.")
+    # Time stamps give only an estimate.
+    tolerance = RATE_TOLERANCE if stream.times is None else 0.02
+    if stream.sfreq is not None and abs(stream.sfreq / hints.sfreq - 1) > tolerance:
+        remedy = "" if stream.times is None else f", or if its times are wrong set {hints.key('time')}=none"
+        raise CortigraspError(
+            f"{key} is {hints.sfreq:g} Hz, but {name} is sampled at {stream.sfreq:.6g} Hz. "
+            f"The setting does not resample: leave it out{remedy}."
+        )
+    stream.sfreq = float(hints.sfreq)
+
+
+def give_unit(contents: Contents, picks: list[Pick], unit: str | None) -> None:
+    """Give the user's unit to the channels that have none."""
+    if unit is None:
+        return
+    if volts_per(str(unit)) is None:
+        raise CortigraspError(f"data.unit is {unit!r}. Use V, mV, uV or nV.")
+    unknown = [pick.channel for pick in picks if not pick.channel.unit and pick.channel.type != "stim"]
+    if not unknown:
+        notice(f"data.unit is not used: {contents.path.name} states its own units.")
+    for channel in unknown:
+        set_unit(channel, unit)
+
+
+def link_within(contents: Contents, stream: Stream, neural: Stream) -> Link:
+    """Link two streams of one file."""
+    if stream is neural:
+        return Link(by_sample=True)
+    stamped = stream.times is not None and neural.times is not None
+    if stream.sfreq and not stream.trials and not neural.trials and (contents.shared_clock or stamped):
+        same = stream.n_samples == neural.n_samples and stream.span == neural.span
+        return Link(by_sample=same)
+    return link_by_length(stream, neural, f"{stream.name} in {contents.path.name}")
+
+
+def links_within(contents: Contents, neural: Stream) -> dict[Stream, Link]:
+    """Link every stream that can be: a MATLAB file also holds arrays that are no signals."""
+    links = {}
+    for stream in contents.streams:
+        try:
+            links[stream] = link_within(contents, stream, neural)
+        except CortigraspError:
+            continue
+    return links
+
+
+@dataclass
+class _OnOneClock:
+    """The source of a recording. A channel at another rate is resampled whole, when it is first read."""
+
+    picks: list[Pick]
+    neural: Stream
+    links: dict[Stream, Link]
+    placed: dict[Pick, Floats] = field(default_factory=dict)
+
+    def __call__(self, columns: Sequence[int], start: int, stop: int) -> Floats:
+        picks = [self.picks[k] for k in columns]
+        groups = by_stream(picks)
+        if list(groups) == [self.neural]:
+            return self.neural.read([pick.column for pick in picks], start, stop)
+        values = np.empty((stop - start, len(picks)))
+        for stream, places in groups.items():
+            if self.links[stream].by_sample:
+                values[:, places] = stream.read([picks[k].column for k in places], start, stop)
+                continue
+            for k in places:
+                if picks[k] not in self.placed:
+                    self.placed[picks[k]] = place(stream, [picks[k].column], self.neural, self.links[stream])
+                values[:, k] = self.placed[picks[k]][start:stop, 0]
+        return values
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "_OnOneClock":
+        return self  # MNE copies a Raw for many of its methods, and nothing here is ever changed
+
+
+def events_by_sample(events: list[Event], stream: Stream) -> list[Event]:
+    """Move events from the file's clock to that of the samples laid end to end."""
+    rate = stream.sfreq or 1.0
+    if stream.times is None:
+        return [event._replace(onset=event.onset - stream.start) for event in events]
+    onsets = np.array([event.onset for event in events])
+    starts = stream.sample_at(onsets) / rate
+    stops = stream.sample_at(onsets + [event.duration for event in events]) / rate
+    return [
+        Event(round(start, 9), round(stop - start, 9), event.label)
+        for start, stop, event in zip(starts.tolist(), stops.tolist(), events, strict=True)
+    ]
+
+
+def assemble(contents: Contents, neural: Stream, links: dict[Stream, Link]) -> Recording:
+    """Make a recording of the linked streams, on the samples of one."""
+    from cortigrasp.io._raw import LazyRaw, annotations_of
+
+    assert neural.sfreq is not None
+    picks = contents.picks()
+    picks = [p for p in picks if p.stream in links] + [
+        Pick(stream, k)
+        for stream in links
+        if stream not in contents.streams
+        for k in range(len(stream.channels))
+    ]
+    channels = [replace(pick.channel) for pick in picks]
+    raw = LazyRaw(channels, neural.sfreq, neural.n_samples, _OnOneClock(picks, neural, links))
+    raw.info["line_freq"] = contents.line_freq
+    events = events_by_sample(contents.events, neural)
+    inside = [e for e in events if e.onset + e.duration >= 0 and e.onset <= neural.n_samples / neural.sfreq]
+    if len(inside) < len(events):
+        notice(
+            f"{len(events) - len(inside)} of {len(events)} events lie outside the data of {contents.path.name}."
+        )
+    joins = [Event(join / neural.sfreq, 0.0, JOIN) for join in neural.joins]
+    raw.set_annotations(annotations_of(inside + joins), emit_warning=False, verbose="error")
+    units = {channel.name: channel.unit for channel in channels}
+    return Recording(raw, units, neural.trials, (contents.path, *contents.sources))

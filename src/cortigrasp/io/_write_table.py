@@ -1,0 +1,32 @@
+"""Write a table that a spreadsheet can open safely."""
+
+import csv
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+_ROWS_A_BLOCK = 10_000
+
+
+def write_csv(path: str | Path, columns: Mapping[str, ArrayLike]) -> None:
+    """Write equally long columns as UTF-8. Floats keep every digit; NaN and None are empty cells."""
+    # As objects, so that NumPy does not turn the numbers of a mixed list into text.
+    arrays = [np.asarray(c, dtype=object if isinstance(c, list | tuple) else None) for c in columns.values()]
+    if len({array.shape for array in arrays}) > 1 or any(array.ndim != 1 for array in arrays):
+        raise ValueError(f"Columns must be vectors of one length, not {[array.shape for array in arrays]}.")
+    with Path(path).open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(_cell(str(name)) for name in columns)
+        for start in range(0, len(arrays[0]) if arrays else 0, _ROWS_A_BLOCK):
+            block = (map(_cell, array[start : start + _ROWS_A_BLOCK].tolist()) for array in arrays)
+            writer.writerows(zip(*block, strict=True))
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, str):
+        # A leading apostrophe is how spreadsheets mark text.
+        starts_formula = value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))
+        return "'" + value if starts_formula else value
+    return None if value != value else value
