@@ -48,6 +48,8 @@ def main(args: argparse.Namespace) -> int:
     torch.set_num_threads(1)  # a step is too small to share, and waking threads adds jitter
     decoder = open_decoder(args.decoder)
     motor_map = _motor_map(args, decoder)
+    if decoder.simulated and (args.hand or "").startswith("azzurra"):
+        notice("This decoder was fitted on simulated data. It knows nothing of a real person's signals.")
     if args.trials and (args.continuous or args.hand == "none"):
         raise CortigraspError("There are no trials with --continuous or with no hand. Leave out --trials.")
     settings = ControlSettings(

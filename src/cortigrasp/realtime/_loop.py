@@ -71,7 +71,7 @@ class Loop:
         self._timed = layout.speed == 1 or not (hand is None or simulated_hand)
         self.simulated = layout.simulated or simulated_hand
         self._heard_at: float | None = None
-        self._switched = self._trusted = False
+        self._switched = self._trusted = self._begun = False
 
         in_volts = layout.neural.copy()
         in_volts[self.decoding.picks] = True
@@ -186,7 +186,8 @@ class Loop:
         late = self.stamps.lateness(self._source.now() - newest, n_samples)
         late += max(0.0, (n_samples - 1) / self.layout.sfreq - TICK_SECONDS)
         if self._timed and late > self._delay and self._trusted:
-            self._stop(Fault("backlog", f"Samples came {late * 1e3:.0f} ms late; catching up."))
+            if self._begun:  # what gathered while the loop was being set up is no news
+                self._stop(Fault("backlog", f"Samples came {late * 1e3:.0f} ms late; catching up."))
         elif self._trusted and self.end is None and not (self.fault and self.fault.kind == "hand"):
             try:
                 if self.control:
@@ -195,6 +196,7 @@ class Loop:
                 self._stop(Fault("hand", str(error)))
                 return
             self.latency = self._source.now() - newest
+            self._begun = True
             self._resume()
 
     def _sense(self) -> None:

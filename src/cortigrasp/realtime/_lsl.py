@@ -15,7 +15,6 @@ from cortigrasp.realtime._hand import TICK_SECONDS
 from cortigrasp.realtime._stream import Layout, Packet, StreamEnded
 
 END_OF_REPLAY = "end of replay"
-UNITS = {"V": 1.0, "mV": 1e-3, "uV": 1e-6}
 _DECODED = "Decoded"
 _NEURAL_TYPES = ("", "eeg", "ecog", "seeg", "dbs", "ieeg", "lfp")
 # MNE-LSL gives a unit as its power of ten. Folding the case turns the micro sign into a Greek mu.
@@ -76,8 +75,7 @@ class LslSource:
     """One stream of samples and, where there is one, its markers.
 
     Without a `name` the only regular stream is taken. Without `markers`, NAME-markers is taken if it
-    exists. `unit` overrides the units that the stream declares. No sample flows until the first `pull`,
-    so a replay does not begin before the loop is ready.
+    exists. `unit` overrides the units that the stream declares.
     """
 
     def __init__(
@@ -88,9 +86,11 @@ class LslSource:
         try:
             self._inlet = self._connect(signal)
             self._markers = None if marking is None else self._connect(marking)
-            info = self._inlet.get_sinfo(_CONNECT_SECONDS)
+            # A replay begins once its samples have a listener, so the markers are opened first.
             if self._markers is not None:
                 self._markers.open_stream(_CONNECT_SECONDS)
+            self._inlet.open_stream(_CONNECT_SECONDS)
+            info = self._inlet.get_sinfo(_CONNECT_SECONDS)
         except (RuntimeError, TimeoutError) as error:
             raise CortigraspError(
                 f"The stream {signal.name!r} was found but does not answer ({error}) Check its program and "
@@ -98,13 +98,16 @@ class LslSource:
             ) from error
         self.layout = _layout(info, unit)
         self.has_markers = marking is not None
-        self._replayed = bool(info.desc.child_value("replay_speed"))
+        self._replayed = _is_replay(signal)
         self._tick = max(1, round(TICK_SECONDS * self.layout.sfreq))
         self._waiting: deque[tuple[float, str]] = deque()
         self._ending = False
 
     def _connect(self, info: Any) -> Any:
-        inlet = self._lsl.StreamInlet(info, recover=False, processing_flags=["clocksync"])
+        seconds = 3600 if _is_replay(info) else 360  # a fast replay runs far ahead
+        inlet = self._lsl.StreamInlet(
+            info, max_buffered=seconds, recover=False, processing_flags=["clocksync"]
+        )
         inlet.time_correction(_CONNECT_SECONDS)  # slow the first time only
         return inlet
 
@@ -159,7 +162,7 @@ def _find(name: str | None, markers: str | None, wait: float) -> tuple[Any, Any]
         if signal is not None:
             wanted = markers or markers_name(signal.name)
             marking = _only([info for info in streams if info.name == wanted], "--markers")
-            if marking is not None or not (markers or signal.source_id.startswith("cortigrasp-replay")):
+            if marking is not None or not (markers or _is_replay(signal)):
                 return signal, marking
         if time.monotonic() >= deadline:
             missing, seen = name if signal is None else wanted, [info.name for info in streams]
@@ -169,6 +172,10 @@ def _find(name: str | None, markers: str | None, wait: float) -> tuple[Any, Any]
                 f"{wait:g} s.{suggest(missing or '', seen)} Streams seen: {listing(seen)}. Start the "
                 "amplifier's LSL program or `cortigrasp replay FILE`, or give a longer --wait."
             )
+
+
+def _is_replay(info: Any) -> bool:
+    return info.source_id.startswith("cortigrasp-replay-")
 
 
 def _only(streams: list[Any], flag: str) -> Any:

@@ -11,7 +11,7 @@ from cortigrasp.recording import Recording
 from cortigrasp.simulation._simulation import MARK
 
 _READ_TICKS = 50
-_LINGER_SECONDS = 30.0
+_LINGER_SECONDS = 3.0
 
 
 class Replay:
@@ -61,7 +61,8 @@ class Replay:
 
     def linger(self) -> None:
         """Give listeners time to catch up: LSL drops what they have not read when a stream closes."""
-        deadline = time.monotonic() + _LINGER_SECONDS
+        gained = self._recording.n_samples / self._recording.sfreq * max(0.0, 1 - 1 / self._speed)
+        deadline = time.monotonic() + gained + _LINGER_SECONDS
         while self._markers.has_consumers and time.monotonic() < deadline:
             # Only a write finds out that a listener has left.
             time.sleep(0.2)
