@@ -1,7 +1,7 @@
 """Named arrays, as MATLAB and NumPy files hold them, made into streams."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,13 +21,19 @@ _NAMES = re.compile(r"chan|label|name|electrode|^ch|clab", re.IGNORECASE)
 _AXES = ("trials", "time", "channels")
 
 
-def contents_of_variables(path: Path, format_name: str, stored: Mapping[str, Any], hints: Hints) -> Contents:
-    """Make a stream of every numeric vector, matrix, 3-D array and list of trials."""
+def contents_of_variables(
+    path: Path, format_name: str, stored: Mapping[str, Any], hints: Hints, known: Sequence[Stream] = ()
+) -> Contents:
+    """Make a stream of every numeric vector, matrix, 3-D array and list of trials.
+
+    `known` are the streams of structs with a standard layout, whose fields are not looked at again.
+    """
     variables = dict(flatten(stored))
     streams = [
         stream
         for name, value in variables.items()
-        if (stream := _stream(path, name, value, hints, matlab=format_name.startswith("MATLAB")))
+        if name.partition(".")[0] not in {struct.name for struct in known}
+        and (stream := _stream(path, name, value, hints, matlab=format_name.startswith("MATLAB")))
     ]
     streams.sort(key=lambda stream: -stream.n_samples * len(stream.channels))
     clocks = _clocks(path, streams, hints)
@@ -38,6 +44,7 @@ def contents_of_variables(path: Path, format_name: str, stored: Mapping[str, Any
         clock = next((c for c in clocks if c.stretches() == stream.stretches()), None)
         if clock and str(hints.time).lower() not in ("none", "false"):
             _use_clock(path, stream, clock, hints)
+    streams = [*known, *streams]
     if hints.trial_labels is not None:
         _label_trials(path, streams, variables, hints.trial_labels)
     described = {name: describe(value) for name, value in variables.items()}

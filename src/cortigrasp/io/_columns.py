@@ -51,8 +51,12 @@ def parse_table(
     layout: Layout | None = None,
     *,
     text: bool = False,
+    ragged: bool = False,
 ) -> Table:
-    """Parse the rows below the header. With `text`, every column keeps its cells as they are spelled."""
+    """Parse the rows below the header. With `text`, every column keeps its cells as they are spelled.
+
+    A last row with too few cells counts as cut off, unless rows are known to be `ragged`.
+    """
     layout = layout or find_layout(lines, separator)
     if layout is None:
         raise CortigraspError(
@@ -68,7 +72,7 @@ def parse_table(
             for row in rows
         ]
     )
-    if len(rows) > 2 and widths[-1] < widths[:-1].min() and not text:
+    if len(rows) > 2 and widths[-1] < widths[:-1].min() and not (text or ragged):
         notice(f"The last row of {path.name} (line {kept[-1] + 1}) is cut short, and is left out.")
         rows, kept, widths = rows[:-1], kept[:-1], widths[:-1]
     if not rows:

@@ -13,7 +13,7 @@ import numpy as np
 
 from cortigrasp.io._contents import Contents, Hints
 from cortigrasp.io._limits import check_channel_count, damaged, whole_frames
-from cortigrasp.io._records import INT24, Signal, calibrate, lay_out, streams_by_rate
+from cortigrasp.io._records import INT24, Signal, calibrate, header_text, lay_out, streams_by_rate
 from cortigrasp.recording import Event
 
 _FIELD_BYTES = {
@@ -58,30 +58,23 @@ def read_edf(path: Path, hints: Hints) -> Contents:
     if head[192:197] in (b"EDF+D", b"BDF+D") and len(starts) == n_records:
         _mark_gaps(contents, np.array(starts) - starts[0], seconds)
     with suppress(ValueError):
-        date = datetime.strptime(_text(head[168:184]), "%d.%m.%y%H.%M.%S").replace(tzinfo=UTC)
+        date = datetime.strptime(header_text(head[168:184]), "%d.%m.%y%H.%M.%S").replace(tzinfo=UTC)
         contents.began = date.timestamp() + (starts[0] if starts else 0.0)
     return contents
 
 
-def _text(stored: bytes) -> str:
-    try:
-        return stored.decode().strip(" \0")
-    except UnicodeDecodeError:
-        return stored.decode("latin-1").strip(" \0")
-
-
 def _number(path: Path, stored: bytes, what: str) -> float:
     with suppress(ValueError):
-        if abs(value := float(_text(stored.split(b"\0")[0]).replace(",", "."))) < 1e30:
+        if abs(value := float(header_text(stored.split(b"\0")[0]).replace(",", "."))) < 1e30:
             return value
-    raise damaged(path, f"the {what} in its EDF header is {_text(stored)!r}, not a number")
+    raise damaged(path, f"the {what} in its EDF header is {header_text(stored)!r}, not a number")
 
 
 def _signals(path: Path, fields: dict[str, list[bytes]], is_bdf: bool) -> list[Signal]:
     counts = [int(_number(path, cell, "samples in a record")) for cell in fields["samples in a record"]]
     if min(counts) < 0 or not any(counts):
         raise damaged(path, f"a signal has {min(counts)} samples in a record")
-    names, units = ([_text(cell) for cell in fields[name]] for name in ("label", "unit"))
+    names, units = ([header_text(cell) for cell in fields[name]] for name in ("label", "unit"))
     signals = lay_out(names, units, [INT24 if is_bdf else "<i2"] * len(names), counts)
     for k, signal in enumerate(signals):
         if is_bdf and signal.channel.name.lower() == "status":
@@ -117,7 +110,9 @@ def _add_annotations(contents: Contents, records: Iterator[bytes]) -> list[float
             if k == 0 and texts.startswith(b"\x14"):
                 starts.append(float(onset))
             found += [
-                (float(onset), float(duration or 0), _text(text)) for text in texts.split(b"\x14") if text
+                (float(onset), float(duration or 0), header_text(text))
+                for text in texts.split(b"\x14")
+                if text
             ]
     zero = starts[0] if starts else 0.0
     contents.events = [Event(onset - zero, duration, label) for onset, duration, label in found]

@@ -26,6 +26,7 @@ _LABELS = (
     *("trial_?type", "labels?", "class", "condition", "grasp(_?type)?", "object", "event(_?type|_?name)?"),
     *("description", "annotation", "type", "name", "marker", "value", "code", "event_?(id|code)"),
 )
+LABEL_NAMES = [re.compile(pattern) for pattern in _LABELS]
 _SAMPLES = ("sample", "samples", "idx", "index")
 
 
@@ -138,7 +139,7 @@ def _values(path: Path, column: Column, lines: np.ndarray) -> Floats:
 
 def _labels(columns: list[Column]) -> list[str]:
     """Take each row's label from the first fitting column that has one."""
-    named = [c for pattern in _LABELS for c in columns if re.fullmatch(pattern, plain_name(c.name))]
+    named = [c for pattern in LABEL_NAMES for c in columns if pattern.fullmatch(plain_name(c.name))]
     chosen = named or [column for column in columns if column.values is None][:1]
     return [
         next((_label(c, row) for c in chosen if c.cells[row].lower() not in ("", "n/a", "nan")), "event")

@@ -6,17 +6,29 @@ from typing import Any
 
 import numpy as np
 
+from cortigrasp.errors import notice
 from cortigrasp.io._arrays import contents_of_variables
 from cortigrasp.io._contents import Contents, Hints
 from cortigrasp.io._limits import check_fits, library_errors
+from cortigrasp.io._toolboxes import eeglab_contents, fieldtrip_stream, is_eeglab, is_fieldtrip
 
 
 def read_matlab(path: Path, hints: Hints) -> Contents:
-    stored = load_variables(path)
-    return contents_of_variables(path, "MATLAB", stored, hints)
+    stored = _variables(path)
+    with library_errors(path, "a MATLAB file"):
+        # EEGLAB saves one struct, or that struct's fields as variables.
+        if sets := [value for value in (stored, *stored.values()) if is_eeglab(value)]:
+            if len(sets) > 1:
+                notice(f"{path.name} holds {len(sets)} EEGLAB sets, and the first is read.")
+            return eeglab_contents(path, sets[0])
+        structs = {name: value for name, value in stored.items() if is_fieldtrip(value)}
+        streams = [fieldtrip_stream(path, name, value) for name, value in structs.items()]
+        return contents_of_variables(
+            path, "MATLAB (FieldTrip)" if streams else "MATLAB", stored, hints, streams
+        )
 
 
-def load_variables(path: Path) -> dict[str, Any]:
+def _variables(path: Path) -> dict[str, Any]:
     from pymatreader import read_mat
 
     with library_errors(path, "a MATLAB file"), warnings.catch_warnings():

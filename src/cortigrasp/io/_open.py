@@ -131,7 +131,7 @@ def _reader_of(path: Path) -> str:
     is_packed = start.startswith((b"PK\x03\x04", b"\x1f\x8b"))
     is_text = b"\0" not in start or re.match(rb"\xff\xfe|\xfe\xff|\0\0\xfe\xff|\0?([\t-~]\0){4}", start)
     if (is_packed or is_text) and suffix not in (".eeg", ".fdt", ".vmrk", ".pkl", ".pickle"):
-        return "table"
+        return "exports"
     if suffix in _HEADERS:
         raise CortigraspError(
             f"{path.name} is no BCI2000 file, and no header ({_HEADERS[suffix][0]}) of the same name lies "

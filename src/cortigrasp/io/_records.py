@@ -21,6 +21,14 @@ def map_rows(path: Path, offset: int, row_bytes: int, start: int, stop: int) -> 
     return np.asarray(np.memmap(path, np.uint8, "r", offset + start * row_bytes, (stop - start, row_bytes)))
 
 
+def header_text(stored: bytes) -> str:
+    stored = stored.strip(b" \0")
+    try:
+        return stored.decode()
+    except UnicodeDecodeError:
+        return stored.decode("latin-1")
+
+
 @dataclass
 class Signal:
     """One signal's place in a record. Physical values are `stored * gain + offset`, after any `mask`."""

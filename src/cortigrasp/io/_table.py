@@ -11,11 +11,11 @@ from cortigrasp.io._columns import Column, Table, check_row_lengths, parse_table
 from cortigrasp.io._contents import Contents, Hints, InMemory, Stream
 from cortigrasp.io._limits import MAX_SFREQ
 from cortigrasp.io._stamps import seconds_per, use_time_column
-from cortigrasp.io._text import read_lines
 
 _TIME = re.compile(
     r"((lsl|unix|elapsed|relative|rel|system|sample|utc|local|date|epoch)_?)?"
-    r"(t|times?|time_?stamps?|ts|elapsed|zeit|temps|tiempo|tempo|tijd|tid)(_?(in_)?(?P<unit>[a-zμ]+))?"
+    r"(t|time|time_?stamp|elapsed|zeit|temps|tiempo|tempo|tijd|tid)s?"
+    r"(_?(in_)?(?P<unit>(?<=_)s|[muμn]s|[muμn]?secs?|(milli|micro|nano)?seconds|millis|min|minutes))?"
 )
 _INDEX = re.compile(
     r"(unnamed:_\d+|#|no|nr|row|id|idx|index|(sample|frame)s?(_?(index|idx|number|num|no|nr|id|#))?)?"
@@ -26,12 +26,7 @@ _STATED_RATE = re.compile(
 )
 
 
-def read_table(path: Path, hints: Hints) -> Contents:
-    from cortigrasp.io._exports import read_export
-
-    lines, separator = read_lines(path, hints)
-    if export := read_export(path, lines, separator, hints):
-        return export
+def read_plain_table(path: Path, lines: list[str], separator: str, hints: Hints) -> Contents:
     table = parse_table(path, lines, separator, hints)
     check_row_lengths(path, table, lines, separator)
     stated = _STATED_RATE.search("\n".join(table.layout.titles))
@@ -98,7 +93,7 @@ def time_unit(name: str) -> str | None:
         return plain
     if found := _TIME.fullmatch(plain):
         unit = found["unit"] or stated
-        return unit if seconds_per(unit) else None if found["unit"] else ""
+        return unit if seconds_per(unit) else ""
     return stated if plain == "x" and seconds_per(stated) else None
 
 
