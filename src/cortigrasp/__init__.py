@@ -12,6 +12,7 @@ _HOMES = {
     "read": "io._read",
     "WienerFilter": "decoders._wiener",
     "WienerCascade": "decoders._wiener",
+    "RobustFilter": "decoders._robust",
     "SimpleMKL": "decoders._mkl",
     "load": "decoders._file",
     "cross_validate": "evaluation._cross_validate",

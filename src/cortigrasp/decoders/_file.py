@@ -32,10 +32,11 @@ _CLASSES = {
     "iir_filter": "features._iir.IIRFilter",
     "band_power": "features._windows.BandPower",
     "mean_power": "features._windows.MeanPower",
-    "lagged_filter": "decoders._wiener.LaggedFilter",
-    "polynomial_filter": "decoders._wiener.PolynomialFilter",
+    "lagged_filter": "decoders._wiener_stages.LaggedFilter",
+    "polynomial_filter": "decoders._wiener_stages.PolynomialFilter",
     "wiener": "decoders._wiener.WienerFilter",
     "cascade": "decoders._wiener.WienerCascade",
+    "robust": "decoders._robust.RobustFilter",
 }
 _NAMES = {f"cortigrasp.{place}": name for name, place in _CLASSES.items()}
 _FITTED = ("n_features_in_", "vector_output_")
@@ -88,7 +89,8 @@ def load(path: str | PathLike[str]) -> Any:
         description = json.loads(metadata["cortigrasp"])
         if description["format"] > FORMAT:
             raise CortigraspError(
-                f"{file} has format {description['format']}, and this cortigrasp reads up to {FORMAT}. Upgrade cortigrasp."
+                f"{file} has format {description['format']}, and this cortigrasp reads up to {FORMAT}. "
+                "Upgrade cortigrasp."
             )
         if metadata["sha256"] != _digest(metadata["cortigrasp"], tensors):
             raise ValueError("its checksum does not match")

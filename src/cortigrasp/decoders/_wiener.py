@@ -3,94 +3,29 @@
 import math
 from collections.abc import Callable, Sequence
 from numbers import Real
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor, nn
+from torch import Tensor
 
 from cortigrasp.decoders._arrays import check_count
-from cortigrasp.decoders._decoder import Decoder
+from cortigrasp.decoders._linear import LinearDecoder
+from cortigrasp.decoders._wiener_stages import LaggedFilter, PolynomialFilter
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.features._linear import last_rows
-from cortigrasp.features._stage import Stage, exporting
 from cortigrasp.solvers._polynomial import apply_polynomials, fit_polynomials
 from cortigrasp.solvers._ridge import Penalty, RidgeSystem, distinct, fit_ridge, refit_ridge
 from cortigrasp.solvers._split import Split
 
 
-class LaggedFilter(Stage):
-    """A `conv1d` over time; `weight` is (targets, features, lags), oldest lag first."""
-
-    centre: Tensor
-    alpha: Tensor
-
-    def __init__(self, n_features: int, n_targets: int, n_lags: int, **settings: Any) -> None:
-        # One sample more than the lags need, so that an empty chunk still fills the kernel.
-        super().__init__(
-            (n_lags, n_features),
-            n_lags - 1,
-            n_features=n_features,
-            n_targets=n_targets,
-            n_lags=n_lags,
-            **settings,
-        )
-        self.weight = nn.Parameter(torch.zeros(n_targets, n_features, n_lags, dtype=torch.float64))
-        self.bias = nn.Parameter(torch.zeros(n_targets, dtype=torch.float64))
-        self.keep("centre", torch.zeros(n_features), stored=True)
-        self.keep("alpha", torch.zeros(n_targets), stored=True)
-
-    def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
-        return self._filter(x, state)
-
-    def _filter(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        joined = torch.cat([state, x - self.centre])
-        n_lags = self.history + 1
-        if exporting():  # torch.export cannot pick a convolution kernel for a length that it does not know
-            rows = torch.arange(x.shape[0], device=x.device).unsqueeze(1) + torch.arange(
-                1, n_lags + 1, device=x.device
-            )
-            y = joined[rows].flatten(1).mm(self.weight.transpose(1, 2).flatten(1).t()) + self.bias
-        else:
-            y = torch.conv1d(joined.t(), self.weight, self.bias).t()[1:]
-        return y, last_rows(joined, n_lags)
-
-    @torch.no_grad()
-    def assign(self, weights: Tensor, train: Split) -> Self:
-        """Take centred least-squares weights of (width, targets)."""
-        self.to(weights.device)
-        self.weight.copy_(weights.unflatten(0, (train.n_lags, -1)).permute(2, 1, 0))
-        self.centre.copy_(train.x_mean[-1])
-        self.bias.copy_(train.y_mean + (self.centre - train.x_mean).flatten() @ weights)
-        return self
-
-
-class PolynomialFilter(LaggedFilter):
-    """A lagged filter, then a bounded polynomial for each target."""
-
-    middle: Tensor
-    reach: Tensor
-
-    def __init__(self, n_features: int, n_targets: int, n_lags: int, degree: int) -> None:
-        super().__init__(n_features, n_targets, n_lags, degree=degree)
-        self.coefficients = nn.Parameter(torch.zeros(degree + 1, n_targets, dtype=torch.float64))
-        self.keep("middle", torch.zeros(n_targets), stored=True)
-        self.keep("reach", torch.ones(n_targets), stored=True)
-
-    def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
-        z, state = self._filter(x, state)
-        return apply_polynomials(z, self.coefficients, self.middle, self.reach), state
-
-
-class WienerFilter(Decoder):
+class WienerFilter(LinearDecoder):
     """Ridge regression on lagged features: minimise |y - intercept - sum_k X[t - k] w_k|^2 + alpha |w|^2.
 
     `alpha` is scikit-learn's. With a list, or "auto" for a grid fitted to the data's scale, each target's is
     chosen on validation data. `device=None` works where X is.
     """
 
-    model: LaggedFilter
     edge_: Tensor
 
     def __init__(
@@ -100,15 +35,6 @@ class WienerFilter(Decoder):
         self.n_lags = n_lags
         self.alpha = alpha
         self.device = device
-
-    @property
-    def coef_(self) -> NDArray[np.float64]:
-        """The weights as (targets, lags, features); lag 0 is the present."""
-        return self.model.weight.detach().flip(2).mT.cpu().numpy()
-
-    @property
-    def intercept_(self) -> NDArray[np.float64]:
-        return (self.model.bias - self.model.weight.sum(2) @ self.model.centre).detach().cpu().numpy()
 
     @property
     def alpha_(self) -> NDArray[np.float64]:
@@ -132,11 +58,6 @@ class WienerFilter(Decoder):
     def needs_validation(self) -> bool:
         return self.penalty == "auto" or len(self.penalty) > 1  # type: ignore[arg-type]
 
-    @property
-    def weights(self) -> Tensor:
-        """The weights as the solvers order them, (width, targets)."""
-        return self.model.weight.detach().permute(2, 1, 0).flatten(0, 1)
-
     def fit_split(self, train: Split, validation: Split | None, refit: bool = False) -> None:
         def loss(weights: Tensor) -> Tensor:
             assert validation is not None
@@ -154,11 +75,6 @@ class WienerFilter(Decoder):
             return super().fit_whole(whole, tuned)
         alpha = torch.stack([decoder.model.alpha for decoder in tuned]).median(0).values
         self._adopt(refit_ridge(whole, alpha), alpha, whole)
-
-    def predict_split(self, split: Split) -> Tensor:
-        return (
-            split.convolve(self.weights, self.model.centre.expand(self.n_lags, -1)) + self.model.bias.detach()
-        )
 
     def outputs(self, weights: Tensor, train: Split, test: Split) -> Tensor:
         """Return the test rows' predictions for any weights of (width, m), whose columns cycle over the targets."""
@@ -201,8 +117,8 @@ class WienerFilter(Decoder):
             return
         if lowest or highest:
             notice(
-                f"The penalty was chosen at the edge of its grid: the lowest in {lowest} and the highest in {highest} "
-                f"of {edges.numel()} fits. Widen alpha, or set it to auto."
+                f"The penalty was chosen at the edge of its grid: the lowest in {lowest} and the highest in "
+                f"{highest} of {edges.numel()} fits. Widen alpha, or set it to auto."
             )
 
     def _adopt(self, weights: Tensor, alpha: Tensor, train: Split) -> None:

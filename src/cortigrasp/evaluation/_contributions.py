@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 
 from cortigrasp.decoders._decoder import Decoder
-from cortigrasp.decoders._wiener import WienerFilter
+from cortigrasp.decoders._linear import LinearDecoder
 from cortigrasp.evaluation._cross_validate import fold_scores, run_folds
 from cortigrasp.evaluation._folds import Folds
 from cortigrasp.evaluation._ranking import weight_sizes
@@ -54,7 +54,7 @@ def score_subsets(
     return Subsets(list(subsets), r, fvaf)
 
 
-def filter_maps(decoder: WienerFilter, data: Split, n_leading: int) -> FilterMaps:
+def filter_maps(decoder: LinearDecoder, data: Split, n_leading: int) -> FilterMaps:
     """Return the weights, and Haufe's patterns: each lagged feature's covariance with the output, per unit of it.
 
     Weights also cancel noise, so they can be large where there is no signal. Patterns cannot.

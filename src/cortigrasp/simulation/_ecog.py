@@ -21,7 +21,7 @@ def ecog_force(
     """Near one electrode, force lowers the slow potential and beta power and raises gamma power."""
     rng = np.random.default_rng(seed)
     n_samples = round(duration * sfreq)
-    force = _squeezes(n_samples, sfreq, rng)
+    force = squeezes(n_samples, sfreq, rng)
     drive = ahead(force, round(_LEAD * sfreq)) / 30
 
     side = int(np.ceil(np.sqrt(n_channels)))
@@ -55,7 +55,7 @@ def ecog_force(
     return Simulation(recording, ["Force", "EMG"], truth)
 
 
-def _squeezes(n_samples: int, sfreq: float, rng: np.random.Generator) -> NDArray[np.float64]:
+def squeezes(n_samples: int, sfreq: float, rng: np.random.Generator) -> NDArray[np.float64]:
     force = np.zeros(n_samples)
     start = round(rng.uniform(1, 3) * sfreq)
     while start < n_samples:

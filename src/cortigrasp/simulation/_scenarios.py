@@ -6,9 +6,17 @@ from typing import Any
 
 from cortigrasp.errors import CortigraspError, listing, suggest
 from cortigrasp.simulation._ecog import ecog_force
+from cortigrasp.simulation._features import feature_table
+from cortigrasp.simulation._grasps import HAND_CHANNELS
+from cortigrasp.simulation._participant import closed_loop_calibration
 from cortigrasp.simulation._rapid_grasp import rapid_grasp
 from cortigrasp.simulation._reach import reach_to_grasp
 from cortigrasp.simulation._simulation import Simulation
+
+
+def _calibration(seed: int = 0, coupling: float = 1.0, n_trials: int = 100) -> Simulation:
+    return Simulation(closed_loop_calibration(seed, coupling, n_trials), list(HAND_CHANNELS), {})
+
 
 # A scenario has the name of the study that it serves.
 SCENARIOS: dict[str, Callable[..., Simulation]] = {
@@ -16,6 +24,8 @@ SCENARIOS: dict[str, Callable[..., Simulation]] = {
     "eeg_kinematics": reach_to_grasp,
     "grasp_type": reach_to_grasp,
     "synergy_weights": rapid_grasp,
+    "closed_loop": _calibration,
+    "features": feature_table,
 }
 _LEAST = {"seed": 0, "coupling": 0, "duration": 5, "sfreq": 100, "n_channels": 1, "n_trials": 1}
 
@@ -24,7 +34,8 @@ def simulate(scenario: str, **options: Any) -> Simulation:
     """Make a scenario; an option that is None keeps its default."""
     if scenario not in SCENARIOS:
         raise CortigraspError(
-            f"There is no scenario {scenario!r}.{suggest(scenario, SCENARIOS)} Choose from {listing(SCENARIOS)}."
+            f"There is no scenario {scenario!r}.{suggest(scenario, SCENARIOS)} Choose from "
+            f"{listing(SCENARIOS)}."
         )
     known = inspect.signature(SCENARIOS[scenario]).parameters
     given = {name: value for name, value in options.items() if value is not None}

@@ -1,0 +1,4 @@
+_target_: cortigrasp.WienerCascade
+n_lags: 11
+alpha: auto
+degree: 3

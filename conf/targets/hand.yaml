@@ -1,0 +1,5 @@
+defaults:
+  - as_given
+  - _self_
+
+synergies: hand

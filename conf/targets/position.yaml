@@ -1,0 +1,7 @@
+defaults:
+  - as_given
+  - _self_
+
+envelope: auto
+lowpass: 1.0
+synergies: 3

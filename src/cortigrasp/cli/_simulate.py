@@ -1,0 +1,42 @@
+"""Write a simulated recording (FIF) and its truth (JSON) to a folder.
+
+Scenarios: ecog_force, eeg_kinematics, grasp_type, synergy_weights, closed_loop, features.
+"""
+
+import argparse
+import shlex
+from pathlib import Path
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("scenario", help="the study that the recording is for")
+    parser.add_argument("out", type=Path, help="the folder to write to")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument(
+        "--coupling", type=float, help="how strongly the brain follows the hand; 0 for not at all"
+    )
+    parser.add_argument("--duration", type=float, help="seconds, for ecog_force and features")
+    parser.add_argument("--n-channels", type=int, help="for ecog_force and features")
+    parser.add_argument("--n-trials", type=int, help="for the EEG scenarios")
+    parser.add_argument("--sfreq", type=float, help="Hz, for ecog_force, eeg_kinematics and grasp_type")
+
+
+def main(args: argparse.Namespace) -> int:
+    from cortigrasp.simulation._scenarios import simulate
+    from cortigrasp.simulation._write import write_simulation
+
+    options = {
+        name: getattr(args, name)
+        for name in ("seed", "coupling", "duration", "n_channels", "n_trials", "sfreq")
+    }
+    simulation = simulate(args.scenario, **options)
+    recording, behaviour = write_simulation(simulation, args.out)
+    behaviour_word = (
+        f"data.target_path={behaviour}" if behaviour else f"data.targets=[{','.join(simulation.targets)}]"
+    )
+    words = [f"study={args.scenario}", f"data.path={recording}", behaviour_word]
+    print(
+        f"Wrote a simulated recording and its truth to {args.out}. Decode it with:\n  cortigrasp run "
+        f"{shlex.join(words)}"
+    )
+    return 0

@@ -1,0 +1,63 @@
+"""Progress and results in the terminal."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from rich import box, progress
+from rich.console import Console
+from rich.table import Table as RichTable
+
+if TYPE_CHECKING:
+    from cortigrasp.report._page import Table
+    from cortigrasp.runs._progress import Progress
+
+
+@contextmanager
+def showing_progress() -> Iterator[Progress]:
+    """Show a bar on standard error, or where that is no terminal, one line a step."""
+    console = Console(stderr=True, markup=False, highlight=False)
+    columns = (
+        progress.SpinnerColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TimeElapsedColumn(),
+    )
+    bar = progress.Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+    current = ""
+
+    def update(label: str, share: float | None) -> None:
+        nonlocal current
+        if label != current:
+            current = label
+            for task in bar.task_ids:
+                bar.remove_task(task)
+            bar.add_task(label, total=None)
+            if not console.is_terminal:
+                console.print(f"{label} ...")
+        if share is not None:
+            bar.update(bar.task_ids[0], total=1.0, completed=min(share, 0.999))
+
+    if not console.is_terminal:
+        yield update
+        return
+    with bar:
+        yield update
+
+
+def print_table(table: Table, title: str | None = None) -> None:
+    from cortigrasp.report._page import cell
+
+    shown = RichTable(
+        title=title, title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True
+    )
+    for name in table.columns:
+        shown.add_column(name, overflow="fold")
+    for row in zip(*table.columns.values(), strict=True):
+        shown.add_row(*map(cell, row))
+    console = Console(markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = 200
+    console.print(shown)

@@ -1,0 +1,66 @@
+"""Running a front end over a data set."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cortigrasp.features._front_end import FrontEnd, Reader
+from cortigrasp.features._survey import Stretch
+from cortigrasp.io._dataset import Dataset
+
+
+@dataclass(frozen=True)
+class Features:
+    """The stretches' features end to end, with each row's segment and its place there in raw samples."""
+
+    x: Tensor
+    lengths: list[int]
+    segment: NDArray[np.int64]
+    position: NDArray[np.float64]
+
+    def rows(self, segment: int, start: float, stop: float) -> slice:
+        """Return the rows of a segment with start <= position < stop."""
+        first, last = np.searchsorted(self.segment, [segment, segment + 1])
+        return slice(
+            *(first + np.searchsorted(self.position[first:last], [start - 1e-6, stop - 1e-6])).tolist()
+        )
+
+
+def extract(
+    dataset: Dataset,
+    stretches: Sequence[Stretch],
+    front_end: FrontEnd,
+    *,
+    names: Sequence[str] | None = None,
+    warm_only: bool = True,
+    progress: Callable[[float], None] = lambda share: None,
+) -> Features:
+    """Start the front end from rest on each stretch. `names` are its channels as this data set spells them.
+
+    With `warm_only`, the outputs whose past is missing are dropped.
+    """
+    total, done = sum(stretch.stop - stretch.start for stretch in stretches), 0
+
+    def reader(stretch: Stretch) -> Reader:
+        def read(start: int, stop: int) -> NDArray[np.float64]:
+            nonlocal done
+            progress(done / total)
+            done += stop - start
+            segment = dataset.segments[stretch.segment]
+            return segment.read(names or front_end.channel_names, stretch.start + start, stretch.start + stop)
+
+        return read
+
+    skip = front_end.history if warm_only else 0
+    parts, positions = [], []
+    for stretch in stretches:
+        x = front_end.transform(reader(stretch), stretch.stop - stretch.start)
+        parts.append(x[skip:])
+        positions.append(stretch.start + front_end.clock.positions(len(x))[skip:])
+    lengths = [len(part) for part in parts]
+    segment = np.repeat([stretch.segment for stretch in stretches], lengths)
+    return Features(torch.cat(parts), lengths, segment, np.concatenate(positions))

@@ -1,0 +1,59 @@
+"""Bands, electrodes and groups, each decoded alone."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from cortigrasp.evaluation._contributions import Subsets
+from cortigrasp.report._layout import Layout, draw_map
+from cortigrasp.report._page import Plot, Section, Table
+from cortigrasp.report._style import DECODED, MEASURED, legend, name_ticks, panels, short
+
+_MOST_TARGETS = 6
+
+
+def subsets_section(
+    name: str,
+    title: str,
+    text: Sequence[str],
+    subsets: Subsets,
+    targets: Sequence[str],
+    all_together: Sequence[float],
+    layout: Layout | None = None,
+) -> Section:
+    """`all_together` is each target's r with the run's own inputs."""
+    shown = targets[:_MOST_TARGETS]
+
+    def bars(figure: Figure) -> None:
+        many = len(subsets.names) > 8
+        axes = panels(figure, len(shown), 1 if many else 2, 1.3 if many else 1.7, below=1.0)
+        for index, ax in enumerate(axes):
+            ax.bar(np.arange(len(subsets.names)), subsets.r[:, index], color=DECODED, label="alone")
+            ax.axhline(all_together[index], color=MEASURED, ls="dashed", label="the run's own inputs")
+            ax.set(ylabel="r", title=short(shown[index], 50))
+            name_ticks(ax, subsets.names)
+        legend(figure, axes[0])
+
+    def maps(figure: Figure) -> None:
+        assert layout is not None
+        limits = (0.0, max(float(np.nanmax(subsets.r)), 0.1))
+        for index, ax in enumerate(panels(figure, len(shown), 3, 2.9, left=0.4, below=0.1)):
+            image = draw_map(ax, layout, subsets.r[:, index], limits, "viridis")
+            figure.colorbar(image, ax=ax, shrink=0.7, label="r")
+            best = int(np.nan_to_num(subsets.r[:, index], nan=-1).argmax())
+            ax.set_title(f"{short(shown[index])}: best at {short(subsets.names[best])}")
+
+    cut = f" The first {len(shown)} targets are drawn; tables/{name}.csv has all." * (
+        len(shown) < len(targets)
+    )
+    plots = [Plot(name, f"Median r over the test folds.{cut}", bars)]
+    if layout:
+        plots.insert(0, Plot(f"{name}_map", "Median r of each electrode, at its position.", maps))
+    columns = {
+        "subset": np.repeat(subsets.names, len(targets)),
+        "target": np.tile(targets, len(subsets.names)),
+        "r": subsets.r.ravel(),
+        "fvaf": subsets.fvaf.ravel(),
+    }
+    return Section(title, text, plots=plots, tables=[Table(name, "", columns)])

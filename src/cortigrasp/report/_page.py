@@ -1,0 +1,98 @@
+"""The report: sections of text, figures and tables, as one HTML file that needs no network."""
+
+import base64
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+from matplotlib.figure import Figure
+
+from cortigrasp.io._write_table import write_csv
+from cortigrasp.report._style import STYLE
+
+
+@dataclass(frozen=True)
+class Plot:
+    """`draw` fills an empty figure. `name` becomes a file name, so it never comes from a user's text."""
+
+    name: str
+    caption: str
+    draw: Callable[[Figure], None]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Written to tables/NAME.csv; shown in the page too, unless it has no caption."""
+
+    name: str
+    caption: str
+    columns: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    text: Sequence[str] = ()
+    items: Sequence[str] = ()
+    plots: Sequence[Plot] = ()
+    tables: Sequence[Table] = ()
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The result in plain words. `tone` is good, mixed or none."""
+
+    headline: str
+    tone: str
+    text: Sequence[str] = field(default_factory=list)
+
+
+def cell(value: Any) -> str:
+    """Format a table's value for reading."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "–"
+    if isinstance(value, float):
+        return f"{value:.3f}" if value == 0 or 0.0005 <= abs(value) < 1000 else f"{value:.3g}"
+    return str(value)
+
+
+def write_table(path: Path, columns: Mapping[str, Any], simulated: bool) -> None:
+    label = {"simulated": [1] * len(next(iter(columns.values())))} if simulated else {}
+    path.parent.mkdir(exist_ok=True)
+    write_csv(path, {**columns, **label})
+
+
+def write_report(
+    folder: Path, title: str, verdict: Verdict, summary: Table, sections: Sequence[Section], simulated: bool
+) -> None:
+    """Write report.html, with figures/ and tables/ beside it."""
+    images = {plot.name: _render(plot, folder, simulated) for section in sections for plot in section.plots}
+    for table in (summary, *(table for section in sections for table in section.tables)):
+        write_table(folder / "tables" / f"{table.name}.csv", table.columns, simulated)
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters["cell"] = cell
+    environment.filters["rows"] = lambda columns: zip(*columns.values(), strict=True)
+    template = environment.from_string(files(__package__).joinpath("report.html.jinja").read_text("utf-8"))
+    page = template.render(
+        title=title, verdict=verdict, summary=summary, sections=sections, images=images, simulated=simulated
+    )
+    (folder / "report.html").write_text(page, encoding="utf-8")
+
+
+def _render(plot: Plot, folder: Path, simulated: bool) -> str:
+    path = folder / "figures" / f"{plot.name}.png"
+    path.parent.mkdir(exist_ok=True)
+    with matplotlib.rc_context(STYLE):  # type: ignore[arg-type]
+        figure = Figure()
+        plot.draw(figure)
+        if simulated:
+            figure.text(
+                0.995, 0.995, "SIMULATED", ha="right", va="top", color="#9a5b00", size=8, weight="bold"
+            )
+        figure.savefig(path, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+    return base64.b64encode(path.read_bytes()).decode()

@@ -1,0 +1,57 @@
+"""From names, globs and named sets to features."""
+
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+from typing import Any
+
+from cortigrasp.errors import CortigraspError, listing, suggest
+from cortigrasp.features._front_end import FrontEnd
+from cortigrasp.features._scalp import SETS, electrode, in_set
+from cortigrasp.runs._settings import as_names
+
+
+def match_names(
+    patterns: Sequence[str], names: Sequence[str], setting: str, sets: Sequence[str] = ()
+) -> list[str]:
+    """Return the names that any pattern means, in their own order."""
+    chosen: set[str] = set()
+    for pattern in patterns:
+        if pattern in sets and pattern not in names:
+            if not (hits := in_set(names, pattern)):
+                raise CortigraspError(
+                    f"{setting}={pattern} holds none of {listing(names)}. Named sets need 10-10 names: "
+                    "give data.channel_names, or list the channels."
+                )
+        else:
+            hits = [pattern] if pattern in names else [name for name in names if _means(pattern, name)]
+        if not hits:
+            offer = f", and the named sets are {listing(sets, 20)}" * bool(sets)
+            raise CortigraspError(
+                f"{setting} names {pattern!r}, which matches nothing.{suggest(pattern, [*names, *sets])} "
+                f"There are {listing(names)}{offer}."
+            )
+        chosen.update(hits)
+    return [name for name in names if name in chosen]
+
+
+def channels_of(front_end: FrontEnd) -> list[str]:
+    """Return the channels that have features, in order."""
+    return list(dict.fromkeys(front_end.feature_channels))
+
+
+def features_of(front_end: FrontEnd, request: Any, setting: str) -> list[int]:
+    """Return the features of the channels that a name, a named set or a list of either means."""
+    if request == []:
+        raise CortigraspError(f"{setting} is an empty list. Name at least one channel.")
+    # In a table of features, a column's own name may be given in place of its electrode's.
+    owners = [front_end.feature_channels] + [front_end.channel_names] * (not len(front_end.stages))
+    names = list(dict.fromkeys(name for owner in owners for name in owner))
+    patterns = as_names(request)
+    chosen = set(match_names(patterns, names, setting, SETS))
+    if set(patterns) & set(SETS):
+        owners = owners[:1]
+    return [index for index, own in enumerate(zip(*owners, strict=True)) if chosen.intersection(own)]
+
+
+def _means(pattern: str, name: str) -> bool:
+    return electrode(pattern) == electrode(name) or fnmatchcase(name.casefold(), pattern.casefold())

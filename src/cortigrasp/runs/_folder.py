@@ -1,0 +1,117 @@
+"""The run folder, which looks finished only when it is."""
+
+import json
+import math
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cortigrasp.errors import CortigraspError, listing
+
+FORMAT = 1
+METRICS = "metrics.json"  # arrives last, so it marks a finished run
+_ENTRIES = (
+    METRICS,
+    "config.yaml",
+    "predictions.csv",
+    "decoder.safetensors",
+    "decoder.ts",
+    "report.html",
+    "figures",
+    "tables",
+    "log",
+    "wandb",
+)
+_DRAFT = ".unfinished-"
+
+
+def default_folder(name: str) -> Path:
+    stem = f"{name}-{datetime.now():%Y%m%d-%H%M%S}"
+    candidates = (Path("runs") / (f"{stem}-{number}" if number > 1 else stem) for number in count(1))
+    return next(path for path in candidates if not path.exists())
+
+
+@contextmanager
+def drafting(out: Path, overwrite: bool) -> Iterator[Path]:
+    """Yield a hidden folder inside `out`, whose files move up if the run succeeds and vanish if not."""
+    _check_free(out, overwrite)
+    created = [path for path in (out, *out.parents) if not path.exists()]
+    out.mkdir(parents=True, exist_ok=True)
+    draft = Path(tempfile.mkdtemp(prefix=_DRAFT, dir=out))
+    try:
+        yield draft
+        if (out / METRICS).exists():
+            _check_free(out, overwrite)  # another run may have finished here meanwhile
+        for name in _ENTRIES:
+            _remove(out / name)
+        for entry in sorted(draft.iterdir(), key=lambda path: path.name == METRICS):
+            entry.replace(out / entry.name)
+        for stale in out.glob(f"{_DRAFT}*"):
+            _remove(stale)
+    finally:
+        _remove(draft)
+        for path in created:
+            with suppress(OSError):
+                path.rmdir()  # only if it is empty
+
+
+def write_metrics(folder: Path, metrics: dict[str, Any]) -> None:
+    text = json.dumps(as_json({"format": FORMAT, **metrics}), indent=1, allow_nan=False, ensure_ascii=False)
+    (folder / METRICS).write_text(text + "\n", encoding="utf-8")
+
+
+def read_metrics(folder: Path) -> dict[str, Any]:
+    """Read a finished run's metrics."""
+    try:
+        metrics = json.loads((folder / METRICS).read_text(encoding="utf-8"))
+        newer = metrics["format"] > FORMAT
+    except (FileNotFoundError, NotADirectoryError) as error:
+        raise CortigraspError(
+            f"{folder} is no finished run: it has no {METRICS}. Give the `out` of a run."
+        ) from error
+    except (ValueError, KeyError, TypeError) as error:
+        raise CortigraspError(f"{folder / METRICS} is damaged ({error}). Repeat the run.") from error
+    if newer:
+        raise CortigraspError(f"{folder} was written by a newer cortigrasp. Upgrade to read it.")
+    return metrics
+
+
+def as_json(value: Any) -> Any:
+    """Return plain values, with None for what is undefined."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _check_free(out: Path, overwrite: bool) -> None:
+    if out.exists() and not out.is_dir():
+        raise CortigraspError(f"out={out} is a file. Give a folder.")
+    if (out / METRICS).exists():
+        if not overwrite:
+            raise CortigraspError(
+                f"{out} already holds a finished run. Choose another out, or add overwrite=true."
+            )
+        read_metrics(out)  # someone else's metrics.json does not make their folder ours
+        return
+    # A run that was killed while its files moved up still has its metrics in the draft.
+    interrupted = any(out.glob(f"{_DRAFT}*/{METRICS}"))
+    if not interrupted and (taken := [name for name in _ENTRIES if (out / name).exists()]):
+        raise CortigraspError(f"{out} holds {listing(taken)}, which a run would replace. Choose another out.")
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)

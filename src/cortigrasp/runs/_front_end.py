@@ -1,0 +1,83 @@
+"""From the `features` settings to a front end and its features."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from cortigrasp.errors import notice
+from cortigrasp.features._as_given import passthrough_front_end
+from cortigrasp.features._ecog import band_power_front_end
+from cortigrasp.features._eeg import time_domain_front_end
+from cortigrasp.features._extract import Features, extract
+from cortigrasp.features._front_end import FrontEnd
+from cortigrasp.features._ica import Cleaning, fit_ica
+from cortigrasp.features._scalp import electrode
+from cortigrasp.features._survey import Survey, survey
+from cortigrasp.io._dataset import Dataset
+from cortigrasp.runs._progress import Progress
+from cortigrasp.runs._settings import Config, as_names
+
+_LEAST_PERIODS = 3  # of a high-pass's cutoff, in a stretch that it filters
+
+
+@dataclass(frozen=True)
+class Extracted:
+    survey: Survey
+    cleaning: Cleaning | None
+    front_end: FrontEnd
+    features: Features
+
+
+def extract_features(
+    dataset: Dataset, settings: Config, seed: int, device: torch.device, progress: Progress
+) -> Extracted:
+    progress("Checking the signals", None)
+    found = survey(dataset, dataset.neural)
+    seconds = np.median([stretch.stop - stretch.start for stretch in found.stretches]) / dataset.sfreq
+    if settings.get("highpass") and seconds * settings.highpass < _LEAST_PERIODS:
+        pieces = "trials that were cut beforehand" if dataset.cut else "unbroken stretches"
+        notice(
+            f"The {settings.highpass:g} Hz high-pass runs on {pieces} of about {seconds:.1f} s, where it "
+            "removes much of the slow signal. Set features.highpass=null, or filter the continuous data "
+            "before cutting."
+        )
+    cleaning = None
+    if settings.get("ica"):
+        progress("Fitting ICA", None)
+        options = {"n_components": settings.ica_components, "exclude": settings.ica_exclude, "seed": seed}
+        cleaning = fit_ica(dataset, found.channels, found.stretches, **options)
+    front_end = build_front_end(dataset, found.channels, settings, cleaning).to(device)
+    features = extract(
+        dataset, found.stretches, front_end, progress=lambda share: progress("Computing features", share)
+    )
+    return Extracted(found, cleaning, front_end, features)
+
+
+def build_front_end(
+    dataset: Dataset, channels: Sequence[str], settings: Config, cleaning: Cleaning | None
+) -> FrontEnd:
+    if settings.kind == "as_given":
+        return passthrough_front_end(channels, dataset.sfreq)
+    options = {key: value for key, value in settings.items() if key != "kind" and not key.startswith("ica")}
+    options["notch"] = dataset.line_freq if settings.notch == "auto" else settings.notch
+    for key in ("lmp", "average_reference", "causal", "detrend", "differentiate"):
+        if key in options:
+            options[key] = bool(options[key])
+    if settings.kind == "band_power":
+        return band_power_front_end(channels, dataset.sfreq, **options)
+    unwanted = set(map(electrode, as_names(options.pop("drop"))))
+    options.update(
+        dropped=[name for name in channels if electrode(name) in unwanted], delay=settings.delay or 0.0
+    )
+    front_end = time_domain_front_end(
+        channels, dataset.sfreq, cleaning=cleaning.matrix if cleaning else None, **options
+    )
+    if cleaning:
+        front_end.steps.insert(
+            0,
+            f"ICA, fitted without the targets on the whole recording, removed {len(cleaning.removed)} "
+            "component(s).",
+        )
+    return front_end

@@ -1,0 +1,65 @@
+"""What a task is given, and what it gives back."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+
+from cortigrasp.decoders._chain import Chain, ChainFacts
+from cortigrasp.io._dataset import Dataset
+from cortigrasp.report._layout import Layout, find_layout
+from cortigrasp.report._page import Section, Table, Verdict
+from cortigrasp.runs._front_end import Extracted
+from cortigrasp.runs._progress import Progress
+from cortigrasp.runs._settings import Config
+from cortigrasp.training._log import RunLog
+
+
+@dataclass(frozen=True)
+class Job:
+    config: Config
+    dataset: Dataset
+    decoder: Any
+    device: torch.device
+    simulated: bool
+    versions: dict[str, str]
+    log: RunLog
+    progress: Progress
+
+    @property
+    def published(self) -> bool:
+        return self.config.protocol == "published"
+
+    def layout(self, channels: list[str]) -> Layout | None:
+        intracranial = any(self.dataset.types.get(name) in ("ecog", "seeg", "dbs") for name in channels)
+        return find_layout(channels, self.dataset.positions, intracranial)
+
+    def facts(
+        self, extracted: Extracted, names: list[str], units: list[str], outputs: torch.Tensor
+    ) -> ChainFacts:
+        """Describe a chain whose outputs on its training data are `outputs`."""
+        return ChainFacts(
+            units=[self.dataset.units.get(name, "") for name in extracted.survey.channels],
+            input_scale=extracted.survey.scale.tolist(),
+            target_names=names,
+            target_units=units,
+            output_scale=np.percentile(outputs.abs().cpu().numpy(), 95, axis=0).tolist(),
+            simulated=self.simulated,
+            versions=self.versions,
+        )
+
+
+@dataclass
+class Outcome:
+    """`steps` says what was done after the front end, and `leaks` which of it saw test data."""
+
+    extracted: Extracted
+    chain: Chain
+    metrics: dict[str, Any]
+    predictions: dict[str, Any]
+    verdict: Verdict
+    summary: Table
+    sections: list[Section]
+    steps: list[str]
+    leaks: list[str] = field(default_factory=list)

@@ -1,0 +1,115 @@
+"""From the `targets` settings to the values that are decoded."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cortigrasp.errors import CortigraspError, listing
+from cortigrasp.features._motor_synergies import HAND_CHANNELS, MOTORS_TO_SYNERGIES, SYNERGY_NAMES
+from cortigrasp.features._targets import (
+    EMG_HIGHPASS,
+    emg_envelope,
+    over_known,
+    signal_to_error,
+    smooth,
+    velocity,
+)
+from cortigrasp.io._dataset import Dataset
+from cortigrasp.runs._channels import match_names
+from cortigrasp.runs._settings import Config, as_names
+
+
+@dataclass(frozen=True)
+class Targets:
+    """`values` holds (samples, targets) for each segment. `signal_to_error` is what the low-pass cost, in dB."""
+
+    names: list[str]
+    units: list[str]
+    values: list[NDArray[np.float64]]
+    steps: list[str]
+    signal_to_error: dict[str, float]
+
+
+def default_targets(settings: Config) -> list[str] | None:
+    return list(HAND_CHANNELS) if settings.synergies == "hand" else None
+
+
+def prepare_targets(dataset: Dataset, settings: Config) -> Targets:
+    names, sfreq = dataset.targets, dataset.sfreq
+    if not names:
+        others = [name for name in dataset.types if name not in dataset.neural] or dataset.neural[::-1]
+        raise CortigraspError(
+            "There is nothing to decode. Name the behaviour in data.targets (the file has "
+            f"{listing(others)}), or give its own file as data.target_path."
+        )
+    units = [dataset.units.get(name, "") for name in names]
+    columns = np.concatenate([segment.targets for segment in dataset.segments]).T
+    edges = np.cumsum([segment.n_samples for segment in dataset.segments])[:-1]
+    bad = np.concatenate([segment.bad for segment in dataset.segments])
+    columns[:, bad] = np.nan
+    muscles, ratios = _muscles(dataset, settings), {}
+
+    def changed(column: NDArray[np.float64], operation: partial[NDArray[np.float64]]) -> NDArray[np.float64]:
+        return np.concatenate([over_known(part, operation) for part in np.split(column, edges)])
+
+    for index, (name, column) in enumerate(zip(names, columns, strict=True)):
+        _check_varies(name, column)
+        if name in muscles:
+            column[:] = changed(column, partial(emg_envelope, sfreq=sfreq))
+            continue
+        if settings.lowpass:
+            filtered = changed(column, partial(smooth, sfreq=sfreq, lowpass=settings.lowpass))
+            ratios[name] = signal_to_error(column, filtered)
+            column[:] = filtered
+        if settings.velocity:
+            column[:] = changed(column, partial(velocity, sfreq=sfreq))
+            units[index] = f"{units[index] or '1'}/s"
+
+    steps = [
+        f"{listing(muscles)}: EMG envelope (50 Hz high-pass, rectifier, 5 Hz low-pass; zero-phase)."
+    ] * bool(muscles)
+    if ratios:
+        steps.append(
+            f"Targets low-passed at {settings.lowpass:g} Hz, zero-phase; signal-to-error ratio "
+            f"{np.mean(list(ratios.values())):.1f} dB on average."
+        )
+    if settings.velocity and len(muscles) < len(names):
+        steps.append("Targets differentiated to velocity.")
+    values = columns.T
+    if settings.synergies == "hand":
+        if len(names) != len(HAND_CHANNELS):
+            raise CortigraspError(
+                f"The hand's synergies need its five motors in the order {listing(HAND_CHANNELS)}, but "
+                f"data.targets gives {listing(names)}. To decode those as they are, set targets=as_given."
+            )
+        values, names, units = values @ MOTORS_TO_SYNERGIES, list(SYNERGY_NAMES), units[:2]
+        steps.append("The five motors were mapped to the two fixed synergies.")
+    return Targets(names, units, np.split(values, edges), steps, ratios)
+
+
+def _muscles(dataset: Dataset, settings: Config) -> list[str]:
+    if settings.envelope == "auto":
+        muscles = [
+            name for name in dataset.targets if dataset.types.get(name) == "emg" or "emg" in name.casefold()
+        ]
+    elif settings.envelope is True:
+        muscles = dataset.targets
+    else:
+        muscles = match_names(as_names(settings.envelope), dataset.targets, "targets.envelope")
+    if muscles and dataset.sfreq < 2.5 * EMG_HIGHPASS:
+        raise CortigraspError(
+            f"The EMG envelope of {listing(muscles)} needs a rate of at least {2.5 * EMG_HIGHPASS:g} Hz, not "
+            f"{dataset.sfreq:g}. If it is an envelope already, set targets.envelope=false."
+        )
+    return muscles
+
+
+def _check_varies(name: str, column: NDArray[np.float64]) -> None:
+    known = column[np.isfinite(column)]
+    if not len(known) or known.min() == known.max():
+        fault = f"constant ({known[0]:g} throughout)" if len(known) else "all NaN or annotated as bad"
+        raise CortigraspError(
+            f"The target {name!r} is {fault}, so it cannot be decoded. Choose others with data.targets."
+        )

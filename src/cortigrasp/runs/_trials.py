@@ -1,0 +1,49 @@
+"""From the `trials` settings to movements."""
+
+from collections import Counter
+
+import numpy as np
+
+from cortigrasp.errors import CortigraspError, notice
+from cortigrasp.features._trials import Movement, from_cuts, from_events, from_speed, from_switch
+from cortigrasp.io._dataset import Dataset
+from cortigrasp.runs._settings import Config, as_names
+
+
+def find_movements(dataset: Dataset, config: Config, required: bool = False) -> list[Movement] | None:
+    """Return the movements, or None where the data are to be cut into contiguous blocks instead."""
+    settings, labels = config.trials, as_names(config.data.labels)
+    source = settings.source
+    if source in ("none", "auto") and dataset.cut:
+        return from_cuts(dataset, labels)
+    if source == "none" and not (labels or required):
+        return None
+    if source == "speed":
+        movements = from_speed(dataset, settings.threshold)
+    elif source == "switch" or (source == "auto" and settings.channel):
+        movements = from_switch(dataset, settings.channel)
+        movements = [movement for movement in movements if not labels or movement.label in labels]
+    else:
+        movements = from_events(dataset, labels, as_names(settings.offset))
+    if settings.duration:
+        movements = [movement._replace(offset=movement.onset + settings.duration) for movement in movements]
+    asked = required or labels or source != "auto" or settings.offset or settings.duration or settings.channel
+    if not asked and all(np.isnan(movement.offset) for movement in movements):
+        found = f"its {len(movements)} events have no offsets" if movements else "it has no events"
+        notice(f"The recording was cut into contiguous blocks, not trials: {found}. See the trials settings.")
+        return None
+    if not movements:
+        what = {"speed": "no movement in the targets' speed", "switch": f"no change in {settings.channel}"}
+        raise CortigraspError(
+            f"No trials were found: there are {what.get(source, 'no events')}. Give data.events_path, or "
+            "find them by trials=switch with trials.channel=NAME, or by trials=speed."
+        )
+    return movements
+
+
+def describe_trials(labels: list[str], dropped: Counter[str]) -> str:
+    kinds = Counter(filter(None, labels))
+    by_kind = f" ({', '.join(f'{count} {label}' for label, count in sorted(kinds.items())[:12])})" * bool(
+        kinds
+    )
+    return f"{len(labels)} trials were used{by_kind}, and {dropped.total()} dropped."
