@@ -104,7 +104,7 @@ class SimpleMKL(ClassifierMixin, BaseEstimator, nn.Module):
         return _like(self._probabilities(X), X)
 
     def decision_function(self, X: Any) -> Any:
-        """As in SVC: for two classes the margin of `classes_[1]`, else votes plus a confidence below 1/3."""
+        """As in SVC: for two classes the margin of `classes_[1]`, else votes plus a small confidence."""
         margins = torch.cat([self.model.margins(rows) for rows in self._rows(X)])
         if len(self.classes_) == 2:
             return _like(-margins[:, 0], X)

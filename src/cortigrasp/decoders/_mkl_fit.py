@@ -58,8 +58,11 @@ def at_rough_precision(kernels: Tensor, costs: Tensor) -> Tensor:
     return kernels.float() if costs.sum(-1).max() * torch.finfo(torch.float32).eps < 0.01 else kernels
 
 
-def fit_batch(features: Tensor, labels: Tensor, settings: MklSettings) -> MklFit:
-    """Fit one classifier for each entry of features (batch, trials, features)."""
+def fit_batch(features: Tensor, labels: Tensor, settings: MklSettings, calibrate: bool = True) -> MklFit:
+    """Fit one classifier for each entry of features (batch, trials, features).
+
+    Without `calibrate`, a single penalty needs no inner fits, and the slope is 1.
+    """
     kernels = make_kernels(features, settings)
     batch = torch.arange(len(kernels), device=kernels.device)
     filled = [bool(group) for group in settings.groups]
@@ -69,15 +72,21 @@ def fit_batch(features: Tensor, labels: Tensor, settings: MklSettings) -> MklFit
         kept = best_aligned_widths(kernels, labels, sum(filled), settings.n_widths)
         kernels, places = kernels[batch.unsqueeze(1), kept], places.gather(1, kept)
 
-    penalty, slope = _tune(kernels, labels, settings)
-    machines = _fit_machines(kernels, labels, penalty.unsqueeze(1), settings, settings.tol)
+    if calibrate or len(settings.penalties) > 1:
+        penalty, slope, start = _tune(kernels, labels, settings)
+    else:
+        slope, start = kernels.new_ones(len(kernels)), None
+        penalty = slope * settings.penalties[0]
+    if settings.tol >= _INNER_GAP:
+        kernels = at_rough_precision(kernels, penalty.max() * trial_weights(labels, settings, kernels))
+    machines = _fit_machines(kernels, labels, penalty.unsqueeze(1), settings, settings.tol, start)
 
     weights = kernels.new_zeros(len(kernels), len(filled) * len(settings.widths))
     return MklFit(
         coefficients=machines.coefficients[:, 0],
         intercepts=machines.intercepts[:, 0],
         kernel_weights=weights.scatter_(1, places, machines.weights[:, 0]).unflatten(1, (len(filled), -1)),
-        margins=machines.margins(kernels)[:, 0],
+        margins=machines.margins(kernels)[:, 0].to(features.dtype),
         slope=slope,
         penalty=penalty,
         objective=machines.objective[:, 0],
@@ -106,7 +115,12 @@ def require_solved(machines: Machines) -> Machines:
 
 
 def _fit_machines(
-    kernels: Tensor, labels: Tensor, penalties: Tensor, settings: MklSettings, tol: float
+    kernels: Tensor,
+    labels: Tensor,
+    penalties: Tensor,
+    settings: MklSettings,
+    tol: float,
+    start: tuple[Tensor, Tensor] | None = None,
 ) -> Machines:
     """penalties: (batch or 1, penalties)."""
     costs = penalties.to(kernels.dtype).unsqueeze(-1) * trial_weights(labels, settings, kernels).unsqueeze(1)
@@ -114,8 +128,10 @@ def _fit_machines(
         labellings = labels.unsqueeze(1)
         weights = weights_from_alignment(alignment(kernels, labellings)).expand(-1, costs.shape[1], -1)
         return require_solved(fit_kernel_ridge(kernels, weights, labellings, costs, settings.n_classes))
+    if start is not None:
+        start = start[0].to(kernels.dtype), start[1].to(kernels.dtype)
     return require_solved(
-        fit_svms(kernels, labels, costs, settings.n_classes, tol=tol, max_iter=settings.max_iter)
+        fit_svms(kernels, labels, costs, settings.n_classes, tol=tol, max_iter=settings.max_iter, start=start)
     )
 
 
@@ -127,24 +143,33 @@ def _inner_folds(labels: Tensor, n_classes: int) -> Tensor:
     return torch.where(has_company, turn % _INNER_FOLDS, -1)
 
 
-def _tune(kernels: Tensor, labels: Tensor, settings: MklSettings) -> tuple[Tensor, Tensor]:
-    """The penalty that is most accurate on inner folds (the lowest of a tie), and its calibration slope."""
+def _tune(
+    kernels: Tensor, labels: Tensor, settings: MklSettings
+) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor]]:
+    """The penalty that is most accurate on inner folds (the lowest of a tie), and its calibration slope.
+
+    The mean of its inner solutions comes last, as a warm start.
+    """
     folds = _inner_folds(labels, settings.n_classes)
     penalties = kernels.new_tensor(settings.penalties)
     signs = pair_signs(settings.n_classes, kernels)
     importance = trial_weights(labels, settings, kernels)
     rough = at_rough_precision(kernels, penalties[-1] * importance)
     margins = kernels.new_zeros(len(labels), len(penalties), labels.shape[1], len(signs))
+    fits = []
     for fold in range(_INNER_FOLDS):
         held_out = folds == fold
         machines = _fit_machines(
             rough, labels.masked_fill(held_out, -1), penalties[None], settings, _INNER_GAP
         )
         margins = torch.where(held_out[:, None, :, None], machines.margins(rough), margins)
+        fits.append(machines)
     importance = importance * (folds >= 0)
     correct = count_votes(margins, signs).argmax(-1) == labels.unsqueeze(1)
     scores = (correct * importance.unsqueeze(1)).sum(-1)
     # Equal sums of weights can differ in their last digit.
     best = (scores >= scores.amax(-1, keepdim=True) * (1 - 1e-6)).byte().argmax(-1)
-    chosen = margins[torch.arange(len(labels), device=labels.device), best]
-    return penalties[best], fit_slope(chosen, signs, labels, importance)
+    chosen = torch.arange(len(labels), device=labels.device), best
+    coefficients = torch.stack([fit.coefficients[chosen] for fit in fits], 1).mean(1, keepdim=True)
+    weights = torch.stack([fit.weights[chosen] for fit in fits], 1).mean(1, keepdim=True)
+    return penalties[best], fit_slope(margins[chosen], signs, labels, importance), (coefficients, weights)

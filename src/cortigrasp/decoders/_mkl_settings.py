@@ -164,7 +164,7 @@ def _class_weights(given: Any, classes: list[Any]) -> list[float] | None:
     unknown = [key for key in given if key not in known]
     if unknown:
         raise CortigraspError(
-            f"class_weight names {listing(unknown)}, which the labels lack. The classes are {listing(classes)}."
+            f"class_weight names {listing(unknown)}, but the classes are {listing(classes)}."
         )
     by_class = {known[key]: weight for key, weight in given.items()}
     return _positive_numbers("class_weight", [by_class.get(label, 1.0) for label in classes])

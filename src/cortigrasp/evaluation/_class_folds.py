@@ -32,9 +32,7 @@ def stratified_folds(codes: np.ndarray, classes: np.ndarray, n_folds: int, seed:
     """The fold in which each trial is tested."""
     counts = np.bincount(codes)
     if counts.min() < n_folds:
-        scarce = [
-            f"{label} has {count}" for label, count in zip(classes, counts, strict=True) if count < n_folds
-        ]
+        scarce = [f"{classes[code]} has {counts[code]}" for code in np.flatnonzero(counts < n_folds)]
         fewer = f"Use at most {counts.min()} folds, or leave" if counts.min() > 1 else "Leave"
         raise CortigraspError(
             f"{n_folds} folds need at least {n_folds} trials of each class, but {listing(scarce)}. "
@@ -73,7 +71,7 @@ class FoldedTrials:
     scale_on_all: bool
     advance: Callable[[int], None]
 
-    def classify(self, codes: np.ndarray) -> HeldOut:
+    def classify(self, codes: np.ndarray, calibrate: bool = False) -> HeldOut:
         """Tune and fit the classifier in every fold at every time."""
         times, training = self._problems()
         labels = torch.where(training, torch.as_tensor(codes, device=training.device), -1)
@@ -83,7 +81,7 @@ class FoldedTrials:
         for time, train, seen in zip(
             times.split(size), training.split(size), labels.split(size), strict=True
         ):
-            fit = fit_batch(self._standardised(time, train), seen, self.settings)
+            fit = fit_batch(self._standardised(time, train), seen, self.settings, calibrate)
             probabilities = class_probabilities(fit.margins, signs, fit.slope[:, None, None])
             parts.append((probabilities * ~train.unsqueeze(-1), fit.kernel_weights, fit.penalty, fit.gap))
             self.advance(len(time))

@@ -23,7 +23,7 @@ from cortigrasp.evaluation._information import (
 _CHANCE_METHODS = {
     "closed_form": (
         "Kernel ridge with learned kernel weights was fitted to each shuffle of the labels, and to the true "
-        "labels. The lower of its peak and the classifier's was tested against each shuffle's own peak."
+        "labels. The lower of its peak and the classifier's was tested against each shuffle's peak."
     ),
     "refit": (
         "The classifier was tuned and fitted anew for each shuffle of the labels. Its peak was tested against "
@@ -56,7 +56,7 @@ class TimeCourse:
     labels: np.ndarray  # (trials,)
     folds: np.ndarray  # (trials,): the fold that tested each trial
     predictions: np.ndarray  # (times, trials), as labels
-    probabilities: np.ndarray  # (times, trials, classes)
+    probabilities: np.ndarray | None  # (times, trials, classes)
     confusion: np.ndarray  # (times, true class, predicted class)
     accuracy: np.ndarray  # (times,)
     accuracy_folds: np.ndarray  # (times, folds)
@@ -84,6 +84,7 @@ def time_course(
     seed: int = 0,
     protocol: str = "strict",
     chance_method: str = "closed_form",
+    calibrate: bool = True,
     device: str | torch.device | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> TimeCourse:
@@ -91,6 +92,7 @@ def time_course(
 
     Features are standardised on each fold's training trials, or on all trials if the protocol is
     'published'. All times share their folds and shuffles. The classifier itself is left as it is.
+    Without `calibrate` there are no probabilities, and a single C needs no inner fits.
     """
     _check_choice("protocol", protocol, ("strict", "published"))
     _check_choice("chance_method", chance_method, tuple(_CHANCE_METHODS))
@@ -108,7 +110,7 @@ def time_course(
         features, folds, settings, published, _counter(progress, passes * len(features) * n_folds)
     )
 
-    held_out = trials.classify(codes)
+    held_out = trials.classify(codes, calibrate)
     report_convergence(held_out.gap, settings)
     probabilities, kernel_weights, penalties, gaps = (part.cpu().numpy() for part in held_out)
     predictions = probabilities.argmax(-1)
@@ -125,7 +127,7 @@ def time_course(
         labels=classes[codes],
         folds=folds,
         predictions=classes[predictions],
-        probabilities=probabilities,
+        probabilities=probabilities if calibrate else None,
         confusion=confusion,
         accuracy=accuracy(confusion),
         accuracy_folds=accuracy(by_fold),

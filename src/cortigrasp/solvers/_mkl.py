@@ -60,7 +60,7 @@ def solve_mkl(
     kernels: (problems, machines, kernels, trials, trials).
     signs: (problems, machines, trials), +1 or -1, or 0 for padding. Every machine needs both signs.
     bounds: (problems, machines, penalties, trials), each trial's positive C.
-    start: feasible coefficients and weights of a like problem, shaped as in the solution.
+    start: coefficients and weights of a like problem, shaped as in the solution.
 
     A problem that is done stands still, so its answer does not depend on the rest of the batch.
     """
@@ -101,7 +101,7 @@ def _total(values: Tensor) -> Tensor:
 
 
 def _best_intercepts(errors: Tensor, signs: Tensor, bounds: Tensor) -> Tensor:
-    """The intercept of least hinge loss: a weighted median. Of a range it takes the middle, as libsvm does."""
+    """The intercept of least hinge loss: a weighted median. Of a range, the middle, as in libsvm."""
     corners, order = errors.sort(-1)
     costs = bounds * signs.abs()
     slopes = costs.gather(-1, order).cumsum(-1) - (costs * (signs > 0)).sum(-1, keepdim=True)
@@ -114,15 +114,21 @@ def _first_point(
     signs: Tensor, bounds: Tensor, n_kernels: int, start: tuple[Tensor, Tensor] | None
 ) -> _Point:
     """A feasible point well inside the limits."""
-    limits = (bounds / 2).clamp(max=_LARGEST_FIRST_DUAL)
-    positive, negative = ((limits * (signs == sign)).sum(-1, keepdim=True) for sign in (1, -1))
-    duals = limits * torch.minimum(positive, negative) / torch.where(signs > 0, positive, negative)
+    duals = _equal_sides((bounds / 2).clamp(max=_LARGEST_FIRST_DUAL), signs)
     weights = torch.ones_like(bounds[:, :1, :, :1]).expand(-1, -1, -1, n_kernels) / n_kernels
     if start is not None:
-        duals = torch.lerp(signs * start[0], duals, _COLD_SHARE)
+        warm = (signs * start[0]).clamp(min=0).minimum(bounds)
+        duals = _equal_sides(torch.lerp(warm, duals, _COLD_SHARE), signs)
         weights = torch.lerp(start[1].unsqueeze(1), weights, _COLD_SHARE)
+        weights = weights / _total(weights)
     room = torch.stack([duals, bounds - duals])
     return _Point(room, torch.zeros_like(room), weights, torch.zeros_like(weights))
+
+
+def _equal_sides(duals: Tensor, signs: Tensor) -> Tensor:
+    """Shrink the heavier class, so that the signed coefficients sum to zero."""
+    positive, negative = ((duals * (signs == sign)).sum(-1, keepdim=True) for sign in (1, -1))
+    return duals * torch.minimum(positive, negative) / torch.where(signs > 0, positive, negative)
 
 
 def _shares(real: Tensor, n_kernels: int) -> tuple[Tensor, Tensor]:

@@ -40,7 +40,7 @@ def pair_signs(n_classes: int, like: Tensor) -> Tensor:
 
 
 def count_votes(margins: Tensor, signs: Tensor) -> Tensor:
-    """Margins (..., pairs) give votes (..., classes). Their argmax takes the first of a tie, as libsvm does."""
+    """Margins (..., pairs) give votes (..., classes). argmax takes the first of a tie, as libsvm does."""
     first_wins = (margins > 0).to(margins.dtype)
     return first_wins @ signs.clamp(min=0) + (first_wins - 1) @ signs.clamp(max=0)
 

@@ -20,7 +20,7 @@ def fit_svms(
 
     kernels: (batch, kernels, trials, trials). labels: (batch, trials), where -1 leaves a trial out; every
     class must be there. costs: (batch, penalties, trials), each trial's C.
-    start: feasible coefficients and weights to warm-start from, shaped as in `Machines`.
+    start: coefficients and weights to warm-start from, shaped as in `Machines`.
     """
     n_batch, n_kernels, n_trials, _ = kernels.shape
     first, second = class_pairs(n_classes, labels.device).unsqueeze(-1)
