@@ -1,6 +1,6 @@
 """The multiple-kernel classifier of single trials."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -40,6 +40,7 @@ class SimpleMKL(ClassifierMixin, BaseEstimator, nn.Module):
     """
 
     model: KernelClassifier
+    get_params: Callable[..., dict[str, Any]]  # mypy would take it for a tensor of nn.Module
 
     def __init__(
         self,
@@ -149,7 +150,7 @@ class SimpleMKL(ClassifierMixin, BaseEstimator, nn.Module):
         features = as_features(X, ("trials", "features"), self._fitted().widths.device)
         if features.shape[1] != self.n_features_in_:
             raise CortigraspError(
-                f"X has {features.shape[1]} features, but the classifier was fitted on {self.n_features_in_}. "
+                f"X has {features.shape[1]} features, but the fit had {self.n_features_in_}. "
                 "Give the same columns in the same order."
             )
         return features.split(_ROWS_AT_ONCE)

@@ -46,7 +46,7 @@ def stratified_folds(codes: np.ndarray, classes: np.ndarray, n_folds: int, seed:
 
 
 def shuffle_within_folds(codes: np.ndarray, folds: np.ndarray, n_shuffles: int, seed: int) -> np.ndarray:
-    """(shuffles, trials). Labels stay in their fold, so every shuffle is stratified as the true labels are."""
+    """(shuffles, trials). Labels stay in their fold, so every shuffle stays stratified."""
     generator = np.random.default_rng(seed)
     shuffles = np.tile(codes, (n_shuffles, 1))
     for fold in np.unique(folds):
@@ -107,8 +107,10 @@ class FoldedTrials:
             weights = weights_from_alignment(alignment(training, seen))
             signs, size, winners = pair_signs(settings.n_classes, kernels), self._batch_size(2), []
             pieces = (tensor.split(size, 1) for tensor in (weights, seen, costs.to(kernels.dtype)))
-            for piece in zip(*pieces, strict=True):
-                machines = require_solved(fit_kernel_ridge(training, *piece, settings.n_classes))
+            for mixture, labelling, cost in zip(*pieces, strict=True):
+                machines = require_solved(
+                    fit_kernel_ridge(training, mixture, labelling, cost, settings.n_classes)
+                )
                 winners.append(count_votes(machines.margins(testing)[0], signs).argmax(-1))
             predictions[:, time, ~train] = torch.cat(winners)
             self.advance(1)

@@ -26,7 +26,7 @@ _CHANCE_METHODS = {
         "labels. The lower of its peak and the classifier's was tested against each shuffle's peak."
     ),
     "refit": (
-        "The classifier was tuned and fitted anew for each shuffle of the labels. Its peak was tested against "
+        "The classifier was tuned and fitted anew for each shuffle of labels. Its peak was tested against "
         "each shuffle's own peak."
     ),
 }
