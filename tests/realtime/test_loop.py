@@ -52,7 +52,7 @@ def test_bursts_and_jitter_are_no_fault_and_change_no_output(rig, fakes, tmp_pat
     [
         (np.s_[200, 1], np.nan, "nan", "NaN or infinity in C4"),
         (np.s_[200, 1], -np.inf, "nan", "NaN or infinity in C4"),
-        (np.s_[200, 2], 900.0, "amplitude", "Implausible amplitude in C3"),
+        (np.s_[200, 2], 1200.0, "amplitude", "Implausible amplitude in C3"),
         (np.s_[196:202], 0.0, "flat", "flat"),
     ],
 )
@@ -68,9 +68,10 @@ def test_a_bad_sample_stops_the_hand_and_does_not_poison_the_filters(rig, fakes,
     np.testing.assert_allclose(run.published[-198:], offline(run.decoder, source.samples[202:]))
 
 
-def test_a_large_steady_offset_is_no_fault(rig, fakes):
+def test_an_offset_a_drift_and_a_blink_are_no_fault(rig, fakes):
     source = fakes.Source()
     source.samples += 50_000 + 0.3 * np.arange(400)[:, None]
+    source.samples[200:235, 0] += 700 * np.hanning(35)
     run = rig(source)
     run.loop.run()
     assert run.logged("fault") == []

@@ -44,6 +44,8 @@ def test_mne_reads_outputs_and_bad_spans(rig, fakes):
     decoded = raw.get_data(["decoded_synergy_flexion", "decoded_synergy_rotation"]).T
     np.testing.assert_allclose(np.delete(decoded, np.s_[200:210], 0), run.published, rtol=1e-6)
     assert np.isnan(decoded[200:210]).all()
+    # A refit that took the outputs for brain signals would score almost perfectly.
+    assert cg.read(run.loop.path).raw.get_channel_types() == ["eeg"] * 3 + ["misc"] * 7
     assert raw.get_data(["Cz"], reject_by_annotation="omit", verbose="error").shape == (1, 390)
 
 

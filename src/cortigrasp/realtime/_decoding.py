@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 from cortigrasp.decoders._matching import match_channels
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.realtime._guard import Fault, Limits, SignalGuard
+from cortigrasp.realtime._hand import TICK_SECONDS
 from cortigrasp.realtime._stream import Layout
 
 _RATE_TOLERANCE = 1e-4
 _USUAL_SPREAD = 100e-6  # volts, where no decoder says
+_QUIET_SPREAD = 20e-6
 _UNIT_REMEDY = "Give it with --unit V, --unit mV or --unit uV."
 
 
@@ -57,14 +59,18 @@ class Monitoring:
     ) -> None:
         self.picks = picks
         self._factors = factors
-        self._guard = SignalGuard(
-            [layout.channel_names[pick] for pick in picks], spread, layout.sfreq, limits
-        )
+        names = [layout.channel_names[pick] for pick in picks]
+        # A blink on a quiet channel is many times its spread, and no fault.
+        large = np.maximum(spread, _QUIET_SPREAD * (layout.volts[picks] == factors))
+        self._guard = SignalGuard(names, np.array(spread), limits.amplitude * large, layout.sfreq)
         self._sfreq = layout.sfreq
         self.reset()
 
     def reset(self) -> None:
         self._n_clean = 0
+
+    def rehearse(self) -> None:
+        """Prepare for samples that are about to come."""
 
     @property
     def seconds_to_settle(self) -> float:
@@ -109,6 +115,10 @@ class Decoding(Monitoring):
         self.output_names = list(decoder.target_names)
         self.settle_seconds = decoder.settle_seconds
         self._warm_up(len(names))
+        self._scratch = torch.zeros(
+            max(1, round(TICK_SECONDS * layout.sfreq)), len(names), dtype=torch.float64
+        )
+        self._scratch_state = decoder.initial_state()
         self._watch(layout, picks, np.where(in_volts, volts, 1.0), list(decoder.input_scale), limits)
 
     def _warm_up(self, n_channels: int) -> None:
@@ -116,6 +126,11 @@ class Decoding(Monitoring):
         self.reset()
         for n_samples in (1, 2, 20, round(self._decoder.sfreq)) * 4:
             self._decode(np.zeros((n_samples, n_channels)))
+
+    def rehearse(self) -> None:
+        """A tick of idling empties the processor's caches, and makes the next step several times slower."""
+        with self._torch.no_grad():
+            self._decoder(self._scratch, self._scratch_state)
 
     def reset(self) -> None:
         super().reset()

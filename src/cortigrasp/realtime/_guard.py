@@ -61,11 +61,12 @@ class StampGuard:
 class SignalGuard:
     """Finds values that no brain makes. Size is measured from each channel's recent level, not from zero."""
 
-    def __init__(self, names: Sequence[str], spread: Sequence[float], sfreq: float, limits: Limits) -> None:
+    def __init__(
+        self, names: Sequence[str], spread: NDArray[np.float64], highest: NDArray[np.float64], sfreq: float
+    ) -> None:
         self._names = np.array(names)
-        self._spread = np.array(spread, dtype=np.float64)
-        self._amplitude = limits.amplitude
-        self._highest = np.where(self._spread > 0, limits.amplitude * self._spread, np.inf)
+        self._spread = spread
+        self._highest = np.where(highest > 0, highest, np.inf)
         self._sfreq = sfreq
         self._level: NDArray[np.float64] | None = None
         self._n_recent = max(4, round(_FLAT_SECONDS * sfreq))
@@ -92,8 +93,8 @@ class SignalGuard:
             return None
         return Fault(
             "amplitude",
-            f"Implausible amplitude in {listing(self._names[too_large.any(axis=0)], 4)}: over "
-            f"{self._amplitude:g} times the usual spread. Check the electrodes and the stream's unit.",
+            f"Implausible amplitude in {listing(self._names[too_large.any(axis=0)], 4)}. Check the "
+            "electrodes and the stream's unit; --max-amplitude sets the limit.",
         )
 
     def _flat(self, samples: NDArray[np.float64]) -> Fault | None:

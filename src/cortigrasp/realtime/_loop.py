@@ -73,8 +73,8 @@ class Loop:
         self._heard_at: float | None = None
         self._switched = self._trusted = self._begun = False
 
-        in_volts = layout.neural.copy()
-        in_volts[self.decoding.picks] = True
+        neural = layout.neural & (layout.volts > 0)
+        neural[self.decoding.picks] = True
         about = {
             **(about or {}),
             "stream": layout.name,
@@ -84,7 +84,7 @@ class Loop:
             "simulated": self.simulated,
         }
         names = self.decoding.output_names
-        self._recorder = Recorder(out, layout, in_volts & (layout.volts > 0), names, hand is not None, about)
+        self._recorder = Recorder(out, layout, neural, names, hand is not None, about)
         self._journal = Journal(self._recorder, layout)
         self.path = self._recorder.path
 
@@ -111,7 +111,7 @@ class Loop:
 
     def _tick(self) -> None:
         try:
-            packet = self._source.pull()
+            packet = self._source.pull(self.decoding.rehearse)
         except StreamEnded as ended:
             if ended.lost:
                 self._stop(Fault("lost", f"The stream {self.layout.name!r}, or its markers, was lost."))

@@ -3,7 +3,7 @@
 import time
 import uuid
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -30,6 +30,8 @@ _VOLTS = {
 }
 _CONNECT_SECONDS = 10.0
 _MOST_SAMPLES = 4096
+_PATIENCE_SECONDS = 1.25 * TICK_SECONDS
+_READY_SECONDS = TICK_SECONDS - 0.0025
 
 
 def lsl() -> ModuleType:
@@ -102,6 +104,7 @@ class LslSource:
         self._tick = max(1, round(TICK_SECONDS * self.layout.sfreq))
         self._waiting: deque[tuple[float, str]] = deque()
         self._ending = False
+        self._heard_at = -np.inf
 
     def _connect(self, info: Any) -> Any:
         seconds = 3600 if _is_replay(info) else 360  # a fast replay runs far ahead
@@ -114,18 +117,31 @@ class LslSource:
     def now(self) -> float:
         return float(self._lsl.local_clock())
 
-    def pull(self) -> Packet:
+    def pull(self, get_ready: Callable[[], None] = lambda: None) -> Packet:
         try:
-            samples, stamps = self._pull(1.25 * TICK_SECONDS, self._tick)
-            # A fast replay is taken tick by tick, so that it plays out as it would have in real time.
-            if self.layout.speed == 1 and self._inlet.samples_available:
-                more, their_stamps = self._pull(0.0, _MOST_SAMPLES)
-                samples, stamps = np.concatenate((samples, more)), np.concatenate((stamps, their_stamps))
+            samples, stamps = self._samples(get_ready)
             if self._ending and not len(stamps):
                 raise StreamEnded(lost=False)
             return Packet(samples, stamps, self._due_markers(stamps))
         except (RuntimeError, TimeoutError) as error:
             raise StreamEnded(lost=not self._ending) from error
+
+    def _samples(self, get_ready: Callable[[], None]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        if self.layout.speed != 1:
+            # Taken tick by tick, a fast replay plays out as it would have in real time.
+            return self._pull(_PATIENCE_SECONDS, self._tick)
+        early = max(0.0, self._heard_at + _READY_SECONDS - time.monotonic())
+        parts = [self._pull(early, self._tick)]
+        if missing := self._tick - len(parts[0][1]):
+            if early:
+                get_ready()
+            parts.append(self._pull(_PATIENCE_SECONDS - early, missing))
+        if self._inlet.samples_available:
+            parts.append(self._pull(0.0, _MOST_SAMPLES))
+        samples, stamps = zip(*parts, strict=True)
+        if any(map(len, stamps)):
+            self._heard_at = time.monotonic()
+        return np.concatenate(samples), np.concatenate(stamps)
 
     def _pull(self, timeout: float, n_samples: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         # The inlet hands out its own buffers, which the next call overwrites.

@@ -25,6 +25,8 @@ from cortigrasp.simulation._grasps import HAND_CHANNELS
 
 LOG_FORMAT = 1
 SUFFIXES = (".vhdr", ".eeg", ".vmrk", ".jsonl")
+# The format has no channel types. A unit that is plainly no voltage keeps a channel out of a decoder's input.
+_NOT_NEURAL = "1,a.u."
 _FLUSH_SECONDS = 0.25
 _LONGEST_WRITE_SECONDS = 10.0
 
@@ -51,13 +53,13 @@ def refuse_to_overwrite(path: Path) -> None:
 
 
 class Recorder:
-    """Channels: the input, `decoded_*` and, with a hand, its commands. Only `in_volts` are kept as volts."""
+    """Channels: the input, `decoded_*` and, with a hand, its commands. Only `neural` ones are in volts."""
 
     def __init__(
         self,
         path: Path,
         layout: Layout,
-        in_volts: NDArray[np.bool_],
+        neural: NDArray[np.bool_],
         output_names: Sequence[str],
         has_hand: bool,
         settings: Mapping[str, Any],
@@ -66,12 +68,12 @@ class Recorder:
         self.path, data, markers, log = run_files(path)
         self.path.parent.mkdir(parents=True, exist_ok=True)
         own = [f"decoded_{name}" for name in output_names] + (list(HAND_CHANNELS) if has_hand else [])
-        channels = [
-            (name, f"{volts * 1e6:.12g},µV" if kept else "1,n/a")
-            for name, volts, kept in zip(
-                _apart(layout.channel_names, own), layout.volts, in_volts, strict=True
-            )
-        ] + [(name, "1,n/a") for name in own]
+        scales = [
+            (f"{volts * 1e6:.12g},µV" if volts else "1,n/a") if is_neural else _NOT_NEURAL
+            for volts, is_neural in zip(layout.volts, neural, strict=True)
+        ]
+        channels = [*zip(_apart(layout.channel_names, own), scales, strict=True)]
+        channels += [(name, _NOT_NEURAL) for name in own]
         with ExitStack() as files:
             self._data, self._markers, self._log = (
                 files.enter_context(file.open("xb")) for file in (data, markers, log)
