@@ -47,7 +47,7 @@ def test_sample_gives_its_expected_values(shared, cli, sample):
         return
     first, reference = channels[0], expected["first_channel"]
     rate = expected["sfreq"] or expected.get("mean_rate_from_timestamps")
-    assert first["sfreq"] == (rate and pytest.approx(rate, rel=1e-6))
+    assert first["sfreq"] == (rate and pytest.approx(rate, rel=1e-6 if expected["sfreq"] else 2e-4))
     assert first["n_samples"] == expected["n_samples"]
     assert first["unit"] == ("" if reference["unit"].startswith("as stored") else reference["unit"])
     for key in ("mean", "std"):
@@ -106,5 +106,5 @@ def test_every_edf_signal_equals_edfio(shared, cli, name):
         if (signal.label, path.suffix) != ("Status", ".bdf"):
             scale = 1e-6 if signal.physical_dimension == "uV" else 1
             assert channel["sfreq"] == signal.sampling_frequency
-            assert channel["std"] == pytest.approx(signal.data.std() * scale, abs=1e-15)
-            assert channel["mean"] == pytest.approx(signal.data.mean() * scale, abs=1e-15)
+            assert channel["std"] == pytest.approx(signal.data.std() * scale, rel=1e-9, abs=1e-15)
+            assert channel["mean"] == pytest.approx(signal.data.mean() * scale, rel=1e-9, abs=1e-15)

@@ -36,13 +36,15 @@ def contents_of_variables(
         and (stream := _stream(path, name, value, hints, matlab=format_name.startswith("MATLAB")))
     ]
     streams.sort(key=lambda stream: -stream.n_samples * len(stream.channels))
+    for stream in streams[1:]:
+        _cut_like(stream, streams[0])
     clocks = _clocks(path, streams, hints)
     streams = [stream for stream in streams if stream not in clocks]
     for stream in streams:
         _name_channels(stream, variables, streams)
         stream.sfreq = _stated_rate(stream, variables, streams)
         clock = next((c for c in clocks if c.stretches() == stream.stretches()), None)
-        if clock and str(hints.time).lower() not in ("none", "false"):
+        if clock and not hints.ignores_time:
             _use_clock(path, stream, clock, hints)
     streams = [*known, *streams]
     if hints.trial_labels is not None:
@@ -116,6 +118,8 @@ def _stream(path: Path, name: str, value: Any, hints: Hints, matlab: bool) -> St
             )
     else:
         parts = _orient_trials([value], hints)
+        if value.shape[0] == value.shape[-1] and value.ndim == 2 and not hints.axes:
+            remark = f"{name} in {path.name} is square, and is read as time x channels. Else set data.axes. "
     if len({part.shape[1] for part in parts}) > 1 or parts[0].shape[1] > MAX_CHANNELS:
         return None
     if len(parts) > 1:
@@ -127,6 +131,18 @@ def _stream(path: Path, name: str, value: Any, hints: Hints, matlab: bool) -> St
         channel.type = guess_type(name.rpartition(".")[2]) or "misc"
     trials = end_to_end([len(part) for part in parts]) if cut else ()
     return Stream(name, channels, len(values), InMemory(values), trials=trials, typed=False, remark=remark)
+
+
+def _cut_like(stream: Stream, block: Stream) -> None:
+    """Read a matrix with one row or column for each of a block's trials as one signal, cut like them."""
+    lengths = {trial.stop - trial.start for trial in block.trials}
+    shape, wanted = (stream.n_samples, len(stream.channels)), (*lengths, len(block.trials))
+    if not stream.trials and shape[1] > 1 and shape in (wanted, wanted[::-1]):
+        values = stream.read(range(shape[1]))
+        stream.source = InMemory((values.T if shape == wanted else values).reshape(-1, 1))
+        stream.channels = stream.channels[:1]
+        stream.channels[0].name = stream.name
+        stream.n_samples, stream.trials = block.n_samples, block.trials
 
 
 def _given_axes(hints: Hints) -> list[str]:
@@ -141,9 +157,10 @@ def _given_axes(hints: Hints) -> list[str]:
 
 def _orient_trials(parts: list[NDArray], hints: Hints) -> list[NDArray]:
     """Return (time, channels) arrays. Time is the axis that varies between trials, or else the longer one."""
-    if any(part.ndim == 1 or (1 in part.shape and len(parts) == 1) for part in parts):
+    matrices = [part for part in parts if part.ndim == 2 and 1 not in part.shape]
+    if not matrices:
         return [part.reshape(-1, 1) for part in parts]
-    heights, widths = ({part.shape[axis] for part in parts} for axis in (0, 1))
+    heights, widths = ({part.shape[axis] for part in matrices} for axis in (0, 1))
     n_names = {len(hints.channel_names or [])}
     if axes := _given_axes(hints):
         turn = axes.index("channels") < axes.index("time")
@@ -153,7 +170,8 @@ def _orient_trials(parts: list[NDArray], hints: Hints) -> list[NDArray]:
         turn = heights == n_names
     else:
         turn = max(widths) > max(heights)
-    return [part.T if turn else part for part in parts]
+    # Among matrices, a vector is a trial of one sample.
+    return [part.reshape(1, -1) if part.size == len(part) else part.T if turn else part for part in parts]
 
 
 def _axes_of_block(shape: tuple[int, ...], hints: Hints, matlab: bool) -> list[str]:
@@ -220,7 +238,7 @@ def _stated_rate(stream: Stream, variables: dict[str, Any], streams: list[Stream
 def _clocks(path: Path, streams: list[Stream], hints: Hints) -> list[Stream]:
     """Return the vectors that hold the time of another array's samples."""
     vectors = [stream for stream in streams if len(stream.channels) == 1]
-    if hints.time is not None and str(hints.time).lower() not in ("none", "false"):
+    if hints.time is not None and not hints.ignores_time:
         names = [stream.name for stream in vectors]
         if hints.time not in names:
             raise CortigraspError(

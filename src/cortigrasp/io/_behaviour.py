@@ -5,11 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.io._clocks import Link, link_by_length
-from cortigrasp.io._contents import Contents, Hints, Stream
+from cortigrasp.io._clocks import Link, link_by_length, with_clock_of
+from cortigrasp.io._contents import Contents, Hints, Pick, Stream
 from cortigrasp.io._event_table import read_event_table
+from cortigrasp.io._events import code_events, holds_codes
 from cortigrasp.io._open import open_file
-from cortigrasp.io._stamps import epoch_unit
+from cortigrasp.io._stamps import epoch_unit, seconds_per
 from cortigrasp.recording import Event
 
 
@@ -28,20 +29,32 @@ def link_files(
         if not link.by_sample:
             notice(f"{name} lasts as long as {contents.path.name}, and is taken to start with it.")
         return link
+    same_rate = abs((stream.sfreq or 0) / (neural.sfreq or 1) - 1) < 1e-3
+    if (
+        neural.times is None
+        and same_rate
+        and stream.n_samples == neural.n_samples
+        and not behaviour.format.startswith("BIDS")
+    ):
+        if stream.span[0] != neural.span[0]:
+            notice(
+                f"{name} has one row for each sample of {contents.path.name}, so they are paired in order."
+            )
+        return Link(by_sample=True)
     if stream.restarts or neural.restarts:
         if (stream.joins, stream.n_samples) == (neural.joins, neural.n_samples):
             return Link(by_sample=True)
         raise CortigraspError(
-            f"Time starts again within {name if stream.restarts else contents.path.name}, so its stamps do not "
-            "say where a sample belongs. Save each block as a file, or give one rising time."
+            f"Time starts again within {name if stream.restarts else contents.path.name}, so its stamps do "
+            "not say where a sample belongs. Save each block as a file, or give one rising time."
         )
     shift, how = _shift(stream.span[0], behaviour, contents, neural)
     (first, last), (begin, end) = stream.span, neural.span
     if min(last + shift, end) <= max(first + shift, begin):
         raise CortigraspError(
             f"The time stamps of {name} ({first + shift:.10g} to {last + shift:.10g} s) and of "
-            f"{contents.path.name} ({begin:.10g} to {end:.10g} s) do not overlap. If they start together, set "
-            "data.target_offset=0; if they share pulses, set data.sync and data.target_sync."
+            f"{contents.path.name} ({begin:.10g} to {end:.10g} s) do not overlap. If they start together, "
+            "set data.target_offset=0; if they share pulses, set data.sync and data.target_sync."
         )
     if neural.times is None or (stream.n_samples, stream.span) != (neural.n_samples, neural.span):
         notice(
@@ -75,6 +88,32 @@ def _shift(first: float, other: Contents | None, contents: Contents, neural: Str
     )
 
 
+def events_from_channel(pick: Pick, unit: str | None, contents: Contents, neural: Stream) -> list[Event]:
+    """Read events from a channel of codes, or from a MATLAB or NumPy vector that lists their onsets."""
+    stream, where = with_clock_of(pick.stream, neural), f"{pick.name} in {contents.path.name}"
+    if stream.sfreq is None:
+        onsets = stream.read([pick.column])[:, 0]
+        onsets = onsets[np.isfinite(onsets)]
+        first = int(contents.format.startswith("MATLAB"))
+        if scale := seconds_per(unit or ("s" if (onsets % 1).any() else "samples")):
+            onsets, how = onsets * scale, unit or "s"
+        else:
+            onsets, how = (
+                neural.span[0] + (onsets - first) / (neural.sfreq or 1),
+                f"samples counted from {first}",
+            )
+        if unit is None:
+            notice(f"{where} is read as onsets, in {how}. If that is wrong, set data.events_unit.")
+        return [Event(onset, 0.0, pick.name) for onset in onsets.tolist()]
+    events = code_events(stream, pick.column) if holds_codes(stream, pick.column) else []
+    if not events:
+        raise CortigraspError(
+            f"{where} gives no events: it is always zero, or a signal and not a series of codes. "
+            "Name another channel in data.event_channels."
+        )
+    return events
+
+
 def events_from_file(
     path: Path, hints: Hints, unit: str | None, contents: Contents, neural: Stream
 ) -> list[Event]:
@@ -102,12 +141,13 @@ def events_from_file(
         notice(f"The onsets in {path.name} are counted from the first sample of {contents.path.name}.")
     elif abs(begin) > 0.5 / rate and share_inside(begin) == share_inside(shift) > 0:
         notice(
-            f"The onsets in {path.name} are read on the clock of {contents.path.name}, which starts at {begin:g} s."
+            f"The onsets in {path.name} are read on the clock of {contents.path.name}, which starts at "
+            f"{begin:g} s."
         )
     if share_inside(shift) == 0 or (share_inside(shift) < 0.5 and not stated):
         raise CortigraspError(
             f"The onsets in {path.name} ({onsets.min():.10g} to {onsets.max():.10g} s) lie past the end of "
-            f"{contents.path.name} or before its start ({begin:.10g} to {end:.10g} s). If they are not seconds, "
-            "set data.events_unit=ms or data.events_unit=samples."
+            f"{contents.path.name} or before its start ({begin:.10g} to {end:.10g} s). If they are not "
+            "seconds, set data.events_unit=ms or data.events_unit=samples."
         )
     return [event._replace(onset=event.onset + shift) for event in events]

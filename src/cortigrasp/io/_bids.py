@@ -45,6 +45,12 @@ def is_bids(path: Path, suffixes: tuple[str, ...]) -> bool:
     return "sub" in entities and suffix in suffixes
 
 
+def is_bids_table(path: Path) -> bool:
+    _, suffix, extension = parse_name(path)
+    tabular = is_bids(path, ("motion", "physio", "stim")) and extension in (".tsv", ".tsv.gz")
+    return tabular and bool(sidecars(path, suffix, ".json"))
+
+
 def find_recordings(root: Path, wanted: Mapping[str, Any]) -> list[Path]:
     """Return the runs of one subject and task. `wanted` has subject, session, task and run, or None."""
     files = sorted(file for depth in range(1, 5) for file in root.glob("*/" * (depth - 1) + "sub-*"))
@@ -113,7 +119,8 @@ def apply_sidecars(contents: Contents, hints: Hints) -> None:
             notice(f"The channels.tsv of {path.name} lists {listing(strangers)}, which the recording lacks.")
         else:
             notice(
-                f"{path.name} and its channels.tsv name the channels differently; those of the table are used."
+                f"{path.name} and its channels.tsv name the channels differently; those of the table are "
+                "used."
             )
             for row, channel in zip(rows, channels.values(), strict=True):
                 channel.name = row["name"]

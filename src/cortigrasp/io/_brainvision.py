@@ -1,4 +1,4 @@
-"""BrainVision. MNE reads binary samples and positions; text samples and markers are read here.
+"""BrainVision. MNE reads binary samples; text samples and markers are read here.
 
 MNE cannot read text in vectorised order, and drops the markers past the end that betray a truncated file.
 """
@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.io._channels import make_channel
+from cortigrasp.io._channels import HEAD_RADIUS, make_channel
 from cortigrasp.io._contents import Channel, Contents, Hints, InMemory, Stream
 from cortigrasp.io._events import is_join
 from cortigrasp.io._limits import (
@@ -42,6 +42,8 @@ def read_brainvision(path: Path, hints: Hints) -> Contents:
     sfreq = check_rate(path, 1e6 / (_number(path, common, "SamplingInterval") or np.inf))
     promised = int(_number(path, common, "DataPoints")) or None if "datapoints" in common else None
     channels = [_channel(path, header["channel infos"], k + 1) for k in range(count)]
+    for k, channel in enumerate(channels):
+        channel.position = _position(header["coordinates"].get(f"ch{k + 1}", ""))
     data = _companion(path, common.get("datafile", ""), (".eeg", ".dat", ".seg"))
     if data is None:
         raise CortigraspError(
@@ -106,6 +108,17 @@ def _channel(path: Path, entries: dict[str, str], number: int) -> Channel:
     return channel
 
 
+def _position(entry: str) -> np.ndarray | None:
+    """Read radius in millimetres (1 for an ideal head, 0 for none), then theta and phi in degrees."""
+    with suppress(ValueError):
+        radius, *angles = map(float, entry.split(","))
+        theta, phi = np.radians(angles)
+        if radius > 0 and np.isfinite([radius, theta, phi]).all():
+            direction = [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)]
+            return np.array(direction) * (HEAD_RADIUS if radius == 1 else radius / 1000)
+    return None
+
+
 def _companion(path: Path, named: str, suffixes: tuple[str, ...]) -> Path | None:
     """Find a file beside the header, by the name in the header or, after a renaming, by the header's own."""
     name = re.split(r"[\\/]", named.replace("$b", path.stem))[-1]
@@ -128,7 +141,7 @@ def _binary_stream(
 ) -> Stream:
     import mne
 
-    from cortigrasp.io._raw import FromRaw, position_of
+    from cortigrasp.io._raw import FromRaw
 
     binary = header["binary infos"]
     kind = binary.get("binaryformat", "")
@@ -140,6 +153,9 @@ def _binary_stream(
     # A V-Amp stores one channel more than its header lists.
     frame = _SAMPLE_BYTES[kind] * (len(channels) + (path.suffix.lower() == ".ahdr"))
     size = data.stat().st_size
+    if promised and len(channels) > 1 and size == promised * _SAMPLE_BYTES[kind]:
+        notice(f"DataPoints in {path.name} seems to count the values of all channels together.")
+        promised = None
     if header["common infos"].get("dataorientation", "").upper() == "VECTORIZED" and (
         size % frame or size // frame != (promised or size // frame)
     ):
@@ -150,7 +166,6 @@ def _binary_stream(
         raw = mne.io.read_raw_brainvision(path, overrides=overrides, verbose="error")
     for channel, entry in zip(channels, raw.info["chs"], strict=False):
         channel.scale /= entry["cal"] * entry["range"]  # MNE has applied these already
-        channel.position = position_of(entry)
     return Stream("", channels, n_samples, FromRaw(raw, data), sfreq)
 
 

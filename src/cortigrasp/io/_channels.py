@@ -6,6 +6,7 @@ import unicodedata
 from cortigrasp.io._contents import Channel
 
 BRAIN_TYPES = ("ecog", "eeg", "seeg", "dbs")
+HEAD_RADIUS = 0.095
 METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6}
 
 _VOLTS = {"": 1.0, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "mu": 1e-6, "micro": 1e-6, "n": 1e-9, "nano": 1e-9}

@@ -1,7 +1,8 @@
 """Put the channels of one stream on the samples of another."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -26,12 +27,19 @@ def lengths(stream: Stream) -> list[int]:
     return [stop - start for start, stop in stream.stretches()]
 
 
+def with_clock_of(stream: Stream, neural: Stream) -> Stream:
+    """Lend the neural clock to a stream of the same length that has none."""
+    if stream.sfreq is not None or stream.n_samples != neural.n_samples:
+        return stream
+    return replace(stream, sfreq=neural.sfreq, start=neural.start, times=neural.times, joins=neural.joins)
+
+
 def link_by_length(stream: Stream, neural: Stream, what: str) -> Link:
     """Link two streams that have no common clock, if they plainly start and end together."""
-    if stream.trials and len(stream.trials) != len(neural.trials):
+    if len(stream.trials) != len(neural.trials) and (stream.trials or stream.n_samples != neural.n_samples):
         raise CortigraspError(
-            f"{what} has {len(stream.trials)} trials, and the neural data have {len(neural.trials)}. "
-            "Give one array for each trial, or two continuous signals; data.axes says how arrays are laid out."
+            f"{what} has {len(stream.trials)} trials, and the neural data have {len(neural.trials)}. Give "
+            "one array for each trial, or two continuous signals; data.axes says how arrays are laid out."
         )
     own, wanted = (lengths(s) if stream.trials else [s.n_samples] for s in (stream, neural))
     rate = neural.sfreq or 1.0
@@ -40,10 +48,11 @@ def link_by_length(stream: Stream, neural: Stream, what: str) -> Link:
         return Link(by_sample=True)
     for k, (n_own, n_wanted) in enumerate(zip(own, wanted, strict=True)):
         trial = f" in trial {k + 1}" if stream.trials else ""
-        if (stream.sfreq is None or (neural.trials and not stream.trials)) and n_own != n_wanted:
+        if stream.sfreq is None and n_own != n_wanted:
             raise CortigraspError(
                 f"{what} has {n_own:,} samples{trial}, and the neural data have {n_wanted:,}: the lengths "
-                f"differ, and it {stream.no_rate_because}. Give its rate in data.target_sfreq, or a time column."
+                f"differ, and it {stream.no_rate_because}. Give its rate in data.target_sfreq, or a time "
+                "column."
             )
         if abs(n_own / its_rate - n_wanted / rate) > 1.001 / min(its_rate, rate) * (its_rate != rate):
             raise CortigraspError(
@@ -65,7 +74,7 @@ def place(
     stretches = stream.stretches()
     if link.by_sample:
         edges = sorted({edge for pair in stretches + neural.stretches() for edge in pair})
-        stretches = list(zip(edges, edges[1:], strict=False))
+        stretches = list(pairwise(edges))
     if prepare is not None:
         for start, stop in stretches:
             _prepare_known(values[start:stop], rate, prepare)

@@ -94,8 +94,9 @@ def check_row_lengths(path: Path, table: Table, lines: list[str], separator: str
         filled = np.isfinite(column.values) if column.values is not None else np.zeros(0, bool)
         if filled.any():
             raise CortigraspError(
-                f"Line {table.lines[filled.argmax()]} of {path.name} has more values than the {n_names} names "
-                "in the header. Name every column; with decimal commas, separate the columns by semicolons."
+                f"Line {table.lines[filled.argmax()]} of {path.name} has more values than the {n_names} "
+                "names in the header. Name every column; with decimal commas, separate the columns by "
+                "semicolons."
             )
     if separator == WHITESPACE:
         widths = np.array([len(split(lines[k - 1], separator)) for k in table.lines])
@@ -134,7 +135,8 @@ def _data_lines(path: Path, lines: list[str], separator: str, layout: Layout) ->
         footer.append(kept.pop())
     if footer:
         notice(
-            f"The end of {path.name}, from line {footer[-1] + 1} ({lines[footer[-1]][:30]!r}), is no data and is left out."
+            f"The end of {path.name}, from line {footer[-1] + 1} ({lines[footer[-1]][:30]!r}), is no data "
+            "and is left out."
         )
     if blanks and kept and blanks[0] < kept[-1]:
         notice(
@@ -176,7 +178,8 @@ def _columns(
         )
     if len(frame) != len(rows):
         raise CortigraspError(
-            f"A quoted cell in {path.name} runs over several lines. Close the quote, or remove the line break."
+            f"A quoted cell in {path.name} runs over several lines. Close the quote, or remove the line "
+            "break."
         )
     columns = []
     for k in range(width):
@@ -205,18 +208,18 @@ def _convert(path: Path, columns: list[Column], lines: NDArray, hints: Hints, se
         values = parse_numbers(cells, mark)
         unread = [row for row in np.flatnonzero(np.isnan(values)) if cells[row] not in MISSING]
         where = f"column {column.name or k + 1!r} of {path.name}"
-        if len(unread) > np.isfinite(values).sum() and len(marks[k]) < 2:
+        if len(unread) > 9 * np.isfinite(values).sum() and len(marks[k]) < 2:
             column.values = parse_dates(["" if tidy(cell) in MISSING else cell for cell in column.cells])
             column.is_date = column.values is not None
             continue
         column.values = values
         if unread:
             column.fault = (
-                f"Line {lines[unread[0]]} has {column.cells[unread[0]][:40]!r} in {where}, which is no number "
-                "like the others. Correct the cell, or leave it empty."
+                f"Line {lines[unread[0]]} has {column.cells[unread[0]][:40]!r} in {where}, which is no "
+                "number like the others. Correct the cell, or leave it empty."
             )
         elif len(proven) != 1 and (unsure := [row for row, cell in enumerate(cells) if "," in cell]):
             column.fault = (
-                f"Line {lines[unsure[0]]} has {column.cells[unsure[0]]!r} in {where}, where the comma may mark "
-                "decimals or thousands. Set data.decimal=comma or data.decimal=point."
+                f"Line {lines[unsure[0]]} has {column.cells[unsure[0]]!r} in {where}, where the comma may "
+                "mark decimals or thousands. Set data.decimal=comma or data.decimal=point."
             )

@@ -161,6 +161,10 @@ class Hints:
     trial_labels: str | None = None
     role: str = ""
 
+    @property
+    def ignores_time(self) -> bool:
+        return self.time is not None and str(self.time).lower() in ("none", "false")
+
     def key(self, name: str) -> str:
         """Return the setting's name for a message."""
         return f"data.{self.role}{name}"

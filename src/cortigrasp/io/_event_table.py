@@ -1,6 +1,7 @@
 """A table with one row an event or a trial."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -82,7 +83,8 @@ def read_event_table(path: Path, hints: Hints, unit: str | None = None) -> Event
             )
     if not known.all():
         notice(
-            f"{(~known).sum()} row(s) of {path.name} have no onset and are left out, first line {table.lines[known.argmin()]}."
+            f"{(~known).sum()} row(s) of {path.name} have no onset and are left out, first line "
+            f"{table.lines[known.argmin()]}."
         )
     labels = _labels(table.columns)
     events = [
@@ -150,4 +152,4 @@ def _labels(columns: list[Column]) -> list[str]:
 def _label(column: Column, row: int) -> str:
     if re.fullmatch(r"\d+[.,]0+", cell := column.cells[row]):  # a code that a spreadsheet made a float
         return re.split("[.,]", cell)[0]
-    return re.sub(r"^'(?=[=+\-@])", "", cell)
+    return re.sub(r"^'(?=[=+\-@])", "", " ".join(unicodedata.normalize("NFC", cell).split()))

@@ -40,12 +40,16 @@ def code_events(stream: Stream, column: int) -> list[Event]:
     ]
 
 
+def holds_codes(stream: Stream, column: int) -> bool:
+    """Tell steps from a noisy voltage, which changes with nearly every sample."""
+    probe = np.nan_to_num(stream.read([column], 0, min(stream.n_samples, 5000))[:, 0], posinf=0, neginf=0)
+    return bool(np.count_nonzero(np.diff(probe)) < 0.25 * len(probe))
+
+
 def trigger_events(stream: Stream) -> list[Event]:
-    """Return the events of the trigger channels that hold codes, and not a noisy voltage."""
+    """Return the events of the trigger channels that hold codes."""
     events = []
     for column, channel in enumerate(stream.channels):
-        if channel.type == "stim":
-            probe = stream.read([column], 0, min(stream.n_samples, 5000))[:, 0]
-            if np.count_nonzero(np.diff(np.nan_to_num(probe))) < 0.25 * len(probe):
-                events += code_events(stream, column)
+        if channel.type == "stim" and holds_codes(stream, column):
+            events += code_events(stream, column)
     return sorted(events)

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from cortigrasp.io._channels import split_unit, volts_per
-from cortigrasp.io._numbers import is_missing, looks_like_date, looks_numeric
+from cortigrasp.io._numbers import SHEET_ERROR, is_missing, looks_like_date, looks_numeric
 from cortigrasp.io._stamps import seconds_per
 from cortigrasp.io._text import SAMPLE_LINES, split
 
@@ -30,7 +30,7 @@ def is_unit(cell: str) -> bool:
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("#", "%", "//")) and not line.lstrip().upper().startswith("#N/A")
+    return line.lstrip().startswith(("#", "%", "//")) and not SHEET_ERROR.match(line.lstrip().lower())
 
 
 def find_layout(lines: list[str], separator: str) -> Layout | None:

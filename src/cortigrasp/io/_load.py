@@ -1,5 +1,6 @@
 """From files and settings to a dataset."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,12 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.io._behaviour import events_from_file, link_files
+from cortigrasp.io._behaviour import events_from_channel, events_from_file, link_files
 from cortigrasp.io._channels import plain_name
 from cortigrasp.io._clocks import Link, Prepare, place
 from cortigrasp.io._contents import Contents, Floats, Hints, Pick, Stream, by_stream
 from cortigrasp.io._dataset import Dataset
-from cortigrasp.io._events import JOIN, code_events, is_bad, is_join, trigger_events
+from cortigrasp.io._events import JOIN, is_bad, is_join, trigger_events
 from cortigrasp.io._limits import check_fits
 from cortigrasp.io._open import Paths, find_files, open_file
 from cortigrasp.io._pulses import link_by_pulses
@@ -141,7 +142,8 @@ def _one_each(paths: Paths | None, key: str, files: list[Path]) -> Sequence[Path
     found = find_files(paths, key)
     if len(found) != len(files):
         raise CortigraspError(
-            f"data.path means {len(files)} file(s), and {key} means {len(found)}. Give one for each, in the same order."
+            f"data.path means {len(files)} file(s), and {key} means {len(found)}. Give one for each, in the "
+            "same order."
         )
     return found
 
@@ -182,16 +184,16 @@ def _load(
     targets = _choose_targets(contents, behaviour, choice)
     coded = choose(contents, choice.event_channels, "data.event_channels")
     syncs = matches(contents.picks(), str(choice.sync or ""), contents.path.name, "data.sync")
-    # A column of the behaviour file's name is the same signal, recorded twice.
-    twins = [
-        p
-        for p in contents.picks()
-        if behaviour is not contents and as_list(choice.targets) and p.name in {t.name for t in targets}
-    ]
+    twins = [] if behaviour is contents else _twins(contents, targets)
     inputs = choose_inputs(contents, choice.neural, targets + twins, coded + syncs)
     neural = clock_of(contents, inputs)
     settle_rate(contents, neural, choice.hints)
     give_unit(contents, inputs, choice.unit)
+    if choice.hints.trial_labels is not None and not contents.variables:
+        raise CortigraspError(
+            f"data.trial_labels names a MATLAB or NumPy variable, and {contents.path.name} has none. Leave "
+            "it out."
+        )
     for pick in inputs + targets:
         if pick.channel.fault:
             raise CortigraspError(pick.channel.fault)
@@ -208,7 +210,9 @@ def _load(
     values = _target_values(targets, neural, links, choice.prepare, behaviour)
     _gather_events(contents, neural, coded, events_path, choice)
     if behaviour is not contents:
-        _adopt(contents, behaviour, targets, links, events_path is None and not coded)
+        for twin in twins:  # the target keeps the name
+            twin.channel.name += "-2"
+        _adopt(contents, neural, behaviour, links, events_path is None and not coded)
     recording = recording or assemble(contents, neural, links_within(contents, neural) | links)
     events = events_by_sample(contents.events, neural)
     events += [Event(join / recording.sfreq, 0.0, JOIN) for join in neural.joins]
@@ -299,12 +303,7 @@ def _gather_events(
     contents: Contents, neural: Stream, coded: list[Pick], events_path: Path | None, choice: _Choice
 ) -> None:
     """Let events that the user names replace the file's own, and triggers stand in where it has none."""
-    asked = [event for pick in coded for event in code_events(pick.stream, pick.column)]
-    if coded and not asked:
-        raise CortigraspError(
-            f"{listing(pick.name for pick in coded)} in {contents.path.name} is always zero, so it gives no "
-            "events. Name another channel in data.event_channels."
-        )
+    asked = [e for pick in coded for e in events_from_channel(pick, choice.events_unit, contents, neural)]
     if events_path is not None:
         asked += events_from_file(events_path, choice.hints, choice.events_unit, contents, neural)
         contents.sources.append(events_path)
@@ -315,8 +314,19 @@ def _gather_events(
         contents.events = marks + trigger_events(neural)
 
 
+def _twins(contents: Contents, targets: list[Pick]) -> list[Pick]:
+    """Return the channels that are named like a target in another file: one signal, recorded twice."""
+    names = {plain_name(pick.name) for pick in targets}
+    return [
+        pick
+        for pick in contents.picks()
+        if plain_name(pick.name) in names
+        and not re.fullmatch(rf"(ch|{re.escape(pick.stream.name)}_)?\d+", pick.name)
+    ]
+
+
 def _adopt(
-    contents: Contents, behaviour: Contents, targets: list[Pick], links: dict[Stream, Link], with_events: bool
+    contents: Contents, neural: Stream, behaviour: Contents, links: dict[Stream, Link], with_events: bool
 ) -> None:
     """Take over the behaviour file's sources, bad spans and, if there are no others, events."""
     contents.sources += [behaviour.path, *behaviour.sources]
@@ -326,8 +336,8 @@ def _adopt(
             while channel.name in taken:
                 channel.name += "-target"
             taken.add(channel.name)
-    stream, link = targets[0].stream, links[targets[0].stream]
-    offset = contents.streams[0].span[0] - stream.span[0] if link.by_sample else link.offset
+    stream, link = next(iter(links.items()))
+    offset = neural.span[0] - stream.span[0] if link.by_sample else link.offset
     with_events &= all(is_bad(event.label) or is_join(event.label) for event in contents.events)
     contents.events += [
         event._replace(onset=offset + link.slope * event.onset)

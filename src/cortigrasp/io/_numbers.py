@@ -33,8 +33,10 @@ MISSING = frozenset(
         "?",
         "<na>",
     }
-    | {"missing", "#n/a", "#nv", "#num!", "#value!", "#div/0!", "nat", "\\n"}
+    | {"missing", "nat", "\\n"}
 )
+SHEET_ERROR = re.compile(r"#(n/a|nv|[a-z/0]{3,6}[!?])(?!\w)")
+_TYPED = str.maketrans("０１２３４５６７８９．，－−", "0123456789.,--")
 _WORDS = {"true": "1", "false": "0"}
 _SPACES = " '’\u00a0\u202f\u2009"
 _EXPONENT = r"(?:e[+-]?\d+)?"
@@ -55,10 +57,10 @@ _HAS_CLOCK = re.compile(r"\d:\d\d")
 
 
 def tidy(cell: str) -> str:
-    cell = cell.strip().lower().replace("−", "-").removeprefix("'")
+    cell = cell.strip().lower().translate(_TYPED).removeprefix("'")
     if cell.startswith('="'):
         cell = cell[2:].rstrip('"')
-    return _WORDS.get(cell, cell)
+    return "" if SHEET_ERROR.fullmatch(cell) else _WORDS.get(cell, cell)
 
 
 def looks_numeric(cell: str) -> bool:
@@ -114,7 +116,9 @@ def _seconds(texts: pd.Series, **reading: object) -> Floats:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         dates = pd.to_datetime(texts, errors="coerce", utc=True, **reading)
-    return (dates - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy(float)
+    return (dates.dt.tz_localize(None).to_numpy("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(
+        1, "s"
+    )
 
 
 def _clock_seconds(cells: list[str]) -> Floats:

@@ -32,6 +32,8 @@ def read_numpy(path: Path, hints: Hints) -> Contents:
     if pickled:
         notice(f"Not loaded from {path.name}, since pickled objects can run code: {listing(pickled)}.")
     stored = {name: _unpack(array) for name, array in arrays.items() if array is not None}
+    if list(stored) == ["data"] and isinstance(stored["data"], dict):  # a table, as a structured array
+        stored = stored["data"]
     return contents_of_variables(path, "NumPy", stored, hints)
 
 

@@ -65,7 +65,8 @@ def find_files(paths: Paths, key: str, entities: Mapping[str, Any] | None = None
     repeated = [file for file, count in Counter(_header_of(f).resolve() for f in files).items() if count > 1]
     if repeated:
         raise CortigraspError(
-            f"{key} names {repeated[0].name} twice, so it would be tested on its own training data. Name it once."
+            f"{key} names {repeated[0].name} twice, so it would be tested on its own training data. Name it "
+            "once."
         )
     return files
 
@@ -73,7 +74,7 @@ def find_files(paths: Paths, key: str, entities: Mapping[str, Any] | None = None
 def open_file(path: Path, hints: Hints) -> Contents:
     """Read a file's header and events, and its sidecars if it has a BIDS name."""
     path = _header_of(path)
-    if _bids.is_bids(path, ("motion", "physio", "stim")):
+    if _bids.is_bids_table(path):
         contents = _bids.read_bids_table(path, hints)
     else:
         reader = _reader_of(path)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from cortigrasp.errors import CortigraspError, listing, notice, suggest
 from cortigrasp.io._behaviour import need_clock
-from cortigrasp.io._clocks import Link
+from cortigrasp.io._clocks import Link, with_clock_of
 from cortigrasp.io._contents import Contents, Floats, Stream
 from cortigrasp.io._select import matches
 
@@ -37,9 +37,10 @@ def link_by_pulses(
     match = match_pulses(own, other, max(own_step, other_step))
     start = match.offset + match.slope * stream.span[0] - neural.span[0]
     notice(
-        f"{behaviour.path.name} is aligned by {len(match.residuals)} pulses (of {len(other)}, and {len(own)} in "
-        f"{contents.path.name}): it starts at {start:.4f} s, with a drift of {(1 / match.slope - 1) * 1e6:+.1f} ppm. "
-        f"The residual is {match.residuals.std() * 1e3:.3g} ms rms, at most {abs(match.residuals).max() * 1e3:.3g} ms."
+        f"{behaviour.path.name} is aligned by {len(match.residuals)} pulses (of {len(other)}, and "
+        f"{len(own)} in {contents.path.name}): it starts at {start:.4f} s, with a drift of "
+        f"{(1 / match.slope - 1) * 1e6:+.1f} ppm. The residual is {match.residuals.std() * 1e3:.3g} ms rms, "
+        f"at most {abs(match.residuals).max() * 1e3:.3g} ms."
     )
     return Link(match.offset, match.slope)
 
@@ -48,17 +49,13 @@ def _pulses(contents: Contents, main: Stream, word: str, key: str) -> tuple[Floa
     """Return the times of a channel's pulses or of the events with a label, and their resolution."""
     picks = matches(contents.picks(), word, contents.path.name, key)
     if len(picks) == 1:
-        stream = picks[0].stream
-        if stream.sfreq is None:
-            if stream.n_samples != main.n_samples:
-                raise CortigraspError(f"{word} in {contents.path.name} has no rate. Name another in {key}.")
-            clock = main
-        else:
-            clock = stream
-        edges = _leading_edges(stream.read([picks[0].column])[:, 0])
+        clock = with_clock_of(picks[0].stream, main)
+        if clock.sfreq is None:
+            raise CortigraspError(f"{word} in {contents.path.name} has no rate. Name another in {key}.")
+        edges = _leading_edges(clock.read([picks[0].column])[:, 0])
         edges = edges[~np.isin(edges, clock.joins)]
         # The edge came at some time between the two samples.
-        times, step = (clock.time_at(edges - 1) + clock.time_at(edges)) / 2, 1 / (clock.sfreq or 1.0)
+        times, step = (clock.time_at(edges - 1) + clock.time_at(edges)) / 2, 1 / clock.sfreq
     else:
         onsets = [
             event.onset for event in contents.events if word in (event.label, event.label.partition("/")[2])
@@ -112,9 +109,9 @@ def match_pulses(neural: Floats, other: Floats, resolution: float) -> Match:
     good = [match for match in found if match.share >= _MIN_SHARE and len(match.residuals) >= enough]
     if not good:
         raise CortigraspError(
-            f"The {len(neural)} pulses of data.sync and the {len(other)} of data.target_sync do not match at any "
-            f"offset, with a drift below {MAX_DRIFT * 1e6:.0f} ppm. Check that both name the same signal of the "
-            "same run, and the two sampling rates."
+            f"The {len(neural)} pulses of data.sync and the {len(other)} of data.target_sync do not match "
+            f"at any offset, with a drift below {MAX_DRIFT * 1e6:.0f} ppm. Check that both name the same "
+            "signal of the same run, and the two sampling rates."
         )
     best = max(good, key=lambda match: len(match.residuals))
     middle = float(np.median(other))
@@ -122,9 +119,10 @@ def match_pulses(neural: Floats, other: Floats, resolution: float) -> Match:
         apart = rival.offset - best.offset + (rival.slope - best.slope) * middle
         if abs(apart) > 2 * tolerance and len(rival.residuals) >= 0.7 * len(best.residuals):
             raise CortigraspError(
-                f"The pulses are ambiguous: {len(best.residuals)} match at one offset, and {len(rival.residuals)} "
-                f"at another, {abs(apart):.4g} s away, as happens with evenly spaced pulses. Use pulses at "
-                "irregular intervals, or leave out data.sync and give the offset in data.target_offset."
+                f"The pulses are ambiguous: {len(best.residuals)} match at one offset, and "
+                f"{len(rival.residuals)} at another, {abs(apart):.4g} s away, as happens with evenly spaced "
+                "pulses. Use pulses at irregular intervals, or leave out data.sync and give the offset in "
+                "data.target_offset."
             )
     return best
 
@@ -174,7 +172,7 @@ def _grow(neural: Floats, other: Floats, anchor: int, partner: int, tolerance: f
         return None
     mapped = shift + slope * since
     first, last = max(mapped[0], neural_since[0]) - tolerance, min(mapped[-1], neural_since[-1]) + tolerance
-    n_overlap = [np.count_nonzero((times >= first) & (times <= last)) for times in (mapped, neural_since)]
+    n_overlap = [int(np.sum((times >= first) & (times <= last))) for times in (mapped, neural_since)]
     # Against a dense train, any pulse finds a partner by luck.
     luck = min(2 * tolerance * max(n_overlap) / (last - first), 0.99)
     share = (len(x) / max(min(n_overlap), 1) - luck) / (1 - luck)

@@ -211,7 +211,8 @@ def assemble(contents: Contents, neural: Stream, links: dict[Stream, Link]) -> R
     inside = [e for e in events if e.onset + e.duration >= 0 and e.onset <= neural.n_samples / neural.sfreq]
     if len(inside) < len(events):
         notice(
-            f"{len(events) - len(inside)} of {len(events)} events lie outside the data of {contents.path.name}."
+            f"{len(events) - len(inside)} of {len(events)} events lie outside the data of "
+            f"{contents.path.name}."
         )
     joins = [Event(join / neural.sfreq, 0.0, JOIN) for join in neural.joins]
     raw.set_annotations(annotations_of(inside + joins), emit_warning=False, verbose="error")

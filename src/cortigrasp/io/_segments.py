@@ -34,7 +34,7 @@ def cut_segments(recording: Recording, targets: Floats, events: list[Event]) -> 
     starts = np.array([span.start for span in spans])
     for event in sorted(events, key=lambda event: event.onset):
         if not is_bad(event.label) and not is_join(event.label):
-            segment = segments[max(np.searchsorted(starts, event.onset * rate + 0.5) - 1, 0)]
+            segment = segments[max(int(np.searchsorted(starts, event.onset * rate + 0.5)) - 1, 0)]
             segment.events.append(event._replace(onset=event.onset - segment.start / rate))
     return segments
 
@@ -46,8 +46,8 @@ def merge(parts: list[Dataset], names: list[str], left_out: list[set[str]]) -> D
     for part, name in zip(parts[1:], names[1:], strict=True):
         if abs(part.sfreq / first.sfreq - 1) > RATE_TOLERANCE:
             raise CortigraspError(
-                f"The sampling rates differ: {names[0]} has {first.sfreq:g} Hz, and {name} has {part.sfreq:g} Hz. "
-                "Resample them to one rate, or decode them separately."
+                f"The sampling rates differ: {names[0]} has {first.sfreq:g} Hz, and {name} has "
+                f"{part.sfreq:g} Hz. Resample them to one rate, or decode them separately."
             )
         if part.cut != first.cut:
             raise CortigraspError(
@@ -63,14 +63,15 @@ def merge(parts: list[Dataset], names: list[str], left_out: list[set[str]]) -> D
             )
             if lacks or adds:
                 raise CortigraspError(
-                    f"The channels of {name} differ from those of {names[0]}: it lacks {listing(lacks)}, and adds "
-                    f"{listing(adds)}. Name the ones that they share in data.{key}."
+                    f"The channels of {name} differ from those of {names[0]}: it lacks {listing(lacks)}, "
+                    f"and adds {listing(adds)}. Name the ones that they share in data.{key}."
                 )
         for channel in (*first.neural, *first.targets):
             if part.units.get(channel, first.units[channel]) != first.units[channel]:
                 raise CortigraspError(
                     f"{channel} is in {first.units[channel] or 'an unknown unit'} in {names[0]}, and in "
-                    f"{part.units[channel] or 'an unknown unit'} in {name}. State the same unit in both, or set data.unit."
+                    f"{part.units[channel] or 'an unknown unit'} in {name}. State the same unit in both, or "
+                    "set data.unit."
                 )
     neural = [name for name in first.neural if all(name in part.neural for part in parts)]
     if not neural:

@@ -61,7 +61,8 @@ def matches(picks: list[Pick], word: str, where: str, key: str) -> list[Pick]:
         found = [pick for pick in picks if fits(pick)]
         if single and len(found) > 1:
             raise CortigraspError(
-                f"{word!r} could be {listing(repr(pick.name) for pick in found)} in {where}. Spell one out in {key}."
+                f"{word!r} could be {listing(repr(pick.name) for pick in found)} in {where}. Spell one out "
+                f"in {key}."
             )
         if found:
             return found
@@ -82,6 +83,8 @@ def choose_inputs(
         picks = [pick for pick in picks if pick not in barred]
     else:
         picks = obvious_inputs(contents, barred | set(unused))
+        if texts := picks[0].stream.no_numbers:
+            notice(f"Left out of the inputs, as columns of text: {listing(texts)}.")
         if not picks[0].stream.typed:
             notice(
                 f"{name} does not say which channels are neural, so these {len(picks)} are the inputs: "
@@ -92,7 +95,8 @@ def choose_inputs(
     picks = [pick for pick in picks if not pick.channel.bad]
     if not picks:
         raise CortigraspError(
-            f"No input is left in {name}: every chosen channel is a target or marked bad. Set data.neural to others."
+            f"No input is left in {name}: every chosen channel is a target or marked bad. Set data.neural "
+            "to others."
         )
     return picks
 
@@ -113,7 +117,8 @@ def obvious_inputs(contents: Contents, barred: set[Pick]) -> list[Pick]:
                 return found
     raise CortigraspError(
         f"{name} has no EEG or ECoG channel besides the targets. Its channels are "
-        f"{listing(f'{pick.name} ({pick.channel.type})' for pick in contents.picks())}. Name the inputs in data.neural."
+        f"{listing(f'{pick.name} ({pick.channel.type})' for pick in contents.picks())}. Name the inputs in "
+        "data.neural."
     )
 
 
@@ -137,8 +142,8 @@ def _no_match(contents: Contents, word: str, key: str) -> CortigraspError:
         return CortigraspError(f"Column {word!r} of {name} holds text, not numbers. Name another in {key}.")
     if word in contents.variables:
         return CortigraspError(
-            f"{word} in {name} ({contents.variables[word]}) is no signal: that is a numeric vector or matrix, "
-            f"or one for each trial with the same channels. Name another in {key}."
+            f"{word} in {name} ({contents.variables[word]}) is no signal: that is a numeric vector or "
+            f"matrix, or one for each trial with the same channels. Name another in {key}."
         )
     streams = [stream.name for stream in contents.streams if stream.name]
     names = [pick.name for pick in picks]

@@ -15,6 +15,7 @@ _SPELLINGS = {
     **dict.fromkeys(["min", "minutes"], "min"),
 }
 _NEIGHBOURS = 50
+_DAYS_TO_1970 = 25_569
 
 
 def seconds_per(unit: str) -> float | None:
@@ -44,6 +45,9 @@ def use_time_column(stream: Stream, stamps: Floats, name: str, unit: str, hints:
         step = _usual_step(np.diff(stamps))
         if step <= 0:
             raise _disordered(where)
+        if 30_000 < stamps[0] < 60_000 and step < 2e-5:  # a spreadsheet's dates count days from 1900
+            use_stamps(stream, np.round((stamps - _DAYS_TO_1970) * 86_400, 4), where)
+            return
         guess = _guess_unit(float(stamps[0]), step, hints.sfreq or stream.sfreq)
         if guess is None:
             stream.no_rate_because = (
@@ -122,25 +126,35 @@ def _guess_unit(first: float, step: float, sfreq: float | None) -> str | None:
     return epoch_unit(first) or ("s" if step < 0.21 else "ms" if 1.9 < step < 510 else None)
 
 
-def _longest_usual(steps: Floats) -> float:
-    """Return a bound on the steps that rounding and jitter make."""
+def _usual_range(steps: Floats) -> tuple[float, float]:
+    """Return the bounds of the steps that rounding and jitter make."""
     forward = steps[steps > 0]
     if not len(forward):
-        return 0.0
-    usual = np.quantile(forward, 0.98, method="lower")
-    return 1.5 * float(min(usual, 10 * np.median(forward)) if (steps > 0).mean() > 0.9 else usual)
+        return 0.0, 0.0
+    median, long = (float(q) for q in np.quantile(forward, [0.5, 0.98], method="lower"))
+    if len(forward) < 0.98 * len(steps) - 1:  # rounded coarsely, or stamped in bursts
+        return -1.5 * long, 1.5 * long
+    near = steps[abs(steps - median) < 0.9 * median] / median
+    if len(np.unique(np.round(near, 2))) > 2 and np.ptp(near) > 0.5:  # jitter, as a computer's clock gives
+        return -10 * median, 10 * median
+    return 0.25 * median, 1.5 * (long if long < 2.5 * median else median)
+
+
+def _is_usual(steps: Floats) -> np.ndarray:
+    shortest, longest = _usual_range(steps)
+    return (steps >= shortest) & (steps <= longest)
 
 
 def _usual_step(steps: Floats) -> float:
     """Return the mean step, leaving out jumps. The median would be wrong for rounded stamps."""
-    usual = steps[abs(steps) <= _longest_usual(steps)]
+    usual = steps[_is_usual(steps)]
     return float(usual.mean()) if len(usual) else 0.0
 
 
 def _jumps(stamps: Floats, step: float) -> tuple[int, ...]:
     """Find the odd steps whose shift lasts; a late stamp is followed by early ones that catch up."""
     steps = np.diff(stamps)
-    odd = np.flatnonzero((steps > _longest_usual(steps)) | (steps < -step / 2)) + 1
+    odd = np.flatnonzero(~_is_usual(steps)) + 1
     lateness = stamps - step * np.arange(len(stamps))
     edges = [0, *odd, len(stamps)]
     jumps = []

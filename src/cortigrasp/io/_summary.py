@@ -45,7 +45,9 @@ class _Tally:
 
 def _tally(stream: Stream) -> _Tally:
     width = len(stream.channels)
-    tally = _Tally(*np.zeros((3, width)), np.full((2, width), -np.inf), np.zeros((2, width)))
+    tally = _Tally(
+        np.zeros(width), np.zeros(width), np.zeros(width), np.full((2, width), -np.inf), np.zeros((2, width))
+    )
     with np.errstate(all="ignore"):
         for start, stop in stream.blocks():
             tally.add(stream.read(range(width), start, stop))

@@ -18,10 +18,11 @@ _TIME = re.compile(
     r"(_?(in_)?(?P<unit>(?<=_)s|[muμn]s|[muμn]?secs?|(milli|micro|nano)?seconds|millis|min|minutes))?"
 )
 _INDEX = re.compile(
-    r"(unnamed:_\d+|#|no|nr|row|id|idx|index|(sample|frame)s?(_?(index|idx|number|num|no|nr|id|#))?)?"
+    r"(unnamed:_\d+|#|no|nr|row|id|idx|index|(sample|frame|trial|block)s?(_?(index|idx|number|num|no|nr|id|#))?)?"
 )
 _STATED_RATE = re.compile(
-    r"\b(?:sampl\w*[ _]?(?:rate|freq\w*)|fs|sfreq|srate)\W{0,4}(?:hz\W{1,4})?(\d+(?:\.\d+)?)(?![\d,]\d)\s*(k?)",
+    r"\b(?:sampl\w*[ _]?(?:rate|freq\w*)|fs|sfreq|srate)"
+    r"\W{0,4}(?:hz\W{1,4})?(\d+(?:\.\d+)?)(?![\d,]\d)\s*(k?)",
     re.I,
 )
 
@@ -51,7 +52,7 @@ def table_stream(path: Path, table: Table, hints: Hints, sfreq: float | None = N
         and column is not time
         and (column.name or _is_filled(column))
         and not _is_index(column)
-        and not (hints.time is None and time_unit(column.name) is not None and _rises(column))
+        and not (time_unit(column.name) is not None and _rises(column))
     ]
     stream = stream_of(path, numeric, sfreq)
     stream.joins = table.joins
@@ -100,7 +101,7 @@ def time_unit(name: str) -> str | None:
 def _time_column(path: Path, table: Table, hints: Hints) -> Column | None:
     valued = [column for column in table.columns if column.values is not None]
     if hints.time is not None:
-        if str(hints.time).lower() in ("none", "false"):
+        if hints.ignores_time:
             return None
         for column in valued:
             if fold(str(hints.time)) in (fold(column.name), fold(split_unit(column.name)[0])):
@@ -122,7 +123,7 @@ def _is_filled(column: Column) -> bool:
 
 def _rises(column: Column) -> bool:
     known = np.zeros(0) if column.values is None else column.values[np.isfinite(column.values)]
-    return len(known) > 1 and np.ptp(known) > 0 and np.mean(np.diff(known) >= 0) > 0.95
+    return bool(len(known) > 1 and np.ptp(known) > 0 and np.mean(np.diff(known) >= 0) > 0.95)
 
 
 def _is_index(column: Column) -> bool:

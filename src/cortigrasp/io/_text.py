@@ -18,6 +18,8 @@ WHITESPACE = " "
 SAMPLE_LINES = 300
 # Text, its lines and the parsed table are all in memory at once.
 _MEMORY_A_BYTE = 8
+_STRAY_BYTES = {0xDC00 + k: bytes([k]).decode("cp1252", errors="replace") for k in range(128, 256)}
+_QUOTED = re.compile(r'(?<![^,;\t\n])"(?:[^"]|""){1,500}+"(?![^,;\t\n])')
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -39,7 +41,10 @@ def read_lines(path: Path, hints: Hints) -> tuple[list[str], str]:
         raise CortigraspError(
             f"{path.name} is not a text table: it holds binary data. Save it as CSV or .xlsx."
         )
-    lines = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    lines = text.split("\n")
+    if any(line.count('"') % 2 for line in lines):  # a line break within a cell
+        lines = _QUOTED.sub(lambda cell: cell[0].replace("\n", " "), text).split("\n")
     if declared := re.fullmatch(r'"?sep=([^"\w])"?\W*', lines[0]):
         return ["", *lines[1:]], declared[1]
     return lines, _separator(lines)
@@ -84,7 +89,8 @@ def _decode(path: Path, stored: bytes, encoding: str | None) -> str:
                 f"{path.name} cannot be read with data.encoding={encoding} ({error}). Name its code page, "
                 "such as cp1252, or save it as UTF-8."
             ) from error
-    text = stored.decode("cp1252", errors="replace")
+    # Byte by byte, since a file that was edited on two systems mixes both.
+    text = stored.decode(errors="surrogateescape").translate(_STRAY_BYTES)
     if not re.search(r"[\x00-\x08]", text) and (word := re.search(r"\w{0,20}[^\0-\x7fµ°]\w{0,20}", text)):
         notice(
             f"{path.name} is not UTF-8, and is read as Windows-1252, which gives {word[0]!r}. "
@@ -135,7 +141,8 @@ def _sheet_lines(path: Path, stored: bytes, hints: Hints) -> list[str]:
     if hints.sheet is not None:
         if str(hints.sheet) not in sheets:
             raise CortigraspError(
-                f"{path.name} has no sheet {hints.sheet!r}. Set {hints.key('sheet')} to one of {listing(sheets)}."
+                f"{path.name} has no sheet {hints.sheet!r}. Set {hints.key('sheet')} to one of "
+                f"{listing(sheets)}."
             )
         return sheets[str(hints.sheet)]
     name = max(filled, key=lambda title: len(filled[title]), default="")

@@ -10,15 +10,13 @@ from numpy.typing import NDArray
 
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.io._arrays import label_of
-from cortigrasp.io._channels import METRES, guess_type, make_channel
+from cortigrasp.io._channels import HEAD_RADIUS, METRES, guess_type, make_channel
 from cortigrasp.io._contents import Channel, Contents, Floats, InMemory, Source, Stream
 from cortigrasp.io._limits import check_channel_count, check_rate, damaged, whole_frames
 from cortigrasp.io._records import map_rows
 from cortigrasp.recording import Event, Span, end_to_end
 
 Struct = dict[str, Any]
-
-_HEAD_RADIUS = 0.095
 
 
 @dataclass(frozen=True)
@@ -104,8 +102,8 @@ def _eeglab_channels(eeg: Struct, count: int) -> list[Channel]:
     radius = np.median(np.linalg.norm(places[known], axis=1)) if known.any() else 1.0
     for channel, row, place, has_place in zip(channels, rows, places, known, strict=True):
         stated = guess_type(label_of(row.get("type")) or "")
-        channel.type = stated if stated not in (None, "eeg") and stated else channel.type
-        channel.position = place * _HEAD_RADIUS / radius if has_place else None
+        channel.type = stated if stated and stated != "eeg" else channel.type
+        channel.position = place * HEAD_RADIUS / radius if has_place else None
     return channels
 
 
