@@ -1,5 +1,6 @@
 defaults:
   - _self_
+  - task: continuous
   - data: files
   - features: band_power
   - targets: force
@@ -10,7 +11,6 @@ defaults:
   - trainer: default
   - study: ???
 
-task: continuous  # what is decoded: continuous, classification or movements
 channels: all  # a named set, a list of names or globs, or a count for the best N
 protocol: strict  # or published
 

@@ -17,6 +17,7 @@ _HOMES = {
     "load": "decoders._file",
     "cross_validate": "evaluation._cross_validate",
     "channel_curve": "evaluation._curve",
+    "fit_synergies": "features._synergies",
     "PearsonR": "evaluation._metrics",
     "FVAF": "evaluation._metrics",
     "PeakForceError": "evaluation._metrics",

@@ -27,6 +27,17 @@ class ChainFacts:
     versions: dict[str, str] = field(default_factory=dict)
 
 
+class Rowwise(Stage):
+    """A module with no memory, such as a classifier, as a stage."""
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
+        return self.model(x), state
+
+
 class Chain(nn.Module):
     """Raw samples of `channel_names` at `sfreq` in, `target_names` at `output_sfreq` out."""
 
@@ -60,14 +71,18 @@ class Chain(nn.Module):
     @property
     def back_end(self) -> list[Stage]:
         """The stages from features to outputs."""
-        return [self.scaler, self.decoder.model]
+        model = self.decoder.model
+        return [
+            self.scaler,
+            model if isinstance(model, Stage) else Rowwise(model).to(self.scaler.rest.device),
+        ]
 
     def forward(self, raw: Tensor) -> Tensor:
         """Return (outputs, targets) for one unbroken stretch of (samples, channels)."""
         if raw.ndim != 2 or raw.shape[1] != len(self.channel_names):
             raise CortigraspError(
-                f"The decoder takes (samples, {len(self.channel_names)} channels), ordered as its channel_names, "
-                f"not {tuple(raw.shape)}."
+                f"The decoder takes (samples, {len(self.channel_names)} channels), ordered as its "
+                f"channel_names, not {tuple(raw.shape)}."
             )
         return self.decode(self.front_end.transform(lambda start, stop: raw[start:stop], len(raw)))
 
@@ -82,8 +97,8 @@ class Chain(nn.Module):
         samples = as_matrix(raw, "The input")
         if len(self.front_end.stages) and not samples.isfinite().all():
             raise CortigraspError(
-                "The input holds NaN or infinity. Pass the stretches between as a list, or use `cortigrasp predict`, "
-                "which leaves such samples out."
+                "The input holds NaN or infinity. Pass the stretches between as a list, or use `cortigrasp "
+                "predict`, which leaves such samples out."
             )
         decoded = self(samples)
         return decoded.to(raw.device) if isinstance(raw, Tensor) else decoded.cpu().numpy()

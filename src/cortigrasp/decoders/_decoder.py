@@ -55,6 +55,10 @@ class Decoder(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
         with torch.no_grad():
             return torch.cat([self._run(x)[self.n_lags - 1 :] for x, _ in split.sequences()])
 
+    def for_surrogates(self) -> Any:
+        """Return the fitted Wiener decoder that is refitted to surrogates in this one's place, if one can be."""
+        return None
+
     def review(self, fitted: Sequence[Self]) -> None:
         """Give one notice for whatever went less than well in these fits."""
 
@@ -69,8 +73,8 @@ class Decoder(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
         least = 10 if self.needs_validation else 2
         if len(times) < least:
             raise CortigraspError(
-                f"Only {len(times)} samples have {self.n_lags} lags of history and a target; at least {least} "
-                "are needed. Give longer data, or lower n_lags."
+                f"Only {len(times)} samples have {self.n_lags} lags of history and a target; at least "
+                f"{least} are needed. Give longer data, or lower n_lags."
             )
         blocks = np.split(times, [len(times) * 4 // 5]) if self.needs_validation else [times]
         self.fit_whole(Split.of(series.x, series.y, blocks, self.n_lags), [])

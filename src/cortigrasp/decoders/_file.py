@@ -8,6 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import safetensors
 import safetensors.torch
 import torch
@@ -29,17 +30,20 @@ _CLASSES = {
     "difference": "features._linear.Difference",
     "delay": "features._linear.Delay",
     "standardise": "features._linear.Standardise",
+    "lags": "features._linear.Lags",
     "iir_filter": "features._iir.IIRFilter",
     "band_power": "features._windows.BandPower",
     "mean_power": "features._windows.MeanPower",
     "lagged_filter": "decoders._wiener_stages.LaggedFilter",
     "polynomial_filter": "decoders._wiener_stages.PolynomialFilter",
+    "kernel_classifier": "decoders._mkl_model.KernelClassifier",
+    "mkl": "decoders._mkl.SimpleMKL",
     "wiener": "decoders._wiener.WienerFilter",
     "cascade": "decoders._wiener.WienerCascade",
     "robust": "decoders._robust.RobustFilter",
 }
 _NAMES = {f"cortigrasp.{place}": name for name, place in _CLASSES.items()}
-_FITTED = ("n_features_in_", "vector_output_")
+_FITTED = ("n_features_in_", "vector_output_", "classes_")
 
 
 def save(module: Any, path: str | PathLike[str]) -> None:
@@ -56,7 +60,7 @@ def save(module: Any, path: str | PathLike[str]) -> None:
             decoder, {k: v for k, v in decoder.get_params(deep=False).items() if k != "device"}
         ),
         "model": _describe(decoder.model, decoder.model.settings()),
-        "fitted": {name: getattr(decoder, name) for name in _FITTED if hasattr(decoder, name)},
+        "fitted": {name: getattr(decoder, name) for name in _FITTED if name in vars(decoder)},
     }
     if isinstance(module, Chain):
         description["chain"] = {
@@ -110,7 +114,8 @@ def _assemble(description: dict[str, Any]) -> Any:
     decoder.model = _build(description["model"])
     for name in _FITTED:
         if name in description["fitted"]:
-            setattr(decoder, name, description["fitted"][name])
+            value = description["fitted"][name]
+            setattr(decoder, name, np.array(value) if isinstance(value, list) else value)
     if not (chain := description.get("chain")):
         return decoder
     front_end = FrontEnd([_build(stage) for stage in chain["stages"]], **chain["front_end"])

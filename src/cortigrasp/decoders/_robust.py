@@ -7,6 +7,7 @@ from typing import Self
 import torch
 
 from cortigrasp.decoders._linear import LinearDecoder
+from cortigrasp.decoders._wiener import WienerFilter
 from cortigrasp.decoders._wiener_stages import LaggedFilter
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.solvers._irls import bisquare_irls
@@ -57,6 +58,12 @@ class RobustFilter(LinearDecoder):
         self.model.alpha.fill_(self.alpha)
         self.n_features_in_ = train.n_features
         self.converged_ = fit.converged
+
+    def for_surrogates(self) -> WienerFilter:
+        """Least squares: scrambled targets are Gaussian, and on those the two fits all but agree."""
+        plain = WienerFilter(self.n_lags, self.alpha)
+        plain.model = self.model
+        return plain
 
     def review(self, fitted: Sequence[Self]) -> None:
         converged = torch.stack([decoder.converged_ for decoder in fitted])

@@ -82,6 +82,9 @@ class WienerFilter(LinearDecoder):
             weights.shape[1] // len(train.y_mean)
         )
 
+    def for_surrogates(self) -> Self:
+        return self
+
     def refitter(self, train: Split) -> Callable[[Split], Tensor]:
         """Return what fits the same rows to other sets of targets, with the fitted penalties."""
         system = RidgeSystem(train)

@@ -5,7 +5,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from cortigrasp.features._linear import last_rows
+from cortigrasp.features._linear import lagged_rows, last_rows
 from cortigrasp.features._stage import Stage, exporting
 from cortigrasp.solvers._polynomial import apply_polynomials
 from cortigrasp.solvers._split import Split
@@ -39,10 +39,10 @@ class LaggedFilter(Stage):
         joined = torch.cat([state, x - self.centre])
         n_lags = self.history + 1
         if exporting():  # torch.export cannot pick a convolution kernel for a length that it does not know
-            rows = torch.arange(x.shape[0], device=x.device).unsqueeze(1) + torch.arange(
-                1, n_lags + 1, device=x.device
+            y = (
+                lagged_rows(joined, x.shape[0], n_lags).mm(self.weight.transpose(1, 2).flatten(1).t())
+                + self.bias
             )
-            y = joined[rows].flatten(1).mm(self.weight.transpose(1, 2).flatten(1).t()) + self.bias
         else:
             y = torch.conv1d(joined.t(), self.weight, self.bias).t()[1:]
         return y, last_rows(joined, n_lags)

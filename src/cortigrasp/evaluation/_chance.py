@@ -8,7 +8,7 @@ import torch
 from sklearn.base import clone
 from torch import Tensor
 
-from cortigrasp.decoders._wiener import WienerCascade, WienerFilter
+from cortigrasp.decoders._wiener import WienerCascade
 from cortigrasp.errors import CortigraspError, listing, suggest
 from cortigrasp.evaluation._cross_validate import FoldResult, fold_scores, run_folds
 from cortigrasp.evaluation._folds import Fold, Folds
@@ -52,12 +52,12 @@ def chance(
 ) -> Chance:
     """Score surrogates as the real targets were. `x` holds the features that the folds were cut from.
 
-    Only the Wiener decoders can afford a refit for each surrogate target; others get `prediction_shift`.
+    A decoder that cannot afford a refit for each surrogate target gets `prediction_shift`.
     """
     check_method(method)
     if method == "neural_phase":
         null = _scrambled_features(folds, results[0].decoder, x, n_surrogates, seed, progress)
-    elif method == "prediction_shift" or not isinstance(results[0].decoder, WienerFilter):
+    elif method == "prediction_shift" or results[0].decoder.for_surrogates() is None:
         method, null = "prediction_shift", _shifted_predictions(results, n_surrogates, seed)
     else:
         null = _refits(folds, results, method, n_surrogates, trials, seed, progress)
@@ -66,7 +66,7 @@ def chance(
     if method == "prediction_shift":
         # Each pair of blocks meets twice in cross-validation, once as training and once as test. That up to
         # doubles the variance of a real score, and shifts after the fact do not see it.
-        r = r.mean(axis=0) + 2**0.5 * (r - r.mean(axis=0))
+        r = (r.mean(axis=0) + 2**0.5 * (r - r.mean(axis=0))).clip(-1, 1)
     return Chance(method, fold_median(real), r, fvaf)
 
 
@@ -110,7 +110,7 @@ def _refits(
     groups = []
     for first in range(0, len(results), size):
         group = results[first : first + size]
-        scorers = [_scorer(result.decoder, result.fold) for result in group]
+        scorers = [_scorer(result.decoder.for_surrogates(), result.fold) for result in group]
         batches, done = [], 0
         for surrogates in surrogate_splits(folds.whole, method, n, trials, seed):
             pairs = [

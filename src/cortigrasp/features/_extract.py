@@ -29,6 +29,21 @@ class Features:
             *(first + np.searchsorted(self.position[first:last], [start - 1e-6, stop - 1e-6])).tolist()
         )
 
+    def unbroken(self, segment: NDArray[np.int64], end: NDArray[np.float64], count: int) -> NDArray[np.int64]:
+        """Return the row at or just before each position `end`, or -1 unless `count` unbroken rows end there."""
+        stretch = np.repeat(np.arange(len(self.lengths)), self.lengths)
+        step = np.median(np.diff(self.position)) if len(self.position) > 1 else 1.0
+        rows = np.array(
+            [self.rows(int(s), -np.inf, e + 2e-6).stop - 1 for s, e in np.broadcast(segment, end)], int
+        )
+        rows = rows.reshape(end.shape)
+        if not len(stretch):
+            return rows
+        near = (self.segment[rows] == segment) & (end - self.position[rows] < step)
+        return np.where(
+            near & (rows >= count - 1) & (stretch[(rows - count + 1).clip(0)] == stretch[rows]), rows, -1
+        )
+
 
 def extract(
     dataset: Dataset,

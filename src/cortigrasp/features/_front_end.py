@@ -52,6 +52,11 @@ class FrontEnd(nn.Module):
         names = ["sfreq", "channel_names", "feature_channels", "feature_bands", "causal", "detrend", "steps"]
         return {name: getattr(self, name) for name in names}
 
+    def followed_by(self, stages: Sequence[Stage], copies: int) -> "FrontEnd":
+        """Return this front end with more stages, which make `copies` features of each."""
+        names = {name: getattr(self, name) * copies for name in ("feature_channels", "feature_bands")}
+        return FrontEnd([*self.stages, *stages], **self.settings() | names).to(self.anchor.device)
+
     @property
     def clock(self) -> Clock:
         return next((clock for stage in self.stages if (clock := stage.clock())), Clock())

@@ -11,6 +11,12 @@ def last_rows(joined: Tensor, count: int) -> Tensor:
     return joined.narrow(0, joined.shape[0] - count, count)
 
 
+def lagged_rows(joined: Tensor, count: int, n_lags: int) -> Tensor:
+    """Return the windows that end at the last `count` rows, as (count, lags * columns), oldest lag first."""
+    ends = torch.arange(count, device=joined.device) + (joined.shape[0] - count)
+    return joined[ends.unsqueeze(1) + torch.arange(1 - n_lags, 1, device=joined.device)].flatten(1)
+
+
 class AverageReference(Stage):
     """Subtract the mean over channels."""
 
@@ -103,3 +109,14 @@ class Standardise(Stage):
 
     def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
         return (x.index_select(1, self.columns) - self.centre) * self.gain, state
+
+
+class Lags(Stage):
+    """Lay the last `n_lags` inputs side by side, oldest first, for a decoder that sees one row at a time."""
+
+    def __init__(self, n_lags: int, n_channels: int) -> None:
+        super().__init__((n_lags - 1, n_channels), n_lags - 1, n_lags=n_lags, n_channels=n_channels)
+
+    def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
+        joined = torch.cat([state, x])
+        return lagged_rows(joined, x.shape[0], self.history + 1), last_rows(joined, self.history)

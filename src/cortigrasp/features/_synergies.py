@@ -1,6 +1,11 @@
 """Synergies: the principal components of the joints' movement."""
 
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from cortigrasp.errors import CortigraspError
@@ -30,6 +35,52 @@ def count_synergies(shares: Tensor, wanted: float, setting: str) -> int:
         return min(int((shares.cumsum(0) < wanted).sum()) + 1, len(shares))
     if wanted != int(wanted) or not 1 <= wanted <= len(shares):
         raise CortigraspError(
-            f"{setting} must be a count from 1 to {len(shares)} or a share of the variance below 1, not {wanted}."
+            f"{setting} must be a count from 1 to {len(shares)} or a share of the variance below 1, not "
+            f"{wanted}."
         )
     return int(wanted)
+
+
+@dataclass(frozen=True)
+class Synergies:
+    """`components` is (synergies, ...), orthonormal and shaped as one observation is.
+
+    `variance` holds every component's share, kept or not.
+    """
+
+    components: NDArray[np.float64]
+    mean: NDArray[np.float64]
+    variance: NDArray[np.float64]
+
+    def transform(self, movements: Any) -> NDArray[np.float64]:
+        """Return each observation's weights, (observations, synergies)."""
+        return np.inner(
+            (movements - self.mean).reshape(len(movements), -1),
+            self.components.reshape(len(self.components), -1),
+        )
+
+    def inverse_transform(self, weights: Any) -> NDArray[np.float64]:
+        """Return the movements that these weights build."""
+        return np.tensordot(weights, self.components, 1) + self.mean
+
+
+def fit_synergies(movements: Any, n_synergies: float = 0.9, *, centre: bool = True) -> Synergies:
+    """Find synergies by SVD: of postures for (time, joints), of whole movements for (trials, time, joints).
+
+    `n_synergies` is a count, or below 1 the share of the variance to explain.
+    """
+    values = np.asarray(movements, dtype=np.float64)
+    if values.ndim not in (2, 3) or len(values) < 2 or not np.isfinite(values).all():
+        raise CortigraspError(
+            "Synergies need finite values as (time, joints) or (trials, time, joints), and got "
+            f"{values.shape}. Leave out what holds NaN."
+        )
+    mean = values.mean(axis=0) * centre
+    _, singular, rows = np.linalg.svd((values - mean).reshape(len(values), -1), full_matrices=False)
+    if not singular[0]:
+        raise CortigraspError("The movements never change, so they have no synergies.")
+    shares = singular**2 / (singular**2).sum()
+    count = count_synergies(torch.from_numpy(shares), n_synergies, "The number of synergies")
+    return Synergies(
+        oriented(torch.from_numpy(rows[:count].T)).numpy().T.reshape(count, *mean.shape), mean, shares
+    )

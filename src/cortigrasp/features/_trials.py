@@ -15,6 +15,10 @@ from cortigrasp.features._targets import over_known, smooth, velocity
 from cortigrasp.io._dataset import Dataset
 
 _ENDING = re.compile(r"(?<![a-z])(offset|stop|end)(?![a-z])", re.IGNORECASE)
+_REMEDY = (
+    "Name the events that end a movement in trials.offset, give trials.duration in seconds, or check that "
+    "the events' times belong to this recording."
+)
 _PAUSE_SECONDS, _SHORTEST_SECONDS = 0.5, 0.1
 
 
@@ -123,13 +127,10 @@ def within_recording(
     return kept, dropped
 
 
-def tell_dropped(dropped: Counter[str], n_kept: int) -> None:
+def tell_dropped(dropped: Counter[str], n_kept: int, remedy: str = _REMEDY) -> None:
     causes = "; ".join(f"{count} for {cause}" for cause, count in dropped.items())
     if not n_kept:
-        raise CortigraspError(
-            f"Every trial was dropped: {causes}. Name the events that end a movement in trials.offset, give "
-            "trials.duration in seconds, or check that the events' times belong to this recording."
-        )
+        raise CortigraspError(f"Every trial was dropped: {causes}. {remedy}")
     if dropped:
         notice(f"{dropped.total()} of {dropped.total() + n_kept} trials were dropped: {causes}.")
 

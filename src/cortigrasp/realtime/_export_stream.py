@@ -20,6 +20,7 @@ def describe(chain: Chain) -> dict[str, Any]:
         "target_names": list(facts.target_names),
         "target_units": list(facts.target_units),
         "output_sfreq": float(chain.output_sfreq),
+        "clock": list(chain.front_end.clock),
         "settle_seconds": _settle_samples(chain) / chain.sfreq,
         "input_scale": [float(value) for value in facts.input_scale],
         "output_scale": [float(value) for value in facts.output_scale],

@@ -63,7 +63,7 @@ def cell(value: Any) -> str:
 
 def write_table(path: Path, columns: Mapping[str, Any], simulated: bool) -> None:
     label = {"simulated": [1] * len(next(iter(columns.values())))} if simulated else {}
-    path.parent.mkdir(exist_ok=True)
+    path.parent.mkdir(parents=True, exist_ok=True)
     write_csv(path, {**columns, **label})
 
 

@@ -59,6 +59,15 @@ def compose_config(overrides: Sequence[str]) -> Config:
     return config
 
 
+def data_settings(path: str, overrides: Sequence[str]) -> dict[str, Any]:
+    """Return the `data` settings for reading one recording outside a run."""
+    if others := [word for word in overrides if not word.startswith("data.")]:
+        raise CortigraspError(
+            f"{others[0]!r} is not understood here. Give one file, and data.key=value settings only."
+        )
+    return {**compose_config(["study=features", *overrides]).data, "path": path}
+
+
 def flatten(config: Mapping[str, Any]) -> dict[str, Any]:
     """Return the values by dotted key."""
 

@@ -68,6 +68,8 @@ def decode_continuously(job: Job) -> Outcome:
     text = [_chance_in_words(found, entries) for found in chances] or [
         "Chance was skipped (chance.surrogates=0)."
     ]
+    if chances and final.for_surrogates() not in (None, final):
+        text.append(f"The surrogates were fitted by least squares, in the place of {type(final).__name__}.")
     if config.analyses.peak_error:
         errors = dict(zip(names, peak_error(predicted, measured).tolist(), strict=True))
         for name, error in errors.items():

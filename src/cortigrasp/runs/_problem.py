@@ -19,7 +19,7 @@ from cortigrasp.runs._channels import channels_of, features_of
 from cortigrasp.runs._front_end import Extracted, extract_features
 from cortigrasp.runs._job import Job
 from cortigrasp.runs._targets import Targets, prepare_targets
-from cortigrasp.runs._trials import find_movements
+from cortigrasp.runs._trials import are_cuts, find_movements
 from cortigrasp.solvers._split import Split
 
 _LEAST_JOINTS = 4
@@ -105,8 +105,7 @@ def _mark_trials(
 ) -> tuple[NDArray[np.int64], list[Movement], Counter[str]]:
     """Give each sample its trial; where two overlap, the later one has it."""
     settings, sfreq = job.config.trials, job.dataset.sfreq
-    as_cut = job.dataset.cut and settings.source in ("none", "auto")
-    before, after = (0.0, 0.0) if as_cut else (settings.before, settings.after)
+    before, after = (0.0, 0.0) if are_cuts(job.dataset, job.config) else (settings.before, settings.after)
     movements, dropped = within_recording(job.dataset, movements, before, after)
     if not movements:
         tell_dropped(dropped, 0)

@@ -21,17 +21,19 @@ from cortigrasp.errors import CortigraspError, CortigraspWarning, listing
 from cortigrasp.realtime._export import export
 from cortigrasp.report._maps import ica_section
 from cortigrasp.report._page import Section, Table, Verdict, write_report, write_table
+from cortigrasp.runs._classification import classify_trials
 from cortigrasp.runs._config import flatten
 from cortigrasp.runs._continuous import decode_continuously
 from cortigrasp.runs._folder import as_json, default_folder, drafting, write_metrics
 from cortigrasp.runs._job import Job, Outcome
+from cortigrasp.runs._movements import decode_movements
 from cortigrasp.runs._progress import Progress, silent
 from cortigrasp.runs._settings import Config
 from cortigrasp.runs._source import input_hashes, is_simulated, opened
 from cortigrasp.runs._targets import default_targets
 from cortigrasp.training._log import RunLog
 
-_TASKS = {"continuous": decode_continuously}
+_TASKS = {"continuous": decode_continuously, "classification": classify_trials, "movements": decode_movements}
 _LIBRARIES = ("torch", "pytorch-lightning", "numpy", "scipy", "mne", "scikit-learn")
 
 
@@ -56,11 +58,20 @@ def run(config: Config, progress: Progress = silent) -> Finished:
     with (
         drafting(out, config.overwrite) as folder,
         _notices() as notices,
-        opened(config, default_targets(config.targets), config.task != "classification") as dataset,
+        opened(config, default_targets(config.targets), config.task.kind != "classification") as dataset,
         _logging(folder, config) as log,
     ):
-        job = Job(config, dataset, decoder, device, is_simulated(dataset), versions, log, progress)
-        outcome = _TASKS[config.task](job)
+        job = Job(
+            config,
+            dataset,
+            decoder,
+            device,
+            config.data.path is None or is_simulated(dataset),
+            versions,
+            log,
+            progress,
+        )
+        outcome = _TASKS[config.task.kind](job)
         progress("Writing the report", None)
         verdict = _write(folder, job, outcome, notices)
     return Finished(out, verdict, outcome.summary, job.simulated)

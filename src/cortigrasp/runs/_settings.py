@@ -66,7 +66,12 @@ _NAMES = _either(_TEXT, _list_of(_TEXT))
 _SWITCH = _either(_FLAG, _NULL)
 
 _RULES = {
-    "task": _one_of("continuous", "classification", "movements"),
+    "task.kind": _one_of("continuous", "classification", "movements"),
+    "task.tmin task.tmax trials.onset": _NUMBER,
+    "task.step task.duration task.window task.rate": _POSITIVE,
+    "task.n_lags": _count(1),
+    "task.chance": _one_of("closed_form", "refit"),
+    "task.centre": _FLAG,
     "protocol": _one_of("strict", "published"),
     "channels": _NAMES,
     "seed": _Rule(

@@ -3,6 +3,7 @@
 from collections import Counter
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.features._trials import Movement, from_cuts, from_events, from_speed, from_switch
@@ -14,7 +15,7 @@ def find_movements(dataset: Dataset, config: Config, required: bool = False) -> 
     """Return the movements, or None where the data are to be cut into contiguous blocks instead."""
     settings, labels = config.trials, as_names(config.data.labels)
     source = settings.source
-    if source in ("none", "auto") and dataset.cut:
+    if are_cuts(dataset, config):
         return from_cuts(dataset, labels)
     if source == "none" and not (labels or required):
         return None
@@ -39,6 +40,19 @@ def find_movements(dataset: Dataset, config: Config, required: bool = False) -> 
             "find them by trials=switch with trials.channel=NAME, or by trials=speed."
         )
     return movements
+
+
+def onsets(
+    dataset: Dataset, config: Config, movements: list[Movement]
+) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    """Return each movement's segment, and its onset there in seconds."""
+    shift = config.trials.onset if are_cuts(dataset, config) else 0.0
+    return np.array([m.segment for m in movements]), np.array([m.onset for m in movements]) + shift
+
+
+def are_cuts(dataset: Dataset, config: Config) -> bool:
+    """Whether the trials are the pieces that the data came in."""
+    return dataset.cut and config.trials.source in ("none", "auto")
 
 
 def describe_trials(labels: list[str], dropped: Counter[str]) -> str:

@@ -28,10 +28,10 @@ def rapid_grasp(seed: int = 0, coupling: float = 1.0, n_trials: int = 180) -> Si
     onsets = 4.0 + _PERIOD * np.arange(n_trials)
     duration = _PERIOD * n_trials + 2.0
     synergies = _synergies(rng)
-    spread = np.array([900.0, 700.0, 550.0, 450.0])
+    spread = np.array([600.0, 800.0, 700.0, 550.0])
     typical = np.linalg.qr(np.c_[np.ones(len(_OBJECTS)), rng.standard_normal((len(_OBJECTS), 4))])[0][:, 1:]
     deviation = 2 * typical[classes] + 0.5 * rng.standard_normal((n_trials, 4))
-    weights = spread * deviation + [2000.0, 0, 0, 0]
+    weights = spread * deviation + [1000.0, 0, 0, 0]
 
     angles = np.zeros((round(duration * _GLOVE_RATE), len(_JOINTS)))
     for onset, weight in zip(onsets, weights, strict=True):

@@ -90,7 +90,7 @@ def train_folds(
         scores = {
             f"fold/{score}/{name}": value
             for score, values in module.metrics.compute().items()
-            for name, value in zip(target_names, values.tolist(), strict=True)
+            for name, value in zip(target_names, values.reshape(-1).tolist(), strict=True)
         }
         log(scores, index)
         results.append(module.result)

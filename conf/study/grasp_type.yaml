@@ -1,0 +1,16 @@
+# @package _global_
+# Which grasp, at each time around the movement's onset (Agashe et al. 2015).
+defaults:
+  - override /task: classification
+  - override /features: low_frequency
+  - override /targets: as_given
+  - override /trials: auto
+  - override /decoder: mkl
+
+study: grasp_type
+cv:
+  folds: 8
+chance:
+  surrogates: 200
+simulation:
+  scenario: grasp_type

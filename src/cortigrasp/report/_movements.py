@@ -1,0 +1,176 @@
+"""Whole movements and their spatiotemporal synergies."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from cortigrasp.evaluation._movements import trial_correlations
+from cortigrasp.features._synergies import Synergies
+from cortigrasp.report._layout import Layout
+from cortigrasp.report._maps import draw_map_rows
+from cortigrasp.report._page import Plot, Section, Table
+from cortigrasp.report._style import DECODED, MEASURED, OTHER, legend, name_ticks, panels, short
+
+Array = NDArray[np.float64]
+_MOST_SYNERGIES, _MOST_JOINTS, _MOST_EXAMPLES, _MOST_COUNTED = 6, 4, 3, 20
+
+
+@dataclass(frozen=True)
+class MovementView:
+    """Movements are (trials, time, joints); the last two are held out. `synergies` are those of all trials."""
+
+    joints: list[str]
+    labels: list[str]
+    rate: float
+    recorded: Array
+    reconstructed: Array
+    decoded: Array
+    synergies: Synergies
+
+    @property
+    def time(self) -> Array:
+        return np.arange(self.recorded.shape[1]) / self.rate
+
+
+def movement_sections(view: MovementView) -> list[Section]:
+    return [_examples(view), _synergies(view), _errors(view)]
+
+
+def _examples(view: MovementView) -> Section:
+    trials = np.unique(view.labels, return_index=True)[1][:_MOST_EXAMPLES]
+    joints = np.unique(np.linspace(0, len(view.joints) - 1, _MOST_JOINTS).round().astype(int))
+    lines = (
+        (view.recorded, MEASURED, "recorded"),
+        (view.reconstructed, OTHER, "from synergies"),
+        (view.decoded, DECODED, "decoded"),
+    )
+
+    def draw(figure: Figure) -> None:
+        axes = panels(figure, len(trials) * len(joints), len(joints), 1.2, left=0.55, below=0.4)
+        for ax, (trial, joint) in zip(
+            axes, ((trial, joint) for trial in trials for joint in joints), strict=True
+        ):
+            for values, colour, label in lines:
+                ax.plot(view.time, values[trial, :, joint], color=colour, label=label)
+            ax.set_title(f"{short(view.labels[trial], 12)} {short(view.joints[joint], 14)}".strip())
+        legend(figure, axes[0])
+
+    caption = "The first trial of some objects, held out and not picked for its score, against seconds from the onset."
+    return Section("Recorded, reconstructed and decoded", plots=[Plot("movements", caption, draw)])
+
+
+def _synergies(view: MovementView) -> Section:
+    components, explained = view.synergies.components, view.synergies.variance[:_MOST_COUNTED].cumsum()
+    counts = np.arange(1, len(explained) + 1)
+    error = (1 - explained).clip(0)
+
+    def against_count(figure: Figure) -> None:
+        for ax, values, label in zip(
+            panels(figure, 2, 2, 1.9),
+            (explained, error),
+            ("share of the variance", "reconstruction error"),
+            strict=True,
+        ):
+            ax.plot(counts, values, "o-", ms=3, color=DECODED)
+            ax.axvline(len(components), color=MEASURED, ls="dashed")
+            ax.set(xlabel="synergies", ylabel=label, xticks=counts[::2])
+
+    def shapes(figure: Figure) -> None:
+        axes = panels(figure, min(len(components), _MOST_SYNERGIES), 3, 1.9, left=1.0)
+        for number, ax in enumerate(axes):
+            limit = np.abs(components[number]).max()
+            extent = (0, view.time[-1], len(view.joints) - 0.5, -0.5)
+            ax.imshow(
+                components[number].T,
+                "RdBu_r",
+                vmin=-limit,
+                vmax=limit,
+                aspect="auto",
+                extent=extent,
+                interpolation="nearest",
+            )
+            ax.set_yticks(range(len(view.joints)), [short(joint, 14) for joint in view.joints], size=7)
+            ax.set(title=f"synergy {number + 1}", xlabel="seconds")
+
+    sample, joint = np.indices(components.shape[1:]).reshape(2, -1)
+    columns = {
+        "time": view.time[sample],
+        "joint": np.array(view.joints)[joint],
+        "mean": view.synergies.mean.ravel(),
+    }
+    columns |= {f"synergy_{number + 1}": component.ravel() for number, component in enumerate(components)}
+    plots = [
+        Plot(
+            "synergy_count",
+            "The error is the squared residual as a share of the squared movement. The line marks those "
+            "kept.",
+            against_count,
+        ),
+        Plot("synergies", "Each synergy over time and joints. Red is positive, blue negative.", shapes),
+    ]
+    tables = [
+        Table("synergies", "", columns),
+        Table("synergy_count", "", {"synergies": counts, "variance": explained, "error": error}),
+    ]
+    text = [
+        f"On all trials, {len(components)} synergies hold "
+        f"{view.synergies.variance[: len(components)].sum():.0%} of the variance."
+    ]
+    return Section("Synergies", text, plots=plots, tables=tables)
+
+
+def _errors(view: MovementView) -> Section:
+    errors = np.ma.masked_invalid(1 - trial_correlations(view.decoded, view.recorded))
+    objects = sorted(set(view.labels))
+    by_joint = errors.mean(axis=0).filled(np.nan)
+    by_object = [float(errors[np.array(view.labels) == label].mean()) for label in objects]
+
+    def draw(figure: Figure) -> None:
+        for ax, names, values in zip(
+            panels(figure, 2, 2, 1.8, below=1.0), (view.joints, objects), (by_joint, by_object), strict=True
+        ):
+            ax.bar(np.arange(len(names)), values, color=DECODED)
+            ax.set_ylabel("1 - r")
+            name_ticks(ax, names)
+
+    columns = {
+        "by": ["joint"] * len(by_joint) + ["object"] * len(objects),
+        "name": view.joints + objects,
+        "error": [*by_joint, *by_object],
+    }
+    plot = Plot("errors", "Mean of 1 - r within a held-out trial, decoded against recorded.", draw)
+    return Section("Error by joint and by object", plots=[plot], tables=[Table("errors", "", columns)])
+
+
+def maps_section(
+    correlation: Array, measure: Array, starts: Array, channels: Sequence[str], layout: Layout | None
+) -> Section:
+    """`correlation` is (synergies, windows, channels), and `measure` is (synergies, channels)."""
+    names = [f"synergy {number + 1}" for number in range(min(len(measure), _MOST_SYNERGIES))]
+    windows = [f"from {start:g} s" for start in starts]
+    plots = [
+        Plot(
+            "correlations",
+            "Each synergy's weight against each window's power: r over trials.",
+            lambda f: draw_map_rows(f, correlation[: len(names)], names, windows, channels, layout),
+        ),
+        Plot(
+            "channel_measure",
+            "The norm of each channel's regression weights over the windows.",
+            lambda f: draw_map_rows(f, measure[None, : len(names)], ["norm"], names, channels, layout),
+        ),
+    ]
+    table = Table(
+        "channel_measure",
+        "",
+        {"channel": channels, **{f"synergy_{n + 1}": row for n, row in enumerate(measure)}},
+    )
+    return Section(
+        "Synergies on the scalp",
+        ["These come from all trials, and are not tested against chance."],
+        plots=plots,
+        tables=[table],
+    )
