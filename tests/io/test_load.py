@@ -134,7 +134,7 @@ def test_bids_root_gives_runs_with_their_sidecars(bids):
     assert [segment.events for segment in dataset.segments] == [[(1, 2, "pinch")], [(2, 2, "pinch")]]
     np.testing.assert_allclose(dataset.positions["1"], [0.01, 0.02, 0.03])
     np.testing.assert_allclose(dataset.segments[1].targets[:60, 0], 1 + np.arange(60) / 10)
-    read = {file for file in (bids / "sub-01").rglob("*.*")} | {bids / "task-grip_ieeg.json"}
+    read = set((bids / "sub-01").rglob("*.*")) | {bids / "task-grip_ieeg.json"}
     assert set(dataset.sources) == read
     assert len(load_dataset(bids, subject="01", run=2).segments) == 1
 

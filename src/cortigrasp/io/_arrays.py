@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -265,9 +266,10 @@ def _clock_unit(name: str) -> str | None:
 def _use_clock(path: Path, stream: Stream, clock: Stream, hints: Hints) -> None:
     start, stop = stream.stretches()[0]
     stamps = clock.read([0], start, stop)[:, 0]
-    use_time_column(stream, stamps, clock.name, _clock_unit(clock.name) or "", hints, path.name)
-    if stream.trials:  # each has its own zero, so only the rate holds for all
-        stream.times, stream.start, stream.joins = None, 0.0, ()
+    # Each trial has its own zero, so the first gives the rate and nothing else.
+    timed = replace(stream, n_samples=stop, trials=()) if stream.trials else stream
+    use_time_column(timed, stamps, clock.name, _clock_unit(clock.name) or "", hints, path.name)
+    stream.sfreq, stream.no_rate_because, stream.remark = timed.sfreq, timed.no_rate_because, timed.remark
 
 
 def _label_trials(path: Path, streams: list[Stream], variables: dict[str, Any], name: str) -> None:

@@ -88,7 +88,7 @@ def parse_table(
 
 
 def check_row_lengths(path: Path, table: Table, lines: list[str], separator: str) -> None:
-    """Refuse rows with more or fewer cells than the rest, since their values may stand in wrong columns."""
+    """Refuse rows whose values may stand in the wrong columns."""
     n_names = len(table.layout.names)
     for column in table.columns[n_names:] if n_names else []:
         filled = np.isfinite(column.values) if column.values is not None else np.zeros(0, bool)

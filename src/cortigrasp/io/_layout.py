@@ -127,7 +127,9 @@ def _header_rows(
     full = [k for k in head if _filled_width(rows[k]) >= max(width - 1, min(width, 2))]
     full = [k for k in full if k in uncommented] or [k for k in full if len(rows[k]) == width]
     if not full:
-        return None, None
+        # Too few names are still names: the rows may have been split at decimal commas.
+        short = [k for k in head[-1:] if k in uncommented and _filled_width(rows[k]) > 1]
+        return next((k for k in short if not any(map(_is_value, rows[k]))), None), None
     if len(full) > 1 and _is_unit_row(rows[full[-1]], rows[full[-2]]):
         return full[-2], full[-1]
     below = [k for k in head if k > full[-1] and k in uncommented]
