@@ -13,6 +13,7 @@ _HOMES = {
     "WienerFilter": "decoders._wiener",
     "WienerCascade": "decoders._wiener",
     "RobustFilter": "decoders._robust",
+    "KalmanFilter": "decoders._kalman",
     "SimpleMKL": "decoders._mkl",
     "load": "decoders._file",
     "cross_validate": "evaluation._cross_validate",

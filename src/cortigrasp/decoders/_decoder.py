@@ -11,6 +11,7 @@ from sklearn.exceptions import NotFittedError
 from torch import Tensor, nn
 
 from cortigrasp.decoders._arrays import Series, as_matrix, check_count, is_trials
+from cortigrasp.decoders._file import save
 from cortigrasp.errors import CortigraspError
 from cortigrasp.features._front_end import run_stages
 from cortigrasp.features._iir import CHUNK
@@ -77,7 +78,7 @@ class Decoder(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
                 f"{least} are needed. Give longer data, or lower n_lags."
             )
         blocks = np.split(times, [len(times) * 4 // 5]) if self.needs_validation else [times]
-        self.fit_whole(Split.of(series.x, series.y, blocks, self.n_lags), [])
+        self.fit_whole(Split.of(series.x, series.y, blocks, self.n_lags, series.lengths), [])
         self.n_features_in_ = series.x.shape[1]
         self.vector_output_ = np.ndim(y[0] if is_trials(X) else y) == 1
         self.review([self])
@@ -109,15 +110,13 @@ class Decoder(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
     def score(self, X: Any, y: Any) -> float:
         """Return the targets' mean FVAF (R squared) over the samples that have their history."""
         series = Series.of(X, y, "cpu")
-        usable = series.usable(self.n_lags, quiet=True)
+        usable = torch.from_numpy(series.usable(self.n_lags, quiet=True))
         predicted = torch.cat([as_matrix(self.predict(x), "y") for x in series.x.split(series.lengths)])
         truth = series.y[usable]
         return float((1 - (truth - predicted[usable]).square().mean(0) / truth.var(0, correction=0)).mean())
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a `.safetensors` file that `cortigrasp.load` reads."""
-        from cortigrasp.decoders._file import save
-
         save(self, path)
 
     def __sklearn_is_fitted__(self) -> bool:

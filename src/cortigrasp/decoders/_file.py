@@ -41,6 +41,8 @@ _CLASSES = {
     "wiener": "decoders._wiener.WienerFilter",
     "cascade": "decoders._wiener.WienerCascade",
     "robust": "decoders._robust.RobustFilter",
+    "kalman_stage": "decoders._kalman.KalmanStage",
+    "kalman": "decoders._kalman.KalmanFilter",
 }
 _NAMES = {f"cortigrasp.{place}": name for name, place in _CLASSES.items()}
 _FITTED = ("n_features_in_", "vector_output_", "classes_")

@@ -82,7 +82,7 @@ def array_folds(decoder: Decoder, X: Any, y: Any, n_folds: int) -> tuple[Folds, 
     stretch = series.stretch
     trial = stretch if len(series.lengths) > 1 else None
     blocks = cut_blocks(series.usable(decoder.n_lags), stretch, trial, n_folds, decoder.n_lags - 1)
-    return Folds(Split.of(series.x, series.y, blocks, decoder.n_lags), Recipe()), series
+    return Folds(Split.of(series.x, series.y, blocks, decoder.n_lags, series.lengths), Recipe()), series
 
 
 def as_given(values: Tensor, X: Any) -> Any:

@@ -4,6 +4,7 @@ A design row is a window of `n_lags` samples, oldest first: column `j * n_featur
 at time `t - n_lags + 1 + j`.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -19,11 +20,13 @@ class Block:
     row (`head`) and those windows (`edges`) hold all of it.
     """
 
-    def __init__(self, x: Tensor, offset: Tensor, times: NDArray[np.int64], n_lags: int) -> None:
+    def __init__(
+        self, x: Tensor, offset: Tensor, times: NDArray[np.int64], n_lags: int, cuts: Sequence[int] = ()
+    ) -> None:
         self.n_lags = n_lags
         self.times = times
         self.n_rows = len(times)
-        breaks = np.flatnonzero(np.diff(times) > 1) + 1
+        breaks = np.flatnonzero((np.diff(times) > 1) | np.isin(times[1:], cuts)) + 1
         self.run_lengths = np.diff(np.r_[0, breaks, len(times)])
         # Each run keeps its own history, so that rows between runs cost nothing.
         padded = self.run_lengths + n_lags - 1

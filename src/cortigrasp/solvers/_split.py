@@ -31,15 +31,26 @@ class Split:
     shift: Tensor | None = None
 
     @classmethod
-    def of(cls, x: Tensor, y: Tensor, blocks: Sequence[NDArray[np.int64]], n_lags: int) -> Split:
-        """Gather blocks of rows, each given by its times; every time needs `n_lags - 1` samples before it."""
+    def of(
+        cls,
+        x: Tensor,
+        y: Tensor,
+        blocks: Sequence[NDArray[np.int64]],
+        n_lags: int,
+        lengths: Sequence[int] = (),
+    ) -> Split:
+        """Gather blocks of rows, each given by its times; every time needs `n_lags - 1` samples before it.
+
+        `lengths` are those of the stretches laid end to end in x. No run reaches from one into the next.
+        """
+        cuts = np.cumsum(lengths).tolist()
         times = np.concatenate(blocks)
         some = torch.as_tensor(times[:: max(len(times) // 100, 1)], device=x.device)
         # Centring first keeps large offsets from cancelling in the moments. An artefact cannot move a median.
         offset = x[some].median(0).values
         parts = tuple(
             BlockTargets(
-                Block(x, offset, rows, n_lags), y[torch.as_tensor(rows, device=y.device)], y.shape[1]
+                Block(x, offset, rows, n_lags, cuts), y[torch.as_tensor(rows, device=y.device)], y.shape[1]
             )
             for rows in blocks
         )

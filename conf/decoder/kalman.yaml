@@ -1,0 +1,3 @@
+_target_: cortigrasp.KalmanFilter
+n_lags: 11
+alpha: auto
