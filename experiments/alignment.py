@@ -1,4 +1,4 @@
-"""How well clocks align, and what reading an hour of ECoG costs. All data are simulated.
+"""How well clocks align, and what an hour of ECoG costs to read. All data are simulated.
 
 python experiments/alignment.py clocks
 python experiments/alignment.py hour [--minutes 60] [--format bci2000|brainvision]
@@ -68,7 +68,11 @@ def write_noise(folder, minutes, kind):
 
 
 def hour(minutes, kind):
-    """Read every sample in chunks of 5 s, beside NumPy reading the same bytes."""
+    """Read every sample in chunks of 5 s, beside NumPy reading the same bytes; then make band powers."""
+    from cortigrasp.features._ecog import band_power_front_end
+    from cortigrasp.features._extract import extract
+    from cortigrasp.features._survey import survey
+
     with tempfile.TemporaryDirectory() as folder:
         path = write_noise(Path(folder), minutes, kind)
         began = time.perf_counter()
@@ -81,8 +85,11 @@ def hour(minutes, kind):
             while len(np.fromfile(file, "<i2", 5 * SFREQ * (N_CHANNELS + 1)) * 1e-7):
                 pass
         floor = time.perf_counter() - began
+        stretches = survey(dataset, dataset.neural).stretches
+        features = extract(dataset, stretches, band_power_front_end(dataset.neural, SFREQ, notch=60))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # kB on Linux
-    print(f"{minutes} min of {kind}: {ours:.1f} s, {ours / floor:.1f} x numpy.fromfile; peak {peak:.2f} GB")
+    print(f"{minutes} min of {kind}: read in {ours:.1f} s, {ours / floor:.1f} x numpy.fromfile")
+    print(f"features {tuple(features.x.shape)}; peak memory {peak:.2f} GB")
 
 
 if __name__ == "__main__":

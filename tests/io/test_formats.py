@@ -315,3 +315,12 @@ def test_epochs_file_gives_labelled_trials(tmp_path):
     segments = load_dataset(tmp_path / "a-epo.fif").segments
     assert [segment.label for segment in segments] == ["pinch", "power", "pinch"]
     np.testing.assert_array_equal([segment.read(["C3", "C4"]).T for segment in segments], data)
+
+
+def test_compressed_matlab_file_is_sized_before_it_is_read(tmp_path):
+    with h5py.File(tmp_path / "a.mat", "w", userblock_size=512) as file:
+        file.create_dataset("x", (10**7, 10**6), "f8", compression="gzip")
+    with (tmp_path / "a.mat").open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+    with pytest.raises(cg.CortigraspError, match="160,000.0 GB of memory"):
+        cg.read(tmp_path / "a.mat")

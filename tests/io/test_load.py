@@ -189,3 +189,26 @@ def test_input_never_imports_torch():
         "sys.exit('torch' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_description_of_a_fif_file_is_kept(tmp_path):
+    raw = recording().raw
+    raw.info["description"] = "pilot"
+    raw.save(tmp_path / "a_raw.fif", verbose="error")
+    assert load_dataset(tmp_path / "a_raw.fif").segments[0].recording.raw.info["description"] == "pilot"
+
+
+def test_bids_motion_is_aligned_by_the_scans_table_and_its_latencies(bids):
+    stem, folder = "sub-02_task-grip_tracksys-glove", bids / "sub-02" / "motion"
+    folder.mkdir()
+    times = np.arange(30) / 5.1
+    (folder / f"{stem}_motion.tsv").write_text("".join(f"{(t + 1.5) * 1000}\t{t}\n" for t in times))
+    (folder / f"{stem}_motion.json").write_text('{"SamplingFrequency": 5}')
+    (folder / f"{stem}_channels.tsv").write_text("name\ttype\tunits\nx\tPOS\tmm\nlag\tLATENCY\ts\n")
+    (folder.parent / "sub-02_scans.tsv").write_text(
+        "filename\tacq_time\nieeg/sub-02_task-grip_run-01_ieeg.vhdr\t2020-01-01T10:00:00\n"
+        f"motion/{stem}_motion.tsv\t2020-01-01T10:00:01.5\n"
+    )
+    dataset = load_dataset(bids, subject=2, target_path=folder / "*motion.tsv")
+    assert (dataset.targets, dataset.units["x"]) == (["x"], "m")
+    np.testing.assert_allclose(dataset.segments[0].targets[15:70, 0], np.arange(15, 70) / 10)

@@ -24,6 +24,11 @@ def link_files(
             raise CortigraspError(f"data.target_offset is {offset!r}. Give a number of seconds.")
         need_clock(behaviour, stream, neural, "data.target_offset")
         return Link(neural.span[0] + offset - stream.span[0])
+    if behaviour.acquired is not None and contents.acquired is not None and not neural.trials:
+        notice(
+            f"{name} is aligned by scans.tsv: it starts at {behaviour.acquired - contents.acquired:.6g} s."
+        )
+        return Link(behaviour.acquired - contents.acquired)
     if stream.times is None or stream.trials or neural.trials:
         link = link_by_length(stream, neural, name)
         if not link.by_sample:

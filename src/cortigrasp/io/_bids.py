@@ -6,6 +6,8 @@ The rules are applied here, since mne-bids reads neither motion nor physio table
 import json
 import re
 from collections.abc import Mapping
+from contextlib import suppress
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,7 @@ from cortigrasp.io._events import is_bad, is_join
 from cortigrasp.io._layout import Layout
 from cortigrasp.io._limits import check_rate, damaged, library_errors
 from cortigrasp.io._numbers import is_missing
+from cortigrasp.io._stamps import use_stamps
 from cortigrasp.io._table import stream_of
 from cortigrasp.io._text import read_lines, split
 
@@ -129,6 +132,7 @@ def apply_sidecars(contents: Contents, hints: Hints) -> None:
         if row["name"] in channels:
             _describe(channels[row["name"]], row)
     _place_electrodes(contents, channels, hints)
+    _add_acquisition_time(contents, hints)
     for file in sidecars(path, "events", ".tsv")[:1]:
         contents.sources.append(file)
         if events := read_event_table(file, Hints(encoding=hints.encoding), unit="s").events:
@@ -170,8 +174,21 @@ def read_bids_table(path: Path, hints: Hints) -> Contents:
         _describe(channel, row)
     if isinstance(start := settings.get("StartTime"), int | float):
         stream.times = start + np.arange(stream.n_samples) / rate
+    for column, row in enumerate(rows):
+        if row.get("type", "").upper() == "LATENCY" and len(rows) > 1:
+            use_stamps(stream, stream.read([column])[:, 0], path.name)
+            stream.channels[column].type = "stim"  # so that it is no target
+    _add_acquisition_time(contents, hints)
     contents.streams = [stream]
     return contents
+
+
+def _add_acquisition_time(contents: Contents, hints: Hints) -> None:
+    for row in _rows(contents, sidecars(contents.path, "scans", ".tsv"), hints, key="filename"):
+        if row["filename"].rpartition("/")[2] == contents.path.name:
+            with suppress(ValueError):
+                date = datetime.fromisoformat(row.get("acq_time", ""))
+                contents.acquired = date.replace(tzinfo=date.tzinfo or UTC).timestamp()
 
 
 def _settings(contents: Contents, suffix: str) -> dict[str, Any]:
@@ -187,16 +204,16 @@ def _json(contents: Contents, file: Path) -> dict[str, Any]:
         return dict(json.loads(file.read_bytes()))
 
 
-def _rows(contents: Contents, files: list[Path], hints: Hints) -> list[dict[str, str]]:
-    """Read the nearest of some tables that have a row for each named channel."""
+def _rows(contents: Contents, files: list[Path], hints: Hints, key: str = "name") -> list[dict[str, str]]:
+    """Read the nearest of some tables that have a row for each channel or file."""
     if not files:
         return []
     contents.sources.append(files[0])
     lines, separator = read_lines(files[0], Hints(encoding=hints.encoding))
     cells = [split(line, "\t" if "\t" in lines[0] else separator) for line in lines if line.strip()]
-    keys = [key.lower() for key in cells[0]] if cells else []
-    if "name" not in keys:
-        raise damaged(files[0], "it has no column 'name'")
+    keys = [cell.lower() for cell in cells[0]] if cells else []
+    if key not in keys:
+        raise damaged(files[0], f"it has no column {key!r}")
     return [dict(zip(keys, row + [""] * len(keys), strict=False)) for row in cells[1:]]
 
 

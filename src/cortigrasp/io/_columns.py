@@ -3,6 +3,7 @@
 import io
 import re
 import warnings
+from bisect import bisect_left
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -127,7 +128,7 @@ def _data_lines(path: Path, lines: list[str], separator: str, layout: Layout) ->
             elif separator in line.strip(" "):
                 blanks.append(k)
         elif not line[0].isdigit() and line.strip() in head:
-            joins.append(len(kept))
+            joins.append(k)
         elif line[0].isdigit() or not is_comment(line):
             kept.append(k)
     footer = []
@@ -138,12 +139,16 @@ def _data_lines(path: Path, lines: list[str], separator: str, layout: Layout) ->
             f"The end of {path.name}, from line {footer[-1] + 1} ({lines[footer[-1]][:30]!r}), is no data "
             "and is left out."
         )
-    if blanks and kept and blanks[0] < kept[-1]:
+    # A spreadsheet leaves single rows of bare separators. Several together are how pandas writes NaN.
+    inner = {k for k in blanks if kept and kept[0] < k < kept[-1]}
+    lost = {k for k in inner if k - 1 in inner or k + 1 in inner}
+    if single := inner - lost:
         notice(
-            f"{path.name} has {len(blanks)} row(s) of empty cells, first on line {blanks[0] + 1}. They are "
+            f"{path.name} has {len(single)} row(s) of empty cells, first on line {min(single) + 1}. They are "
             "skipped; if they stand for lost samples, write NaN in them."
         )
-    return kept, sorted(set(joins))
+    kept = sorted([*kept, *lost])
+    return kept, sorted({bisect_left(kept, line) for line in joins})
 
 
 def _is_footer(line: str, first_line: str, separator: str) -> bool:

@@ -110,7 +110,8 @@ class Contents:
 
     `sources` are the other files that were read with it. `began` is the wall-clock time of the file's time
     zero, in seconds since 1970. `shortfall` says what shows that the end of the data is missing.
-    `shared_clock` is false where streams of different lengths need not start together.
+    `shared_clock` is false where streams of different lengths need not start together. `acquired` is
+    the start that a BIDS scans table states, which is exact enough to align by.
     """
 
     path: Path
@@ -123,6 +124,8 @@ class Contents:
     variables: dict[str, str] = field(default_factory=dict)
     shortfall: str = ""
     shared_clock: bool = True
+    description: str | None = None
+    acquired: float | None = None
 
     def picks(self) -> list["Pick"]:
         """Return every channel, in the file's order."""

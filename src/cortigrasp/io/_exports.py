@@ -234,7 +234,7 @@ def _delsys_discover(path: Path, lines: list[str], separator: str, hints: Hints)
     streams = []
     for sfreq, group in groups.items():
         for _, column in group if sfreq <= 0 else []:
-            column.fault = f"{column.name} in {path.name} has no fixed rate. Choose other channels."
+            column.fault = f"The columns of {path.name} at {sfreq:g} Hz have no fixed rate. Choose others."
         streams.append(_trimmed_stream(path, group, check_rate(path, sfreq) if sfreq > 0 else None))
     return Contents(path, "Delsys Trigno Discover", streams)
 

@@ -59,8 +59,9 @@ def find_layout(lines: list[str], separator: str) -> Layout | None:
             rows[k] = split(re.sub(r"^\s*(#|%|//)+ *", "", lines[k]), separator) if len(rows[k]) else []
     header, units = _header_rows(head, rows, width, set(body))
     following = [k for k in body if k > first]
-    if header is None and following and _is_numbered_header(rows[first], rows[following[0]], valued):
-        header, first = first, following[0]
+    is_named = header is not None and len(rows[header]) >= width
+    if not is_named and following and _is_numbered_header(rows[first], rows[following[0]], valued):
+        header, units, first = first, None, following[0]
     return Layout(
         names=rows[header] if header is not None else [],
         units=[cell.strip("()[] ") for cell in rows[units]] if units is not None else [],

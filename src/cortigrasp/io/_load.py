@@ -181,6 +181,8 @@ def _load(
         behaviour_path.samefile(contents.path) and choice.target_hints.sheet is None
     ):
         behaviour = open_file(behaviour_path, choice.target_hints)
+        if behaviour.shortfall:
+            notice(f"{behaviour.path.name} seems truncated: {behaviour.shortfall}.")
     targets = _choose_targets(contents, behaviour, choice)
     coded = choose(contents, choice.event_channels, "data.event_channels")
     syncs = matches(contents.picks(), str(choice.sync or ""), contents.path.name, "data.sync")
@@ -249,7 +251,11 @@ def _choose_targets(contents: Contents, behaviour: Contents, choice: _Choice) ->
             for pick in behaviour.picks()
             if pick not in syncs
             and pick.channel.type != "stim"
-            and (not behaviour.variables or pick.stream.n_samples == main.n_samples)
+            and (
+                pick.stream.n_samples == main.n_samples
+                if behaviour.variables
+                else pick.stream.sfreq or pick.stream is main
+            )
         ]
         if not targets:
             raise CortigraspError(

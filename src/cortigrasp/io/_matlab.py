@@ -12,6 +12,12 @@ from cortigrasp.io._contents import Contents, Hints
 from cortigrasp.io._limits import check_fits, library_errors
 from cortigrasp.io._toolboxes import eeglab_contents, fieldtrip_stream, is_eeglab, is_fieldtrip
 
+# Version 7.3 stores each element of these on its own, which is slow to read.
+_UNUSED_IN_EEGLAB = (
+    *("urevent", "urchanlocs", "chaninfo", "epoch", "etc", "reject", "stats", "history", "urchan", "ref"),
+    *("theta", "radius", "sph_theta", "sph_phi", "sph_radius", "sph_theta_besa", "sph_phi_besa"),
+)
+
 
 def read_matlab(path: Path, hints: Hints) -> Contents:
     stored = _variables(path)
@@ -34,7 +40,7 @@ def _variables(path: Path) -> dict[str, Any]:
     with library_errors(path, "a MATLAB file"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         check_fits(2 * _unpacked_bytes(path), f"Reading {path.name}")
-        return read_mat(path)
+        return read_mat(path, ignore_fields=_UNUSED_IN_EEGLAB if path.suffix.lower() == ".set" else None)
 
 
 def _unpacked_bytes(path: Path) -> float:
@@ -44,7 +50,12 @@ def _unpacked_bytes(path: Path) -> float:
 
     if not h5py.is_hdf5(path):
         return max(sum(8 * np.prod(shape, dtype=float) for _, shape, _ in whosmat(path)), path.stat().st_size)
-    sizes: list[float] = []
+    sizes: list[int] = []
     with h5py.File(path, "r") as file:
-        file.visititems(lambda _, item: sizes.append(getattr(item, "nbytes", 0)))
+        # Through the low-level interface, since a struct array can have many thousand datasets.
+        def add(name: bytes) -> None:
+            if isinstance(item := h5py.h5o.open(file.id, name), h5py.h5d.DatasetID):
+                sizes.append(item.get_space().get_simple_extent_npoints() * item.get_type().get_size())
+
+        h5py.h5o.visit(file.id, add)
     return sum(sizes)

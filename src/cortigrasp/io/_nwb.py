@@ -19,6 +19,7 @@ from cortigrasp.io._stamps import use_stamps
 from cortigrasp.recording import Event
 
 _ELECTRODES = "general/extracellular_ephys/electrodes"
+_MOST_COMPRESSION = 10_000
 _NOT_SIGNALS = ("SpikeEventSeries", "IntervalSeries", "IndexSeries")
 
 
@@ -83,7 +84,10 @@ def _add_series(contents: Contents, file: h5py.File, group: h5py.Group, name: st
         return
     width = data.shape[1] if data.ndim == 2 else 1
     check_channel_count(path, width)
-    if data.compression is None and not data.is_virtual and data.nbytes > data.file.id.get_filesize():
+    most = data.file.id.get_filesize() * (
+        1 if data.compression is None and data.chunks is None else _MOST_COMPRESSION
+    )
+    if not data.is_virtual and data.nbytes > most:
         raise damaged(path, f"{name} claims {len(data):,} samples, more than the file holds")
     gains = np.full(width, float(_plain(data.attrs.get("conversion", 1.0))))
     if "channel_conversion" in group:

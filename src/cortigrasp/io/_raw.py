@@ -67,7 +67,16 @@ def contents_of(recording: Recording, path: Path, format_name: str) -> Contents:
     stream.typed = any(channel.type != "misc" for channel in channels)
     date = info["meas_date"]
     began = date.timestamp() + recording.raw.first_time if date else None
-    return Contents(path, format_name, [stream], recording.events, [], info["line_freq"], began)
+    return Contents(
+        path,
+        format_name,
+        [stream],
+        recording.events,
+        [],
+        info["line_freq"],
+        began,
+        description=info["description"],
+    )
 
 
 def annotations_of(events: Sequence[Event]) -> mne.Annotations:

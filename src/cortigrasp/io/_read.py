@@ -206,7 +206,7 @@ def assemble(contents: Contents, neural: Stream, links: dict[Stream, Link]) -> R
     ]
     channels = [replace(pick.channel) for pick in picks]
     raw = LazyRaw(channels, neural.sfreq, neural.n_samples, _OnOneClock(picks, neural, links))
-    raw.info["line_freq"] = contents.line_freq
+    raw.info["line_freq"], raw.info["description"] = contents.line_freq, contents.description
     events = events_by_sample(contents.events, neural)
     inside = [e for e in events if e.onset + e.duration >= 0 and e.onset <= neural.n_samples / neural.sfreq]
     if len(inside) < len(events):

@@ -100,7 +100,7 @@ def _channel(pick: Pick, tally: _Tally) -> dict[str, Any]:
 def _file_warnings(contents: Contents) -> list[str]:
     name = contents.path.name
     found = [stream.remark.strip() for stream in contents.streams if stream.remark]
-    found += [pick.channel.fault for pick in contents.picks() if pick.channel.fault]
+    found += dict.fromkeys(pick.channel.fault for pick in contents.picks() if pick.channel.fault)
     if contents.shortfall:
         found.append(f"{name} seems truncated: {contents.shortfall}.")
     if not contents.streams:

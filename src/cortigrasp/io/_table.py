@@ -44,6 +44,8 @@ def table_stream(path: Path, table: Table, hints: Hints, sfreq: float | None = N
         if not column.name and (not named or (k and _is_filled(column))):
             column.name = f"ch{k + 1}"
     time = _time_column(path, table, hints)
+    if time is not None:
+        _drop_empty_rows(table)
     numeric = [
         column
         for column in table.columns
@@ -64,6 +66,15 @@ def table_stream(path: Path, table: Table, hints: Hints, sfreq: float | None = N
         unit = "s" if time.is_date else time.unit or time_unit(time.name) or ""
         use_time_column(stream, time.values, time.name, unit, hints, path.name)
     return stream
+
+
+def _drop_empty_rows(table: Table) -> None:
+    """With a time column an empty row holds nothing, not even a place."""
+    filled = np.any([np.isfinite(c.values) for c in table.columns if c.values is not None], axis=0)
+    if filled.any() and not filled.all():
+        table.joins = tuple(sorted({int(filled[:k].sum()) for k in table.joins} - {0, int(filled.sum())}))
+        for column in table.columns:
+            column.values = None if column.values is None else column.values[filled]
 
 
 def stream_of(path: Path, columns: list[Column], sfreq: float | None, *, typed: bool = False) -> Stream:
