@@ -1,3 +1,4 @@
+import json
 import os
 from pathlib import Path
 
@@ -10,6 +11,12 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cache")
+    os.environ.update(XDG_CACHE_HOME=str(folder), CORTIGRASP_CACHE=str(folder / "cortigrasp"))
 
 
 @pytest.fixture(scope="session")
@@ -29,5 +36,22 @@ def cli(capsys):
     def run(*words):
         status = main([str(word) for word in words])
         return (status, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def finished(tmp_path_factory):
+    """Run a study once for each set of settings; returns (its folder, its metrics)."""
+    from cortigrasp.cli._main import main
+
+    done = {}
+
+    def run(*settings):
+        if settings not in done:
+            out = tmp_path_factory.mktemp("run")
+            assert main(["run", *settings, f"out={out}"]) == 0
+            done[settings] = out, json.loads((out / "metrics.json").read_text())
+        return done[settings]
 
     return run

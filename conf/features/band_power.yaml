@@ -5,4 +5,4 @@ window: 0.256
 step: 0.1
 average_reference: true
 notch: auto  # the file's mains frequency, if it gives one
-highpass: null
+highpass: 0.1  # keeps amplifier drift out of the LMP

@@ -81,14 +81,15 @@ class Series:
             where = f" in trial {index}" if len(xs) > 1 else ""
             if len(features) != len(targets):
                 raise CortigraspError(
-                    f"X has {len(features)} samples and y has {len(targets)}{where}. Time must be the first axis of both."
+                    f"X has {len(features)} samples and y has {len(targets)}{where}. Time must be the first "
+                    "axis of both."
                 )
             if (features.shape[1], targets.shape[1]) != (xs[0].shape[1], ys[0].shape[1]):
                 raise CortigraspError(
                     f"X or y has other columns{where} than in trial 0. All trials need the same."
                 )
-        joined = (xs[0], ys[0]) if len(xs) == 1 else (torch.cat(xs), torch.cat(ys))
-        return cls(*joined, [len(trial) for trial in xs])
+        x, targets = (xs[0], ys[0]) if len(xs) == 1 else (torch.cat(xs), torch.cat(ys))
+        return cls(x, targets, [len(trial) for trial in xs])
 
     @property
     def stretch(self) -> NDArray[np.int64]:
@@ -104,6 +105,7 @@ class Series:
         usable = has_history & known_y & (since_missing >= n_lags)
         if not quiet and (lost := int(has_history.sum() - usable.sum())):
             notice(
-                f"{lost} of {len(time)} samples were left out: their target or their history holds NaN or infinity."
+                f"{lost} of {len(time)} samples were left out: their target or their history holds NaN or "
+                "infinity."
             )
         return usable

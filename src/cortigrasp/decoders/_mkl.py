@@ -1,6 +1,7 @@
 """The multiple-kernel classifier of single trials."""
 
 from collections.abc import Callable, Mapping, Sequence
+from os import PathLike
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +10,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import NotFittedError
 from torch import Tensor, nn
 
+from cortigrasp.decoders._file import save
 from cortigrasp.decoders._mkl_fit import fit_batch, report_convergence
 from cortigrasp.decoders._mkl_model import KernelClassifier
 from cortigrasp.decoders._mkl_settings import as_features, check_settings, encode_labels
@@ -111,6 +113,10 @@ class SimpleMKL(ClassifierMixin, BaseEstimator, nn.Module):
             return _like(-margins[:, 0], X)
         confidence = margins @ self.model.signs
         return _like(count_votes(margins, self.model.signs) + confidence / (3 * (confidence.abs() + 1)), X)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a `.safetensors` file that `cortigrasp.load` reads."""
+        save(self, path)
 
     @property
     def kernel_weights(self) -> nn.Parameter:

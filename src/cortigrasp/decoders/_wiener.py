@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from numbers import Real
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -47,7 +47,7 @@ class WienerFilter(LinearDecoder):
         if isinstance(self.alpha, str) and self.alpha == "auto":
             return self.alpha
         given = self.alpha.tolist() if isinstance(self.alpha, np.ndarray | Tensor) else self.alpha
-        values = list(given) if isinstance(given, Sequence) else [given]
+        values: list[Any] = list(given) if isinstance(given, Sequence) else [given]
         if not values or not all(isinstance(v, Real) and 0 <= float(v) < math.inf for v in values):
             raise CortigraspError(
                 f"alpha must be a number from 0 up, a list of them, or 'auto', not {self.alpha!r}."

@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from cortigrasp.features._linear import lagged_rows, last_rows
@@ -39,10 +40,11 @@ class LaggedFilter(Stage):
         joined = torch.cat([state, x - self.centre])
         n_lags = self.history + 1
         if exporting():  # torch.export cannot pick a convolution kernel for a length that it does not know
-            y = (
-                lagged_rows(joined, x.shape[0], n_lags).mm(self.weight.transpose(1, 2).flatten(1).t())
-                + self.bias
+            y = F.linear(
+                lagged_rows(joined, x.shape[0], n_lags), self.weight.transpose(1, 2).flatten(1), self.bias
             )
+        elif x.shape[0] <= 16:  # a live chunk: setting up a convolution would cost more than doing it
+            y = F.linear(joined.unfold(0, n_lags, 1)[1:].flatten(1), self.weight.flatten(1), self.bias)
         else:
             y = torch.conv1d(joined.t(), self.weight, self.bias).t()[1:]
         return y, last_rows(joined, n_lags)

@@ -13,6 +13,7 @@ from cortigrasp.evaluation._cross_validate import fold_scores, run_folds
 from cortigrasp.evaluation._folds import Folds
 from cortigrasp.evaluation._ranking import weight_sizes
 from cortigrasp.evaluation._scores import fold_median
+from cortigrasp.solvers._ridge import regularised_cholesky
 from cortigrasp.solvers._split import Split
 
 Array = NDArray[np.float64]
@@ -35,6 +36,7 @@ class FilterMaps:
     patterns: Array
     weight_share: Array
     pattern_share: Array
+    lag_r: Array  # the first target's multiple correlation with each lag alone
 
 
 def score_subsets(
@@ -60,7 +62,8 @@ def filter_maps(decoder: LinearDecoder, data: Split, n_leading: int) -> FilterMa
     Weights also cancel noise, so they can be large where there is no signal. Patterns cannot.
     """
     weights = decoder.weights
-    covariance = data.gram()[0] @ weights
+    gram, magnitude = data.gram()
+    covariance = gram @ weights
     patterns = covariance / ((weights * covariance).sum(0) * data.n_rows).sqrt().clamp(min=1e-300)
 
     def by_lag(values: torch.Tensor) -> Array:
@@ -70,4 +73,10 @@ def filter_maps(decoder: LinearDecoder, data: Split, n_leading: int) -> FilterMa
         sizes = weight_sizes(values[:, :n_leading], data.n_lags).sum(1).flip(0)
         return (100 * sizes / sizes.sum()).cpu().numpy()
 
-    return FilterMaps(by_lag(weights), by_lag(patterns), share(weights), share(patterns))
+    cross, explained = data.cross()[:, :1], []
+    for lag in range(data.n_lags):
+        own = slice(lag * data.n_features, (lag + 1) * data.n_features)
+        factor = regularised_cholesky(gram[own, own], magnitude[own], gram.new_zeros(1))[0]
+        explained.append(torch.linalg.solve_triangular(factor, cross[own], upper=False).square().sum())
+    lag_r = (torch.stack(explained[::-1]) / data.y_squares()[0]).sqrt().cpu().numpy()
+    return FilterMaps(by_lag(weights), by_lag(patterns), share(weights), share(patterns), lag_r)

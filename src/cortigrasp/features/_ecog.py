@@ -29,9 +29,9 @@ def band_power_front_end(
     window_samples, step_samples = round(window * sfreq), round(step * sfreq)
     if window_samples < 8 or step_samples < 1:
         raise CortigraspError(
-            f"At {sfreq:g} Hz a window of {window:g} s has {window_samples} samples and a step of {step:g} s has "
-            f"{step_samples}: too few for band power. Check data.sfreq, features.window and features.step. "
-            "If the file already holds features, use study=features."
+            f"At {sfreq:g} Hz a window of {window:g} s has {window_samples} samples and a step of {step:g} s "
+            f"has {step_samples}: too few for band power. Check data.sfreq, features.window and "
+            "features.step. If the file already holds features, use study=features."
         )
     bands = [band for band in bands if _fits(band, window_samples, sfreq)]
     if not bands and not lmp:

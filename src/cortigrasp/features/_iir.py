@@ -52,6 +52,7 @@ class IIRFilter(Stage):
     absorb: Tensor
     carry: Tensor
     leaps: Tensor
+    whole: Tensor
     steady: Tensor
 
     def __init__(self, sections: Sequence[Sequence[float]], n_channels: int) -> None:
@@ -59,6 +60,7 @@ class IIRFilter(Stage):
         super().__init__(
             (len(b), n_channels), sections=[list(row) for row in sections], n_channels=n_channels
         )
+        self.order = len(b)
         self.block = _BLOCK
         self.doublings = _DOUBLINGS
         radius = max(np.abs(np.roots(row[3:])).max() for row in sections)
@@ -76,6 +78,14 @@ class IIRFilter(Stage):
         self.keep("absorb", absorb)
         self.keep("carry", powers)
         self.keep("leaps", np.where(np.abs(leaps) < 1e-100, 0, leaps))  # subnormals are slow
+        # For a chunk of n samples within one block: [next state; outputs] from [state; inputs].
+        outputs = np.c_[self.release.numpy(), self.impulse.numpy()]
+        self.keep(
+            "whole",
+            np.array(
+                [np.r_[np.c_[power, gain], outputs] for power, gain in zip(powers, absorb, strict=True)]
+            ),
+        )
         self.keep("steady", np.linalg.solve(np.eye(len(b)) - a, b)[:, None])
 
     def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
@@ -83,8 +93,9 @@ class IIRFilter(Stage):
         if exporting() or seen == 0:
             state = state + self.steady * x[:1].sum(0) * (1 - min(seen, 1))
         if not exporting() and n <= self.block:
-            y = torch.addmm(self.release[:n].mm(state), self.impulse[:n, :n], x)
-            return y, torch.addmm(self.carry[n].mm(state), self.absorb[n, :, :n], x)
+            size = self.order + n
+            after, y = self.whole[n, :size, :size].mm(torch.cat([state, x])).split_with_sizes([self.order, n])
+            return y, after
         return self._blockwise(x, state)
 
     def _blockwise(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:

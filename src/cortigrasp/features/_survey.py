@@ -47,10 +47,11 @@ def survey(dataset: Dataset, names: Sequence[str], *, may_drop: bool = True) -> 
     for segment in dataset.segments:
         gaps.append(np.zeros(segment.n_samples, bool))
         frozen.append(np.zeros(segment.n_samples, bool))
-        before = np.full(len(names), np.nan)
+        before = np.full(len(names), -1)
         for rows, values in _chunks(segment, names):
-            frozen[-1][rows] = np.r_[(values[0] == before).all(), (values[1:] == values[:-1]).all(axis=1)]
-            before, finite = values[-1], np.isfinite(values)
+            bits = values.view(np.int64)  # in which NaN equals itself
+            frozen[-1][rows] = np.r_[(bits[0] == before).all(), (bits[1:] == bits[:-1]).all(axis=1)]
+            before, finite = bits[-1], np.isfinite(values)
             if not finite.all() or segment.bad[rows].any():
                 gaps[-1][rows] = ~finite.all(axis=1)
                 missing += (~finite).sum(axis=0)

@@ -1,6 +1,7 @@
 """A chain as one scriptable step with explicit state."""
 
 import copy
+import math
 from typing import Any
 
 import torch
@@ -66,7 +67,7 @@ class Stream(nn.Module):
         counts: list[int] = state[0].tolist()
         seen, trusted_from = counts
         n = x.shape[0]
-        if exporting() or n == 0 or seen < trusted_from or float(x.sum() * 0.0) != 0.0:
+        if exporting() or n == 0 or seen < trusted_from or not math.isfinite(float(x.sum())):
             return self._guarded(x, state, seen)
         return self._step(x, state, seen, [torch.tensor([seen + n, trusted_from]), x[-1:].clone()])
 

@@ -11,6 +11,7 @@ from cortigrasp.report._page import Plot, Section, Table
 from cortigrasp.report._style import DECODED, MEASURED, legend, name_ticks, panels, short
 
 _MOST_TARGETS = 6
+_MOST_COLUMNS = 2  # so few subsets read better as a table
 
 
 def subsets_section(
@@ -44,16 +45,21 @@ def subsets_section(
             best = int(np.nan_to_num(subsets.r[:, index], nan=-1).argmax())
             ax.set_title(f"{short(shown[index])}: best at {short(subsets.names[best])}")
 
-    cut = f" The first {len(shown)} targets are drawn; tables/{name}.csv has all." * (
-        len(shown) < len(targets)
-    )
-    plots = [Plot(name, f"Median r over the test folds.{cut}", bars)]
-    if layout:
-        plots.insert(0, Plot(f"{name}_map", "Median r of each electrode, at its position.", maps))
     columns = {
         "subset": np.repeat(subsets.names, len(targets)),
         "target": np.tile(targets, len(subsets.names)),
         "r": subsets.r.ravel(),
         "fvaf": subsets.fvaf.ravel(),
     }
+    if len(subsets.names) <= _MOST_COLUMNS:
+        by_subset = dict(zip((f"{subset} alone" for subset in subsets.names), subsets.r, strict=True))
+        side_by_side = {"target": targets, "the run's own inputs": all_together, **by_subset}
+        table = Table(f"{name}_r", "Median r over the test folds.", side_by_side)
+        return Section(title, text, tables=[table, Table(name, "", columns)])
+    cut = f" The first {len(shown)} targets are drawn; tables/{name}.csv has all." * (
+        len(shown) < len(targets)
+    )
+    plots = [Plot(name, f"Median r over the test folds.{cut}", bars)]
+    if layout:
+        plots.insert(0, Plot(f"{name}_map", "Median r of each electrode, at its position.", maps))
     return Section(title, text, plots=plots, tables=[Table(name, "", columns)])

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
+from scipy.linalg import orthogonal_procrustes
 
 from cortigrasp.features._scalp import scalp_positions
 
@@ -31,7 +32,10 @@ def find_layout(names: Sequence[str], positions: Mapping[str, Array], intracrani
         return None
     if intracranial or len(placed) < 6:
         centred = 1000 * (points - points.mean(axis=0))
-        return Layout(placed, centred @ np.linalg.svd(centred)[2][:2].T, scalp=False)
+        flat = centred @ np.linalg.svd(centred)[2][:2].T
+        # Turn the plane to lie like the two axes that the electrodes spread along most.
+        upright = centred[:, np.sort(centred.std(axis=0).argsort()[1:])]
+        return Layout(placed, flat @ orthogonal_procrustes(flat, upright)[0], scalp=False)
     if known is positions:
         points = (
             points - np.linalg.lstsq(np.c_[2 * points, np.ones(len(points))], (points**2).sum(axis=1))[0][:3]
@@ -56,11 +60,19 @@ def draw_map(ax: Axes, layout: Layout, values: Array, limits: tuple[float, float
             "res": 48,
         }
         return plot_topomap(shown, layout.xy, axes=ax, contours=0, sensors=False, show=False, **options)[0]
-    side = 72 * min(ax.get_position().size * ax.figure.bbox.size / ax.figure.dpi)
+    side = 72 * min(ax.bbox.width, ax.bbox.height) / ax.figure.dpi
     reach = np.ptp(layout.xy, axis=0).max()
     size = min(0.55 * side / len(shown) ** 0.5, 0.13 * side) ** 2
     dots = ax.scatter(
-        *layout.xy.T, size, shown, cmap=colours, vmin=limits[0], vmax=limits[1], edgecolors="#555", lw=0.5
+        layout.xy[:, 0],
+        layout.xy[:, 1],
+        size,
+        shown,
+        cmap=colours,
+        vmin=limits[0],
+        vmax=limits[1],
+        edgecolors="#555",
+        lw=0.5,
     )
     ax.set(aspect="equal", xlim=(-0.7 * reach, 0.7 * reach), ylim=(-0.7 * reach, 0.7 * reach))
     ax.axis("off")

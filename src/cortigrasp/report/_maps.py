@@ -13,6 +13,10 @@ from cortigrasp.report._page import Plot, Section, Table
 from cortigrasp.report._style import DECODED, MEASURED, OTHER, WIDTH, legend, name_ticks, panels, short
 
 _MOST_COLUMNS = 11
+_LAGS_CAPTION = (
+    "Left: each lag's share of the weights' and of the patterns' size. Right: the fit to the first target "
+    "from each lag alone, on all data; its peak is the lag at which the signal leads."
+)
 
 
 def draw_map_rows(
@@ -31,7 +35,7 @@ def draw_map_rows(
             figure.colorbar(
                 ax.imshow(row, "RdBu_r", vmin=-limit, vmax=limit, aspect="auto"), ax=ax, fraction=0.03
             )
-            ax.set_yticks(range(len(columns)), [short(label, 16) for label in columns], size=7)
+            ax.set_yticks(range(len(columns)), [short(label, 24) for label in columns], size=7)
             ax.set_title(name, loc="left")
             name_ticks(ax, list(channels))
         return
@@ -64,7 +68,9 @@ def filter_section(
     values = np.stack([maps.weights[lags, :, 0], maps.patterns[lags, :, 0]])
 
     def shares(figure: Figure) -> None:
-        (ax,) = panels(figure, 1, 1, 1.8)
+        ax, alone = panels(figure, 2, 2, 1.8)
+        alone.plot(-1000 * lag_seconds, maps.lag_r, "o-", color=MEASURED)
+        alone.set(xlabel="lag (ms)", ylabel="r of this lag alone")
         ax.plot(-1000 * lag_seconds, maps.weight_share, "o-", color=DECODED, label="weights")
         ax.plot(-1000 * lag_seconds, maps.pattern_share, "s-", color=OTHER, label="patterns")
         ax.set(xlabel="lag (ms)", ylabel="share (%)")
@@ -79,7 +85,7 @@ def filter_section(
         )
     ]
     if len(lag_seconds) > 1:
-        plots.append(Plot("lags", "Each lag's share of the weights' and of the patterns' size.", shares))
+        plots.append(Plot("lags", _LAGS_CAPTION, shares))
     lag, feature, target = np.indices((len(lag_seconds), len(features), len(targets))).reshape(3, -1)
     columns = {
         "lag_seconds": lag_seconds[lag],

@@ -34,7 +34,7 @@ def verdict(scores: Scores, baseline: str) -> Verdict:
         by_outcome.setdefault(outcome(score), []).append(name)
     decoded, stereotyped = by_outcome.get("decoded", []), by_outcome.get("not above baseline", [])
     if decoded:
-        subject = listing(decoded) if len(decoded) <= 3 else f"{len(decoded)} of {len(scores)} targets"
+        subject = " and ".join(decoded) if len(decoded) <= 2 else f"{len(decoded)} of {len(scores)} targets"
         headline, tone = (
             f"{subject} {'was' if len(decoded) == 1 else 'were'} decoded above chance and baseline.",
             "good",
@@ -151,7 +151,11 @@ def _draw_folds(figure: Figure, scores: Scores) -> None:
         ends = places - 0.4, places + 0.4
         ax.hlines([score[key] for score in scores.values()], *ends, color=DECODED, lw=2, label="median")
         ax.hlines(
-            [score["baseline"][key] for score in scores.values()], *ends, BASELINE, "dashed", "baseline"
+            [score["baseline"][key] for score in scores.values()],
+            *ends,
+            color=BASELINE,
+            ls="dashed",
+            label="baseline",
         )
         ax.set(ylabel=label, ylim=(low, 1.02))
         name_ticks(ax, list(scores))

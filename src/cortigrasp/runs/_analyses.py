@@ -188,12 +188,17 @@ class Analyses:
             final = WienerFilter(final.n_lags)
             final.fit_whole(whole, [])
         maps = filter_maps(final, whole, n_leading)
-        self.metrics["lag_share"] = {"weights": maps.weight_share, "patterns": maps.pattern_share}
         columns = self.features if whole.columns is None else whole.columns.tolist()
         features = [f"{front_end.feature_channels[i]} {front_end.feature_bands[i]}".strip() for i in columns]
         lag_seconds = np.arange(whole.n_lags) / front_end.output_sfreq + (
             self.job.config.features.get("delay") or 0
         )
+        self.metrics["lags"] = {
+            "seconds": lag_seconds,
+            "weight_share": maps.weight_share,
+            "pattern_share": maps.pattern_share,
+            "r_alone": maps.lag_r,
+        }
         return filter_section(
             maps, lag_seconds, features, self.problem.names[:n_leading], self.job.layout(features)
         )

@@ -207,6 +207,7 @@ def _predictions(course: TimeCourse, times: NDArray[np.float64]) -> dict[str, An
         "fold": course.folds[trial] + 1,
         "label": course.labels[trial],
     }
+    assert course.probabilities is not None
     probabilities = {
         f"p({label})": course.probabilities[time, trial, index] for index, label in enumerate(course.classes)
     }

@@ -5,7 +5,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cortigrasp.simulation._noise import coloured_noise, mains_and_drift
-from cortigrasp.simulation._simulation import Simulation, ahead, as_recording, smooth_step
+from cortigrasp.simulation._simulation import Block, Simulation, ahead, as_recording, smooth_step
 
 _PITCH = 0.01
 _LEAD = 0.1
@@ -47,7 +47,11 @@ def ecog_force(
     emg = 200e-6 * muscle * coloured_noise(n_samples, 1, sfreq, rng, band=(20.0, 450.0))
     measured = force[:, None] + 0.1 * rng.standard_normal((n_samples, 1))
     names = [f"ECOG{i + 1:02d}" for i in range(n_channels)]
-    blocks = [(names, "ecog", "V", ecog), (["Force"], "misc", "N", measured), (["EMG"], "emg", "V", emg)]
+    blocks: list[Block] = [
+        (names, "ecog", "V", ecog),
+        (["Force"], "misc", "N", measured),
+        (["EMG"], "emg", "V", emg),
+    ]
     recording = as_recording(blocks, sfreq)
     montage = mne.channels.make_dig_montage(dict(zip(names, grid + 0.02, strict=True)), coord_frame="head")
     recording.raw.set_montage(montage, verbose="error")

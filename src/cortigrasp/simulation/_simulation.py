@@ -12,6 +12,8 @@ from cortigrasp.simulation._noise import MAINS
 
 # Stored in the file's description, so that a run on the written file is labelled too.
 MARK = "Simulated by cortigrasp"
+# Names, channel type, unit, and values as (time, channels).
+Block = tuple[list[str], str, str, NDArray[Any]]
 
 
 @dataclass(frozen=True)
@@ -25,11 +27,11 @@ class Simulation:
 
 
 def as_recording(
-    blocks: list[tuple[list[str], str, str, NDArray[Any]]],
+    blocks: list[Block],
     sfreq: float,
     annotations: mne.Annotations | None = None,
 ) -> Recording:
-    """Join blocks of (names, channel type, unit, values as (time, channels))."""
+    """Join blocks of channels."""
     names = [name for block in blocks for name in block[0]]
     info = mne.create_info(names, sfreq, [kind for block, kind, _, _ in blocks for _ in block])
     info["line_freq"] = MAINS

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -91,10 +92,7 @@ def fit_ridge(train: Split, alpha: Penalty, loss: Callable[[Tensor], Tensor]) ->
     `loss` takes weights of (width, alphas, targets) to validation losses of (alphas, targets).
     """
     system = RidgeSystem(train)
-    if isinstance(alpha, str):
-        values = [10.0**decade for decade in _DECADES]
-    else:
-        values = sorted(set(alpha)) if isinstance(alpha, Sequence) else [alpha]
+    values = [10.0**decade for decade in _DECADES] if isinstance(alpha, str) else np.unique(alpha).tolist()
     grid = torch.tensor(values, dtype=system.gram.dtype, device=system.gram.device)
     grid = grid * system.scale if isinstance(alpha, str) else grid
     if isinstance(alpha, str) and len(system.gram) > _WALK_ABOVE and grid.device.type == "cpu":
