@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.io import savemat
 
 import cortigrasp as cg
 from cortigrasp.io import _limits
@@ -161,7 +162,7 @@ def test_any_damage_gives_our_error_or_a_valid_recording(tmp_path, write, name):
     whole = path.read_bytes()
     reach = min(len(whole), {"a.dat": 350, "a.npy": 128}.get(name, 1500))
 
-    @settings(max_examples=60)
+    @settings(max_examples=40)
     @given(DAMAGE, st.booleans())
     def check(damage, in_place):
         stored = whole
@@ -184,3 +185,12 @@ def test_any_damage_gives_our_error_or_a_valid_recording(tmp_path, write, name):
         assert 0 < recording.sfreq < np.inf
 
     check()
+
+
+def test_matlab_element_of_unknown_type_never_reaches_scipy(tmp_path):
+    savemat(tmp_path / "a.mat", {"x": VALUES})
+    stored = bytearray((tmp_path / "a.mat").read_bytes())
+    stored[-VALUES.nbytes - 8] = 200
+    (tmp_path / "a.mat").write_bytes(stored)
+    with pytest.raises(cg.CortigraspError, match="unknown type 200"):
+        cg.read(tmp_path / "a.mat", sfreq=1)

@@ -212,3 +212,20 @@ def test_bids_motion_is_aligned_by_the_scans_table_and_its_latencies(bids):
     dataset = load_dataset(bids, subject=2, target_path=folder / "*motion.tsv")
     assert (dataset.targets, dataset.units["x"]) == (["x"], "m")
     np.testing.assert_allclose(dataset.segments[0].targets[15:70, 0], np.arange(15, 70) / 10)
+
+
+@pytest.mark.parametrize(
+    "key", ["sfreq", "time", "time_unit", "axes", "unit", "decimal", "target_path", "channel_names"]
+)
+@pytest.mark.parametrize("value", [-3, "word"])
+def test_setting_of_the_wrong_kind_is_a_plain_error(tmp_path, key, value):
+    np.savez(tmp_path / "a.npz", x=VALUES, time=np.arange(100) / 10)
+    (tmp_path / "a.csv").write_text("time,a,b\n0,1,2\n0.1,2,1\n")
+    with pytest.raises(cg.CortigraspError, match=f"data.{key}"):
+        load_dataset(tmp_path / ("a.npz" if key == "axes" else "a.csv"), **{key: value})
+
+
+def test_trigger_stored_as_a_voltage_counts_from_its_resting_level(tmp_path, write):
+    line = np.repeat([7.0, 12, 7, 7], 25)
+    path = write.edf(tmp_path / "a.edf", [("C3", "uV", 10, VALUES[:, 0]), ("Trigger", "uV", 10, line)])
+    assert load_dataset(path).segments[0].events == [(2.5, 2.5, "Trigger/5")]

@@ -132,6 +132,7 @@ def test_unclear_table_names_the_cause(tmp_path, content, message):
         ('a\n"1,234"\n"2,500"\n', {"decimal": "comma"}, ["a"], [[1.234], [2.5]]),
         ("a;b\n1.000;0,5\n2.500;1,5\n", {}, ["a", "b"], [[1000, 0.5], [2500, 1.5]]),
         ("force\n1,5\n2\n-3,25\n", {}, ["force"], [[1.5], [2], [-3.25]]),
+        ("1,05\n-0,5\n2\n", {}, ["ch1"], [[1.05], [-0.5], [2]]),
         ("0.5,1\n2,3\n", {}, ["ch1", "ch2"], [[0.5, 1], [2, 3]]),
         ("0,1\n0.5,3\n4.5,5\n", {}, ["0", "1"], [[0.5, 3], [4.5, 5]]),
         ("x,1,2\n5,0.5,3\n2,4.5,5\n1,1,1\n", {}, ["x", "1", "2"], [[5, 0.5, 3], [2, 4.5, 5], [1, 1, 1]]),
@@ -199,6 +200,9 @@ def test_time_with_no_clear_unit_asks_for_one(tmp_path, notices):
     with pytest.raises(cg.CortigraspError, match="data.sfreq is 7 Hz.*2 Hz"):
         cg.read(path, sfreq=7, time_unit="s")
     assert cg.read(path, sfreq=7, time="none").sfreq == 7
+    assert "is ignored" not in notices()
+    assert cg.read(path, sfreq=7).sfreq == 7
+    assert "is ignored" in notices()
 
 
 def test_workbook_sheets(tmp_path):

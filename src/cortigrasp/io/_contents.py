@@ -3,16 +3,21 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
+from numbers import Real
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cortigrasp.errors import CortigraspError
+from cortigrasp.io._limits import MAX_SFREQ, MIN_SFREQ
 from cortigrasp.recording import Event, Span
 
 Floats = NDArray[np.float64]
 # (columns, start, stop) -> (time, columns), as stored.
 Source = Callable[[Sequence[int], int, int], NDArray]
+
+Request = str | int | Sequence[str | int] | None
 
 _VALUES_A_BLOCK = 2**21
 
@@ -149,7 +154,7 @@ class Pick:
         return self.channel.name
 
 
-@dataclass(frozen=True)
+@dataclass
 class Hints:
     """What the user says of a file that does not say it itself. `role` is "" or "target_"."""
 
@@ -164,9 +169,24 @@ class Hints:
     trial_labels: str | None = None
     role: str = ""
 
+    def __post_init__(self) -> None:
+        if self.sfreq is not None and not (
+            isinstance(self.sfreq, Real) and MIN_SFREQ <= self.sfreq <= MAX_SFREQ
+        ):
+            raise CortigraspError(
+                f"{self.key('sfreq')} is {self.sfreq!r}. Give the sampling rate in Hz, a number above 0."
+            )
+        # The command line turns a name such as 1 into a number, and a list of one name into that name.
+        for name in ("time", "time_unit", "encoding", "decimal", "sheet", "trial_labels"):
+            if (value := getattr(self, name)) is not None:
+                setattr(self, name, str(value))
+        for name in ("channel_names", "axes"):
+            if (value := getattr(self, name)) is not None:
+                setattr(self, name, as_list(value))
+
     @property
     def ignores_time(self) -> bool:
-        return self.time is not None and str(self.time).lower() in ("none", "false")
+        return self.time is not None and self.time.lower() in ("none", "false")
 
     def key(self, name: str) -> str:
         """Return the setting's name for a message."""
@@ -181,6 +201,12 @@ class InMemory:
 
     def __call__(self, columns: Sequence[int], start: int, stop: int) -> NDArray:
         return self.values[start:stop, list(columns)]
+
+
+def as_list(request: Request) -> list[str]:
+    if request is None:
+        return []
+    return [str(request)] if isinstance(request, str | int | float) else [str(item) for item in request]
 
 
 def by_stream(picks: Sequence[Pick]) -> dict[Stream, list[int]]:

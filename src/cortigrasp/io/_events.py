@@ -21,10 +21,13 @@ def is_bad(label: str) -> bool:
 
 def code_events(stream: Stream, column: int) -> list[Event]:
     """Return an event "name/code" for each run of one code other than zero."""
-    name = stream.channels[column].name
+    channel = stream.channels[column]
+    rest, scale = 0.0, 1.0
+    if channel.unit == "V":  # a line that was stored as a voltage need not rest at zero
+        rest, scale = float(np.nan_to_num(np.median(_probe(stream, column)))), channel.scale or 1.0
     starts, codes, last = [], [], 0.0
     for first, stop in stream.blocks():
-        values = np.nan_to_num(stream.read([column], first, stop)[:, 0], posinf=0, neginf=0)
+        values = np.nan_to_num((stream.read([column], first, stop)[:, 0] - rest) / scale, posinf=0, neginf=0)
         changes = np.flatnonzero(np.diff(values, prepend=last))
         starts.append(changes + first)
         codes.append(values[changes])
@@ -33,16 +36,20 @@ def code_events(stream: Stream, column: int) -> list[Event]:
     lengths = np.diff(at, append=stream.n_samples) / (stream.sfreq or 1.0)
     on = code != 0
     return [
-        Event(onset, length, f"{name}/{value:.10g}")
+        Event(onset, length, f"{channel.name}/{value:.10g}")
         for onset, length, value in zip(
             stream.time_at(at[on]).tolist(), lengths[on].tolist(), code[on].tolist(), strict=True
         )
     ]
 
 
+def _probe(stream: Stream, column: int) -> np.ndarray:
+    return np.nan_to_num(stream.read([column], 0, min(stream.n_samples, 5000))[:, 0], posinf=0, neginf=0)
+
+
 def holds_codes(stream: Stream, column: int) -> bool:
     """Tell steps from a noisy voltage, which changes with nearly every sample."""
-    probe = np.nan_to_num(stream.read([column], 0, min(stream.n_samples, 5000))[:, 0], posinf=0, neginf=0)
+    probe = _probe(stream, column)
     return bool(np.count_nonzero(np.diff(probe)) < 0.25 * len(probe))
 
 

@@ -12,7 +12,7 @@ from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.io._behaviour import events_from_channel, events_from_file, link_files
 from cortigrasp.io._channels import plain_name
 from cortigrasp.io._clocks import Link, Prepare, place
-from cortigrasp.io._contents import Contents, Floats, Hints, Pick, Stream, by_stream
+from cortigrasp.io._contents import Contents, Floats, Hints, Pick, Request, Stream, as_list, by_stream
 from cortigrasp.io._dataset import Dataset
 from cortigrasp.io._events import JOIN, is_bad, is_join, trigger_events
 from cortigrasp.io._limits import check_fits
@@ -29,7 +29,7 @@ from cortigrasp.io._read import (
     settle_rate,
 )
 from cortigrasp.io._segments import cut_segments, merge
-from cortigrasp.io._select import Request, as_list, choose, choose_inputs, matches
+from cortigrasp.io._select import choose, choose_inputs, matches
 from cortigrasp.recording import Event, Recording
 
 
@@ -93,7 +93,13 @@ def load_dataset(
     )
     choice = _Choice(
         *(neural, targets, prepare_targets, hints, target_hints, unit),
-        *(target_offset, sync, target_sync, event_channels, events_unit),
+        *(
+            target_offset,
+            sync,
+            target_sync,
+            event_channels,
+            None if events_unit is None else str(events_unit),
+        ),
     )
     files = find_files(path, "data.path", {"subject": subject, "session": session, "task": task, "run": run})
     behaviours = _one_each(target_path, "data.target_path", files)

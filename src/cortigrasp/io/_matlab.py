@@ -1,5 +1,6 @@
 """MATLAB files of version 5 to 7.3: plain variables, FieldTrip's structs and EEGLAB's."""
 
+import struct
 import warnings
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,11 @@ import numpy as np
 from cortigrasp.errors import notice
 from cortigrasp.io._arrays import contents_of_variables
 from cortigrasp.io._contents import Contents, Hints
-from cortigrasp.io._limits import check_fits, library_errors
+from cortigrasp.io._limits import check_fits, damaged, library_errors
 from cortigrasp.io._toolboxes import eeglab_contents, fieldtrip_stream, is_eeglab, is_fieldtrip
 
+_MATRIX, _COMPRESSED = 14, 15
+_ELEMENT_TYPES = {*range(1, 19)} - {8, 10, 11}
 # Version 7.3 stores each element of these on its own, which is slow to read.
 _UNUSED_IN_EEGLAB = (
     *("urevent", "urchanlocs", "chaninfo", "epoch", "etc", "reject", "stats", "history", "urchan", "ref"),
@@ -43,12 +46,26 @@ def _variables(path: Path) -> dict[str, Any]:
         return read_mat(path, ignore_fields=_UNUSED_IN_EEGLAB if path.suffix.lower() == ".set" else None)
 
 
+def _check_tags(path: Path) -> None:
+    """Walk the elements of a version 5 file, since SciPy crashes the process on one of an unknown type."""
+    with path.open("rb") as file:
+        order = {b"IM": "<II", b"MI": ">II"}.get(file.read(128)[126:])
+        while order and len(tag := file.read(8)) == 8:
+            kind, size = struct.unpack(order, tag)
+            kind, size = (kind & 0xFFFF, 0) if kind >> 16 else (kind, size)  # a small element holds its data
+            if kind not in _ELEMENT_TYPES:
+                raise damaged(path, f"the element at byte {file.tell() - 8} has the unknown type {kind}")
+            if kind != _MATRIX:  # whose own elements follow
+                file.seek(size if kind == _COMPRESSED else size + -size % 8, 1)
+
+
 def _unpacked_bytes(path: Path) -> float:
     """Return the size of the variables from their headers, since compression hides it."""
     import h5py
     from scipy.io import whosmat
 
     if not h5py.is_hdf5(path):
+        _check_tags(path)
         return max(sum(8 * np.prod(shape, dtype=float) for _, shape, _ in whosmat(path)), path.stat().st_size)
     sizes: list[int] = []
     with h5py.File(path, "r") as file:

@@ -44,7 +44,7 @@ _FORMATS = "BCI2000, BrainVision, EDF, BDF, GDF, EEGLAB, FIF, XDF, NWB, MATLAB, 
 def find_files(paths: Paths, key: str, entities: Mapping[str, Any] | None = None) -> list[Path]:
     """Expand a file, a pattern, a BIDS root or a list of these. A path that exists is never a pattern."""
     files: list[Path] = []
-    for given in [paths] if isinstance(paths, str | PathLike) else paths:
+    for given in [paths] if isinstance(paths, str | PathLike | int | float) else paths:
         path = Path(str(given)).expanduser()
         if not str(given):
             continue

@@ -9,11 +9,10 @@ import numpy as np
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.io._channels import guess_type, set_unit, volts_per
 from cortigrasp.io._clocks import Link, link_by_length, place
-from cortigrasp.io._contents import Contents, Floats, Hints, Pick, Stream, by_stream
+from cortigrasp.io._contents import Contents, Floats, Hints, Pick, Request, Stream, as_list, by_stream
 from cortigrasp.io._events import JOIN
-from cortigrasp.io._limits import MAX_SFREQ, MIN_SFREQ
 from cortigrasp.io._open import find_files, open_file
-from cortigrasp.io._select import Request, as_list, choose
+from cortigrasp.io._select import choose
 from cortigrasp.recording import Event, Recording
 
 # Rates that differ by less are one nominal rate, estimated from two sets of time stamps.
@@ -79,7 +78,7 @@ def clock_of(contents: Contents, picks: list[Pick]) -> Stream:
 def rename_channels(contents: Contents, hints: Hints, neural: Request) -> None:
     if hints.channel_names is None or not contents.streams:
         return
-    names = as_list(hints.channel_names)
+    names = list(hints.channel_names)
     asked = [stream for stream in contents.streams if stream.name in as_list(neural)] or contents.streams
     stream = next((stream for stream in asked if len(stream.channels) == len(names)), asked[0])
     if len(stream.channels) != len(names):
@@ -101,8 +100,6 @@ def settle_rate(contents: Contents, stream: Stream, hints: Hints) -> None:
         if stream.sfreq is None and not hints.role:
             raise CortigraspError(f"{name} {stream.no_rate_because}. Give the rate in Hz, as in {key}=1000.")
         return
-    if not isinstance(hints.sfreq, int | float | np.number) or not MIN_SFREQ <= hints.sfreq <= MAX_SFREQ:
-        raise CortigraspError(f"{key} is {hints.sfreq!r}. Give the sampling rate in Hz, a number above 0.")
     # Time stamps give only an estimate.
     tolerance = RATE_TOLERANCE if stream.times is None else 0.02
     if stream.sfreq is not None and abs(stream.sfreq / hints.sfreq - 1) > tolerance:

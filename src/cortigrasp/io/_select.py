@@ -1,13 +1,11 @@
 """Choose channels by name, pattern, type or variable."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from fnmatch import fnmatchcase
 
 from cortigrasp.errors import CortigraspError, listing, notice, suggest
 from cortigrasp.io._channels import BRAIN_TYPES, fold, guess_type, plain_name
-from cortigrasp.io._contents import Contents, Pick, Stream
-
-Request = str | int | Sequence[str | int] | None
+from cortigrasp.io._contents import Contents, Pick, Request, Stream, as_list
 
 _TYPES = (
     *BRAIN_TYPES,
@@ -24,12 +22,6 @@ _TYPES = (
     "bio",
 )
 _NEVER_INPUTS = ("stim", "eog", "ecg", "emg")
-
-
-def as_list(request: Request) -> list[str]:
-    if request is None:
-        return []
-    return [str(request)] if isinstance(request, str | int | float) else [str(item) for item in request]
 
 
 def choose(contents: Contents, request: Request, key: str) -> list[Pick]:

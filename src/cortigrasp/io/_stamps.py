@@ -48,14 +48,19 @@ def use_time_column(stream: Stream, stamps: Floats, name: str, unit: str, hints:
         if 30_000 < stamps[0] < 60_000 and step < 2e-5:  # a spreadsheet's dates count days from 1900
             use_stamps(stream, np.round((stamps - _DAYS_TO_1970) * 86_400, 4), where)
             return
-        guess = _guess_unit(float(stamps[0]), step, hints.sfreq or stream.sfreq)
+        rate = hints.sfreq or stream.sfreq
+        guess = _guess_unit(float(stamps[0]), step, rate)
+        if rate and guess is None:
+            if step != 1:
+                stream.remark += f"{name!r} in {where} is ignored: in no unit does it step at {rate:g} Hz. "
+            return
         if guess is None:
             stream.no_rate_because = (
                 f"has a column {name!r} that steps by {step:g}, in a unit that it does not state "
                 f"({hints.key('time_unit')}=s or ms would tell)"
             )
             return
-        if guess != "s" and not (hints.sfreq or stream.sfreq or epoch_unit(stamps[0])):
+        if guess != "s" and not (rate or epoch_unit(stamps[0])):
             stream.remark += (
                 f"{name!r} in {where} steps by {step:g} and has no unit: it is read as {guess}. "
                 f"If that is wrong, set {hints.key('time_unit')}. "

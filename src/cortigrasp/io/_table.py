@@ -115,11 +115,11 @@ def _time_column(path: Path, table: Table, hints: Hints) -> Column | None:
         if hints.ignores_time:
             return None
         for column in valued:
-            if fold(str(hints.time)) in (fold(column.name), fold(split_unit(column.name)[0])):
+            if fold(hints.time) in (fold(column.name), fold(split_unit(column.name)[0])):
                 return column
         names = [column.name for column in valued]
         raise CortigraspError(
-            f"{path.name} has no column {hints.time!r} of times.{suggest(str(hints.time), names)} "
+            f"{path.name} has no column {hints.time!r} of times.{suggest(hints.time, names)} "
             f"Set {hints.key('time')} to one of {listing(names)}."
         )
     # A lone "T" or "TS" can be a signal too.

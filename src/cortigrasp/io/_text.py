@@ -120,11 +120,13 @@ def _separator(lines: list[str]) -> str:
 
 
 def _is_one_column(lines: list[str]) -> bool:
-    """Say whether the only commas are decimal ones, below a single name."""
+    """Say whether the only commas are decimal ones."""
     sample = [line.strip() for line in lines[:SAMPLE_LINES] if line.strip()]
     numbers = [bool(re.fullmatch(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?", line)) for line in sample]
-    if True not in numbers or not (first := numbers.index(True)):
+    if True not in numbers:
         return False
+    if not (first := numbers.index(True)):  # with no name, only "0,05" and "-0,5" cannot be two whole numbers
+        return all(numbers) and any(re.search(r",0\d|^-0,", line) for line in sample)
     return "," not in sample[first - 1] and sum(numbers[first:]) > 0.9 * len(numbers[first:])
 
 
@@ -139,12 +141,12 @@ def _sheet_lines(path: Path, stored: bytes, hints: Hints) -> list[str]:
             sheets[sheet.title] = [_sheet_line(row) for row in sheet.iter_rows(values_only=True)]
     filled = {name: lines for name, lines in sheets.items() if any(line.strip() for line in lines)}
     if hints.sheet is not None:
-        if str(hints.sheet) not in sheets:
+        if hints.sheet not in sheets:
             raise CortigraspError(
                 f"{path.name} has no sheet {hints.sheet!r}. Set {hints.key('sheet')} to one of "
                 f"{listing(sheets)}."
             )
-        return sheets[str(hints.sheet)]
+        return sheets[hints.sheet]
     name = max(filled, key=lambda title: len(filled[title]), default="")
     if len(filled) > 1:
         notice(
