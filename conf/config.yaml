@@ -41,6 +41,13 @@ simulation:  # used when there is no data.path; null keeps the scenario's own va
   sfreq: null
   eog: null
 
+save:  # a large sweep may do without these
+  figures: true
+  predictions: true
+
+cache:
+  gigabytes: 5  # of cleaning, ICA and features kept between runs; 0 keeps nothing
+
 seed: 0
 device: auto
 out: null  # default: runs/STUDY-DATE-TIME

@@ -16,6 +16,7 @@ COMMANDS = {
     "inspect": "show what is in a file, and a run command to start from",
     "simulate": "write a recording with a known truth",
     "run": "cross-validate a decoder and write a run folder",
+    "compare": "rank runs, and test their differences",
     "export": "write a run's decoder as TorchScript (.ts) or torch.export (.pt2)",
     "predict": "apply a decoder to a recording",
     "replay": "play a recording as an LSL stream",

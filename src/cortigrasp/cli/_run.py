@@ -1,28 +1,57 @@
 """Cross-validate a decoder, and write its scores, predictions, weights and report to a run folder.
 
   cortigrasp run study=ecog_force data.path=session.vhdr 'data.targets=[Force]' out=runs/first
+  cortigrasp run -m study=ecog_force decoder=wiener,cascade decoder.n_lags=5,11 out=runs/grid
 
 Studies: ecog_force, eeg_kinematics, grasp_type, synergy_weights, closed_loop, features.
 With no data.path, a study runs on its simulated scenario. --show lists every setting.
 """
 
+from __future__ import annotations
+
 import argparse
+import shlex
+import sys
+from collections import Counter
 from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from cortigrasp.runs._sweep_job import Status
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("overrides", nargs="*", metavar="key=value", help="settings, in Hydra's grammar")
-    parser.add_argument("--show", action="store_true", help="print the resolved settings, and do not run")
+    parser.add_argument(
+        "-m", "--multirun", action="store_true", help="run every combination of key=a,b, each under `out`"
+    )
+    parser.add_argument(
+        "--from",
+        dest="file",
+        type=Path,
+        metavar="FILE",
+        help="take settings from a file, one a line; those on the command line win",
+    )
+    parser.add_argument(
+        "--show", action="store_true", help="print the resolved settings (with -m, the jobs), and do not run"
+    )
 
 
 def main(args: argparse.Namespace) -> int:
-    if not args.show:
-        return run_one(args.overrides)
     from omegaconf import OmegaConf
 
     from cortigrasp.runs._config import compose_config
+    from cortigrasp.runs._sweep_plan import latest, plan_sweep, read_words
 
-    print(OmegaConf.to_yaml(dict(compose_config(args.overrides))), end="")
+    words = latest([*read_words(args.file), *args.overrides]) if args.file else args.overrides
+    if not args.show:
+        return _run_many(words) if args.multirun else run_one(words)
+    if args.multirun:
+        for job in plan_sweep(words).jobs:
+            print(f"{job.folder}: {shlex.join(job.overrides)}")
+    else:
+        print(OmegaConf.to_yaml(dict(compose_config(words))), end="")
     return 0
 
 
@@ -35,8 +64,41 @@ def run_one(overrides: Sequence[str]) -> int:
         progress("Loading torch and Lightning", None)
         from cortigrasp.runs._run import run
 
-        finished = run(config, progress)
+        finished = run(config, progress, overrides=overrides)
     print(f"\n{'SIMULATED DATA. ' * finished.simulated}{finished.verdict.headline}")
     print_table(finished.summary)
     print(f"Report: {finished.folder / 'report.html'}")
     return 0
+
+
+def _run_many(words: Sequence[str]) -> int:
+    from cortigrasp.cli._terminal import print_table
+    from cortigrasp.report._page import Table
+    from cortigrasp.runs._sweep import sweep
+
+    jobs = sweep(words, _announce)
+    scores = dict.fromkeys(name for job in jobs for name in job.scores)
+    columns = {
+        "job": [job.folder.name for job in jobs],
+        "state": [job.status.state for job in jobs],
+        **{name: [job.scores.get(name) for job in jobs] for name in scores},
+    }
+    states = Counter(job.status.state for job in jobs)
+    print(
+        f"\n{'SIMULATED DATA. ' * any(job.simulated for job in jobs)}{states['done']} done, "
+        f"{states['skipped']} skipped as finished before, {states['failed']} failed."
+    )
+    print_table(Table("jobs", "", columns))
+    for job in jobs:
+        if job.status.state == "failed":
+            print(f"Error in {job.folder.name}: {job.status.reason}", file=sys.stderr)
+    if states["failed"]:
+        print("The same command will try the failed jobs again, and only those.")
+    if states["failed"] < len(jobs):
+        print(f"Compare them: cortigrasp compare {shlex.quote(str(jobs[0].folder.parent))}")
+    return int(bool(states["failed"]))
+
+
+def _announce(name: str, status: Status) -> None:
+    took = "" if status.seconds is None else f" after {status.seconds:.1f} s"
+    print(f"{name}: {status.state}{took}", file=sys.stderr, flush=True)

@@ -12,14 +12,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import yaml
 
 from cortigrasp.errors import CortigraspError, listing
 
 FORMAT = 1
 METRICS = "metrics.json"  # arrives last, so it marks a finished run
+SETTINGS = "config.yaml"
 _ENTRIES = (
     METRICS,
-    "config.yaml",
+    SETTINGS,
     "predictions.csv",
     "decoder.safetensors",
     "decoder.ts",
@@ -27,8 +29,9 @@ _ENTRIES = (
     "figures",
     "tables",
     "log",
-    "wandb",
 )
+# W&B records where its files are, so it writes in their final place and not in the draft.
+_WANDB = "wandb"
 _DRAFT = ".unfinished-"
 
 
@@ -46,7 +49,8 @@ def drafting(out: Path, overwrite: bool) -> Iterator[Path]:
     out.mkdir(parents=True, exist_ok=True)
     draft = Path(tempfile.mkdtemp(prefix=_DRAFT, dir=out))
     try:
-        yield draft
+        with _fresh_wandb(out, draft.with_name(f"{draft.name}-{_WANDB}")):
+            yield draft
         if (out / METRICS).exists():
             _check_free(out, overwrite)  # another run may have finished here meanwhile
         for name in _ENTRIES:
@@ -60,6 +64,28 @@ def drafting(out: Path, overwrite: bool) -> Iterator[Path]:
         for path in created:
             with suppress(OSError):
                 path.rmdir()  # only if it is empty
+
+
+@contextmanager
+def _fresh_wandb(out: Path, aside: Path) -> Iterator[None]:
+    """Set an earlier W&B log aside, and put things back as they were if the run fails."""
+    finished_before = (out / METRICS).exists()
+    if (out / _WANDB).exists():
+        (out / _WANDB).rename(aside)
+    try:
+        yield
+    except BaseException:
+        if finished_before or not (out / METRICS).exists():
+            _remove(out / _WANDB)
+        if finished_before and aside.exists():
+            aside.rename(out / _WANDB)
+        _remove(aside)
+        raise
+
+
+def is_unfinished(folder: Path) -> bool:
+    """Whether a run is under way here, or was killed."""
+    return not (folder / METRICS).exists() and any(folder.glob(f"{_DRAFT}*"))
 
 
 def write_metrics(folder: Path, metrics: dict[str, Any]) -> None:
@@ -81,6 +107,14 @@ def read_metrics(folder: Path) -> dict[str, Any]:
     if newer:
         raise CortigraspError(f"{folder} was written by a newer cortigrasp. Upgrade to read it.")
     return metrics
+
+
+def read_settings(folder: Path) -> dict[str, Any]:
+    """Read a finished run's resolved config."""
+    try:
+        return dict(yaml.safe_load((folder / SETTINGS).read_text(encoding="utf-8")))
+    except (FileNotFoundError, yaml.YAMLError, ValueError, TypeError) as error:
+        raise CortigraspError(f"{folder / SETTINGS} is missing or damaged. Repeat the run.") from error
 
 
 def as_json(value: Any) -> Any:
@@ -106,7 +140,8 @@ def _check_free(out: Path, overwrite: bool) -> None:
         return
     # A run that was killed while its files moved up still has its metrics in the draft.
     interrupted = any(out.glob(f"{_DRAFT}*/{METRICS}"))
-    if not interrupted and (taken := [name for name in _ENTRIES if (out / name).exists()]):
+    names = _ENTRIES if is_unfinished(out) else (*_ENTRIES, _WANDB)
+    if not interrupted and (taken := [name for name in names if (out / name).exists()]):
         raise CortigraspError(f"{out} holds {listing(taken)}, which a run would replace. Choose another out.")
 
 

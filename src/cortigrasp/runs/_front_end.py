@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
 
 from cortigrasp.errors import notice
 from cortigrasp.features._as_given import passthrough_front_end
@@ -12,12 +14,14 @@ from cortigrasp.features._ecog import band_power_front_end
 from cortigrasp.features._eeg import time_domain_front_end
 from cortigrasp.features._extract import Features, extract
 from cortigrasp.features._front_end import FrontEnd
-from cortigrasp.features._ica import Cleaning, fit_ica
+from cortigrasp.features._ica import Cleaning, eog_channels, fit_ica
 from cortigrasp.features._scalp import electrode
-from cortigrasp.features._survey import Survey, survey
+from cortigrasp.features._survey import Stretch, Survey, survey
 from cortigrasp.io._dataset import Dataset
+from cortigrasp.runs._cache import Cache, Entry
 from cortigrasp.runs._progress import Progress
 from cortigrasp.runs._settings import Config, as_names
+from cortigrasp.runs._source import Source
 
 _LEAST_PERIODS = 3  # of a high-pass's cutoff, in a stretch that it filters
 
@@ -33,8 +37,11 @@ class Extracted:
 def extract_features(
     dataset: Dataset, settings: Config, seed: int, device: torch.device, progress: Progress
 ) -> Extracted:
+    """The survey, the ICA and the features are cached one by one, so that other bands share the first two."""
+    worth_keeping = settings.kind != "as_given"
+    cache = dataset.cache if isinstance(dataset, Source) and worth_keeping else Cache()
     progress("Checking the signals", None)
-    found = survey(dataset, dataset.neural)
+    found = _surveyed(dataset, cache)
     seconds = np.median([stretch.stop - stretch.start for stretch in found.stretches]) / dataset.sfreq
     if settings.get("highpass") and seconds * settings.highpass < _LEAST_PERIODS:
         pieces = "trials that were cut beforehand" if dataset.cut else "unbroken stretches"
@@ -43,16 +50,42 @@ def extract_features(
             "removes much of the slow signal. Set features.highpass=null, or filter the continuous data "
             "before cutting."
         )
-    cleaning = None
+    cleaning, ica = None, None
     if settings.get("ica"):
         progress("Fitting ICA", None)
         options = {"n_components": settings.ica_components, "exclude": settings.ica_exclude, "seed": seed}
-        cleaning = fit_ica(dataset, found.channels, found.stretches, **options)
+        ica = ["ica", options, eog_channels(dataset)]
+        fitted = cache.fetch(ica, lambda: _fit_ica(dataset, found, options))
+        cleaning = Cleaning(**fitted) if fitted else None
     front_end = build_front_end(dataset, found.channels, settings, cleaning).to(device)
-    features = extract(
-        dataset, found.stretches, front_end, progress=lambda share: progress("Computing features", share)
-    )
-    return Extracted(found, cleaning, front_end, features)
+
+    def compute() -> Entry:
+        features = extract(
+            dataset, found.stretches, front_end, progress=lambda share: progress("Computing features", share)
+        )
+        return vars(features) | {"x": features.x.cpu().numpy()}
+
+    entry = cache.fetch(["features", settings, ica, device.type], compute)
+    entry["x"] = torch.from_numpy(entry["x"]).to(device)
+    return Extracted(found, cleaning, front_end, Features(**entry))
+
+
+def _surveyed(dataset: Dataset, cache: Cache) -> Survey:
+    entry = cache.fetch(["survey"], lambda: vars(survey(dataset, dataset.neural)))
+    entry["stretches"] = [Stretch(*stretch) for stretch in entry["stretches"]]
+    return Survey(**entry)
+
+
+def _fit_ica(dataset: Dataset, found: Survey, options: dict[str, Any]) -> Entry:
+    # ICA magnifies rounding, which changes with the threads, and parallel jobs have fewer than serial ones.
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(1):
+            cleaning = fit_ica(dataset, found.channels, found.stretches, **options)
+    finally:
+        torch.set_num_threads(threads)
+    return vars(cleaning) if cleaning else {}
 
 
 def build_front_end(

@@ -1,9 +1,8 @@
 """One run: config in, run folder out."""
 
 import platform
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -17,20 +16,21 @@ from omegaconf import OmegaConf
 from cortigrasp._version import __version__
 from cortigrasp.decoders._arrays import choose_device
 from cortigrasp.decoders._file import FILE_NAME, save
-from cortigrasp.errors import CortigraspError, CortigraspWarning, listing
+from cortigrasp.errors import CortigraspError, listing
 from cortigrasp.realtime._export import export
 from cortigrasp.report._maps import ica_section
 from cortigrasp.report._page import Section, Table, Verdict, write_report, write_table
 from cortigrasp.runs._classification import classify_trials
-from cortigrasp.runs._config import flatten
+from cortigrasp.runs._config import HOUSEKEEPING, flatten
 from cortigrasp.runs._continuous import decode_continuously
-from cortigrasp.runs._folder import as_json, default_folder, drafting, write_metrics
+from cortigrasp.runs._folder import SETTINGS, default_folder, drafting, read_metrics, write_metrics
 from cortigrasp.runs._job import Job, Outcome
 from cortigrasp.runs._movements import decode_movements
+from cortigrasp.runs._notices import collecting_notices
 from cortigrasp.runs._progress import Progress, silent
+from cortigrasp.runs._record import describe_folds, headline_scores
 from cortigrasp.runs._settings import Config
-from cortigrasp.runs._source import input_hashes, is_simulated, opened
-from cortigrasp.runs._targets import default_targets
+from cortigrasp.runs._source import Reader, is_simulated
 from cortigrasp.training._log import RunLog
 
 _TASKS = {"continuous": decode_continuously, "classification": classify_trials, "movements": decode_movements}
@@ -45,36 +45,37 @@ class Finished:
     simulated: bool
 
 
-def run(config: Config, progress: Progress = silent) -> Finished:
+def run(
+    config: Config,
+    progress: Progress = silent,
+    *,
+    overrides: Sequence[str] = (),
+    reader: Reader | None = None,
+    device: str | None = None,
+) -> Finished:
+    """`overrides` are recorded as the words that repeat the run. A sweep gives its `reader` and `device`."""
     out = Path(str(config.out)).expanduser() if config.out else default_folder(config.study)
     config = Config({**config, "out": str(out)})
-    device = choose_device(config.device) or torch.device("cpu")
+    place = choose_device(device or config.device) or torch.device("cpu")
     decoder = _decoder(config)
     torch.manual_seed(config.seed)
     versions = {"cortigrasp": __version__, "python": platform.python_version()} | {
         name: version(name) for name in _LIBRARIES
     }
     progress("Reading the data", None)
-    with (
-        drafting(out, config.overwrite) as folder,
-        _notices() as notices,
-        opened(config, default_targets(config.targets), config.task.kind != "classification") as dataset,
-        _logging(folder, config) as log,
-    ):
-        job = Job(
-            config,
-            dataset,
-            decoder,
-            device,
-            config.data.path is None or is_simulated(dataset),
-            versions,
-            log,
-            progress,
-        )
-        outcome = _TASKS[config.task.kind](job)
-        progress("Writing the report", None)
-        verdict = _write(folder, job, outcome, notices)
-    return Finished(out, verdict, outcome.summary, job.simulated)
+    with ExitStack() as ending:
+        with drafting(out, config.overwrite) as folder, collecting_notices() as notices:
+            source = (reader or Reader()).read(config)
+            simulated = config.data.path is None or is_simulated(source)
+            with RunLog(folder, flatten(config), _wandb_options(config, out)) as log:
+                ending.callback(log.abandon)
+                job = Job(config, source, decoder, place, simulated, versions, log, progress)
+                outcome = _TASKS[config.task.kind](job)
+                progress("Writing the report", None)
+                verdict = _write(folder, job, outcome, notices, source.hashes, overrides)
+        # The run is safe on disk before W&B, which may hang on a network, is given its files.
+        log.publish(_summary(read_metrics(out)), out / "figures", outcome.predictions, out / FILE_NAME)
+    return Finished(out, verdict, outcome.summary, simulated)
 
 
 def _decoder(config: Config) -> Any:
@@ -86,42 +87,29 @@ def _decoder(config: Config) -> Any:
         ) from error
 
 
-@contextmanager
-def _notices() -> Iterator[list[str]]:
-    """Collect each notice once for the report, and pass it on."""
-    seen: list[str] = []
-    show = warnings.showwarning
-
-    def collect(message: Warning | str, category: type[Warning], *place: Any, **options: Any) -> None:
-        if issubclass(category, CortigraspWarning):
-            if str(message) in seen:
-                return
-            seen.append(str(message))
-        show(message, category, *place, **options)
-
-    with warnings.catch_warnings(action="always", category=CortigraspWarning):
-        warnings.showwarning = collect
-        yield seen
+def _wandb_options(config: Config, out: Path) -> dict[str, Any] | None:
+    options = {key: value for key, value in config.logger.items() if key != "kind"}
+    return {"name": out.resolve().name, **options, "save_dir": out} if config.logger.kind == "wandb" else None
 
 
-@contextmanager
-def _logging(folder: Path, config: Config) -> Iterator[RunLog]:
-    options = {"name": Path(config.out).name} | {
-        key: value for key, value in config.logger.items() if key != "kind"
-    }
-    log = RunLog(folder, flatten(config), options if config.logger.kind == "wandb" else None)
-    succeeded = False
-    try:
-        yield log
-        succeeded = True
-    finally:
-        log.close(succeeded)
+def _summary(metrics: dict[str, Any]) -> dict[str, Any]:
+    """Return the single values, with the scores that `compare` ranks by as score/NAME."""
+    single = {key: value for key, value in flatten(metrics).items() if not isinstance(value, list)}
+    return single | {f"score/{name}": value for name, value in headline_scores(metrics).items()}
 
 
-def _write(folder: Path, job: Job, outcome: Outcome, notices: list[str]) -> Verdict:
+def _write(
+    folder: Path,
+    job: Job,
+    outcome: Outcome,
+    notices: list[str],
+    hashes: dict[str, str],
+    overrides: Sequence[str],
+) -> Verdict:
     config, chain, extracted = job.config, outcome.chain.cpu(), outcome.extracted
-    (folder / "config.yaml").write_text(OmegaConf.to_yaml(dict(config)), encoding="utf-8")
-    write_table(folder / "predictions.csv", outcome.predictions, job.simulated)
+    (folder / SETTINGS).write_text(OmegaConf.to_yaml(dict(config)), encoding="utf-8")
+    if config.save.predictions:
+        write_table(folder / "predictions.csv", outcome.predictions, job.simulated)
     save(chain, folder / FILE_NAME)
     if chain.causal:
         export(chain, folder / "decoder.ts")
@@ -140,7 +128,9 @@ def _write(folder: Path, job: Job, outcome: Outcome, notices: list[str]) -> Verd
     sections = list(outcome.sections)
     if cleaning := extracted.cleaning:
         sections.append(ica_section(cleaning, chain.channel_names, job.layout(chain.channel_names)))
-    hashes = input_hashes(job.dataset)
+    if not config.save.figures:
+        sections = [replace(section, plots=()) for section in sections]
+        verdict = replace(verdict, text=[*verdict.text, "The figures were left out (save.figures=false)."])
     sections += _record(job, outcome, notices, hashes)
     source = listing((Path(name).name for name in hashes), 1) if hashes else "a simulated recording"
     write_report(
@@ -161,11 +151,10 @@ def _write(folder: Path, job: Job, outcome: Outcome, notices: list[str]) -> Verd
         "seed": config.seed,
         "versions": job.versions,
         "inputs": hashes,
+        "folds": describe_folds(outcome.predictions, job.dataset),
+        "overrides": [word for word in overrides if word.partition("=")[0].split(".")[0] not in HOUSEKEEPING],
     }
     write_metrics(folder, metrics)
-    job.log.summarise(
-        {key: value for key, value in flatten(as_json(metrics)).items() if not isinstance(value, list)}
-    )
     return verdict
 
 

@@ -79,7 +79,8 @@ _RULES = {
     ),
     "device": _Rule("auto, cpu, cuda or cuda:N", lambda value: isinstance(value, str)),
     "out": _either(_TEXT, _NULL),
-    "overwrite": _FLAG,
+    "overwrite save.figures save.predictions": _FLAG,
+    "cache.gigabytes": _FROM_ZERO,
     "data.path data.target_path data.events_path data.neural data.targets data.labels data.channel_names": _either(
         _NAMES, _NULL
     ),
@@ -121,6 +122,7 @@ _RULES = {
     "simulation.duration simulation.sfreq": _either(_POSITIVE, _NULL),
     "simulation.n_channels simulation.n_trials": _either(_count(1), _NULL),
     "logger.kind": _one_of("csv", "wandb"),
+    "logger.group": _either(_TEXT, _NULL),
     "logger.mode": _one_of("offline", "online"),
 }
 

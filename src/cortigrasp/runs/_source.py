@@ -2,54 +2,103 @@
 
 import hashlib
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.io._dataset import Dataset
 from cortigrasp.io._load import build_dataset, load_dataset
+from cortigrasp.runs._cache import Cache, digest
+from cortigrasp.runs._notices import collecting_notices
 from cortigrasp.runs._settings import Config
 from cortigrasp.simulation._scenarios import simulate
 from cortigrasp.simulation._simulation import MARK
 from cortigrasp.simulation._write import write_simulation
 
+# These choose files and targets. What they do to the neural samples shows in the data set itself.
+_CHOICES = ("path", "target_path", "events_path", "targets", "labels")
 
-@contextmanager
-def opened(config: Config, default_targets: list[str] | None, needs_targets: bool) -> Iterator[Dataset]:
-    """Yield the data, which may be read lazily until the block ends."""
-    data = {key: value for key, value in config.data.items() if key != "labels"}
-    if data["path"] is not None:
-        yield load_dataset(**{**data, "targets": data["targets"] or default_targets})
-        return
-    if ignored := [
-        f"data.{key}" for key, value in data.items() if value is not None and key not in ("neural", "targets")
-    ]:
-        raise CortigraspError(f"{listing(ignored)} describes a file, but there is no data.path. Give it.")
-    notice(f"No data.path was given, so this run uses the simulated scenario {config.simulation.scenario}.")
-    simulation = simulate(**config.simulation, seed=config.seed)
-    choice = {
-        "neural": data["neural"],
-        "targets": data["targets"] or (simulation.targets if needs_targets else None),
-    }
-    if simulation.behaviour is None:
-        yield build_dataset([simulation.recording], **choice)
-        return
-    # Two clocks are aligned by the code that aligns users' files.
-    with tempfile.TemporaryDirectory() as folder:
-        path, behaviour = write_simulation(simulation, Path(folder))
-        yield replace(load_dataset(path, target_path=behaviour, **choice), sources=())
+
+@dataclass(frozen=True)
+class Source(Dataset):
+    """A data set, with each input file's SHA-256 and the cache of what is computed from it."""
+
+    hashes: dict[str, str] = field(default_factory=dict)
+    cache: Cache = field(default_factory=Cache)
+
+
+class Reader:
+    """Reads runs' data, and keeps the last for the next run that asks for the same."""
+
+    def __init__(self) -> None:
+        self._kept: dict[str, tuple[Source, list[str]]] = {}
+
+    def read(self, config: Config) -> Source:
+        key = digest(request(config))
+        if key in self._kept:
+            for message in self._kept[key][1]:
+                notice(message)
+        else:
+            self._kept.clear()
+            with collecting_notices() as notices:
+                self._kept[key] = _identified(_read(config), config), notices
+        source = self._kept[key][0]
+        return replace(source, cache=replace(source.cache, most_bytes=config.cache.gigabytes * 1e9))
+
+
+def request(config: Config) -> list[Any]:
+    """Return all the settings that reading depends on."""
+    return [config.data, config.targets.synergies == "hand", config.task.kind, scenario(config)]
+
+
+def scenario(config: Config) -> dict[str, Any] | None:
+    """Return what the data are simulated from, or None where they come from files."""
+    return {**config.simulation, "seed": config.seed} if config.data.path is None else None
 
 
 def is_simulated(dataset: Dataset) -> bool:
     return any(MARK in (segment.recording.raw.info["description"] or "") for segment in dataset.segments)
 
 
-def input_hashes(dataset: Dataset) -> dict[str, str]:
-    """Return each input file's SHA-256."""
+def _read(config: Config) -> Dataset:
+    from cortigrasp.runs._targets import default_targets  # loads torch
+
+    data = {key: value for key, value in config.data.items() if key != "labels"}
+    if (options := scenario(config)) is None:
+        return load_dataset(**{**data, "targets": data["targets"] or default_targets(config.targets)})
+    if ignored := [
+        f"data.{key}" for key, value in data.items() if value is not None and key not in ("neural", "targets")
+    ]:
+        raise CortigraspError(f"{listing(ignored)} describes a file, but there is no data.path. Give it.")
+    notice(f"No data.path was given, so this run uses the simulated scenario {config.simulation.scenario}.")
+    simulation = simulate(**options)
+    needs_targets = config.task.kind != "classification"
+    choice = {
+        "neural": data["neural"],
+        "targets": data["targets"] or (simulation.targets if needs_targets else None),
+    }
+    if simulation.behaviour is None:
+        return build_dataset([simulation.recording], **choice)
+    # Two clocks are aligned by the code that aligns users' files.
+    with tempfile.TemporaryDirectory() as folder:
+        path, behaviour = write_simulation(simulation, Path(folder))
+        dataset = load_dataset(path, target_path=behaviour, **choice)
+        for segment in dataset.segments:
+            segment.recording.raw.load_data(verbose="error")
+    return replace(dataset, sources=())
+
+
+def _identified(dataset: Dataset, config: Config) -> Source:
     hashes = {}
     for path in dataset.sources:
         with path.open("rb") as file:
             hashes[str(path)] = hashlib.file_digest(file, "sha256").hexdigest()
-    return hashes
+    identity = [
+        [(Path(name).suffix, content) for name, content in hashes.items()],
+        scenario(config),
+        {key: value for key, value in config.data.items() if key not in _CHOICES},
+        [dataset.neural, dataset.types, dataset.units, float(dataset.sfreq), str(dataset.line_freq)],
+        [(int(s.start), int(s.stop), hashlib.sha256(s.bad.tobytes()).hexdigest()) for s in dataset.segments],
+    ]
+    return Source(**vars(dataset), hashes=hashes, cache=Cache(digest(identity)))

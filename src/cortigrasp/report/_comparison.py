@@ -1,0 +1,155 @@
+"""A comparison of runs: its verdict, its tests as tables, and its figures."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from cortigrasp.errors import listing
+from cortigrasp.evaluation._paired import Difference
+from cortigrasp.report._page import Plot, Section, Table, Verdict
+from cortigrasp.report._scores import LEVEL
+from cortigrasp.report._style import BASELINE, CHANCE, DECODED, panels, short
+
+_MOST_DRAWN = 40
+
+
+@dataclass(frozen=True)
+class Contender:
+    """A run with its folds' scores in `values`, or a method with its recordings' and their standard error."""
+
+    name: str
+    score: float
+    sem: float
+    values: Sequence[float]
+
+
+@dataclass(frozen=True)
+class Pair:
+    """`first` ranks higher. Where there is no `difference`, `obstacle` says why."""
+
+    first: str
+    second: str
+    difference: Difference | None
+    obstacle: str
+    p_corrected: float = math.nan
+
+    @property
+    def outcome(self) -> str:
+        if not self.difference:
+            return f"not tested: {self.obstacle}"
+        if not self.p_corrected < LEVEL:
+            return "no clear difference"
+        return "worse" if self.difference.mean > 0 else "better on average"
+
+
+def comparison_verdict(contenders: Sequence[Contender], pairs: Sequence[Pair], label: str) -> Verdict:
+    best = contenders[0]
+    spread = "" if math.isnan(best.sem) else f" ± {best.sem:.3f} (mean ± s.e.m. of {len(best.values)})"
+    score = f"{label} = {best.score:.3f}{spread}"
+    if not (own := _against(best, pairs)):
+        return Verdict(f"{best.name}: {score}.", "none")
+    rivals = [pair.second for pair in own if pair.outcome != "worse"]
+    text = (
+        f"It cannot be shown to beat {listing(rivals, 6)}."
+        if rivals
+        else f"It beats every other at p < {LEVEL}, corrected."
+    )
+    return Verdict(f"{best.name} ranks first, with {score}.", "mixed" if rivals else "good", [text])
+
+
+def against_the_best(contenders: Sequence[Contender], pairs: Sequence[Pair]) -> dict[str, list[Any]]:
+    """Return the columns that set each contender against the first."""
+    columns = _tests(_against(contenders[0], pairs))
+    return {name: ["best" if name == "verdict" else None, *values] for name, values in columns.items()}
+
+
+def scores_section(contenders: Sequence[Contender], label: str, across: bool) -> Section:
+    caption = (
+        "One dot a recording. The marker is their mean, with its standard error."
+        if across
+        else "One dot a test fold. The marker is the run's score."
+    )
+    shown = contenders[:_MOST_DRAWN]
+    rows = [(own.values, own.score, own.score - own.sem, own.score + own.sem) for own in shown]
+    plot = Plot(
+        "scores",
+        caption + f" Only the best {_MOST_DRAWN} are drawn." * (len(contenders) > _MOST_DRAWN),
+        lambda figure: _draw(figure, [own.name for own in shown], rows, label, False),
+    )
+    return Section("Scores", plots=[plot])
+
+
+def differences_section(
+    contenders: Sequence[Contender], pairs: Sequence[Pair], label: str, across: bool
+) -> Section:
+    test = (
+        "Each difference is the mean over the recordings that both methods were run on, with Student's "
+        "paired t test."
+        if across
+        else "Each difference is the mean over the paired test folds, so it need not equal the difference of "
+        "two scores, which are medians or pooled. Folds share training data, so the t test and its interval "
+        "are widened by Nadeau and Bengio's correction."
+    )
+    tested = sum(pair.difference is not None for pair in pairs)
+    text = [
+        test,
+        f"p is corrected by Holm's method for all {tested} tested pairs, which tables/pairs.csv lists. The "
+        "95% intervals hold for one pair at a time, so one may exclude zero where p does not pass.",
+    ]
+    own = [(pair.second, d) for pair in _against(contenders[0], pairs) if (d := pair.difference)][
+        :_MOST_DRAWN
+    ]
+
+    def draw(figure: Figure) -> None:
+        rows = [(found.values.tolist(), found.mean, found.low, found.high) for _, found in own]
+        _draw(figure, [name for name, _ in own], rows, f"{label} behind the best", True)
+
+    caption = (
+        f"One dot a {'recording' if across else 'test fold'}. The marker is the mean, with its 95% interval."
+    )
+    columns = {
+        "first": [pair.first for pair in pairs],
+        "second": [pair.second for pair in pairs],
+        "n": [len(pair.difference.values) if pair.difference else None for pair in pairs],
+        **_tests(pairs),
+        "p uncorrected": [pair.difference.p if pair.difference else None for pair in pairs],
+    }
+    plots = [Plot("differences", caption, draw)] * bool(own)
+    return Section("Paired differences", text, plots=plots, tables=[Table("pairs", "", columns)])
+
+
+def _against(best: Contender, pairs: Sequence[Pair]) -> list[Pair]:
+    return [pair for pair in pairs if pair.first == best.name]
+
+
+def _tests(pairs: Sequence[Pair]) -> dict[str, list[Any]]:
+    parts = {"behind by": "mean", "95% from": "low", "95% to": "high"}
+    return {
+        **{name: [getattr(pair.difference, part, None) for pair in pairs] for name, part in parts.items()},
+        "p": [pair.p_corrected for pair in pairs],
+        "verdict": [pair.outcome for pair in pairs],
+    }
+
+
+def _draw(
+    figure: Figure,
+    names: list[str],
+    rows: Sequence[tuple[Sequence[float], float, float, float]],
+    label: str,
+    zero: bool,
+) -> None:
+    """Draw one row a name: its values, and a marker with a bar from low to high."""
+    names = [short(name, 48) for name in names]
+    (ax,) = panels(figure, 1, 1, 0.28 * len(names) + 0.3, left=0.4 + 0.075 * max(map(len, names)))
+    for place, (values, centre, low, high) in enumerate(rows):
+        ax.plot(values, place + np.linspace(-0.2, 0.2, len(values)), "o", ms=3.5, color=CHANCE)
+        ax.plot([low, high], [place, place], color=DECODED, lw=2)
+        ax.plot(centre, place, "D", ms=5, color=DECODED)
+    ax.set_yticks(range(len(names)), names)
+    ax.set(xlabel=label, ylim=(len(names) - 0.5, -0.5))
+    if zero:
+        ax.axvline(0, color=BASELINE, linestyle="dashed")

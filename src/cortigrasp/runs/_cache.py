@@ -1,0 +1,131 @@
+"""Results kept on disk between runs, by what they were computed from."""
+
+import hashlib
+import json
+import os
+import re
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock
+
+from cortigrasp._version import __version__
+from cortigrasp.errors import notice
+from cortigrasp.runs._notices import collecting_notices
+
+# NumPy arrays, and values that JSON keeps as they are.
+Entry = dict[str, Any]
+
+_OURS = re.compile(r"[0-9a-f]{64}\.(npz|part)")
+_RECORD = "record.json"
+_CODE = ("io/*.py", "simulation/*.py", "features/*.py", "recording.py", "runs/_front_end.py")
+_LIBRARIES = ("torch", "numpy", "scipy", "mne", "python-picard")
+
+
+def digest(value: Any) -> str:
+    """Return the SHA-256 of plain values."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def cache_folder() -> Path:
+    if given := os.environ.get("CORTIGRASP_CACHE"):
+        return Path(given).expanduser()
+    return Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "cortigrasp"
+
+
+@dataclass(frozen=True)
+class Cache:
+    """What has been computed from one input. All inputs together keep to `most_bytes`; 0 keeps nothing."""
+
+    input_digest: str = ""
+    most_bytes: float = 0
+
+    def fetch(self, recipe: Any, compute: Callable[[], Entry]) -> Entry:
+        """Return `compute()` and give its notices. Jobs that want the same entry wait for the first."""
+        if not self.most_bytes:
+            return compute()
+        path = cache_folder() / f"{digest([self.input_digest, recipe, _software()])}.npz"
+        with ExitStack() as held:
+            with _optional(path.parent):
+                path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+                # Entries share 256 locks, so that lock files do not pile up.
+                held.enter_context(FileLock(path.with_name(f"{path.name[:2]}.lock")))
+            if found := _read(path):
+                for message in found[1]:
+                    notice(message)
+                return found[0]
+            with collecting_notices() as notices:
+                entry = compute()
+            with _optional(path.parent):
+                _write(path, entry, notices, self.most_bytes)
+            return entry
+
+
+@cache
+def _software() -> list[str]:
+    """Name all that computes an entry. The code counts too: in a checkout it changes under one version."""
+    package = Path(__file__).parents[1]
+    code = b"".join(path.read_bytes() for pattern in _CODE for path in sorted(package.glob(pattern)))
+    return [__version__, hashlib.sha256(code).hexdigest(), *map(version, _LIBRARIES)]
+
+
+@contextmanager
+def _optional(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, NotImplementedError):  # the second is a file system without locks
+        notice(
+            f"The cache in {folder} cannot be written, so work is not shared. Point CORTIGRASP_CACHE at "
+            "another folder, or set cache.gigabytes=0."
+        )
+
+
+def _read(path: Path) -> tuple[Entry, list[str]] | None:
+    """Return an entry and its notices, or None if it is missing or fails the archive's checksums."""
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            arrays = dict(archive)
+        values, notices = json.loads(arrays.pop(_RECORD).tobytes())
+    except Exception:  # damage surfaces from zipfile, NumPy's header parser and JSON under many names
+        return None
+    with suppress(OSError):
+        os.utime(path)
+    return values | arrays, notices
+
+
+def _write(path: Path, entry: Entry, notices: list[str], most_bytes: float) -> None:
+    arrays: Entry = {name: value for name, value in entry.items() if isinstance(value, np.ndarray)}
+    values = {name: value for name, value in entry.items() if name not in arrays}
+    arrays[_RECORD] = np.frombuffer(json.dumps([values, notices]).encode(), np.uint8)
+    size = sum(array.nbytes for array in arrays.values())
+    if size > most_bytes:
+        return
+    _shrink(path.parent, most_bytes - size)
+    part = path.with_suffix(".part")
+    try:
+        with part.open("wb") as file:
+            np.savez(file, **arrays)
+        with suppress(FileNotFoundError):  # another job needed the room
+            part.replace(path)
+    finally:
+        part.unlink(missing_ok=True)
+    _shrink(path.parent, most_bytes)  # others may have written meanwhile
+
+
+def _shrink(folder: Path, most_bytes: float) -> None:
+    """Delete the entries that were used longest ago, until the rest fit."""
+    found = []
+    for path in folder.iterdir():
+        if _OURS.fullmatch(path.name):
+            with suppress(FileNotFoundError):
+                found.append((path.stat(), path))
+    for status, path in sorted(found, key=lambda pair: -pair[0].st_mtime_ns):
+        most_bytes -= status.st_size
+        if most_bytes < 0:
+            path.unlink(missing_ok=True)
