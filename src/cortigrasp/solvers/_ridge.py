@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cortigrasp.solvers._budget import batch_size
 from cortigrasp.solvers._split import Split
 
 # Directions whose singular value is under 1e-6 of the columns' own size are rounding noise in the moments.
 RANK_TOLERANCE = 1e-12
-_BATCH_BYTES = 2**26
 _DECADES = range(-8, 4)  # the automatic grid, relative to a design column's mean sum of squares
 _WALK_ABOVE = 1200  # unknowns; past this each factorisation is dear
 
@@ -21,12 +21,13 @@ Penalty = float | Sequence[float] | str
 def regularised_cholesky(gram: Tensor, magnitude: Tensor, alphas: Tensor) -> Tensor:
     """Return (alphas, n, n) lower factors of gram + alpha; NaN for one that fails.
 
+    An alpha is one number, or one a column.
     No penalty falls below the rounding of its column, so `alpha=0` works on dependent columns.
     """
     floor = torch.where(magnitude > 0, magnitude * max(RANK_TOLERANCE, 1e-15 * len(gram)), 1.0)
     # Column-major, so that LAPACK works in place.
     factors = gram.repeat(len(alphas), 1, 1).mT
-    factors.diagonal(dim1=1, dim2=2).add_(torch.maximum(alphas[:, None], floor))
+    factors.diagonal(dim1=1, dim2=2).add_(torch.maximum(alphas.reshape(len(alphas), -1), floor))
     failed = torch.empty(len(alphas), dtype=torch.int32, device=gram.device)
     torch.linalg.cholesky_ex(factors, out=(factors, failed))
     factors[:, 0, 0] = factors[:, 0, 0].masked_fill(failed != 0, torch.nan)
@@ -76,7 +77,7 @@ class RidgeSystem:
     def path(self, alphas: Tensor, unpenalised: bool = False) -> Tensor:
         """Return the weights for every penalty, (width, alphas, targets)."""
         side = self.right_side(self.train)
-        batch = max(_BATCH_BYTES // self.gram.nbytes, 1)
+        batch = batch_size(self.gram.nbytes, self.gram.device)
         return torch.cat([self.solver(some, unpenalised)(side) for some in alphas.split(batch)], dim=1)
 
 
