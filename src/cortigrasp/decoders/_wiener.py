@@ -94,7 +94,7 @@ class WienerFilter(LinearDecoder):
             for index, alpha in enumerate(alphas)
         ]
         right_side = system.right_side
-        del system.gram  # only its factors are needed from here on
+        del system.equations  # only its factors are needed from here on
 
         def refit(other: Split) -> Tensor:
             side = right_side(other).unflatten(1, (-1, train.n_targets))

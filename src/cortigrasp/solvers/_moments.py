@@ -12,6 +12,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp.solvers._tiles import correlate
+
 
 class Block:
     """The samples that some rows' windows cover, less a common offset, and their moments.
@@ -46,7 +48,7 @@ class Block:
         """Return design' @ values as (lags, features, m), for `values` of (rows, m)."""
         if self._span != self.n_rows:
             values = values.new_zeros(self._span, values.shape[1]).index_copy_(0, self.windows, values)
-        return torch.stack([self.x[j : j + self._span].T @ values for j in range(self.n_lags)])
+        return correlate(self.x, values, self.n_lags)
 
     def convolve(self, weights: Tensor, columns: Tensor | None) -> Tensor:
         """Return design @ weights as (rows, m), for `weights` of (lags, chosen features, m)."""
@@ -59,13 +61,12 @@ class Block:
     @cached_property
     def sums(self) -> Tensor:
         """The design's column sums, (lags, features)."""
-        entering, leaving = self.edges.chunk(2)
-        return torch.cat([self.lag(0).sum(0, keepdim=True), (entering - leaving).sum(0)]).cumsum(0)
+        return _slid(self.lag(0), self.edges)
 
     @cached_property
     def squares(self) -> Tensor:
-        """Each feature's sum of squares at the rows' own times."""
-        return self.lag(self.n_lags - 1).square().sum(0)
+        """The design's columns' sums of squares, (lags, features)."""
+        return _slid(self.lag(0).square(), self.edges.square())
 
     @cached_property
     def head(self) -> Tensor:
@@ -100,6 +101,12 @@ class BlockTargets:
         """(y - mean)' @ (y - mean) for each set, as (sets, targets, targets)."""
         centred = (self.y - self.mean).unflatten(1, (-1, self.n_targets)).transpose(0, 1)
         return centred.mT @ centred
+
+
+def _slid(first: Tensor, edges: Tensor) -> Tensor:
+    """Sum the window's first position over the rows, and each later one by what enters and leaves."""
+    entering, leaving = edges.chunk(2)
+    return torch.cat([first.sum(0, keepdim=True), (entering - leaving).sum(0)]).cumsum(0)
 
 
 def expand_gram(head: Tensor, edges: Tensor, signs: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Closed-form ridge regression: minimise |y - intercept - design @ w|^2 + alpha |w|^2."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +9,14 @@ import torch
 from torch import Tensor
 
 from cortigrasp.solvers._budget import batch_size
+from cortigrasp.solvers._krylov import gram_product, shifted_solves
 from cortigrasp.solvers._split import Split
 
 # Directions whose singular value is under 1e-6 of the columns' own size are rounding noise in the moments.
 RANK_TOLERANCE = 1e-12
 _DECADES = range(-8, 4)  # the automatic grid, relative to a design column's mean sum of squares
-_WALK_ABOVE = 1200  # unknowns; past this each factorisation is dear
+_DEAR_ABOVE = 1200  # unknowns; past this a factorisation is worth avoiding
+_LEAST_STEPS = 100
 
 Penalty = float | Sequence[float] | str
 
@@ -39,13 +42,18 @@ class RidgeSystem:
 
     def __init__(self, train: Split) -> None:
         self.dual = train.n_rows < train.width
-        if self.dual:
-            self.gram = train.row_gram()
-            self.magnitude = self.gram.diagonal().mean().expand(len(self.gram))
-        else:
-            self.gram, self.magnitude = train.gram()
         self.train = train
-        self.scale = (self.gram.trace() / train.width).clamp(min=1e-300)
+        self.size = min(train.n_rows, train.width)
+        # On a GPU every check of progress would stall the queue, and factorising is cheap.
+        self.is_dear = self.size > _DEAR_ABOVE and train.offset.device.type == "cpu"
+
+    @cached_property
+    def equations(self) -> tuple[Tensor, Tensor]:
+        """The Gram matrix, and the size of the numbers that made each of its diagonal entries."""
+        if not self.dual:
+            return self.train.gram()
+        gram = self.train.row_gram()
+        return gram, gram.diagonal().mean().expand(len(gram))
 
     def right_side(self, train: Split) -> Tensor:
         """Return what is solved for, given the same rows with any targets."""
@@ -56,13 +64,13 @@ class RidgeSystem:
         train, dual = self.train, self.dual
         if dual and unpenalised:
             # A floor on alpha would blow up whatever part of y the rows cannot reach.
-            values, vectors = torch.linalg.eigh(self.gram)
+            values, vectors = torch.linalg.eigh(self.equations[0])
             inverse = torch.where(values > RANK_TOLERANCE * values[-1], 1 / (values + alphas[:, None]), 0.0)
 
             def solve(side: Tensor) -> Tensor:
                 return vectors @ (inverse[:, :, None] * (vectors.T @ side))
         else:
-            factors = regularised_cholesky(self.gram, self.magnitude, alphas)
+            factors = regularised_cholesky(*self.equations, alphas)
 
             def solve(side: Tensor) -> Tensor:
                 half = torch.linalg.solve_triangular(factors, side, upper=False)
@@ -75,9 +83,23 @@ class RidgeSystem:
         return weights
 
     def path(self, alphas: Tensor, unpenalised: bool = False) -> Tensor:
-        """Return the weights for every penalty, (width, alphas, targets)."""
+        """Return the weights for every penalty, in ascending order, (width, alphas, targets)."""
+        train = self.train
+        # The steps of conjugate gradients that cost as much as one factorisation; they run at half its pace.
+        patience = self.size**3 // (24 * train.n_rows * train.width * train.n_targets)
+        if not self.is_dear or patience * min(len(alphas), 3) < _LEAST_STEPS or alphas[0] == 0:
+            return self._factorised_path(alphas, unpenalised)
+        solved, left = shifted_solves(
+            gram_product(train), train.cross().T.contiguous(), alphas, train.y_squares(), patience
+        )
+        weights = solved.permute(2, 0, 1).contiguous()
+        if left:
+            weights[:, :left] = self._factorised_path(alphas[:left], unpenalised)
+        return weights
+
+    def _factorised_path(self, alphas: Tensor, unpenalised: bool) -> Tensor:
         side = self.right_side(self.train)
-        batch = batch_size(self.gram.nbytes, self.gram.device)
+        batch = batch_size(self.equations[0].nbytes, side.device)
         return torch.cat([self.solver(some, unpenalised)(side) for some in alphas.split(batch)], dim=1)
 
 
@@ -94,9 +116,10 @@ def fit_ridge(train: Split, alpha: Penalty, loss: Callable[[Tensor], Tensor]) ->
     """
     system = RidgeSystem(train)
     values = [10.0**decade for decade in _DECADES] if isinstance(alpha, str) else np.unique(alpha).tolist()
-    grid = torch.tensor(values, dtype=system.gram.dtype, device=system.gram.device)
-    grid = grid * system.scale if isinstance(alpha, str) else grid
-    if isinstance(alpha, str) and len(system.gram) > _WALK_ABOVE and grid.device.type == "cpu":
+    grid = torch.tensor(values, dtype=train.offset.dtype, device=train.offset.device)
+    if isinstance(alpha, str):
+        grid = grid * (train.column_variance().mean() * train.n_rows).clamp(min=1e-290)
+    if isinstance(alpha, str) and system.is_dear:
         first, weights, losses = _walk(system, grid, loss)
     else:
         first, weights = 0, system.path(grid, unpenalised=values[0] == 0)

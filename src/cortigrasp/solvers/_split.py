@@ -123,7 +123,7 @@ class Split:
     def sequences(self) -> list[tuple[Tensor, Tensor]]:
         """Return each unbroken run's features, which start `n_lags - 1` samples early, and its targets."""
         lengths = np.concatenate([block.run_lengths for block in self.blocks])
-        x = self._view(torch.cat([block.x for block in self.blocks])) + self._origin
+        x = self.samples()[0] + self._origin
         return list(
             zip(
                 x.split((lengths + self.n_lags - 1).tolist()),
@@ -131,6 +131,12 @@ class Split:
                 strict=True,
             )
         )
+
+    def samples(self) -> tuple[Tensor, Tensor]:
+        """Return the features that the windows cover, less a constant, and where each row's window starts."""
+        sizes = np.cumsum([0] + [len(block.x) for block in self.blocks[:-1]]).tolist()
+        starts = torch.cat([block.windows + size for block, size in zip(self.blocks, sizes, strict=True)])
+        return self._view(torch.cat([block.x for block in self.blocks])), starts
 
     @cached_property
     def x_mean(self) -> Tensor:
@@ -142,9 +148,13 @@ class Split:
         return self._mix(self._unmixed_mean, shifted=True)
 
     def x_variance(self) -> Tensor:
-        """Each feature's variance at the rows' own times; zero where rounding alone would leave some."""
+        """Each feature's variance at the rows' own times."""
+        return self.column_variance()[-1]
+
+    def column_variance(self) -> Tensor:
+        """The design's column variances, (lags, features); zero where rounding alone would leave some."""
         squares = self._scale(self._view(_total(block.squares for block in self.blocks))) / self.n_rows
-        variance = squares - self._stored_mean[-1] ** 2
+        variance = squares - self._stored_mean**2
         return variance * (variance > 1e-12 * squares)
 
     def y_scatter(self) -> Tensor:
