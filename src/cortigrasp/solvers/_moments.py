@@ -38,6 +38,7 @@ class Block:
         self.x = x.index_select(0, torch.as_tensor(source, device=x.device)).sub_(offset)
         self.windows = torch.as_tensor(windows, device=x.device)  # where each row's window starts in self.x
         self._ends = torch.as_tensor(np.r_[starts + self.run_lengths, starts], device=x.device)
+        self.signs = torch.as_tensor(np.repeat([1.0, -1.0], len(starts))).to(x)  # of the edges
         self._span = len(self.x) - n_lags + 1
 
     def lag(self, position: int) -> Tensor:
@@ -77,6 +78,11 @@ class Block:
     def edges(self) -> Tensor:
         """What enters, then what leaves, as the runs slide by a sample: (2 * runs, lags - 1, features)."""
         return self.x[self._ends[:, None] + torch.arange(self.n_lags - 1, device=self.x.device)]
+
+    @cached_property
+    def gram(self) -> Tensor:
+        """The uncentred design' @ design."""
+        return expand_gram(self.head, self.edges, self.signs)
 
 
 class BlockTargets:

@@ -85,8 +85,8 @@ class RidgeSystem:
     def path(self, alphas: Tensor, unpenalised: bool = False) -> Tensor:
         """Return the weights for every penalty, in ascending order, (width, alphas, targets)."""
         train = self.train
-        # The steps of conjugate gradients that cost as much as one factorisation; they run at half its pace.
-        patience = self.size**3 // (24 * train.n_rows * train.width * train.n_targets)
+        # The steps of conjugate gradients that cost about as much as one factorisation.
+        patience = self.size**3 // (32 * train.n_rows * train.width * train.n_targets)
         if not self.is_dear or patience * min(len(alphas), 3) < _LEAST_STEPS or alphas[0] == 0:
             return self._factorised_path(alphas, unpenalised)
         solved, left = shifted_solves(

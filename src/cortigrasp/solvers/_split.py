@@ -13,6 +13,8 @@ from torch import Tensor
 
 from cortigrasp.solvers._moments import Block, BlockTargets, expand_gram
 
+_KEEP_GRAMS_UP_TO = 1024  # columns; a wider Gram matrix is rebuilt for each fold, to save memory
+
 
 @dataclass(frozen=True)
 class Split:
@@ -171,10 +173,17 @@ class Split:
 
     def gram(self) -> tuple[Tensor, Tensor]:
         """Return the centred design' @ design, and its diagonal before centring, which bounds its rounding."""
-        head = self._scale(self._view(_total(self._pick(block.head) for block in self.blocks).mT).mT)
-        edges = self._view(torch.cat([block.edges for block in self.blocks]))
-        signs = np.concatenate([np.repeat([1.0, -1.0], len(block.run_lengths)) for block in self.blocks])
-        gram = expand_gram(head, edges, torch.as_tensor(signs).to(head))
+        if self.columns is None and self.width <= _KEEP_GRAMS_UP_TO:
+            gram = self.blocks[0].gram.clone()
+            for block in self.blocks[1:]:
+                gram += block.gram
+            if self.gain is not None:
+                gain = self.gain.repeat(self.n_lags)
+                gram.mul_(gain).mul_(gain[:, None])
+        else:
+            head = self._scale(self._view(_total(self._pick(block.head) for block in self.blocks).mT).mT)
+            edges = self._view(torch.cat([block.edges for block in self.blocks]))
+            gram = expand_gram(head, edges, torch.cat([block.signs for block in self.blocks]))
         magnitude = gram.diagonal().clone()
         mean = self._stored_mean.flatten()
         return gram.addr_(mean, mean, alpha=-self.n_rows), magnitude
