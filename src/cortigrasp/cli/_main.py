@@ -23,6 +23,7 @@ COMMANDS = {
     "calibrate": "record an LSL stream while the hand plays its fixed grasps",
     "live": "decode an LSL stream and drive a hand",
     "success": "show the success rate of live runs against chance",
+    "days": "report on fixed decoders, success and signal stability across recordings",
 }
 
 

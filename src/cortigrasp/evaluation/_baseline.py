@@ -5,13 +5,21 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from cortigrasp.evaluation._cross_validate import FoldResult
 from cortigrasp.evaluation._folds import Folds
 from cortigrasp.evaluation._scores import scores
 from cortigrasp.evaluation._surrogates import Trials
 
-POINTS = 201
+_POINTS = 201
+
+
+def mean_trajectory(trials: Trials, y: Tensor, chosen: NDArray[np.int64], progress: Tensor) -> Tensor:
+    """Stretch the chosen trials to one length, average them, and read the mean at `progress`."""
+    grid = torch.linspace(0, 1, _POINTS, dtype=y.dtype, device=y.device)
+    trajectory = trials.read(y, chosen[:, None], grid).mean(0)
+    return Trials(np.array([_POINTS]), y.device).read(trajectory, np.zeros(1, int), progress)
 
 
 def baseline_scores(
@@ -30,10 +38,8 @@ def baseline_scores(
         else:
             y = folds.whole.seen_as(fold.train).targets()
             training = np.unique(trials.of_row[np.isin(block_of_row, fold.training_blocks)])
-            grid = torch.linspace(0, 1, POINTS, dtype=y.dtype, device=y.device)
-            trajectory = trials.read(y, training[:, None], grid).mean(0)
             progress = trials.progress[torch.as_tensor(block_of_row == fold.index, device=y.device)]
-            predicted = Trials(np.array([POINTS]), y.device).read(trajectory, np.zeros(1, int), progress)
+            predicted = mean_trajectory(trials, y, training, progress)
         pairs.append(torch.stack(scores(predicted, result.measured)))
     r, fvaf = torch.stack(pairs, dim=1).cpu().numpy()
     return r, fvaf

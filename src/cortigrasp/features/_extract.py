@@ -11,6 +11,7 @@ from torch import Tensor
 from cortigrasp.features._front_end import FrontEnd, Reader
 from cortigrasp.features._survey import Stretch
 from cortigrasp.io._dataset import Dataset
+from cortigrasp.io._limits import check_fits
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,8 @@ def extract(
     """
     total, done = sum(stretch.stop - stretch.start for stretch in stretches), 0
 
+    _check_memory(front_end, stretches)
+
     def reader(stretch: Stretch) -> Reader:
         def read(start: int, stop: int) -> NDArray[np.float64]:
             nonlocal done
@@ -79,3 +82,12 @@ def extract(
     lengths = [len(part) for part in parts]
     segment = np.repeat([stretch.segment for stretch in stretches], lengths)
     return Features(torch.cat(parts), lengths, segment, np.concatenate(positions))
+
+
+def _check_memory(front_end: FrontEnd, stretches: Sequence[Stretch]) -> None:
+    lengths = [stretch.stop - stretch.start for stretch in stretches]
+    values = 2 * sum(lengths) / front_end.clock.step * len(front_end.feature_channels)
+    if not front_end.causal:
+        values += max(lengths) * len(front_end.channel_names)
+    remedy = "Use fewer channels or a lower feature rate; features.causal=true filters in chunks."
+    check_fits(8 * values, "Computing the features", remedy)

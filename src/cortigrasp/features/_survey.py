@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.io._dataset import Dataset, Segment
+from cortigrasp.io._resample import runs
 
 _CHUNK_VALUES = 2**20
 _SCALE_SECONDS = 2.0
@@ -31,12 +32,6 @@ class Survey:
     scale: NDArray[np.float64]
     stretches: list[Stretch]
     left_out: dict[str, int]
-
-
-def true_runs(mask: NDArray[np.bool_]) -> list[tuple[int, int]]:
-    """Return (start, stop) of each run of true values."""
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
-    return list(zip(edges[::2], edges[1::2], strict=True))
 
 
 def survey(dataset: Dataset, names: Sequence[str], *, may_drop: bool = True) -> Survey:
@@ -102,13 +97,13 @@ def _clean_stretches(
     for index, (segment, gap, same) in enumerate(zip(dataset.segments, gaps, frozen, strict=True)):
         dropout = np.zeros_like(same)
         # One or two columns may well stand still; a whole montage does so only in a dropout or in padding.
-        for start, stop in true_runs(same) if n_channels > 2 and dataset.sfreq >= 100 else []:
+        for start, stop in runs(same) if n_channels > 2 and dataset.sfreq >= 100 else []:
             dropout[start:stop] = stop - start >= _DROPOUT_SECONDS * dataset.sfreq
         clean = np.ones(segment.n_samples, bool)
         for cause, mask in zip(causes, (segment.bad, gap, dropout), strict=True):
             left_out[cause] += int((mask & clean).sum())
             clean &= ~mask
-        stretches += [Stretch(index, start, stop) for start, stop in true_runs(clean)]
+        stretches += [Stretch(index, start, stop) for start, stop in runs(clean)]
     for cause, count in left_out.items():
         if count:
             notice(

@@ -8,7 +8,7 @@ from scipy import signal
 
 from cortigrasp.features._extract import Features
 from cortigrasp.features._iir import butterworth
-from cortigrasp.features._survey import true_runs
+from cortigrasp.io._resample import runs
 
 Array = NDArray[np.float64]
 EMG_HIGHPASS, EMG_LOWPASS = 50.0, 5.0
@@ -39,7 +39,7 @@ def velocity(values: Array, sfreq: float) -> Array:
 def over_known(values: Array, operation: Callable[[Array], Array]) -> Array:
     """Apply an operation to each run of a vector's finite values; the rest, and very short runs, are NaN."""
     result = np.full_like(values, np.nan)
-    for start, stop in true_runs(np.isfinite(values)):
+    for start, stop in runs(np.isfinite(values)):
         if stop - start >= _SHORTEST:
             result[start:stop] = operation(values[start:stop])
     return result

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cortigrasp.errors import CortigraspError, listing, notice, suggest
-from cortigrasp.features._survey import true_runs
 from cortigrasp.features._targets import over_known, smooth, velocity
 from cortigrasp.io._dataset import Dataset
+from cortigrasp.io._resample import runs
 
 _ENDING = re.compile(r"(?<![a-z])(offset|stop|end)(?![a-z])", re.IGNORECASE)
 _REMEDY = (
@@ -80,10 +80,10 @@ def from_switch(dataset: Dataset, channel: str | None) -> list[Movement]:
         values = segment.read([channel])[:, 0]
         away = np.nan_to_num(np.abs(values - values[np.isfinite(values).argmax()]))
         coded = np.array_equal(values, values.round()) and len(np.unique(values)) <= 64
-        runs = _merged(
-            true_runs(away > (0 if coded else away.max() / 2)), 0.02 * dataset.sfreq
+        spans = _merged(
+            runs(away > (0 if coded else away.max() / 2)), 0.02 * dataset.sfreq
         )  # contacts bounce
-        for start, stop in runs:
+        for start, stop in spans:
             is_pulse = stop - start < _SHORTEST_SECONDS * dataset.sfreq
             offset = np.nan if is_pulse or stop == len(values) else stop / dataset.sfreq
             movements.append(
@@ -106,7 +106,7 @@ def from_speed(dataset: Dataset, threshold: float) -> list[Movement]:
     return [
         Movement(index, start / sfreq, stop / sfreq, "")
         for index, speed in enumerate(speeds)
-        for start, stop in _merged(true_runs(speed > level), _PAUSE_SECONDS * sfreq)
+        for start, stop in _merged(runs(speed > level), _PAUSE_SECONDS * sfreq)
         if stop - start >= 2 * _SHORTEST_SECONDS * sfreq
     ]
 
@@ -157,10 +157,10 @@ def _matching(wanted: Sequence[str], found: Sequence[str], setting: str = "data.
     return matched
 
 
-def _merged(runs: list[tuple[int, int]], pause: float) -> list[tuple[int, int]]:
-    merged = runs[:1]
-    for start, stop in runs[1:]:
-        if start - merged[-1][1] < pause:
+def _merged(spans: Iterable[tuple[int, int]], pause: float) -> list[tuple[int, int]]:
+    merged: list[tuple[int, int]] = []
+    for start, stop in spans:
+        if merged and start - merged[-1][1] < pause:
             start = merged.pop()[0]
         merged.append((start, stop))
     return merged

@@ -11,6 +11,10 @@ from cortigrasp.errors import CortigraspError, CortigraspWarning, notice
 MAX_CHANNELS = 16_384
 MAX_HEADER_BYTES = 32 * 2**20
 MIN_SFREQ, MAX_SFREQ = 1e-4, 1e7
+_READ_LESS = (
+    "Use a shorter recording or fewer channels, or a format that is read in chunks "
+    "(BCI2000, BrainVision, EDF, FIF, NWB)."
+)
 
 
 def damaged(path: Path, cause: str) -> CortigraspError:
@@ -54,13 +58,11 @@ def whole_frames(
     return held
 
 
-def check_fits(n_bytes: float, what: str) -> None:
+def check_fits(n_bytes: float, what: str, remedy: str = _READ_LESS) -> None:
     free = free_memory()
     if free is not None and n_bytes > free:
         raise CortigraspError(
-            f"{what} would take {n_bytes / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free. "
-            "Use a shorter recording or fewer channels, or a format that is read in chunks "
-            "(BCI2000, BrainVision, EDF, FIF, NWB)."
+            f"{what} would take {n_bytes / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free. {remedy}"
         )
 
 

@@ -1,6 +1,6 @@
 """Electrodes on a flat page."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.linalg import orthogonal_procrustes
 
 from cortigrasp.features._scalp import scalp_positions
+from cortigrasp.io._dataset import Dataset
 
 Array = NDArray[np.float64]
 _HEAD_RADIUS = 0.1
@@ -22,8 +23,10 @@ class Layout(NamedTuple):
     scalp: bool
 
 
-def find_layout(names: Sequence[str], positions: Mapping[str, Array], intracranial: bool) -> Layout | None:
+def layout_in(dataset: Dataset, names: Sequence[str]) -> Layout | None:
     """Place scalp channels by 10-10 name or else position, and a grid in its own plane; None if most cannot be."""
+    positions = dataset.positions
+    intracranial = any(dataset.types.get(name) in ("ecog", "seeg", "dbs") for name in names)
     by_name = {} if intracranial else scalp_positions(names)
     known = by_name if len(by_name) > 0.75 * len(names) else positions
     placed = [index for index, name in enumerate(names) if name in known]

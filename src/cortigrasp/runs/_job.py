@@ -8,7 +8,7 @@ import torch
 
 from cortigrasp.decoders._chain import Chain, ChainFacts
 from cortigrasp.io._dataset import Dataset
-from cortigrasp.report._layout import Layout, find_layout
+from cortigrasp.report._layout import Layout, layout_in
 from cortigrasp.report._page import Section, Table, Verdict
 from cortigrasp.runs._front_end import Extracted
 from cortigrasp.runs._progress import Progress
@@ -32,8 +32,7 @@ class Job:
         return self.config.protocol == "published"
 
     def layout(self, channels: list[str]) -> Layout | None:
-        intracranial = any(self.dataset.types.get(name) in ("ecog", "seeg", "dbs") for name in channels)
-        return find_layout(channels, self.dataset.positions, intracranial)
+        return layout_in(self.dataset, channels)
 
     def facts(
         self, extracted: Extracted, names: list[str], units: list[str], outputs: torch.Tensor

@@ -35,6 +35,7 @@ class Predicted:
     outputs: Features
     names: list[str]
     simulated: bool
+    features: Features | None  # an exported decoder does not show them
 
     def columns(self) -> dict[str, Any]:
         segment = {"segment": self.outputs.segment + 1} if len(self.dataset.segments) > 1 else {}
@@ -59,6 +60,7 @@ def predict(decoder_path: Path, data: Mapping[str, Any], check_scale: bool = Tru
         )
     found = survey(dataset, names, may_drop=False)
     _check_scale(found, facts["input_scale"], source, check_scale)
+    features = None
     with torch.no_grad():
         if exported:
             outputs = extract(dataset, found.stretches, _Streamed(decoder), names=names, warm_only=False)
@@ -71,7 +73,7 @@ def predict(decoder_path: Path, data: Mapping[str, Any], check_scale: bool = Tru
             f"{source} is shorter than the decoder's window, so there is nothing to predict. Give more data."
         )
     return Predicted(
-        dataset, outputs, list(facts["target_names"]), facts["simulated"] or is_simulated(dataset)
+        dataset, outputs, list(facts["target_names"]), facts["simulated"] or is_simulated(dataset), features
     )
 
 

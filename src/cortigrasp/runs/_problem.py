@@ -14,12 +14,13 @@ from cortigrasp.evaluation._folds import Folds, Recipe
 from cortigrasp.evaluation._surrogates import Trials
 from cortigrasp.features._synergies import count_synergies, principal_axes
 from cortigrasp.features._targets import at_features
-from cortigrasp.features._trials import Movement, tell_dropped, within_recording
+from cortigrasp.features._trials import tell_dropped
+from cortigrasp.io._limits import check_fits
 from cortigrasp.runs._channels import channels_of, features_of
 from cortigrasp.runs._front_end import Extracted, extract_features
 from cortigrasp.runs._job import Job
 from cortigrasp.runs._targets import Targets, prepare_targets
-from cortigrasp.runs._trials import are_cuts, find_movements
+from cortigrasp.runs._trials import find_movements, mark_trials
 from cortigrasp.solvers._split import Split
 
 _LEAST_JOINTS = 4
@@ -59,8 +60,9 @@ def pose_problem(job: Job) -> Problem:
 
     trial, trials, labels, dropped = None, None, [], Counter[str]()
     if movements is not None:
-        trial, movements, dropped = _mark_trials(job, extracted, movements, usable)
+        trial, movements, dropped = mark_trials(job.dataset, config, features, movements)
     blocks = cut_blocks(usable, series.stretch, trial, config.cv.folds, gap)
+    _check_memory(series, blocks, n_lags)
     whole = Split.of(series.x, series.y, blocks, n_lags)
     if trial is not None and movements is not None:
         used = trial[whole.times]
@@ -100,22 +102,6 @@ def pose_problem(job: Job) -> Problem:
     )
 
 
-def _mark_trials(
-    job: Job, extracted: Extracted, movements: list[Movement], usable: NDArray[np.bool_]
-) -> tuple[NDArray[np.int64], list[Movement], Counter[str]]:
-    """Give each sample its trial; where two overlap, the later one has it."""
-    settings, sfreq = job.config.trials, job.dataset.sfreq
-    before, after = (0.0, 0.0) if are_cuts(job.dataset, job.config) else (settings.before, settings.after)
-    movements, dropped = within_recording(job.dataset, movements, before, after)
-    if not movements:
-        tell_dropped(dropped, 0)
-    trial = np.full(len(usable), -1)
-    for index, (segment, onset, offset, _) in enumerate(movements):
-        trial[extracted.features.rows(segment, (onset - before) * sfreq, (offset + after) * sfreq)] = index
-    # An event inside a longer one must not leave that one in two pieces.
-    return np.where(trial >= 0, np.maximum.accumulate(trial), -1), movements, dropped
-
-
 def _synergy_count(job: Job, whole: Split) -> int:
     wanted = job.config.targets.synergies
     if not wanted or wanted == "hand" or whole.n_targets < _LEAST_JOINTS:
@@ -131,3 +117,14 @@ def _best_count(channels: object, available: int) -> int | None:
             f"channels={channels} asks for the best N, and N must be from 1 to {available}."
         )
     return channels
+
+
+def _check_memory(series: Series, blocks: list[NDArray[np.int64]], n_lags: int) -> None:
+    n_features = series.x.shape[1]
+    unknowns = min(n_features * n_lags, sum(map(len, blocks)))
+    if series.x.device.type == "cpu":
+        check_fits(
+            8 * (3 * series.x.numel() + len(blocks) * n_lags * n_features**2 + 3 * unknowns**2),
+            f"Fitting {n_features} features at {n_lags} lags",
+            "Use fewer channels, bands or lags (decoder.n_lags).",
+        )

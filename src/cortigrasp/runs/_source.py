@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.io._dataset import Dataset
 from cortigrasp.io._load import build_dataset, load_dataset
@@ -58,7 +60,20 @@ def scenario(config: Config) -> dict[str, Any] | None:
 
 
 def is_simulated(dataset: Dataset) -> bool:
-    return any(MARK in (segment.recording.raw.info["description"] or "") for segment in dataset.segments)
+    """FIF files carry the mark in their description, and live recordings as a marker."""
+    raws = {id(segment.recording): segment.recording.raw for segment in dataset.segments}.values()
+    return any(
+        MARK in str(text) for raw in raws for text in (raw.info["description"], *raw.annotations.description)
+    )
+
+
+def file_hashes(dataset: Dataset) -> dict[str, str]:
+    """Return each input file's SHA-256."""
+    hashes = {}
+    for path in dataset.sources:
+        with path.open("rb") as file:
+            hashes[str(path)] = hashlib.file_digest(file, "sha256").hexdigest()
+    return hashes
 
 
 def _read(config: Config) -> Dataset:
@@ -90,10 +105,7 @@ def _read(config: Config) -> Dataset:
 
 
 def _identified(dataset: Dataset, config: Config) -> Source:
-    hashes = {}
-    for path in dataset.sources:
-        with path.open("rb") as file:
-            hashes[str(path)] = hashlib.file_digest(file, "sha256").hexdigest()
+    hashes = file_hashes(dataset)
     identity = [
         [(Path(name).suffix, content) for name, content in hashes.items()],
         scenario(config),
@@ -101,4 +113,6 @@ def _identified(dataset: Dataset, config: Config) -> Source:
         [dataset.neural, dataset.types, dataset.units, float(dataset.sfreq), str(dataset.line_freq)],
         [(int(s.start), int(s.stop), hashlib.sha256(s.bad.tobytes()).hexdigest()) for s in dataset.segments],
     ]
-    return Source(**vars(dataset), hashes=hashes, cache=Cache(digest(identity)))
+    # Every job filters the targets one column at a time, which is several times faster in this layout.
+    segments = [replace(segment, targets=np.asfortranarray(segment.targets)) for segment in dataset.segments]
+    return Source(**vars(replace(dataset, segments=segments)), hashes=hashes, cache=Cache(digest(identity)))

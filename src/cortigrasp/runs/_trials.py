@@ -6,7 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.features._trials import Movement, from_cuts, from_events, from_speed, from_switch
+from cortigrasp.features._extract import Features
+from cortigrasp.features._trials import (
+    Movement,
+    from_cuts,
+    from_events,
+    from_speed,
+    from_switch,
+    tell_dropped,
+    within_recording,
+)
 from cortigrasp.io._dataset import Dataset
 from cortigrasp.runs._settings import Config, as_names
 
@@ -40,6 +49,23 @@ def find_movements(dataset: Dataset, config: Config, required: bool = False) -> 
             "find them by trials=switch with trials.channel=NAME, or by trials=speed."
         )
     return movements
+
+
+def mark_trials(
+    dataset: Dataset, config: Config, features: Features, movements: list[Movement]
+) -> tuple[NDArray[np.int64], list[Movement], Counter[str]]:
+    """Return each row's trial or -1, the movements that this counts, and the dropped ones by cause."""
+    before, after = (0.0, 0.0) if are_cuts(dataset, config) else (config.trials.before, config.trials.after)
+    movements, dropped = within_recording(dataset, movements, before, after)
+    if not movements:
+        tell_dropped(dropped, 0)
+    trial = np.full(len(features.x), -1)
+    for index, (segment, onset, offset, _) in enumerate(movements):
+        trial[features.rows(segment, (onset - before) * dataset.sfreq, (offset + after) * dataset.sfreq)] = (
+            index
+        )
+    # Where two overlap the later one has the rows, and a longer one around it does not resume.
+    return np.where(trial >= 0, np.maximum.accumulate(trial), -1), movements, dropped
 
 
 def onsets(

@@ -1,0 +1,36 @@
+"""Scoring a decoder that was fitted elsewhere."""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cortigrasp.evaluation._baseline import mean_trajectory
+from cortigrasp.evaluation._scores import scores
+from cortigrasp.evaluation._significance import Chance
+from cortigrasp.evaluation._surrogates import Trials, phase_scrambler
+
+Pair = tuple[NDArray[np.float64], NDArray[np.float64]]
+
+
+def score_fixed(
+    predicted: Tensor, measured: Tensor, trials: Trials | None, n_surrogates: int = 200
+) -> tuple[Pair, Pair, Chance]:
+    """Return r and FVAF, each (1, targets), the baseline's, and chance from targets with scrambled phases.
+
+    The baseline is this recording's own mean trajectory, or mean, which favours it over the decoder.
+    """
+
+    def pair(guess: Tensor, truth: Tensor) -> Pair:
+        r, fvaf = torch.stack(scores(guess, truth)).cpu().numpy()[:, None]
+        return r, fvaf
+
+    typical = measured.mean(0).expand_as(measured)
+    if trials:
+        typical = mean_trajectory(trials, measured, np.arange(len(trials.lengths)), trials.progress)
+    scramble = phase_scrambler(measured)
+    r, fvaf = np.hstack(
+        [pair(predicted, scramble([rng])) for rng in np.random.default_rng(0).spawn(n_surrogates)]
+    )
+    own = pair(predicted, measured)
+    return own, pair(typical, measured), Chance("phase", own[0][0], r, fvaf)
