@@ -43,6 +43,13 @@ _CLASSES = {
     "robust": "decoders._robust.RobustFilter",
     "kalman_stage": "decoders._kalman.KalmanStage",
     "kalman": "decoders._kalman.KalmanFilter",
+    "banded_filter": "decoders._banded.BandedFilter",
+    "banded": "decoders._banded.BandedRidge",
+    "refined_cascade": "decoders._refined.RefinedCascade",
+    "network": "decoders._network_stage.NetworkStage",
+    "gru": "decoders._networks.GRUDecoder",
+    "tcn": "decoders._networks.TCNDecoder",
+    "custom": "decoders._networks.CustomDecoder",
 }
 _NAMES = {f"cortigrasp.{place}": name for name, place in _CLASSES.items()}
 _FITTED = ("n_features_in_", "vector_output_", "classes_")

@@ -17,6 +17,7 @@ from cortigrasp.solvers._kalman import fit_kalman
 from cortigrasp.solvers._ridge import Penalty
 from cortigrasp.solvers._split import Split
 
+_DOUBLINGS = 16  # the filter has long forgotten what lies 65536 samples back
 _INERTIAS = (0.0, 0.2, 0.4, 0.6, 0.8, 0.9, 1.0)
 
 
@@ -27,12 +28,13 @@ class KalmanStage(Stage):
     carry: Tensor
     gain: Tensor
     inertia: Tensor
+    strides: Tensor
 
     def __init__(self, n_features: int, n_targets: int, n_lags: int) -> None:
         shape = {"n_features": n_features, "n_targets": n_targets, "n_lags": n_lags}
         super().__init__((n_targets + n_lags * n_features,), n_lags - 1, **shape)
         self.readout = LaggedFilter(n_features, n_targets, n_lags)
-        self.doublings = 23  # an exported graph has no loop; these cover 8 million samples a chunk
+        self.register_buffer("strides", 2 ** torch.arange(_DOUBLINGS)[:, None], persistent=False)
         self.keep("mean", torch.zeros(n_targets), stored=True)
         self.keep("inertia", torch.zeros(1), stored=True)
         self.keep("carry", torch.zeros(n_targets, n_targets), stored=True)
@@ -41,16 +43,17 @@ class KalmanStage(Stage):
     def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
         n, n_targets = x.shape[0], self.mean.shape[0]
         observed, window = self.readout(x, state[n_targets:].view_as(self.readout.rest), seen)
-        estimates = torch.cat([state[None, :n_targets], (observed - self.mean).mm(self.gain.t())])
+        # A doubling scan over rows of zero, the last estimate and the new evidence; torch.export has no loop.
+        last = state[None, :n_targets]
+        estimates = torch.cat([torch.zeros_like(last), last, (observed - self.mean).mm(self.gain.t())])
+        earlier = (torch.arange(n + 2, device=x.device) - self.strides).clamp(min=0)
         leap = self.carry.t()
-        for k in range(self.doublings):
-            stride = 1 << k
-            if exporting() or stride <= n:
-                earlier = torch.arange(n + 1, device=x.device) - stride
-                reached = estimates.index_select(0, earlier.clamp(min=0)) * (earlier >= 0).unsqueeze(1)
-                estimates, leap = torch.addmm(estimates, reached, leap), leap.mm(leap)
-        state = torch.cat([estimates.narrow(0, n, 1).flatten(), window.flatten()])
-        return estimates.narrow(0, 1, n) + self.mean, state
+        for k in range(self.strides.shape[0]):
+            if exporting() or 1 << k <= n:
+                estimates = torch.addmm(estimates, estimates.index_select(0, earlier[k]), leap)
+                leap = leap.mm(leap)
+        state = torch.cat([estimates.narrow(0, n + 1, 1).flatten(), window.flatten()])
+        return estimates.narrow(0, 2, n) + self.mean, state
 
 
 class KalmanFilter(Decoder):

@@ -1,14 +1,17 @@
 """The task of decoding targets sample by sample."""
 
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from sklearn.base import clone
 
+from cortigrasp.decoders._banded import BandedRidge
 from cortigrasp.decoders._chain import Chain
 from cortigrasp.decoders._decoder import Decoder
+from cortigrasp.decoders._gradient import GradientDecoder
+from cortigrasp.decoders._networks import CustomDecoder
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.evaluation._baseline import baseline_scores
 from cortigrasp.evaluation._chance import METHODS, chance, check_method
@@ -19,13 +22,16 @@ from cortigrasp.features._linear import Standardise
 from cortigrasp.report._scores import folds_section, summary_table, verdict
 from cortigrasp.report._traces import traces_section
 from cortigrasp.runs._analyses import Analyses
+from cortigrasp.runs._groups import feature_groups
 from cortigrasp.runs._job import Job, Outcome
 from cortigrasp.runs._problem import Problem, pose_problem
 from cortigrasp.runs._scoring import target_scores
 from cortigrasp.runs._settings import as_names
 from cortigrasp.runs._trials import describe_trials
 from cortigrasp.solvers._split import Split
-from cortigrasp.training._lightning import train_folds
+from cortigrasp.training._lightning import Training
+
+_CHECKPOINTS = ".checkpoints"  # beside the draft, so that they outlive a killed run
 
 
 def decode_continuously(job: Job) -> Outcome:
@@ -37,18 +43,25 @@ def decode_continuously(job: Job) -> Outcome:
     decoder.check_settings()
     for method in as_names(config.chance.methods):
         check_method(method)
+    training = Training(config.trainer, job.device, Path(config.out) / _CHECKPOINTS)
     problem = pose_problem(job)
     analyses = Analyses(job, problem)
     folds, names = problem.folds, problem.names
+    groups = None
+    if isinstance(decoder, BandedRidge) and isinstance(decoder.groups, str):
+        groups = feature_groups(problem.extracted.front_end, decoder.groups)
+        decoder.groups = list(groups.values())
+    if isinstance(decoder, CustomDecoder) and problem.extracted.front_end.causal:
+        decoder.check_scriptable(folds.whole.n_features, len(names))  # before the training, not after it
 
-    results = train_folds(
-        decoder, folds, names, job.log.log, config.trainer, partial(job.progress, "Fitting the folds")
+    results = training.fit_folds(
+        decoder, folds, names, job.log.log, partial(job.progress, "Fitting the folds")
     )
     tuned = [result.decoder for result in results]
     decoder.review(tuned)
     job.progress("Fitting on all data", None)
-    whole, final = folds.prepare(folds.whole), clone(decoder)
-    final.fit_whole(whole, tuned)
+    whole = folds.prepare(folds.whole)
+    final = training.fit_whole(decoder, whole, tuned)
     facts = job.facts(problem.extracted, names, problem.units, final.predict_split(whole))
     chain = Chain(problem.extracted.front_end, _scaler(whole), final, facts)
 
@@ -65,6 +78,9 @@ def decode_continuously(job: Job) -> Outcome:
     if hasattr(final, "alpha_"):
         for name, alphas in zip(names, np.transpose([fitted.alpha_ for fitted in tuned]), strict=True):
             entries[name]["alpha_folds"] = alphas
+    if groups:
+        for name, penalties in zip(names, final.penalties_, strict=True):  # type: ignore[arg-type]
+            entries[name]["penalties"] = dict(zip(groups, penalties, strict=True))
     text = [_chance_in_words(found, entries) for found in chances] or [
         "Chance was skipped (chance.surrogates=0)."
     ]
@@ -93,6 +109,12 @@ def decode_continuously(job: Job) -> Outcome:
         "trials_dropped": dict(problem.dropped),
         **analyses.metrics,
     }
+    if isinstance(decoder, GradientDecoder):
+        metrics["training"] = {
+            "epochs_folds": [fitted.n_epochs_ for fitted in tuned],
+            "validation_errors": [fitted.validation_errors_ for fitted in tuned],
+        }
+    training.finish()
     baseline = "the training trials' mean trajectory" if problem.trials else "the training mean"
     return Outcome(
         problem.extracted,

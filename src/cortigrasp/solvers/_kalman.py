@@ -4,7 +4,9 @@ import torch
 from torch import Tensor
 
 _DOUBLINGS = 30  # as many as a billion steps of the Riccati recursion
-_FLOOR = 1e-10  # of unit variance: settles constant and dependent columns, such as joints with their synergies
+_FLOOR = (
+    1e-10  # of unit variance: settles constant and dependent columns, such as joints with their synergies
+)
 
 
 def fit_kalman(states: Tensor, estimates: Tensor, follows: Tensor, inertia: Tensor) -> tuple[Tensor, Tensor]:
