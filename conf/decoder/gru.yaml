@@ -1,12 +1,12 @@
 _target_: cortigrasp.GRUDecoder
 n_lags: 11
-hidden: 32
+hidden: 16
 cascade: false  # start from the Wiener cascade, and learn what it leaves
 max_epochs: 40
-patience: 8
-learning_rate: 0.005
-weight_decay: 0.1
+patience: 5
+learning_rate: 0.01
+weight_decay: 0.5
 noise: 0.5  # added to the standardised features in training
-drift: 1.0  # likewise, but one offset for a whole crop
+drift: 1.0  # an offset for a whole crop, in units of what other features leave unexplained
 batch_size: 32
 seed: ${seed}

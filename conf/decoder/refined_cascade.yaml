@@ -2,10 +2,10 @@ _target_: cortigrasp.RefinedCascade
 n_lags: 11
 degree: 3
 max_epochs: 40
-patience: 8
+patience: 5
 learning_rate: 0.01
 weight_decay: 0.0
-noise: 1.0  # added to the standardised features in training
-drift: 1.0  # likewise, but one offset for a whole crop
+noise: 0.5  # added to the standardised features in training
+drift: 1.0  # an offset for a whole crop, in units of what other features leave unexplained
 batch_size: 32
 seed: ${seed}

@@ -32,8 +32,9 @@ class BandedFilter(LaggedFilter):
 class BandedRidge(LinearDecoder):
     """Minimise |y - intercept - sum_k X[t - k] w_k|^2 + sum_g alpha_g |w_g|^2.
 
-    `groups` lists each group's columns of X; with None, each column is a group. `alpha` is one number a group,
-    or "auto": each target then takes the best on validation data of plain ridge and `n_candidates` random ones.
+    `groups` lists each group's columns of X; with None, each column is a group. `alpha` is one number a
+    group, or "auto": each target then takes, of plain ridge and `n_candidates` random sets of penalties, the
+    best on validation data.
     """
 
     model: BandedFilter

@@ -69,7 +69,7 @@ class TCNCore(Stage):
     """Causal convolutions whose dilations double until they span `n_lags`."""
 
     def __init__(self, n_inputs: int, n_targets: int, hidden: int, n_lags: int) -> None:
-        # Two rows more than the lags need, so that no length is 0 or 1, on which torch.export would specialise.
+        # Two rows more than the lags need, since torch.export would specialise on a length of 0 or 1.
         super().__init__(((n_lags + 1) * n_inputs,), n_lags - 1)
         dilations: list[int] = []
         while left := n_lags - 1 - sum(dilations):

@@ -60,7 +60,7 @@ class GradientDecoder(Decoder):
         raise NotImplementedError
 
     def lesson(self, model: Any, scaling: Scaling, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the network's inputs and targets for one run, whose `x` starts `n_lags - 1` samples early."""
+        """Return the network's inputs and targets for one run; `x` starts `n_lags - 1` samples early."""
         raise NotImplementedError
 
     def adopt(self, model: Any, scaling: Scaling, network: Any) -> None:

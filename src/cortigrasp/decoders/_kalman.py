@@ -60,7 +60,7 @@ class KalmanFilter(Decoder):
     """A steady-state Kalman filter with the targets as its state, and the lagged features as its observation.
 
     The features enter through a Wiener filter with penalty `alpha`. `inertia`, from 0 to 1, scales the fitted
-    transition, since neural noise is not white and the filter would lag; "auto" chooses it on validation data.
+    transition, since neural noise is not white and the filter would lag; "auto" lets validation data choose.
     `n_lags=1, alpha=0, inertia=1` is the textbook decoder, and `inertia=0` is the Wiener filter.
     """
 

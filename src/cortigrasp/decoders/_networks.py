@@ -58,13 +58,13 @@ class _BuiltIn(NetworkDecoder):
     def __init__(
         self,
         n_lags: int = 11,
-        hidden: int = 32,
+        hidden: int = 16,
         *,
         cascade: bool = False,
         max_epochs: int = 40,
-        patience: int = 8,
-        learning_rate: float = 0.005,
-        weight_decay: float = 0.1,
+        patience: int = 5,
+        learning_rate: float = 0.01,
+        weight_decay: float = 0.5,
         noise: float = 0.5,
         drift: float = 1.0,
         batch_size: int = 32,
@@ -91,7 +91,7 @@ class _BuiltIn(NetworkDecoder):
 
 
 class GRUDecoder(_BuiltIn):
-    """A gated recurrent network of `hidden` units. It warms up for `n_lags - 1` samples, and may remember more.
+    """A GRU of `hidden` units. It warms up for `n_lags - 1` samples, and may remember more.
 
     In training, the standardised inputs get white `noise`, and `drift`: an offset that lasts a whole crop, so
     that the network cannot lean on slow baselines. Training stops `patience` epochs after its best.
@@ -101,7 +101,7 @@ class GRUDecoder(_BuiltIn):
 
 
 class TCNDecoder(_BuiltIn):
-    """Dilated causal convolutions, `hidden` wide, over the last `n_lags` samples. Trained as `GRUDecoder` is."""
+    """Dilated causal convolutions, `hidden` wide, over `n_lags` samples. Trained as `GRUDecoder` is."""
 
     _kind = "tcn"
 
@@ -109,8 +109,8 @@ class TCNDecoder(_BuiltIn):
 class CustomDecoder(NetworkDecoder):
     """Your own module, trained as `GRUDecoder` is.
 
-    `network` is its class, or a `functools.partial` of that. It is built with the keywords `n_inputs`, `n_lags`
-    and `n_targets`, and maps windows of (batch, n_lags, n_inputs), oldest first, to (batch, n_targets).
+    `network` is its class, or a `functools.partial` of that. It is built with the keywords `n_inputs`,
+    `n_lags` and `n_targets`, and maps (batch, n_lags, n_inputs), oldest first, to (batch, n_targets).
     """
 
     def __init__(
@@ -120,9 +120,9 @@ class CustomDecoder(NetworkDecoder):
         *,
         cascade: bool = False,
         max_epochs: int = 40,
-        patience: int = 8,
-        learning_rate: float = 0.005,
-        weight_decay: float = 0.1,
+        patience: int = 5,
+        learning_rate: float = 0.01,
+        weight_decay: float = 0.5,
         noise: float = 0.5,
         drift: float = 1.0,
         batch_size: int = 32,
@@ -161,15 +161,15 @@ class CustomDecoder(NetworkDecoder):
                 torch.jit.script(model)
         except Exception as error:  # the compiler raises many kinds
             raise CortigraspError(
-                f"A run exports its decoder, and TorchScript cannot compile {self.network['name']}. Change its "
-                f"forward, or use cortigrasp.cross_validate. TorchScript says: {str(error).strip()}"
+                f"A run exports its decoder; TorchScript cannot compile {self.network['name']}. "
+                f"Change its forward, or use cross_validate. TorchScript says: {str(error).strip()}"
             ) from error
 
     def architecture(self) -> tuple[str, dict[str, Any]]:
         if not (isinstance(self.network, dict) and self.network.keys() == {"name", "keywords"}):
             raise CortigraspError(
-                f"network must be an nn.Module class or a partial of one, not a {type(self.network).__name__}: "
-                "each fold builds its own. In a config, give it `_target_` and `_partial_: true`."
+                f"network must be an nn.Module class or a partial of one, since each fold builds its own; "
+                f"not a {type(self.network).__name__}. In a run, set decoder.network._target_=module.Class."
             )
         try:
             json.dumps(self.network)

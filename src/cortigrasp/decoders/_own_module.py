@@ -1,4 +1,4 @@
-"""A user's own `nn.Module` inside a decoder. A file only names its class, and the user must allow that name."""
+"""A user's own `nn.Module` inside a decoder. A file only names its class, which the user must allow."""
 
 import os
 import pkgutil
@@ -52,8 +52,8 @@ def _class_of(blueprint: dict[str, Any]) -> type[nn.Module]:
     name = blueprint["name"]
     if name not in filter(None, os.environ.get(_VARIABLE, "").split(",")):
         raise CortigraspError(
-            f"This decoder holds the module {name!r}, and code that a file names is not imported unasked. If you "
-            f"trust it, set {_VARIABLE} to that name, or call cortigrasp.CustomDecoder.load(path, TheClass). "
+            f"This decoder holds the module {name!r}, and code that a file names is not imported unasked. "
+            f"If you trust it, set {_VARIABLE} to that name, or call CustomDecoder.load(path, TheClass). "
             "A run's decoder.ts needs neither."
         )
     try:
@@ -79,12 +79,12 @@ class OwnCore(Stage):
                 shape = tuple(self.module.float().eval()(torch.zeros(3, n_lags, n_inputs).float()).shape)
         except (TypeError, RuntimeError, AttributeError) as error:
             raise CortigraspError(
-                f"{blueprint['name']} failed: {error}. It must take n_inputs, n_lags and n_targets by name, and "
-                "map (batch, n_lags, n_inputs) to (batch, n_targets)."
+                f"{blueprint['name']} failed: {error}. It must take n_inputs, n_lags and n_targets by name, "
+                "and map (batch, n_lags, n_inputs) to (batch, n_targets)."
             ) from error
         if shape != (3, n_targets):
             raise CortigraspError(
-                f"{blueprint['name']} gave {shape} for 3 windows. It must return (batch, {n_targets} targets)."
+                f"{blueprint['name']} gave {shape} for 3 windows. It must give (batch, {n_targets})."
             )
         if not any(weight.requires_grad for weight in self.module.parameters()):
             raise CortigraspError(f"{blueprint['name']} has nothing to train. Give it a parameter.")

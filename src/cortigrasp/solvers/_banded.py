@@ -1,4 +1,4 @@
-"""Banded ridge: minimise |y - intercept - design @ w|^2 + sum_g alpha_g |w_g|^2, over groups g of features."""
+"""Banded ridge: minimise |y - intercept - design @ w|^2 + sum_g alpha_g |w_g|^2, over feature groups g."""
 
 import numpy as np
 import torch

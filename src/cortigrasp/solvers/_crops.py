@@ -20,7 +20,7 @@ class Batch(NamedTuple):
 
 
 class Crops:
-    """Runs end to end, in float32. Each has `warm_up` inputs before its first target, and so has each crop."""
+    """Runs end to end, in float32. Each has `warm_up` inputs before its first target, as has each crop."""
 
     def __init__(self, inputs: Tensor, targets: Tensor, run_lengths: NDArray[np.int64], warm_up: int) -> None:
         self.inputs, self.targets, self.warm_up = inputs.float(), targets.float(), warm_up

@@ -67,6 +67,7 @@ class Descent:
             foreach=True,
         )
         self.steps_per_epoch = max(math.ceil(len(train) / (schedule.batch_size * _CROP)), _LEAST_STEPS)
+        self._drift = schedule.drift * _own_deviation(train.inputs)
         self.steps = self.best_epoch = 0
         self.errors = [self._validation_error()]  # before the first epoch, then after each
 
@@ -83,7 +84,7 @@ class Descent:
         _reseed((self.schedule.seed * 1_000_003 + self.steps + 1) % 2**63, self.device)
         batch = self.train.draw(self.schedule.batch_size, _CROP)
         noisy = batch.inputs + self.schedule.noise * torch.randn_like(batch.inputs)
-        noisy += self.schedule.drift * torch.randn_like(noisy[:, :1])
+        noisy += self._drift * torch.randn_like(noisy[:, :1])
         return _squared_error(self.network, batch._replace(inputs=noisy)) / batch.scored.sum()
 
     def clip(self) -> None:
@@ -133,6 +134,16 @@ class Descent:
             return math.nan
         total = torch.stack([_squared_error(self.average, batch) for batch in self.validation.tiles()]).sum()
         return float(total) / len(self.validation)
+
+
+def _own_deviation(inputs: Tensor) -> Tensor:
+    """Return the size of the part of each standardised input that the others do not explain.
+
+    Drift of the full size would drown the small differences between EEG channels, where their signal lies.
+    """
+    covariance = inputs.double().T @ inputs.double() / len(inputs)
+    covariance.diagonal().add_(1e-6)
+    return torch.linalg.inv_ex(covariance)[0].diagonal().rsqrt().float()
 
 
 def _squared_error(network: nn.Module, batch: Batch) -> Tensor:

@@ -66,5 +66,5 @@ def _digest(tensors: dict[str, torch.Tensor], text: str = "") -> torch.Tensor:
     digest = hashlib.sha256(text.encode())
     for name in sorted(tensors):
         digest.update(name.encode())
-        digest.update(tensors[name].cpu().contiguous().flatten().view(torch.uint8).numpy())
+        digest.update(tensors[name].cpu().contiguous().flatten().view(torch.uint8).numpy().data)
     return torch.tensor(list(digest.digest()), dtype=torch.uint8)

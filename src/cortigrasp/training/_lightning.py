@@ -78,7 +78,7 @@ class FoldModule(pl.LightningModule):
 
 
 class Training:
-    """Fits decoders on one device. `settings` are a Trainer's arguments, and `checkpoints`: whether to keep any."""
+    """Fits decoders on one device. `settings` are a Trainer's arguments, and the flag `checkpoints`."""
 
     def __init__(self, settings: Mapping[str, Any], device: torch.device, checkpoint_folder: Path) -> None:
         given = dict(settings)
@@ -114,7 +114,7 @@ class Training:
         log: Callable[[Mapping[str, float], int], None],
         progress: Callable[[float], None],
     ) -> list[FoldResult]:
-        """Fit and score every fold, as `run_folds` does, and log each one's scores with the fold as the step."""
+        """Fit and score every fold, as `run_folds` does, and log its scores with the fold as the step."""
         results = []
         for index in range(len(folds)):
             fold, copy = folds.fold(index, decoder.needs_validation), clone(decoder)
