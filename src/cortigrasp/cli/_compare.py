@@ -34,9 +34,9 @@ def main(args: argparse.Namespace) -> int:
     from cortigrasp.runs._compare import TABLE, compare
 
     found = compare(args.places, args.out, args.by, args.target)
-    print(f"\n{'SIMULATED DATA. ' * found.simulated}{found.verdict.headline}", *found.verdict.text)
+    print(f"\n{'SIMULATED DATA. ' * found.simulated}{found.verdict.headline}", *found.verdict.text, sep="\n")
     for table in found.tables:
-        print_table(table)
+        print_table(table, n_names=2)
     print(f"Table: {found.folder / TABLE}\nReport: {found.folder / 'report.html'}")
     print(f"{found.advice}\n  {found.command}")
     return 0

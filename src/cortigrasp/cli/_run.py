@@ -93,7 +93,7 @@ def _run_many(words: Sequence[str]) -> int:
         if job.status.state == "failed":
             print(f"Error in {job.folder.name}: {job.status.reason}", file=sys.stderr)
     if states["failed"]:
-        print("The same command will try the failed jobs again, and only those.")
+        print("Repeat the command to try them again. Finished jobs are skipped, unless overwrite=true.")
     if states["failed"] < len(jobs):
         print(f"Compare them: cortigrasp compare {shlex.quote(str(jobs[0].folder.parent))}")
     return int(bool(states["failed"]))

@@ -47,17 +47,26 @@ def showing_progress() -> Iterator[Progress]:
         yield update
 
 
-def print_table(table: Table, title: str | None = None) -> None:
+def print_table(table: Table, title: str | None = None, n_names: int = 1) -> None:
+    """Print a table, in parts if the terminal is narrow. Each part repeats the first `n_names` columns."""
     from cortigrasp.report._page import cell
 
-    shown = RichTable(
-        title=title, title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True
-    )
-    for name in table.columns:
-        shown.add_column(name, overflow="fold")
-    for row in zip(*table.columns.values(), strict=True):
-        shown.add_row(*map(cell, row))
     console = Console(markup=False, highlight=False, emoji=False)
     if not console.is_terminal:
         console.width = 200
-    console.print(shown)
+    cells = {name: list(map(cell, values)) for name, values in table.columns.items()}
+    widths = {name: max(map(len, [name, *texts])) + 2 for name, texts in cells.items()}
+    names, parts = list(cells)[:n_names], list[list[str]]([[]])
+    for name in list(cells)[n_names:]:
+        if len(parts[-1]) > 1 and sum(map(widths.__getitem__, [*names, *parts[-1], name])) > console.width:
+            parts.append([])
+        parts[-1].append(name)
+    for part in parts:
+        shown = RichTable(
+            title=title, title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True
+        )
+        for name in names + part:
+            shown.add_column(name, overflow="fold")
+        for row in zip(*(cells[name] for name in names + part), strict=True):
+            shown.add_row(*row)
+        console.print(shown)

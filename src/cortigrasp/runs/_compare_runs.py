@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +17,7 @@ from cortigrasp.runs._settings import Config
 from cortigrasp.runs._source import scenario
 
 # These say how a run was made and recorded, and not what was fitted.
-_INCIDENTAL = ("logger", "save", "device", "analyses", "chance")
+_INCIDENTAL = re.compile(r"(logger|save|chance)\..*|device|analyses\.(?!groups\.).*")
 _WHICH_DATA = tuple(
     f"data.{key}" for key in ("path", "target_path", "events_path", "subject", "session", "task", "run")
 )
@@ -121,14 +122,14 @@ def _run(name: str, folder: Path, metrics: dict[str, Any], by: str, shared: list
         chance = [(entry["chance"] or {}).get(f"{by}_95") for entry in entries]
         baseline = [entry["baseline"][by] for entry in entries]
     settings = settings_that_count(config)
-    apart = (*_WHICH_DATA, "seed") if scenario(config) else _WHICH_DATA
+    apart = (*_WHICH_DATA, "seed", "decoder.seed") if scenario(config) else _WHICH_DATA
     # A fold that may be kept back for validation does not count as training data, to be safe.
     n_training = len(by_fold) - 1 - (config.task.kind == "continuous" and not config.cv.refit)
     return Run(
         name=name,
         folder=folder,
         settings=settings,
-        method={k: v for k, v in settings.items() if k not in apart and k.split(".")[0] not in _INCIDENTAL},
+        method={k: v for k, v in settings.items() if k not in apart and not _INCIDENTAL.fullmatch(k)},
         data=digest([list(metrics["inputs"].values()), scenario(config)]),
         targets=list(metrics["targets"]) or metrics["classification"]["classes"],
         folds=metrics["folds"],

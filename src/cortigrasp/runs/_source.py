@@ -51,7 +51,7 @@ class Reader:
 
 def request(config: Config) -> list[Any]:
     """Return all the settings that reading depends on."""
-    return [config.data, config.targets.synergies == "hand", config.task.kind, scenario(config)]
+    return [config.data, config.targets.synergies == "hand", config.targets.envelope, config.task.kind, scenario(config)]
 
 
 def scenario(config: Config) -> dict[str, Any] | None:
@@ -77,11 +77,11 @@ def file_hashes(dataset: Dataset) -> dict[str, str]:
 
 
 def _read(config: Config) -> Dataset:
-    from cortigrasp.runs._targets import default_targets  # loads torch
+    from cortigrasp.runs._targets import default_targets, envelopes  # loads torch
 
     data = {key: value for key, value in config.data.items() if key != "labels"}
     if (options := scenario(config)) is None:
-        return load_dataset(**{**data, "targets": data["targets"] or default_targets(config.targets)})
+        return load_dataset(**{**data, "targets": data["targets"] or default_targets(config.targets)}, prepare_targets=envelopes(config.targets))
     if ignored := [
         f"data.{key}" for key, value in data.items() if value is not None and key not in ("neural", "targets")
     ]:
@@ -92,6 +92,7 @@ def _read(config: Config) -> Dataset:
     choice = {
         "neural": data["neural"],
         "targets": data["targets"] or (simulation.targets if needs_targets else None),
+        "prepare_targets": envelopes(config.targets),
     }
     if simulation.behaviour is None:
         return build_dataset([simulation.recording], **choice)

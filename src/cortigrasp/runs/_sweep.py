@@ -32,23 +32,24 @@ class Ended:
 def sweep(words: Sequence[str], announce: Announce) -> list[Ended]:
     """Run every combination of the words' values, each in a folder of its own under `out`."""
     plan = plan_sweep(words)
-    launcher = Launcher(plan.launcher, plan.jobs)
+    launcher = Launcher(plan.launcher)
     jobs = _placed(plan)
     # Jobs that read the same data follow one another, and so share the reading.
-    ordered = sorted(jobs, key=lambda job: digest(request(job.config)))
+    reads = {job.folder: digest(request(job.config)) for job in jobs}
+    turns = list(dict.fromkeys(reads.values()))
+    ordered = sorted(jobs, key=lambda job: turns.index(reads[job.folder]))
     finished = [job for job in ordered if (job.folder / METRICS).exists() and not job.config.overwrite]
     _check_unchanged(finished)
     statuses = {job.folder: Status("skipped") for job in finished}
     scratch = plan.out / f".sweep-{digest(sorted(job.folder.name for job in jobs))[:8]}"
     if missing := [job for job in ordered if job.folder not in statuses]:
+        announce(f"{len(missing)} of {len(jobs)} jobs in {plan.out}", Status("started"))
         scratch.mkdir(parents=True, exist_ok=True)
         try:
             statuses |= launcher.launch(missing, scratch, announce)
         finally:
             reader_of.cache_clear()
-    failed = any(status.state == "failed" for status in statuses.values())
-    has_logs = any(scratch.glob("*/*.log")) or any(scratch.glob("*/.submitit"))
-    if not (failed and has_logs):
+    if not any(scratch.name in status.reason for status in statuses.values()):  # no failure points to a log
         shutil.rmtree(scratch, ignore_errors=True)
     _give_notices({job.folder.name: statuses[job.folder] for job in jobs})
     return [_ended(job.folder, statuses[job.folder]) for job in jobs]

@@ -40,7 +40,7 @@ _THREADS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 class Launcher:
     """Built before any job starts, so that a mistake in the launcher's settings shows at once."""
 
-    def __init__(self, overrides: Sequence[str], jobs: Sequence[Planned]) -> None:
+    def __init__(self, overrides: Sequence[str]) -> None:
         chosen = [word.partition("=")[2] for word in overrides if word.startswith("hydra/launcher=")]
         self.name = chosen[-1] if chosen else "basic"
         if self.name in _PLUGINS:
@@ -52,8 +52,10 @@ class Launcher:
                     f"There is no launcher {self.name!r}.{suggest(self.name, known)} Choose from "
                     f"{listing(known)}."
                 )
-        self._words = [*jobs[0].overrides, *_QUIET, *overrides]
+        self._words = [*_QUIET, *overrides]
         self._settings = self._compose([]).hydra.launcher
+        if self._settings.get("n_jobs") == 0:
+            raise CortigraspError("hydra.launcher.n_jobs is 0. Give a count, or -1 for one job a core.")
 
     def launch(self, jobs: list[Planned], scratch: Path, announce: Announce) -> dict[Path, Status]:
         """Run the jobs, and return the status of each by its folder."""
@@ -93,7 +95,8 @@ class Launcher:
         try:
             launcher = Plugins.instance().instantiate_launcher(context, task, config)
             with env_override(self._threads()):
-                for result in launcher.launch([job.overrides for job in task.jobs], 0):
+                # The task holds each job's checked config, which Hydra need not compose a second time.
+                for result in launcher.launch([[] for _ in task.jobs], 0):
                     result.return_value  # noqa: B018 - raises what the task raised
         except Exception as error:  # each launcher has its own
             self._wait_for_the_rest(task.folder)
@@ -104,7 +107,7 @@ class Launcher:
     def _compose(self, words: list[str]) -> DictConfig:
         try:
             with initialize_config_dir(str(CONF), version_base="1.3"):
-                return compose("config", [*self._words, *words], return_hydra_config=True)
+                return compose(None, [*self._words, *words], return_hydra_config=True)
         except (HydraException, OmegaConfBaseException) as error:
             reason = " ".join(str(error).splitlines()[:1] + str(error.__cause__ or "").splitlines()[:1])
             raise CortigraspError(
@@ -117,9 +120,7 @@ class Launcher:
             return n_jobs if self.name == "submitit_local" else 1
         from joblib import effective_n_jobs
 
-        if not (asked := self._settings.n_jobs):
-            raise CortigraspError("hydra.launcher.n_jobs is 0. Give a count, or -1 for one job a core.")
-        return min(effective_n_jobs(asked), n_jobs)
+        return min(effective_n_jobs(self._settings.n_jobs), n_jobs)
 
     def _threads(self) -> dict[str, str]:
         """Give each job its share of the cores, unless the user has said how many."""

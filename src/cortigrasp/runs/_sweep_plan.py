@@ -152,7 +152,8 @@ def _name(point: list[str]) -> str:
         key, _, value = word.lstrip("+").partition("=")
         value = value.strip("'\"")
         if not _PLAIN.fullmatch(value) or value.endswith("."):
-            value, exact = Path(value).stem if key in PATH_KEYS else value, False
+            exact = False
+            value = f"{Path(value).parent.name}_{Path(value).stem}" if key in PATH_KEYS else value
         parts.append(
             "-".join(re.sub(r"[^A-Za-z0-9_.-]+", "_", text).strip("_.")[:40] for text in (key, value))
         )
