@@ -15,6 +15,10 @@ trials:
 cv:
   folds: 8
   refit: true
+chance:
+  # Calibration repeats one trajectory, and a periodic target stays periodic when its phases are scrambled.
+  methods: [neural_phase]
+  surrogates: 100
 analyses:
   maps: true
   eyes: true

@@ -8,6 +8,8 @@ defaults:
   - override /decoder: mkl
 
 study: grasp_type
+features:
+  average_reference: true
 cv:
   folds: 8
 chance:

@@ -16,7 +16,7 @@ from cortigrasp.evaluation._blocks import cut_blocks
 from cortigrasp.evaluation._cross_validate import array_folds, fold_scores, run_folds
 from cortigrasp.evaluation._folds import Folds, Recipe, features_kept
 from cortigrasp.evaluation._peak import double_exponential
-from cortigrasp.training._lightning import train_folds
+from cortigrasp.training._lightning import Training
 
 LENGTHS = [40, 55, 31, 70, 45, 38, 62, 50]
 
@@ -101,11 +101,11 @@ def test_a_test_folds_targets_do_not_change_its_model_unless_published(published
     assert torch.equal(first.decoder.model.weight[2:], second.decoder.model.weight[2:]) != published
 
 
-def test_lightning_gives_the_same_numbers_and_logs_them():
+def test_lightning_gives_the_same_numbers_and_logs_them(tmp_path):
     xs, ys = trials(LENGTHS, n_targets=1)
     decoder, logged = cg.WienerCascade(3), []
-    results = train_folds(
-        decoder, folds_of(decoder, xs, ys, 4), ["a"], lambda row, _: logged.append(row), {}, lambda _: None
+    results = Training({}, torch.device("cpu"), tmp_path).fit_folds(
+        decoder, folds_of(decoder, xs, ys, 4), ["a"], lambda row, _: logged.append(row), lambda _: None
     )
     expected = cg.cross_validate(decoder, xs, ys, 4)
     np.testing.assert_array_equal(fold_scores(results), (expected.r, expected.fvaf))

@@ -120,7 +120,7 @@ def test_preparation_runs_at_the_behaviours_own_rate_between_gaps(tmp_path, neur
 
     target = table(tmp_path / "b.csv", y=y, z=y)
     target.write_text(target.read_text().replace("\n,\n", "\nNaN,NaN\n"))
-    dataset = load_dataset(neural, target_path=target, target_sfreq=1000, prepare_targets=rectify)
+    dataset = load_dataset(neural, target_path=target, target_sfreq=1000, prepare_targets=lambda *_: rectify)
     assert calls == [((5000, 2), 1000), ((14_999, 2), 1000)]
     assert np.nanmax(abs(dataset.segments[0].targets - 2)) < 1e-6
 

@@ -56,7 +56,8 @@ def chance(
     """
     check_method(method)
     if method == "neural_phase":
-        null = _scrambled_features(folds, results[0].decoder, x, n_surrogates, seed, progress)
+        decoder = results[0].decoder.for_surrogates() or results[0].decoder
+        null = _scrambled_features(folds, decoder, x, n_surrogates, seed, progress)
     elif method == "prediction_shift" or results[0].decoder.for_surrogates() is None:
         method, null = "prediction_shift", _shifted_predictions(results, n_surrogates, seed)
     else:

@@ -14,11 +14,11 @@ Pair = tuple[NDArray[np.float64], NDArray[np.float64]]
 
 
 def score_fixed(
-    predicted: Tensor, measured: Tensor, trials: Trials | None, n_surrogates: int = 200
+    outputs: Tensor, scored: Tensor, measured: Tensor, trials: Trials | None, n_surrogates: int = 200
 ) -> tuple[Pair, Pair, Chance]:
-    """Return r and FVAF, each (1, targets), the baseline's, and chance from targets with scrambled phases.
+    """Return r and FVAF, each (1, targets), the baseline's, and chance from outputs with scrambled phases.
 
-    The baseline is this recording's own mean trajectory, or mean, which favours it over the decoder.
+    `scored` marks the outputs that `measured` belongs to. The baseline is this recording's own mean trajectory, or mean, which favours it over the decoder.
     """
 
     def pair(guess: Tensor, truth: Tensor) -> Pair:
@@ -28,9 +28,9 @@ def score_fixed(
     typical = measured.mean(0).expand_as(measured)
     if trials:
         typical = mean_trajectory(trials, measured, np.arange(len(trials.lengths)), trials.progress)
-    scramble = phase_scrambler(measured)
+    scramble = phase_scrambler(outputs)
     r, fvaf = np.hstack(
-        [pair(predicted, scramble([rng])) for rng in np.random.default_rng(0).spawn(n_surrogates)]
+        [pair(scramble([rng])[scored], measured) for rng in np.random.default_rng(0).spawn(n_surrogates)]
     )
-    own = pair(predicted, measured)
+    own = pair(outputs[scored], measured)
     return own, pair(typical, measured), Chance("phase", own[0][0], r, fvaf)

@@ -6,21 +6,27 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import signal
 
+from cortigrasp.errors import CortigraspError
 from cortigrasp.features._extract import Features
 from cortigrasp.features._iir import butterworth
 from cortigrasp.io._resample import runs
 
 Array = NDArray[np.float64]
-EMG_HIGHPASS, EMG_LOWPASS = 50.0, 5.0
+_EMG_HIGHPASS, _EMG_LOWPASS = 50.0, 5.0
 _SHORTEST = 4
 
 
 def emg_envelope(emg: Array, sfreq: float) -> Array:
     """High-pass at 50 Hz, rectify and low-pass at 5 Hz, with second-order zero-phase filters."""
-    high = signal.butter(2, EMG_HIGHPASS, "highpass", fs=sfreq, output="sos")
-    low = signal.butter(2, EMG_LOWPASS, fs=sfreq, output="sos")
-    pad = min(round(sfreq / EMG_LOWPASS), len(emg) - 1)
-    rectified = np.abs(signal.sosfiltfilt(high, emg, axis=0, padlen=pad))
+    if sfreq < 2.5 * _EMG_HIGHPASS:
+        raise CortigraspError(
+            f"An EMG envelope needs a rate of at least {2.5 * _EMG_HIGHPASS:g} Hz, not {sfreq:g}. If the "
+            "target is an envelope already, set targets.envelope=false."
+        )
+    high = signal.butter(2, _EMG_HIGHPASS, "highpass", fs=sfreq, output="sos")
+    low = signal.butter(2, _EMG_LOWPASS, fs=sfreq, output="sos")
+    pad = min(round(sfreq / _EMG_LOWPASS), len(emg) - 1)
+    rectified = np.abs(signal.sosfiltfilt(high, emg - emg[0], axis=0, padlen=pad))
     return signal.sosfiltfilt(low, rectified, axis=0, padtype="even", padlen=pad)
 
 

@@ -12,6 +12,8 @@ from cortigrasp.io._limits import check_fits
 from cortigrasp.io._resample import resample_into, runs
 
 Prepare = Callable[[Floats, float], Floats]
+# Takes a target's name and channel type, and gives what is done to it at its own rate, if anything.
+ChoosePrepare = Callable[[str, str], Prepare | None]
 
 
 @dataclass(frozen=True)

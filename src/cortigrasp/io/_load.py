@@ -11,7 +11,7 @@ import numpy as np
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.io._behaviour import events_from_channel, events_from_file, link_files
 from cortigrasp.io._channels import plain_name
-from cortigrasp.io._clocks import Link, Prepare, place
+from cortigrasp.io._clocks import ChoosePrepare, Link, Prepare, place
 from cortigrasp.io._contents import Contents, Floats, Hints, Pick, Request, Stream, as_list, by_stream
 from cortigrasp.io._dataset import Dataset
 from cortigrasp.io._events import JOIN, is_bad, is_join, trigger_events
@@ -39,7 +39,7 @@ class _Choice:
 
     neural: Request
     targets: Request
-    prepare: Prepare | None
+    prepare: ChoosePrepare | None
     hints: Hints = field(default_factory=Hints)
     target_hints: Hints = field(default_factory=lambda: Hints(role="target_"))
     unit: str | None = None
@@ -80,12 +80,12 @@ def load_dataset(
     session: str | None = None,
     task: str | None = None,
     run: str | int | None = None,
-    prepare_targets: Prepare | None = None,
+    prepare_targets: ChoosePrepare | None = None,
 ) -> Dataset:
     """Read recordings, choose their inputs and targets, and put the targets on the neural clock.
 
-    Each keyword but the last is the setting `data.<keyword>` of docs/formats.md. `prepare_targets(values,
-    sfreq)` gets each continuous stretch without NaN, (time, targets), at the behaviour's own rate.
+    Each keyword but the last is the setting `data.<keyword>` of docs/formats.md. `prepare_targets(name, type)`
+    may give a function for that target, which gets each stretch without NaN at the behaviour's own rate.
     """
     hints = Hints(sfreq, channel_names, time, time_unit, encoding, decimal, sheet, axes, trial_labels)
     target_hints = Hints(
@@ -122,7 +122,7 @@ def build_dataset(
     *,
     neural: Request = None,
     targets: Request = None,
-    prepare_targets: Prepare | None = None,
+    prepare_targets: ChoosePrepare | None = None,
 ) -> Dataset:
     """Choose the inputs and targets of recordings that are in memory."""
     from cortigrasp.io._raw import contents_of
@@ -291,14 +291,18 @@ def _target_values(
     targets: list[Pick],
     neural: Stream,
     links: dict[Stream, Link],
-    prepare: Prepare | None,
+    prepare: ChoosePrepare | None,
     behaviour: Contents,
 ) -> Floats:
-    groups = by_stream(targets)
+    groups: dict[tuple[Stream, Prepare | None], list[int]] = {}
+    for k, pick in enumerate(targets):
+        groups.setdefault(
+            (pick.stream, prepare(pick.name, pick.channel.type) if prepare else None), []
+        ).append(k)
     check_fits(8 * len(targets) * neural.n_samples, f"Holding {len(targets)} targets")
     values = np.empty((neural.n_samples, len(targets) * (len(groups) != 1)))
-    for stream, places in groups.items():
-        placed = place(stream, [targets[k].column for k in places], neural, links[stream], prepare)
+    for (stream, operation), places in groups.items():
+        placed = place(stream, [targets[k].column for k in places], neural, links[stream], operation)
         if len(groups) == 1:
             values = placed
         else:

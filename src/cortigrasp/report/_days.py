@@ -88,7 +88,7 @@ def _score_table(days: Sequence[Day]) -> Table:
                 columns.setdefault(name, []).extend(values)
     columns.setdefault("verdict", [])
     caption = (
-        "Each decoder as it is, on a whole recording. Chance is the 95th percentile of targets with "
+        "Each decoder as it is, on a whole recording. Chance is the 95th percentile of outputs with "
         "scrambled phases; the baseline is the recording's own mean trajectory, or with no trials its mean."
     )
     return Table("scores", caption, columns)

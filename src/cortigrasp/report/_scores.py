@@ -61,6 +61,15 @@ def verdict(scores: Scores, baseline: str) -> Verdict:
         )
     if decoded and (failed := by_outcome.get("not above chance")):
         text.append(f"Not above chance: {listing(failed)}.")
+    if any(
+        scores[name]["chance"]["method"] == "phase"
+        and min(scores[name]["chance"]["r_95"], scores[name]["baseline"]["r"]) > 0.6
+        for name in by_outcome.get("not above chance", [])
+    ):
+        text.append(
+            "Chance is high because the trials repeat one movement, which scrambling the target keeps. "
+            "chance.methods=[neural_phase] scrambles the brain signal instead."
+        )
     if unscaled := [
         name for name in decoded if not scores[name]["fvaf"] > max(scores[name]["baseline"]["fvaf"], 0)
     ]:

@@ -23,7 +23,7 @@ def match_names(
                     "give data.channel_names, or list the channels."
                 )
         else:
-            hits = [pattern] if pattern in names else [name for name in names if _means(pattern, name)]
+            hits = [pattern] if pattern in names else [name for name in names if means(pattern, name)]
         if not hits:
             offer = f", and the named sets are {listing(sets, 20)}" * bool(sets)
             raise CortigraspError(
@@ -53,5 +53,5 @@ def features_of(front_end: FrontEnd, request: Any, setting: str) -> list[int]:
     return [index for index, own in enumerate(zip(*owners, strict=True)) if chosen.intersection(own)]
 
 
-def _means(pattern: str, name: str) -> bool:
+def means(pattern: str, name: str) -> bool:
     return electrode(pattern) == electrode(name) or fnmatchcase(name.casefold(), pattern.casefold())

@@ -28,7 +28,7 @@ from cortigrasp.runs._progress import Progress, silent
 from cortigrasp.runs._scoring import target_scores
 from cortigrasp.runs._settings import Config
 from cortigrasp.runs._source import file_hashes
-from cortigrasp.runs._targets import default_targets, prepare_targets
+from cortigrasp.runs._targets import default_targets, envelopes, prepare_targets
 from cortigrasp.runs._trials import find_movements, mark_trials, onsets
 
 _WINDOW_SECONDS = 10.0
@@ -103,7 +103,11 @@ def _distinct(paths: Sequence[Path]) -> list[str]:
 def _data(config: Config, file: Path, given: Mapping[str, Any]) -> dict[str, Any]:
     data = {key: value for key, value in config.data.items() if key not in _OWN_FILES}
     data |= {key: value for key, value in given.items() if value is not None}
-    return data | {"path": str(file), "targets": data["targets"] or default_targets(config.targets)}
+    return data | {
+        "prepare_targets": envelopes(config.targets),
+        "path": str(file),
+        "targets": data["targets"] or default_targets(config.targets),
+    }
 
 
 def _scores(config: Config, decoded: Predicted) -> dict[str, dict[str, Any]]:
@@ -119,8 +123,10 @@ def _scores(config: Config, decoded: Predicted) -> dict[str, dict[str, Any]]:
         trial = mark_trials(dataset, config, outputs, movements)[0]
         usable &= trial >= 0
         trials = Trials(run_lengths(trial[usable]), torch.device("cpu"))
-    predicted = outputs.x[torch.from_numpy(usable)][:, [decoded.names.index(name) for name in targets.names]]
-    own, baseline, chance = score_fixed(predicted, torch.from_numpy(measured[usable]), trials)
+    predicted = outputs.x[:, [decoded.names.index(name) for name in targets.names]]
+    own, baseline, chance = score_fixed(
+        predicted, torch.from_numpy(usable), torch.from_numpy(measured[usable]), trials
+    )
     return target_scores(targets.names, own, baseline, (own[0][0], own[1][0]), [chance])
 
 

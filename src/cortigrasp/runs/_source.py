@@ -51,7 +51,13 @@ class Reader:
 
 def request(config: Config) -> list[Any]:
     """Return all the settings that reading depends on."""
-    return [config.data, config.targets.synergies == "hand", config.targets.envelope, config.task.kind, scenario(config)]
+    return [
+        config.data,
+        config.targets.synergies == "hand",
+        config.targets.envelope,
+        config.task.kind,
+        scenario(config),
+    ]
 
 
 def scenario(config: Config) -> dict[str, Any] | None:
@@ -81,7 +87,10 @@ def _read(config: Config) -> Dataset:
 
     data = {key: value for key, value in config.data.items() if key != "labels"}
     if (options := scenario(config)) is None:
-        return load_dataset(**{**data, "targets": data["targets"] or default_targets(config.targets)}, prepare_targets=envelopes(config.targets))
+        return load_dataset(
+            **{**data, "targets": data["targets"] or default_targets(config.targets)},
+            prepare_targets=envelopes(config.targets),
+        )
     if ignored := [
         f"data.{key}" for key, value in data.items() if value is not None and key not in ("neural", "targets")
     ]:

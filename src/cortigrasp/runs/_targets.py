@@ -9,15 +9,15 @@ from numpy.typing import NDArray
 from cortigrasp.errors import CortigraspError, listing
 from cortigrasp.features._motor_synergies import HAND_CHANNELS, MOTORS_TO_SYNERGIES, SYNERGY_NAMES
 from cortigrasp.features._targets import (
-    EMG_HIGHPASS,
     emg_envelope,
     over_known,
     signal_to_error,
     smooth,
     velocity,
 )
+from cortigrasp.io._clocks import ChoosePrepare
 from cortigrasp.io._dataset import Dataset
-from cortigrasp.runs._channels import match_names
+from cortigrasp.runs._channels import match_names, means
 from cortigrasp.runs._settings import Config, as_names
 
 
@@ -37,6 +37,7 @@ def default_targets(settings: Config) -> list[str] | None:
 
 
 def prepare_targets(dataset: Dataset, settings: Config) -> Targets:
+    """The data set must have been read with `envelopes(settings)`."""
     names, sfreq = dataset.targets, dataset.sfreq
     if not names:
         others = [name for name in dataset.types if name not in dataset.neural] or dataset.neural[::-1]
@@ -49,7 +50,9 @@ def prepare_targets(dataset: Dataset, settings: Config) -> Targets:
     edges = np.cumsum([segment.n_samples for segment in dataset.segments])[:-1]
     bad = np.concatenate([segment.bad for segment in dataset.segments])
     columns[:, bad] = np.nan
-    muscles, ratios = _muscles(dataset, settings), {}
+    if settings.envelope not in ("auto", True):
+        match_names(as_names(settings.envelope), names, "targets.envelope")
+    muscles, ratios = [name for name in names if _is_muscle(name, dataset.types.get(name), settings)], {}
 
     def changed(column: NDArray[np.float64], operation: partial[NDArray[np.float64]]) -> NDArray[np.float64]:
         return np.concatenate([over_known(part, operation) for part in np.split(column, edges)])
@@ -57,7 +60,6 @@ def prepare_targets(dataset: Dataset, settings: Config) -> Targets:
     for index, (name, column) in enumerate(zip(names, columns, strict=True)):
         _check_varies(name, column)
         if name in muscles:
-            column[:] = changed(column, partial(emg_envelope, sfreq=sfreq))
             continue
         if settings.lowpass:
             filtered = changed(column, partial(smooth, sfreq=sfreq, lowpass=settings.lowpass))
@@ -89,21 +91,15 @@ def prepare_targets(dataset: Dataset, settings: Config) -> Targets:
     return Targets(names, units, np.split(values, edges), steps, ratios)
 
 
-def _muscles(dataset: Dataset, settings: Config) -> list[str]:
+def envelopes(settings: Config) -> ChoosePrepare:
+    """Take EMG envelopes while reading, since resampling to the neural rate would remove the EMG's band."""
+    return lambda name, kind: emg_envelope if _is_muscle(name, kind, settings) else None
+
+
+def _is_muscle(name: str, kind: str | None, settings: Config) -> bool:
     if settings.envelope == "auto":
-        muscles = [
-            name for name in dataset.targets if dataset.types.get(name) == "emg" or "emg" in name.casefold()
-        ]
-    elif settings.envelope is True:
-        muscles = dataset.targets
-    else:
-        muscles = match_names(as_names(settings.envelope), dataset.targets, "targets.envelope")
-    if muscles and dataset.sfreq < 2.5 * EMG_HIGHPASS:
-        raise CortigraspError(
-            f"The EMG envelope of {listing(muscles)} needs a rate of at least {2.5 * EMG_HIGHPASS:g} Hz, not "
-            f"{dataset.sfreq:g}. If it is an envelope already, set targets.envelope=false."
-        )
-    return muscles
+        return kind == "emg" or "emg" in name.casefold()
+    return settings.envelope is True or any(means(pattern, name) for pattern in as_names(settings.envelope))
 
 
 def _check_varies(name: str, column: NDArray[np.float64]) -> None:
