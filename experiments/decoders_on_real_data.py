@@ -6,12 +6,10 @@ Each score is one `cortigrasp run`. Runs that `--out` already holds are read bac
 """
 
 import argparse
-import warnings
 from pathlib import Path
 
 import numpy as np
 
-from cortigrasp.errors import CortigraspWarning
 from cortigrasp.runs._config import compose_config
 from cortigrasp.runs._folder import METRICS, read_metrics
 from cortigrasp.runs._run import run
@@ -100,7 +98,6 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=5, help="for the networks")
     parser.add_argument("--device", default="auto")
     arguments = parser.parse_args()
-    warnings.simplefilter("ignore", CortigraspWarning)  # each run's report lists them
 
     print("r / FVAF (lowest to highest FVAF over seeds)\n")
     print(f"| decoder | {' | '.join(arguments.sets)} |\n{'|---' * (len(arguments.sets) + 1)}|")

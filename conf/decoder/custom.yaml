@@ -4,6 +4,7 @@ network:
   _target_: null  # your nn.Module, as package.module.Class
   _partial_: true
 cascade: false  # start from the Wiener cascade, and learn what it leaves
+min_epochs: 10
 max_epochs: 40
 patience: 5
 learning_rate: 0.01

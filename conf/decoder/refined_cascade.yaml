@@ -1,6 +1,7 @@
 _target_: cortigrasp.RefinedCascade
 n_lags: 11
 degree: 3
+min_epochs: 1
 max_epochs: 40
 patience: 5
 learning_rate: 0.01

@@ -2,6 +2,7 @@ _target_: cortigrasp.TCNDecoder
 n_lags: 11
 hidden: 16
 cascade: false  # start from the Wiener cascade, and learn what it leaves
+min_epochs: 10
 max_epochs: 40
 patience: 5
 learning_rate: 0.01

@@ -42,6 +42,7 @@ class GradientDecoder(Decoder):
     A subclass has `Schedule`'s fields as settings, and gives the four steps below. `drive` runs each descent.
     """
 
+    min_epochs: int
     max_epochs: int
     patience: int
     learning_rate: float
@@ -73,7 +74,13 @@ class GradientDecoder(Decoder):
 
     def check_settings(self) -> None:
         super().check_settings()
-        for name, least in {"max_epochs": 0, "patience": 1, "batch_size": 1, "seed": 0}.items():
+        for name, least in {
+            "min_epochs": 1,
+            "max_epochs": 0,
+            "patience": 1,
+            "batch_size": 1,
+            "seed": 0,
+        }.items():
             check_count(name, getattr(self, name), least)
         for name in ("learning_rate", "weight_decay", "noise", "drift"):
             value = getattr(self, name)

@@ -61,6 +61,7 @@ class _BuiltIn(NetworkDecoder):
         hidden: int = 16,
         *,
         cascade: bool = False,
+        min_epochs: int = 10,
         max_epochs: int = 40,
         patience: int = 5,
         learning_rate: float = 0.01,
@@ -75,6 +76,7 @@ class _BuiltIn(NetworkDecoder):
         self.n_lags = n_lags
         self.hidden = hidden
         self.cascade = cascade
+        self.min_epochs = min_epochs
         self.max_epochs = max_epochs
         self.patience = patience
         self.learning_rate = learning_rate
@@ -119,6 +121,7 @@ class CustomDecoder(NetworkDecoder):
         n_lags: int = 11,
         *,
         cascade: bool = False,
+        min_epochs: int = 10,
         max_epochs: int = 40,
         patience: int = 5,
         learning_rate: float = 0.01,
@@ -133,6 +136,7 @@ class CustomDecoder(NetworkDecoder):
         self.network = network
         self.n_lags = n_lags
         self.cascade = cascade
+        self.min_epochs = min_epochs
         self.max_epochs = max_epochs
         self.patience = patience
         self.learning_rate = learning_rate

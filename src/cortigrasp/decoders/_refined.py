@@ -41,6 +41,7 @@ class RefinedCascade(GradientDecoder):
         n_lags: int = 11,
         degree: int = 3,
         *,
+        min_epochs: int = 1,
         max_epochs: int = 40,
         patience: int = 5,
         learning_rate: float = 0.01,
@@ -54,6 +55,7 @@ class RefinedCascade(GradientDecoder):
         super().__init__()
         self.n_lags = n_lags
         self.degree = degree
+        self.min_epochs = min_epochs
         self.max_epochs = max_epochs
         self.patience = patience
         self.learning_rate = learning_rate

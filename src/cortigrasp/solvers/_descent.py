@@ -19,6 +19,7 @@ _CLIP = 1.0
 
 @dataclass(frozen=True)
 class Schedule:
+    min_epochs: int
     max_epochs: int
     patience: int
     learning_rate: float
@@ -48,7 +49,7 @@ class Descent:
 
     A driver repeats until `finished`: `steps_per_epoch` times `loss`, backward, `clip`, the optimiser's step
     and `after_step`; then `after_epoch`. `best` is the running average of the weights at the epoch with the
-    least validation error, the start included, or with no validation data at the last.
+    least validation error, of the start and those from `min_epochs` on; with no validation data, at the last.
     """
 
     def __init__(
@@ -68,6 +69,8 @@ class Descent:
         )
         self.steps_per_epoch = max(math.ceil(len(train) / (schedule.batch_size * _CROP)), _LEAST_STEPS)
         self._drift = schedule.drift * _own_deviation(train.inputs)
+        # Against constant targets, a network that has learnt nothing would always win.
+        self._flat = validation is not None and bool((validation.targets == validation.targets[0]).all())
         self.steps = self.best_epoch = 0
         self.errors = [self._validation_error()]  # before the first epoch, then after each
 
@@ -77,7 +80,8 @@ class Descent:
 
     @property
     def finished(self) -> bool:
-        return self.epoch >= min(self.schedule.max_epochs, self.best_epoch + self.schedule.patience)
+        enough = max(self.schedule.min_epochs, self.best_epoch + self.schedule.patience)
+        return self.epoch >= min(self.schedule.max_epochs, enough)
 
     def loss(self) -> Tensor:
         # A step's randomness depends on its number alone, so every driver and every resumed fit agree.
@@ -100,7 +104,9 @@ class Descent:
         for kept, buffer in zip(self.average.buffers(), self.network.buffers(), strict=True):
             kept.copy_(buffer)
         self.errors.append(self._validation_error())
-        if self.validation is None or self.errors[-1] < self.errors[self.best_epoch]:
+        to_beat = math.inf if self._flat and not self.best_epoch else self.errors[self.best_epoch]
+        counts = self.epoch >= min(self.schedule.min_epochs, self.schedule.max_epochs)
+        if self.validation is None or (counts and self.errors[-1] < to_beat):
             self.best_epoch = self.epoch
             self.best.load_state_dict(self.average.state_dict())
 

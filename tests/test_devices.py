@@ -1,0 +1,261 @@
+"""Device discipline, on a pretend GPU that computes on the CPU, and on a real one where there is one.
+
+A pretend tensor says that it is on `meta`. As on CUDA, it may not meet a CPU tensor, but for a scalar, an
+index or a copy. Every operation that makes the host wait for it is counted.
+"""
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+import cortigrasp as cg
+from cortigrasp.evaluation._chance import chance
+from cortigrasp.evaluation._cross_validate import array_folds, run_folds
+from cortigrasp.evaluation._folds import Folds, Recipe
+from cortigrasp.features._ecog import band_power_front_end
+from cortigrasp.features._eeg import time_domain_front_end
+from cortigrasp.solvers._budget import batch_size
+
+aten, META = torch.ops.aten, torch.device("meta")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The validation error was still falling", "ignore:The penalty was chosen", "ignore:.*non-meta"
+)
+
+INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
+# These read a result back: a number, a size, or LAPACK's status.
+WAITING = {
+    aten._local_scalar_dense, aten.equal, aten.nonzero, aten.masked_select, aten._unique2, aten.unique_dim,
+    aten.bincount, aten.repeat_interleave, aten._linalg_check_errors, aten._linalg_eigh, aten._linalg_svd,
+    aten.linalg_pinv, aten.linalg_lstsq,
+}  # fmt: skip
+
+
+class Pretend(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def __new__(cls, held):
+        layout = {"strides": held.stride(), "storage_offset": held.storage_offset(), "dtype": held.dtype}
+        tensor = torch.Tensor._make_wrapper_subclass(cls, held.shape, device=META, **layout)
+        tensor.held = held
+        return tensor
+
+    def __repr__(self):
+        return f"Pretend({self.held})"
+
+    @classmethod
+    def __torch_dispatch__(cls, func, types, args, kwargs=None):
+        return PretendGPU().__torch_dispatch__(func, types, args, kwargs)
+
+
+class PretendGPU(TorchDispatchMode):
+    waits = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        kwargs, op = dict(kwargs or {}), func.overloadpacket
+        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        reads = any(isinstance(tensor, Pretend) for tensor in tensors)
+        lands = kwargs["device"] == META if kwargs.get("device") else reads
+        if not (reads or lands):
+            return func(*args, **kwargs)
+        if op is aten.copy_:
+            lands = isinstance(args[0], Pretend)
+        elif reads:
+            strict = [args[0], *args[2:3]] if op in INDEXING else tensors
+            strays = [tensor for tensor in strict if not isinstance(tensor, Pretend) and tensor.ndim]
+            assert not strays, f"{func} mixes the GPU with a CPU tensor of {tuple(strays[0].shape)}"
+        masked = op is aten.index and any(i is not None and i.dtype == torch.bool for i in args[1])
+        self.waits += op in WAITING or masked or not lands
+
+        plain_args, plain_kwargs = tree_map_only(Pretend, lambda tensor: tensor.held, (args, kwargs))
+        result = func(
+            *plain_args, **plain_kwargs | ({"device": torch.device("cpu")} if kwargs.get("device") else {})
+        )
+        if not lands or result is None:
+            return result
+        return return_and_correct_aliasing(func, args, kwargs, tree_map_only(torch.Tensor, Pretend, result))
+
+
+class Transfers(TorchFunctionMode):
+    """Covers what never reaches the dispatcher: Python data going up, and lists coming down."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if func is torch.Tensor.new_tensor and isinstance(args[0], Pretend):
+            return torch.tensor(args[1], dtype=kwargs.get("dtype", args[0].dtype)).to(META)
+        if func in (torch.tensor, torch.as_tensor) and kwargs.get("device") == META:
+            return func(*args, **kwargs | {"device": None}).to(META)
+        if func is torch.Tensor.tolist:
+            return args[0].cpu().tolist()
+        return func(*args, **kwargs)
+
+
+@pytest.fixture
+def pretend():
+    # `parameter.data = ...` would leave what a pretend tensor holds behind.
+    torch.__future__.set_overwrite_module_params_on_conversion(True)
+    with PretendGPU() as mode, Transfers():
+        yield mode
+    torch.__future__.set_overwrite_module_params_on_conversion(False)
+
+
+@pytest.fixture(params=["pretend", "cuda"])
+def device(request):
+    if request.param == "cuda":
+        if not torch.cuda.is_available():
+            pytest.skip("there is no CUDA GPU here")
+        return torch.device("cuda", 0)
+    request.getfixturevalue("pretend")
+    return META
+
+
+def data(n_channels=3, n=120):
+    generator = torch.Generator().manual_seed(0)
+    x = torch.randn(n, n_channels, generator=generator, dtype=torch.float64)
+    return x, x[:, :2] + x[:, 1:3].roll(1, 0) + 0.3 * torch.randn(
+        n, 2, generator=generator, dtype=torch.float64
+    )
+
+
+class Linear(nn.Module):
+    def __init__(self, n_inputs, n_lags, n_targets):
+        super().__init__()
+        self.layer = nn.Linear(n_inputs * n_lags, n_targets)
+
+    def forward(self, windows):
+        return self.layer(windows.flatten(1))
+
+
+CLOSED_FORM = {
+    "wiener": lambda penalties: cg.WienerFilter(2, np.logspace(-1, 2, penalties)),
+    "cascade": lambda penalties: cg.WienerCascade(2, np.logspace(-1, 2, penalties)),
+    "kalman": lambda penalties: cg.KalmanFilter(2, np.logspace(-1, 2, penalties)),
+    "banded": lambda penalties: cg.BandedRidge(None, 2, n_candidates=penalties),
+}
+BRIEF = {"n_lags": 2, "max_epochs": 1, "batch_size": 2, "learning_rate": 0.02}
+GRADIENT = {
+    "refined_cascade": cg.RefinedCascade(**BRIEF),
+    "gru": cg.GRUDecoder(**BRIEF, hidden=4),
+    "tcn": cg.TCNDecoder(**BRIEF, hidden=4, cascade=True),
+    "custom": cg.CustomDecoder(Linear, **BRIEF),
+}
+
+
+def test_the_pretend_gpu_catches_a_stray_tensor_and_counts_waits(pretend):
+    x = torch.ones(3).to(META)
+    with pytest.raises(AssertionError, match="mixes the GPU"):
+        x + torch.ones(3)
+    assert (x * 2).device == META and pretend.waits == 0
+    assert (float(x.sum()), x.tolist(), len(x[x > 0])) == (3, [1, 1, 1], 3)
+    assert pretend.waits == 3
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: band_power_front_end(list("abc"), 500.0, notch=50.0, average_reference=True),
+        lambda: time_domain_front_end(list("abc"), 250.0, causal=True, differentiate=True, delay=0.02),
+        lambda: time_domain_front_end(list("abc"), 250.0, causal=False, detrend=True, cleaning=np.eye(3)),
+    ],
+    ids=["band_power", "causal", "zero_phase"],
+)
+@pytest.mark.filterwarnings("ignore::cortigrasp.CortigraspWarning")
+def test_front_ends(make, device):
+    raw, _ = data(n=700)
+    expected = make().transform(lambda start, stop: raw[start:stop].clone(), len(raw))
+    features = make().to(device).transform(lambda start, stop: raw[start:stop].clone(), len(raw))
+    assert features.device == device
+    torch.testing.assert_close(features.cpu(), expected)
+
+
+@pytest.mark.parametrize("name", [*CLOSED_FORM, "robust", "dual"])
+def test_closed_form_decoders(name, device):
+    others = {"robust": cg.RobustFilter(2), "dual": cg.WienerFilter(2, 0.0)}
+    decoder = others[name] if name in others else CLOSED_FORM[name](3)
+    x, y = data(60 if name == "dual" else 3)
+    result = cg.cross_validate(decoder, x.to(device), y.to(device), n_folds=3)
+    assert result.predictions.device == device
+    expected = cg.cross_validate(decoder, x, y, n_folds=3).predictions
+    torch.testing.assert_close(result.predictions.cpu(), expected, equal_nan=True)
+    expected = decoder.fit(x, y).predict(x)
+    torch.testing.assert_close(decoder.fit(x.to(device), y.to(device)).predict(x), expected)
+
+
+@pytest.mark.parametrize("name", GRADIENT)
+def test_gradient_decoders(name, device):
+    x, y = (values.to(device) for values in data())
+    decoder = GRADIENT[name].fit(x, y)
+    assert {tensor.device for tensor in [*decoder.parameters(), *decoder.buffers()]} == {device}
+    assert decoder.predict(x).device == device
+    assert decoder.validation_errors_[1] != decoder.validation_errors_[0]
+    on_device = decoder.predict(x).cpu()
+    torch.testing.assert_close(decoder.cpu().predict(x.cpu()), on_device)
+
+
+def test_selection_synergies_chance_and_the_curve(device):
+    def everything(x, y):
+        decoder = cg.WienerCascade(2)
+        whole = array_folds(decoder, x, y, 4)[0].whole
+        folds = Folds(whole, Recipe(standardise=True, keep=0.8, synergies=1, n_best=4, refit=True))
+        results = run_folds(decoder, folds)
+        methods = ("phase", "circular_shift", "prediction_shift", "neural_phase")
+        nulls = [chance(folds, results, method, 2, x=x).r for method in methods]
+        return [*nulls, cg.channel_curve(cg.WienerFilter(2), x, y, 3).r.cpu().numpy()]
+
+    x, y = data(5)
+    for found, expected in zip(everything(x.to(device), y.to(device)), everything(x, y), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-7)
+
+
+def test_the_kernel_classifier(device):
+    x, y = data(4, 40)
+    labels = (y[:, 0] > 0).numpy()
+    make = lambda: cg.SimpleMKL(groups=[[0, 1], [2, 3]], widths=[2], C=1.0)  # noqa: E731
+    found, expected = make().fit(x.to(device), labels), make().fit(x, labels)
+    assert {tensor.device for tensor in found.buffers()} == {device}
+    torch.testing.assert_close(found.model(x.to(device)).cpu(), expected.model(x), atol=1e-5, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", CLOSED_FORM)
+def test_waits_do_not_grow_with_folds_penalties_or_channels(name, pretend):
+    def waits(n_folds, n_penalties, n_channels):
+        x, y = (values.to(META) for values in data(n_channels))
+        before = pretend.waits
+        cg.cross_validate(CLOSED_FORM[name](n_penalties), x, y, n_folds)
+        return pretend.waits - before
+
+    assert 0 < waits(3, 2, 3) == waits(5, 7, 6) <= 3
+
+
+def test_descent_waits_once_an_epoch_and_never_in_a_step(pretend):
+    def waits(n_epochs, n_channels):
+        x, y = (values.to(META) for values in data(n_channels))
+        fold = array_folds(GRADIENT["tcn"], x, y, 3)[0].fold(0, validate=True)
+        before = pretend.waits
+        cg.TCNDecoder(2, 4, max_epochs=n_epochs, batch_size=2).fit_split(fold.train, fold.validation)
+        return pretend.waits - before
+
+    assert (waits(0, 3), waits(2, 6)) == (2, 4)
+
+
+@pytest.mark.parametrize("name", ["wiener", "banded", "tcn"])
+def test_a_tiny_memory_budget_changes_no_result(name, monkeypatch):
+    decoder = GRADIENT[name] if name in GRADIENT else CLOSED_FORM[name](5)
+    x, y = data(n=900)
+    expected = cg.cross_validate(decoder, x, y, 3).predictions
+    monkeypatch.setenv("CORTIGRASP_BATCH_MB", "0.0001")
+    assert batch_size(x.nbytes, x.device) == 1
+    torch.testing.assert_close(cg.cross_validate(decoder, x, y, 3).predictions, expected, equal_nan=True)
+
+
+def test_the_budget_follows_a_gpus_free_memory(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (7000, 10**6))
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 3000)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 2000)
+    assert [batch_size(size, torch.device("cuda")) for size in (100, 10**9)] == [10, 1]
+    monkeypatch.setenv("CORTIGRASP_BATCH_MB", "lots")
+    with pytest.raises(cg.CortigraspError, match="no size"):
+        batch_size(1, torch.device("cpu"))
