@@ -1,4 +1,4 @@
-"""Report on recordings of several days: fixed decoders' scores, success rates, signal stability and decoder maps.
+"""Report across days: fixed decoders' scores, success rates, signal stability and decoder maps.
 
 cortigrasp days day2.vhdr day3.vhdr chance.vhdr --decoder runs/day1 --out across
 """

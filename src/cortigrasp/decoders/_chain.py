@@ -16,7 +16,7 @@ from cortigrasp.features._stage import Stage
 
 @dataclass(frozen=True)
 class ChainFacts:
-    """What a user of the chain must know of its training data. Scales are typical sizes, one a channel or output."""
+    """What its users must know of a chain's training data. Scales are typical sizes, by channel or output."""
 
     units: list[str]
     input_scale: list[float]

@@ -57,7 +57,7 @@ class Decoder(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
             return torch.cat([self._run(x)[self.n_lags - 1 :] for x, _ in split.sequences()])
 
     def for_surrogates(self) -> Any:
-        """Return the fitted Wiener decoder that is refitted to surrogates in this one's place, if one can be."""
+        """Return the fitted Wiener decoder that is refitted to surrogates in this one's place, if any."""
         return None
 
     def review(self, fitted: Sequence[Self]) -> None:

@@ -7,7 +7,7 @@ from cortigrasp.features._scalp import plain_name
 
 
 def match_channels(wanted: Sequence[str], offered: Sequence[str], source: str) -> list[int]:
-    """Return each wanted channel's index in `offered`: the exact name, else one alike but for case or padding."""
+    """Return each wanted channel's index in `offered`: by exact name, else ignoring case and padding."""
     indices, missing = [], []
     for name in wanted:
         exact = [index for index, other in enumerate(offered) if other == name]
@@ -16,7 +16,8 @@ def match_channels(wanted: Sequence[str], offered: Sequence[str], source: str) -
         ]
         if len(found) > 1:
             raise CortigraspError(
-                f"{source} has several channels that could be {name!r}: {listing(offered[i] for i in found)}. Rename all but one."
+                f"{source} has several channels that could be {name!r}: "
+                f"{listing(offered[i] for i in found)}. Rename all but one."
             )
         indices += found
         missing += [name] * (not found)

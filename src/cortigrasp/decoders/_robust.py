@@ -19,8 +19,8 @@ _MOST_VALUES = 2**27
 class RobustFilter(LinearDecoder):
     """Least squares, reweighted by Tukey's bisquare until the fit stays put.
 
-    `leverage` widens the residuals of samples that pull hard, as MATLAB's `robustfit` does. `alpha` is a ridge
-    penalty, one number.
+    `leverage` widens the residuals of samples that pull hard, as MATLAB's `robustfit` does. `alpha` is a
+    ridge penalty, one number.
     """
 
     converged_: torch.Tensor

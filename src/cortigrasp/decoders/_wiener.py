@@ -77,7 +77,7 @@ class WienerFilter(LinearDecoder):
         self._adopt(refit_ridge(whole, alpha), alpha, whole)
 
     def outputs(self, weights: Tensor, train: Split, test: Split) -> Tensor:
-        """Return the test rows' predictions for any weights of (width, m), whose columns cycle over the targets."""
+        """Return the test rows' predictions for weights of (width, m), whose columns cycle over targets."""
         return test.convolve(weights, train.x_mean) + train.y_mean.repeat(
             weights.shape[1] // len(train.y_mean)
         )
@@ -136,7 +136,7 @@ class WienerFilter(LinearDecoder):
 class WienerCascade(WienerFilter):
     """A Wiener filter, then a polynomial of `degree` fitted to its output on the training data.
 
-    Outside the range that it was fitted on, the polynomial holds its end value, so an artefact cannot explode.
+    Outside its training range the polynomial holds its end value, so an artefact cannot explode.
     """
 
     model: PolynomialFilter

@@ -25,7 +25,7 @@ def mean_trajectory(trials: Trials, y: Tensor, chosen: NDArray[np.int64], progre
 def baseline_scores(
     folds: Folds, results: Sequence[FoldResult], trials: Trials | None
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Return r and FVAF, (folds, targets), of the training trials' mean trajectory, or with none the training mean.
+    """Return r and FVAF, (folds, targets), of the training data's mean trajectory, or else its mean.
 
     The trajectory is stretched to each test trial, so this baseline knows when the trial starts and ends.
     """

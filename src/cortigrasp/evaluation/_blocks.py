@@ -36,8 +36,9 @@ def cut_blocks(
     ]
     if min(map(len, blocks)) < _LEAST_SAMPLES:
         raise CortigraspError(
-            f"Too few samples for {n_folds} folds: {len(times)} are usable, and each fold needs {_LEAST_SAMPLES} "
-            f"beyond a gap of {gap}. Lower the folds (cv.folds) or the lags (decoder.n_lags), or give longer data."
+            f"Too few samples for {n_folds} folds: {len(times)} are usable, and each fold needs "
+            f"{_LEAST_SAMPLES} beyond a gap of {gap}. Lower the folds (cv.folds) or the lags "
+            "(decoder.n_lags), or give longer data."
         )
     return blocks
 

@@ -1,4 +1,4 @@
-"""Where and when the information is: subsets of features alone, and a linear filter's weights and patterns."""
+"""Where and when the information is: subsets of features alone, and a filter's weights and patterns."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -45,7 +45,7 @@ def score_subsets(
     subsets: Mapping[str, list[int]],
     progress: Callable[[float], None] = lambda share: None,
 ) -> Subsets:
-    """Cross-validate again with each subset of the features alone, on the moments that the folds already have."""
+    """Cross-validate again with each subset of the features alone, on the folds' own moments."""
     medians = []
     for features in subsets.values():
         medians.append(
@@ -57,7 +57,7 @@ def score_subsets(
 
 
 def filter_maps(decoder: LinearDecoder, data: Split, n_leading: int) -> FilterMaps:
-    """Return the weights, and Haufe's patterns: each lagged feature's covariance with the output, per unit of it.
+    """Return the weights, and Haufe's patterns: each lagged feature's covariance with the scaled output.
 
     Weights also cancel noise, so they can be large where there is no signal. Patterns cannot.
     """

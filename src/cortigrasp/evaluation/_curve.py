@@ -76,7 +76,7 @@ class FoldCurve:
 
 
 def fold_curves(folds: Folds, penalty: Penalty, validate: bool) -> list[FoldCurve]:
-    """Rank on each fold's training blocks, or on all data where the recipe is `published`, and score every N."""
+    """Rank on each fold's training blocks, or on all data if `published`, and score every N."""
     folds = Folds(folds.whole, replace(folds.recipe, keep=1.0, n_best=None))
     channels, channel_of = folds.channels()
     curves = []

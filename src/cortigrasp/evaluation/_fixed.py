@@ -18,7 +18,8 @@ def score_fixed(
 ) -> tuple[Pair, Pair, Chance]:
     """Return r and FVAF, each (1, targets), the baseline's, and chance from outputs with scrambled phases.
 
-    `scored` marks the outputs that `measured` belongs to. The baseline is this recording's own mean trajectory, or mean, which favours it over the decoder.
+    `scored` marks the outputs that `measured` belongs to. The baseline is this recording's own mean
+    trajectory, or mean, which favours it over the decoder.
     """
 
     def pair(guess: Tensor, truth: Tensor) -> Pair:

@@ -23,7 +23,7 @@ class Chance:
 
     @property
     def p_corrected(self) -> Array:
-        """Test each target against every surrogate's best target, which bounds the chance of any false positive."""
+        """Test each target against every surrogate's best target, to bound any false positive."""
         both = np.vstack([self.observed, self.r])
         z = np.nan_to_num((both - both.mean(axis=0)) / (both.std(axis=0) + 1e-300), nan=-np.inf)
         return self._share(z[1:].max(axis=1, keepdims=True) >= z[0])

@@ -31,7 +31,7 @@ class Features:
         )
 
     def unbroken(self, segment: NDArray[np.int64], end: NDArray[np.float64], count: int) -> NDArray[np.int64]:
-        """Return the row at or just before each position `end`, or -1 unless `count` unbroken rows end there."""
+        """Return the last row up to each position `end`, or -1 unless `count` unbroken rows end there."""
         stretch = np.repeat(np.arange(len(self.lengths)), self.lengths)
         step = np.median(np.diff(self.position)) if len(self.position) > 1 else 1.0
         rows = np.array(

@@ -23,7 +23,7 @@ Array = NDArray[np.float64]
 
 @dataclass(frozen=True)
 class Cleaning:
-    """`raw @ matrix` is the cleaned signal. `patterns` is (channels, components), `sources` (time, components)."""
+    """`raw @ matrix` is clean. `patterns` is (channels, components), and `sources` (time, components)."""
 
     matrix: Array
     removed: list[int]
@@ -43,7 +43,7 @@ def fit_ica(
     exclude: Sequence[int] | None = None,
     seed: int = 0,
 ) -> Cleaning | None:
-    """Fit Picard on up to five minutes at 1-40 Hz, and remove the components that follow the eyes, or `exclude`.
+    """Fit Picard on up to five minutes at 1-40 Hz, and remove the eyes' components, or `exclude`.
 
     Returns None, with a notice, where eye components cannot be told apart.
     """

@@ -47,7 +47,7 @@ def _place(name: str) -> tuple[str, str] | None:
 
 
 def in_set(channel_names: Sequence[str], name: str) -> list[str]:
-    """Return the channels of a named set. A midline electrode is in both sides' regions, but in neither side."""
+    """Return a named set's channels. A midline electrode is in both sides' regions, but in neither side."""
 
     def belongs(channel: str) -> bool:
         if name in ("all", "no_frontal"):

@@ -43,9 +43,9 @@ def from_cuts(dataset: Dataset, labels: Sequence[str] | None) -> list[Movement]:
 def from_events(
     dataset: Dataset, labels: Sequence[str] | None, endings: Sequence[str] | None
 ) -> list[Movement]:
-    """An event ends with its own duration, or else at the next of `endings`, if that comes before the next onset.
+    """An event ends with its own duration, or else at one of `endings` before the next onset.
 
-    With no `labels`, the onsets are all kinds of event that have a duration, or with none, all but the endings.
+    With no `labels`, the onsets are the kinds of event that have a duration, or else all but the endings.
     """
     events = [event for segment in dataset.segments for event in segment.events]
     found = [event.label for event in events]
@@ -114,7 +114,7 @@ def from_speed(dataset: Dataset, threshold: float) -> list[Movement]:
 def within_recording(
     dataset: Dataset, movements: Sequence[Movement], before: float, after: float
 ) -> tuple[list[Movement], Counter[str]]:
-    """Keep the movements that have an offset and whose margins lie in their segment; count the others by cause."""
+    """Keep the movements that have an offset and fit in their segment; count the others by cause."""
     kept, dropped = [], Counter[str]()
     for movement in movements:
         end = (dataset.segments[movement.segment].n_samples + 0.5) / dataset.sfreq

@@ -84,8 +84,9 @@ def load_dataset(
 ) -> Dataset:
     """Read recordings, choose their inputs and targets, and put the targets on the neural clock.
 
-    Each keyword but the last is the setting `data.<keyword>` of docs/formats.md. `prepare_targets(name, type)`
-    may give a function for that target, which gets each stretch without NaN at the behaviour's own rate.
+    Each keyword but the last is the setting `data.<keyword>` of docs/formats.md.
+    `prepare_targets(name, type)` may give a function for that target, which gets each stretch without NaN
+    at the behaviour's own rate.
     """
     hints = Hints(sfreq, channel_names, time, time_unit, encoding, decimal, sheet, axes, trial_labels)
     target_hints = Hints(

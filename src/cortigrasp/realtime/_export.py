@@ -1,4 +1,4 @@
-"""Write a chain as TorchScript or as a torch.export program, and check the file against the offline output."""
+"""Write a chain as TorchScript or a torch.export program, and check it against the offline output."""
 
 import json
 import tempfile
@@ -32,8 +32,8 @@ def export(chain: Chain, path: Path) -> float:
         error = _largest_error(chain, draft)
         if not error <= _TOLERANCE:
             raise CortigraspError(
-                f"The exported decoder differs from the offline one by {error:.2g} of its output's spread, so "
-                f"{path} was not written. Try the other format, and report this."
+                f"The exported decoder differs from the offline one by {error:.2g} of its output's spread, "
+                f"so {path} was not written. Try the other format, and report this."
             )
         draft.replace(path)
     return error

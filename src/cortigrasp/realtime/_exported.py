@@ -56,8 +56,8 @@ def load_chain(path: str | PathLike[str]) -> Chain:
     chain = load(path)
     if not isinstance(chain, Chain):
         raise CortigraspError(
-            f"{path} was saved from Python and has no channel names or rate. Use a decoder from `cortigrasp run`; "
-            "study=features takes a table of features."
+            f"{path} was saved from Python and has no channel names or rate. Use a decoder from "
+            "`cortigrasp run`; study=features takes a table of features."
         )
     return chain
 
@@ -86,7 +86,8 @@ def open_decoder(path: str | PathLike[str]) -> Any:
             return Program(torch.export.load(file), metadata)
     except Exception as error:  # torch raises many kinds for a file that it cannot read
         raise CortigraspError(
-            f"torch {torch.__version__} cannot load {file} ({str(error).splitlines()[0]}). Export it again from its run folder."
+            f"torch {torch.__version__} cannot load {file} ({str(error).splitlines()[0]}). "
+            "Export it again from its run folder."
         ) from error
 
 
@@ -105,7 +106,8 @@ def _metadata(file: Path) -> dict[str, Any]:
             newer = metadata["format"] > EXPORT_FORMAT
     except Exception as error:  # zipfile and zlib raise many kinds too
         raise CortigraspError(
-            f"{file} is damaged, or was not exported by cortigrasp ({error}). Export it again from its run folder."
+            f"{file} is damaged, or was not exported by cortigrasp ({error}). "
+            "Export it again from its run folder."
         ) from error
     if newer:
         raise CortigraspError(f"{file} was exported by a newer cortigrasp. Upgrade, or export it again.")

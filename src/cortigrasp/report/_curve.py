@@ -43,7 +43,8 @@ def curve_section(
         "As published, channels were ranked on all data and the peak is read off the fit to the test curve. "
         "Both inflate it."
         if published
-        else "Each fold ranks the channels on its training data and picks N on its validation data; the peak is the test score at that N."
+        else "Each fold ranks the channels on its training data and picks N on its validation data; "
+        "the peak is the test score at that N."
     )
     text = [
         f"A linear filter with the best N channels, for every N. {how}",

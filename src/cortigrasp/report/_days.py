@@ -20,7 +20,7 @@ _MOST_TARGETS = 3
 
 
 class Day(NamedTuple):
-    """`sd` and `amplitude` are (windows, features), `locked` is (times, features); `scores` are by decoder."""
+    """`sd` and `amplitude` are (windows, features), `locked` is (times, features); `scores` by decoder."""
 
     name: str
     sd: Array

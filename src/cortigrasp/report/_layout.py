@@ -24,7 +24,7 @@ class Layout(NamedTuple):
 
 
 def layout_in(dataset: Dataset, names: Sequence[str]) -> Layout | None:
-    """Place scalp channels by 10-10 name or else position, and a grid in its own plane; None if most cannot be."""
+    """Place scalp channels by name or else position, and a grid in its plane; None if most cannot be."""
     positions = dataset.positions
     intracranial = any(dataset.types.get(name) in ("ecog", "seeg", "dbs") for name in names)
     by_name = {} if intracranial else scalp_positions(names)

@@ -20,7 +20,7 @@ _MOST_SYNERGIES, _MOST_JOINTS, _MOST_EXAMPLES, _MOST_COUNTED = 6, 4, 3, 20
 
 @dataclass(frozen=True)
 class MovementView:
-    """Movements are (trials, time, joints); the last two are held out. `synergies` are those of all trials."""
+    """Movements are (trials, time, joints); the last two are held out. `synergies` come from all trials."""
 
     joints: list[str]
     labels: list[str]
@@ -58,7 +58,7 @@ def _examples(view: MovementView) -> Section:
             ax.set_title(f"{short(view.labels[trial], 12)} {short(view.joints[joint], 14)}".strip())
         legend(figure, axes[0])
 
-    caption = "The first trial of some objects, held out and not picked for its score, against seconds from the onset."
+    caption = "Some objects' first trial, held out and not picked for its score, by seconds from the onset."
     return Section("Recorded, reconstructed and decoded", plots=[Plot("movements", caption, draw)])
 
 

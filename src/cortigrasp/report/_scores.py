@@ -87,10 +87,11 @@ def verdict(scores: Scores, baseline: str) -> Verdict:
 
 def _in_words(name: str, score: Mapping[str, Any], baseline: str, several: bool) -> str:
     share = f"account for {score['fvaf']:.0%}" if score["fvaf"] >= 0.005 else "account for none"
-    words = f"{name}: on held-out data the predictions correlate at r = {score['r']:.2f} and {share} of the variance."
+    words = f"{name}: held-out predictions correlate at r = {score['r']:.2f} and {share} of the variance."
     if chance := score["chance"]:
         corrected = ", corrected for the number of targets" * several
-        words += f" Chance reaches r = {chance['r_95']:.2f} one time in twenty (p = {chance['p_corrected']:.2g}{corrected})."
+        words += f" Chance reaches r = {chance['r_95']:.2f} one time in twenty "
+        words += f"(p = {chance['p_corrected']:.2g}{corrected})."
     return f"{words} With no brain signal, {baseline} gets r = {score['baseline']['r']:.2f}."
 
 
@@ -132,7 +133,7 @@ def folds_section(scores: Scores, text: Sequence[str]) -> Section:
             "A fold in which the target never changes has no score, and is not counted: "
             f"{listing(undefined)}."
         )
-    caption = "One dot a test fold, in order from left to right. The grey bar ends at the 95th percentile of chance for the median."
+    caption = "One dot a test fold, in order. The grey bar ends at the median's 95th percentile by chance."
     plot = Plot("scores_by_fold", caption, lambda figure: _draw_folds(figure, scores))
     return Section("Scores by fold", words, plots=[plot], tables=[Table("scores_by_fold", "", by_fold)])
 

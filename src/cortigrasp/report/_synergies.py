@@ -22,7 +22,7 @@ def synergy_section(
     courses: Mapping[str, Array],
     joint_r: Mapping[str, Sequence[float]],
 ) -> Section:
-    """`loadings` is (joints, synergies); `courses` gives each label's trials as (trials, progress, synergies)."""
+    """`loadings` is (joints, synergies); `courses` gives each label's (trials, progress, synergies)."""
 
     def draw_courses(figure: Figure) -> None:
         axes = panels(figure, min(len(names), _MOST_SYNERGIES), 3, 2.0)

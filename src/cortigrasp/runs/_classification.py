@@ -142,7 +142,7 @@ def _groups(job: Job, front_end: FrontEnd, chosen: list[int]) -> dict[str, list[
 def _rows(
     job: Job, extracted: Extracted, movements: list[Movement]
 ) -> tuple[NDArray[np.float64], NDArray[np.int64], list[Movement], Counter[str]]:
-    """Return the times that most trials reach, and the feature rows, (times, trials), of the trials that reach all."""
+    """Return the times that most trials reach, and the rows, (times, trials), of those that reach all."""
     task = job.config.task
     if task.tmax < task.tmin:
         raise CortigraspError(f"task.tmax ({task.tmax}) lies before task.tmin ({task.tmin}). Swap them.")

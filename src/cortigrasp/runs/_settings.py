@@ -81,9 +81,8 @@ _RULES = {
     "out": _either(_TEXT, _NULL),
     "overwrite save.figures save.predictions": _FLAG,
     "cache.gigabytes": _FROM_ZERO,
-    "data.path data.target_path data.events_path data.neural data.targets data.labels data.channel_names": _either(
-        _NAMES, _NULL
-    ),
+    "data.path data.target_path data.events_path": _either(_NAMES, _NULL),
+    "data.neural data.targets data.labels data.channel_names": _either(_NAMES, _NULL),
     "data.sfreq data.target_sfreq": _either(_POSITIVE, _NULL),
     "data.target_offset": _either(_NUMBER, _NULL),
     "features.kind": _one_of("band_power", "time_domain", "as_given"),
@@ -93,7 +92,8 @@ _RULES = {
     "features.highpass features.lowpass features.rate targets.lowpass trials.duration": _either(
         _POSITIVE, _OFF
     ),
-    "features.lmp features.average_reference features.causal features.detrend features.ica features.differentiate": _SWITCH,
+    "features.lmp features.average_reference": _SWITCH,
+    "features.causal features.detrend features.ica features.differentiate": _SWITCH,
     "features.order": _Rule(
         "a whole number from 1 to 8", lambda value: type(value) is int and 1 <= value <= 8
     ),
@@ -111,7 +111,8 @@ _RULES = {
     "cv.gap simulation.coupling": _FROM_ZERO,
     "chance.surrogates": _count(0),
     "chance.methods": _NAMES,
-    "analyses.bands analyses.electrodes analyses.peak_error analyses.channel_curve analyses.maps analyses.eyes": _SWITCH,
+    "analyses.bands analyses.electrodes analyses.peak_error": _SWITCH,
+    "analyses.channel_curve analyses.maps analyses.eyes": _SWITCH,
     "analyses.groups": _either(
         _Rule(
             "groups such as {M1:[A1,A2],S1:[B*]}",

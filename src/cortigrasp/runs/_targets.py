@@ -23,7 +23,7 @@ from cortigrasp.runs._settings import Config, as_names
 
 @dataclass(frozen=True)
 class Targets:
-    """`values` holds (samples, targets) for each segment. `signal_to_error` is what the low-pass cost, in dB."""
+    """`values` holds (samples, targets) for each segment. `signal_to_error` is the low-pass's, in dB."""
 
     names: list[str]
     units: list[str]

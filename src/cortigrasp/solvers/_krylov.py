@@ -41,8 +41,9 @@ def shifted_solves(
 ) -> tuple[Tensor, int]:
     """Solve (gram + alpha) w = side for ascending positive alphas; `side` is (m, width).
 
-    Returns (alphas, m, width), and how many of the first alphas are unsolved. `squares` holds each target's sum
-    of squares. The search ends when no further alpha is solved in `patience` steps for each one left, up to 3.
+    Returns (alphas, m, width), and how many of the first alphas are unsolved. `squares` holds each
+    target's sum of squares. The search ends when no further alpha is solved in `patience` steps for each
+    one left, up to 3.
     """
     # The recurrences run on the lowest penalty; each other's residual is `zeta` times that one's.
     shifts = (alphas - alphas[0])[:, None]

@@ -172,7 +172,7 @@ class Split:
         return squares * (squares > 1e-24 * self.n_rows * self.y_mean**2)
 
     def gram(self) -> tuple[Tensor, Tensor]:
-        """Return the centred design' @ design, and its diagonal before centring, which bounds its rounding."""
+        """Return the centred design' @ design, and its uncentred diagonal, which bounds its rounding."""
         if self.columns is None and self.width <= _KEEP_GRAMS_UP_TO:
             gram = self.blocks[0].gram.clone()
             for block in self.blocks[1:]:

@@ -44,7 +44,7 @@ def _directly(x: Tensor, values: Tensor, n_lags: int) -> Tensor:
 def _transforms(
     size: int, n_lags: int
 ) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64]]:
-    """With spectra a + ib and c + id, the product with the conjugate is ac + bd + i((a + b)(c - d) - ac + bd)."""
+    """These rest on (a + ib)(c - id) = ac + bd + i((a + b)(c - d) - ac + bd)."""
     angles = 2 * np.pi * np.outer(np.arange(size // 2 + 1), np.arange(size)) / size
     real, imaginary = np.cos(angles), -np.sin(angles)
     inner = slice(1, -1)  # the first and the last bin are real

@@ -1,0 +1,80 @@
+"""What the protocols and the chance levels give on simulated data that hold nothing to decode.
+
+python experiments/on_noise.py [false_positives] [curve] [movements]
+"""
+
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from scipy import signal
+
+import cortigrasp as cg
+from cortigrasp.cli._main import main as command
+from cortigrasp.evaluation._chance import chance
+from cortigrasp.evaluation._cross_validate import array_folds, run_folds
+from cortigrasp.evaluation._curve import fold_curves
+from cortigrasp.evaluation._folds import Folds, Recipe
+from cortigrasp.evaluation._peak import find_peak
+from cortigrasp.evaluation._surrogates import Trials
+
+
+def slow_noise(rng, n_trials, n_columns):
+    """Trials of 2.4 s at 100 Hz, cut from noise of 0.3-1 Hz."""
+    sections = signal.butter(4, (0.3, 1.0), "bandpass", fs=100, output="sos")
+    noise = signal.sosfilt(sections, rng.standard_normal((240 * n_trials + 2000, n_columns)), axis=0)[2000:]
+    return np.split(noise / noise.std(), n_trials)
+
+
+def false_positives(n_recordings=20, n_targets=20):
+    rng, decoder = np.random.default_rng(0), cg.WienerFilter()
+    p = {method: [] for method in ("phase", "trial_shuffle", "circular_shift", "prediction_shift")}
+    for seed in range(n_recordings):
+        plain, series = array_folds(decoder, slow_noise(rng, 40, 16), slow_noise(rng, 40, n_targets), 8)
+        folds = Folds(plain.whole, Recipe(standardise=True, refit=True))
+        results, trials = run_folds(decoder, folds), Trials(np.full(40, 230), series.x.device)
+        for method, values in p.items():
+            values.extend(chance(folds, results, method, 100, x=series.x, trials=trials, seed=seed).p)
+    for method, values in p.items():
+        print(f"{method}: {np.mean(np.array(values) < 0.05):.1%} of {len(values)} targets have p < 0.05")
+
+
+def curve(n_recordings=10):
+    rng = np.random.default_rng(0)
+    for n_trials in (250, 50):
+        peaks = {"strict": [], "published": []}
+        for _ in range(n_recordings):
+            whole = array_folds(
+                cg.WienerFilter(), slow_noise(rng, n_trials, 58), slow_noise(rng, n_trials, 3), 8
+            )[0].whole
+            for protocol, values in peaks.items():
+                published = protocol == "published"
+                folds = Folds(whole, Recipe(standardise=True, refit=True, published=published))
+                values.extend(find_peak(fold_curves(folds, "auto", True), published).r)
+        for protocol, values in peaks.items():
+            print(f"{n_trials} trials, {protocol}: peak r {np.mean(values):.3f} (SD {np.std(values):.3f})")
+
+
+def movements():
+    for protocol in ("strict", "published"):
+        with tempfile.TemporaryDirectory() as out:
+            command(
+                [
+                    "run",
+                    "study=synergy_weights",
+                    "simulation.coupling=0",
+                    f"protocol={protocol}",
+                    f"out={out}",
+                ]
+            )
+            joints = json.loads((Path(out) / "metrics.json").read_text())["targets"].values()
+        score, baseline = np.mean([(joint["r"], joint["baseline"]["r"]) for joint in joints], axis=0)
+        print(f"{protocol}: {score:.3f}, and the mean movement {baseline:.3f}")
+
+
+if __name__ == "__main__":
+    for experiment in (false_positives, curve, movements):
+        if not sys.argv[1:] or experiment.__name__ in sys.argv:
+            experiment()
