@@ -22,14 +22,15 @@ TIMED = """
 import sys, time
 import cortigrasp.runs._run, cortigrasp.runs._sweep
 from cortigrasp.cli._main import main
-began = time.perf_counter()
+wall, cpu = time.perf_counter(), time.process_time()
 status = main(["run", "-m", *sys.argv[1:]])
-print(time.perf_counter() - began)
+print(time.perf_counter() - wall, time.process_time() - cpu)
 sys.exit(status)
 """
 
 
-def seconds(words: list[str]) -> float:
+def seconds(words: list[str]) -> list[float]:
+    """Return the wall and the CPU time. On a busy machine, trust the second."""
     with tempfile.TemporaryDirectory() as folder:
         done = subprocess.run(
             [sys.executable, "-c", TIMED, *words, f"out={Path(folder, 'sweep')}"],
@@ -39,7 +40,7 @@ def seconds(words: list[str]) -> float:
         )
     if done.returncode:
         sys.exit(done.stderr)
-    return float(done.stdout.split()[-1])
+    return [float(word) for word in done.stdout.split()[-2:]]
 
 
 def main() -> None:
@@ -53,11 +54,12 @@ def main() -> None:
     print(
         f"Simulated EEG, {os.cpu_count()} cores, OMP_NUM_THREADS={os.environ.get('OMP_NUM_THREADS', 'unset')}"
     )
-    print(f"{'settings':<10}{'one (s)':>9}{'twelve (s)':>12}{'ratio':>7}")
+    print(f"{'settings':<10}{'clock':<6}{'one (s)':>9}{'twelve (s)':>12}{'ratio':>7}")
     for name in args.settings:
         words = [*choices[name], *args.overrides]
         one, twelve = seconds([*words, f"channels={args.one}"]), seconds(words)
-        print(f"{name:<10}{one:>9.1f}{twelve:>12.1f}{twelve / one:>7.2f}", flush=True)
+        for clock, a, b in zip(("wall", "CPU"), one, twelve, strict=True):
+            print(f"{name:<10}{clock:<6}{a:>9.1f}{b:>12.1f}{b / a:>7.2f}", flush=True)
 
 
 if __name__ == "__main__":

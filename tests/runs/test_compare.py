@@ -165,7 +165,8 @@ def test_copies_and_undefined_scores_do_not_upset_it(cli, grid):
     metrics = metrics_of(grid / "channels-a")["targets"]
     metrics["y"] |= {"r": None, "r_folds": [None] * 6}
     variant(grid, "flat", settings={"channels": "c"}, targets=metrics)
-    assert cli("compare", "runs", "runs/one", "--out", "found")[0] == 0
+    variant(grid, "report", days=[])
+    assert "report over days" in cli("compare", "runs", "runs/one", "--out", "found")[2]
     rows = read("found/comparison.csv")
     assert [row["run"] for row in rows] == ["one", "two", "flat"]
     assert [row["verdict"] for row in rows[1:]] == ["no clear difference", "not tested: too few folds"]

@@ -89,7 +89,10 @@ def read_runs(folders: Sequence[Path], by: str | None, targets: Sequence[str]) -
 
 def _below(folder: Path, depth: int) -> Iterator[Path]:
     if (folder / METRICS).exists():
-        yield folder
+        if "days" in read_metrics(folder):
+            notice(f"{folder} is left out: it is a report over days, and no run.")
+        else:
+            yield folder
     elif is_unfinished(folder):
         notice(f"{folder} is left out: its run has not finished.")
     elif depth:
