@@ -81,7 +81,8 @@ def main():
     for name in (name for name in args.jobs if name != "scale"):
         rows += benchmark_jobs.JOBS[name]()
         print(f"{name} is done", flush=True)
-    text = f"{args.threads} threads; float64 matrix products reach {rate / 1e9:.0f} GFLOP/s.\n\n{table(rows, rate)}\n"
+    text = f"{args.threads} threads; float64 matrix products reach {rate / 1e9:.0f} GFLOP/s.\n"
+    text += f"\n{table(rows, rate)}\n"
     if "scale" in args.jobs:
         text += f"\n{benchmark_jobs.scale()}\n"
     args.out.mkdir(parents=True, exist_ok=True)

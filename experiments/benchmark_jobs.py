@@ -44,10 +44,9 @@ def ours(job, call, repeats=3):
 
 
 def reach_trials(n_trials=250, n_channels=58, n_targets=18):
-    """Trials of 2.4 s at 100 Hz. Each starts at zero, so that the peers that pad with zeros fit the same model."""
+    """Trials of 2.4 s at 100 Hz."""
     rng = np.random.default_rng(0)
     x = signal.lfilter([0.3], [1, -0.95], rng.standard_normal((n_trials, 240, n_channels)), axis=1)
-    x[:, -LAGS:] *= np.linspace(1, 0, LAGS)[:, None]
     mixing = rng.standard_normal((n_channels, n_targets)) / np.arange(1, n_channels + 1)[:, None]
     y = np.roll(x, 5, axis=1) @ mixing + rng.standard_normal((n_trials, 240, n_targets))
     return list(x), list(y)
@@ -94,7 +93,7 @@ def cross_validation():
 
 
 def nested_ridge():
-    """Our time depends on how correlated the features are, and the peers' does not, so they are timed once."""
+    """Our time depends on the features' correlation. The peers' does not, so they are timed once."""
     rng, alphas = np.random.default_rng(0), np.logspace(0, 5, 10)
     white = rng.standard_normal((6000, 340))
     smooth = signal.lfilter([1, 1, 0.5], [1, -0.5], white + 0.5 * rng.standard_normal((6000, 1)), axis=0)

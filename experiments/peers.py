@@ -1,4 +1,4 @@
-"""The peers' lagged ridge fits. Each takes lists of trials, and predicts the samples that have their history."""
+"""The peers' lagged ridge fits. Each takes lists of trials, and predicts the samples with a history."""
 
 import numpy as np
 from himalaya.ridge import Ridge as HimalayaRidge

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from numpy.typing import NDArray
 from scipy import signal
 from torch import Tensor
@@ -24,34 +25,41 @@ class _Windowed(Stage):
         super().__init__((window, n_channels), window=window, step=step, n_channels=n_channels, **settings)
         self.window = window
         self.step = step
+        self.n_features = n_channels
 
     def clock(self) -> Clock:
         return Clock(self.window - 1, self.step)
 
-    def _windows(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
-        """Return the windows that end in this chunk, as (outputs, window, channels), and the next state."""
+    def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
         joined = torch.cat([state, x])
         first = self.window - 1
         if exporting():
-            starts = due_in_chunk(x, seen, first, self.step, 1) + 1
-            windows = joined[starts.unsqueeze(1) + torch.arange(self.window, device=x.device)]
+            # A spare window, because a Fourier transform refuses to take none.
+            starts = F.pad(due_in_chunk(x, seen, first, self.step, 1) + 1, (1, 0))
+            windows = joined.t()[:, starts.unsqueeze(1) + torch.arange(self.window, device=x.device)]
+            y = self._features(windows).flatten(1).narrow(0, 1, starts.shape[0] - 1)
         else:
             start = self.window + outputs_due(seen, first, self.step, 1) * self.step - seen
             if start > x.shape[0]:
-                windows = x.new_empty(0, self.window, x.shape[1])
+                y = x.new_empty(0, self.n_features)
             else:
-                windows = joined[start:].unfold(0, self.window, self.step).transpose(1, 2)
-        return windows, last_rows(joined, self.window)
+                windows = joined[start:].t().contiguous().unfold(1, self.window, self.step)
+                y = self._features(windows).flatten(1)
+        return y, last_rows(joined, self.window)
+
+    def _features(self, windows: Tensor) -> Tensor:
+        """Take (channels, outputs, window) to (outputs, kinds of feature, channels)."""
+        raise NotImplementedError
 
 
 class BandPower(_Windowed):
     """Each channel's mean (with `lmp`), then the log of its mean spectral density in each band.
 
-    The density is that of SciPy's `spectrogram` with a Hann taper and the window's mean removed. Only the
-    bins that a band needs are computed, as one matrix product. Features are ordered by band, then channel.
+    The density is that of SciPy's `spectrogram` with a Hann taper and the window's mean removed.
+    Features are ordered by band, then channel.
     """
 
-    basis: Tensor
+    taper: Tensor
     pooling: Tensor
 
     def __init__(
@@ -65,33 +73,31 @@ class BandPower(_Windowed):
     ) -> None:
         super().__init__(window, step, n_channels, sfreq=sfreq, bands=[list(b) for b in bands], lmp=lmp)
         self.lmp = lmp
+        self.n_features = n_channels * (len(bands) + lmp)
         members = [bins_in(band, window, sfreq) for band in bands]
-        bins = np.unique(np.concatenate([np.zeros(0, int), *members]))
+        bins = np.arange(max((member[-1] + 1 for member in members), default=1))
         taper = signal.get_window("hann", window)
-        angle = 2 * np.pi * np.outer(bins, np.arange(window)) / window
-        waves = np.concatenate([np.cos(angle), np.sin(angle)]) * taper
-        waves -= waves.mean(axis=1, keepdims=True)
         density = np.where(2 * bins % window == 0, 1, 2) / (sfreq * (taper**2).sum())
-        pooling = np.zeros((len(bands), 1 + len(waves)))
-        for row, member in zip(pooling, members, strict=True):
-            row[1:] = np.tile(np.isin(bins, member) * density / len(member), 2)
-        self.keep("basis", np.concatenate([np.full((1, window), 1 / window), waves]))
-        self.keep("pooling", pooling)
+        pooling = np.zeros((len(bins), len(bands)))
+        for column, member in zip(pooling.T, members, strict=True):
+            column[member] = density[member] / len(member)
+        self.keep("taper", taper)
+        self.keep("pooling", pooling.repeat(2, axis=0))  # for the real and the imaginary part
 
-    def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
-        windows, state = self._windows(x, state, seen)
-        count = windows.shape[0]
-        spectrum = self.basis.expand(count, -1, -1).bmm(windows)
-        power = self.pooling.expand(count, -1, -1).bmm(spectrum.square())
-        features = power.clamp(min=1e-60).log()
+    def _features(self, windows: Tensor) -> Tensor:
+        mean = windows.mean(2, keepdim=True)
+        spectrum = torch.view_as_real(torch.fft.rfft((windows - mean).mul_(self.taper)))
+        power = spectrum.flatten(2)[:, :, : self.pooling.shape[0]].square().flatten(0, 1).mm(self.pooling)
+        features = (
+            power.clamp(min=1e-60).log().view(windows.shape[0], windows.shape[1], self.pooling.shape[1])
+        )
         if self.lmp:
-            features = torch.cat([spectrum[:, :1], features], dim=1)
-        return features.flatten(1), state
+            features = torch.cat([mean, features], dim=2)
+        return features.permute(1, 2, 0)
 
 
 class MeanPower(_Windowed):
     """Each channel's mean square."""
 
-    def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
-        windows, state = self._windows(x, state, seen)
-        return windows.square().mean(1), state
+    def _features(self, windows: Tensor) -> Tensor:
+        return windows.square().mean(2).t().unsqueeze(1)

@@ -1,0 +1,34 @@
+"""What a release stored must open in every later one. Never make these files again: add new ones."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import cortigrasp as cg
+from cortigrasp.realtime._exported import open_decoder
+
+STORED = Path(__file__).parent / "stored"
+EXPECTED = json.loads((STORED / "outputs.json").read_text())
+
+
+def signals(decoder):
+    return 2e-5 * np.sin(np.outer(np.arange(900), np.arange(1, len(decoder.channel_names) + 1)) ** 1.5 / 40)
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_a_stored_decoder_gives_what_it_gave(name):
+    step = open_decoder(STORED / name)
+    outputs, _ = step(torch.from_numpy(signals(step)), step.initial_state())
+    np.testing.assert_allclose(outputs[-2:], EXPECTED[name], rtol=1e-7)
+
+
+def test_a_stored_run_folder_exports_and_compares(cli, tmp_path):
+    run = STORED / "run_format_1"
+    assert cg.load(run).target_names == ["Force"]
+    assert cli("export", run, "--out", tmp_path / "decoder.ts")[0] == 0
+    status, out, _ = cli("compare", run, "--out", tmp_path / "compared")
+    assert status == 0
+    assert f"{json.loads((run / 'metrics.json').read_text())['targets']['Force']['r']:.3f}" in out
