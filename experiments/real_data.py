@@ -16,9 +16,9 @@ RUNS = {
     "data.sfreq=20 decoder=wiener",
     "eeg-reach": "study=eeg_kinematics data.path={}/*.mat data.neural=OUT.EEG data.targets=[OUT.x_mm] "
     "data.sfreq=100 features.highpass=null features.differentiate=false features.ica=false",
-    "eeg-emg": "study=eeg_kinematics data.path={}/dorsiflexions.mat data.neural=eegData data.targets=[emgData] "
-    "data.sfreq=250 targets=emg trials=none features=causal_low_frequency features.lowpass=3 "
-    "features.rate=10 decoder.n_lags=10",
+    "eeg-emg": "study=eeg_kinematics data.path={}/dorsiflexions.mat data.neural=eegData "
+    "data.targets=[emgData] data.sfreq=250 targets=emg trials=none features=causal_low_frequency "
+    "features.lowpass=3 features.rate=10 decoder.n_lags=10",
     "eeg-movement-classes": "study=grasp_type "
     "data.path=['{0}/S001R03.edf','{0}/S001R07.edf','{0}/S001R11.edf'] "
     "data.labels=[T1,T2] features.ica=false",

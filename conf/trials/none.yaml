@@ -5,4 +5,4 @@ duration: null  # seconds, for events that have no offset
 offset: null  # the names of the events that end a movement; default: those with the word offset, stop or end
 channel: null  # the switch or trigger channel
 threshold: 0.15  # for speed, as a share of its 95th percentile
-onset: 0.0  # for trials that are already cut: seconds from their start to the onset
+onset: null  # for trials that are already cut: seconds from their start to the onset; default: MNE's time zero

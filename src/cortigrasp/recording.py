@@ -46,6 +46,7 @@ class Recording:
     units: dict[str, str] = field(default_factory=dict)
     trials: tuple[Span, ...] = ()
     sources: tuple[Path, ...] = ()
+    onset: float = 0.0  # seconds from each cut trial's start to its time zero
 
     @classmethod
     def from_mne(cls, raw: mne.io.BaseRaw | mne.BaseEpochs) -> Recording:
@@ -72,7 +73,7 @@ class Recording:
         names = {code: name for name, code in raw.event_id.items()}
         labels = [names.get(code, str(code)) for code in raw.events[:, 2]]
         joined = mne.io.RawArray(np.concatenate(list(trials), axis=1), raw.info, verbose="error")
-        return cls(joined, units, end_to_end([len(raw.times)] * len(trials), labels))
+        return cls(joined, units, end_to_end([len(raw.times)] * len(trials), labels), onset=-float(raw.tmin))
 
     @classmethod
     def from_arrays(

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import torch
 
+import cortigrasp as cg
 from cortigrasp.io._load import load_dataset
 from cortigrasp.runs._config import CONF, compose_config, options
 
@@ -56,6 +57,7 @@ def files(tmp_path, monkeypatch):
     table.to_csv("table.csv", index=False)
     table.head(30).to_csv("short.csv", index=False)
     write_eeg("bare_raw.fif")
+    write_eeg("copy_raw.fif")
     write_eeg("other_raw.fif", names=("C3", "Cz", "Pz"))
     write_eeg(
         "marked_raw.fif", [(3 + 5 * k, 2, "can" if k < 8 else "card") for k in range(11)] + [(1, 0, "go")]
@@ -99,6 +101,8 @@ def files(tmp_path, monkeypatch):
         ([*EEG, "data.path=marked_raw.fif", "cv.folds=12"], "11 usable trials for 12 folds"),
         ([*EEG, "data.path=[bare_raw.fif,other_raw.fif]"], "C4|Pz"),
         ([*EEG, "data.path=bare_raw.fif", "features.highpass=2"], "must lie below features.lowpass"),
+        ([*EEG, "data.path=[bare_raw.fif,copy_raw.fif]"], "same samples come twice"),
+        ([*EEG, "data.path=bare_raw.fif", "features.ica_exclude=[0]"], "ICA is off"),
         ([*CLASSES, "data.labels=[can]"], "only one class"),
         ([*CLASSES, "data.labels=[can,card]"], "card.*8 folds|8 folds.*card"),
         ([*CLASSES, "data.labels=[can,cup]"], r"'cup'.*can \(8\), card \(3\)"),
@@ -206,3 +210,34 @@ sys.exit(" ".join({"torch", "pytorch_lightning", "mne", "scipy"} & set(sys.modul
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_behaviour_columns_and_the_switch_of_a_table_are_no_inputs(cli):
+    rng, moving = np.random.default_rng(0), (np.arange(6000) % 500 >= 300) * 1.0
+    table = pd.DataFrame(rng.standard_normal((6000, 5)), columns=["C3", "Cz", "C4", "P3", "P4"])
+    table.assign(angle=moving.cumsum() % 77, thumb=moving.cumsum() % 77, lever=moving).to_csv(
+        "eeg.csv", index=False
+    )
+    settings = [*EEG, "data.path=eeg.csv", "data.sfreq=100", "trials=switch", "trials.channel=lever"]
+    for name, more in (("default", []), ("listed", ["data.neural=[C*,P*,lever]"])):
+        assert cli("run", *settings, *more, f"out={name}")[0] == 0
+        assert cg.load(name).channel_names == list(table)
+
+
+def test_epochs_keep_their_time_zero(cli, tmp_path):
+    rng, labels = np.random.default_rng(0), np.arange(30) % 2
+    trials = rng.standard_normal((30, 3, 400))
+    trials[labels == 1, 0, 170:230] += 5
+    events = np.c_[400 * np.arange(30), np.zeros(30, int), labels]
+    mne.EpochsArray(
+        1e-5 * trials, mne.create_info(["C3", "Cz", "C4"], 100, "eeg"), events, tmin=-1.5, verbose="error"
+    ).save("a-epo.fif")
+    settings = (
+        "features.highpass=null",
+        "features.differentiate=false",
+        "features.lowpass=10",
+        "task.step=0.5",
+        "cv.folds=3",
+    )
+    assert cli("run", *CLASSES, "data.path=a-epo.fif", *settings, "out=run")[0] == 0
+    assert json.loads((tmp_path / "run/metrics.json").read_text())["classification"]["peak"]["time"] == 0.5

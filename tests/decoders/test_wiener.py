@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypothesis import given
@@ -158,3 +159,21 @@ def test_robust_filter_ignores_outliers_that_pull_least_squares():
         for kind in (cg.RobustFilter, cg.WienerFilter)
     ]
     assert errors[0] < 0.1 < 5 < errors[1]
+
+
+def test_a_data_frames_columns_must_keep_their_order(tmp_path):
+    (x,), (y,) = trials([100])
+    table = pd.DataFrame(x, columns=list("abcd"))
+    cg.WienerFilter(2, 1.0).fit(table, y).save(tmp_path / "decoder")
+    decoder = cg.load(tmp_path / "decoder")
+    np.testing.assert_array_equal(decoder.predict(table), decoder.predict(x))
+    for call in (decoder.predict, lambda columns: decoder.score(columns, y)):
+        with pytest.raises(cg.CortigraspError, match="same order"):
+            call(table[list("dcba")])
+
+
+def test_the_automatic_penalty_neither_silences_nor_shrinks_a_clear_signal():
+    (x,), (y,) = trials([2000], 10)
+    assert cg.WienerFilter(2).fit(x, y).score(x, y) == pytest.approx(
+        cg.WienerFilter(2, 0).fit(x, y).score(x, y), abs=0.005
+    )

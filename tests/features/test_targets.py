@@ -52,3 +52,8 @@ def test_synergies_equal_the_glove_authors(shared):
     np.testing.assert_allclose(
         cg.fit_synergies(angles[:, :, 0]).variance[:3], [0.37647, 0.21735, 0.19144], atol=1e-5
     )
+
+
+def test_trials_of_unequal_length_get_a_remedy():
+    with pytest.raises(cg.CortigraspError, match="unequal length"):
+        cg.fit_synergies([np.ones((5, 2)), np.ones((6, 2))])

@@ -40,10 +40,11 @@ def test_fingers_from_two_matlab_files(finished, shared):
         f"data.target_path={folder}/subject1c.mat",
         "data.sfreq=20",
         "decoder=wiener",
-        "chance.surrogates=0",
+        "chance.surrogates=100",
         "analyses.electrodes=false",
     )
     assert len(metrics["targets"]) == 5
+    assert "correlate above chance, but" in metrics["verdict"]
     assert np.mean([finger["r"] for finger in metrics["targets"].values()]) >= 0.15
 
 

@@ -67,7 +67,7 @@ def _command(contents: Contents, summary: dict[str, Any], given: dict[str, Any])
     kinds = [kind for kind in BRAIN_TYPES if any(channel.type == kind for channel in main.channels)]
     target = _likely_target(contents, varying)
     counts = {label: n for label, n in summary["events"].items() if not is_bad(label) and not is_join(label)}
-    classes = sorted(label for label, n in counts.items() if n > 4)
+    classes = sorted(label for label, n in (summary["trial_labels"] or counts).items() if n > 4)
     is_raw = (main.sfreq or 100) >= 100
     settings: dict[str, Any] = {"path": str(contents.path)}
     if contents.variables and not main.typed:
@@ -95,6 +95,7 @@ def _likely_target(contents: Contents, varying: list[Pick]) -> Pick | None:
     others = [pick for pick in varying if pick.channel.type in ("misc", "emg") and not pick.channel.fault]
     if contents.variables and not main.typed:
         others = [p for p in others if p.stream is not main and p.stream.n_samples >= main.n_samples / 100]
+    others = [pick for pick in others if not re.search("switch|button|onset", pick.name, re.IGNORECASE)]
     named = [pick for pick in others if _BEHAVIOUR.search(pick.name)]
     named.sort(key=lambda pick: ("force" not in pick.name.lower(), not re.search(r"\.x", pick.name)))
     muscles = [pick for pick in others if pick.channel.type == "emg"]
@@ -139,6 +140,7 @@ def _as_text(summary: dict[str, Any]) -> str:
         f"Channels ({len(rows)})": rows and [["name", "type", "unit", "mean", "std", ""], *rows],
         f"Events ({summary['n_events']})": [[label, str(n)] for label, n in summary["events"].items()]
         or [["none"]],
+        "Trials": [[label, str(n)] for label, n in summary["trial_labels"].items()],
         "Triggers": [[label, str(n)] for label, n in summary["triggers"].items()],
         "Warnings": [[warning] for warning in summary["warnings"]],
         "To start from": [[summary["command"]]] if summary["command"] else [],

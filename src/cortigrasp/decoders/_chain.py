@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from cortigrasp.decoders._arrays import as_matrix, is_trials
+from cortigrasp.decoders._matching import match_channels
 from cortigrasp.errors import CortigraspError
 from cortigrasp.features._front_end import FrontEnd, run_stages
 from cortigrasp.features._iir import CHUNK
@@ -94,6 +95,10 @@ class Chain(nn.Module):
         """Decode an array, a tensor or a list of them. NumPy in gives NumPy out."""
         if is_trials(raw):
             return [self.predict(trial) for trial in raw]
+        if hasattr(raw, "columns"):
+            raw = raw.iloc[
+                :, match_channels(self.channel_names, [str(name) for name in raw.columns], "The table")
+            ]
         samples = as_matrix(raw, "The input")
         if len(self.front_end.stages) and not samples.isfinite().all():
             raise CortigraspError(

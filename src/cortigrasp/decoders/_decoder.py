@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from cortigrasp.decoders._arrays import Series, as_matrix, check_count, is_trials
 from cortigrasp.decoders._file import save
-from cortigrasp.errors import CortigraspError
+from cortigrasp.errors import CortigraspError, listing
 from cortigrasp.features._front_end import run_stages
 from cortigrasp.features._iir import CHUNK
 from cortigrasp.features._stage import Stage
@@ -80,6 +80,10 @@ class Decoder(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
         blocks = np.split(times, [len(times) * 4 // 5]) if self.needs_validation else [times]
         self.fit_whole(Split.of(series.x, series.y, blocks, self.n_lags, series.lengths), [])
         self.n_features_in_ = series.x.shape[1]
+        if (names := _column_names(X[0] if is_trials(X) else X)) is not None:
+            self.feature_names_in_ = np.array(names)
+        else:
+            vars(self).pop("feature_names_in_", None)
         self.vector_output_ = np.ndim(y[0] if is_trials(X) else y) == 1
         self.review([self])
         return self
@@ -104,11 +108,14 @@ class Decoder(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
         if is_trials(X) and not isinstance(X, Tensor):
             trials = [self.predict(trial) for trial in X]
             return np.stack(trials) if isinstance(X, np.ndarray) else trials
+        self._check_names(X)
         with torch.no_grad():
             return self(X).to(X.device) if isinstance(X, Tensor) else self(as_matrix(X, "X")).cpu().numpy()
 
     def score(self, X: Any, y: Any) -> float:
         """Return the targets' mean FVAF (R squared) over the samples that have their history."""
+        for trial in X if is_trials(X) else [X]:
+            self._check_names(trial)
         series = Series.of(X, y, "cpu")
         usable = torch.from_numpy(series.usable(self.n_lags, quiet=True))
         predicted = torch.cat([as_matrix(self.predict(x), "y") for x in series.x.split(series.lengths)])
@@ -122,5 +129,17 @@ class Decoder(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model")
 
+    def _check_names(self, X: Any) -> None:
+        names, fitted = _column_names(X), getattr(self, "feature_names_in_", None)
+        if names is not None and fitted is not None and names != list(fitted):
+            raise CortigraspError(
+                f"X has the columns {listing(names)}, but the decoder was fitted on {listing(fitted)}. "
+                "Give the same ones, in the same order."
+            )
+
     def _run(self, x: Tensor) -> Tensor:
         return run_stages([self.model], x.split(CHUNK))
+
+
+def _column_names(X: Any) -> list[str] | None:
+    return [str(name) for name in X.columns] if hasattr(X, "columns") else None

@@ -52,7 +52,7 @@ _CLASSES = {
     "custom": "decoders._networks.CustomDecoder",
 }
 _NAMES = {f"cortigrasp.{place}": name for name, place in _CLASSES.items()}
-_FITTED = ("n_features_in_", "vector_output_", "classes_")
+_FITTED = ("n_features_in_", "vector_output_", "classes_", "feature_names_in_")
 
 
 def save(module: Any, path: str | PathLike[str]) -> None:

@@ -62,7 +62,7 @@ class WienerFilter(LinearDecoder):
         def loss(weights: Tensor) -> Tensor:
             assert validation is not None
             predicted = self.outputs(weights.flatten(1), train, validation).unflatten(1, weights.shape[1:])
-            return (predicted - validation.targets()[:, None]).square().mean(0)
+            return self._validation_loss(predicted, validation)
 
         weights, alpha, self.edge_ = fit_ridge(train, self.penalty, loss)
         if refit and validation is not None:
@@ -124,6 +124,20 @@ class WienerFilter(LinearDecoder):
                 f"{highest} of {edges.numel()} fits. Widen alpha, or set it to auto."
             )
 
+    def _validation_loss(self, predicted: Tensor, validation: Split) -> Tensor:
+        """Take predictions of (rows, alphas, targets) to (alphas, targets).
+
+        The automatic grid reaches penalties that all but silence the filter, and on a weak signal squared error
+        alone prefers those. So there the correlation counts as much as the share of variance.
+        """
+        error = _squared_error(predicted, validation)
+        if self.penalty != "auto":
+            return error
+        squares, centred = validation.y_squares(), predicted - predicted.mean(0)
+        products = (centred * (validation.targets() - validation.y_mean)[:, None]).sum(0)
+        r = products / (centred.square().sum(0) * squares).sqrt().clamp(min=1e-300)
+        return torch.where(squares > 0, error * validation.n_rows / squares - r, error)
+
     def _adopt(self, weights: Tensor, alpha: Tensor, train: Split) -> None:
         self.model = self._stage(weights, train).assign(weights, train)
         self.model.alpha.copy_(alpha)
@@ -168,6 +182,9 @@ class WienerCascade(WienerFilter):
         polynomials = fit_polynomials(train.convolve(weights, train.x_mean), targets, self.degree)
         return apply_polynomials(test.convolve(weights, train.x_mean), *polynomials)
 
+    def _validation_loss(self, predicted: Tensor, validation: Split) -> Tensor:
+        return _squared_error(predicted, validation)  # the polynomial undoes any shrinking
+
     def _stage(self, weights: Tensor, train: Split) -> LaggedFilter:
         stage = PolynomialFilter(train.n_features, train.n_targets, self.n_lags, self.degree).to(
             weights.device
@@ -177,3 +194,7 @@ class WienerCascade(WienerFilter):
         stage.middle.copy_(fitted.middle + train.y_mean)
         stage.reach.copy_(fitted.reach)
         return stage
+
+
+def _squared_error(predicted: Tensor, validation: Split) -> Tensor:
+    return (predicted - validation.targets()[:, None]).square().mean(0)

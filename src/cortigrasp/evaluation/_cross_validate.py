@@ -74,7 +74,7 @@ def array_folds(decoder: Decoder, X: Any, y: Any, n_folds: int) -> tuple[Folds, 
     """Fold users' arrays as they are: whole trials for a list, else contiguous blocks."""
     if not isinstance(decoder, Decoder):
         raise CortigraspError(
-            f"Give a cortigrasp decoder such as WienerFilter(), not a {type(decoder).__name__}."
+            f"Give a decoder of continuous targets, such as WienerFilter(), not a {type(decoder).__name__}."
         )
     decoder.check_settings()
     check_count("n_folds", n_folds, 2)

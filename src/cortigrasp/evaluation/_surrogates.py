@@ -71,10 +71,20 @@ def trial_shuffler(y: Tensor, trials: Trials | None) -> Maker:
         )
 
     def make(generators: Sequence[np.random.Generator]) -> Tensor:
-        donors = np.stack([derangement(len(trials.lengths), rng) for rng in generators], axis=1)
+        donors = np.stack([_other_trials(len(trials.lengths), rng) for rng in generators], axis=1)
         return trials.read(y, donors[trials.of_row], trials.progress[:, None]).flatten(1)
 
     return make
+
+
+def _other_trials(n: int, rng: np.random.Generator) -> NDArray[np.int64]:
+    """Move runs of neighbouring trials together: slow signals carry over from one trial to the next."""
+    n_runs = max(n // 5, min(n, 6))
+    while True:
+        runs = np.array_split(np.roll(np.arange(n), rng.integers(n)), n_runs)
+        order = np.concatenate([runs[index] for index in rng.permutation(n_runs)])
+        if (order != np.arange(n)).all():
+            return order
 
 
 def derangement(n: int, rng: np.random.Generator) -> NDArray[np.int64]:

@@ -69,7 +69,13 @@ def fit_synergies(movements: Any, n_synergies: float = 0.9, *, centre: bool = Tr
 
     `n_synergies` is a count, or below 1 the share of the variance to explain.
     """
-    values = np.asarray(movements, dtype=np.float64)
+    try:
+        values = np.asarray(movements, dtype=np.float64)
+    except ValueError as error:
+        raise CortigraspError(
+            "Synergies need one array of numbers. Join trials of unequal length for synergies of postures, "
+            "or resample them to one length for synergies of whole movements."
+        ) from error
     if values.ndim not in (2, 3) or len(values) < 2 or not np.isfinite(values).all():
         raise CortigraspError(
             "Synergies need finite values as (time, joints) or (trials, time, joints), and got "

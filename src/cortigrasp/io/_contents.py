@@ -130,6 +130,7 @@ class Contents:
     shortfall: str = ""
     shared_clock: bool = True
     description: str | None = None
+    onset: float = 0.0
     acquired: float | None = None
 
     def picks(self) -> list["Pick"]:

@@ -76,6 +76,7 @@ def contents_of(recording: Recording, path: Path, format_name: str) -> Contents:
         info["line_freq"],
         began,
         description=info["description"],
+        onset=recording.onset,
     )
 
 

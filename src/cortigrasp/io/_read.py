@@ -214,4 +214,4 @@ def assemble(contents: Contents, neural: Stream, links: dict[Stream, Link]) -> R
     joins = [Event(join / neural.sfreq, 0.0, JOIN) for join in neural.joins]
     raw.set_annotations(annotations_of(inside + joins), emit_warning=False, verbose="error")
     units = {channel.name: channel.unit for channel in channels}
-    return Recording(raw, units, neural.trials, (contents.path, *contents.sources))
+    return Recording(raw, units, neural.trials, (contents.path, *contents.sources), contents.onset)

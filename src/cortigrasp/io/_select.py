@@ -78,9 +78,11 @@ def choose_inputs(
         if texts := picks[0].stream.no_numbers:
             notice(f"Left out of the inputs, as columns of text: {listing(texts)}.")
         if not picks[0].stream.typed:
+            names = [pick.name for pick in picks]
+            shown = listing(names) if len(names) <= 12 else f"{listing(names[:4])} ... {listing(names[-6:])}"
             notice(
                 f"{name} does not say which channels are neural, so these {len(picks)} are the inputs: "
-                f"{listing((pick.name for pick in picks), 8)}. Set data.neural to choose."
+                f"{shown}. Set data.neural to choose."
             )
     if bad := [pick.name for pick in picks if pick.channel.bad]:
         notice(f"Left out of the inputs, as marked bad in {name}: {listing(bad)}.")
@@ -103,7 +105,10 @@ def obvious_inputs(contents: Contents, barred: set[Pick]) -> list[Pick]:
     for stream in streams:
         own = [pick for pick in free if pick.stream is stream]
         if not stream.typed:
-            return [pick for pick in own if pick.channel.type not in _NEVER_INPUTS] or own
+            # Where most columns are named like electrodes, the others are behaviour, and would give it away.
+            named = [pick for pick in own if pick.channel.type in BRAIN_TYPES]
+            rest = [pick for pick in own if pick.channel.type not in _NEVER_INPUTS] or own
+            return named if 2 * len(named) > len(rest) else rest
         for kind in BRAIN_TYPES:
             if found := [pick for pick in own if pick.channel.type == kind]:
                 return found

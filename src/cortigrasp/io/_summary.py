@@ -71,6 +71,7 @@ def summarise(contents: Contents) -> dict[str, Any]:
         "channels": channels,
         "n_events": len(contents.events),
         "events": dict(Counter(event.label for event in contents.events)),
+        "trial_labels": dict(Counter(trial.label for trial in main.trials if trial.label)) if main else {},
         "triggers": dict(Counter(event.label for event in trigger_events(main)))
         if main and not contents.events
         else {},

@@ -49,8 +49,9 @@ def _program(stream: Stream) -> torch.export.ExportedProgram:
         op="call_function", target=torch.ops.aten._assert_tensor_metadata.default
     ):
         program.graph.erase_node(node)
-    for node in program.graph.nodes:
-        node.meta.pop("stack_trace", None)  # holds this machine's paths
+    for module in program.graph_module.modules():
+        for node in module.graph.nodes:
+            node.meta.pop("stack_trace", None)  # holds local paths
     program.graph_module.recompile()
     return program
 

@@ -1,5 +1,6 @@
 """Bands, electrodes and groups, each decoded alone."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -26,13 +27,17 @@ def subsets_section(
     """`all_together` is each target's r with the run's own inputs."""
     shown = targets[:_MOST_TARGETS]
 
+    def title_of(index: int) -> str:
+        best = int(np.nan_to_num(subsets.r[:, index], nan=-1).argmax())
+        return f"{short(shown[index])}: best is {short(subsets.names[best])}"
+
     def bars(figure: Figure) -> None:
         many = len(subsets.names) > 8
         axes = panels(figure, len(shown), 1 if many else 2, 1.3 if many else 1.7, below=1.0)
         for index, ax in enumerate(axes):
             ax.bar(np.arange(len(subsets.names)), subsets.r[:, index], color=DECODED, label="alone")
             ax.axhline(all_together[index], color=MEASURED, ls="dashed", label="the run's own inputs")
-            ax.set(ylabel="r", title=short(shown[index], 50))
+            ax.set(ylabel="r", title=title_of(index))
             name_ticks(ax, subsets.names)
         legend(figure, axes[0])
 
@@ -42,8 +47,17 @@ def subsets_section(
         for index, ax in enumerate(panels(figure, len(shown), 3, 2.9, left=0.4, below=0.1)):
             image = draw_map(ax, layout, subsets.r[:, index], limits, "viridis")
             figure.colorbar(image, ax=ax, shrink=0.7, label="r")
-            best = int(np.nan_to_num(subsets.r[:, index], nan=-1).argmax())
-            ax.set_title(f"{short(shown[index])}: best at {short(subsets.names[best])}")
+            ax.set_title(title_of(index))
+            for place, (x, y) in (
+                zip(layout.placed, layout.xy, strict=True) if len(layout.placed) <= 64 else []
+            ):
+                dark = subsets.r[place, index] < 0.6 * limits[1]
+                label = (
+                    subsets.names[place][-4:]
+                    if layout.scalp
+                    else re.sub(r".*?(\d+)\D*$", r"\1", subsets.names[place])[-4:]
+                )
+                ax.text(x, y, label, size=6, ha="center", va="center", color="w" if dark else "k")
 
     columns = {
         "subset": np.repeat(subsets.names, len(targets)),

@@ -55,6 +55,9 @@ def days_report(
         ]
         passed = new.count("decoded")
         headline = f"{passed} of {len(new)} scores on new recordings are above chance and baseline."
+        headline = (
+            headline if new else "No new recording was scored: a decoder's own training data prove nothing."
+        )
         return Verdict(headline, _tone(passed, len(new))), scores, sections
     tested = [run for run in success if run.p is not None]
     passed = sum(run.p < LEVEL for run in tested)
@@ -85,7 +88,7 @@ def _score_table(days: Sequence[Day]) -> Table:
         for decoder, scores in day.scores.items():
             own = {"recording": [day.name] * len(scores), "decoder": [decoder] * len(scores)}
             for name, values in {**own, **summary_table(scores).columns}.items():
-                columns.setdefault(name, []).extend(values)
+                columns.setdefault(name.removeprefix("corrected "), []).extend(values)
     columns.setdefault("verdict", [])
     caption = (
         "Each decoder as it is, on a whole recording. Chance is the 95th percentile of outputs with "

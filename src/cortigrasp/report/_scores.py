@@ -24,7 +24,9 @@ def outcome(score: Mapping[str, Any]) -> str:
         return "not tested"
     if not score["chance"]["p_corrected"] < LEVEL:
         return "not above chance"
-    return "decoded" if score["r"] > score["baseline"]["r"] else "not above baseline"
+    if not score["r"] > score["baseline"]["r"]:
+        return "not above baseline"
+    return "decoded" if score["fvaf"] > max(score["baseline"]["fvaf"], 0) else "correlated only"
 
 
 def verdict(scores: Scores, baseline: str) -> Verdict:
@@ -38,6 +40,11 @@ def verdict(scores: Scores, baseline: str) -> Verdict:
         headline, tone = (
             f"{subject} {'was' if len(decoded) == 1 else 'were'} decoded above chance and baseline.",
             "good",
+        )
+    elif "correlated only" in by_outcome:
+        headline, tone = (
+            "The predictions correlate above chance, but their error is no better than the baseline's.",
+            "mixed",
         )
     elif stereotyped:
         headline, tone = "The decoder beats chance but not the baseline.", "mixed"
@@ -59,7 +66,7 @@ def verdict(scores: Scores, baseline: str) -> Verdict:
             "well with no brain signal, so this is no evidence that the brain signal tells one movement "
             "from another."
         )
-    if decoded and (failed := by_outcome.get("not above chance")):
+    if len(by_outcome) > 1 and (failed := by_outcome.get("not above chance")):
         text.append(f"Not above chance: {listing(failed)}.")
     if any(
         scores[name]["chance"]["method"] == "phase"
@@ -70,9 +77,7 @@ def verdict(scores: Scores, baseline: str) -> Verdict:
             "Chance is high because the trials repeat one movement, which scrambling the target keeps. "
             "chance.methods=[neural_phase] scrambles the brain signal instead."
         )
-    if unscaled := [
-        name for name in decoded if not scores[name]["fvaf"] > max(scores[name]["baseline"]["fvaf"], 0)
-    ]:
+    if unscaled := by_outcome.get("correlated only"):
         text.append(
             f"For {listing(unscaled)} the predictions follow the target, but their error is no smaller than "
             "that of a predictor with no brain signal (see FVAF)."
@@ -107,7 +112,7 @@ def summary_table(scores: Scores) -> Table:
         "r": column("r"),
         "FVAF": column("fvaf"),
         "chance r": column("chance", "r_95"),
-        "p": column("chance", "p_corrected"),
+        "corrected p" if len(scores) > 1 else "p": column("chance", "p_corrected"),
         "baseline r": column("baseline", "r"),
         "baseline FVAF": column("baseline", "fvaf"),
         "verdict": [outcome(score) for score in scores.values()],

@@ -1,6 +1,7 @@
 """The figures' look, and a grid of panels."""
 
 import math
+import os
 from typing import Any
 
 import numpy as np
@@ -64,12 +65,16 @@ def legend(figure: Figure, ax: Axes) -> None:
 
 def name_ticks(ax: Axes, names: list[str]) -> None:
     """Label the x axis with names, thinned and turned as their number needs."""
-    step = math.ceil(len(names) / (ax.get_position().width * 75))
+    room = ax.get_position().width / len(names)
+    step = math.ceil(1 / (room * 80))
     turned = sum(len(name) + 2 for name in names) > ax.get_position().width * 125
     shown = [short(name) for name in names[::step]]
     options: dict[str, Any] = (
         {"rotation": 45, "ha": "right", "rotation_mode": "anchor", "size": 8} if turned else {}
     )
+    if room < 0.025:
+        shared = len(os.path.commonprefix(names).rstrip("0123456789"))
+        shown, options = [short(name[shared:], 14) for name in names[::step]], {"rotation": 90, "size": 7}
     ax.set_xticks(np.arange(len(names))[::step], shown, **options)
 
 

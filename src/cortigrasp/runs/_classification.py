@@ -135,7 +135,10 @@ def _groups(job: Job, front_end: FrontEnd, chosen: list[int]) -> dict[str, list[
     if unused := {
         front_end.feature_channels[own]: None for index, own in enumerate(chosen) if index not in grouped
     }:
-        notice(f"Channels that are in no region were not used: {listing(unused)}.")
+        notice(
+            f"Channels that are in no region have no kernel: {listing(unused)}. They still enter the "
+            "reference and ICA, so leave any that are not neural out of data.neural."
+        )
     return {name: group for name, group in groups.items() if group}
 
 

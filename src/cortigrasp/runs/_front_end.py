@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
-from cortigrasp.errors import notice
+from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.features._as_given import passthrough_front_end
 from cortigrasp.features._ecog import band_power_front_end
 from cortigrasp.features._eeg import time_domain_front_end
@@ -51,6 +51,10 @@ def extract_features(
             "before cutting."
         )
     cleaning, ica = None, None
+    if settings.get("ica_exclude") is not None and not settings.ica:
+        raise CortigraspError(
+            "features.ica_exclude is set, but ICA is off. Set features.ica=true, or drop it."
+        )
     if settings.get("ica"):
         progress("Fitting ICA", None)
         options = {"n_components": settings.ica_components, "exclude": settings.ica_exclude, "seed": seed}

@@ -1,5 +1,6 @@
 """Applying a fitted decoder to another recording."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -113,7 +114,8 @@ def _load(data: Mapping[str, Any], facts: Mapping[str, Any]) -> Dataset:
             return _load({**data, "sfreq": facts["sfreq"]}, facts)
         if "data.neural" in str(error) and data.get("neural") is None:
             raise CortigraspError(
-                f"The decoder needs the channels {listing(facts['channel_names'])}. {error}"
+                f"The decoder needs the channels {listing(facts['channel_names'])}. "
+                + re.sub(r"[^.]*data\.neural[^.]*\.?$", " Use a recording that has them.", str(error))
             ) from error
         raise
 

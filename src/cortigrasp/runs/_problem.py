@@ -63,7 +63,7 @@ def pose_problem(job: Job) -> Problem:
         trial, movements, dropped = mark_trials(job.dataset, config, features, movements)
     blocks = cut_blocks(usable, series.stretch, trial, config.cv.folds, gap)
     _check_memory(series, blocks, n_lags)
-    whole = Split.of(series.x, series.y, blocks, n_lags)
+    whole = Split.of(series.x, series.y, blocks, n_lags, series.lengths)
     if trial is not None and movements is not None:
         used = trial[whole.times]
         trials = Trials(run_lengths(used), job.device)

@@ -67,7 +67,8 @@ _SWITCH = _either(_FLAG, _NULL)
 
 _RULES = {
     "task.kind": _one_of("continuous", "classification", "movements"),
-    "task.tmin task.tmax trials.onset": _NUMBER,
+    "task.tmin task.tmax": _NUMBER,
+    "trials.onset": _either(_NUMBER, _NULL),
     "task.step task.duration task.window task.rate": _POSITIVE,
     "task.n_lags": _count(1),
     "task.chance": _one_of("closed_form", "refit"),

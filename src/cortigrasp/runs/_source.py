@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.io._dataset import Dataset
+from cortigrasp.io._dataset import Dataset, Segment
 from cortigrasp.io._load import build_dataset, load_dataset
 from cortigrasp.runs._cache import Cache, digest
 from cortigrasp.runs._notices import collecting_notices
@@ -55,6 +55,7 @@ def request(config: Config) -> list[Any]:
         config.data,
         config.targets.synergies == "hand",
         config.targets.envelope,
+        config.trials.channel,
         config.task.kind,
         scenario(config),
     ]
@@ -87,9 +88,12 @@ def _read(config: Config) -> Dataset:
 
     data = {key: value for key, value in config.data.items() if key != "labels"}
     if (options := scenario(config)) is None:
-        return load_dataset(
-            **{**data, "targets": data["targets"] or default_targets(config.targets)},
-            prepare_targets=envelopes(config.targets),
+        return _without_leaks(
+            config,
+            load_dataset(
+                **{**data, "targets": data["targets"] or default_targets(config.targets)},
+                prepare_targets=envelopes(config.targets),
+            ),
         )
     if ignored := [
         f"data.{key}" for key, value in data.items() if value is not None and key not in ("neural", "targets")
@@ -112,6 +116,25 @@ def _read(config: Config) -> Dataset:
         for segment in dataset.segments:
             segment.recording.raw.load_data(verbose="error")
     return replace(dataset, sources=())
+
+
+def _without_leaks(config: Config, dataset: Dataset) -> Dataset:
+    """Keep the trials' switch out of the inputs, and refuse data that would be in training and test alike."""
+    neural = [name for name in dataset.neural if name != config.trials.channel] or dataset.neural
+    if neural != dataset.neural:
+        notice(f"Left out of the inputs, as the trials' switch: {config.trials.channel}.")
+    seen: dict[bytes, Segment] = {}
+    for segment in dataset.segments:
+        middle = segment.read(neural, segment.n_samples // 2, segment.n_samples // 2 + 100)
+        if len(middle) < 10 or not (np.ptp(middle, axis=0) > 0).any():
+            continue
+        if (twin := seen.setdefault(middle.tobytes(), segment)) is not segment:
+            files = dict.fromkeys(each.recording.sources[0].name for each in (twin, segment))
+            raise CortigraspError(
+                f"The same samples come twice, in {' and '.join(files)}, so a test fold would have been "
+                "trained on. Give each recording and each trial once."
+            )
+    return replace(dataset, neural=neural)
 
 
 def _identified(dataset: Dataset, config: Config) -> Source:

@@ -72,7 +72,13 @@ def onsets(
     dataset: Dataset, config: Config, movements: list[Movement]
 ) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
     """Return each movement's segment, and its onset there in seconds."""
-    shift = config.trials.onset if are_cuts(dataset, config) else 0.0
+    shift: float | list[float] = 0.0
+    if are_cuts(dataset, config) and config.trials.onset is not None:
+        shift = config.trials.onset
+    elif are_cuts(dataset, config):
+        shift = [dataset.segments[movement.segment].recording.onset for movement in movements]
+        if not any(shift):
+            notice("Each trial's first sample is taken for its onset. If that lies later, set trials.onset.")
     return np.array([m.segment for m in movements]), np.array([m.onset for m in movements]) + shift
 
 
