@@ -127,8 +127,8 @@ class WienerFilter(LinearDecoder):
     def _validation_loss(self, predicted: Tensor, validation: Split) -> Tensor:
         """Take predictions of (rows, alphas, targets) to (alphas, targets).
 
-        The automatic grid reaches penalties that all but silence the filter, and on a weak signal squared error
-        alone prefers those. So there the correlation counts as much as the share of variance.
+        The automatic grid reaches penalties that all but silence the filter, and on a weak signal squared
+        error alone prefers those. So there the correlation counts as much as the share of variance.
         """
         error = _squared_error(predicted, validation)
         if self.penalty != "auto":

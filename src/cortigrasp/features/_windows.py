@@ -82,18 +82,17 @@ class BandPower(_Windowed):
         for column, member in zip(pooling.T, members, strict=True):
             column[member] = density[member] / len(member)
         self.keep("taper", taper)
-        self.keep("pooling", pooling.repeat(2, axis=0))  # for the real and the imaginary part
+        self.keep("pooling", pooling.repeat(2, axis=0).T)  # for the real and the imaginary part
 
     def _features(self, windows: Tensor) -> Tensor:
         mean = windows.mean(2, keepdim=True)
         spectrum = torch.view_as_real(torch.fft.rfft((windows - mean).mul_(self.taper)))
-        power = spectrum.flatten(2)[:, :, : self.pooling.shape[0]].square().flatten(0, 1).mm(self.pooling)
-        features = (
-            power.clamp(min=1e-60).log().view(windows.shape[0], windows.shape[1], self.pooling.shape[1])
-        )
+        needed = spectrum.flatten(2).flatten(0, 1)[:, : self.pooling.shape[1]]
+        power = self.pooling.mm(needed.mul_(needed).t())
+        features = power.clamp_(min=1e-60).log_().view(power.shape[0], windows.shape[0], windows.shape[1])
         if self.lmp:
-            features = torch.cat([mean, features], dim=2)
-        return features.permute(1, 2, 0)
+            features = torch.cat([mean.permute(2, 0, 1), features])
+        return features.permute(2, 0, 1)
 
 
 class MeanPower(_Windowed):

@@ -73,7 +73,7 @@ def name_ticks(ax: Axes, names: list[str]) -> None:
         {"rotation": 45, "ha": "right", "rotation_mode": "anchor", "size": 8} if turned else {}
     )
     if room < 0.025:
-        shared = len(os.path.commonprefix(names).rstrip("0123456789"))
+        shared = len(os.path.commonprefix(names).rstrip("0123456789"))  # noqa: RUF071
         shown, options = [short(name[shared:], 14) for name in names[::step]], {"rotation": 90, "size": 7}
     ax.set_xticks(np.arange(len(names))[::step], shown, **options)
 
