@@ -113,7 +113,7 @@ def test_the_blink_component_is_removed(finished, settings):
 
 
 def test_grasp_type_is_told_best_during_the_movement(finished):
-    folder, metrics = finished(*GRASP, "simulation.coupling=3")
+    folder, metrics = finished(*GRASP)
     course = metrics["classification"]
     assert course["times"] == [-1.5, -0.5, 0.5, 1.5, 2.5]
     assert course["peak"]["time"] in (0.5, 1.5)
@@ -123,7 +123,7 @@ def test_grasp_type_is_told_best_during_the_movement(finished):
         "left"
     )
 
-    recording, chain = simulate("grasp_type", sfreq=200, n_trials=80, coupling=3).recording, cg.load(folder)
+    recording, chain = simulate("grasp_type", sfreq=200, n_trials=80).recording, cg.load(folder)
     probabilities = chain.predict(recording.get(chain.channel_names))
     named = [
         chain.target_names[probabilities[int((event.onset + course["peak"]["time"]) * 100)].argmax()]

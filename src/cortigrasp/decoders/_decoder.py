@@ -82,8 +82,8 @@ class Decoder(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
         self.n_features_in_ = series.x.shape[1]
         if (names := _column_names(X[0] if is_trials(X) else X)) is not None:
             self.feature_names_in_ = np.array(names)
-        else:
-            vars(self).pop("feature_names_in_", None)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
         self.vector_output_ = np.ndim(y[0] if is_trials(X) else y) == 1
         self.review([self])
         return self

@@ -18,6 +18,8 @@ from cortigrasp.solvers._polynomial import apply_polynomials, fit_polynomials
 from cortigrasp.solvers._ridge import Penalty, RidgeSystem, distinct, fit_ridge, refit_ridge
 from cortigrasp.solvers._split import Split
 
+_LEAST_FOR_CORRELATION = 100  # validation samples; with fewer, r is mostly noise
+
 
 class WienerFilter(LinearDecoder):
     """Ridge regression on lagged features: minimise |y - intercept - sum_k X[t - k] w_k|^2 + alpha |w|^2.
@@ -131,7 +133,7 @@ class WienerFilter(LinearDecoder):
         error alone prefers those. So there the correlation counts as much as the share of variance.
         """
         error = _squared_error(predicted, validation)
-        if self.penalty != "auto":
+        if self.penalty != "auto" or validation.n_rows < _LEAST_FOR_CORRELATION:
             return error
         squares, centred = validation.y_squares(), predicted - predicted.mean(0)
         products = (centred * (validation.targets() - validation.y_mean)[:, None]).sum(0)

@@ -66,3 +66,10 @@ def _synergies() -> NDArray[np.float64]:
     rows = np.array([[joint.endswith(kind) for joint in JOINTS] for kind in kinds], dtype=float)
     rows *= np.linspace(1.2, 0.8, len(JOINTS))
     return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+def grasp_types(
+    seed: int = 0, coupling: float = 1.0, n_trials: int = 250, sfreq: float = 1000.0, eog: bool = False
+) -> Simulation:
+    """The same with sources three times as strong, since a classifier sees one moment of each trial."""
+    return reach_to_grasp(seed, 3 * coupling, n_trials, sfreq, eog)

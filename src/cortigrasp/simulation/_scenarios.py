@@ -10,7 +10,7 @@ from cortigrasp.simulation._features import feature_table
 from cortigrasp.simulation._grasps import HAND_CHANNELS
 from cortigrasp.simulation._participant import closed_loop_calibration
 from cortigrasp.simulation._rapid_grasp import rapid_grasp
-from cortigrasp.simulation._reach import reach_to_grasp
+from cortigrasp.simulation._reach import grasp_types, reach_to_grasp
 from cortigrasp.simulation._simulation import Simulation
 
 
@@ -22,7 +22,7 @@ def _calibration(seed: int = 0, coupling: float = 1.0, n_trials: int = 100) -> S
 SCENARIOS: dict[str, Callable[..., Simulation]] = {
     "ecog_force": ecog_force,
     "eeg_kinematics": reach_to_grasp,
-    "grasp_type": reach_to_grasp,
+    "grasp_type": grasp_types,
     "synergy_weights": rapid_grasp,
     "closed_loop": _calibration,
     "features": feature_table,
