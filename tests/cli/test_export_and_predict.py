@@ -134,6 +134,9 @@ def test_an_export_that_differs_from_the_offline_output_is_not_written(cli, fini
     )
     assert cli("export", folder, "--out", tmp_path / "decoder.ts")[0] == 2
     assert not list(tmp_path.iterdir())
+    status, _, err = cli("run", "study=features", *QUICK, f"out={tmp_path}")
+    assert (status, "so decoder.ts was not written" in err) == (0, True)
+    assert {"metrics.json", "decoder.ts"} & {path.name for path in tmp_path.iterdir()} == {"metrics.json"}
 
 
 @pytest.fixture

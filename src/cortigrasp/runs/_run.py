@@ -1,5 +1,6 @@
 """One run: config in, run folder out."""
 
+import os
 import platform
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -16,7 +17,7 @@ from omegaconf import OmegaConf
 from cortigrasp._version import __version__
 from cortigrasp.decoders._arrays import choose_device
 from cortigrasp.decoders._file import FILE_NAME, save
-from cortigrasp.errors import CortigraspError, listing
+from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.realtime._export import export
 from cortigrasp.report._maps import ica_section
 from cortigrasp.report._page import Section, Table, Verdict, write_report, write_table
@@ -112,7 +113,10 @@ def _write(
         write_table(folder / "predictions.csv", outcome.predictions, job.simulated)
     save(chain, folder / FILE_NAME)
     if chain.causal:
-        export(chain, folder / "decoder.ts")
+        try:
+            export(chain, folder / "decoder.ts")
+        except CortigraspError as error:  # the scores are still worth keeping
+            notice(str(error).replace(f"{folder}{os.sep}", ""))
 
     cautions = []
     if outcome.leaks:
