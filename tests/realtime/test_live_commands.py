@@ -220,6 +220,17 @@ def test_units_are_read_and_a_closed_stream_is_lost(name):
     assert ended.value.lost
 
 
+def test_a_silent_stream_is_lost_only_once_it_is_no_longer_announced(name, monkeypatch):
+    monkeypatch.setattr("cortigrasp.realtime._lsl._SILENCE_SECONDS", 0)
+    with amplifier(name):
+        source = LslSource(name)
+        monkeypatch.setattr(source, "_samples", lambda _: (np.zeros((0, 3)), np.zeros(0)))
+        assert not len(source.pull().stamps)
+    with pytest.raises(StreamEnded) as ended:
+        source.pull()
+    assert ended.value.lost
+
+
 def test_mistakes_are_told_before_the_hand_moves(cli, tmp_path, name, decoder, emulator):
     def refusal(*words):
         status, _, err = cli("live", *words, "--stream", name, "--continuous", "--out", tmp_path / "run")

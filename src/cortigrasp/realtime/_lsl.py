@@ -30,6 +30,7 @@ _VOLTS = {
 }
 _CONNECT_SECONDS = 10.0
 _MOST_SAMPLES = 4096
+_SILENCE_SECONDS = 2.0
 _PATIENCE_SECONDS = 1.25 * TICK_SECONDS
 _READY_SECONDS = TICK_SECONDS - 0.0025
 
@@ -105,6 +106,7 @@ class LslSource:
         self._waiting: deque[tuple[float, str]] = deque()
         self._ending = False
         self._heard_at = -np.inf
+        self._name, self._uid, self._alive_at = signal.name, signal.uid, time.monotonic()
 
     def _connect(self, info: Any) -> Any:
         seconds = 3600 if _is_replay(info) else 360  # a fast replay runs far ahead
@@ -122,9 +124,19 @@ class LslSource:
             samples, stamps = self._samples(get_ready)
             if self._ending and not len(stamps):
                 raise StreamEnded(lost=False)
+            if len(stamps):
+                self._alive_at = time.monotonic()
+            elif time.monotonic() > self._alive_at + _SILENCE_SECONDS:
+                self._look_for_stream()
             return Packet(samples, stamps, self._due_markers(stamps))
         except (RuntimeError, TimeoutError) as error:
             raise StreamEnded(lost=not self._ending) from error
+
+    def _look_for_stream(self) -> None:
+        """liblsl does not always tell an inlet that its outlet closed. The hand is stopped by now."""
+        if not any(info.uid == self._uid for info in self._lsl.resolve_streams(2.0, name=self._name)):
+            raise StreamEnded(lost=True)
+        self._alive_at = time.monotonic()
 
     def _samples(self, get_ready: Callable[[], None]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         if self.layout.speed != 1:
