@@ -3,9 +3,11 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import cortigrasp as cg
 from cortigrasp.realtime._recorder import LOG_FORMAT
+from cortigrasp.report._days import Day, days_report
 from cortigrasp.simulation._scenarios import simulate
 
 
@@ -71,3 +73,12 @@ def test_live_runs_get_success_rates_and_no_circular_score(cli, finished, days, 
     assert "SIMULATED DATA. 1 of 1 live runs beat the Brownian control." in out
     assert [run["rate"] for run in metrics["success"]] == [0.9, 0.2]
     assert metrics["days"] == {"steered": {}, "noise": {}}
+
+
+def test_the_stability_scale_has_plain_numbers():
+    spread = np.geomspace(1e-6, 5e-6, 12).reshape(4, 3)
+    sections = days_report([Day("a", spread, spread, None, {})], [], list("xyz"), np.zeros(1), [])[2]
+    sections[0].plots[0].draw(figure := Figure())
+    figure.draw_without_rendering()
+    labels = [float(label.get_text()) for label in figure.axes[-1].get_yticklabels(which="both")]
+    np.testing.assert_allclose(labels, np.geomspace(1e-6, 5e-6, 4), rtol=0.05)

@@ -138,7 +138,11 @@ def _stability(days: Sequence[Day], features: Sequence[str], times: Array) -> Se
             values = np.concatenate([getattr(day, key) for day in days]).T
             limits = np.percentile(values[values > 0], [1, 99])
             image = ax.imshow(values, "magma", LogNorm(*limits), aspect="auto", interpolation="nearest")
-            figure.colorbar(image, ax=ax, fraction=0.03)
+            # Matplotlib's own log labels are formulas, which reports do not parse.
+            marks = np.geomspace(limits[0], limits[1], 4)
+            figure.colorbar(
+                image, ax=ax, fraction=0.06, pad=0.02, ticks=marks, format="%.1e"
+            ).minorticks_off()
             ax.vlines(edges[1:-1] - 0.5, -0.5, len(features) - 0.5, color="w")
             ax.set_xticks((edges[1:] + edges[:-1] - 1) / 2, [short(day.name, 14) for day in days])
             ax.set_yticks(ticks, [short(features[tick], 16) for tick in ticks], size=7)
