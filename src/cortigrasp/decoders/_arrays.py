@@ -32,9 +32,10 @@ def choose_device(name: str | torch.device | None) -> torch.device | None:
     return device
 
 
-def check_count(name: str, value: object, least: int) -> None:
+def check_count(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise CortigraspError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
 
 
 def is_trials(values: Any) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from cortigrasp.decoders._arrays import check_count
 from cortigrasp.errors import CortigraspError, listing, notice
 
 
@@ -84,12 +85,6 @@ def encode_labels(labels: Any, n_trials: int) -> tuple[np.ndarray, np.ndarray]:
             "or use a regression decoder for a continuous target."
         )
     return classes, codes
-
-
-def check_count(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise CortigraspError(f"{name} must be a whole number, {least} or more, not {value!r}.")
-    return int(value)
 
 
 def check_settings(params: Mapping[str, Any], n_features: int, classes: np.ndarray) -> MklSettings:

@@ -14,7 +14,13 @@ from cortigrasp.evaluation._cross_validate import FoldResult, fold_scores, run_f
 from cortigrasp.evaluation._folds import Fold, Folds
 from cortigrasp.evaluation._scores import fold_median, scores, scores_from_sums
 from cortigrasp.evaluation._significance import Chance
-from cortigrasp.evaluation._surrogates import Trials, circular_shifter, phase_scrambler, trial_shuffler
+from cortigrasp.evaluation._surrogates import (
+    Trials,
+    circular_shifter,
+    phase_scrambler,
+    surrogate_generators,
+    trial_shuffler,
+)
 from cortigrasp.solvers._split import Split
 
 METHODS = {
@@ -78,7 +84,7 @@ def surrogate_splits(whole: Split, method: str, n: int, trials: Trials | None, s
         make = trial_shuffler(y, trials)
     else:
         make = phase_scrambler(y) if method == "phase" else circular_shifter(y)
-    generators = _generators(seed, n)
+    generators = surrogate_generators(seed, n)
     size = max(_BATCH_BYTES // y.nbytes, 128 // y.shape[1], 1)
     for start in range(0, n, size):
         yield whole.with_targets(make(generators[start : start + size]))
@@ -89,10 +95,6 @@ def same_fold(surrogates: Split, fold: Fold) -> tuple[Split, Split]:
     return surrogates.take(fold.training_blocks).seen_as(fold.train), surrogates.take([fold.index]).seen_as(
         fold.train
     )
-
-
-def _generators(seed: int, n: int) -> list[np.random.Generator]:
-    return np.random.default_rng([seed, 1]).spawn(n)
 
 
 def _refits(
@@ -146,7 +148,7 @@ def _shifted_predictions(results: Sequence[FoldResult], n: int, seed: int) -> Te
     shift = circular_shifter(torch.cat([result.measured for result in results]))
     sizes = [len(result.measured) for result in results]
     null = []
-    for rng in _generators(seed, n):
+    for rng in surrogate_generators(seed, n):
         pairs = zip(results, shift([rng]).split(sizes), strict=True)
         null.append(torch.stack([torch.stack(scores(result.predicted, y)) for result, y in pairs], dim=1))
     return torch.stack(null, dim=2)
@@ -160,7 +162,7 @@ def _scrambled_features(
     y = x.new_zeros(len(x), whole.n_targets)
     y[torch.as_tensor(whole.times, device=x.device)] = whole.targets()
     null = []
-    for rng in _generators(seed, n):
+    for rng in surrogate_generators(seed, n):
         data = Split.of(scramble([rng]), y, [block.times for block in whole.blocks], whole.n_lags)
         data = data if whole.columns is None else data.select(whole.columns)
         null.append(

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from cortigrasp.decoders._arrays import check_count
 from cortigrasp.decoders._mkl import SimpleMKL
 from cortigrasp.decoders._mkl_fit import report_convergence
-from cortigrasp.decoders._mkl_settings import as_features, check_count, check_settings, encode_labels
+from cortigrasp.decoders._mkl_settings import as_features, check_settings, encode_labels
 from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation._class_folds import FoldedTrials, shuffle_within_folds, stratified_folds
 from cortigrasp.evaluation._information import (

@@ -15,7 +15,7 @@ from cortigrasp.evaluation._cross_validate import run_folds
 from cortigrasp.evaluation._folds import Folds, Recipe
 from cortigrasp.evaluation._scores import fold_median, scores
 from cortigrasp.evaluation._significance import Chance
-from cortigrasp.evaluation._surrogates import derangement
+from cortigrasp.evaluation._surrogates import derangement, surrogate_generators
 from cortigrasp.features._synergies import Synergies, fit_synergies
 from cortigrasp.solvers._split import Split
 
@@ -83,7 +83,7 @@ def cross_validate_movements(
     """
     members = [np.flatnonzero(fold_of == fold) for fold in range(fold_of.max() + 1)]
     donors = np.empty((len(x), n_surrogates), int)
-    for column, rng in zip(donors.T, np.random.default_rng([seed, 1]).spawn(n_surrogates), strict=True):
+    for column, rng in zip(donors.T, surrogate_generators(seed, n_surrogates), strict=True):
         for trials in members:
             column[trials] = trials[derangement(len(trials), rng)]
 

@@ -35,6 +35,11 @@ class Trials:
         return torch.lerp(y[before], y[torch.minimum(before + 1, last)], (place - before).unsqueeze(-1))
 
 
+def surrogate_generators(seed: int, n: int) -> list[np.random.Generator]:
+    """Give each surrogate its own stream, so that none depends on its batch."""
+    return np.random.default_rng([seed, 1]).spawn(n)
+
+
 def phase_scrambler(y: Tensor, *, together: bool = True) -> Maker:
     """Rotate each frequency by a random angle; `together` keeps the columns' cross-spectra."""
     mean, n_fft = y.mean(0), next_fast_len(len(y), real=True)

@@ -19,7 +19,7 @@ from cortigrasp.evaluation._cross_validate import FoldResult, fold_scores
 from cortigrasp.evaluation._scores import peak_error, scores
 from cortigrasp.evaluation._significance import Chance
 from cortigrasp.features._linear import Standardise
-from cortigrasp.report._scores import folds_section, summary_table, verdict
+from cortigrasp.report._scores import LEVEL, folds_section, summary_table, verdict
 from cortigrasp.report._traces import traces_section
 from cortigrasp.runs._analyses import Analyses
 from cortigrasp.runs._groups import feature_groups
@@ -153,8 +153,8 @@ def _chances(job: Job, problem: Problem, results: list[FoldResult]) -> list[Chan
 
 def _chance_in_words(found: Chance, entries: dict[str, Any]) -> str:
     words = (
-        f"Chance by {METHODS[found.method]}, {len(found.r)} times: {int((found.p_corrected < 0.05).sum())} "
-        f"of {len(entries)} targets pass it at p < 0.05, corrected."
+        f"Chance by {METHODS[found.method]}, {len(found.r)} times: {int((found.p_corrected < LEVEL).sum())} "
+        f"of {len(entries)} targets pass it at p < {LEVEL}, corrected."
     )
     if found.method == "trial_shuffle":
         words += (

@@ -19,11 +19,11 @@ from cortigrasp.features._stage import Clock
 from cortigrasp.features._survey import Survey, survey
 from cortigrasp.io._dataset import Dataset
 from cortigrasp.io._load import load_dataset
+from cortigrasp.io._read import RATE_TOLERANCE
 from cortigrasp.realtime._export_stream import describe
 from cortigrasp.realtime._exported import load_chain, open_decoder
 from cortigrasp.runs._source import is_simulated
 
-_RATE_TOLERANCE = 1e-3
 _ODD_SCALE, _WRONG_SCALE = 3.0, 30.0
 _FACTS = ("channel_names", "sfreq", "units", "input_scale", "target_names", "simulated")
 
@@ -54,7 +54,7 @@ def predict(decoder_path: Path, data: Mapping[str, Any], check_scale: bool = Tru
     dataset = _load(data, facts)
     offered = dataset.segments[0].recording.channel_names
     names = [offered[index] for index in match_channels(facts["channel_names"], offered, source)]
-    if abs(dataset.sfreq / facts["sfreq"] - 1) > _RATE_TOLERANCE:
+    if abs(dataset.sfreq / facts["sfreq"] - 1) > RATE_TOLERANCE:
         raise CortigraspError(
             f"{source} has a sampling rate of {dataset.sfreq:g} Hz, but the decoder was fitted at "
             f"{facts['sfreq']:g} Hz. Resample the recording, or fit a decoder at its rate."
