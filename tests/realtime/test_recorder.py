@@ -1,5 +1,6 @@
 import os
 import shutil
+import time
 from pathlib import Path
 
 import mne
@@ -49,15 +50,22 @@ def test_mne_reads_outputs_and_bad_spans(rig, fakes):
     assert raw.get_data(["Cz"], reject_by_annotation="omit", verbose="error").shape == (1, 390)
 
 
+def let_the_disk_catch_up(run):
+    """The source's clock is scripted and the disk's is not, so one slow write would count as seconds."""
+    run.loop._recorder._writer.submit(int).result()
+
+
 @pytest.mark.filterwarnings("ignore::cortigrasp.errors.CortigraspWarning")
-def test_a_crash_loses_under_a_second(rig, fakes, tmp_path):
+@pytest.mark.parametrize("sync_seconds", [0, 0.03])
+def test_a_crash_loses_under_a_second(rig, fakes, tmp_path, monkeypatch, sync_seconds):
+    monkeypatch.setattr(os, "fsync", lambda descriptor: time.sleep(sync_seconds))
     source = fakes.Source(markers=[(1.0, "seen")])
     run = rig(source)
     wreck = tmp_path / "wreck"
 
     def crash():
+        let_the_disk_catch_up(run)
         if source.n_sent == 300:
-            run.loop._recorder._writer.submit(int).result()
             wreck.mkdir()
             for file in tmp_path.glob("run.*"):
                 shutil.copy(file, wreck)
@@ -85,7 +93,7 @@ def test_a_full_disk_stops_the_hand(rig, fakes, monkeypatch):
     def fill():
         if source.n_sent == 200:
             monkeypatch.setattr(os, "fsync", full)
-        run.loop._recorder._writer.submit(int).result()
+        let_the_disk_catch_up(run)
 
     with pytest.raises(OSError, match="No space"):
         run.loop.run(fill)
