@@ -137,7 +137,7 @@ def surrogates(n=5000):
 
     def call():
         folds, series = array_folds(decoder, xs, ys, FOLDS)
-        return folds, chance(folds, run_folds(decoder, folds), "phase", n, x=series.x)
+        return folds, chance(folds, run_folds(decoder, folds), "phase", n)
 
     row, (folds, found) = ours(f"{n:,} surrogates", call, 1)
     count = 250

@@ -2,13 +2,12 @@
 
 import ctypes
 import gc
-import threading
+import re
 import time
-from contextlib import suppress
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import psutil
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -20,28 +19,25 @@ class Measured(NamedTuple):
 
 
 def measure(call, repeats=1):
-    """Return the fastest of the repeats, with the largest memory."""
-    process, done, times = psutil.Process(), threading.Event(), []
+    """Return the fastest of the repeats, with the first one's memory. It needs Linux.
+
+    The kernel keeps the peak. A thread that watched it would take a core from the call.
+    """
     gc.collect()
-    with suppress(OSError, AttributeError):
-        ctypes.CDLL("libc.so.6").malloc_trim(0)  # or freed memory would hide what the call takes
-    resident = [process.memory_info().rss]
+    ctypes.CDLL("libc.so.6").malloc_trim(0)  # or freed memory would hide what the call takes
+    Path("/proc/self/clear_refs").write_text("5")
+    before, times, peaks = peak_megabytes(), [], []
+    for _ in range(repeats):
+        result = None
+        start = time.perf_counter()
+        result = call()
+        times.append(time.perf_counter() - start)
+        peaks.append(peak_megabytes())
+    return Measured(result, min(times), peaks[0] - before)
 
-    def watch():
-        while not done.wait(0.01):
-            resident.append(process.memory_info().rss)
 
-    watcher = threading.Thread(target=watch)
-    watcher.start()
-    try:
-        for _ in range(repeats):
-            start = time.perf_counter()
-            result = call()
-            times.append(time.perf_counter() - start)
-    finally:
-        done.set()
-        watcher.join()
-    return Measured(result, min(times), (max(resident) - resident[0]) / 1e6)
+def peak_megabytes():
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
 
 
 def matrix_multiply_rate(n=3000):

@@ -36,7 +36,7 @@ def false_positives(n_recordings=20, n_targets=20):
         folds = Folds(plain.whole, Recipe(standardise=True, refit=True))
         results, trials = run_folds(decoder, folds), Trials(np.full(40, 230), series.x.device)
         for method, values in p.items():
-            values.extend(chance(folds, results, method, 100, x=series.x, trials=trials, seed=seed).p)
+            values.extend(chance(folds, results, method, 100, trials=trials, seed=seed).p)
     for method, values in p.items():
         print(f"{method}: {np.mean(np.array(values) < 0.05):.1%} of {len(values)} targets have p < 0.05")
 

@@ -184,6 +184,17 @@ def test_closed_form_decoders(name, device):
     torch.testing.assert_close(decoder.fit(x.to(device), y.to(device)).predict(x), expected)
 
 
+def test_tiled_products_on_trials_read_in_pieces(device, monkeypatch):
+    monkeypatch.setenv("CORTIGRASP_BATCH_MB", "2")
+    x, _ = data(26, 1200)
+    decoder = cg.WienerFilter(5, 1.0)
+
+    def predictions(values):
+        return cg.cross_validate(decoder, values[:, :13].split(300), values[:, 13:].split(300), 2).predictions
+
+    torch.testing.assert_close(predictions(x.to(device)).cpu(), predictions(x), equal_nan=True)
+
+
 @pytest.mark.parametrize("name", GRADIENT)
 def test_gradient_decoders(name, device):
     x, y = (values.to(device) for values in data())
@@ -202,7 +213,7 @@ def test_selection_synergies_chance_and_the_curve(device):
         folds = Folds(whole, Recipe(standardise=True, keep=0.8, synergies=1, n_best=4, refit=True))
         results = run_folds(decoder, folds)
         methods = ("phase", "circular_shift", "prediction_shift", "neural_phase")
-        nulls = [chance(folds, results, method, 2, x=x).r for method in methods]
+        nulls = [chance(folds, results, method, 2).r for method in methods]
         return [*nulls, cg.channel_curve(cg.WienerFilter(2), x, y, 3).r.cpu().numpy()]
 
     x, y = data(5)

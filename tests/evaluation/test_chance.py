@@ -24,7 +24,7 @@ def evaluate(decoder, x, y, method, n_surrogates, n_folds=5, **recipe):
         if isinstance(x, list)
         else None
     )
-    return chance(folds, results, method, n_surrogates, x=series.x, trials=cuts), folds, results
+    return chance(folds, results, method, n_surrogates, trials=cuts), folds, results
 
 
 def test_scrambling_keeps_spectra_and_cross_spectra():

@@ -5,12 +5,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from reference import slow_noise, stacked, trials
 from sklearn.linear_model import Ridge
+from torch.utils._python_dispatch import TorchDispatchMode
 
+import cortigrasp as cg
 from cortigrasp.decoders._arrays import Series
 from cortigrasp.solvers import _ridge
 from cortigrasp.solvers._krylov import gram_product, shifted_solves
 from cortigrasp.solvers._split import Split
-from cortigrasp.solvers._tiles import correlate
+from cortigrasp.solvers._stretches import Stretches
+from cortigrasp.solvers._tiles import Tiled, convolve, correlate
 
 ALPHAS = torch.tensor([0.01, 1.0, 30.0, 1e5], dtype=torch.float64)
 
@@ -67,9 +70,76 @@ def test_penalties_that_converge_too_slowly_are_factorised(monkeypatch):
         unsolved.append(left)
         return solved, left
 
-    for name, value in {"_DEAR_ABOVE": 0, "_LEAST_STEPS": 0, "shifted_solves": impatient}.items():
+    for name, value in {"_DEAR_ABOVE": 0, "LEAST_STEPS": 0, "shifted_solves": impatient}.items():
         monkeypatch.setattr(_ridge, name, value)
     xs, ys = trials([300], 40)
     xs = [xs[0] * np.logspace(-2, 1, 40)]
     assert_equals_ridge(_ridge.RidgeSystem(split_of(xs, ys, 5)).path(ALPHAS), xs, ys, 5)
     assert 0 < unsolved[0] < len(ALPHAS)
+
+
+@given(
+    n_lags=st.integers(1, 14),
+    n_windows=st.integers(1, 700),
+    n_features=st.sampled_from([1, 5, 13]),
+    m=st.sampled_from([1, 7, 12, 101]),
+)
+def test_every_way_to_convolve_equals_the_plain_sums(n_lags, n_windows, n_features, m):
+    rng = np.random.default_rng(0)
+    x, taps = (
+        rng.standard_normal((n_windows + n_lags - 1, n_features)),
+        rng.standard_normal((n_lags, n_features, m)),
+    )
+    expected = sum(x[j : j + n_windows] @ taps[j] for j in range(n_lags))
+    x, taps = torch.tensor(x), torch.tensor(taps)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("CORTIGRASP_BATCH_MB", "0.001")
+        for found in (convolve(x, taps), Tiled(x, n_lags).convolve(taps)):
+            np.testing.assert_allclose(found, expected, rtol=0, atol=1e-11)
+
+
+@given(st.lists(st.integers(0, 9), min_size=1, max_size=6).filter(sum), st.randoms(use_true_random=False))
+def test_rows_of_trials_are_those_of_their_concatenation(lengths, random):
+    joined = torch.arange(2.0 * sum(lengths)).view(-1, 2)
+    times = np.array([random.randrange(len(joined)) for _ in range(4)] + list(range(len(joined))))
+    assert torch.equal(Stretches(joined.split(lengths)).take(times), joined[times])
+
+
+@pytest.mark.parametrize("n_features", [14, 110], ids=["narrow", "wide"])
+def test_blocks_that_are_read_in_pieces_equal_ridge(monkeypatch, n_features):
+    monkeypatch.setenv("CORTIGRASP_BATCH_MB", "1")
+    xs, ys = trials([1100, 30, 700], n_features, 2, offset=1e4)
+    split = split_of(xs, ys, 10)
+    assert all(len(block.piece_times) > 2 for block in split.blocks)
+    weights = _ridge.RidgeSystem(split).path(ALPHAS)
+    assert_equals_ridge(weights, xs, ys, 10)
+    design, y = stacked(xs, ys, 10)
+    expected = Ridge(1.0, solver="svd").fit(design, y).predict(design) - y.mean(axis=0)
+    np.testing.assert_allclose(split.convolve(weights[:, 1], split.x_mean), expected, atol=1e-8)
+    np.testing.assert_allclose(split.y_squares(), y.var(axis=0) * len(y))
+    np.testing.assert_allclose(split.x_variance(), design[:, :n_features].var(axis=0))
+
+
+class LargestTensor(TorchDispatchMode):
+    """Notes the most numbers that one operation has made room for."""
+
+    size = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor) and not func.is_view:
+            self.size = max(self.size, result.numel())
+        return result
+
+
+@pytest.mark.parametrize("as_trials", [False, True])
+def test_a_fit_makes_no_larger_tensor_for_longer_data(monkeypatch, as_trials):
+    monkeypatch.setenv("CORTIGRASP_BATCH_MB", "4")
+
+    def largest(n_samples):
+        xs, ys = trials([n_samples // 4] * 4 if as_trials else [n_samples], 20, 3)
+        with LargestTensor() as seen:
+            cg.WienerFilter(11, 1.0).fit(xs, ys)
+        return seen.size
+
+    assert largest(20_000) <= 1.1 * largest(2000) < 20_000 * 20 / 5

@@ -1,5 +1,6 @@
 """Users' arrays, tensors and lists of trials, as tensors end to end."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -10,6 +11,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cortigrasp.errors import CortigraspError, notice
+from cortigrasp.solvers._split import Split
+from cortigrasp.solvers._stretches import Stretches
 
 
 def choose_device(name: str | torch.device | None) -> torch.device | None:
@@ -62,8 +65,8 @@ def as_matrix(values: Any, name: str, device: torch.device | None = None) -> Ten
 class Series:
     """Features and targets end to end. No window reaches across the edges of the stretches in `lengths`."""
 
-    x: Tensor
-    y: Tensor
+    x: Stretches
+    y: Stretches
     lengths: list[int]
 
     @classmethod
@@ -89,8 +92,10 @@ class Series:
                 raise CortigraspError(
                     f"X or y has other columns{where} than in trial 0. All trials need the same."
                 )
-        x, targets = (xs[0], ys[0]) if len(xs) == 1 else (torch.cat(xs), torch.cat(ys))
-        return cls(x, targets, [len(trial) for trial in xs])
+        return cls(Stretches(xs), Stretches(ys), [len(trial) for trial in xs])
+
+    def split(self, blocks: Sequence[NDArray[np.int64]], n_lags: int) -> Split:
+        return Split.of(self.x, self.y, blocks, n_lags, self.lengths)
 
     @property
     def stretch(self) -> NDArray[np.int64]:
@@ -99,14 +104,17 @@ class Series:
 
     def usable(self, n_lags: int, *, quiet: bool = False) -> NDArray[np.bool_]:
         """Mark the samples with a finite target and a whole, finite history."""
-        known_x, known_y = torch.stack([self.x.sum(1), self.y.sum(1)]).isfinite().cpu().numpy()
-        time = np.arange(len(self.x))
-        has_history = time - (np.cumsum(self.lengths) - self.lengths)[self.stretch] >= n_lags - 1
-        since_missing = time - np.maximum.accumulate(np.where(known_x, -n_lags, time))
-        usable = has_history & known_y & (since_missing >= n_lags)
+        known_x, known_y = torch.stack([self.x.finite(), self.y.finite()]).cpu().numpy()
+        early = np.minimum(self.lengths, n_lags - 1)
+        has_history = np.repeat(
+            np.resize([False, True], 2 * len(early)), np.c_[early, self.lengths - early].ravel()
+        )
+        usable = has_history & known_y
+        for lag in range(min(n_lags, len(usable))):
+            usable[lag:] &= known_x[: len(usable) - lag]
         if not quiet and (lost := int(has_history.sum() - usable.sum())):
             notice(
-                f"{lost} of {len(time)} samples were left out: their target or their history holds NaN or "
+                f"{lost} of {len(usable)} samples were left out: their target or their history holds NaN or "
                 "infinity."
             )
         return usable

@@ -78,8 +78,8 @@ class Decoder(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
                 f"{least} are needed. Give longer data, or lower n_lags."
             )
         blocks = np.split(times, [len(times) * 4 // 5]) if self.needs_validation else [times]
-        self.fit_whole(Split.of(series.x, series.y, blocks, self.n_lags, series.lengths), [])
-        self.n_features_in_ = series.x.shape[1]
+        self.fit_whole(series.split(blocks, self.n_lags), [])
+        self.n_features_in_ = series.x.n_columns
         if (names := _column_names(X[0] if is_trials(X) else X)) is not None:
             self.feature_names_in_ = np.array(names)
         elif hasattr(self, "feature_names_in_"):
@@ -118,8 +118,8 @@ class Decoder(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
             self._check_names(trial)
         series = Series.of(X, y, "cpu")
         usable = torch.from_numpy(series.usable(self.n_lags, quiet=True))
-        predicted = torch.cat([as_matrix(self.predict(x), "y") for x in series.x.split(series.lengths)])
-        truth = series.y[usable]
+        predicted = torch.cat([as_matrix(self.predict(x), "y") for x in series.x.parts])
+        truth = series.y.joined[usable]
         return float((1 - (truth - predicted[usable]).square().mean(0) / truth.var(0, correction=0)).mean())
 
     def save(self, path: str | PathLike[str]) -> None:

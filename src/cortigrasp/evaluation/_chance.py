@@ -51,19 +51,18 @@ def chance(
     method: str,
     n_surrogates: int,
     *,
-    x: Tensor,
     trials: Trials | None = None,
     seed: int = 0,
     progress: Progress = lambda share: None,
 ) -> Chance:
-    """Score surrogates as the real targets were. `x` holds the features that the folds were cut from.
+    """Score surrogates as the real targets were.
 
     A decoder that cannot afford a refit for each surrogate target gets `prediction_shift`.
     """
     check_method(method)
     if method == "neural_phase":
         decoder = results[0].decoder.for_surrogates() or results[0].decoder
-        null = _scrambled_features(folds, decoder, x, n_surrogates, seed, progress)
+        null = _scrambled_features(folds, decoder, n_surrogates, seed, progress)
     elif method == "prediction_shift" or results[0].decoder.for_surrogates() is None:
         method, null = "prediction_shift", _shifted_predictions(results, n_surrogates, seed)
     else:
@@ -154,16 +153,13 @@ def _shifted_predictions(results: Sequence[FoldResult], n: int, seed: int) -> Te
     return torch.stack(null, dim=2)
 
 
-def _scrambled_features(
-    folds: Folds, decoder: Any, x: Tensor, n: int, seed: int, progress: Progress
-) -> Tensor:
+def _scrambled_features(folds: Folds, decoder: Any, n: int, seed: int, progress: Progress) -> Tensor:
     whole = folds.whole
+    x = whole.blocks[0].x.joined
     scramble = phase_scrambler(torch.where(x.isfinite(), x, whole.offset), together=False)
-    y = x.new_zeros(len(x), whole.n_targets)
-    y[torch.as_tensor(whole.times, device=x.device)] = whole.targets()
     null = []
     for rng in surrogate_generators(seed, n):
-        data = Split.of(scramble([rng]), y, [block.times for block in whole.blocks], whole.n_lags)
+        data = whole.with_features(scramble([rng]))
         data = data if whole.columns is None else data.select(whole.columns)
         null.append(
             torch.as_tensor(np.stack(fold_scores(run_folds(clone(decoder), Folds(data, folds.recipe)))))

@@ -45,7 +45,7 @@ def score_subsets(
     subsets: Mapping[str, list[int]],
     progress: Callable[[float], None] = lambda share: None,
 ) -> Subsets:
-    """Cross-validate again with each subset of the features alone, on the folds' own moments."""
+    """Cross-validate again with each subset of the features alone."""
     medians = []
     for features in subsets.values():
         medians.append(

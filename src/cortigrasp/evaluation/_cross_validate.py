@@ -1,6 +1,6 @@
 """Fitting and scoring folds. Lightning and `cross_validate` both come here."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +16,6 @@ from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation._blocks import cut_blocks
 from cortigrasp.evaluation._folds import Fold, Folds, Recipe
 from cortigrasp.evaluation._scores import scores
-from cortigrasp.solvers._split import Split
 
 
 @dataclass(frozen=True)
@@ -55,12 +54,14 @@ def score_fold(decoder: Decoder, fold: Fold) -> FoldResult:
 
 def run_folds(decoder: Decoder, folds: Folds) -> list[FoldResult]:
     """Fit and score a fresh copy of the decoder on every fold."""
-    results = []
+    return list(_each_fold(decoder, folds))
+
+
+def _each_fold(decoder: Decoder, folds: Folds) -> Iterator[FoldResult]:
     for index in range(len(folds)):
         fold, copy = folds.fold(index, decoder.needs_validation), clone(decoder)
         fit_fold(copy, fold)
-        results.append(score_fold(copy, fold))
-    return results
+        yield score_fold(copy, fold)
 
 
 def fold_scores(results: Sequence[FoldResult]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
@@ -82,7 +83,7 @@ def array_folds(decoder: Decoder, X: Any, y: Any, n_folds: int) -> tuple[Folds, 
     stretch = series.stretch
     trial = stretch if len(series.lengths) > 1 else None
     blocks = cut_blocks(series.usable(decoder.n_lags), stretch, trial, n_folds, decoder.n_lags - 1)
-    return Folds(Split.of(series.x, series.y, blocks, decoder.n_lags, series.lengths), Recipe()), series
+    return Folds(series.split(blocks, decoder.n_lags), Recipe()), series
 
 
 def as_given(values: Tensor, X: Any) -> Any:
@@ -97,15 +98,14 @@ def cross_validate(decoder: Decoder, X: Any, y: Any, n_folds: int = 11) -> Cross
     for that alone. No two blocks share a sample, lags included.
     """
     folds, series = array_folds(decoder, X, y, n_folds)
-    results = run_folds(decoder, folds)
-    decoders = [result.decoder for result in results]
+    predictions = folds.whole.offset.new_full((len(series.y), series.y.n_columns), torch.nan)
+    fold, decoders, pairs = np.full(len(predictions), -1), [], []
+    for result in _each_fold(decoder, folds):  # one fold's traces at a time
+        times = result.fold.test.times
+        predictions[torch.as_tensor(times, device=predictions.device)] = result.predicted
+        fold[times] = result.fold.index
+        decoders.append(result.decoder)
+        pairs.append(torch.stack([result.r, result.fvaf]))
     decoder.review(decoders)
-    predictions = torch.full_like(series.y, torch.nan)
-    predictions[torch.as_tensor(folds.whole.times, device=predictions.device)] = torch.cat(
-        [r.predicted for r in results]
-    )
-    fold = np.full(len(predictions), -1)
-    for index, block in enumerate(folds.whole.blocks):
-        fold[block.times] = index
-    r, fvaf = torch.stack([result.r for result in results]), torch.stack([result.fvaf for result in results])
+    r, fvaf = torch.stack(pairs, dim=1)
     return CrossValidation(as_given(r, X), as_given(fvaf, X), as_given(predictions, X), fold, decoders)

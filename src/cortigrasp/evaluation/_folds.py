@@ -9,7 +9,9 @@ from torch import Tensor
 from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation._ranking import fit_one_penalty, rank_channels
 from cortigrasp.features._synergies import principal_axes
+from cortigrasp.solvers._shared import SharedRidge, worth_sharing
 from cortigrasp.solvers._split import Split
+from cortigrasp.solvers._stretches import Stretches
 
 
 @dataclass(frozen=True)
@@ -55,27 +57,46 @@ class Folds:
     def __init__(self, whole: Split, recipe: Recipe) -> None:
         self.whole = whole
         self.recipe = recipe
+        self._trains: dict[bool, list[Split]] = {}
 
     def __len__(self) -> int:
         return len(self.whole.parts)
 
     def restricted(self, features: list[int]) -> "Folds":
         """Return the same folds with these features of the data alone, and no selection among them."""
-        whole = replace(self.whole, columns=torch.tensor(features, device=self.whole.offset.device))
-        return Folds(whole, replace(self.recipe, keep=1.0, n_best=None))
+        x = self.whole.blocks[0].x.select(torch.tensor(features, device=self.whole.offset.device))
+        return self.with_features(x)
+
+    def with_features(self, x: Tensor | Stretches) -> "Folds":
+        """Return the same folds with other features, and no selection among them."""
+        return Folds(
+            self.whole.with_features(x), replace(self.recipe, keep=1.0, n_best=None, channel_of=None)
+        )
 
     def fold(self, index: int, validate: bool) -> Fold:
         if validate and len(self) < 3:
             raise CortigraspError(
                 f"{len(self)} folds leave none to validate on. Use at least 3 folds, or give a single alpha."
             )
-        held = (index + 1) % len(self) if validate else index
-        blocks = [block for block in range(len(self)) if block not in (index, held)]
-        train = self.prepare(self.whole.take(blocks))
+        if validate not in self._trains:
+            self._trains[validate] = self._prepare_all(validate)
+        train, (held, blocks) = self._trains[validate][index], self._roles(index, validate)
         validation = self.whole.take([held]).seen_as(train) if validate else None
         refit = validate and self.recipe.refit
         test = self.whole.take([index]).seen_as(train)
         return Fold(index, train, validation, test, refit, blocks + [held] * refit)
+
+    def _roles(self, index: int, validate: bool) -> tuple[int, list[int]]:
+        """Return a fold's validation block, and its training blocks."""
+        held = (index + 1) % len(self) if validate else index
+        return held, [block for block in range(len(self)) if block not in (index, held)]
+
+    def _prepare_all(self, validate: bool) -> list[Split]:
+        trains = [self.prepare(self.whole.take(self._roles(i, validate)[1])) for i in range(len(self))]
+        if not worth_sharing(self.whole, trains):
+            return trains
+        shared = SharedRidge(self.whole, trains)
+        return [replace(train, shared=shared) for train in trains]
 
     def prepare(self, train: Split) -> Split:
         """Fit the recipe, and return the rows as the decoder is to see them."""

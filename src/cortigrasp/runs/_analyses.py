@@ -1,6 +1,5 @@
 """The analyses that a continuous run can add to its scores."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -152,10 +151,7 @@ class Analyses:
         if not x.isfinite().all():
             notice("The decoder from EOG alone was skipped: the EOG holds NaN.")
             return []
-        whole = problem.folds.whole
-        data = Split.of(x, problem.series.y, [block.times for block in whole.blocks], whole.n_lags)
-        folds = Folds(data, replace(problem.folds.recipe, channel_of=None))
-        return [self._scored("EOG", {"eog_only": list(range(x.shape[1]))}, folds)]
+        return [self._scored("EOG", {"eog_only": list(range(x.shape[1]))}, problem.folds.with_features(x))]
 
     def _curve(self, entries: dict[str, Any]) -> Section:
         job, folds, trials = self.job, self.problem.folds, self.problem.trials

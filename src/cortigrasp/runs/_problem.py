@@ -22,22 +22,21 @@ from cortigrasp.runs._job import Job
 from cortigrasp.runs._targets import Targets, prepare_targets
 from cortigrasp.runs._trials import find_movements, mark_trials
 from cortigrasp.solvers._split import Split
+from cortigrasp.solvers._stretches import Stretches
 
 _LEAST_JOINTS = 4
 
 
 @dataclass(frozen=True)
 class Problem:
-    """`names` and `units` are the decoder's outputs, synergies first. `trial` gives each sample's, or -1."""
+    """`names` and `units` are the decoder's outputs, synergies first."""
 
     extracted: Extracted
     targets: Targets
-    series: Series
     folds: Folds
     gap: int
     names: list[str]
     units: list[str]
-    trial: NDArray[np.int64] | None
     trials: Trials | None
     labels: list[str]
     dropped: Counter[str]
@@ -49,11 +48,8 @@ def pose_problem(job: Job) -> Problem:
     movements = find_movements(job.dataset, config)
     extracted = extract_features(job.dataset, config.features, config.seed, job.device, job.progress)
     front_end, features = extracted.front_end, extracted.features
-    series = Series(
-        features.x,
-        torch.as_tensor(at_features(targets.values, features), device=job.device),
-        features.lengths,
-    )
+    y = torch.as_tensor(at_features(targets.values, features), device=job.device)
+    series = Series(Stretches(features.x), Stretches(y), features.lengths)
     usable = series.usable(n_lags)
     gap = n_lags - 1 + front_end.overlap + round(config.cv.gap * front_end.output_sfreq)
     gap = 0 if job.published else gap
@@ -63,7 +59,7 @@ def pose_problem(job: Job) -> Problem:
         trial, movements, dropped = mark_trials(job.dataset, config, features, movements)
     blocks = cut_blocks(usable, series.stretch, trial, config.cv.folds, gap)
     _check_memory(series, blocks, n_lags)
-    whole = Split.of(series.x, series.y, blocks, n_lags, series.lengths)
+    whole = series.split(blocks, n_lags)
     if trial is not None and movements is not None:
         used = trial[whole.times]
         trials = Trials(run_lengths(used), job.device)
@@ -97,9 +93,7 @@ def pose_problem(job: Job) -> Problem:
     if taken := set(names) & set(targets.names):
         raise CortigraspError(f"A target is called {listing(taken)} already. Set targets.synergies=null.")
     names, units = names + targets.names, [""] * len(names) + targets.units
-    return Problem(
-        extracted, targets, series, Folds(whole, recipe), gap, names, units, trial, trials, labels, dropped
-    )
+    return Problem(extracted, targets, Folds(whole, recipe), gap, names, units, trials, labels, dropped)
 
 
 def _synergy_count(job: Job, whole: Split) -> int:
@@ -120,11 +114,11 @@ def _best_count(channels: object, available: int) -> int | None:
 
 
 def _check_memory(series: Series, blocks: list[NDArray[np.int64]], n_lags: int) -> None:
-    n_features = series.x.shape[1]
+    n_features = series.x.n_columns
     unknowns = min(n_features * n_lags, sum(map(len, blocks)))
     if series.x.device.type == "cpu":
         check_fits(
-            8 * (3 * series.x.numel() + len(blocks) * n_lags * n_features**2 + 3 * unknowns**2),
+            8 * (len(blocks) * n_lags * n_features**2 + 3 * unknowns**2),
             f"Fitting {n_features} features at {n_lags} lags",
             "Use fewer channels, bands or lags (decoder.n_lags).",
         )

@@ -9,12 +9,18 @@ from cortigrasp.errors import CortigraspError
 
 _VARIABLE = "CORTIGRASP_BATCH_MB"
 _CPU_BYTES = 2**26  # larger batches are no faster there
+_CACHED_SHARE = 1 / 16  # of the CPU's batch: about what its cache keeps between passes
 _GPU_SHARE = 1 / 8  # of what is free: a batch's results and workspace take several times its own size
 
 
 def batch_size(item_bytes: int, device: torch.device) -> int:
     """Return how many items of this size go into one batch; at least one."""
     return max(int(_budget(device) // max(item_bytes, 1)), 1)
+
+
+def cached_batch_size(item_bytes: int, device: torch.device) -> int:
+    """Return the batch for work that passes over it many times: on a CPU, one that stays in the cache."""
+    return batch_size(round(item_bytes / _CACHED_SHARE) if device.type == "cpu" else item_bytes, device)
 
 
 def _budget(device: torch.device) -> float:

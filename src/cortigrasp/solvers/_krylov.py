@@ -11,7 +11,8 @@ from torch import Tensor
 
 from cortigrasp.solvers._split import Split
 
-_TOLERANCE = 1e-11  # on the fitted values' error, as a share of the targets' SD
+TOLERANCE = 1e-11  # on the fitted values' error, as a share of the targets' SD
+LEAST_STEPS = 100  # that a factorisation must be worth, for a search to be tried
 _CHECK_EVERY = 8
 
 
@@ -53,17 +54,17 @@ def shifted_solves(
     zeta, ratio = side.new_ones(2, len(alphas), len(side))
     memory = torch.zeros_like(norm)
     # residual' (gram + alpha)^-1 residual bounds the fitted values' squared error.
-    allowed = _TOLERANCE**2 * alphas[:, None] * squares
+    allowed = TOLERANCE**2 * alphas[:, None] * squares
     unsolved, waited, last_size = len(alphas), 0, torch.ones_like(norm)
     while unsolved and waited < patience * min(unsolved, 3):
         for _ in range(_CHECK_EVERY):
             image = product(directions[0]).add_(directions[0], alpha=float(alphas[0]))
-            size = _quotient(norm, torch.linalg.vecdot(directions[0], image))
-            ratio = 1 / (1 + size * shifts + _quotient(size * memory, last_size) * (1 - ratio))
+            size = quotient(norm, torch.linalg.vecdot(directions[0], image))
+            ratio = 1 / (1 + size * shifts + quotient(size * memory, last_size) * (1 - ratio))
             solutions[:unsolved].addcmul_(directions[:unsolved], (size * ratio)[:unsolved, :, None])
             residual.addcmul_(image, size[:, None], value=-1)
             new_norm = torch.linalg.vecdot(residual, residual)
-            memory, norm, last_size, zeta = _quotient(new_norm, norm), new_norm, size, zeta * ratio
+            memory, norm, last_size, zeta = quotient(new_norm, norm), new_norm, size, zeta * ratio
             directions[:unsolved].mul_((memory * ratio**2)[:unsolved, :, None]).addcmul_(
                 zeta[:unsolved, :, None], residual
             )
@@ -73,6 +74,6 @@ def shifted_solves(
     return solutions, unsolved
 
 
-def _quotient(top: Tensor, bottom: Tensor) -> Tensor:
+def quotient(top: Tensor, bottom: Tensor) -> Tensor:
     """A target that is solved exactly leaves 0 / 0, and must stay put."""
     return torch.where(bottom > 0, top / bottom, 0.0)

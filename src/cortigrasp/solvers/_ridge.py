@@ -9,14 +9,13 @@ import torch
 from torch import Tensor
 
 from cortigrasp.solvers._budget import batch_size
-from cortigrasp.solvers._krylov import gram_product, shifted_solves
+from cortigrasp.solvers._krylov import LEAST_STEPS, gram_product, shifted_solves
 from cortigrasp.solvers._split import Split
 
 # Directions whose singular value is under 1e-6 of the columns' own size are rounding noise in the moments.
 RANK_TOLERANCE = 1e-12
-_DECADES = range(-8, 4)  # the automatic grid, relative to a design column's mean sum of squares
+_DECADES = range(-8, 4)  # the automatic grid
 _DEAR_ABOVE = 1200  # unknowns; past this a factorisation is worth avoiding
-_LEAST_STEPS = 100
 
 Penalty = float | Sequence[float] | str
 
@@ -37,6 +36,16 @@ def regularised_cholesky(gram: Tensor, magnitude: Tensor, alphas: Tensor) -> Ten
     return factors
 
 
+def is_dear(train: Split) -> bool:
+    """On a GPU every check of a search's progress would stall the queue, and factorising is cheap."""
+    return min(train.n_rows, train.width) > _DEAR_ABOVE and train.offset.device.type == "cpu"
+
+
+def penalty_unit(train: Split) -> Tensor:
+    """Return a design column's mean sum of squares, which the automatic grid is relative to."""
+    return (train.column_variance().mean() * train.n_rows).clamp(min=1e-290)
+
+
 class RidgeSystem:
     """A split's normal equations, in the primal or the dual form, whichever is smaller."""
 
@@ -44,8 +53,6 @@ class RidgeSystem:
         self.dual = train.n_rows < train.width
         self.train = train
         self.size = min(train.n_rows, train.width)
-        # On a GPU every check of progress would stall the queue, and factorising is cheap.
-        self.is_dear = self.size > _DEAR_ABOVE and train.offset.device.type == "cpu"
 
     @cached_property
     def equations(self) -> tuple[Tensor, Tensor]:
@@ -87,17 +94,17 @@ class RidgeSystem:
         train = self.train
         # The steps of conjugate gradients that cost about as much as one factorisation.
         patience = self.size**3 // (32 * train.n_rows * train.width * train.n_targets)
-        if not self.is_dear or patience * min(len(alphas), 3) < _LEAST_STEPS or alphas[0] == 0:
-            return self._factorised_path(alphas, unpenalised)
+        if not is_dear(train) or patience * min(len(alphas), 3) < LEAST_STEPS or alphas[0] == 0:
+            return self.factorised_path(alphas, unpenalised)
         solved, left = shifted_solves(
             gram_product(train), train.cross().T.contiguous(), alphas, train.y_squares(), patience
         )
         weights = solved.permute(2, 0, 1).contiguous()
         if left:
-            weights[:, :left] = self._factorised_path(alphas[:left], unpenalised)
+            weights[:, :left] = self.factorised_path(alphas[:left], unpenalised)
         return weights
 
-    def _factorised_path(self, alphas: Tensor, unpenalised: bool) -> Tensor:
+    def factorised_path(self, alphas: Tensor, unpenalised: bool) -> Tensor:
         side = self.right_side(self.train)
         batch = batch_size(self.equations[0].nbytes, side.device)
         return torch.cat([self.solver(some, unpenalised)(side) for some in alphas.split(batch)], dim=1)
@@ -117,12 +124,21 @@ def fit_ridge(train: Split, alpha: Penalty, loss: Callable[[Tensor], Tensor]) ->
     system = RidgeSystem(train)
     values = [10.0**decade for decade in _DECADES] if isinstance(alpha, str) else np.unique(alpha).tolist()
     grid = torch.tensor(values, dtype=train.offset.dtype, device=train.offset.device)
-    if isinstance(alpha, str):
-        grid = grid * (train.column_variance().mean() * train.n_rows).clamp(min=1e-290)
-    if isinstance(alpha, str) and system.is_dear:
-        first, weights, losses = _walk(system, grid, loss)
+    if automatic := isinstance(alpha, str):
+        grid = grid * penalty_unit(train)
+
+    def path(low: int, high: int) -> Tensor:
+        solved = train.shared.path(train, values[low:high], automatic) if train.shared else []
+        if not solved:
+            return system.path(grid[low:high], unpenalised=values[0] == 0)
+        left = grid[low : high - len(solved)]
+        parts = [system.factorised_path(left, values[0] == 0)] if len(left) else []
+        return torch.cat([*parts, torch.stack(solved, dim=1)], dim=1)
+
+    if automatic and is_dear(train):
+        first, weights, losses = _walk(path, loss)
     else:
-        first, weights = 0, system.path(grid, unpenalised=values[0] == 0)
+        first, weights = 0, path(0, len(grid))
         losses = loss(weights) if len(grid) > 1 else torch.zeros_like(weights[0])
     best = losses.nan_to_num(torch.inf).argmin(0)
     chosen = first + best
@@ -148,20 +164,20 @@ def distinct(alpha: Tensor) -> tuple[Tensor, Tensor]:
     return alpha, torch.arange(len(alpha), device=alpha.device)
 
 
-def _walk(system: RidgeSystem, grid: Tensor, loss: Callable[[Tensor], Tensor]) -> tuple[int, Tensor, Tensor]:
+def _walk(path: Callable[[int, int], Tensor], loss: Callable[[Tensor], Tensor]) -> tuple[int, Tensor, Tensor]:
     """Start with three penalties, and widen towards any target whose best lies at an end."""
     low, high = _DECADES.index(-1), _DECADES.index(1) + 1
-    weights = system.path(grid[low:high])
+    weights = path(low, high)
     losses = loss(weights)
     while True:
         best = losses.argmin(0)
         if low > 0 and (best == 0).any():
             low -= 1
-            more = system.path(grid[low : low + 1])
+            more = path(low, low + 1)
             weights, losses = torch.cat([more, weights], dim=1), torch.cat([loss(more), losses])
-        elif high < len(grid) and (best == len(losses) - 1).any():
+        elif high < len(_DECADES) and (best == len(losses) - 1).any():
             high += 1
-            more = system.path(grid[high - 1 : high])
+            more = path(high - 1, high)
             weights, losses = torch.cat([weights, more], dim=1), torch.cat([losses, loss(more)])
         else:
             return low, weights, losses

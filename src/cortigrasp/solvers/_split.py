@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from cortigrasp.solvers._moments import Block, BlockTargets, expand_gram
+from cortigrasp.solvers._moments import NARROW, Block, BlockTargets, Piece, expand_gram, piece_rows, total
+from cortigrasp.solvers._stretches import Indices, Stretches
+from cortigrasp.solvers._tiles import convolve
 
-_KEEP_GRAMS_UP_TO = 1024  # columns; a wider Gram matrix is rebuilt for each fold, to save memory
+if TYPE_CHECKING:
+    from cortigrasp.solvers._shared import SharedRidge
 
 
 @dataclass(frozen=True)
@@ -31,32 +34,35 @@ class Split:
     gain: Tensor | None = None
     mixing: Tensor | None = None
     shift: Tensor | None = None
+    shared: SharedRidge | None = None  # solves this fold together with the others
 
     @classmethod
     def of(
         cls,
-        x: Tensor,
-        y: Tensor,
-        blocks: Sequence[NDArray[np.int64]],
+        x: Tensor | Stretches,
+        y: Tensor | Stretches,
+        blocks: Sequence[Indices],
         n_lags: int,
         lengths: Sequence[int] = (),
     ) -> Split:
-        """Gather blocks of rows, each given by its times; every time needs `n_lags - 1` samples before it.
+        """Take blocks of rows, each given by its times; every time needs `n_lags - 1` samples before it.
 
         `lengths` are those of the stretches laid end to end in x. No run reaches from one into the next.
         """
-        cuts = np.cumsum(lengths).tolist()
-        times = np.concatenate(blocks)
-        some = torch.as_tensor(times[:: max(len(times) // 100, 1)], device=x.device)
-        # Centring first keeps large offsets from cancelling in the moments. An artefact cannot move a median.
-        offset = x[some].median(0).values
-        parts = tuple(
-            BlockTargets(
-                Block(x, offset, rows, n_lags, cuts), y[torch.as_tensor(rows, device=y.device)], y.shape[1]
-            )
-            for rows in blocks
+        x, y = (values if isinstance(values, Stretches) else Stretches(values) for values in (x, y))
+        offset, cuts = _typical(x, blocks), np.cumsum(lengths, dtype=np.int64)
+        parts = (BlockTargets(Block(x, offset, times, n_lags, cuts), y, y.n_columns) for times in blocks)
+        return cls(tuple(parts), offset)
+
+    def with_features(self, x: Tensor | Stretches) -> Split:
+        """Return the same blocks and targets with other features, all of them and as they are."""
+        x = x if isinstance(x, Stretches) else Stretches(x)
+        offset = _typical(x, [block.times for block in self.blocks])
+        parts = (
+            BlockTargets(Block(x, offset, block.times, self.n_lags, block.cuts), part.y, part.n_targets)
+            for block, part in zip(self.blocks, self.parts, strict=True)
         )
-        return cls(parts, offset)
+        return Split(tuple(parts), offset)
 
     def take(self, blocks: Iterable[int]) -> Split:
         return replace(self, parts=tuple(self.parts[index] for index in blocks))
@@ -85,6 +91,20 @@ class Split:
         )
         return replace(self, parts=tuple(parts))
 
+    def is_same(self, other: Split) -> bool:
+        """Say whether the other is this very view of these very rows, whoever shares it."""
+        views = (field.name for field in fields(self) if field.name != "shared")
+        return all(getattr(self, name) is getattr(other, name) for name in views)
+
+    @property
+    def chosen(self) -> Tensor:
+        """The features' places among all."""
+        return (
+            torch.arange(len(self.offset), device=self.offset.device)
+            if self.columns is None
+            else self.columns
+        )
+
     @property
     def blocks(self) -> list[Block]:
         return [part.block for part in self.parts]
@@ -110,7 +130,7 @@ class Split:
         return self.parts[0].n_targets if self.mixing is None else self.mixing.shape[1]
 
     @property
-    def times(self) -> NDArray[np.int64]:
+    def times(self) -> Indices:
         """Each row's place in the data that the blocks came from."""
         return np.concatenate([block.times for block in self.blocks])
 
@@ -120,7 +140,7 @@ class Split:
 
     def lag(self, position: int) -> Tensor:
         """Return (rows, features) at one position of the window; the last is the rows' own time."""
-        return self._view(torch.cat([block.lag(position) for block in self.blocks])) + self._origin
+        return self._view(torch.cat([piece.lag(position) for piece in self._pieces()])) + self._origin
 
     def sequences(self) -> list[tuple[Tensor, Tensor]]:
         """Return each unbroken run's features, which start `n_lags - 1` samples early, and its targets."""
@@ -136,9 +156,8 @@ class Split:
 
     def samples(self) -> tuple[Tensor, Tensor]:
         """Return the features that the windows cover, less a constant, and where each row's window starts."""
-        sizes = np.cumsum([0] + [len(block.x) for block in self.blocks[:-1]]).tolist()
-        starts = torch.cat([block.windows + size for block, size in zip(self.blocks, sizes, strict=True)])
-        return self._view(torch.cat([block.x for block in self.blocks])), starts
+        x, starts = self._joined([block.whole() for block in self.blocks])
+        return self._scale(x), starts
 
     @cached_property
     def x_mean(self) -> Tensor:
@@ -155,7 +174,7 @@ class Split:
 
     def column_variance(self) -> Tensor:
         """The design's column variances, (lags, features); zero where rounding alone would leave some."""
-        squares = self._scale(self._view(_total(block.squares for block in self.blocks))) / self.n_rows
+        squares = self._scale(self._view(total(block.squares for block in self.blocks))) / self.n_rows
         variance = squares - self._stored_mean**2
         return variance * (variance > 1e-12 * squares)
 
@@ -163,7 +182,7 @@ class Split:
         """Return the targets' centred products, (sets, targets, targets)."""
         apart = torch.stack([(p.mean - self._unmixed_mean) * p.block.n_rows**0.5 for p in self.parts])
         apart = apart.unflatten(1, (-1, self.parts[0].n_targets)).transpose(0, 1)
-        scatter = _total(part.scatter for part in self.parts) + apart.mT @ apart
+        scatter = total(part.scatter for part in self.parts) + apart.mT @ apart
         return scatter if self.mixing is None else self.mixing.T @ scatter @ self.mixing
 
     def y_squares(self) -> Tensor:
@@ -173,17 +192,17 @@ class Split:
 
     def gram(self) -> tuple[Tensor, Tensor]:
         """Return the centred design' @ design, and its uncentred diagonal, which bounds its rounding."""
-        if self.columns is None and self.width <= _KEEP_GRAMS_UP_TO:
-            gram = self.blocks[0].gram.clone()
-            for block in self.blocks[1:]:
-                gram += block.gram
+        if self.columns is None and self.width <= NARROW:
+            gram = total(block.gram for block in self.blocks)
+            gram = gram.clone() if len(self.parts) == 1 else gram
             if self.gain is not None:
                 gain = self.gain.repeat(self.n_lags)
                 gram.mul_(gain).mul_(gain[:, None])
         else:
-            head = self._scale(self._view(_total(self._pick(block.head) for block in self.blocks).mT).mT)
-            edges = self._view(torch.cat([block.edges for block in self.blocks]))
-            gram = expand_gram(head, edges, torch.cat([block.signs for block in self.blocks]))
+            head = total(block.head for block in self.blocks)
+            head = head if self.columns is None else head.index_select(1, self.columns)
+            edges = (torch.cat([piece.edges for piece in group], dim=1) for group in self._groups())
+            gram = expand_gram(self._scale(self._view(head).mT).mT, map(self._view, edges))
         magnitude = gram.diagonal().clone()
         mean = self._stored_mean.flatten()
         return gram.addr_(mean, mean, alpha=-self.n_rows), magnitude
@@ -195,38 +214,59 @@ class Split:
         cross = sums @ apart
         for part in self.parts:
             cross += part.cross
-        return self._mix(self._view(cross.mT).mT.flatten(0, 1))
+        return self._mix(self._view_rows(cross))
 
     def row_gram(self) -> Tensor:
         """Return the centred design @ design', (rows, rows)."""
         gram = self.offset.new_zeros(self.n_rows, self.n_rows)
         for position in range(self.n_lags):
-            centred = (
-                self._view(torch.cat([b.lag(position) for b in self.blocks])) - self._stored_mean[position]
-            )
+            centred = self._view(torch.cat([piece.lag(position) for piece in self._pieces()]))
+            centred -= self._stored_mean[position]
             gram.addmm_(centred, centred.T)
         return gram
 
     def correlate(self, values: Tensor) -> Tensor:
         """Return the centred design' @ values, (width, m)."""
-        pieces = (values - values.mean(0)).split([block.n_rows for block in self.blocks])
-        total = _total(block.correlate(piece) for block, piece in zip(self.blocks, pieces, strict=True))
-        return self._view(total.mT).mT.flatten(0, 1)
+        by_block = (values - values.mean(0)).split([block.n_rows for block in self.blocks])
+        return self._view_rows(
+            total(
+                block.correlate(some.split([len(times) for times in block.piece_times]))
+                for block, some in zip(self.blocks, by_block, strict=True)
+            )
+        )
 
     def convolve(self, weights: Tensor, about: Tensor) -> Tensor:
         """Return (design - about) @ weights, for weights of (width, m) and `about` of (lags, features)."""
         taps = weights.unflatten(0, (self.n_lags, -1))
-        taps = (taps if self.gain is None else taps * self.gain[:, None]).contiguous()
-        total = torch.cat([block.convolve(taps, self.columns) for block in self.blocks])
-        return total.add_((self._origin - about).flatten() @ weights)
+        taps = taps if self.gain is None else taps * self.gain[:, None]
+        parts = [convolve(x, taps)[starts] for x, starts in map(self._joined, self._groups())]
+        outputs = parts[0] if len(parts) == 1 else torch.cat(parts)
+        return outputs.add_((self._origin - about).flatten() @ weights)
+
+    def _pieces(self) -> Iterator[Piece]:
+        return (piece for block in self.blocks for piece in block.pieces())
+
+    def _groups(self) -> Iterable[list[Piece]]:
+        """Short blocks go together, since one large matrix product is faster than many small ones."""
+        if self.n_rows <= piece_rows(self.offset.device):
+            return [list(self._pieces())]
+        return ([piece] for piece in self._pieces())
+
+    def _joined(self, pieces: Sequence[Piece]) -> tuple[Tensor, Tensor]:
+        """Return the pieces' chosen features, unscaled, and where each row's window starts."""
+        if len(pieces) == 1:
+            return self._pick(pieces[0].x), pieces[0].windows
+        sizes = np.cumsum([0] + [len(piece.x) for piece in pieces[:-1]]).tolist()
+        starts = torch.cat([piece.windows + size for piece, size in zip(pieces, sizes, strict=True)])
+        return torch.cat([self._pick(piece.x) for piece in pieces]), starts
 
     @cached_property
     def _stored_mean(self) -> Tensor:
-        return self._view(_total(block.sums for block in self.blocks)) / self.n_rows
+        return self._view(total(block.sums for block in self.blocks)) / self.n_rows
 
     @cached_property
     def _unmixed_mean(self) -> Tensor:
-        return _total(part.mean * (part.block.n_rows / self.n_rows) for part in self.parts)
+        return total(part.mean * (part.block.n_rows / self.n_rows) for part in self.parts)
 
     @cached_property
     def _origin(self) -> Tensor:
@@ -235,13 +275,18 @@ class Split:
         return self._scale(offset if self.centre is None else offset - self.centre)
 
     def _pick(self, values: Tensor) -> Tensor:
-        return values if self.columns is None else values.index_select(-1, self.columns)
+        return values if self.columns is None else values[..., self.columns]
 
     def _scale(self, values: Tensor) -> Tensor:
         return values if self.gain is None else values * self.gain
 
     def _view(self, values: Tensor) -> Tensor:
         return self._scale(self._pick(values))
+
+    def _view_rows(self, values: Tensor) -> Tensor:
+        """Take (lags, all features, m) to (width, m)."""
+        picked = values if self.columns is None else values.index_select(1, self.columns)
+        return self._scale(picked.mT).mT.flatten(0, 1)
 
     def _mix(self, values: Tensor, shifted: bool = False) -> Tensor:
         if self.mixing is None:
@@ -250,6 +295,7 @@ class Split:
         return (mixed + self.shift if shifted and self.shift is not None else mixed).flatten(-2)
 
 
-def _total(terms: Iterable[Tensor]) -> Tensor:
-    first, *others = terms
-    return sum(others, first)
+def _typical(x: Stretches, blocks: Sequence[Indices]) -> Tensor:
+    """Centring first keeps large offsets from cancelling in the moments. An artefact cannot move a median."""
+    times = np.concatenate(blocks)
+    return x.take(times[:: max(len(times) // 100, 1)]).median(0).values
