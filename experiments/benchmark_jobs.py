@@ -1,23 +1,28 @@
 """The jobs of benchmark.py. Each gives rows of our cost beside its peers', and fails if an answer differs."""
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
-import bench_mkl
 import numpy as np
+import peer_mkl
 import torch
 from himalaya.ridge import RidgeCV
-from measure import Operations, measure
+from measure import Operations, measure, measure_each
 from peers import LAGS, PEERS, correlations, design, scored
 from scipy import signal
 from sklearn.linear_model import Ridge
+from sklearn.preprocessing import StandardScaler
 
 import cortigrasp as cg
-from cortigrasp.evaluation._chance import chance, surrogate_splits
+from cortigrasp.evaluation._chance import chance, over_surrogates
+from cortigrasp.evaluation._classification import time_course
 from cortigrasp.evaluation._cross_validate import array_folds, run_folds
 from cortigrasp.features._ecog import BANDS, band_power_front_end
+from cortigrasp.solvers._split import Split
 
 ALPHA, FOLDS = 10.0, 8
+QUICK_PEERS = ("scikit-learn", "mTRFpy")  # the others are ten times slower, and get fewer fits
 
 
 class Peer(NamedTuple):
@@ -37,8 +42,11 @@ class Row(NamedTuple):
 
 def ours(job, call, repeats=3):
     """Return our row, still without peers, and our result. Counting the operations also warms up."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)  # the counter does not see other threads' work
     with Operations() as operations:
         call()
+    torch.set_num_threads(threads)
     result, seconds, megabytes = measure(call, repeats)
     return Row(job, seconds, megabytes, operations.count, []), result
 
@@ -69,10 +77,13 @@ def curve():
     )
     counts = [1, 15, 30, 44, 58]
     for name, (fit, tolerance) in PEERS.items():
-        samples = [measure(partial(one_fold, fit, xs, ys, 0, result.order[0, :n])) for n in counts]
-        np.testing.assert_allclose(
-            [s.result for s in samples], result.r[0, np.array(counts) - 1], atol=tolerance
-        )
+        folds = range(torch.get_num_threads() if name in QUICK_PEERS else 1)[:FOLDS]
+        samples = [
+            measure_each([partial(one_fold, fit, xs, ys, k, result.order[k, :n]) for k in folds])
+            for n in counts
+        ]
+        for n, sample in zip(counts, samples, strict=True):
+            np.testing.assert_allclose(sample.result, result.r[: len(folds), n - 1], atol=tolerance)
         seconds = FOLDS * np.interp(np.arange(1, 59), counts, [sample.seconds for sample in samples]).sum()
         row.peers.append(Peer(name, seconds, samples[-1].megabytes, True))
     return [row]
@@ -84,11 +95,10 @@ def cross_validation():
         "Cross-validation", lambda: cg.cross_validate(cg.WienerFilter(LAGS, ALPHA), xs, ys, FOLDS), 5
     )
     for name, (fit, tolerance) in PEERS.items():
-        timed = FOLDS if name in ("scikit-learn", "mTRFpy") else 1
-        samples = [measure(partial(one_fold, fit, xs, ys, fold)) for fold in range(timed)]
-        np.testing.assert_allclose([sample.result for sample in samples], result.r[:timed], atol=tolerance)
-        seconds = FOLDS * np.mean([sample.seconds for sample in samples])
-        row.peers.append(Peer(name, seconds, samples[0].megabytes, timed < FOLDS))
+        timed = FOLDS if name in QUICK_PEERS else 1
+        sample = measure_each([partial(one_fold, fit, xs, ys, fold) for fold in range(timed)])
+        np.testing.assert_allclose(sample.result, result.r[:timed], atol=tolerance)
+        row.peers.append(Peer(name, FOLDS * sample.seconds, sample.megabytes, timed < FOLDS))
     return [row]
 
 
@@ -101,7 +111,7 @@ def nested_ridge():
     for label, x in (("correlated", smooth / smooth.std(axis=0)), ("white", white)):
         y = x[:, :5].sum(axis=1, keepdims=True) + 3 * rng.standard_normal((6000, 1))
         decoder = cg.WienerFilter(LAGS, alphas)
-        row, result = ours(f"Nested ridge, {label}", partial(cg.cross_validate, decoder, x, y, 11), 1)
+        row, result = ours(f"Nested ridge, {label}", partial(cg.cross_validate, decoder, x, y, 11), 2)
         rows.append(row)
     lagged, target, fold = design([x]), scored([y]), result.fold[LAGS - 1 :]
     train, validation, test = fold > 1, fold == 1, fold == 0
@@ -120,12 +130,12 @@ def nested_ridge():
         split = [(np.flatnonzero(train[rows]), np.flatnonzero(validation[rows]))]
         return RidgeCV(alphas, fit_intercept=True, cv=split).fit(lagged[rows], target[rows]).best_alphas_
 
-    for name, call, expected in (
-        ("scikit-learn", scikit_learn, result.predictions[result.fold == 0]),
-        ("himalaya", himalaya, result.decoders[0].alpha_),
+    for name, calls, expected in (
+        ("scikit-learn", [scikit_learn] * torch.get_num_threads(), result.predictions[result.fold == 0]),
+        ("himalaya", [himalaya], result.decoders[0].alpha_),
     ):
-        sample = measure(call)
-        np.testing.assert_allclose(sample.result, expected, atol=1e-8)
+        sample = measure_each(calls)
+        np.testing.assert_allclose(sample.result[0], expected, atol=1e-8)
         for row in rows:
             row.peers.append(Peer(name, 11 * sample.seconds, sample.megabytes, True))
     return rows
@@ -136,14 +146,12 @@ def surrogates(n=5000):
     decoder = cg.WienerFilter(LAGS, ALPHA)
 
     def call():
-        folds, series = array_folds(decoder, xs, ys, FOLDS)
+        folds, _ = array_folds(decoder, xs, ys, FOLDS)
         return folds, chance(folds, run_folds(decoder, folds), "phase", n)
 
     row, (folds, found) = ours(f"{n:,} surrogates", call, 1)
     count = 250
-    scrambled = torch.cat(
-        [part.targets() for part in surrogate_splits(folds.whole, "phase", count, None, 0)], 1
-    ).numpy()
+    scrambled = np.hstack(list(over_surrogates(Split.targets, folds.whole, "phase", count, None, 0)))
     lagged, fold_of = design(xs), np.repeat(np.arange(FOLDS), [block.n_rows for block in folds.whole.blocks])
 
     def refit(y):
@@ -161,43 +169,76 @@ def surrogates(n=5000):
     return [row]
 
 
+def grasp_trials(n_times=17, n_trials=250):
+    """58 channels with 11 lags of a slow signal. Of 8 regions, one carries the class around 250 ms."""
+    generator = np.random.default_rng(0)
+    labels = generator.permutation(np.arange(n_trials) % 5)
+    regions = np.array_split(np.arange(58), 8)
+    level, drift = generator.normal(size=(2, n_times, n_trials, 58))
+    strength = 0.5 * np.exp(-(np.linspace(-1.25, 2.75, n_times) ** 2))
+    level[..., regions[4]] += strength[:, None, None] * generator.normal(size=(5, len(regions[4])))[labels]
+    features = (level[..., None] + drift[..., None] * np.linspace(0, 0.4, 11)).reshape(n_times, n_trials, -1)
+    return features, labels, [list(range(11 * region[0], 11 * region[-1] + 11)) for region in regions]
+
+
 def mkl():
-    timing = bench_mkl.compare(torch.get_num_threads(), peer_fits=34)
-    peer = Peer("SimpleMKL over libsvm", timing.peer_seconds, None, timing.peer_is_estimate)
-    return [Row("MKL time course", timing.our_seconds, None, None, [peer])]
+    """Both stop at one gap. Neither tunes the penalty, calibrates probabilities or shuffles labels."""
+    features, labels, groups = grasp_trials()
+    classifier = cg.SimpleMKL(groups, peer_mkl.WIDTHS, C=peer_mkl.PENALTY, tol=peer_mkl.GAP)
+    call = partial(time_course, classifier, features, labels, n_folds=FOLDS, n_shuffles=0, calibrate=False)
+    row, course = ours("MKL time course", call, 2)
+    fits = [(t, course.folds != (t + k) % FOLDS) for t in range(len(features)) for k in (0, FOLDS // 2)]
+    sample = measure_each(
+        [partial(peer_mkl.run_peer, features[t], labels, groups, train) for t, train in fits]
+    )
+    same = []
+    for (when, train), (objective, decisions) in zip(fits, sample.result, strict=True):
+        classifier.fit(StandardScaler().fit_transform(features[when, train]), labels[train])
+        np.testing.assert_allclose(classifier.objective_, objective, rtol=peer_mkl.GAP)
+        same.extend(course.predictions[when, ~train] == decisions)
+    assert course.converged.all() and np.mean(same) >= 0.85
+    row.peers.append(Peer("SimpleMKL over libsvm", course.gaps.size * sample.seconds, sample.megabytes, True))
+    return [row]
 
 
 def band_power():
     by_channel = np.random.default_rng(0).standard_normal((64, 600_000))
     by_time = np.ascontiguousarray(by_channel.T)
     front_end = band_power_front_end([str(n) for n in range(64)], 1000, average_reference=False, lmp=False)
-    row, result = ours("Band power", lambda: front_end.transform(lambda a, b: by_time[a:b], len(by_time)))
+    row, result = ours("Band power", lambda: front_end.transform(lambda a, b: by_time[a:b], len(by_time)), 7)
 
-    def scipy():
-        features = []
-        for channel in by_channel:  # faster than all at once, which leaves the cache
-            freqs, _, density = signal.spectrogram(channel, 1000, "hann", 256, 156)
-            features.append(
-                [np.log(density[(freqs >= low) & (freqs < high)].mean(axis=0)) for low, high in BANDS]
-            )
-        return np.transpose(features).reshape(-1, 64 * len(BANDS))
+    def scipy(signals):
+        freqs, _, density = signal.spectrogram(signals, 1000, "hann", 256, 156)
+        return [np.log(density[..., (freqs >= low) & (freqs < high), :].mean(axis=-2)) for low, high in BANDS]
 
-    sample = measure(scipy, 3)
-    np.testing.assert_allclose(result, sample.result, atol=1e-8)
-    row.peers.append(Peer("SciPy", sample.seconds, sample.megabytes, False))
+    def by_thread():
+        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+            return np.stack(list(pool.map(scipy, by_channel)), axis=1)
+
+    for name, call, repeats in (
+        ("SciPy, a channel a thread", by_thread, 7),
+        ("SciPy, one call", lambda: np.array(scipy(by_channel)), 2),
+    ):
+        sample = measure(call, repeats)
+        np.testing.assert_allclose(result, sample.result.reshape(64 * len(BANDS), -1).T, atol=1e-8)
+        row.peers.append(Peer(name, sample.seconds, sample.megabytes, False))
     return [row]
 
 
 def scale():
-    """Return a table of our cross-validation's cost as samples and channels grow."""
-    lines = ["| Samples | Channels | Data (MB) | Seconds | Beyond the data (MB) |", "|---|---|---|---|---|"]
-    for n_trials, n_channels in ((250, 58), (2500, 58), (250, 16), (250, 128), (250, 256)):
+    """Return a table of our cost as samples and channels grow. Memory is the peak beyond the data."""
+    lines = [
+        "| Samples | Channels | Data (MB) | Fit (s) | Fit (MB) | Cross-validation (s) | Cross-validation "
+        "(MB) |",
+        "|---|---|---|---|---|---|---|",
+    ]
+    for n_trials, n_channels in ((250, 58), (2500, 58), (10_000, 58), (250, 16), (250, 128), (250, 256)):
         xs, ys = reach_trials(n_trials, n_channels)
-        _, seconds, megabytes = measure(
-            partial(cg.cross_validate, cg.WienerFilter(LAGS, ALPHA), xs, ys, FOLDS), 3
-        )
+        decoder = cg.WienerFilter(LAGS, ALPHA)
+        calls = partial(decoder.fit, xs, ys), partial(cg.cross_validate, decoder, xs, ys, FOLDS)
+        costs = " | ".join("{1:.2f} | {2:.0f}".format(*measure(call, 3)) for call in calls)
         size = sum(values.nbytes for values in xs + ys) / 1e6
-        lines.append(f"| {240 * n_trials:,} | {n_channels} | {size:.0f} | {seconds:.2f} | {megabytes:.0f} |")
+        lines.append(f"| {240 * n_trials:,} | {n_channels} | {size:.0f} | {costs} |")
     return "\n".join(lines)
 
 

@@ -4,11 +4,13 @@ import ctypes
 import gc
 import re
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
 from torch.utils._python_dispatch import TorchDispatchMode
 
 
@@ -36,6 +38,18 @@ def measure(call, repeats=1):
     return Measured(result, min(times), peaks[0] - before)
 
 
+def measure_each(calls):
+    """Return all results and the mean time of a call: in turn, or on a thread each if that is faster."""
+
+    def together():
+        with ThreadPoolExecutor(torch.get_num_threads()) as pool, threadpool_limits(1, "blas"):
+            return list(pool.map(lambda call: call(), calls))
+
+    ways = [lambda: [call() for call in calls]] + [together] * (len(calls) > 1)
+    best = min(map(measure, ways), key=lambda measured: measured.seconds)
+    return best._replace(seconds=best.seconds / len(calls))
+
+
 def peak_megabytes():
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
 
@@ -48,7 +62,7 @@ def matrix_multiply_rate(n=3000):
 
 
 class Operations(TorchDispatchMode):
-    """Counts the floating-point operations of torch's matrix products, factorisations and solves."""
+    """Counts the floating-point operations of torch's matrix products, factorisations, solves and FFTs."""
 
     count = 0
 
@@ -59,5 +73,8 @@ class Operations(TorchDispatchMode):
         elif name == "linalg_cholesky_ex":
             self.count += args[0].numel() * args[0].shape[-1] / 3
         elif name == "linalg_solve_triangular":
-            self.count += args[0].numel() * args[1].shape[-1]
+            self.count += args[1].numel() * args[0].shape[-1]
+        elif name in ("_fft_r2c", "_fft_c2r"):
+            size = args[0].shape[-1] if name == "_fft_r2c" else args[3]
+            self.count += args[0].numel() / args[0].shape[-1] * 2.5 * size * np.log2(size)
         return function(*args, **(kwargs or {}))

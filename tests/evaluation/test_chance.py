@@ -6,7 +6,7 @@ from sklearn.linear_model import Ridge
 
 import cortigrasp as cg
 from cortigrasp.evaluation._baseline import baseline_scores
-from cortigrasp.evaluation._chance import chance, surrogate_splits
+from cortigrasp.evaluation._chance import chance, over_surrogates
 from cortigrasp.evaluation._contributions import filter_maps
 from cortigrasp.evaluation._cross_validate import array_folds, fold_scores, run_folds
 from cortigrasp.evaluation._folds import Folds, Recipe
@@ -46,10 +46,10 @@ def test_no_trial_is_shuffled_onto_itself():
 @pytest.mark.parametrize("kind", [cg.WienerFilter, cg.WienerCascade])
 @pytest.mark.parametrize("n_features", [4, 150], ids=["primal", "dual"])
 def test_a_surrogates_score_is_that_of_a_separate_fit(kind, n_features, monkeypatch):
-    monkeypatch.setattr("cortigrasp.evaluation._chance._FACTOR_BYTES", 1)
+    monkeypatch.setenv("CORTIGRASP_BATCH_MB", "0.0001")
     (x,), (y,) = trials([400], n_features, offset=9.0)
     found, folds, _ = evaluate(kind(3, 5.0), x, y, "phase", 3, standardise=True)
-    scrambled = next(surrogate_splits(folds.whole, "phase", 3, None, 0)).targets()
+    scrambled = torch.cat(list(over_surrogates(Split.targets, folds.whole, "phase", 3, None, 0)), 1)
     y[folds.whole.times] = scrambled[:, 4:].numpy()
     r, fvaf = fold_scores(evaluate(kind(3, 5.0), x, y, "phase", 1, standardise=True)[2])
     np.testing.assert_allclose((found.r[2], found.fvaf[2]), np.median((r, fvaf), axis=1), atol=1e-9)

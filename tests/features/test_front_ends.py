@@ -114,3 +114,14 @@ def test_feature_names_give_electrodes_and_bands_only_where_they_form_a_grid():
     assert (grid.feature_channels[1], grid.feature_bands[1]) == ("E_1", "gamma")
     numbered = ["LEFT_0", "LEFT_1", "RIGHT_0", "RIGHT_1"]
     assert passthrough_front_end(numbered, 10).feature_channels == numbered
+
+
+@pytest.mark.parametrize("n_channels", [1, 6, 35, 72])
+def test_long_chunks_of_many_channels_keep_their_order(n_channels):
+    x = np.random.default_rng(0).standard_normal((5000, n_channels))
+    freqs, _, density = signal.spectrogram(x.T, 1000, "hann", 256, 156)
+    powers = [np.log(density[:, (freqs >= low) & (freqs < high)].mean(axis=1)).T for low, high in BANDS]
+    front_end = band_power_front_end(
+        list(map(str, range(n_channels))), 1000, average_reference=False, lmp=False
+    )
+    np.testing.assert_allclose(transform(front_end, x), np.hstack(powers), atol=1e-8)

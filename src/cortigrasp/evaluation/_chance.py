@@ -1,5 +1,6 @@
 """Chance levels: the decoder fitted and scored again on surrogates."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 from sklearn.base import clone
 from torch import Tensor
 
-from cortigrasp.decoders._wiener import WienerCascade
+from cortigrasp.decoders._wiener import WienerCascade, WienerFilter
 from cortigrasp.errors import CortigraspError, listing, suggest
 from cortigrasp.evaluation._cross_validate import FoldResult, fold_scores, run_folds
 from cortigrasp.evaluation._folds import Fold, Folds
@@ -21,7 +22,11 @@ from cortigrasp.evaluation._surrogates import (
     surrogate_generators,
     trial_shuffler,
 )
+from cortigrasp.solvers._budget import batch_size
+from cortigrasp.solvers._moments import NARROW
+from cortigrasp.solvers._ridge import distinct
 from cortigrasp.solvers._split import Split
+from cortigrasp.solvers._threads import Result, side_by_side
 
 METHODS = {
     "phase": "refitting to targets with scrambled phases",
@@ -30,12 +35,12 @@ METHODS = {
     "neural_phase": "refitting, with all tuning, to features with scrambled phases",
     "prediction_shift": "shifting the targets circularly against the held-out predictions, with no refit",
 }
-_BATCH_BYTES = 2**25
-_FACTOR_BYTES = 2**30
+_LEAST_COLUMNS = 128  # of surrogate targets in a batch; a thinner matrix product is slow
+_FACTOR_BATCHES = 24  # factors may take this many batches' memory, since each group makes the surrogates anew
 
 Progress = Callable[[float], None]
-# Takes a fold's training and test rows with other targets, and gives their r and FVAF.
-Scorer = Callable[[Split, Split], tuple[Tensor, Tensor]]
+# Takes the data with other targets, and gives one fold's r and FVAF.
+Scorer = Callable[[Split], tuple[Tensor, Tensor]]
 
 
 def check_method(method: str) -> None:
@@ -76,24 +81,26 @@ def chance(
     return Chance(method, fold_median(real), r, fvaf)
 
 
-def surrogate_splits(whole: Split, method: str, n: int, trials: Trials | None, seed: int) -> Iterator[Split]:
-    """Yield the data with batches of surrogate targets; a surrogate does not depend on its batch."""
+def over_surrogates(
+    work: Callable[[Split], Result], whole: Split, method: str, n: int, trials: Trials | None, seed: int
+) -> Iterator[Result]:
+    """Give `work` the data with batches of surrogate targets; a surrogate does not depend on its batch."""
     y = whole.targets()
     if method == "trial_shuffle":
         make = trial_shuffler(y, trials)
     else:
         make = phase_scrambler(y) if method == "phase" else circular_shifter(y)
     generators = surrogate_generators(seed, n)
-    size = max(_BATCH_BYTES // y.nbytes, 128 // y.shape[1], 1)
-    for start in range(0, n, size):
-        yield whole.with_targets(make(generators[start : start + size]))
+    size = max(batch_size(2 * y.nbytes, y.device), _LEAST_COLUMNS // y.shape[1])
+    count = 1 if n <= size else min(4 * math.ceil(n / size / 4), n)  # so that workers finish together
+    batches = np.array_split(np.array(generators), count)
+    return side_by_side(lambda batch: work(whole.with_targets(make(batch.tolist()))), batches, y.device)
 
 
 def same_fold(surrogates: Split, fold: Fold) -> tuple[Split, Split]:
     """Return the fold's training and test rows of other data."""
-    return surrogates.take(fold.training_blocks).seen_as(fold.train), surrogates.take([fold.index]).seen_as(
-        fold.train
-    )
+    seen = surrogates.seen_as(fold.train)
+    return seen.take(fold.training_blocks), seen.take([fold.index])
 
 
 def _refits(
@@ -107,33 +114,43 @@ def _refits(
 ) -> Tensor:
     """Return (2, folds, surrogates, targets). Folds go in groups whose factors fit in memory together."""
     train = results[0].fold.fitted_on
-    factor_bytes = 8 * min(train.width, train.n_rows) ** 2 * min(train.n_targets, 4)
-    size = max(_FACTOR_BYTES // factor_bytes, 1)
-    groups = []
-    for first in range(0, len(results), size):
+    n_factors = np.mean([len(distinct(result.decoder.for_surrogates().model.alpha)[0]) for result in results])
+    factor_bytes = 8 * min(train.width, train.n_rows) ** 2 * n_factors
+    most = batch_size(round(factor_bytes / _FACTOR_BATCHES), train.offset.device)
+    size = math.ceil(len(results) / math.ceil(len(results) / most))
+
+    def score_group(first: int) -> Tensor:
         group = results[first : first + size]
-        scorers = [_scorer(result.decoder.for_surrogates(), result.fold) for result in group]
+        scorers = list(side_by_side(_scorer, group, train.offset.device))
+
+        def score(surrogates: Split) -> Tensor:
+            pairs = [torch.stack(scorer(surrogates)) for scorer in scorers]
+            return torch.stack(pairs, dim=1).unflatten(2, (-1, train.n_targets))
+
         batches, done = [], 0
-        for surrogates in surrogate_splits(folds.whole, method, n, trials, seed):
-            pairs = [
-                torch.stack(score(*same_fold(surrogates, r.fold)))
-                for score, r in zip(scorers, group, strict=True)
-            ]
-            batches.append(torch.stack(pairs, dim=1).unflatten(2, (-1, train.n_targets)))
-            done += batches[-1].shape[2]
+        for batch in over_surrogates(score, folds.whole, method, n, trials, seed):
+            batches.append(batch)
+            done += batch.shape[2]
             progress((first + len(group) * done / n) / len(results))
-        groups.append(torch.cat(batches, dim=2))
-        del scorers
-    return torch.cat(groups, dim=1)
+        return torch.cat(batches, dim=2)
+
+    return torch.cat([score_group(first) for first in range(0, len(results), size)], dim=1)
 
 
-def _scorer(decoder: Any, fold: Fold) -> Scorer:
+def _scorer(result: FoldResult) -> Scorer:
+    decoder, fold = result.decoder.for_surrogates(), result.fold
     refit = decoder.refitter(fold.fitted_on)
+
+    def from_outputs(surrogates: Split) -> tuple[Tensor, Tensor]:
+        train, test = same_fold(surrogates, fold)
+        return scores(decoder.outputs(refit(train), train, test), test.targets())
+
     if isinstance(decoder, WienerCascade) or fold.test.n_rows < fold.test.width:
-        return lambda train, test: scores(decoder.outputs(refit(train), train, test), test.targets())
+        return from_outputs
     gram, drift = fold.test.gram()[0], (fold.test.x_mean - fold.fitted_on.x_mean).flatten()
 
-    def from_moments(train: Split, test: Split) -> tuple[Tensor, Tensor]:
+    def from_moments(surrogates: Split) -> tuple[Tensor, Tensor]:
+        train, test = same_fold(surrogates, fold)
         weights = refit(train)
         products, squares = (weights * test.cross()).sum(0), (weights * (gram @ weights)).sum(0)
         return scores_from_sums(
@@ -157,12 +174,16 @@ def _scrambled_features(folds: Folds, decoder: Any, n: int, seed: int, progress:
     whole = folds.whole
     x = whole.blocks[0].x.joined
     scramble = phase_scrambler(torch.where(x.isfinite(), x, whole.offset), together=False)
-    null = []
-    for rng in surrogate_generators(seed, n):
+
+    def score(rng: np.random.Generator) -> Tensor:
         data = whole.with_features(scramble([rng]))
         data = data if whole.columns is None else data.select(whole.columns)
-        null.append(
-            torch.as_tensor(np.stack(fold_scores(run_folds(clone(decoder), Folds(data, folds.recipe)))))
-        )
+        return torch.as_tensor(np.stack(fold_scores(run_folds(clone(decoder), Folds(data, folds.recipe)))))
+
+    # Training draws on torch's one generator, and a wide fit needs much memory.
+    light = isinstance(decoder, WienerFilter) and whole.width <= NARROW
+    generators, null = surrogate_generators(seed, n), []
+    for pair in side_by_side(score, generators, x.device) if light else map(score, generators):
+        null.append(pair)
         progress(len(null) / n)
     return torch.stack(null, dim=2)

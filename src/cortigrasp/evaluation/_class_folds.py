@@ -19,13 +19,11 @@ from cortigrasp.decoders._mkl_fit import (
 )
 from cortigrasp.decoders._mkl_settings import MklSettings
 from cortigrasp.errors import CortigraspError, listing
+from cortigrasp.solvers._budget import batch_size
 from cortigrasp.solvers._kernel_ridge import fit_kernel_ridge, weights_from_alignment
 from cortigrasp.solvers._kernels import alignment
 from cortigrasp.solvers._pairwise import class_probabilities, count_votes, pair_signs
-
-# Kernel entries in a batch. A CPU is fastest while they fit its cache, and a GPU needs many to be busy.
-_CPU_BATCH = 2**21
-_GPU_BATCH = 2**26
+from cortigrasp.solvers._threads import side_by_side
 
 
 def stratified_folds(codes: np.ndarray, classes: np.ndarray, n_folds: int, seed: int) -> np.ndarray:
@@ -77,14 +75,17 @@ class FoldedTrials:
         labels = torch.where(training, torch.as_tensor(codes, device=training.device), -1)
         signs = pair_signs(self.settings.n_classes, self.features)
         size = self._batch_size(len(self.settings.groups) * len(self.settings.widths))
-        parts = []
-        for time, train, seen in zip(
-            times.split(size), training.split(size), labels.split(size), strict=True
-        ):
-            fit = fit_batch(self._standardised(time, train), seen, self.settings, calibrate)
+
+        def fit_some(some: slice) -> tuple[Tensor, ...]:
+            train = training[some]
+            fit = fit_batch(self._standardised(times[some], train), labels[some], self.settings, calibrate)
             probabilities = class_probabilities(fit.margins, signs, fit.slope[:, None, None])
-            parts.append((probabilities * ~train.unsqueeze(-1), fit.kernel_weights, fit.penalty, fit.gap))
-            self.advance(len(time))
+            return probabilities * ~train.unsqueeze(-1), fit.kernel_weights, fit.penalty, fit.gap
+
+        parts, batches = [], [slice(first, first + size) for first in range(0, len(times), size)]
+        for part in side_by_side(fit_some, batches, training.device):
+            parts.append(part)
+            self.advance(len(part[0]))
         by_fold, *rest = (
             torch.cat(part).unflatten(0, (len(self.features), -1)) for part in zip(*parts, strict=True)
         )
@@ -95,26 +96,31 @@ class FoldedTrials:
 
         Its penalty is the middle one of the list, so that nothing in it was tuned on the true labels.
         """
-        settings, device = self.settings, self.features.device
-        labels = torch.as_tensor(labellings, device=device)
+        labels = torch.as_tensor(labellings, device=self.features.device)
         predictions = labels.new_empty(len(labels), *self.features.shape[:2])
-        for time, train in zip(*self._problems(), strict=True):
-            seen = labels[None, :, train]
-            costs = median_low(settings.penalties) * trial_weights(seen, settings, self.features)
-            kernels = make_kernels(self._standardised(time[None], train[None]), settings)
-            kernels = at_rough_precision(kernels, costs)[..., train]
-            training, testing = kernels[:, :, train], kernels[:, :, ~train]
-            weights = weights_from_alignment(alignment(training, seen))
-            signs, size, winners = pair_signs(settings.n_classes, kernels), self._batch_size(2), []
-            pieces = (tensor.split(size, 1) for tensor in (weights, seen, costs.to(kernels.dtype)))
-            for mixture, labelling, cost in zip(*pieces, strict=True):
-                machines = require_solved(
-                    fit_kernel_ridge(training, mixture, labelling, cost, settings.n_classes)
-                )
-                winners.append(count_votes(machines.margins(testing)[0], signs).argmax(-1))
-            predictions[:, time, ~train] = torch.cat(winners)
+        problems = list(zip(*self._problems(), strict=True))
+        found = side_by_side(lambda problem: self._ridge_winners(labels, *problem), problems, labels.device)
+        for winners, (time, train) in zip(found, problems, strict=True):
+            predictions[:, time, ~train] = winners
             self.advance(1)
         return predictions.cpu().numpy()
+
+    def _ridge_winners(self, labels: Tensor, time: Tensor, train: Tensor) -> Tensor:
+        """(labellings, test trials), for one fold at one time."""
+        settings, seen = self.settings, labels[None, :, train]
+        costs = median_low(settings.penalties) * trial_weights(seen, settings, self.features)
+        kernels = make_kernels(self._standardised(time[None], train[None]), settings)
+        kernels = at_rough_precision(kernels, costs)[..., train]
+        training, testing = kernels[:, :, train], kernels[:, :, ~train]
+        weights = weights_from_alignment(alignment(training, seen))
+        signs, size, winners = pair_signs(settings.n_classes, kernels), self._batch_size(4), []
+        pieces = (tensor.split(size, 1) for tensor in (weights, seen, costs.to(kernels.dtype)))
+        for mixture, labelling, cost in zip(*pieces, strict=True):
+            machines = require_solved(
+                fit_kernel_ridge(training, mixture, labelling, cost, settings.n_classes)
+            )
+            winners.append(count_votes(machines.margins(testing)[0], signs).argmax(-1))
+        return torch.cat(winners)
 
     def _problems(self) -> tuple[Tensor, Tensor]:
         """The time index and the mask of training trials, for each fold of each time."""
@@ -124,8 +130,8 @@ class FoldedTrials:
         return times.repeat_interleave(len(training)), training.repeat(len(times), 1)
 
     def _batch_size(self, matrices_each: int) -> int:
-        entries = _CPU_BATCH if self.features.device.type == "cpu" else _GPU_BATCH
-        return max(1, entries // (matrices_each * len(self.folds) ** 2))
+        entries = matrices_each * len(self.folds) ** 2
+        return batch_size(2 * entries * self.features.element_size(), self.features.device)
 
     def _standardised(self, times: Tensor, training: Tensor) -> Tensor:
         features = self.features[times]

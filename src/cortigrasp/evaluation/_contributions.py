@@ -13,8 +13,10 @@ from cortigrasp.evaluation._cross_validate import fold_scores, run_folds
 from cortigrasp.evaluation._folds import Folds
 from cortigrasp.evaluation._ranking import weight_sizes
 from cortigrasp.evaluation._scores import fold_median
+from cortigrasp.solvers._moments import NARROW
 from cortigrasp.solvers._ridge import regularised_cholesky
 from cortigrasp.solvers._split import Split
+from cortigrasp.solvers._threads import side_by_side
 
 Array = NDArray[np.float64]
 
@@ -46,11 +48,14 @@ def score_subsets(
     progress: Callable[[float], None] = lambda share: None,
 ) -> Subsets:
     """Cross-validate again with each subset of the features alone."""
-    medians = []
-    for features in subsets.values():
-        medians.append(
-            [fold_median(score) for score in fold_scores(run_folds(decoder, folds.restricted(features)))]
-        )
+
+    def score(features: list[int]) -> tuple[Array, Array]:
+        return fold_scores(run_folds(decoder, folds.restricted(features)))
+
+    narrow = max(map(len, subsets.values())) * decoder.n_lags <= NARROW  # else each needs much memory
+    device, medians = folds.whole.offset.device, []
+    for pair in side_by_side(score, subsets.values(), device) if narrow else map(score, subsets.values()):
+        medians.append([fold_median(by_fold) for by_fold in pair])
         progress(len(medians) / len(subsets))
     r, fvaf = np.swapaxes(medians, 0, 1)
     return Subsets(list(subsets), r, fvaf)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from cortigrasp.decoders._arrays import Series, check_count, is_trials
 from cortigrasp.decoders._decoder import Decoder
+from cortigrasp.decoders._wiener import WienerFilter
 from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation._blocks import cut_blocks
 from cortigrasp.evaluation._folds import Fold, Folds, Recipe
@@ -58,10 +59,11 @@ def run_folds(decoder: Decoder, folds: Folds) -> list[FoldResult]:
 
 
 def _each_fold(decoder: Decoder, folds: Folds) -> Iterator[FoldResult]:
-    for index in range(len(folds)):
-        fold, copy = folds.fold(index, decoder.needs_validation), clone(decoder)
-        fit_fold(copy, fold)
-        yield score_fold(copy, fold)
+    def fit_and_score(fold: Fold) -> FoldResult:
+        fit_fold(copy := clone(decoder), fold)
+        return score_fold(copy, fold)
+
+    return folds.map(fit_and_score, decoder.needs_validation, isinstance(decoder, WienerFilter))
 
 
 def fold_scores(results: Sequence[FoldResult]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

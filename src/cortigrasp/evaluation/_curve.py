@@ -79,9 +79,8 @@ def fold_curves(folds: Folds, penalty: Penalty, validate: bool) -> list[FoldCurv
     """Rank on each fold's training blocks, or on all data if `published`, and score every N."""
     folds = Folds(folds.whole, replace(folds.recipe, keep=1.0, n_best=None))
     channels, channel_of = folds.channels()
-    curves = []
-    for index in range(len(folds)):
-        fold = folds.fold(index, validate)
+
+    def fit(fold: Fold) -> FoldCurve:
         weights, alphas, _ = fit_one_penalty(fold.train, fold.validation, penalty, folds.n_leading)
         if folds.recipe.published:
             weights = refit_ridge(folds.whole.seen_as(fold.train), alphas)
@@ -91,10 +90,9 @@ def fold_curves(folds: Folds, penalty: Penalty, validate: bool) -> list[FoldCurv
         if fold.validation:
             trial = NestedFits(fold.train, fold.validation, order, channel_of, alphas[0])
             validation_r = trial.scores(fold.train, fold.validation)[0]
-        curves.append(
-            FoldCurve(fold, order, alphas[0], fits, *fits.scores(fold.fitted_on, fold.test), validation_r)
-        )
-    return curves
+        return FoldCurve(fold, order, alphas[0], fits, *fits.scores(fold.fitted_on, fold.test), validation_r)
+
+    return list(folds.map(fit, validate, closed_form=True))
 
 
 def channel_curve(decoder: WienerFilter, X: Any, y: Any, n_folds: int = 8) -> ChannelCurve:

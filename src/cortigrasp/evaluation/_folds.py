@@ -1,5 +1,6 @@
 """Folds, with all that is fitted around a decoder: scaling, feature selection, synergies and ranking."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,9 +10,13 @@ from torch import Tensor
 from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation._ranking import fit_one_penalty, rank_channels
 from cortigrasp.features._synergies import principal_axes
+from cortigrasp.solvers._moments import NARROW
 from cortigrasp.solvers._shared import SharedRidge, worth_sharing
 from cortigrasp.solvers._split import Split
 from cortigrasp.solvers._stretches import Stretches
+from cortigrasp.solvers._threads import Result, side_by_side
+
+_LEAST_SIDE_BY_SIDE = 200  # design columns; a narrower fit spends its time in the interpreter
 
 
 @dataclass(frozen=True)
@@ -85,6 +90,14 @@ class Folds:
         refit = validate and self.recipe.refit
         test = self.whole.take([index]).seen_as(train)
         return Fold(index, train, validation, test, refit, blocks + [held] * refit)
+
+    def map(self, work: Callable[[Fold], Result], validate: bool, closed_form: bool) -> Iterator[Result]:
+        """Yield each fold's result. Closed forms go side by side, where they are neither tiny nor large."""
+        whole = self.whole
+        if not (closed_form and _LEAST_SIDE_BY_SIDE <= whole.width <= min(NARROW, whole.n_rows // 2)):
+            return (work(self.fold(index, validate)) for index in range(len(self)))
+        whole.gather_moments()
+        return side_by_side(work, [self.fold(i, validate) for i in range(len(self))], whole.offset.device)
 
     def _roles(self, index: int, validate: bool) -> tuple[int, list[int]]:
         """Return a fold's validation block, and its training blocks."""

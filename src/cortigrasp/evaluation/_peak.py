@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from cortigrasp.evaluation._chance import same_fold, surrogate_splits
+from cortigrasp.evaluation._chance import over_surrogates, same_fold
 from cortigrasp.evaluation._curve import FoldCurve
 from cortigrasp.evaluation._folds import Folds
 from cortigrasp.evaluation._scores import fold_median
 from cortigrasp.evaluation._surrogates import Trials
+from cortigrasp.solvers._split import Split
 
 Array = NDArray[np.float64]
 
@@ -63,8 +64,9 @@ def chance_curve(
     seed: int,
 ) -> Array:
     """Return the surrogates' curves, (N, surrogates, targets), with each fold's ranking held."""
-    batches = [
-        torch.stack([curve.fits.scores(*same_fold(surrogates, curve.fold))[0] for curve in curves])
-        for surrogates in surrogate_splits(folds.whole, method, n_surrogates, trials, seed)
-    ]
+
+    def score(surrogates: Split) -> torch.Tensor:
+        return torch.stack([curve.fits.scores(*same_fold(surrogates, curve.fold))[0] for curve in curves])
+
+    batches = list(over_surrogates(score, folds.whole, method, n_surrogates, trials, seed))
     return fold_median(torch.cat(batches, dim=2).unflatten(2, (n_surrogates, -1)).cpu().numpy())

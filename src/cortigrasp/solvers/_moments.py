@@ -5,7 +5,6 @@ at time `t - n_lags + 1 + j`. A long block is read a piece at a time, so memory 
 """
 
 from collections.abc import Iterable, Iterator
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -13,6 +12,7 @@ from torch import Tensor
 
 from cortigrasp.solvers._budget import batch_size
 from cortigrasp.solvers._stretches import Indices, Stretches
+from cortigrasp.solvers._threads import once
 from cortigrasp.solvers._tiles import correlate
 
 NARROW = 1024  # design columns; up to here a block's own Gram matrix is worth keeping
@@ -53,7 +53,7 @@ class Piece:
             values = values.new_zeros(span, values.shape[1]).index_put_((self.windows,), values)
         return correlate(self.x, values, self.n_lags)
 
-    @cached_property
+    @once
     def edges(self) -> Tensor:
         """What enters, and what leaves, as the runs slide by a sample: (2, runs, lags - 1, features)."""
         places = self._ends[:, None] + torch.arange(self.n_lags - 1, device=self.x.device)
@@ -96,12 +96,12 @@ class Block:
         self._head = both[:, :, :n_features].contiguous()
         return both[:, :, n_features:].contiguous()
 
-    @cached_property
+    @once
     def sums(self) -> Tensor:
         """The design's column sums, (lags, features)."""
         return total(piece.slid(1) for piece in self.pieces())
 
-    @cached_property
+    @once
     def squares(self) -> Tensor:
         """The design's columns' sums of squares, (lags, features)."""
         return total(piece.slid(2) for piece in self.pieces())
@@ -113,7 +113,7 @@ class Block:
             self._head = total(piece.correlate(piece.lag(0)) for piece in self.pieces())
         return self._head
 
-    @cached_property
+    @once
     def gram(self) -> Tensor:
         """The uncentred design' @ design."""
         return expand_gram(self.head, (piece.edges for piece in self.pieces()))
@@ -138,12 +138,12 @@ class BlockTargets:
     def y(self) -> Tensor:
         return self._y if isinstance(self._y, Tensor) else self._y.take(self.block.times)
 
-    @cached_property
+    @once
     def cross(self) -> Tensor:
         """design' @ (y - mean), as (lags, features, sets * targets)."""
         return self.block.correlate(some - self.mean for some in self._pieces())
 
-    @cached_property
+    @once
     def scatter(self) -> Tensor:
         """(y - mean)' @ (y - mean) for each set, as (sets, targets, targets)."""
         sets = ((y - self.mean).unflatten(1, (-1, self.n_targets)).transpose(0, 1) for y in self._pieces())

@@ -1,7 +1,6 @@
 """Closed-form ridge regression: minimise |y - intercept - design @ w|^2 + alpha |w|^2."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from torch import Tensor
 from cortigrasp.solvers._budget import batch_size
 from cortigrasp.solvers._krylov import LEAST_STEPS, gram_product, shifted_solves
 from cortigrasp.solvers._split import Split
+from cortigrasp.solvers._threads import once
 
 # Directions whose singular value is under 1e-6 of the columns' own size are rounding noise in the moments.
 RANK_TOLERANCE = 1e-12
@@ -54,7 +54,7 @@ class RidgeSystem:
         self.train = train
         self.size = min(train.n_rows, train.width)
 
-    @cached_property
+    @once
     def equations(self) -> tuple[Tensor, Tensor]:
         """The Gram matrix, and the size of the numbers that made each of its diagonal entries."""
         if not self.dual:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +12,7 @@ from torch import Tensor
 
 from cortigrasp.solvers._moments import NARROW, Block, BlockTargets, Piece, expand_gram, piece_rows, total
 from cortigrasp.solvers._stretches import Indices, Stretches
+from cortigrasp.solvers._threads import once, side_by_side
 from cortigrasp.solvers._tiles import convolve
 
 if TYPE_CHECKING:
@@ -159,12 +159,12 @@ class Split:
         x, starts = self._joined([block.whole() for block in self.blocks])
         return self._scale(x), starts
 
-    @cached_property
+    @once
     def x_mean(self) -> Tensor:
         """The design's column means, (lags, features)."""
         return self._stored_mean + self._origin
 
-    @cached_property
+    @once
     def y_mean(self) -> Tensor:
         return self._mix(self._unmixed_mean, shifted=True)
 
@@ -190,9 +190,17 @@ class Split:
         squares = self.y_scatter().diagonal(dim1=1, dim2=2).flatten()
         return squares * (squares > 1e-24 * self.n_rows * self.y_mean**2)
 
+    def gather_moments(self) -> None:
+        """Compute the blocks' moments side by side, for work that would else each ask for them at once."""
+
+        def gather(part: BlockTargets) -> list[Tensor]:
+            return [part.cross, part.block.sums, part.block.gram if self._is_narrow else part.block.head]
+
+        list(side_by_side(gather, self.parts, self.offset.device))
+
     def gram(self) -> tuple[Tensor, Tensor]:
         """Return the centred design' @ design, and its uncentred diagonal, which bounds its rounding."""
-        if self.columns is None and self.width <= NARROW:
+        if self._is_narrow:
             gram = total(block.gram for block in self.blocks)
             gram = gram.clone() if len(self.parts) == 1 else gram
             if self.gain is not None:
@@ -243,6 +251,10 @@ class Split:
         outputs = parts[0] if len(parts) == 1 else torch.cat(parts)
         return outputs.add_((self._origin - about).flatten() @ weights)
 
+    @property
+    def _is_narrow(self) -> bool:
+        return self.columns is None and self.width <= NARROW
+
     def _pieces(self) -> Iterator[Piece]:
         return (piece for block in self.blocks for piece in block.pieces())
 
@@ -260,15 +272,15 @@ class Split:
         starts = torch.cat([piece.windows + size for piece, size in zip(pieces, sizes, strict=True)])
         return torch.cat([self._pick(piece.x) for piece in pieces]), starts
 
-    @cached_property
+    @once
     def _stored_mean(self) -> Tensor:
         return self._view(total(block.sums for block in self.blocks)) / self.n_rows
 
-    @cached_property
+    @once
     def _unmixed_mean(self) -> Tensor:
         return total(part.mean * (part.block.n_rows / self.n_rows) for part in self.parts)
 
-    @cached_property
+    @once
     def _origin(self) -> Tensor:
         """The features' values where the stored ones are zero."""
         offset = self._pick(self.offset)

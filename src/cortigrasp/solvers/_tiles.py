@@ -65,7 +65,7 @@ class Tiled:
         return torch.cat(parts, dim=2).flatten(0, 1)[: self._n_windows]
 
     def _transformed(self, matrix: Tensor, values: Tensor, width: int) -> Tensor:
-        """Return (products, tiles, width), filled up with zeros. The last tile is what the whole ones leave."""
+        """Return (products, tiles, width), filled up with zeros. The last tile is what the others leave."""
         size, step = matrix.shape[1], self._backward.shape[1]
         count = self._n_windows // step
         tiles, rest, m = values.new_empty(size, count + 1, width), values[count * step :], values.shape[1]

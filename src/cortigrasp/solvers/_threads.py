@@ -1,0 +1,43 @@
+"""Independent pieces of work on a thread each. On small matrices that beats sharing out each operation."""
+
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Generic, TypeVar
+
+import torch
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+_MOST_WORKERS = 8  # each holds a batch's memory, and all share one interpreter
+
+
+def side_by_side(
+    work: Callable[[Item], Result], items: Iterable[Item], device: torch.device
+) -> Iterator[Result]:
+    """Yield the results in order. The workers share out the threads that torch has."""
+    items, n_threads = list(items), torch.get_num_threads()
+    n_workers = min(n_threads, len(items), _MOST_WORKERS)
+    if n_workers < 2 or device.type != "cpu":
+        yield from map(work, items)
+        return
+    pool = ThreadPoolExecutor(n_workers, "solver", _use_threads, (n_threads // n_workers,))
+    try:
+        yield from pool.map(work, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(n_threads)  # the workers' setting would pass to every later thread
+
+
+class once(Generic[Result]):
+    """`functools.cached_property` without its lock, which before Python 3.12 all instances share."""
+
+    def __init__(self, compute: Callable[[Any], Result]) -> None:
+        self._compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, instance: Any, owner: type) -> Result:
+        return vars(instance).setdefault(self._compute.__name__, self._compute(instance))
+
+
+def _use_threads(count: int) -> None:
+    torch.get_num_threads()  # a thread's first use of torch resets its count
+    torch.set_num_threads(count)
