@@ -136,3 +136,10 @@ def test_duplicate_trials_constant_features_and_a_lone_trial_are_fitted():
 def test_bad_input_is_named(settings, change, message):
     with pytest.raises(CortigraspError, match=message):
         SimpleMKL(**settings).fit(**dict(zip("Xy", trials(), strict=True)) | change)
+
+
+def test_devices_are_named_as_for_every_decoder():
+    X, labels = np.random.default_rng(0).normal(size=(20, 2)), np.arange(20) % 2
+    assert SimpleMKL(device="auto").fit(X, labels).converged_
+    with pytest.raises(CortigraspError, match="need float64"):
+        SimpleMKL(device="mps").fit(X, labels)

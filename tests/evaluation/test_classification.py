@@ -80,7 +80,7 @@ def test_every_tensor_is_made_on_the_device_of_the_data():
     mkl = SimpleMKL(MKL.groups, n_widths=2, class_weight="balanced")
     expected = time_course(mkl, features, labels, n_shuffles=5)
     with torch.device("meta"):  # a tensor made without a device lands here, and holds no numbers
-        result = time_course(mkl, features, labels, n_shuffles=5, device="cpu")
+        result = time_course(mkl, features, labels, n_shuffles=5)
         assert mkl.fit(features[1], labels).score(features[1], labels) > 0.8
     np.testing.assert_allclose(result.bits, expected.bits)
 

@@ -324,3 +324,22 @@ def test_compressed_matlab_file_is_sized_before_it_is_read(tmp_path):
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
     with pytest.raises(cg.CortigraspError, match="160,000.0 GB of memory"):
         cg.read(tmp_path / "a.mat")
+
+
+def test_cut_trials_keep_their_time_zero(tmp_path, write):
+    trials, times = np.random.default_rng(0).normal(0, 9, (3, 4, 50)).round(), np.arange(-20, 30) / RATE
+    sizes = {"srate": RATE, "nbchan": 4, "pnts": 50, "trials": 3}
+    savemat(tmp_path / "a.set", {"EEG": {"data": trials.transpose(1, 2, 0), "xmin": -0.2, **sizes}})
+    for name, axes in {"locked": [times] * 3, "running": [times + 5 * k for k in range(3)]}.items():
+        savemat(
+            tmp_path / f"{name}.mat",
+            {"d": {"trial": cells(trials), "time": cells(axes), "label": cells(NAMES)}},
+        )
+    header = tmp_path / "a.vhdr"
+    write.brainvision(header, np.hstack(trials).T, NAMES, RATE)
+    segmented = "SegmentationType=MARKERBASED\nSegmentDataPoints=50\nDataFormat="
+    header.write_text(header.read_text("utf-8").replace("DataFormat=", segmented), "utf-8")
+    with header.with_suffix(".vmrk").open("a") as markers:
+        markers.writelines(f"\nMk{k + 2}=Time 0,,{50 * k + 21},1,0" for k in range(3))
+    onsets = [cg.read(tmp_path / name).onset for name in ("a.set", "locked.mat", "a.vhdr", "running.mat")]
+    assert onsets == pytest.approx([0.2, 0.2, 0.2, 0])

@@ -264,3 +264,10 @@ def test_written_text_is_no_formula_and_numbers_keep_every_digit(tmp_path):
     assert columns[0][0] == "'=1+1"
     assert columns[1] == ("<script>", "'=A1", "' @x", "-2", 'a,"b"')
     np.testing.assert_array_equal(cg.read(tmp_path / "a.csv", sfreq=1).get(["=1+1"])[:, 0], numbers)
+
+
+@pytest.mark.filterwarnings("error")
+def test_floats_are_read_to_their_last_digit(tmp_path):
+    values = np.random.default_rng(0).standard_normal((500, 2)) * np.logspace(-30, 30, 500)[:, None]
+    (tmp_path / "a.csv").write_text("a,b\n" + "".join(f"{a!r},{b!r}\n" for a, b in values.tolist()))
+    np.testing.assert_array_equal(cg.read(tmp_path / "a.csv", sfreq=10).get(["a", "b"]), values)

@@ -6,7 +6,8 @@ The recording trains `cortigrasp run study=closed_loop`. Research software, not 
 import argparse
 import shlex
 
-from cortigrasp.cli._live_options import add_shared_arguments, run_loop
+from cortigrasp.cli._live_options import add_shared_arguments
+from cortigrasp.cli._live_session import run_loop
 from cortigrasp.errors import CortigraspError
 
 

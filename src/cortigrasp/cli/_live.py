@@ -7,7 +7,8 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cortigrasp.cli._live_options import add_shared_arguments, positive, run_loop
+from cortigrasp.cli._live_options import add_shared_arguments, positive
+from cortigrasp.cli._live_session import run_loop
 from cortigrasp.errors import CortigraspError, listing, notice
 
 if TYPE_CHECKING:

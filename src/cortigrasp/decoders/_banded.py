@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cortigrasp.decoders._arrays import check_count
+from cortigrasp.decoders._checks import check_count
 from cortigrasp.decoders._linear import LinearDecoder
 from cortigrasp.decoders._wiener import WienerFilter
 from cortigrasp.decoders._wiener_stages import LaggedFilter
@@ -104,12 +104,6 @@ class BandedRidge(LinearDecoder):
         if not (tuned and self.needs_validation):
             return super().fit_whole(whole, tuned)
         self._refit(whole, torch.stack([decoder.model.penalties for decoder in tuned]).median(0).values)
-
-    def review(self, fitted: Sequence[Self]) -> None:
-        if not torch.stack([decoder.model.weight.isfinite().all() for decoder in fitted]).all():
-            raise CortigraspError(
-                "The ridge equations could not be solved. Rescale the features, or raise alpha."
-            )
 
     def _refit(self, train: Split, penalties: Tensor) -> None:
         weights = banded_path(train, self._membership(train)[0], penalties)

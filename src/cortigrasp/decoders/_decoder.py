@@ -10,7 +10,8 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import NotFittedError
 from torch import Tensor, nn
 
-from cortigrasp.decoders._arrays import Series, as_matrix, check_count, is_trials
+from cortigrasp.decoders._arrays import Series, as_matrix, is_trials
+from cortigrasp.decoders._checks import check_count
 from cortigrasp.decoders._file import save
 from cortigrasp.errors import CortigraspError, listing
 from cortigrasp.features._front_end import run_stages

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cortigrasp.decoders._arrays import check_count
+from cortigrasp.decoders._checks import check_count
 from cortigrasp.decoders._decoder import Decoder
 from cortigrasp.decoders._wiener import WienerCascade
 from cortigrasp.errors import CortigraspError, notice

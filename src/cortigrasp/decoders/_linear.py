@@ -1,11 +1,16 @@
 """Decoders that are, or begin with, a lagged linear filter."""
 
+from collections.abc import Sequence
+from typing import Self
+
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from cortigrasp.decoders._decoder import Decoder
 from cortigrasp.decoders._wiener_stages import LaggedFilter
+from cortigrasp.errors import CortigraspError
 from cortigrasp.solvers._split import Split
 
 
@@ -27,6 +32,12 @@ class LinearDecoder(Decoder):
     def weights(self) -> Tensor:
         """The weights as the solvers order them, (width, targets)."""
         return self.model.weight.detach().permute(2, 1, 0).flatten(0, 1)
+
+    def review(self, fitted: Sequence[Self]) -> None:
+        if not torch.stack([decoder.model.weight.isfinite().all() for decoder in fitted]).all():
+            raise CortigraspError(
+                "The ridge equations could not be solved. Rescale the features, or raise alpha."
+            )
 
     def predict_split(self, split: Split) -> Tensor:
         return (

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from cortigrasp.errors import CortigraspError, listing, suggest
-from cortigrasp.features._scalp import plain_name
+from cortigrasp.features._scalp import unpadded
 
 
 def match_channels(wanted: Sequence[str], offered: Sequence[str], source: str) -> list[int]:
@@ -11,9 +11,7 @@ def match_channels(wanted: Sequence[str], offered: Sequence[str], source: str) -
     indices, missing = [], []
     for name in wanted:
         exact = [index for index, other in enumerate(offered) if other == name]
-        found = exact or [
-            index for index, other in enumerate(offered) if plain_name(other) == plain_name(name)
-        ]
+        found = exact or [index for index, other in enumerate(offered) if unpadded(other) == unpadded(name)]
         if len(found) > 1:
             raise CortigraspError(
                 f"{source} has several channels that could be {name!r}: "

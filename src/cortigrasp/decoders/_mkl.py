@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import NotFittedError
 from torch import Tensor, nn
 
+from cortigrasp.decoders._checks import choose_device
 from cortigrasp.decoders._file import save
 from cortigrasp.decoders._mkl_fit import fit_batch, report_convergence
 from cortigrasp.decoders._mkl_model import KernelClassifier
@@ -70,7 +71,7 @@ class SimpleMKL(ClassifierMixin, BaseEstimator, nn.Module):
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit to X (trials, features) and one label a trial."""
-        features = as_features(X, ("trials", "features"), self.device)
+        features = as_features(X, ("trials", "features"), choose_device(self.device))
         classes, codes = encode_labels(y, len(features))
         settings = check_settings(self.get_params(), features.shape[1], classes)
         fit = fit_batch(features[None], torch.as_tensor(codes, device=features.device)[None], settings)

@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from cortigrasp.decoders._arrays import check_count
+from cortigrasp.decoders._checks import check_count
 from cortigrasp.errors import CortigraspError, listing, notice
 
 
@@ -27,8 +27,8 @@ class MklSettings:
     n_classes: int
 
 
-def as_features(values: Any, axes: tuple[str, ...], device: str | torch.device | None) -> Tensor:
-    """Finite numbers with these axes, in the widest float that the device has."""
+def as_features(values: Any, axes: tuple[str, ...], device: torch.device | None) -> Tensor:
+    """Finite numbers with these axes, in float64."""
     shape = f"({', '.join(axes)})"
     try:
         tensor = values.detach() if isinstance(values, Tensor) else _from_array(values)
@@ -38,11 +38,7 @@ def as_features(values: Any, axes: tuple[str, ...], device: str | torch.device |
         raise CortigraspError("The features are complex. Give their magnitude, or both parts as columns.")
     if tensor.ndim != len(axes) or tensor.shape[-1] == 0:
         raise CortigraspError(f"The features must be shaped {shape}, but are {tuple(tensor.shape)}.")
-    try:
-        target = tensor.device if device is None else torch.device(device)
-        tensor = tensor.to(target, torch.float32 if target.type == "mps" else torch.float64)
-    except (AssertionError, RuntimeError) as error:  # torch asserts where it was built without CUDA
-        raise CortigraspError(f"Device {device!r} cannot be used ({error}). Use 'cpu'.") from error
+    tensor = tensor.to(device, torch.float64)
     if not tensor.isfinite().all():
         trials = (~tensor.isfinite()).nonzero()[:, -2].unique().tolist()
         raise CortigraspError(

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cortigrasp.decoders._arrays import check_count
+from cortigrasp.decoders._checks import check_count
 from cortigrasp.decoders._file import load
 from cortigrasp.decoders._gradient import GradientDecoder, Scaling
 from cortigrasp.decoders._network_stage import NetworkStage, per

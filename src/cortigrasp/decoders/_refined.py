@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from cortigrasp.decoders._arrays import check_count
+from cortigrasp.decoders._checks import check_count
 from cortigrasp.decoders._gradient import GradientDecoder, Scaling
 from cortigrasp.decoders._network_stage import per
 from cortigrasp.decoders._wiener import WienerCascade

@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cortigrasp.decoders._arrays import check_count
+from cortigrasp.decoders._checks import check_count
 from cortigrasp.decoders._linear import LinearDecoder
 from cortigrasp.decoders._wiener_stages import LaggedFilter, PolynomialFilter
 from cortigrasp.errors import CortigraspError, notice
@@ -110,16 +110,12 @@ class WienerFilter(LinearDecoder):
         return refit
 
     def review(self, fitted: Sequence[Self]) -> None:
-        finite = torch.stack([decoder.model.weight.isfinite().all() for decoder in fitted]).all()
-        edges = torch.stack([decoder.edge_ for decoder in fitted])
-        solved, lowest, highest = torch.stack([finite.long(), (edges < 0).sum(), (edges > 0).sum()]).tolist()
-        if not solved:
-            raise CortigraspError(
-                "The ridge equations could not be solved. Rescale the features, or raise alpha."
-            )
+        super().review(fitted)
         if self.penalty == "auto":
             # The grid's ends are all but no penalty and all but no weights: nothing lies beyond them.
             return
+        edges = torch.stack([decoder.edge_ for decoder in fitted])
+        lowest, highest = torch.stack([(edges < 0).sum(), (edges > 0).sum()]).tolist()
         if lowest or highest:
             notice(
                 f"The penalty was chosen at the edge of its grid: the lowest in {lowest} and the highest in "

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 
-from cortigrasp.decoders._arrays import check_count
+from cortigrasp.decoders._checks import check_count, choose_device
 from cortigrasp.decoders._mkl import SimpleMKL
 from cortigrasp.decoders._mkl_fit import report_convergence
 from cortigrasp.decoders._mkl_settings import as_features, check_settings, encode_labels
@@ -86,7 +85,6 @@ def time_course(
     protocol: str = "strict",
     chance_method: str = "closed_form",
     calibrate: bool = True,
-    device: str | torch.device | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> TimeCourse:
     """Cross-validate the classifier's settings at each time of features (times, trials, features).
@@ -99,7 +97,7 @@ def time_course(
     _check_choice("chance_method", chance_method, tuple(_CHANCE_METHODS))
     n_folds, seed = check_count("The number of folds", n_folds, 2), check_count("seed", seed, 0)
     n_shuffles = check_count("The number of shuffles", n_shuffles, 0)
-    features = as_features(features, ("times", "trials", "features"), device or classifier.device)
+    features = as_features(features, ("times", "trials", "features"), choose_device(classifier.device))
     if not len(features):
         raise CortigraspError("The features hold no time point. Give at least one.")
     classes, codes = encode_labels(labels, features.shape[1])

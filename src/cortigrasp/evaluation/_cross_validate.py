@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from sklearn.base import clone
 from torch import Tensor
 
-from cortigrasp.decoders._arrays import Series, check_count, is_trials
+from cortigrasp.decoders._arrays import Series, is_trials
+from cortigrasp.decoders._checks import check_count
 from cortigrasp.decoders._decoder import Decoder
 from cortigrasp.decoders._wiener import WienerFilter
 from cortigrasp.errors import CortigraspError

@@ -58,6 +58,15 @@ class FrontEnd(nn.Module):
         return FrontEnd([*self.stages, *stages], **self.settings() | names).to(self.anchor.device)
 
     @property
+    def feature_names(self) -> list[str]:
+        return [f"{c} {b}".strip() for c, b in zip(self.feature_channels, self.feature_bands, strict=True)]
+
+    @property
+    def used_channels(self) -> list[str]:
+        """The channels that have features, in order."""
+        return list(dict.fromkeys(self.feature_channels))
+
+    @property
     def clock(self) -> Clock:
         return next((clock for stage in self.stages if (clock := stage.clock())), Clock())
 

@@ -23,14 +23,14 @@ _ROWS = {
 }
 
 
-def plain_name(name: str) -> str:
+def unpadded(name: str) -> str:
     """Drop case and padding: `Fc5.` and ` FC5` are one electrode."""
     return name.strip(" \t\0._").upper()
 
 
 def electrode(name: str) -> str:
     """Return a channel's 10-10 name in capitals, without a prefix or reference as in `EEG Fp1-REF`."""
-    bare = plain_name(re.sub(r"^EEG[ _.-]+|-(REF|LE|AR|AVG|[AM][12])$", "", plain_name(name)))
+    bare = unpadded(re.sub(r"^EEG[ _.-]+|-(REF|LE|AR|AVG|[AM][12])$", "", unpadded(name)))
     return _OLD_NAMES.get(bare, bare)
 
 

@@ -217,6 +217,8 @@ def _cut_trials(contents: Contents, length: int, sfreq: float) -> None:
     if not length or stream.n_samples % length:
         raise damaged(contents.path, f"its {stream.n_samples} samples are no whole number of segments")
     zeros = {event.onset for event in contents.events if event.label.startswith("Time 0")}
+    if len(places := {round(zero * sfreq) % length for zero in zeros}) == 1:
+        stream.onset = places.pop() / sfreq
     labels = {
         round(event.onset * sfreq) // length: event.label
         for event in contents.events

@@ -8,7 +8,7 @@ import numpy as np
 
 from cortigrasp.errors import CortigraspError
 from cortigrasp.io._contents import Floats, Stream
-from cortigrasp.io._limits import check_fits
+from cortigrasp.io._limits import RATE_TOLERANCE, check_fits
 from cortigrasp.io._resample import resample_into, runs
 
 Prepare = Callable[[Floats, float], Floats]
@@ -46,7 +46,7 @@ def link_by_length(stream: Stream, neural: Stream, what: str) -> Link:
     own, wanted = (lengths(s) if stream.trials else [s.n_samples] for s in (stream, neural))
     rate = neural.sfreq or 1.0
     its_rate = stream.sfreq or rate
-    if own == wanted and abs(its_rate / rate - 1) < 1e-3:
+    if own == wanted and abs(its_rate / rate - 1) < RATE_TOLERANCE:
         return Link(by_sample=True)
     for k, (n_own, n_wanted) in enumerate(zip(own, wanted, strict=True)):
         trial = f" in trial {k + 1}" if stream.trials else ""

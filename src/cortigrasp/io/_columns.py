@@ -167,6 +167,9 @@ def _columns(
     body = "\n".join(rows)
     # Beside decimal commas "1.000" is a thousand, which pandas must not read as one.
     text = text or bool(re.search(r'"[+-]?[\d.]+,\d' if separator == "," else r"\d,\d", body))
+    # From pandas 3.1 every float is read exactly, and the argument is on its way out.
+    old = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+    exact = {"float_precision": "round_trip"} if old else {}
     with library_errors(path, "a table"), warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)
         frame = pd.read_csv(
@@ -179,7 +182,7 @@ def _columns(
             na_values=[] if text else ["", "NaN", "nan"],
             skipinitialspace=True,
             skip_blank_lines=False,
-            float_precision="round_trip",
+            **exact,
         )
     if len(frame) != len(rows):
         raise CortigraspError(

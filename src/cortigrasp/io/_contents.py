@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from numbers import Real
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -60,6 +61,7 @@ class Stream:
     joins: tuple[int, ...] = ()
     restarts: bool = False
     trials: tuple[Span, ...] = ()
+    onset: float = 0.0  # seconds from each cut trial's start to its time zero
     typed: bool = True
     no_rate_because: str = "states no sampling rate"
     remark: str = ""
@@ -130,8 +132,14 @@ class Contents:
     shortfall: str = ""
     shared_clock: bool = True
     description: str | None = None
-    onset: float = 0.0
     acquired: float | None = None
+
+    def order_streams(self, key: Callable[[Stream], Any]) -> None:
+        """Sort the streams, for a format that gives their channels no order of their own."""
+        self.streams.sort(key=key)
+        for order, stream in enumerate(self.streams):
+            for channel in stream.channels:
+                channel.order = order
 
     def picks(self) -> list["Pick"]:
         """Return every channel, in the file's order."""

@@ -12,7 +12,7 @@ from cortigrasp.io._channels import plain_name, split_unit
 from cortigrasp.io._columns import Column, check_row_lengths, parse_table
 from cortigrasp.io._contents import Floats, Hints
 from cortigrasp.io._layout import Layout, is_unit
-from cortigrasp.io._numbers import is_missing
+from cortigrasp.io._numbers import is_missing, without_text_mark
 from cortigrasp.io._stamps import epoch_unit, seconds_per
 from cortigrasp.io._text import SAMPLE_LINES, read_lines, split
 from cortigrasp.recording import Event
@@ -152,4 +152,4 @@ def _labels(columns: list[Column]) -> list[str]:
 def _label(column: Column, row: int) -> str:
     if re.fullmatch(r"\d+[.,]0+", cell := column.cells[row]):  # a code that a spreadsheet made a float
         return re.split("[.,]", cell)[0]
-    return re.sub(r"^'(?=[=+\-@])", "", " ".join(unicodedata.normalize("NFC", cell).split()))
+    return without_text_mark(" ".join(unicodedata.normalize("NFC", cell).split()))

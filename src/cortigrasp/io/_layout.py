@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from cortigrasp.io._channels import split_unit, volts_per
-from cortigrasp.io._numbers import SHEET_ERROR, is_missing, looks_like_date, looks_numeric
+from cortigrasp.io._numbers import SHEET_ERROR, is_missing, looks_like_date, looks_numeric, without_text_mark
 from cortigrasp.io._stamps import seconds_per
 from cortigrasp.io._text import SAMPLE_LINES, split
 
@@ -71,9 +71,7 @@ def find_layout(lines: list[str], separator: str) -> Layout | None:
 
 
 def name_and_unit(layout: Layout, column: int) -> tuple[str, str]:
-    name = layout.names[column] if column < len(layout.names) else ""
-    # The apostrophe that keeps a name from being a formula is no part of it.
-    name = re.sub(r"^'(?=[=+\-@])", "", name)
+    name = without_text_mark(layout.names[column]) if column < len(layout.names) else ""
     unit = layout.units[column] if column < len(layout.units) else ""
     if not unit:
         stated = split_unit(name)[1]

@@ -11,6 +11,8 @@ from cortigrasp.errors import CortigraspError, CortigraspWarning, notice
 MAX_CHANNELS = 16_384
 MAX_HEADER_BYTES = 32 * 2**20
 MIN_SFREQ, MAX_SFREQ = 1e-4, 1e7
+# Rates that differ by less are one nominal rate, estimated from two sets of time stamps.
+RATE_TOLERANCE = 1e-3
 _READ_LESS = (
     "Use a shorter recording or fewer channels, or a format that is read in chunks "
     "(BCI2000, BrainVision, EDF, FIF, NWB)."

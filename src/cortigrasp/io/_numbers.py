@@ -63,6 +63,11 @@ def tidy(cell: str) -> str:
     return "" if SHEET_ERROR.fullmatch(cell) else _WORDS.get(cell, cell)
 
 
+def without_text_mark(cell: str) -> str:
+    """The apostrophe that keeps a cell from being a formula is no part of it."""
+    return re.sub(r"^'(?=[=+\-@])", "", cell)
+
+
 def looks_numeric(cell: str) -> bool:
     cell = tidy(cell)
     return bool(_SPELLED["."].fullmatch(cell) or _SPELLED[","].fullmatch(cell))

@@ -54,10 +54,7 @@ def read_nwb(path: Path, hints: Hints) -> Contents:
             _add_series(contents, file, group, leaf if leaves.count(leaf) == 1 else group.name[1:])
         for name, table in file.get("intervals", {}).items():
             contents.events += _intervals(name, table)
-    contents.streams.sort(key=lambda s: -s.n_samples * sum(c.type in BRAIN_TYPES for c in s.channels))
-    for order, stream in enumerate(contents.streams):
-        for channel in stream.channels:
-            channel.order = order
+    contents.order_streams(lambda s: -s.n_samples * sum(c.type in BRAIN_TYPES for c in s.channels))
     return contents
 
 

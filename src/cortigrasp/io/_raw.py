@@ -63,7 +63,7 @@ def contents_of(recording: Recording, path: Path, format_name: str) -> Contents:
         for name, kind, entry in zip(info["ch_names"], info.get_channel_types(), info["chs"], strict=True)
     ]
     stream = Stream("", channels, recording.n_samples, FromRaw(recording.raw, path), recording.sfreq)
-    stream.trials = recording.trials
+    stream.trials, stream.onset = recording.trials, recording.onset
     stream.typed = any(channel.type != "misc" for channel in channels)
     date = info["meas_date"]
     began = date.timestamp() + recording.raw.first_time if date else None
@@ -76,7 +76,6 @@ def contents_of(recording: Recording, path: Path, format_name: str) -> Contents:
         info["line_freq"],
         began,
         description=info["description"],
-        onset=recording.onset,
     )
 
 

@@ -64,6 +64,7 @@ def eeglab_contents(path: Path, eeg: Struct) -> Contents:
             contents.events.append(Event((latency - 1) / sfreq, duration / sfreq, label))
     if n_trials > 1:
         zero = -_scalar(eeg.get("xmin")) * sfreq
+        stream.onset = float(np.nan_to_num(zero / sfreq))
         labels = {
             round(event.onset * sfreq) // length: event.label
             for event in contents.events[::-1]
@@ -136,6 +137,9 @@ def fieldtrip_stream(path: Path, name: str, data: Struct) -> Stream:
         has_codes = isinstance(info, np.ndarray) and info.size and len(info) == len(parts)
         codes = [label_of(np.ravel(row)[0]) for row in info] if has_codes and info is not None else None
         stream.trials = end_to_end([len(part) for part in parts], codes)
+        starts = np.array([np.ravel(time)[0] for time in times], dtype=float)
+        if starts[0] < 0 and np.ptp(starts) < 0.5 / sfreq:  # else the times are the recording's own
+            stream.onset = -float(starts[0])
     return stream
 
 

@@ -1,7 +1,7 @@
 """Write a table that a spreadsheet can open safely."""
 
 import csv
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -20,8 +20,13 @@ def write_csv(path: str | Path, columns: Mapping[str, ArrayLike]) -> None:
         writer = csv.writer(file)
         writer.writerow(_cell(str(name)) for name in columns)
         for start in range(0, len(arrays[0]) if arrays else 0, _ROWS_A_BLOCK):
-            block = (map(_cell, array[start : start + _ROWS_A_BLOCK].tolist()) for array in arrays)
+            block = (_cells(array[start : start + _ROWS_A_BLOCK]) for array in arrays)
             writer.writerows(zip(*block, strict=True))
+
+
+def _cells(values: np.ndarray) -> Iterable[object]:
+    plain = values.dtype.kind in "iuf" and not np.isnan(values).any()
+    return values.tolist() if plain else map(_cell, values.tolist())
 
 
 def _cell(value: object) -> object:

@@ -30,10 +30,7 @@ def read_xdf(path: Path, hints: Hints) -> Contents:
         raise damaged(path, "it holds no samples")
     if errors:
         notice(f"{path.name} is cut off or damaged in {len(errors)} place(s). What is whole is read.")
-    contents.streams.sort(key=lambda s: (-sum(c.type in BRAIN_TYPES for c in s.channels), -s.n_samples))
-    for order, stream in enumerate(contents.streams):
-        for channel in stream.channels:
-            channel.order = order
+    contents.order_streams(lambda s: (-sum(c.type in BRAIN_TYPES for c in s.channels), -s.n_samples))
     return contents
 
 

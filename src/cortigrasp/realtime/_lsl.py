@@ -11,23 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cortigrasp.errors import CortigraspError, listing, require, suggest
+from cortigrasp.io._channels import volts_per
 from cortigrasp.realtime._hand import TICK_SECONDS
 from cortigrasp.realtime._stream import Layout, Packet, StreamEnded
 
 END_OF_REPLAY = "end of replay"
 _DECODED = "Decoded"
 _NEURAL_TYPES = ("", "eeg", "ecog", "seeg", "dbs", "ieeg", "lfp")
-# MNE-LSL gives a unit as its power of ten. Folding the case turns the micro sign into a Greek mu.
-_VOLTS = {
-    spelling: volts
-    for volts, spellings in {
-        1.0: ("v", "volt", "0"),
-        1e-3: ("mv", "millivolt", "-3"),
-        1e-6: ("uv", "μv", "microvolt", "-6"),
-        1e-9: ("nv", "nanovolt", "-9"),
-    }.items()
-    for spelling in spellings
-}
+_POWERS = {"0": "V", "-3": "mV", "-6": "uV", "-9": "nV"}  # MNE-LSL gives a unit as its power of ten
 _CONNECT_SECONDS = 10.0
 _MOST_SAMPLES = 4096
 _SILENCE_SECONDS = 2.0
@@ -235,7 +226,7 @@ def _layout(info: Any, unit: str | None) -> Layout:
         info.name,
         names,
         float(info.sfreq),
-        np.array([_VOLTS.get(text.casefold().removesuffix("s"), 0.0) for text in units]),
+        np.array([volts_per(_POWERS.get(text, text)) or 0.0 for text in units]),
         np.array([kind.casefold() in _NEURAL_TYPES for kind in declared(info.get_channel_types())]),
         float(info.desc.child_value("replay_speed") or 1),
         info.desc.child_value("simulated") == "true",

@@ -8,7 +8,7 @@ import numpy as np
 from cortigrasp.realtime._hand import TICK_SECONDS
 from cortigrasp.realtime._lsl import END_OF_REPLAY, describe, lsl, markers_name, push
 from cortigrasp.recording import Recording
-from cortigrasp.simulation._simulation import MARK
+from cortigrasp.simulation._simulation import MARK, is_marked
 
 _READ_TICKS = 50
 _LINGER_SECONDS = 3.0
@@ -21,9 +21,7 @@ class Replay:
         self._recording = recording
         self._speed = speed
         names, raw = recording.channel_names, recording.raw
-        self.simulated = any(
-            MARK in text for text in [raw.info["description"] or "", *raw.annotations.description]
-        )
+        self.simulated = is_marked(recording)
         info = describe(name, "EEG", names, recording.sfreq, "float64", "replay")
         info.set_channel_types(raw.get_channel_types())
         info.set_channel_units([recording.units.get(channel) or "n/a" for channel in names])

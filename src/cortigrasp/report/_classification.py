@@ -10,8 +10,8 @@ from cortigrasp.evaluation._classification import TimeCourse
 from cortigrasp.report._layout import Layout
 from cortigrasp.report._maps import draw_map_rows
 from cortigrasp.report._page import Plot, Section, Table, Verdict
-from cortigrasp.report._scores import LEVEL
-from cortigrasp.report._style import BASELINE, CHANCE, DECODED, legend, name_ticks, panels, short
+from cortigrasp.report._scores import CHANCE_SKIPPED, LEVEL, too_few
+from cortigrasp.report._style import BASELINE, CHANCE, DECODED, evenly, legend, name_ticks, panels, short
 
 Array = NDArray[np.float64]
 _MOST_HEADS = 9
@@ -25,7 +25,7 @@ def class_verdict(course: TimeCourse, times: Array) -> Verdict:
         f"class gets {course.baseline:.0%}. The peak is the best of {len(times)} times, so expect less on "
         "new trials."
     ]
-    if not chance or 1 / (1 + len(chance.peaks)) >= LEVEL:
+    if not chance or too_few(len(chance.peaks)):
         return Verdict("Chance was not tested, so this accuracy may be an accident.", "mixed", text)
     text.append(
         f"Shuffled labels peak at {chance.peak_95:.0%} or more one time in twenty (p = {chance.p:.2g})."
@@ -97,7 +97,7 @@ def class_sections(
         if course.protocol == "published"
         else "Bits are counted over all held-out trials, less what shuffled labels give."
     )
-    text = [bits, course.chance.description if course.chance else "Chance was skipped (chance.surrogates=0)."]
+    text = [bits, course.chance.description if course.chance else CHANCE_SKIPPED]
     band = "The band spans the 5th to the 95th percentile of shuffled labels at each time."
     table = Table("time_course", "", {"time": times, **scores})
     return [
@@ -128,7 +128,7 @@ def _weights_section(
     ]
     if layout:
         member = np.array([np.isin(np.arange(len(channels)), group) for group in groups.values()])
-        shown = np.unique(np.r_[np.linspace(0, len(times) - 1, _MOST_HEADS).round().astype(int), course.peak])
+        shown = np.union1d(evenly(len(times), _MOST_HEADS), course.peak)
         heads = (weights @ member / member.sum(axis=0).clip(1))[None, shown]
         columns = [labels[index] for index in shown]
         plots.append(

@@ -13,7 +13,7 @@ from cortigrasp.report._layout import Layout
 from cortigrasp.report._maps import draw_map_rows
 from cortigrasp.report._page import Plot, Section, Table, Verdict
 from cortigrasp.report._scores import LEVEL, Scores, summary_table
-from cortigrasp.report._style import CHANCE, DECODED, MEASURED, legend, name_ticks, panels, short
+from cortigrasp.report._style import CHANCE, DECODED, MEASURED, evenly, legend, name_ticks, panels, short
 
 Array = NDArray[np.float64]
 _MOST_TARGETS = 3
@@ -131,7 +131,7 @@ def _draw_success(success: Sequence[Any], figure: Figure) -> None:
 
 def _stability(days: Sequence[Day], features: Sequence[str], times: Array) -> Section:
     edges = np.cumsum([0] + [len(day.sd) for day in days])
-    ticks = np.unique(np.linspace(0, len(features) - 1, 12).round().astype(int))
+    ticks = evenly(len(features), 12)
 
     def over_windows(figure: Figure) -> None:
         for ax, key in zip(panels(figure, 2, 1, 1.9, left=1.2), ("sd", "amplitude"), strict=True):

@@ -12,7 +12,7 @@ from cortigrasp.features._synergies import Synergies
 from cortigrasp.report._layout import Layout
 from cortigrasp.report._maps import draw_map_rows
 from cortigrasp.report._page import Plot, Section, Table
-from cortigrasp.report._style import DECODED, MEASURED, OTHER, legend, name_ticks, panels, short
+from cortigrasp.report._style import DECODED, MEASURED, OTHER, evenly, legend, name_ticks, panels, short
 
 Array = NDArray[np.float64]
 _MOST_SYNERGIES, _MOST_JOINTS, _MOST_EXAMPLES, _MOST_COUNTED = 6, 4, 3, 20
@@ -41,7 +41,7 @@ def movement_sections(view: MovementView) -> list[Section]:
 
 def _examples(view: MovementView) -> Section:
     trials = np.unique(view.labels, return_index=True)[1][:_MOST_EXAMPLES]
-    joints = np.unique(np.linspace(0, len(view.joints) - 1, _MOST_JOINTS).round().astype(int))
+    joints = evenly(len(view.joints), _MOST_JOINTS)
     lines = (
         (view.recorded, MEASURED, "recorded"),
         (view.reconstructed, OTHER, "from synergies"),

@@ -14,13 +14,19 @@ from cortigrasp.report._style import BASELINE, CHANCE, DECODED, legend, name_tic
 # The "targets" entry of metrics.json, with NaN for what is undefined.
 Scores = Mapping[str, Mapping[str, Any]]
 LEVEL = 0.05
+CHANCE_SKIPPED = "Chance was skipped (chance.surrogates=0)."
+
+
+def too_few(n_surrogates: int) -> bool:
+    """Whether no result could pass."""
+    return 1 / (1 + n_surrogates) >= LEVEL
 
 
 def outcome(score: Mapping[str, Any]) -> str:
     """Judge one target."""
     if math.isnan(score["r"]):
         return "undefined"
-    if not score["chance"] or 1 / (1 + score["chance"]["surrogates"]) >= LEVEL:
+    if not score["chance"] or too_few(score["chance"]["surrogates"]):
         return "not tested"
     if not score["chance"]["p_corrected"] < LEVEL:
         return "not above chance"

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
 
 WIDTH = 9.6
 MEASURED, DECODED, CHANCE, BASELINE, OTHER = "#333333", "#0072b2", "#b8b8b8", "#d55e00", "#009e73"
@@ -76,6 +77,11 @@ def name_ticks(ax: Axes, names: list[str]) -> None:
         shared = len(os.path.commonprefix(names).rstrip("0123456789"))  # noqa: RUF071
         shown, options = [short(name[shared:], 14) for name in names[::step]], {"rotation": 90, "size": 7}
     ax.set_xticks(np.arange(len(names))[::step], shown, **options)
+
+
+def evenly(count: int, most: int) -> NDArray[np.int64]:
+    """Return up to `most` places out of `count`, from the first to the last."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))
 
 
 def short(name: str, most: int = 22) -> str:

@@ -21,10 +21,10 @@ from cortigrasp.features._ica import eog_channels
 from cortigrasp.features._scalp import OVER_THE_EYES, electrode
 from cortigrasp.report._contributions import subsets_section
 from cortigrasp.report._curve import curve_section
-from cortigrasp.report._maps import filter_section
+from cortigrasp.report._filter import filter_section
 from cortigrasp.report._page import Section
 from cortigrasp.report._synergies import synergy_section
-from cortigrasp.runs._channels import channels_of, features_of
+from cortigrasp.runs._channels import by_owner, features_of
 from cortigrasp.runs._front_end import build_front_end
 from cortigrasp.runs._job import Job
 from cortigrasp.runs._problem import Problem
@@ -75,12 +75,12 @@ class Analyses:
             sections.append(self._curve(entries))
         if self.settings.maps:
             sections.append(self._maps(final, whole))
-        bands = self._grouped(self.front_end.feature_bands, self.features)
+        bands = by_owner(self.front_end.feature_bands, self.features)
         if self.settings.bands and len(bands) > 1:
             sections.append(self._section("bands", "Each band alone", self._scored("bands", bands), entries))
         band = self.settings.electrode_band
         chosen = [index for index in self.features if band in (None, self.front_end.feature_bands[index])]
-        electrodes = self._grouped(self.front_end.feature_channels, chosen)
+        electrodes = by_owner(self.front_end.feature_channels, chosen)
         if self.settings.electrodes and len(electrodes) > 1:
             sections.append(
                 self._section(
@@ -94,13 +94,6 @@ class Analyses:
         if self.settings.eyes and (eyes := self._eyes()):
             sections.append(self._section("eyes", "Could it be the eyes?", eyes, entries))
         return sections
-
-    @staticmethod
-    def _grouped(owners: list[str], features: list[int]) -> dict[str, list[int]]:
-        groups: dict[str, list[int]] = {}
-        for index in features:
-            groups.setdefault(owners[index], []).append(index)
-        return groups
 
     def _scored(self, name: str, subsets: dict[str, list[int]], folds: Folds | None = None) -> Subsets:
         progress = partial(self.job.progress, f"Analysing {name}")
@@ -167,7 +160,7 @@ class Analyses:
             method: chance_curve(folds, curves, method, count, trials, job.config.seed) for method in methods
         }
         mean_rank = torch.stack([curve.order.argsort() for curve in curves]).sum(0)
-        channels = channels_of(self.front_end)
+        channels = self.front_end.used_channels
         ranking = [channels[index] for index in folds.channels()[0][mean_rank.argsort(stable=True)].tolist()]
         self.metrics["channel_ranking"] = ranking
         for index, entry in enumerate(entries.values()):
@@ -185,7 +178,7 @@ class Analyses:
             final.fit_whole(whole, [])
         maps = filter_maps(final, whole, n_leading)
         columns = self.features if whole.columns is None else whole.columns.tolist()
-        features = [f"{front_end.feature_channels[i]} {front_end.feature_bands[i]}".strip() for i in columns]
+        features = np.array(front_end.feature_names)[columns].tolist()
         lag_seconds = np.arange(whole.n_lags) / front_end.output_sfreq + (
             self.job.config.features.get("delay") or 0
         )

@@ -1,6 +1,6 @@
 """From names, globs and named sets to features."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -34,9 +34,12 @@ def match_names(
     return [name for name in names if name in chosen]
 
 
-def channels_of(front_end: FrontEnd) -> list[str]:
-    """Return the channels that have features, in order."""
-    return list(dict.fromkeys(front_end.feature_channels))
+def by_owner(owners: Sequence[str], features: Iterable[int]) -> dict[str, list[int]]:
+    """Group features by their band, channel or region; `owners` has every feature's."""
+    groups: dict[str, list[int]] = {}
+    for index in features:
+        groups.setdefault(owners[index], []).append(index)
+    return groups
 
 
 def features_of(front_end: FrontEnd, request: Any, setting: str) -> list[int]:

@@ -19,7 +19,7 @@ from cortigrasp.evaluation._cross_validate import FoldResult, fold_scores
 from cortigrasp.evaluation._scores import peak_error, scores
 from cortigrasp.evaluation._significance import Chance
 from cortigrasp.features._linear import Standardise
-from cortigrasp.report._scores import LEVEL, folds_section, summary_table, verdict
+from cortigrasp.report._scores import CHANCE_SKIPPED, LEVEL, folds_section, summary_table, verdict
 from cortigrasp.report._traces import traces_section
 from cortigrasp.runs._analyses import Analyses
 from cortigrasp.runs._groups import feature_groups
@@ -81,9 +81,7 @@ def decode_continuously(job: Job) -> Outcome:
     if groups:
         for name, penalties in zip(names, final.penalties_, strict=True):  # type: ignore[arg-type]
             entries[name]["penalties"] = dict(zip(groups, penalties, strict=True))
-    text = [_chance_in_words(found, entries) for found in chances] or [
-        "Chance was skipped (chance.surrogates=0)."
-    ]
+    text = [_chance_in_words(found, entries) for found in chances] or [CHANCE_SKIPPED]
     if chances and final.for_surrogates() not in (None, final):
         text.append(f"The surrogates were fitted by least squares, in the place of {type(final).__name__}.")
     if config.analyses.peak_error:

@@ -79,11 +79,7 @@ def compare_days(
                     scores[f"{name} (its training data)" if own <= seen else name] = _scores(config, each)
             days.append(Day(label, *_stability(configs[0], decoded[0]), scores))
         success = success_rates(steered) if steered else []
-        front_end = chains[0].front_end
-        features = [
-            f"{c} {b}".strip()
-            for c, b in zip(front_end.feature_channels, front_end.feature_bands, strict=True)
-        ]
+        features = chains[0].front_end.feature_names
         maps = [m for name, chain in zip(names, chains, strict=True) if (m := _map(name, chain, decoded[0]))]
         progress("Writing the report", None)
         verdict, summary, sections = days_report(days, success, features, _AROUND_ONSET, maps)
@@ -153,7 +149,7 @@ def _map(name: str, chain: Chain, decoded: Predicted) -> DecoderMap | None:
         notice(f"{name} is no linear filter, so it has no map of weights.")
         return None
     front_end, weights = chain.front_end, chain.decoder.coef_.sum(axis=1)
-    channels = list(dict.fromkeys(front_end.feature_channels))
+    channels = front_end.used_channels
     owner = np.array(front_end.feature_channels)[chain.scaler.columns.numpy()][:, None] == np.array(channels)
     values = np.sqrt(weights**2 @ owner) if any(front_end.feature_bands) else weights @ owner
     return DecoderMap(name, chain.target_names, channels, values, layout_in(decoded.dataset, channels))

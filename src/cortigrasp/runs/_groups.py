@@ -3,6 +3,7 @@
 from cortigrasp.errors import CortigraspError, listing, suggest
 from cortigrasp.features._front_end import FrontEnd
 from cortigrasp.features._scalp import REGIONS, in_set
+from cortigrasp.runs._channels import by_owner
 
 _KINDS = ("bands", "regions", "electrodes")
 
@@ -26,7 +27,4 @@ def feature_groups(front_end: FrontEnd, kind: str) -> dict[str, list[int]]:
         raise CortigraspError(
             f"These features do not fall into several {kind}. Set decoder.groups={usable[0]}."
         )
-    groups: dict[str, list[int]] = {}
-    for index, owner in enumerate(owners[usable[0] if kind == "auto" else kind]):
-        groups.setdefault(owner, []).append(index)
-    return groups
+    return by_owner(owners[usable[0] if kind == "auto" else kind], range(len(channels)))

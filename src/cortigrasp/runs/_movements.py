@@ -26,7 +26,7 @@ from cortigrasp.features._trials import tell_dropped
 from cortigrasp.features._windows import MeanPower
 from cortigrasp.report._movements import MovementView, maps_section, movement_sections
 from cortigrasp.report._page import Verdict
-from cortigrasp.report._scores import folds_section, summary_table, verdict
+from cortigrasp.report._scores import CHANCE_SKIPPED, folds_section, summary_table, verdict
 from cortigrasp.runs._front_end import Extracted, extract_features
 from cortigrasp.runs._job import Job, Outcome
 from cortigrasp.runs._per_trial import chosen_features, lagged_scaler, windows
@@ -94,7 +94,7 @@ def decode_movements(job: Job) -> Outcome:
     ]
     sections = [
         *movement_sections(view),
-        folds_section(entries, text if result.chance else ["Chance was skipped (chance.surrogates=0)."]),
+        folds_section(entries, text if result.chance else [CHANCE_SKIPPED]),
         maps_section(
             correlation.unflatten(1, (-1, len(chosen))).cpu().numpy(),
             measure,

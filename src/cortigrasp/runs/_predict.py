@@ -18,8 +18,8 @@ from cortigrasp.features._iir import CHUNK
 from cortigrasp.features._stage import Clock
 from cortigrasp.features._survey import Survey, survey
 from cortigrasp.io._dataset import Dataset
+from cortigrasp.io._limits import RATE_TOLERANCE
 from cortigrasp.io._load import load_dataset
-from cortigrasp.io._read import RATE_TOLERANCE
 from cortigrasp.realtime._export_stream import describe
 from cortigrasp.realtime._exported import load_chain, open_decoder
 from cortigrasp.runs._source import is_simulated

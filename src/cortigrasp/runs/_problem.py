@@ -16,7 +16,7 @@ from cortigrasp.features._synergies import count_synergies, principal_axes
 from cortigrasp.features._targets import at_features
 from cortigrasp.features._trials import tell_dropped
 from cortigrasp.io._limits import check_fits
-from cortigrasp.runs._channels import channels_of, features_of
+from cortigrasp.runs._channels import features_of
 from cortigrasp.runs._front_end import Extracted, extract_features
 from cortigrasp.runs._job import Job
 from cortigrasp.runs._targets import Targets, prepare_targets
@@ -74,7 +74,7 @@ def pose_problem(job: Job) -> Problem:
             "data.targets."
         )
 
-    channels = channels_of(front_end)
+    channels = front_end.used_channels
     recipe = Recipe(
         standardise=bool(config.selection.standardise),
         keep=config.selection.keep,

@@ -15,7 +15,7 @@ from cortigrasp.runs._cache import Cache, digest
 from cortigrasp.runs._notices import collecting_notices
 from cortigrasp.runs._settings import Config
 from cortigrasp.simulation._scenarios import simulate
-from cortigrasp.simulation._simulation import MARK
+from cortigrasp.simulation._simulation import is_marked
 from cortigrasp.simulation._write import write_simulation
 
 # These choose files and targets. What they do to the neural samples shows in the data set itself.
@@ -67,11 +67,7 @@ def scenario(config: Config) -> dict[str, Any] | None:
 
 
 def is_simulated(dataset: Dataset) -> bool:
-    """FIF files carry the mark in their description, and live recordings as a marker."""
-    raws = {id(segment.recording): segment.recording.raw for segment in dataset.segments}.values()
-    return any(
-        MARK in str(text) for raw in raws for text in (raw.info["description"], *raw.annotations.description)
-    )
+    return any(map(is_marked, {id(s.recording): s.recording for s in dataset.segments}.values()))
 
 
 def file_hashes(dataset: Dataset) -> dict[str, str]:

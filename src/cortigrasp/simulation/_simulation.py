@@ -41,6 +41,12 @@ def as_recording(
     return Recording(raw, {name: unit for block, _, unit, _ in blocks for name in block})
 
 
+def is_marked(recording: Recording) -> bool:
+    """FIF files carry the mark in their description, and live recordings as a marker."""
+    raw = recording.raw
+    return any(MARK in str(text) for text in (raw.info["description"], *raw.annotations.description))
+
+
 def smooth_step(progress: NDArray[np.float64]) -> NDArray[np.float64]:
     """Go from 0 to 1 with minimum jerk as `progress` does, and stay there."""
     u = np.clip(progress, 0, 1)

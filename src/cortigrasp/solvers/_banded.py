@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cortigrasp.solvers._budget import batch_size
-from cortigrasp.solvers._ridge import regularised_cholesky
+from cortigrasp.solvers._ridge import regularised_cholesky, solve_factored
 from cortigrasp.solvers._split import Split
 
 _MOST_RATIO = 1e6
@@ -21,8 +21,7 @@ def banded_path(train: Split, group_of: Tensor, penalties: Tensor) -> Tensor:
     weights = []
     for some in penalties.split(batch_size(gram.nbytes, gram.device)):
         factors = regularised_cholesky(gram, magnitude, some[:, group_of.repeat(train.n_lags)])
-        half = torch.linalg.solve_triangular(factors, side, upper=False)
-        weights.append(torch.linalg.solve_triangular(factors.mT, half, upper=True))
+        weights.append(solve_factored(factors, side))
     return torch.cat(weights).transpose(0, 1)
 
 

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from cortigrasp.solvers._kernels import mix
 from cortigrasp.solvers._pairwise import Machines, pair_signs
+from cortigrasp.solvers._ridge import solve_factored
 
 
 def weights_from_alignment(scores: Tensor) -> Tensor:
@@ -31,8 +32,7 @@ def fit_kernel_ridge(
     factor, failed = torch.linalg.cholesky_ex(system.mT)
     targets = (labels.unsqueeze(-1) == torch.arange(n_classes, device=labels.device)).to(kernels.dtype)
     sides = torch.cat([targets.expand(*costs.shape, -1), torch.ones_like(costs).unsqueeze(-1)], -1)
-    solved = torch.linalg.solve_triangular(factor, sides, upper=False)
-    solved = torch.linalg.solve_triangular(factor.mT, solved, upper=True) * used.unsqueeze(-1)
+    solved = solve_factored(factor, sides) * used.unsqueeze(-1)
     sums = solved.sum(-2, keepdim=True)
     intercepts = sums[..., :-1] / sums[..., -1:]
     coefficients = solved[..., :-1] - solved[..., -1:] * intercepts

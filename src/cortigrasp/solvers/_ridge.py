@@ -36,6 +36,12 @@ def regularised_cholesky(gram: Tensor, magnitude: Tensor, alphas: Tensor) -> Ten
     return factors
 
 
+def solve_factored(factors: Tensor, side: Tensor) -> Tensor:
+    """As `torch.cholesky_solve`, which would copy the factors, and wait for a GPU to check them."""
+    half = torch.linalg.solve_triangular(factors, side, upper=False)
+    return torch.linalg.solve_triangular(factors.mT, half, upper=True)
+
+
 def is_dear(train: Split) -> bool:
     """On a GPU every check of a search's progress would stall the queue, and factorising is cheap."""
     return min(train.n_rows, train.width) > _DEAR_ABOVE and train.offset.device.type == "cpu"
@@ -80,8 +86,7 @@ class RidgeSystem:
             factors = regularised_cholesky(*self.equations, alphas)
 
             def solve(side: Tensor) -> Tensor:
-                half = torch.linalg.solve_triangular(factors, side, upper=False)
-                return torch.linalg.solve_triangular(factors.mT, half, upper=True)
+                return solve_factored(factors, side)
 
         def weights(side: Tensor) -> Tensor:
             solved = solve(side).transpose(0, 1)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from cortigrasp.solvers._krylov import LEAST_STEPS, TOLERANCE, quotient
-from cortigrasp.solvers._ridge import is_dear, penalty_unit
+from cortigrasp.solvers._ridge import is_dear, penalty_unit, solve_factored
 from cortigrasp.solvers._split import Split
 from cortigrasp.solvers._tiles import Tiled
 
@@ -151,8 +151,7 @@ def _preconditioner(gram: Tensor, shift: Tensor) -> Callable[[Tensor], Tensor] |
     def precondition(residual: Tensor) -> Tensor:
         columns = residual.flatten(2).flatten(0, 1)
         scale = columns.abs().amax(0).clamp(min=1e-300)  # float32 has a short range
-        half = torch.linalg.solve_triangular(factor, (columns / scale).T.float().contiguous().T, upper=False)
-        return (torch.linalg.solve_triangular(factor.mT, half, upper=True) * scale).reshape(residual.shape)
+        return (solve_factored(factor, (columns / scale).float()) * scale).reshape(residual.shape)
 
     return None if failed else precondition
 
