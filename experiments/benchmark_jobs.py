@@ -15,9 +15,10 @@ from sklearn.linear_model import Ridge
 from sklearn.preprocessing import StandardScaler
 
 import cortigrasp as cg
-from cortigrasp.evaluation._chance import chance, over_surrogates
+from cortigrasp.evaluation._chance import chance
 from cortigrasp.evaluation._classification import time_course
 from cortigrasp.evaluation._cross_validate import array_folds, run_folds
+from cortigrasp.evaluation._surrogate_data import SurrogateData
 from cortigrasp.features._ecog import BANDS, band_power_front_end
 from cortigrasp.solvers._split import Split
 
@@ -151,7 +152,7 @@ def surrogates(n=5000):
 
     row, (folds, found) = ours(f"{n:,} surrogates", call, 1)
     count = 250
-    scrambled = np.hstack(list(over_surrogates(Split.targets, folds.whole, "phase", count, None, 0)))
+    scrambled = np.hstack(list(SurrogateData(folds.whole, "phase", count, None, 0).map(Split.targets)))
     lagged, fold_of = design(xs), np.repeat(np.arange(FOLDS), [block.n_rows for block in folds.whole.blocks])
 
     def refit(y):

@@ -6,11 +6,12 @@ from sklearn.linear_model import Ridge
 
 import cortigrasp as cg
 from cortigrasp.evaluation._baseline import baseline_scores
-from cortigrasp.evaluation._chance import chance, over_surrogates
+from cortigrasp.evaluation._chance import chance
 from cortigrasp.evaluation._contributions import filter_maps
 from cortigrasp.evaluation._cross_validate import array_folds, fold_scores, run_folds
 from cortigrasp.evaluation._folds import Folds, Recipe
 from cortigrasp.evaluation._significance import Chance
+from cortigrasp.evaluation._surrogate_data import SurrogateData
 from cortigrasp.evaluation._surrogates import Trials, phase_scrambler, trial_shuffler
 from cortigrasp.solvers._split import Split
 
@@ -49,7 +50,7 @@ def test_a_surrogates_score_is_that_of_a_separate_fit(kind, n_features, monkeypa
     monkeypatch.setenv("CORTIGRASP_BATCH_MB", "0.0001")
     (x,), (y,) = trials([400], n_features, offset=9.0)
     found, folds, _ = evaluate(kind(3, 5.0), x, y, "phase", 3, standardise=True)
-    scrambled = torch.cat(list(over_surrogates(Split.targets, folds.whole, "phase", 3, None, 0)), 1)
+    scrambled = torch.cat(list(SurrogateData(folds.whole, "phase", 3, None, 0).map(Split.targets)), 1)
     y[folds.whole.times] = scrambled[:, 4:].numpy()
     r, fvaf = fold_scores(evaluate(kind(3, 5.0), x, y, "phase", 1, standardise=True)[2])
     np.testing.assert_allclose((found.r[2], found.fvaf[2]), np.median((r, fvaf), axis=1), atol=1e-9)
@@ -115,3 +116,38 @@ def test_patterns_show_the_source_where_weights_show_the_noise_too():
     np.testing.assert_allclose(maps.weights[2, :, 0], [1, -1], atol=0.01)
     np.testing.assert_allclose(maps.patterns[2, :, 0], [1, 0], atol=0.06)
     assert maps.weight_share.argmax() == maps.pattern_share.argmax() == 2
+
+
+@pytest.mark.parametrize("method", ["phase", "trial_shuffle"])
+def test_a_store_saves_making_surrogates_again_and_changes_nothing(method, monkeypatch):
+    monkeypatch.setenv("CORTIGRASP_BATCH_MB", "1")
+    rng, store, made = np.random.default_rng(0), {}, []
+    xs, ys = list(rng.standard_normal((12, 60, 5))), list(rng.standard_normal((12, 60, 2)))
+    swap = Split.with_targets
+    monkeypatch.setattr(Split, "with_targets", lambda *arguments: made.append(1) or swap(*arguments))
+
+    def is_shared(decoder, xs=xs, ys=ys, columns=(0, 1, 2, 3, 4), n_folds=4, seed=0):
+        whole = array_folds(decoder, xs, ys, n_folds)[0].whole.select(torch.tensor(columns))
+        folds = Folds(whole, Recipe(standardise=True))
+        results, trials = (
+            run_folds(decoder, folds),
+            Trials(np.full(12, 61 - decoder.n_lags), whole.offset.device),
+        )
+        alone = chance(folds, results, method, 100, trials=trials, seed=seed)
+        made.clear()
+        found = chance(folds, results, method, 100, trials=trials, seed=seed, store=store)
+        np.testing.assert_array_equal([found.r, found.fvaf], [alone.r, alone.fvaf])
+        return not made
+
+    wiener = cg.WienerFilter(3, 1.0)
+    assert not is_shared(wiener) and is_shared(wiener, columns=(3, 1)) and is_shared(cg.WienerFilter(3))
+    assert not is_shared(cg.WienerCascade(3, 1.0))  # its polynomial needs the targets themselves
+    for change in (
+        {"xs": xs[::-1]},
+        {"ys": ys[::-1]},
+        {"n_folds": 3},
+        {"seed": 1},
+        {"decoder": cg.WienerFilter(2)},
+    ):
+        is_shared(wiener)
+        assert not is_shared(**{"decoder": wiener, **change}) and len(store) == 1

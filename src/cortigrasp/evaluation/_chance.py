@@ -1,7 +1,7 @@
 """Chance levels: the decoder fitted and scored again on surrogates."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,21 +12,21 @@ from torch import Tensor
 from cortigrasp.decoders._wiener import WienerCascade, WienerFilter
 from cortigrasp.errors import CortigraspError, listing, suggest
 from cortigrasp.evaluation._cross_validate import FoldResult, fold_scores, run_folds
-from cortigrasp.evaluation._folds import Fold, Folds
+from cortigrasp.evaluation._folds import Folds
 from cortigrasp.evaluation._scores import fold_median, scores, scores_from_sums
 from cortigrasp.evaluation._significance import Chance
+from cortigrasp.evaluation._surrogate_data import SurrogateData, same_fold
 from cortigrasp.evaluation._surrogates import (
     Trials,
     circular_shifter,
     phase_scrambler,
     surrogate_generators,
-    trial_shuffler,
 )
 from cortigrasp.solvers._budget import batch_size
 from cortigrasp.solvers._moments import NARROW
 from cortigrasp.solvers._ridge import distinct
 from cortigrasp.solvers._split import Split
-from cortigrasp.solvers._threads import Result, side_by_side
+from cortigrasp.solvers._threads import side_by_side
 
 METHODS = {
     "phase": "refitting to targets with scrambled phases",
@@ -35,7 +35,6 @@ METHODS = {
     "neural_phase": "refitting, with all tuning, to features with scrambled phases",
     "prediction_shift": "shifting the targets circularly against the held-out predictions, with no refit",
 }
-_LEAST_COLUMNS = 128  # of surrogate targets in a batch; a thinner matrix product is slow
 _FACTOR_BATCHES = 24  # factors may take this many batches' memory, since each group makes the surrogates anew
 
 Progress = Callable[[float], None]
@@ -58,11 +57,13 @@ def chance(
     *,
     trials: Trials | None = None,
     seed: int = 0,
+    store: dict[Any, Any] | None = None,
     progress: Progress = lambda share: None,
 ) -> Chance:
     """Score surrogates as the real targets were.
 
-    A decoder that cannot afford a refit for each surrogate target gets `prediction_shift`.
+    A decoder that cannot afford a refit for each surrogate target gets `prediction_shift`. Runs that pass
+    the same `store` share what they can.
     """
     check_method(method)
     if method == "neural_phase":
@@ -71,7 +72,9 @@ def chance(
     elif method == "prediction_shift" or results[0].decoder.for_surrogates() is None:
         method, null = "prediction_shift", _shifted_predictions(results, n_surrogates, seed)
     else:
-        null = _refits(folds, results, method, n_surrogates, trials, seed, progress)
+        null = _refits(
+            results, SurrogateData(folds.whole, method, n_surrogates, trials, seed, store), progress
+        )
     real = fold_scores(results)[0]
     r, fvaf = (fold_median(np.where(np.isnan(real[:, None]), np.nan, score)) for score in null.cpu().numpy())
     if method == "prediction_shift":
@@ -81,37 +84,7 @@ def chance(
     return Chance(method, fold_median(real), r, fvaf)
 
 
-def over_surrogates(
-    work: Callable[[Split], Result], whole: Split, method: str, n: int, trials: Trials | None, seed: int
-) -> Iterator[Result]:
-    """Give `work` the data with batches of surrogate targets; a surrogate does not depend on its batch."""
-    y = whole.targets()
-    if method == "trial_shuffle":
-        make = trial_shuffler(y, trials)
-    else:
-        make = phase_scrambler(y) if method == "phase" else circular_shifter(y)
-    generators = surrogate_generators(seed, n)
-    size = max(batch_size(2 * y.nbytes, y.device), _LEAST_COLUMNS // y.shape[1])
-    count = 1 if n <= size else min(4 * math.ceil(n / size / 4), n)  # so that workers finish together
-    batches = np.array_split(np.array(generators), count)
-    return side_by_side(lambda batch: work(whole.with_targets(make(batch.tolist()))), batches, y.device)
-
-
-def same_fold(surrogates: Split, fold: Fold) -> tuple[Split, Split]:
-    """Return the fold's training and test rows of other data."""
-    seen = surrogates.seen_as(fold.train)
-    return seen.take(fold.training_blocks), seen.take([fold.index])
-
-
-def _refits(
-    folds: Folds,
-    results: Sequence[FoldResult],
-    method: str,
-    n: int,
-    trials: Trials | None,
-    seed: int,
-    progress: Progress,
-) -> Tensor:
+def _refits(results: Sequence[FoldResult], data: SurrogateData, progress: Progress) -> Tensor:
     """Return (2, folds, surrogates, targets). Folds go in groups whose factors fit in memory together."""
     train = results[0].fold.fitted_on
     n_factors = np.mean([len(distinct(result.decoder.for_surrogates().model.alpha)[0]) for result in results])
@@ -128,10 +101,10 @@ def _refits(
             return torch.stack(pairs, dim=1).unflatten(2, (-1, train.n_targets))
 
         batches, done = [], 0
-        for batch in over_surrogates(score, folds.whole, method, n, trials, seed):
+        for batch in data.map(score):
             batches.append(batch)
             done += batch.shape[2]
-            progress((first + len(group) * done / n) / len(results))
+            progress((first + len(group) * done / data.n) / len(results))
         return torch.cat(batches, dim=2)
 
     return torch.cat([score_group(first) for first in range(0, len(results), size)], dim=1)

@@ -8,11 +8,9 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from cortigrasp.evaluation._chance import over_surrogates, same_fold
 from cortigrasp.evaluation._curve import FoldCurve
-from cortigrasp.evaluation._folds import Folds
 from cortigrasp.evaluation._scores import fold_median
-from cortigrasp.evaluation._surrogates import Trials
+from cortigrasp.evaluation._surrogate_data import SurrogateData, same_fold
 from cortigrasp.solvers._split import Split
 
 Array = NDArray[np.float64]
@@ -55,18 +53,11 @@ def find_peak(curves: Sequence[FoldCurve], published: bool) -> Peak:
     )
 
 
-def chance_curve(
-    folds: Folds,
-    curves: Sequence[FoldCurve],
-    method: str,
-    n_surrogates: int,
-    trials: Trials | None,
-    seed: int,
-) -> Array:
+def chance_curve(curves: Sequence[FoldCurve], data: SurrogateData) -> Array:
     """Return the surrogates' curves, (N, surrogates, targets), with each fold's ranking held."""
 
     def score(surrogates: Split) -> torch.Tensor:
         return torch.stack([curve.fits.scores(*same_fold(surrogates, curve.fold))[0] for curve in curves])
 
-    batches = list(over_surrogates(score, folds.whole, method, n_surrogates, trials, seed))
-    return fold_median(torch.cat(batches, dim=2).unflatten(2, (n_surrogates, -1)).cpu().numpy())
+    batches = list(data.map(score))
+    return fold_median(torch.cat(batches, dim=2).unflatten(2, (data.n, -1)).cpu().numpy())

@@ -16,6 +16,7 @@ from cortigrasp.evaluation._curve import fold_curves
 from cortigrasp.evaluation._folds import Folds
 from cortigrasp.evaluation._peak import chance_curve, find_peak
 from cortigrasp.evaluation._scores import fold_median, scores
+from cortigrasp.evaluation._surrogate_data import SurrogateData
 from cortigrasp.features._extract import extract
 from cortigrasp.features._ica import eog_channels
 from cortigrasp.features._scalp import OVER_THE_EYES, electrode
@@ -157,7 +158,10 @@ class Analyses:
         drawable = ["phase", "circular_shift"] + ["trial_shuffle"] * bool(trials)
         methods = [method for method in as_names(job.config.chance.methods) if method in drawable and count]
         chance = {
-            method: chance_curve(folds, curves, method, count, trials, job.config.seed) for method in methods
+            method: chance_curve(
+                curves, SurrogateData(folds.whole, method, count, trials, job.config.seed, job.store)
+            )
+            for method in methods
         }
         mean_rank = torch.stack([curve.order.argsort() for curve in curves]).sum(0)
         channels = self.front_end.used_channels

@@ -143,7 +143,7 @@ def _chances(job: Job, problem: Problem, results: list[FoldResult]) -> list[Chan
             notice("Chance by trial shuffling was skipped: there are no trials.")
             continue
         progress = partial(job.progress, f"Chance: {method.replace('_', ' ')}")
-        options: dict[str, Any] = {"trials": problem.trials, "seed": job.config.seed}
+        options: dict[str, Any] = {"trials": problem.trials, "seed": job.config.seed, "store": job.store}
         result = chance(problem.folds, results, method, settings.surrogates, progress=progress, **options)
         found[result.method] = result
     return list(found.values())

@@ -26,6 +26,7 @@ class Job:
     versions: dict[str, str]
     log: RunLog
     progress: Progress
+    store: dict[Any, Any] | None = None  # passed from job to job of a sweep
 
     @property
     def published(self) -> bool:

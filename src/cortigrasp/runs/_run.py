@@ -64,10 +64,11 @@ def run(
     with ExitStack() as ending:
         with drafting(out, config.overwrite) as folder, collecting_notices() as notices:
             source = (reader or Reader()).read(config)
+            store = reader.store if reader else None
             simulated = config.data.path is None or is_simulated(source)
             with RunLog(folder, flatten(config), _wandb_options(config, out)) as log:
                 ending.callback(log.abandon)
-                job = Job(config, source, decoder, place, simulated, versions, log, progress)
+                job = Job(config, source, decoder, place, simulated, versions, log, progress, store)
                 outcome = _TASKS[config.task.kind](job)
                 progress("Writing the report", None)
                 verdict = write_results(folder, job, outcome, notices, source.hashes, overrides)

@@ -35,6 +35,7 @@ class Reader:
 
     def __init__(self) -> None:
         self._kept: dict[str, tuple[Source, list[str]]] = {}
+        self.store: dict[Any, Any] = {}  # for what runs compute from those data
 
     def read(self, config: Config) -> Source:
         key = digest(request(config))
@@ -43,6 +44,7 @@ class Reader:
                 notice(message)
         else:
             self._kept.clear()
+            self.store.clear()
             with collecting_notices() as notices:
                 self._kept[key] = _identified(_read(config), config), notices
         source = self._kept[key][0]

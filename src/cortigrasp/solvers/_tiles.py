@@ -24,6 +24,8 @@ def correlate(x: Tensor, values: Tensor, n_lags: int) -> Tensor:
     """Return sum_t x[t + j]' values[t] as (lags, features, m); x has `n_lags - 1` rows more than values."""
     if _worth_tiling(x, values.shape[1], n_lags):
         return Tiled(x, n_lags).correlate(values)
+    if x.shape[1] < _LEAST_COLUMNS <= values.shape[1]:  # then the values are read once, not for each lag
+        return (_windows(x, n_lags).T @ values).unflatten(0, (n_lags, -1))
     return torch.stack([x[j : j + len(values)].T @ values for j in range(n_lags)])
 
 
@@ -33,7 +35,7 @@ def convolve(x: Tensor, taps: Tensor) -> Tensor:
     if _worth_tiling(x, m, n_lags):
         return Tiled(x, n_lags).convolve(taps)
     if n_features <= m:  # the windows then take less room than the lags' products
-        return x.flatten().unfold(0, n_lags * n_features, n_features) @ taps.flatten(0, 1)
+        return _windows(x, n_lags) @ taps.flatten(0, 1)
     by_lag = taps.permute(2, 0, 1).flatten(0, 1) @ x.T
     return by_lag.as_strided((m, n_lags, len(x) - n_lags + 1), (n_lags * len(x), len(x) + 1, 1)).sum(1).T
 
@@ -78,6 +80,10 @@ class Tiled:
 
 def _combined(matrix: Tensor, layers: Tensor) -> Tensor:
     return matrix.mm(layers.flatten(1)).unflatten(1, layers.shape[1:])
+
+
+def _windows(x: Tensor, n_lags: int) -> Tensor:
+    return x.flatten().unfold(0, n_lags * x.shape[1], x.shape[1])
 
 
 def _worth_tiling(x: Tensor, n_columns: int, n_lags: int) -> bool:
