@@ -38,7 +38,7 @@ def flawed(tmp_path):
 def settings_of(command):
     """Read a command as a shell, Hydra's grammar and OmegaConf do."""
     overrides = OverridesParser.create().parse_overrides(shlex.split(command)[3:])
-    values = {one.key_or_group.removeprefix("data."): one.value() for one in overrides}
+    values = {one.key_or_group[5:]: one.value() for one in overrides if one.key_or_group.startswith("data.")}
     return OmegaConf.to_container(OmegaConf.create(values), resolve=True)
 
 
@@ -95,6 +95,17 @@ def test_matlab_variables_are_listed_with_shapes(cli, shared):
     out = cli("inspect", shared / "data/ecog-fingers/subject1a.mat")[1]
     assert "sub_1_train_MA  6200 x 62" in out
     assert "data.sfreq=RATE_IN_HZ" in out
+
+
+def test_cut_trials_are_not_high_passed_and_onsets_are_pointed_out(cli, tmp_path):
+    rng = np.random.default_rng(0)
+    np.savez(tmp_path / "cut.npz", eeg=rng.normal(size=(6, 200, 3)), force=rng.normal(size=(6, 200)), fs=100)
+    np.savez(tmp_path / "whole.npz", eeg=rng.normal(size=(900, 3)), emgOnsets=[100, 400, 700], fs=100)
+    cut, whole = (
+        json.loads(cli("inspect", tmp_path / name, "--json")[1]) for name in ("cut.npz", "whole.npz")
+    )
+    assert "features.highpass=null" in cut["command"] and "highpass" not in whole["command"]
+    assert whole["channels"][-1]["type"] == "misc" and "data.event_channels=emgOnsets" in whole["warnings"][0]
 
 
 def test_missing_file_is_one_message(cli, tmp_path):

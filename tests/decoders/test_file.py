@@ -50,3 +50,13 @@ def test_a_newer_format_asks_for_an_upgrade(tmp_path):
     )
     with pytest.raises(cg.CortigraspError, match="Upgrade"):
         cg.load(tmp_path / "new")
+
+
+def test_a_recording_or_a_sweep_is_not_called_damaged(saved, tmp_path):
+    (tmp_path / "day.csv").write_text("a,b\n1,2\n")
+    with pytest.raises(cg.CortigraspError, match="the decoder comes before the recording"):
+        cg.load(tmp_path / "day.csv")
+    (tmp_path / "grid/job").mkdir(parents=True)
+    saved[0].save(tmp_path / "grid/job/decoder.safetensors")
+    with pytest.raises(cg.CortigraspError, match="cortigrasp compare"):
+        cg.load(tmp_path / "grid")

@@ -177,3 +177,13 @@ def test_the_automatic_penalty_neither_silences_nor_shrinks_a_clear_signal():
     assert cg.WienerFilter(2).fit(x, y).score(x, y) == pytest.approx(
         cg.WienerFilter(2, 0).fit(x, y).score(x, y), abs=0.005
     )
+
+
+@pytest.mark.parametrize("side", [0, 1])
+def test_a_column_of_nothing_but_nan_is_named(side):
+    data = trials([50, 60], 3, 2)
+    for trial in data[side]:
+        trial[:, 1] = np.nan
+    for call in (cg.WienerFilter(3).fit, lambda X, y: cg.cross_validate(cg.WienerFilter(3), X, y, 2)):
+        with pytest.raises(cg.CortigraspError, match=f"Column 1 of {'Xy'[side]}"):
+            call(*data)

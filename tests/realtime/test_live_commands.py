@@ -27,7 +27,7 @@ from cortigrasp.features._linear import Standardise
 from cortigrasp.features._motor_synergies import SYNERGY_NAMES
 from cortigrasp.realtime._azzurra import Azzurra
 from cortigrasp.realtime._export import export
-from cortigrasp.realtime._lsl import LslSource, describe, lsl
+from cortigrasp.realtime._lsl import LslSource, Publisher, describe, lsl
 from cortigrasp.realtime._stream import StreamEnded
 from cortigrasp.realtime._success import read_log
 
@@ -198,6 +198,18 @@ def test_the_display_and_the_keys_in_a_terminal(tmp_path, name, decoder):
     assert all(word in screen for word in ("ring_little", "####", "latency", "lost samples    0"))
     os.close(ours)
     os.close(theirs)
+
+
+def test_the_decoded_stream_is_not_offered_and_keeps_a_replays_pace(name):
+    publisher = Publisher(name, ["a"], 10.0)
+    with pytest.raises(CortigraspError, match="Streams seen") as refusal:
+        LslSource(f"{name}x", wait=0.1)
+    assert f"'{name}'" not in str(refusal.value)
+    inlet = lsl().StreamInlet(*lsl().resolve_streams(30, name=name))
+    inlet.open_stream(10)
+    publisher.speed = 5.0
+    publisher(np.zeros((3, 1)), 100.0)
+    np.testing.assert_allclose(inlet.pull_chunk(30, 3)[1], [99.96, 99.98, 100.0])
 
 
 def test_no_stream_or_two_are_refused(name):

@@ -1,5 +1,7 @@
 """Each fault is injected at 2 s, on an injected clock."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -103,6 +105,16 @@ def test_a_jump_in_the_time_stamps_restarts_the_filters(rig, fakes, jump, n_lost
     before, after = pause(run.hand)
     assert before < run.hand.stops[0] < 2.02 and after >= 2.5
     np.testing.assert_allclose(run.published[-199:], offline(run.decoder, source.samples[201:]))
+
+
+@pytest.mark.parametrize("speed", [0.1, 30.0])
+def test_a_replays_speed_is_no_jump(rig, fakes, speed):
+    source = fakes.Source()
+    source.layout, source.stamps = replace(source.layout, speed=speed), source.stamps / speed
+    run = rig(source, limits=Limits(delay=0.01))
+    run.loop.run()
+    assert run.logged("fault") == [] and run.hand.moves
+    np.testing.assert_allclose(run.published, offline(run.decoder, source.samples))
 
 
 @pytest.mark.parametrize("most", [2, 4096])

@@ -79,7 +79,7 @@ def test_it_ranks_tests_draws_and_ends_with_a_command_that_works(cli, grid):
     assert float(pairs[0]["p uncorrected"]) == pytest.approx(2 * stats.t.sf(t, 5))
     assert float(rows[1]["95% to"]) == pytest.approx((a - b).mean() * (1 + stats.t.ppf(0.975, 5) / t))
     strongest = min(pairs, key=lambda pair: float(pair["p uncorrected"]))
-    assert float(strongest["p"]) == pytest.approx(3 * float(strongest["p uncorrected"]))
+    assert float(strongest["corrected p"]) == pytest.approx(3 * float(strongest["p uncorrected"]))
 
     page = Path("found/report.html").read_text()
     assert (page.count("data:image/png;base64,iVBOR"), "optimistic" in page) == (2, True)
@@ -100,7 +100,9 @@ def test_subjects_give_the_mean_its_error_and_a_paired_test(cli, grid):
     assert (status, first["method"], first["recordings"], second["recordings"]) == (0, "channels=a", "4", "3")
     assert float(first["mean r"]) == pytest.approx(0.55)
     assert float(first["s.e.m."]) == pytest.approx(np.std(planted["a"], ddof=1) / 2)
-    assert float(second["p"]) == pytest.approx(stats.ttest_rel(planted["a"][:3], planted["b"]).pvalue)
+    assert float(second["corrected p"]) == pytest.approx(
+        stats.ttest_rel(planted["a"][:3], planted["b"]).pvalue
+    )
     assert "Not every recording was run with channels=b" in said
     assert "export runs/a1 " in printed
     assert cli("compare", "runs")[1] == printed  # its own folder is neither a run nor in the way
@@ -227,7 +229,7 @@ def test_classifiers_are_ranked_by_their_peak_and_apart_from_other_runs(cli, gri
         by_fold.append(
             [np.mean([t["label"] == t["predicted"] for t in trials if t["fold"] == k]) for k in "123"]
         )
-    assert float(other["behind by"]) == pytest.approx(np.subtract(*by_fold).mean())
+    assert float(other["mean difference"]) == pytest.approx(np.subtract(*by_fold).mean())
     assert "cannot be ranked together" in cli("compare", "sweep", grid)[2]
 
 
@@ -244,7 +246,7 @@ def test_whole_movements_are_ranked_and_a_zero_phase_winner_is_refitted_for_expo
     rows = read("sweep/comparison/comparison.csv")
     expected = [metrics_of(row["folder"])["targets"][joint]["fvaf"] for row in rows]
     assert [float(row["FVAF"]) for row in rows] == expected == sorted(expected, reverse=True)
-    assert float(rows[1]["p"]) > 0
+    assert float(rows[1]["corrected p"]) > 0
     for command in printed.splitlines()[-1].split(" && "):
         assert cli(*shlex.split(command)[1:])[0] == 0
     assert Path(f"checkpoints/{rows[0]['run']}.ts").exists()

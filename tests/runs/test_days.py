@@ -33,6 +33,8 @@ def test_a_fixed_decoder_is_scored_on_other_days(cli, finished, days, tmp_path):
     assert cli("days", *sorted(days.glob("*.fif")), "--decoder", run, "--out", tmp_path)[0] == 0
     scores = json.loads((tmp_path / "metrics.json").read_text())["days"]
     assert list(scores["first_raw"]) == [f"{run.name} (its training data)"]
+    table = pd.read_csv(tmp_path / "tables/scores.csv")
+    assert ((table.verdict == "not held out") == (table.recording == "first_raw")).all()
     second, uncoupled = (scores[day][run.name]["synergy_flexion"] for day in ("second_raw", "uncoupled_raw"))
     assert second["chance"]["p"] < 0.01 < uncoupled["chance"]["p"]
 

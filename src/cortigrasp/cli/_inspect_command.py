@@ -44,6 +44,8 @@ def suggest_command(contents: Contents, summary: dict[str, Any], given: dict[str
     if main.sfreq is None:
         settings["sfreq"] = "RATE_IN_HZ"
     words = [f"data.{key}={_for_hydra(value)}" for key, value in (settings | given).items()]
+    if main.trials and study in ("eeg_kinematics", "grasp_type"):
+        words.append("features.highpass=null")  # on short trials it would remove the slow signal
     return shlex.join(["cortigrasp", "run", f"study={study}", *words])
 
 

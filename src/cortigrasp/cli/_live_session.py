@@ -15,14 +15,15 @@ if TYPE_CHECKING:
     from cortigrasp.realtime._control import ControlSettings
     from cortigrasp.realtime._decoding import StreamDecoder
     from cortigrasp.realtime._hand import Clock, Hand
-    from cortigrasp.realtime._loop import Loop, Publish
+    from cortigrasp.realtime._loop import Loop
+    from cortigrasp.realtime._lsl import Publisher
 
 
 def run_loop(
     args: argparse.Namespace,
     settings: "ControlSettings",
     decoder: "StreamDecoder | None" = None,
-    publish: "Publish | None" = None,
+    publish: "Publisher | None" = None,
 ) -> "tuple[Loop, int]":
     """Open the hand and the stream, run to the end, and return the loop and the exit status."""
     from cortigrasp.cli._live_display import Display
@@ -40,6 +41,8 @@ def run_loop(
         source = stack.enter_context(closing(LslSource(args.stream, args.markers, args.unit, args.wait)))
         if source.layout.speed != 1 and hand.startswith("azzurra"):
             raise CortigraspError("A real hand needs real time. Replay without --speed.")
+        if publish:
+            publish.speed = source.layout.speed
         if make_hand and settings.mode != "continuous":
             _check_switch(args.switch, source.has_markers)
         loop = Loop(

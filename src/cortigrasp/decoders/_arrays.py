@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cortigrasp.decoders._checks import choose_device
-from cortigrasp.errors import CortigraspError, notice
+from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.solvers._split import Split
 from cortigrasp.solvers._stretches import Stretches
 
@@ -86,9 +86,20 @@ class Series:
         usable = has_history & known_y
         for lag in range(min(n_lags, len(usable))):
             usable[lag:] &= known_x[: len(usable) - lag]
+        if has_history.any() and not usable.any():
+            self._refuse_empty_columns()
         if not quiet and (lost := int(has_history.sum() - usable.sum())):
             notice(
                 f"{lost} of {len(usable)} samples were left out: their target or their history holds NaN or "
                 "infinity."
             )
         return usable
+
+    def _refuse_empty_columns(self) -> None:
+        for name, values in {"X": self.x, "y": self.y}.items():
+            known = torch.stack([part.isfinite().any(0) for part in values.parts]).any(0)
+            if empty := (~known).nonzero()[:, 0].tolist():
+                raise CortigraspError(
+                    f"Column {listing(empty)} of {name} (counted from 0) holds only NaN or infinity. Leave "
+                    "it out."
+                )

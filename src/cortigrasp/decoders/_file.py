@@ -91,6 +91,10 @@ def load(path: str | PathLike[str]) -> Any:
     takes raw samples of `channel_names` at `sfreq`.
     """
     file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+    if not file.is_file() and any(file.parent.glob(f"*/{FILE_NAME}")) and Path(path).is_dir():
+        raise CortigraspError(
+            f"{path} holds several runs. Give one; `cortigrasp compare {path}` names the best."
+        )
     if not file.is_file():
         raise CortigraspError(
             f"There is no decoder at {file}. Give a finished run's folder or its {FILE_NAME}."
@@ -112,6 +116,11 @@ def load(path: str | PathLike[str]) -> Any:
     except CortigraspError:
         raise
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        if file.suffix != ".safetensors":
+            raise CortigraspError(
+                f"{file} is no decoder that can be read ({error}). Give a run folder or its {FILE_NAME}; "
+                "in a command, the decoder comes before the recording."
+            ) from error
         raise CortigraspError(
             f"{file} is damaged, or is no cortigrasp decoder ({error}). Copy it again, or repeat the run."
         ) from error

@@ -24,7 +24,7 @@ def score_fixed(
 
     def pair(guess: Tensor, truth: Tensor) -> Pair:
         r, fvaf = torch.stack(scores(guess, truth)).cpu().numpy()[:, None]
-        return r, fvaf
+        return r, fvaf.round(15) + 0.0  # the mean itself accounts for none, not for 1e-33
 
     typical = measured.mean(0).expand_as(measured)
     if trials:

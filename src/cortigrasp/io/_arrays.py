@@ -129,9 +129,13 @@ def _stream(path: Path, name: str, value: Any, hints: Hints, matlab: bool) -> St
     width = values.shape[1]
     channels = [make_channel(name if width == 1 else f"{name}_{k + 1}") for k in range(width)]
     for channel in channels:
-        channel.type = guess_type(name.rpartition(".")[2]) or "misc"
+        channel.type = "misc" if lists_onsets(name) else guess_type(name.rpartition(".")[2]) or "misc"
     trials = end_to_end([len(part) for part in parts]) if cut else ()
     return Stream(name, channels, len(values), InMemory(values), trials=trials, typed=False, remark=remark)
+
+
+def lists_onsets(name: str) -> bool:
+    return bool(re.search("onsets?$", name, re.IGNORECASE))
 
 
 def _cut_like(stream: Stream, block: Stream) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cortigrasp.errors import listing
+from cortigrasp.io._arrays import lists_onsets
 from cortigrasp.io._channels import BRAIN_TYPES
 from cortigrasp.io._contents import Contents, Floats, Pick, Stream
 from cortigrasp.io._events import trigger_events
@@ -107,6 +108,11 @@ def _file_warnings(contents: Contents) -> list[str]:
     if not contents.streams:
         return [*found, f"{name} holds no signal."]
     main = contents.streams[0]
+    found += [
+        f"If {stream.name} lists the times of events, data.event_channels={stream.name} reads them."
+        for stream in contents.streams[1:]
+        if contents.variables and len(stream.channels) == 1 and lists_onsets(stream.name)
+    ]
     if main.sfreq is None:
         found.append(f"{name} {main.no_rate_because}, so a run needs data.sfreq.")
     else:

@@ -54,7 +54,7 @@ class Loop:
         if self.switch.channel is not None:
             layout.neural[self.switch.channel] = False
         self.decoding = Monitoring(layout, limits) if decoder is None else Decoding(decoder, layout, limits)
-        self.stamps = StampGuard(layout.sfreq, limits)
+        self.stamps = StampGuard(layout.sfreq * layout.speed, limits)
         self.outcomes: Counter[str] = Counter()
         self.outputs = np.full(len(self.decoding.output_names), np.nan)
         self.fault: Fault | None = None  # why the hand is stopped, until it goes on

@@ -60,9 +60,10 @@ class Publisher:
     def __init__(self, name: str, output_names: Sequence[str], sfreq: float) -> None:
         self._outlet = lsl().StreamOutlet(describe(name, _DECODED, output_names, sfreq, "float64"))
         self._sfreq = sfreq
+        self.speed = 1.0  # of a replay, whose stamps lie that much closer together
 
     def __call__(self, outputs: NDArray[np.float64], stamp: float) -> None:
-        push(self._outlet, outputs, stamp + np.arange(1 - len(outputs), 1) / self._sfreq)
+        push(self._outlet, outputs, stamp + np.arange(1 - len(outputs), 1) / (self._sfreq * self.speed))
 
 
 class LslSource:
@@ -184,7 +185,8 @@ def _find(name: str | None, markers: str | None, wait: float) -> tuple[Any, Any]
             if marking is not None or not (markers or _is_replay(signal)):
                 return signal, marking
         if time.monotonic() >= deadline:
-            missing, seen = name if signal is None else wanted, [info.name for info in streams]
+            missing = name if signal is None else wanted
+            seen = [info.name for info in streams if info.stype != _DECODED]
             named = f" named {missing!r}" if missing else ""
             raise CortigraspError(
                 f"No {'regularly sampled' if signal is None else 'marker'} LSL stream{named} appeared in "

@@ -127,10 +127,10 @@ def _against(best: Contender, pairs: Sequence[Pair]) -> list[Pair]:
 
 
 def _tests(pairs: Sequence[Pair]) -> dict[str, list[Any]]:
-    parts = {"behind by": "mean", "95% from": "low", "95% to": "high"}
+    parts = {"mean difference": "mean", "95% from": "low", "95% to": "high"}
     return {
         **{name: [getattr(pair.difference, part, None) for pair in pairs] for name, part in parts.items()},
-        "p": [pair.p_corrected for pair in pairs],
+        "corrected p": [pair.p_corrected for pair in pairs],
         "verdict": [pair.outcome for pair in pairs],
     }
 

@@ -17,6 +17,8 @@ from cortigrasp.report._style import CHANCE, DECODED, MEASURED, evenly, legend, 
 
 Array = NDArray[np.float64]
 _MOST_TARGETS = 3
+TRAINED_ON = " (its training data)"  # ends a decoder's name
+_NO_TEST = "not held out"
 
 
 class Day(NamedTuple):
@@ -48,11 +50,7 @@ def days_report(
     scores = _score_table(days)
     sections = [_stability(days, features, times), *_maps(maps)]
     if not success:
-        new = [
-            verdict
-            for decoder, verdict in zip(scores.columns["decoder"], scores.columns["verdict"], strict=True)
-            if "training data" not in decoder
-        ]
+        new = [verdict for verdict in scores.columns["verdict"] if verdict != _NO_TEST]
         passed = new.count("decoded")
         headline = f"{passed} of {len(new)} scores on new recordings are above chance and baseline."
         headline = (
@@ -87,7 +85,10 @@ def _score_table(days: Sequence[Day]) -> Table:
     for day in days:
         for decoder, scores in day.scores.items():
             own = {"recording": [day.name] * len(scores), "decoder": [decoder] * len(scores)}
-            for name, values in {**own, **summary_table(scores).columns}.items():
+            own |= summary_table(scores).columns
+            if decoder.endswith(TRAINED_ON):
+                own["verdict"] = [_NO_TEST] * len(scores)
+            for name, values in own.items():
                 columns.setdefault(name.removeprefix("corrected "), []).extend(values)
     columns.setdefault("verdict", [])
     caption = (

@@ -113,8 +113,7 @@ def parse_override(word: str, loader: ConfigLoader | None = None) -> Override:
     except HydraException as error:
         raise CortigraspError(
             f"Hydra cannot read {word!r}. Put quotes around each name or path that has unusual characters, "
-            "and "
-            "protect them from the shell: \"data.targets=['force (N)','EMG=1']\"."
+            'and protect them from the shell: \'data.targets=["force (N)","EMG=1"]\'.'
         ) from error
 
 
@@ -125,8 +124,9 @@ def _single(word: str) -> Override:
     if override.is_sweep_override():
         key = override.key_or_group
         raise CortigraspError(
-            f"{word!r} gives several values. For a list write '{key}=[a,b]', for a name with a comma "
-            f"\"{key}='a,b'\", and for one run a value, add -m."
+            f"{word!r} gives several values. To run each, add -m."
+            + f" For one list, write '{key}=[a,b]'; for a name with a comma, '{key}=\"a,b\"'."
+            * (not options(key))
         )
     return override
 

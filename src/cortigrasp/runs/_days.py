@@ -19,10 +19,11 @@ from cortigrasp.features._targets import at_features
 from cortigrasp.realtime._exported import load_chain
 from cortigrasp.realtime._recorder import run_files
 from cortigrasp.realtime._success import success_rates
-from cortigrasp.report._days import Day, DecoderMap, days_report
+from cortigrasp.report._days import TRAINED_ON, Day, DecoderMap, days_report
 from cortigrasp.report._layout import layout_in
 from cortigrasp.report._page import Table, Verdict, write_report
 from cortigrasp.runs._folder import drafting, read_metrics, read_settings, write_metrics
+from cortigrasp.runs._notices import collecting_notices
 from cortigrasp.runs._predict import Predicted, predict
 from cortigrasp.runs._progress import Progress, silent
 from cortigrasp.runs._scoring import target_scores
@@ -60,7 +61,7 @@ def compare_days(
     names, labels = _distinct(folders), _distinct(files)
     trained_on = [set(read_metrics(folder)["inputs"].values()) for folder in folders]
     days, steered, simulated = [], [], False
-    with drafting(out, overwrite) as folder:
+    with drafting(out, overwrite) as folder, collecting_notices():  # each notice once
         for file, label in zip(files, labels, strict=True):
             progress(f"Decoding {label}", None)
             decoded = [
@@ -76,7 +77,7 @@ def compare_days(
             else:
                 own = set(file_hashes(dataset).values())
                 for name, config, each, seen in zip(names, configs, decoded, trained_on, strict=True):
-                    scores[f"{name} (its training data)" if own <= seen else name] = _scores(config, each)
+                    scores[name + TRAINED_ON * (own <= seen)] = _scores(config, each)
             days.append(Day(label, *_stability(configs[0], decoded[0]), scores))
         success = success_rates(steered) if steered else []
         features = chains[0].front_end.feature_names

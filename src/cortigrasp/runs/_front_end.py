@@ -44,7 +44,7 @@ def extract_features(
     found = _surveyed(dataset, cache)
     seconds = np.median([stretch.stop - stretch.start for stretch in found.stretches]) / dataset.sfreq
     if settings.get("highpass") and seconds * settings.highpass < _LEAST_PERIODS:
-        pieces = "trials that were cut beforehand" if dataset.cut else "unbroken stretches"
+        pieces = "pre-cut trials" if dataset.cut else "unbroken stretches"
         notice(
             f"The {settings.highpass:g} Hz high-pass runs on {pieces} of about {seconds:.1f} s, where it "
             "removes much of the slow signal. Set features.highpass=null, or filter the continuous data "
