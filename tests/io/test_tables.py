@@ -271,3 +271,13 @@ def test_floats_are_read_to_their_last_digit(tmp_path):
     values = np.random.default_rng(0).standard_normal((500, 2)) * np.logspace(-30, 30, 500)[:, None]
     (tmp_path / "a.csv").write_text("a,b\n" + "".join(f"{a!r},{b!r}\n" for a, b in values.tolist()))
     np.testing.assert_array_equal(cg.read(tmp_path / "a.csv", sfreq=10).get(["a", "b"]), values)
+
+
+@given(st.lists(st.floats(), min_size=1), st.booleans())
+def test_floats_are_written_to_their_last_digit(tmp_path_factory, values, strided):
+    path, column = tmp_path_factory.mktemp("csv") / "a.csv", np.repeat(values, 1 + strided)[:: 1 + strided]
+    write_csv(path, {"a": column})
+    with path.open(newline="") as file:
+        cells = [cell for (cell,) in csv.reader(file)][1:]
+    assert [cell == "" for cell in cells] == np.isnan(column).tolist()
+    np.testing.assert_array_equal([float(cell or "nan") for cell in cells], column)

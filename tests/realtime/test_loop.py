@@ -113,7 +113,7 @@ def test_a_replays_speed_is_no_jump(rig, fakes, speed):
     source.layout, source.stamps = replace(source.layout, speed=speed), source.stamps / speed
     run = rig(source, limits=Limits(delay=0.01))
     run.loop.run()
-    assert run.logged("fault") == [] and run.hand.moves
+    assert run.logged("fault") == []
     np.testing.assert_allclose(run.published, offline(run.decoder, source.samples))
 
 

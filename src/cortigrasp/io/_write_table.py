@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
+import orjson
 from numpy.typing import ArrayLike
 
 _ROWS_A_BLOCK = 10_000
@@ -25,8 +26,11 @@ def write_csv(path: str | Path, columns: Mapping[str, ArrayLike]) -> None:
 
 
 def _cells(values: np.ndarray) -> Iterable[object]:
-    plain = values.dtype.kind in "iuf" and not np.isnan(values).any()
-    return values.tolist() if plain else map(_cell, values.tolist())
+    if values.dtype != np.float64 or np.isinf(values).any():
+        return map(_cell, values.tolist())
+    # The same digits as Python's, ten times sooner. NaN comes as null.
+    text = orjson.dumps(np.ascontiguousarray(values), option=orjson.OPT_SERIALIZE_NUMPY).decode()
+    return text[1:-1].replace("null", "").split(",")
 
 
 def _cell(value: object) -> object:
