@@ -58,12 +58,13 @@ def main(args: argparse.Namespace) -> int:
 def run_one(overrides: Sequence[str]) -> int:
     from cortigrasp.cli._terminal import print_table, showing_progress
     from cortigrasp.runs._config import compose_config
+    from cortigrasp.runs._loading import loading_torch
 
     config = compose_config(overrides)
     with showing_progress() as progress:
         progress("Loading torch and Lightning", None)
-        from cortigrasp.runs._run import run
-
+        with loading_torch():
+            from cortigrasp.runs._run import run
         finished = run(config, progress, overrides=overrides)
     print(f"\n{'SIMULATED DATA. ' * finished.simulated}{finished.verdict.headline}")
     print_table(finished.summary)

@@ -17,6 +17,7 @@ from hydra.core.hydra_config import HydraConfig
 from cortigrasp.errors import CortigraspError
 from cortigrasp.runs._config import settings_that_count
 from cortigrasp.runs._folder import METRICS, read_settings
+from cortigrasp.runs._loading import loading_torch
 from cortigrasp.runs._notices import collecting_notices
 from cortigrasp.runs._source import Reader
 from cortigrasp.runs._sweep_plan import Planned
@@ -78,8 +79,8 @@ class Task:
         self.announce(job.folder.name, status)
 
     def _run(self, job: Planned) -> Literal["done", "skipped"]:
-        from cortigrasp.runs._run import run
-
+        with loading_torch():
+            from cortigrasp.runs._run import run
         with ExitStack() as held:
             # A sweep that was killed may have left this job running on a worker or in Slurm's queue.
             with suppress(NotImplementedError):  # a file system without locks
