@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 
+REPEATS = 2  # of which the faster counts
 COMMANDS = [
     "--help",
     "demo",
@@ -45,5 +46,5 @@ if __name__ == "__main__":
     print("| `cortigrasp` | Seconds | Peak memory (GB) |\n|---|---|---|")
     for command in COMMANDS:
         if not sys.argv[1:] or any(word in command for word in sys.argv[1:]):
-            seconds, gigabytes = cost(command)
+            seconds, gigabytes = min(cost(command) for _ in range(REPEATS))
             print(f"| `{command}` | {seconds:.{2 if seconds < 1 else 0}f} | {gigabytes:.2f} |", flush=True)

@@ -37,7 +37,7 @@ def table(rows, rate):
         share = row.operations and row.operations / row.seconds / rate
         ours = f"{row.job} | {row.seconds:.3g} | {cell(row.megabytes, '.0f')} | {cell(share, '.0%')}"
         for peer in sorted(row.peers, key=lambda peer: peer.seconds):
-            seconds = f"{peer.seconds:,.{int(peer.seconds < 100)}f}{', estimated' * peer.estimated}"
+            seconds = f"{peer.seconds:,.{(peer.seconds < 100) + (peer.seconds < 1)}f}{', estimated' * peer.estimated}"
             ratio = peer.seconds / row.seconds
             lines.append(
                 f"| {ours} | {peer.name} | {seconds} | {cell(peer.megabytes, '.0f')} | "

@@ -206,7 +206,7 @@ def band_power():
     by_channel = np.random.default_rng(0).standard_normal((64, 600_000))
     by_time = np.ascontiguousarray(by_channel.T)
     front_end = band_power_front_end([str(n) for n in range(64)], 1000, average_reference=False, lmp=False)
-    row, result = ours("Band power", lambda: front_end.transform(lambda a, b: by_time[a:b], len(by_time)), 7)
+    call = partial(front_end.transform, lambda start, stop: by_time[start:stop], len(by_time))
 
     def scipy(signals):
         freqs, _, density = signal.spectrogram(signals, 1000, "hann", 256, 156)
@@ -216,14 +216,15 @@ def band_power():
         with ThreadPoolExecutor(torch.get_num_threads()) as pool:
             return np.stack(list(pool.map(scipy, by_channel)), axis=1)
 
-    for name, call, repeats in (
-        ("SciPy, a channel a thread", by_thread, 7),
-        ("SciPy, one call", lambda: np.array(scipy(by_channel)), 2),
-    ):
-        sample = measure(call, repeats)
-        np.testing.assert_allclose(result, sample.result.reshape(64 * len(BANDS), -1).T, atol=1e-8)
-        row.peers.append(Peer(name, sample.seconds, sample.megabytes, False))
-    return [row]
+    peers = {"SciPy, one call": lambda: np.array(scipy(by_channel)), "SciPy, a channel a thread": by_thread}
+    row, result = ours("Band power", call)
+    # These are so short that a busy moment would decide the ratio, so they take turns.
+    rounds = [[measure(each, 2)[1:] for each in (call, *peers.values())] for _ in range(8)]
+    own, *others = (min(costs) for costs in zip(*rounds, strict=True))
+    for (name, peer), cost in zip(peers.items(), others, strict=True):
+        np.testing.assert_allclose(result, peer().reshape(64 * len(BANDS), -1).T, atol=1e-8)
+        row.peers.append(Peer(name, *cost, False))
+    return [row._replace(seconds=own[0])]
 
 
 def scale():

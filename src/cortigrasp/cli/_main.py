@@ -1,13 +1,10 @@
 """Pick the command, and turn a user's mistake into one message and exit status 2."""
 
 import argparse
-import os
 import sys
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
 from importlib import import_module
-from pathlib import Path
 from typing import TextIO
 
 from cortigrasp._version import __version__
@@ -28,7 +25,6 @@ COMMANDS = {
     "success": "show the success rate of live runs against chance",
     "days": "report on fixed decoders, success and signal stability across recordings",
 }
-_HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage/enabled")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -62,8 +58,6 @@ def _dispatch(words: list[str]) -> int:
         raise CortigraspError(
             f"There is no command {name!r}.{suggest(name, COMMANDS)} The commands are {listing(COMMANDS)}."
         )
-    if name in ("demo", "run"):
-        _ask_for_huge_pages()
     command = import_module(f"cortigrasp.cli._{name}")
     parser = argparse.ArgumentParser(
         prog=f"cortigrasp {name}",
@@ -72,13 +66,6 @@ def _dispatch(words: list[str]) -> int:
     )
     command.add_arguments(parser)
     return int(command.main(parser.parse_intermixed_args(words[1:])))
-
-
-def _ask_for_huge_pages() -> None:
-    """Unlike NumPy, torch must be told, before it loads. Page faults else take a tenth of a large run."""
-    with suppress(OSError):
-        if "[madvise]" in _HUGE_PAGES.read_text():
-            os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 
 
 def _overview() -> argparse.ArgumentParser:

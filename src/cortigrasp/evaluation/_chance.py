@@ -66,6 +66,7 @@ def chance(
     the same `store` share what they can.
     """
     check_method(method)
+    progress(0.0)
     if method == "neural_phase":
         decoder = results[0].decoder.for_surrogates() or results[0].decoder
         null = _scrambled_features(folds, decoder, n_surrogates, seed, progress)

@@ -52,6 +52,7 @@ def score_subsets(
     def score(features: list[int]) -> tuple[Array, Array]:
         return fold_scores(run_folds(decoder, folds.restricted(features)))
 
+    progress(0.0)
     narrow = max(map(len, subsets.values())) * decoder.n_lags <= NARROW  # else each needs much memory
     device, medians = folds.whole.offset.device, []
     for pair in side_by_side(score, subsets.values(), device) if narrow else map(score, subsets.values()):

@@ -49,7 +49,8 @@ class SurrogateData:
                 return work(whole.with_targets(make(some)))
             return memory.apply(work, (self.method, batch), lambda: make(some))
 
-        size = max(batch_size(2 * y.nbytes, y.device), _LEAST_COLUMNS // y.shape[1])
+        moments = len(whole.parts) * whole.n_lags * whole.offset.nbytes * y.shape[1]
+        size = max(batch_size(max(2 * y.nbytes, moments // 2), y.device), _LEAST_COLUMNS // y.shape[1])
         count = 1 if n <= size else min(4 * math.ceil(n / size / 4), n)  # so that workers finish together
         batches = [range(n * k // count, n * (k + 1) // count) for k in range(count)]
         return side_by_side(on_batch, batches, y.device)

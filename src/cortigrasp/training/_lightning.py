@@ -116,6 +116,7 @@ class Training:
     ) -> list[FoldResult]:
         """Fit and score every fold, as `run_folds` does, and log its scores with the fold as the step."""
         results = []
+        progress(0.0)
         for index in range(len(folds)):
             fold, copy = folds.fold(index, decoder.needs_validation), clone(decoder)
             module, data, scores = FoldModule(copy), FoldData(fold), {}
