@@ -37,7 +37,8 @@ def table(rows, rate):
         share = row.operations and row.operations / row.seconds / rate
         ours = f"{row.job} | {row.seconds:.3g} | {cell(row.megabytes, '.0f')} | {cell(share, '.0%')}"
         for peer in sorted(row.peers, key=lambda peer: peer.seconds):
-            seconds = f"{peer.seconds:,.{(peer.seconds < 100) + (peer.seconds < 1)}f}{', estimated' * peer.estimated}"
+            digits = 2 if peer.seconds < 1 else 1 if peer.seconds < 100 else 0
+            seconds = f"{peer.seconds:,.{digits}f}{', estimated' * peer.estimated}"
             ratio = peer.seconds / row.seconds
             lines.append(
                 f"| {ours} | {peer.name} | {seconds} | {cell(peer.megabytes, '.0f')} | "

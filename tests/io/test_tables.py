@@ -276,8 +276,9 @@ def test_floats_are_read_to_their_last_digit(tmp_path):
 @given(st.lists(st.floats(), min_size=1), st.booleans())
 def test_floats_are_written_to_their_last_digit(tmp_path_factory, values, strided):
     path, column = tmp_path_factory.mktemp("csv") / "a.csv", np.repeat(values, 1 + strided)[:: 1 + strided]
-    write_csv(path, {"a": column})
+    write_csv(path, {"a": column, "row": np.arange(len(column))})
     with path.open(newline="") as file:
-        cells = [cell for (cell,) in csv.reader(file)][1:]
+        cells, rows = zip(*list(csv.reader(file))[1:], strict=True)
+    assert list(rows) == [str(row) for row in range(len(column))]
     assert [cell == "" for cell in cells] == np.isnan(column).tolist()
     np.testing.assert_array_equal([float(cell or "nan") for cell in cells], column)

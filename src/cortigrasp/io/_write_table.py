@@ -1,7 +1,7 @@
 """Write a table that a spreadsheet can open safely."""
 
 import csv
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -21,14 +21,20 @@ def write_csv(path: str | Path, columns: Mapping[str, ArrayLike]) -> None:
         writer = csv.writer(file)
         writer.writerow(_cell(str(name)) for name in columns)
         for start in range(0, len(arrays[0]) if arrays else 0, _ROWS_A_BLOCK):
-            block = (_cells(array[start : start + _ROWS_A_BLOCK]) for array in arrays)
-            writer.writerows(zip(*block, strict=True))
+            block = [array[start : start + _ROWS_A_BLOCK] for array in arrays]
+            if len(block) > 1 and all(map(_is_plain, block)):
+                file.write("\r\n".join(map(",".join, zip(*map(_digits, block), strict=True))) + "\r\n")
+            else:
+                writer.writerows(zip(*(map(_cell, values.tolist()) for values in block), strict=True))
 
 
-def _cells(values: np.ndarray) -> Iterable[object]:
-    if values.dtype != np.float64 or np.isinf(values).any():
-        return map(_cell, values.tolist())
-    # The same digits as Python's, ten times sooner. NaN comes as null.
+def _is_plain(values: np.ndarray) -> bool:
+    """Numbers need no quoting, and looking for the need is most of the writer's time."""
+    return values.dtype in (np.float64, np.int64) and not np.isinf(values).any()
+
+
+def _digits(values: np.ndarray) -> list[str]:
+    """The same digits as Python's, ten times sooner. NaN comes as null."""
     text = orjson.dumps(np.ascontiguousarray(values), option=orjson.OPT_SERIALIZE_NUMPY).decode()
     return text[1:-1].replace("null", "").split(",")
 

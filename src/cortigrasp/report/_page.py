@@ -10,6 +10,7 @@ from typing import Any
 
 import jinja2
 import matplotlib
+import numpy as np
 from matplotlib.figure import Figure
 
 from cortigrasp.io._write_table import write_csv
@@ -62,7 +63,7 @@ def cell(value: Any) -> str:
 
 
 def write_table(path: Path, columns: Mapping[str, Any], simulated: bool) -> None:
-    label = {"simulated": [1] * len(next(iter(columns.values())))} if simulated else {}
+    label = {"simulated": np.ones(len(next(iter(columns.values()))), np.int64)} if simulated else {}
     path.parent.mkdir(parents=True, exist_ok=True)
     write_csv(path, {**columns, **label})
 
