@@ -12,7 +12,7 @@ import pytest
 import torch
 import yaml
 
-from cortigrasp.runs import _run, _source, _sweep_launch
+from cortigrasp.runs import _results, _run, _source, _sweep_launch
 from cortigrasp.runs._config import compose_config
 from cortigrasp.runs._sweep import sweep
 from cortigrasp.runs._sweep_job import Task, claimed_device
@@ -33,7 +33,7 @@ def write_table(path, seed=0):
 def words(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # A decoder's TorchScript file takes longer than all the rest of these small runs.
-    monkeypatch.setattr(_run, "export", lambda *_: None)
+    monkeypatch.setattr(_results, "export", lambda *_: None)
     return [*QUICK, f"data.path={write_table(tmp_path / 'table.csv')}", f"out={tmp_path / 'sweep'}"]
 
 
@@ -162,7 +162,7 @@ def test_a_killed_sweep_goes_on_where_it_stopped(cli, words):
                 os.kill(os.getpid(), signal.SIGKILL)
             real(folder, *rest)
 
-        real, _run.write_report = _run.write_report, write
+        real, _results.write_report = _results.write_report, write
         torch.set_num_threads(1)  # OpenMP's threads do not survive a fork
         cli(*words)
 
