@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from cortigrasp.io._load import load_dataset
-from cortigrasp.io._pulses import match_pulses
+from cortigrasp.io.alignment._pulses import match_pulses
+from cortigrasp.io.loading._load import load_dataset
 
 SFREQ, N_CHANNELS, DRIFT = 2000, 128, 100e-6
 

@@ -20,20 +20,20 @@ import psutil
 import torch
 from scipy import signal
 
-from cortigrasp.decoders._chain import Chain, ChainFacts
-from cortigrasp.decoders._wiener import WienerCascade, WienerFilter
+from cortigrasp.chain._chain import Chain, ChainFacts
+from cortigrasp.chain._export import export
+from cortigrasp.chain._exported import open_decoder
+from cortigrasp.decoders.linear._wiener import WienerCascade, WienerFilter
 from cortigrasp.features._ecog import BANDS, band_power_front_end
 from cortigrasp.features._eeg import time_domain_front_end
-from cortigrasp.features._linear import Standardise
-from cortigrasp.features._motor_synergies import SYNERGY_NAMES
-from cortigrasp.realtime._control import ControlSettings
-from cortigrasp.realtime._export import export
-from cortigrasp.realtime._exported import open_decoder
-from cortigrasp.realtime._loop import Loop
-from cortigrasp.realtime._lsl import LslSource, Publisher, describe, lsl
-from cortigrasp.realtime._mapping import synergy_map
-from cortigrasp.realtime._simulated_hand import SimulatedHand
-from cortigrasp.realtime._success import read_log
+from cortigrasp.realtime.control._control import ControlSettings
+from cortigrasp.realtime.control._loop import Loop
+from cortigrasp.realtime.control._mapping import synergy_map
+from cortigrasp.realtime.hands._simulated_hand import SimulatedHand
+from cortigrasp.realtime.recording._success import read_log
+from cortigrasp.realtime.streams._lsl import LslSource, Publisher, describe, lsl
+from cortigrasp.stages._linear import Standardise
+from cortigrasp.targets._motor_synergies import SYNERGY_NAMES
 
 SETUPS = {"EEG": (64, 100.0), "ECoG": (128, 1000.0)}
 SPREAD = 1e-5

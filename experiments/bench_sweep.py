@@ -15,12 +15,12 @@ import sys
 import tempfile
 from pathlib import Path
 
-from cortigrasp.runs._sweep_plan import read_words
+from cortigrasp.runs.sweep._plan import read_words
 
 READY = Path(__file__).parent / "sweeps" / "channel_sets.txt"
 TIMED = """
 import sys, time
-import cortigrasp.runs._run, cortigrasp.runs._sweep
+import cortigrasp.runs._run, cortigrasp.runs.sweep._sweep
 from cortigrasp.cli._main import main
 wall, cpu = time.perf_counter(), time.process_time()
 status = main(["run", "-m", *sys.argv[1:]])

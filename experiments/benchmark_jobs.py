@@ -15,12 +15,12 @@ from sklearn.linear_model import Ridge
 from sklearn.preprocessing import StandardScaler
 
 import cortigrasp as cg
-from cortigrasp.evaluation._chance import chance
-from cortigrasp.evaluation._classification import time_course
 from cortigrasp.evaluation._cross_validate import array_folds, run_folds
-from cortigrasp.evaluation._surrogate_data import SurrogateData
+from cortigrasp.evaluation.chance._chance import score_surrogates
+from cortigrasp.evaluation.chance._surrogate_data import SurrogateData
+from cortigrasp.evaluation.classification._time_course import time_course
 from cortigrasp.features._ecog import BANDS, band_power_front_end
-from cortigrasp.solvers._split import Split
+from cortigrasp.solvers.moments._split import Split
 
 ALPHA, FOLDS = 10.0, 8
 QUICK_PEERS = ("scikit-learn", "mTRFpy")  # the others are ten times slower, and get fewer fits
@@ -148,7 +148,7 @@ def surrogates(n=5000):
 
     def call():
         folds, _ = array_folds(decoder, xs, ys, FOLDS)
-        return folds, chance(folds, run_folds(decoder, folds), "phase", n)
+        return folds, score_surrogates(folds, run_folds(decoder, folds), "phase", n)
 
     row, (folds, found) = ours(f"{n:,} surrogates", call, 1)
     count = 250

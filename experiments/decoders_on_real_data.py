@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from cortigrasp.runs._config import compose_config
-from cortigrasp.runs._folder import METRICS, read_metrics
 from cortigrasp.runs._run import run
+from cortigrasp.runs.config._compose import compose_config
+from cortigrasp.runs.folder._folder import METRICS, read_metrics
 
 SETS = {
     "ecog-force": [

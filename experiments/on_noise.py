@@ -13,12 +13,12 @@ from scipy import signal
 
 import cortigrasp as cg
 from cortigrasp.cli._main import main as command
-from cortigrasp.evaluation._chance import chance
 from cortigrasp.evaluation._cross_validate import array_folds, run_folds
-from cortigrasp.evaluation._curve import fold_curves
 from cortigrasp.evaluation._folds import Folds, Recipe
-from cortigrasp.evaluation._peak import find_peak
-from cortigrasp.evaluation._surrogates import Trials
+from cortigrasp.evaluation.analyses._curve import fold_curves
+from cortigrasp.evaluation.analyses._peak import find_peak
+from cortigrasp.evaluation.chance._chance import score_surrogates
+from cortigrasp.evaluation.chance._surrogates import Trials
 
 
 def slow_noise(rng, n_trials, n_columns):
@@ -36,7 +36,7 @@ def false_positives(n_recordings=20, n_targets=20):
         folds = Folds(plain.whole, Recipe(standardise=True, refit=True))
         results, trials = run_folds(decoder, folds), Trials(np.full(40, 230), series.x.device)
         for method, values in p.items():
-            values.extend(chance(folds, results, method, 100, trials=trials, seed=seed).p)
+            values.extend(score_surrogates(folds, results, method, 100, trials=trials, seed=seed).p)
     for method, values in p.items():
         print(f"{method}: {np.mean(np.array(values) < 0.05):.1%} of {len(values)} targets have p < 0.05")
 

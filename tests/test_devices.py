@@ -13,9 +13,9 @@ from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_a
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import cortigrasp as cg
-from cortigrasp.evaluation._chance import chance
 from cortigrasp.evaluation._cross_validate import array_folds, run_folds
 from cortigrasp.evaluation._folds import Folds, Recipe
+from cortigrasp.evaluation.chance._chance import score_surrogates
 from cortigrasp.features._ecog import band_power_front_end
 from cortigrasp.features._eeg import time_domain_front_end
 from cortigrasp.solvers._budget import batch_size
@@ -213,7 +213,7 @@ def test_selection_synergies_chance_and_the_curve(device):
         folds = Folds(whole, Recipe(standardise=True, keep=0.8, synergies=1, n_best=4, refit=True))
         results = run_folds(decoder, folds)
         methods = ("phase", "circular_shift", "prediction_shift", "neural_phase")
-        nulls = [chance(folds, results, method, 2).r for method in methods]
+        nulls = [score_surrogates(folds, results, method, 2).r for method in methods]
         return [*nulls, cg.channel_curve(cg.WienerFilter(2), x, y, 3).r.cpu().numpy()]
 
     x, y = data(5)

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 from scipy.io import savemat
 
-from cortigrasp.runs._config import CONF, compose_config, flatten, options
+from cortigrasp.runs.config._compose import CONF, compose_config, flatten, options
 from cortigrasp.simulation._scenarios import simulate
 
 ROOT = Path(__file__).parents[1]

@@ -13,8 +13,8 @@ import pytest
 import torch
 
 import cortigrasp as cg
-from cortigrasp.io._load import load_dataset
-from cortigrasp.runs._config import CONF, compose_config, options
+from cortigrasp.io.loading._load import load_dataset
+from cortigrasp.runs.config._compose import CONF, compose_config, options
 
 QUICK = ["chance.surrogates=0", "analyses.electrodes=false", "cv.folds=4"]
 TABLE = [

@@ -17,13 +17,13 @@ from torch import nn
 
 import cortigrasp as cg
 import cortigrasp.decoders
-from cortigrasp.decoders._chain import Chain, ChainFacts
+from cortigrasp.chain._chain import Chain, ChainFacts
+from cortigrasp.chain._export import export
+from cortigrasp.chain._exported import open_decoder
 from cortigrasp.decoders._decoder import Decoder
 from cortigrasp.features._as_given import passthrough_front_end
-from cortigrasp.features._linear import Standardise
-from cortigrasp.realtime._export import export
-from cortigrasp.realtime._exported import open_decoder
-from cortigrasp.runs._config import CONF
+from cortigrasp.runs.config._compose import CONF
+from cortigrasp.stages._linear import Standardise
 
 
 class Perceptron(nn.Module):
@@ -83,8 +83,8 @@ def fitted(name):
 
 
 def test_no_decoder_is_left_out():
-    for module in pkgutil.iter_modules(cortigrasp.decoders.__path__):
-        import_module(f"cortigrasp.decoders.{module.name}")
+    for module in pkgutil.walk_packages(cortigrasp.decoders.__path__, "cortigrasp.decoders."):
+        import_module(module.name)
 
     def leaves(kind):
         own = [child for child in kind.__subclasses__() if child.__module__.startswith("cortigrasp.")]

@@ -12,10 +12,10 @@ from sklearn.linear_model import Ridge
 from sklearn.metrics import r2_score
 
 import cortigrasp as cg
-from cortigrasp.evaluation._blocks import cut_blocks
 from cortigrasp.evaluation._cross_validate import array_folds, fold_scores, run_folds
 from cortigrasp.evaluation._folds import Folds, Recipe, features_kept
-from cortigrasp.evaluation._peak import double_exponential
+from cortigrasp.evaluation.analyses._peak import double_exponential
+from cortigrasp.evaluation.splitters._blocks import cut_blocks
 from cortigrasp.training._lightning import Training
 
 LENGTHS = [40, 55, 31, 70, 45, 38, 62, 50]

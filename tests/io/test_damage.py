@@ -12,10 +12,10 @@ from scipy.io import savemat
 import cortigrasp as cg
 from cortigrasp.io import _limits
 from cortigrasp.io._contents import Hints
-from cortigrasp.io._event_table import read_event_table
-from cortigrasp.io._load import load_dataset
-from cortigrasp.io._open import open_file
-from cortigrasp.io._summary import summarise
+from cortigrasp.io.inspection._summary import summarise
+from cortigrasp.io.loading._load import load_dataset
+from cortigrasp.io.loading._open import open_file
+from cortigrasp.io.tables._event_table import read_event_table
 
 pytestmark = pytest.mark.usefixtures("notices")
 

@@ -11,14 +11,14 @@ import pytest
 import torch
 from scipy import signal
 
-from cortigrasp.features._motor_synergies import SYNERGY_NAMES
-from cortigrasp.realtime._control import ControlSettings
-from cortigrasp.realtime._hand import HandError
-from cortigrasp.realtime._loop import Loop
-from cortigrasp.realtime._mapping import synergy_map
-from cortigrasp.realtime._stream import Layout, Packet, StreamEnded
-from cortigrasp.realtime._success import read_log
-from cortigrasp.simulation._grasps import REST
+from cortigrasp.data._grasps import REST
+from cortigrasp.realtime.control._control import ControlSettings
+from cortigrasp.realtime.control._loop import Loop
+from cortigrasp.realtime.control._mapping import synergy_map
+from cortigrasp.realtime.hands._hand import HandError
+from cortigrasp.realtime.recording._success import read_log
+from cortigrasp.realtime.streams._stream import Layout, Packet, StreamEnded
+from cortigrasp.targets._motor_synergies import SYNERGY_NAMES
 
 
 @pytest.fixture(scope="session")

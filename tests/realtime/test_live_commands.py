@@ -17,19 +17,19 @@ import pytest
 import torch
 
 import cortigrasp as cg
-from cortigrasp.decoders._chain import Chain, ChainFacts
-from cortigrasp.decoders._file import save
-from cortigrasp.decoders._wiener import WienerFilter
+from cortigrasp.chain._chain import Chain, ChainFacts
+from cortigrasp.chain._export import export
+from cortigrasp.chain._file import save
+from cortigrasp.decoders.linear._wiener import WienerFilter
 from cortigrasp.errors import CortigraspError
 from cortigrasp.features._ecog import band_power_front_end
 from cortigrasp.features._eeg import time_domain_front_end
-from cortigrasp.features._linear import Standardise
-from cortigrasp.features._motor_synergies import SYNERGY_NAMES
-from cortigrasp.realtime._azzurra import Azzurra
-from cortigrasp.realtime._export import export
-from cortigrasp.realtime._lsl import LslSource, Publisher, describe, lsl
-from cortigrasp.realtime._stream import StreamEnded
-from cortigrasp.realtime._success import read_log
+from cortigrasp.realtime.hands._azzurra import Azzurra
+from cortigrasp.realtime.recording._success import read_log
+from cortigrasp.realtime.streams._lsl import LslSource, Publisher, describe, lsl
+from cortigrasp.realtime.streams._stream import StreamEnded
+from cortigrasp.stages._linear import Standardise
+from cortigrasp.targets._motor_synergies import SYNERGY_NAMES
 
 pytestmark = pytest.mark.usefixtures("loopback")
 NAMES = ["C3", "Cz", "C4"]
@@ -233,7 +233,7 @@ def test_units_are_read_and_a_closed_stream_is_lost(name):
 
 
 def test_a_silent_stream_is_lost_only_once_it_is_no_longer_announced(name, monkeypatch):
-    monkeypatch.setattr("cortigrasp.realtime._lsl._SILENCE_SECONDS", 0)
+    monkeypatch.setattr("cortigrasp.realtime.streams._lsl._SILENCE_SECONDS", 0)
     with amplifier(name):
         source = LslSource(name)
         monkeypatch.setattr(source, "_samples", lambda _: (np.zeros((0, 3)), np.zeros(0)))

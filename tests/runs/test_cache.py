@@ -10,13 +10,13 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from cortigrasp.data._recording import Recording
 from cortigrasp.errors import CortigraspWarning, notice
-from cortigrasp.recording import Recording
 from cortigrasp.runs import _cache, _front_end
 from cortigrasp.runs._cache import Cache, cache_folder
-from cortigrasp.runs._config import compose_config
 from cortigrasp.runs._progress import silent
 from cortigrasp.runs._source import Reader
+from cortigrasp.runs.config._compose import compose_config
 
 CHANNELS = ["Fp1", "Fp2", "F3", "F4", "C3", "C4", "P3", "P4"]
 

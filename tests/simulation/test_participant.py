@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from cortigrasp.data._grasps import HAND_CHANNELS, REST, grasp_posture
 from cortigrasp.errors import CortigraspError
-from cortigrasp.simulation._grasps import HAND_CHANNELS, REST, grasp_posture
 from cortigrasp.simulation._head import EEG_64
 from cortigrasp.simulation._participant import closed_loop_calibration, participant_eeg
 

@@ -9,11 +9,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import cortigrasp as cg
 from cortigrasp.decoders._arrays import Series
-from cortigrasp.solvers import _ridge
-from cortigrasp.solvers._krylov import gram_product, shifted_solves
-from cortigrasp.solvers._split import Split
-from cortigrasp.solvers._stretches import Stretches
-from cortigrasp.solvers._tiles import Tiled, convolve, correlate
+from cortigrasp.solvers.moments._split import Split
+from cortigrasp.solvers.moments._stretches import Stretches
+from cortigrasp.solvers.moments._tiles import Tiled, convolve, correlate
+from cortigrasp.solvers.ridge import _ridge
+from cortigrasp.solvers.ridge._krylov import gram_product, shifted_solves
 
 ALPHAS = torch.tensor([0.01, 1.0, 30.0, 1e5], dtype=torch.float64)
 

@@ -7,9 +7,9 @@ import torch
 from reference import trials
 
 import cortigrasp as cg
-from cortigrasp.evaluation._chance import chance
-from cortigrasp.evaluation._contributions import score_subsets
 from cortigrasp.evaluation._cross_validate import array_folds, run_folds
+from cortigrasp.evaluation.analyses._contributions import score_subsets
+from cortigrasp.evaluation.chance._chance import score_surrogates
 from cortigrasp.solvers._threads import side_by_side
 
 CPU = torch.device("cpu")
@@ -55,8 +55,8 @@ def test_no_result_depends_on_the_threads(threads, monkeypatch):
         return [
             cg.cross_validate(decoder, xs, ys, 4).predictions,
             cg.channel_curve(decoder, xs, ys, 4).r,
-            chance(folds, results, "phase", 150).r,
-            chance(folds, results, "neural_phase", 3).r,
+            score_surrogates(folds, results, "phase", 150).r,
+            score_surrogates(folds, results, "neural_phase", 3).r,
             score_subsets(decoder, folds, {"a": [0, 1], "b": [2], "c": [5, 3]}).r,
         ]
 

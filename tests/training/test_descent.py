@@ -4,7 +4,7 @@ import torch
 
 import cortigrasp as cg
 from cortigrasp.evaluation._cross_validate import array_folds
-from cortigrasp.solvers._descent import Descent
+from cortigrasp.solvers.descent._descent import Descent
 from cortigrasp.training._lightning import Training
 
 CPU = torch.device("cpu")

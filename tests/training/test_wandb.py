@@ -9,7 +9,7 @@ import wandb
 import yaml
 from wandb.proto.wandb_internal_pb2 import Record
 
-from cortigrasp.runs import _results
+from cortigrasp.runs.folder import _results
 from cortigrasp.training._wandb import _thinned
 
 QUICK = ["study=features", "simulation.duration=40", "cv.folds=3", "chance.surrogates=0", "logger=wandb"]

@@ -6,8 +6,8 @@ The recording trains `cortigrasp run study=closed_loop`. Research software, not 
 import argparse
 import shlex
 
-from cortigrasp.cli._live_options import add_shared_arguments
-from cortigrasp.cli._live_session import run_loop
+from cortigrasp.cli.live._options import add_shared_arguments
+from cortigrasp.cli.live._session import run_loop
 from cortigrasp.errors import CortigraspError
 
 
@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from cortigrasp.realtime._control import ControlSettings
+    from cortigrasp.realtime import ControlSettings
 
     if args.hand == "none":
         raise CortigraspError(

@@ -31,9 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     from cortigrasp.cli._terminal import print_table
-    from cortigrasp.runs._compare import TABLE, compare
+    from cortigrasp.runs import TABLE, compare_runs
 
-    found = compare(args.places, args.out, args.by, args.target)
+    found = compare_runs(args.places, args.out, args.by, args.target)
     print(f"\n{'SIMULATED DATA. ' * found.simulated}{found.verdict.headline}", *found.verdict.text, sep="\n")
     for table in found.tables:
         print_table(table, n_names=2)

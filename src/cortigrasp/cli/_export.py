@@ -12,8 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from cortigrasp.realtime._export import export
-    from cortigrasp.realtime._exported import load_chain
+    from cortigrasp.chain import export, load_chain
 
     chain = load_chain(args.run)
     folder = (args.run if args.run.is_dir() else args.run.parent).resolve()

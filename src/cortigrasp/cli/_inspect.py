@@ -9,10 +9,7 @@ from typing import Any
 
 from cortigrasp.cli._inspect_command import suggest_command
 from cortigrasp.errors import CortigraspError, CortigraspWarning, listing
-from cortigrasp.io._contents import Hints
-from cortigrasp.io._open import find_files, open_file
-from cortigrasp.io._read import settle_rate
-from cortigrasp.io._summary import summarise
+from cortigrasp.io import Hints, find_files, open_file, settle_rate, summarise
 
 _MOST_ROWS = 300
 _ENTITIES = ("subject", "session", "task", "run")

@@ -4,9 +4,7 @@ import re
 import shlex
 from typing import Any
 
-from cortigrasp.io._channels import BRAIN_TYPES
-from cortigrasp.io._contents import Contents, Pick
-from cortigrasp.io._events import is_bad, is_join
+from cortigrasp.io import BRAIN_TYPES, Contents, Pick, is_bad, is_join
 
 _BEHAVIOUR = re.compile(
     r"force|grip|(?<![a-z])mov|glove|finger|joint|angle|torque|joystick|cursor|pos(?!t)|veloc|target(?!code)"

@@ -7,13 +7,12 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cortigrasp.cli._live_options import add_shared_arguments, positive
-from cortigrasp.cli._live_session import run_loop
+from cortigrasp.cli.live._options import add_shared_arguments, positive
+from cortigrasp.cli.live._session import run_loop
 from cortigrasp.errors import CortigraspError, listing, notice
 
 if TYPE_CHECKING:
-    from cortigrasp.realtime._decoding import StreamDecoder
-    from cortigrasp.realtime._mapping import MotorMap
+    from cortigrasp.realtime import MotorMap, StreamDecoder
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,9 +41,8 @@ def gains(text: str) -> tuple[float, ...]:
 def main(args: argparse.Namespace) -> int:
     import torch
 
-    from cortigrasp.realtime._control import ControlSettings
-    from cortigrasp.realtime._exported import open_decoder
-    from cortigrasp.realtime._lsl import Publisher
+    from cortigrasp.chain import open_decoder
+    from cortigrasp.realtime import ControlSettings, Publisher
 
     torch.set_num_threads(1)  # a step is too small to share, and waking threads adds jitter
     decoder = open_decoder(args.decoder)
@@ -77,7 +75,7 @@ def main(args: argparse.Namespace) -> int:
 
 def _motor_map(args: argparse.Namespace, decoder: "StreamDecoder") -> "MotorMap | None":
     """Return the map, and settle `args.hand` where no hand can be driven."""
-    from cortigrasp.realtime._mapping import explicit_map, synergy_map
+    from cortigrasp.realtime import explicit_map, synergy_map
 
     names = list(decoder.target_names)
     motor_map = explicit_map(args.map, names) if args.map else synergy_map(names, decoder.output_scale)

@@ -7,11 +7,11 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cortigrasp.cli._live_options import count, positive, seed
+from cortigrasp.cli.live._options import count, positive, seed
 from cortigrasp.errors import CortigraspError, notice
 
 if TYPE_CHECKING:
-    from cortigrasp.recording import Recording
+    from cortigrasp.data import Recording
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from cortigrasp.realtime._replay import Replay
+    from cortigrasp.realtime import Replay
 
     recording = _recording(args)
     replay = Replay(recording, args.name, args.speed)
@@ -54,12 +54,12 @@ def _recording(args: argparse.Namespace) -> "Recording":
     if args.participant == (args.file is not None):
         raise CortigraspError("Give either a FILE to play or --participant.")
     if args.participant:
-        from cortigrasp.simulation._participant import participant_eeg
+        from cortigrasp.simulation import participant_eeg
 
         return participant_eeg(**options)
     if options:
         raise CortigraspError("--trials, --coupling and --seed belong to --participant, not to a file.")
-    from cortigrasp.io._read import read
+    from cortigrasp.io import read
 
     recording = read(args.file)
     if len(recording.trials) > 1:

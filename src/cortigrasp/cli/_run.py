@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from cortigrasp.runs._sweep_job import Status
+    from cortigrasp.runs import Status
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,8 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     from omegaconf import OmegaConf
 
-    from cortigrasp.runs._config import compose_config
-    from cortigrasp.runs._sweep_plan import latest, plan_sweep, read_words
+    from cortigrasp.runs import compose_config, latest, plan_sweep, read_words
 
     words = latest([*read_words(args.file), *args.overrides]) if args.file else args.overrides
     if not args.show:
@@ -57,14 +56,13 @@ def main(args: argparse.Namespace) -> int:
 
 def run_one(overrides: Sequence[str]) -> int:
     from cortigrasp.cli._terminal import print_table, showing_progress
-    from cortigrasp.runs._config import compose_config
-    from cortigrasp.runs._loading import loading_torch
+    from cortigrasp.runs import compose_config, loading_torch
 
     config = compose_config(overrides)
     with showing_progress() as progress:
         progress("Loading torch and Lightning", None)
         with loading_torch():
-            from cortigrasp.runs._run import run
+            from cortigrasp.runs import run
         finished = run(config, progress, overrides=overrides)
     print(f"\n{'SIMULATED DATA. ' * finished.simulated}{finished.verdict.headline}")
     print_table(finished.summary)
@@ -74,10 +72,10 @@ def run_one(overrides: Sequence[str]) -> int:
 
 def _run_many(words: Sequence[str]) -> int:
     from cortigrasp.cli._terminal import print_table
-    from cortigrasp.report._page import Table
-    from cortigrasp.runs._sweep import sweep
+    from cortigrasp.report import Table
+    from cortigrasp.runs import run_sweep
 
-    jobs = sweep(words, _announce)
+    jobs = run_sweep(words, _announce)
     scores = dict.fromkeys(name for job in jobs for name in job.scores)
     columns = {
         "job": [job.folder.name for job in jobs],

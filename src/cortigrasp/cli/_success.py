@@ -11,7 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from cortigrasp.realtime._success import success_rates
+    from cortigrasp.realtime import success_rates
 
     runs = success_rates(args.runs)
     if args.json:

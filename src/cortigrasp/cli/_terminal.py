@@ -11,8 +11,8 @@ from rich.console import Console
 from rich.table import Table as RichTable
 
 if TYPE_CHECKING:
-    from cortigrasp.report._page import Table
-    from cortigrasp.runs._progress import Progress
+    from cortigrasp.report import Table
+    from cortigrasp.runs import Progress
 
 
 @contextmanager
@@ -49,7 +49,7 @@ def showing_progress() -> Iterator[Progress]:
 
 def print_table(table: Table, title: str | None = None, n_names: int = 1) -> None:
     """Print a table, in parts if the terminal is narrow. Each part repeats the first `n_names` columns."""
-    from cortigrasp.report._page import cell
+    from cortigrasp.report import cell
 
     console = Console(markup=False, highlight=False, emoji=False)
     if not console.is_terminal:

@@ -1,1 +1,5 @@
-"""Torch modules over the solvers, and the decoder file."""
+"""Regressors and classifiers, as torch modules over the solvers."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -11,8 +11,7 @@ from torch import Tensor
 
 from cortigrasp.decoders._checks import choose_device
 from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.solvers._split import Split
-from cortigrasp.solvers._stretches import Stretches
+from cortigrasp.solvers import Split, Stretches
 
 
 def is_trials(values: Any) -> bool:

@@ -10,14 +10,13 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import NotFittedError
 from torch import Tensor, nn
 
+from cortigrasp.chain import save
 from cortigrasp.decoders._arrays import Series, as_matrix, is_trials
 from cortigrasp.decoders._checks import check_count
-from cortigrasp.decoders._file import save
 from cortigrasp.errors import CortigraspError, listing
-from cortigrasp.features._front_end import run_stages
-from cortigrasp.features._iir import CHUNK
-from cortigrasp.features._stage import Stage
-from cortigrasp.solvers._split import Split
+from cortigrasp.features import run_stages
+from cortigrasp.solvers import Split
+from cortigrasp.stages import CHUNK, Stage
 
 
 class Decoder(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):

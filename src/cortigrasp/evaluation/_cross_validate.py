@@ -10,14 +10,11 @@ from numpy.typing import NDArray
 from sklearn.base import clone
 from torch import Tensor
 
-from cortigrasp.decoders._arrays import Series, is_trials
-from cortigrasp.decoders._checks import check_count
-from cortigrasp.decoders._decoder import Decoder
-from cortigrasp.decoders._wiener import WienerFilter
+from cortigrasp.decoders import Decoder, Series, WienerFilter, check_count, is_trials
 from cortigrasp.errors import CortigraspError
-from cortigrasp.evaluation._blocks import cut_blocks
 from cortigrasp.evaluation._folds import Fold, Folds, Recipe
-from cortigrasp.evaluation._scores import scores
+from cortigrasp.evaluation.scoring._scores import scores
+from cortigrasp.evaluation.splitters._blocks import cut_blocks
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,9 @@ import torch
 from torch import Tensor
 
 from cortigrasp.errors import CortigraspError
-from cortigrasp.evaluation._ranking import fit_one_penalty, rank_channels
-from cortigrasp.features._synergies import principal_axes
-from cortigrasp.solvers._moments import NARROW
-from cortigrasp.solvers._shared import SharedRidge, worth_sharing
-from cortigrasp.solvers._split import Split
-from cortigrasp.solvers._stretches import Stretches
-from cortigrasp.solvers._threads import Result, side_by_side
+from cortigrasp.evaluation.analyses._ranking import fit_one_penalty, rank_channels
+from cortigrasp.solvers import NARROW, Result, SharedRidge, Split, Stretches, side_by_side, worth_sharing
+from cortigrasp.targets import principal_axes
 
 _LEAST_SIDE_BY_SIDE = 200  # design columns; a narrower fit spends its time in the interpreter
 

@@ -9,15 +9,15 @@ from numpy.typing import NDArray
 from sklearn.base import clone
 from torch import Tensor
 
-from cortigrasp.decoders._wiener import WienerFilter
+from cortigrasp.decoders import WienerFilter
 from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation._cross_validate import run_folds
 from cortigrasp.evaluation._folds import Folds, Recipe
-from cortigrasp.evaluation._scores import fold_median, scores
-from cortigrasp.evaluation._significance import Chance
-from cortigrasp.evaluation._surrogates import derangement, surrogate_generators
-from cortigrasp.features._synergies import Synergies, fit_synergies
-from cortigrasp.solvers._split import Split
+from cortigrasp.evaluation.chance._significance import Chance
+from cortigrasp.evaluation.chance._surrogates import derangement, surrogate_generators
+from cortigrasp.evaluation.scoring._scores import fold_median, scores
+from cortigrasp.solvers import Split
+from cortigrasp.targets import Synergies, fit_synergies
 
 Array = NDArray[np.float64]
 _INNER_FOLDS = 5

@@ -1,1 +1,5 @@
-"""Front ends, targets and trials."""
+"""Front ends: the fixed stages that turn raw samples into features."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -4,10 +4,7 @@ from collections.abc import Sequence
 
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.features._front_end import FrontEnd
-from cortigrasp.features._iir import IIRFilter, butterworth, notches
-from cortigrasp.features._linear import AverageReference
-from cortigrasp.features._stage import Stage
-from cortigrasp.features._windows import BandPower, bins_in
+from cortigrasp.stages import AverageReference, BandPower, IIRFilter, Stage, bins_in, butterworth, notches
 
 BANDS = ((0, 4), (7, 20), (70, 115), (130, 200), (200, 300))
 

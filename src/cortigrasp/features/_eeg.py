@@ -8,9 +8,17 @@ from numpy.typing import NDArray
 
 from cortigrasp.errors import CortigraspError
 from cortigrasp.features._front_end import FrontEnd
-from cortigrasp.features._iir import IIRFilter, butterworth, notches
-from cortigrasp.features._linear import Delay, Difference, Resample, SpatialFilter
-from cortigrasp.features._stage import Clock, Stage
+from cortigrasp.stages import (
+    Clock,
+    Delay,
+    Difference,
+    IIRFilter,
+    Resample,
+    SpatialFilter,
+    Stage,
+    butterworth,
+    notches,
+)
 
 
 def time_domain_front_end(

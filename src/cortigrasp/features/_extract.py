@@ -8,10 +8,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp.data import Dataset
 from cortigrasp.features._front_end import FrontEnd, Reader
 from cortigrasp.features._survey import Stretch
-from cortigrasp.io._dataset import Dataset
-from cortigrasp.io._limits import check_fits
+from cortigrasp.io import check_fits
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from cortigrasp.features._iir import CHUNK, IIRFilter
-from cortigrasp.features._stage import Clock, Stage
+from cortigrasp.stages import CHUNK, Clock, IIRFilter, Stage
 
 Reader = Callable[[int, int], NDArray[np.float64] | Tensor]
 _READ_VALUES = 2**21

@@ -8,12 +8,12 @@ import mne
 import numpy as np
 from numpy.typing import NDArray
 
+from cortigrasp.data import Dataset
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.features._eeg import time_domain_front_end
 from cortigrasp.features._extract import extract
 from cortigrasp.features._scalp import OVER_THE_EYES, electrode
 from cortigrasp.features._survey import Stretch
-from cortigrasp.io._dataset import Dataset
 
 EYE_CORRELATION = 0.7
 _PIECE_SECONDS, _MOST_SECONDS = 10.0, 300.0

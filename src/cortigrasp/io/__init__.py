@@ -1,1 +1,5 @@
 """One reader a format, and the choice of inputs and targets."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cortigrasp.data import Event, Span
 from cortigrasp.errors import CortigraspError
 from cortigrasp.io._limits import MAX_SFREQ, MIN_SFREQ
-from cortigrasp.recording import Event, Span
 
 Floats = NDArray[np.float64]
 # (columns, start, stop) -> (time, columns), as stored.

@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
+from cortigrasp.data import Event
 from cortigrasp.io._contents import Stream
-from cortigrasp.recording import Event
 
 JOIN = "EDGE boundary"
 _JOINS = re.compile(r"(edge|bad)[ _]boundary|boundary$|new segment(/|$)", re.IGNORECASE)

@@ -10,9 +10,9 @@ import numpy as np
 from mne.io.constants import FIFF
 from numpy.typing import NDArray
 
+from cortigrasp.data import Event, Recording
 from cortigrasp.io._contents import Channel, Contents, Source, Stream
 from cortigrasp.io._limits import library_errors
-from cortigrasp.recording import Event, Recording
 
 
 class LazyRaw(mne.io.BaseRaw):

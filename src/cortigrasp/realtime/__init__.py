@@ -1,1 +1,5 @@
-"""Export, streams, hands and the closed-loop protocol."""
+"""Streams, hands and the closed loop between them."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from cortigrasp.evaluation._classification import TimeCourse
+from cortigrasp.evaluation import TimeCourse
 from cortigrasp.report._layout import Layout
 from cortigrasp.report._maps import draw_map_rows
 from cortigrasp.report._page import Plot, Section, Table, Verdict

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cortigrasp.errors import listing
-from cortigrasp.evaluation._paired import Difference
+from cortigrasp.evaluation import Difference
 from cortigrasp.report._page import Plot, Section, Table, Verdict
 from cortigrasp.report._scores import LEVEL
 from cortigrasp.report._style import BASELINE, CHANCE, DECODED, panels, short

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from cortigrasp.features._ica import EYE_CORRELATION, Cleaning
+from cortigrasp.features import EYE_CORRELATION, Cleaning
 from cortigrasp.report._layout import Layout
 from cortigrasp.report._maps import draw_map_rows
 from cortigrasp.report._page import Plot, Section, Table

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 from scipy.linalg import orthogonal_procrustes
 
-from cortigrasp.features._scalp import scalp_positions
-from cortigrasp.io._dataset import Dataset
+from cortigrasp.data import Dataset
+from cortigrasp.features import scalp_positions
 
 Array = NDArray[np.float64]
 _HEAD_RADIUS = 0.1

@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from cortigrasp.evaluation._movements import trial_correlations
-from cortigrasp.features._synergies import Synergies
+from cortigrasp.evaluation import trial_correlations
 from cortigrasp.report._layout import Layout
 from cortigrasp.report._maps import draw_map_rows
 from cortigrasp.report._page import Plot, Section, Table
 from cortigrasp.report._style import DECODED, MEASURED, OTHER, evenly, legend, name_ticks, panels, short
+from cortigrasp.targets import Synergies
 
 Array = NDArray[np.float64]
 _MOST_SYNERGIES, _MOST_JOINTS, _MOST_EXAMPLES, _MOST_COUNTED = 6, 4, 3, 20

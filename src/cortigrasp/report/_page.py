@@ -13,7 +13,7 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from cortigrasp.io._write_table import write_csv
+from cortigrasp.io import write_csv
 from cortigrasp.report._style import STYLE
 
 

@@ -6,31 +6,29 @@ from typing import Any
 import numpy as np
 import torch
 
-from cortigrasp.decoders._decoder import Decoder
-from cortigrasp.decoders._linear import LinearDecoder
-from cortigrasp.decoders._wiener import WienerFilter
+from cortigrasp.decoders import Decoder, LinearDecoder, WienerFilter
 from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.evaluation._contributions import Subsets, filter_maps, score_subsets
-from cortigrasp.evaluation._cross_validate import FoldResult
-from cortigrasp.evaluation._curve import fold_curves
-from cortigrasp.evaluation._folds import Folds
-from cortigrasp.evaluation._peak import chance_curve, find_peak
-from cortigrasp.evaluation._scores import fold_median, scores
-from cortigrasp.evaluation._surrogate_data import SurrogateData
-from cortigrasp.features._extract import extract
-from cortigrasp.features._ica import eog_channels
-from cortigrasp.features._scalp import OVER_THE_EYES, electrode
-from cortigrasp.report._contributions import subsets_section
-from cortigrasp.report._curve import curve_section
-from cortigrasp.report._filter import filter_section
-from cortigrasp.report._page import Section
-from cortigrasp.report._synergies import synergy_section
+from cortigrasp.evaluation import (
+    FoldResult,
+    Folds,
+    Subsets,
+    SurrogateData,
+    chance_curve,
+    filter_maps,
+    find_peak,
+    fold_curves,
+    fold_median,
+    score_subsets,
+    scores,
+)
+from cortigrasp.features import OVER_THE_EYES, electrode, eog_channels, extract
+from cortigrasp.report import Section, curve_section, filter_section, subsets_section, synergy_section
 from cortigrasp.runs._channels import by_owner, features_of
 from cortigrasp.runs._front_end import build_front_end
 from cortigrasp.runs._job import Job
 from cortigrasp.runs._problem import Problem
 from cortigrasp.runs._settings import Config, as_names
-from cortigrasp.solvers._split import Split
+from cortigrasp.solvers import Split
 
 _CURVE_SURROGATES = 20
 

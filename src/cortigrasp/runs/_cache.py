@@ -24,7 +24,14 @@ Entry = dict[str, Any]
 
 _OURS = re.compile(r"[0-9a-f]{64}\.(npz|part)")
 _RECORD = "record.json"
-_CODE = ("io/*.py", "simulation/*.py", "features/*.py", "recording.py", "runs/_front_end.py")
+_CODE = (
+    "data/**/*.py",
+    "io/**/*.py",
+    "simulation/**/*.py",
+    "stages/**/*.py",
+    "features/**/*.py",
+    "runs/_front_end.py",
+)
 _LIBRARIES = ("torch", "numpy", "scipy", "mne", "python-picard")
 
 

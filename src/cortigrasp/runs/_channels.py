@@ -5,8 +5,7 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from cortigrasp.errors import CortigraspError, listing, suggest
-from cortigrasp.features._front_end import FrontEnd
-from cortigrasp.features._scalp import SETS, electrode, in_set
+from cortigrasp.features import SETS, FrontEnd, electrode, in_set
 from cortigrasp.runs._settings import as_names
 
 

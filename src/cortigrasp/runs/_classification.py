@@ -8,20 +8,19 @@ import torch
 from numpy.typing import NDArray
 from sklearn.base import clone
 
-from cortigrasp.decoders._chain import Chain
-from cortigrasp.decoders._mkl import SimpleMKL
+from cortigrasp.chain import Chain
+from cortigrasp.decoders import SimpleMKL
 from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.evaluation._classification import TimeCourse, time_course
-from cortigrasp.features._front_end import FrontEnd
-from cortigrasp.features._linear import Lags
-from cortigrasp.features._scalp import REGIONS, in_set
-from cortigrasp.features._trials import Movement, tell_dropped
-from cortigrasp.report._classification import class_sections, class_summary, class_verdict
+from cortigrasp.evaluation import TimeCourse, time_course
+from cortigrasp.features import REGIONS, FrontEnd, in_set
+from cortigrasp.report import class_sections, class_summary, class_verdict
 from cortigrasp.runs._channels import features_of
 from cortigrasp.runs._front_end import Extracted, extract_features
 from cortigrasp.runs._job import Job, Outcome
 from cortigrasp.runs._per_trial import chosen_features, lagged_scaler, windows
 from cortigrasp.runs._trials import describe_trials, find_movements, onsets
+from cortigrasp.stages import Lags
+from cortigrasp.targets import Movement, tell_dropped
 
 
 def classify_trials(job: Job) -> Outcome:

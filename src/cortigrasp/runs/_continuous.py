@@ -7,20 +7,21 @@ from typing import Any
 import numpy as np
 import torch
 
-from cortigrasp.decoders._banded import BandedRidge
-from cortigrasp.decoders._chain import Chain
-from cortigrasp.decoders._decoder import Decoder
-from cortigrasp.decoders._gradient import GradientDecoder
-from cortigrasp.decoders._networks import CustomDecoder
+from cortigrasp.chain import Chain
+from cortigrasp.decoders import BandedRidge, CustomDecoder, Decoder, GradientDecoder
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.evaluation._baseline import baseline_scores
-from cortigrasp.evaluation._chance import METHODS, chance, check_method
-from cortigrasp.evaluation._cross_validate import FoldResult, fold_scores
-from cortigrasp.evaluation._scores import peak_error, scores
-from cortigrasp.evaluation._significance import Chance
-from cortigrasp.features._linear import Standardise
-from cortigrasp.report._scores import CHANCE_SKIPPED, LEVEL, folds_section, summary_table, verdict
-from cortigrasp.report._traces import traces_section
+from cortigrasp.evaluation import (
+    METHODS,
+    Chance,
+    FoldResult,
+    baseline_scores,
+    check_method,
+    fold_scores,
+    peak_error,
+    score_surrogates,
+    scores,
+)
+from cortigrasp.report import CHANCE_SKIPPED, LEVEL, folds_section, summary_table, traces_section, verdict
 from cortigrasp.runs._analyses import Analyses
 from cortigrasp.runs._groups import feature_groups
 from cortigrasp.runs._job import Job, Outcome
@@ -28,8 +29,9 @@ from cortigrasp.runs._problem import Problem, pose_problem
 from cortigrasp.runs._scoring import target_scores
 from cortigrasp.runs._settings import as_names
 from cortigrasp.runs._trials import describe_trials
-from cortigrasp.solvers._split import Split
-from cortigrasp.training._lightning import Training
+from cortigrasp.solvers import Split
+from cortigrasp.stages import Standardise
+from cortigrasp.training import Training
 
 _CHECKPOINTS = ".checkpoints"  # beside the draft, so that they outlive a killed run
 
@@ -144,7 +146,9 @@ def _chances(job: Job, problem: Problem, results: list[FoldResult]) -> list[Chan
             continue
         progress = partial(job.progress, f"Chance: {method.replace('_', ' ')}")
         options: dict[str, Any] = {"trials": problem.trials, "seed": job.config.seed, "store": job.store}
-        result = chance(problem.folds, results, method, settings.surrogates, progress=progress, **options)
+        result = score_surrogates(
+            problem.folds, results, method, settings.surrogates, progress=progress, **options
+        )
         found[result.method] = result
     return list(found.values())
 

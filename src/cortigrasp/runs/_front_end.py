@@ -8,16 +8,23 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
+from cortigrasp.data import Dataset
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.features._as_given import passthrough_front_end
-from cortigrasp.features._ecog import band_power_front_end
-from cortigrasp.features._eeg import time_domain_front_end
-from cortigrasp.features._extract import Features, extract
-from cortigrasp.features._front_end import FrontEnd
-from cortigrasp.features._ica import Cleaning, eog_channels, fit_ica
-from cortigrasp.features._scalp import electrode
-from cortigrasp.features._survey import Stretch, Survey, survey
-from cortigrasp.io._dataset import Dataset
+from cortigrasp.features import (
+    Cleaning,
+    Features,
+    FrontEnd,
+    Stretch,
+    Survey,
+    band_power_front_end,
+    electrode,
+    eog_channels,
+    extract,
+    fit_ica,
+    passthrough_front_end,
+    survey,
+    time_domain_front_end,
+)
 from cortigrasp.runs._cache import Cache, Entry
 from cortigrasp.runs._progress import Progress
 from cortigrasp.runs._settings import Config, as_names

@@ -1,8 +1,7 @@
 """The groups of a banded decoder, from what the front end knows of its features."""
 
 from cortigrasp.errors import CortigraspError, listing, suggest
-from cortigrasp.features._front_end import FrontEnd
-from cortigrasp.features._scalp import REGIONS, in_set
+from cortigrasp.features import REGIONS, FrontEnd, in_set
 from cortigrasp.runs._channels import by_owner
 
 _KINDS = ("bands", "regions", "electrodes")

@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from cortigrasp.decoders._chain import Chain, ChainFacts
-from cortigrasp.io._dataset import Dataset
-from cortigrasp.report._layout import Layout, layout_in
-from cortigrasp.report._page import Section, Table, Verdict
+from cortigrasp.chain import Chain, ChainFacts
+from cortigrasp.data import Dataset
+from cortigrasp.report import Layout, Section, Table, Verdict, layout_in
 from cortigrasp.runs._front_end import Extracted
 from cortigrasp.runs._progress import Progress
 from cortigrasp.runs._settings import Config
-from cortigrasp.training._log import RunLog
+from cortigrasp.training import RunLog
 
 
 @dataclass(frozen=True)

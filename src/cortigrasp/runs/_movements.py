@@ -9,31 +9,37 @@ from numpy.typing import NDArray
 from sklearn.base import clone
 from torch import Tensor
 
-from cortigrasp.decoders._chain import Chain
-from cortigrasp.decoders._wiener import WienerFilter
+from cortigrasp.chain import Chain
+from cortigrasp.decoders import WienerFilter
 from cortigrasp.errors import CortigraspError
-from cortigrasp.evaluation._movements import (
+from cortigrasp.evaluation import (
     MovementScores,
     cross_validate_movements,
     deal_folds,
     fit_weights,
+    fold_median,
     inner_blocks,
+    scores,
 )
-from cortigrasp.evaluation._scores import fold_median, scores
-from cortigrasp.features._linear import Lags
-from cortigrasp.features._synergies import fit_synergies
-from cortigrasp.features._trials import tell_dropped
-from cortigrasp.features._windows import MeanPower
-from cortigrasp.report._movements import MovementView, maps_section, movement_sections
-from cortigrasp.report._page import Verdict
-from cortigrasp.report._scores import CHANCE_SKIPPED, folds_section, summary_table, verdict
+from cortigrasp.report import (
+    CHANCE_SKIPPED,
+    MovementView,
+    Verdict,
+    folds_section,
+    maps_section,
+    movement_sections,
+    summary_table,
+    verdict,
+)
 from cortigrasp.runs._front_end import Extracted, extract_features
 from cortigrasp.runs._job import Job, Outcome
 from cortigrasp.runs._per_trial import chosen_features, lagged_scaler, windows
 from cortigrasp.runs._scoring import target_scores
 from cortigrasp.runs._targets import Targets, prepare_targets
 from cortigrasp.runs._trials import describe_trials, find_movements, onsets
-from cortigrasp.solvers._split import Split
+from cortigrasp.solvers import Split
+from cortigrasp.stages import Lags, MeanPower
+from cortigrasp.targets import fit_synergies, tell_dropped
 
 Array = NDArray[np.float64]
 

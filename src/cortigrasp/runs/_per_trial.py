@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from cortigrasp.errors import CortigraspError
-from cortigrasp.features._front_end import FrontEnd
-from cortigrasp.features._linear import Standardise
+from cortigrasp.features import FrontEnd
 from cortigrasp.runs._channels import features_of
 from cortigrasp.runs._job import Job
+from cortigrasp.stages import Standardise
 
 
 def chosen_features(job: Job, front_end: FrontEnd) -> list[int]:

@@ -10,19 +10,13 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from cortigrasp.decoders._matching import match_channels
+from cortigrasp.chain import describe, load_chain, match_channels, open_decoder
+from cortigrasp.data import Dataset
 from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.features._extract import Features, extract
-from cortigrasp.features._front_end import FrontEnd
-from cortigrasp.features._iir import CHUNK
-from cortigrasp.features._stage import Clock
-from cortigrasp.features._survey import Survey, survey
-from cortigrasp.io._dataset import Dataset
-from cortigrasp.io._limits import RATE_TOLERANCE
-from cortigrasp.io._load import load_dataset
-from cortigrasp.realtime._export_stream import describe
-from cortigrasp.realtime._exported import load_chain, open_decoder
+from cortigrasp.features import Features, FrontEnd, Survey, extract, survey
+from cortigrasp.io import RATE_TOLERANCE, load_dataset
 from cortigrasp.runs._source import is_simulated
+from cortigrasp.stages import CHUNK, Clock
 
 _ODD_SCALE, _WRONG_SCALE = 3.0, 30.0
 _FACTS = ("channel_names", "sfreq", "units", "input_scale", "target_names", "simulated")

@@ -7,22 +7,17 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from cortigrasp.decoders._arrays import Series
+from cortigrasp.decoders import Series
 from cortigrasp.errors import CortigraspError, listing
-from cortigrasp.evaluation._blocks import cut_blocks, run_lengths
-from cortigrasp.evaluation._folds import Folds, Recipe
-from cortigrasp.evaluation._surrogates import Trials
-from cortigrasp.features._synergies import count_synergies, principal_axes
-from cortigrasp.features._targets import at_features
-from cortigrasp.features._trials import tell_dropped
-from cortigrasp.io._limits import check_fits
+from cortigrasp.evaluation import Folds, Recipe, Trials, cut_blocks, run_lengths
+from cortigrasp.io import check_fits
 from cortigrasp.runs._channels import features_of
 from cortigrasp.runs._front_end import Extracted, extract_features
 from cortigrasp.runs._job import Job
 from cortigrasp.runs._targets import Targets, prepare_targets
 from cortigrasp.runs._trials import find_movements, mark_trials
-from cortigrasp.solvers._split import Split
-from cortigrasp.solvers._stretches import Stretches
+from cortigrasp.solvers import Split, Stretches
+from cortigrasp.targets import at_features, count_synergies, principal_axes, tell_dropped
 
 _LEAST_JOINTS = 4
 

@@ -13,23 +13,23 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
 from cortigrasp._version import __version__
-from cortigrasp.decoders._checks import choose_device
-from cortigrasp.decoders._file import FILE_NAME
+from cortigrasp.chain import FILE_NAME
+from cortigrasp.decoders import choose_device
 from cortigrasp.errors import CortigraspError
-from cortigrasp.report._page import Table, Verdict
+from cortigrasp.report import Table, Verdict
 from cortigrasp.runs._classification import classify_trials
-from cortigrasp.runs._config import flatten
 from cortigrasp.runs._continuous import decode_continuously
-from cortigrasp.runs._folder import default_folder, drafting, read_metrics
 from cortigrasp.runs._job import Job
 from cortigrasp.runs._movements import decode_movements
 from cortigrasp.runs._notices import collecting_notices
 from cortigrasp.runs._progress import Progress, silent
-from cortigrasp.runs._record import headline_scores
-from cortigrasp.runs._results import write_results
 from cortigrasp.runs._settings import Config
 from cortigrasp.runs._source import Reader, is_simulated
-from cortigrasp.training._log import RunLog
+from cortigrasp.runs.config._compose import flatten
+from cortigrasp.runs.folder._folder import default_folder, drafting, read_metrics
+from cortigrasp.runs.folder._record import headline_scores
+from cortigrasp.runs.folder._results import write_results
+from cortigrasp.training import RunLog
 
 _TASKS = {"continuous": decode_continuously, "classification": classify_trials, "movements": decode_movements}
 _LIBRARIES = ("torch", "pytorch-lightning", "numpy", "scipy", "mne", "scikit-learn")

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.evaluation._scores import fold_median
-from cortigrasp.evaluation._significance import Chance
+from cortigrasp.evaluation import Chance, fold_median
 
 Array = NDArray[np.float64]
 

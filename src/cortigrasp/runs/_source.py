@@ -8,15 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from cortigrasp.data import Dataset, Segment
 from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.io._dataset import Dataset, Segment
-from cortigrasp.io._load import build_dataset, load_dataset
+from cortigrasp.io import build_dataset, load_dataset
 from cortigrasp.runs._cache import Cache, digest
 from cortigrasp.runs._notices import collecting_notices
 from cortigrasp.runs._settings import Config
-from cortigrasp.simulation._scenarios import simulate
-from cortigrasp.simulation._simulation import is_marked
-from cortigrasp.simulation._write import write_simulation
+from cortigrasp.simulation import is_marked, simulate, write_simulation
 
 # These choose files and targets. What they do to the neural samples shows in the data set itself.
 _CHOICES = ("path", "target_path", "events_path", "targets", "labels")

@@ -6,19 +6,20 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from cortigrasp.data import HAND_CHANNELS, Dataset
 from cortigrasp.errors import CortigraspError, listing
-from cortigrasp.features._motor_synergies import HAND_CHANNELS, MOTORS_TO_SYNERGIES, SYNERGY_NAMES
-from cortigrasp.features._targets import (
+from cortigrasp.io import ChoosePrepare
+from cortigrasp.runs._channels import match_names, means
+from cortigrasp.runs._settings import Config, as_names
+from cortigrasp.targets import (
+    MOTORS_TO_SYNERGIES,
+    SYNERGY_NAMES,
     emg_envelope,
     over_known,
     signal_to_error,
     smooth,
     velocity,
 )
-from cortigrasp.io._clocks import ChoosePrepare
-from cortigrasp.io._dataset import Dataset
-from cortigrasp.runs._channels import match_names, means
-from cortigrasp.runs._settings import Config, as_names
 
 
 @dataclass(frozen=True)

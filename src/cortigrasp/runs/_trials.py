@@ -5,9 +5,11 @@ from collections import Counter
 import numpy as np
 from numpy.typing import NDArray
 
+from cortigrasp.data import Dataset
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.features._extract import Features
-from cortigrasp.features._trials import (
+from cortigrasp.features import Features
+from cortigrasp.runs._settings import Config, as_names
+from cortigrasp.targets import (
     Movement,
     from_cuts,
     from_events,
@@ -16,8 +18,6 @@ from cortigrasp.features._trials import (
     tell_dropped,
     within_recording,
 )
-from cortigrasp.io._dataset import Dataset
-from cortigrasp.runs._settings import Config, as_names
 
 
 def find_movements(dataset: Dataset, config: Config, required: bool = False) -> list[Movement] | None:

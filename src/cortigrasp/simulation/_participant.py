@@ -9,16 +9,17 @@ import mne
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.errors import CortigraspError
-from cortigrasp.recording import Event, Recording
-from cortigrasp.simulation._grasps import (
+from cortigrasp.data import (
     GRASP_SECONDS,
     HAND_CHANNELS,
     HOLD_SECONDS,
     REST,
+    Event,
+    Recording,
     grasp_posture,
     shuffled_grasps,
 )
+from cortigrasp.errors import CortigraspError
 from cortigrasp.simulation._head import EEG_64, lead_field
 from cortigrasp.simulation._noise import eeg_background
 from cortigrasp.simulation._simulation import ahead, as_recording

@@ -4,10 +4,10 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+from cortigrasp.data import HAND_CHANNELS
 from cortigrasp.errors import CortigraspError, listing, suggest
 from cortigrasp.simulation._ecog import ecog_force
 from cortigrasp.simulation._features import feature_table
-from cortigrasp.simulation._grasps import HAND_CHANNELS
 from cortigrasp.simulation._participant import closed_loop_calibration
 from cortigrasp.simulation._rapid_grasp import rapid_grasp
 from cortigrasp.simulation._reach import grasp_types, reach_to_grasp

@@ -7,7 +7,7 @@ import mne
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.recording import Recording
+from cortigrasp.data import Recording
 from cortigrasp.simulation._noise import MAINS
 
 # Stored in the file's description, so that a run on the written file is labelled too.

@@ -11,7 +11,7 @@ import torch
 
 from cortigrasp._version import __version__
 from cortigrasp.errors import notice
-from cortigrasp.solvers._descent import Descent
+from cortigrasp.solvers import Descent
 
 
 class Checkpoints:

@@ -7,7 +7,7 @@ import pytorch_lightning as pl
 from torch import Tensor
 from torch.optim import Optimizer
 
-from cortigrasp.solvers._descent import Descent
+from cortigrasp.solvers import Descent
 
 
 class DescentModule(pl.LightningModule):

@@ -17,14 +17,10 @@ from sklearn.base import clone
 from torch.utils.data import DataLoader
 from torchmetrics import MetricCollection
 
-from cortigrasp.decoders._decoder import Decoder
-from cortigrasp.decoders._gradient import GradientDecoder
+from cortigrasp.decoders import Decoder, GradientDecoder
 from cortigrasp.errors import CortigraspError, listing
-from cortigrasp.evaluation._cross_validate import FoldResult, fit_fold, score_fold
-from cortigrasp.evaluation._folds import Fold, Folds
-from cortigrasp.evaluation._metrics import FVAF, PearsonR
-from cortigrasp.solvers._descent import Descent
-from cortigrasp.solvers._split import Split
+from cortigrasp.evaluation import FVAF, Fold, FoldResult, Folds, PearsonR, fit_fold, score_fold
+from cortigrasp.solvers import Descent, Split
 from cortigrasp.training._checkpoints import Checkpoints
 from cortigrasp.training._descent import DescentModule
 

@@ -1,0 +1,107 @@
+"""The fitted chain: front end, scaling and decoder as one module."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from cortigrasp.chain._matching import match_channels
+from cortigrasp.decoders import as_matrix, is_trials
+from cortigrasp.errors import CortigraspError
+from cortigrasp.features import FrontEnd, run_stages
+from cortigrasp.stages import CHUNK, Stage, Standardise
+
+
+@dataclass(frozen=True)
+class ChainFacts:
+    """What its users must know of a chain's training data. Scales are typical sizes, by channel or output."""
+
+    units: list[str]
+    input_scale: list[float]
+    target_names: list[str]
+    target_units: list[str]
+    output_scale: list[float]
+    simulated: bool = False
+    versions: dict[str, str] = field(default_factory=dict)
+
+
+class Rowwise(Stage):
+    """A module with no memory, such as a classifier, as a stage."""
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
+        return self.model(x), state
+
+
+class Chain(nn.Module):
+    """Raw samples of `channel_names` at `sfreq` in, `target_names` at `output_sfreq` out."""
+
+    def __init__(self, front_end: FrontEnd, scaler: Standardise, decoder: Any, facts: ChainFacts) -> None:
+        super().__init__()
+        self.front_end = front_end
+        self.scaler = scaler
+        self.decoder = decoder
+        self.facts = facts
+
+    @property
+    def channel_names(self) -> list[str]:
+        return self.front_end.channel_names
+
+    @property
+    def sfreq(self) -> float:
+        return self.front_end.sfreq
+
+    @property
+    def output_sfreq(self) -> float:
+        return self.front_end.output_sfreq
+
+    @property
+    def target_names(self) -> list[str]:
+        return self.facts.target_names
+
+    @property
+    def causal(self) -> bool:
+        return self.front_end.causal
+
+    @property
+    def back_end(self) -> list[Stage]:
+        """The stages from features to outputs."""
+        model = self.decoder.model
+        return [
+            self.scaler,
+            model if isinstance(model, Stage) else Rowwise(model).to(self.scaler.rest.device),
+        ]
+
+    def forward(self, raw: Tensor) -> Tensor:
+        """Return (outputs, targets) for one unbroken stretch of (samples, channels)."""
+        if raw.ndim != 2 or raw.shape[1] != len(self.channel_names):
+            raise CortigraspError(
+                f"The decoder takes (samples, {len(self.channel_names)} channels), ordered as its "
+                f"channel_names, not {tuple(raw.shape)}."
+            )
+        return self.decode(self.front_end.transform(lambda start, stop: raw[start:stop], len(raw)))
+
+    def decode(self, features: Tensor) -> Tensor:
+        return run_stages(self.back_end, features.split(CHUNK))
+
+    @torch.no_grad()
+    def predict(self, raw: Any) -> Any:
+        """Decode an array, a tensor or a list of them. NumPy in gives NumPy out."""
+        if is_trials(raw):
+            return [self.predict(trial) for trial in raw]
+        if hasattr(raw, "columns"):
+            raw = raw.iloc[
+                :, match_channels(self.channel_names, [str(name) for name in raw.columns], "The table")
+            ]
+        samples = as_matrix(raw, "The input")
+        if len(self.front_end.stages) and not samples.isfinite().all():
+            raise CortigraspError(
+                "The input holds NaN or infinity. Pass the stretches between as a list, or use `cortigrasp "
+                "predict`, which leaves such samples out."
+            )
+        decoded = self(samples)
+        return decoded.to(raw.device) if isinstance(raw, Tensor) else decoded.cpu().numpy()

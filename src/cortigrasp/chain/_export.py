@@ -1,0 +1,73 @@
+"""Write a chain as TorchScript or a torch.export program, and check it against the offline output."""
+
+import json
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from cortigrasp.chain._chain import Chain
+from cortigrasp.chain._export_stream import Stream, describe
+from cortigrasp.chain._exported import EXPORT_FORMAT, METADATA, open_decoder, quiet_torch, require_causal
+from cortigrasp.errors import CortigraspError
+
+_TOLERANCE = 1e-6  # of each output's spread
+
+
+def export(chain: Chain, path: Path) -> float:
+    """Write `path`, whose suffix picks the format; return the largest error found on reading it back."""
+    if path.suffix not in (".ts", ".pt2"):
+        raise CortigraspError(f"{path.name} must end in .ts (TorchScript) or .pt2 (torch.export).")
+    require_causal(chain)
+    stream = Stream(chain)
+    extra = {METADATA: json.dumps({"format": EXPORT_FORMAT, **describe(chain)})}
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".export-", dir=path.parent) as folder, quiet_torch():
+        draft = Path(folder) / f"decoder{path.suffix}"
+        if path.suffix == ".ts":
+            torch.jit.save(torch.jit.script(stream), str(draft), extra)
+        else:
+            torch.export.save(_program(stream), draft, extra_files=extra)
+        error = _largest_error(chain, draft)
+        if not error <= _TOLERANCE:
+            raise CortigraspError(
+                f"The exported decoder differs from the offline one by {error:.2g} of its output's spread, "
+                f"so {path} was not written. Try the other format, and report this."
+            )
+        draft.replace(path)
+    return error
+
+
+def _program(stream: Stream) -> torch.export.ExportedProgram:
+    state = stream.initial_state()
+    chunk = torch.zeros(100, stream.n_channels, dtype=torch.float64)
+    shapes = ({0: torch.export.Dim.DYNAMIC}, [None] * len(state))
+    program = torch.export.export(stream, (chunk, state), dynamic_shapes=shapes)
+    # Tracing pins the example's dtype with an assertion; without it the cast takes float32 too.
+    for node in program.graph.find_nodes(
+        op="call_function", target=torch.ops.aten._assert_tensor_metadata.default
+    ):
+        program.graph.erase_node(node)
+    for module in program.graph_module.modules():
+        for node in module.graph.nodes:
+            node.meta.pop("stack_trace", None)  # holds local paths
+    program.graph_module.recompile()
+    return program
+
+
+def _largest_error(chain: Chain, path: Path) -> float:
+    """Stream noise of the training data's size through the file, in uneven chunks."""
+    rng = np.random.default_rng(0)
+    n_samples = chain.front_end.clock.first + round(60 * chain.front_end.clock.step) + 200
+    raw = rng.standard_normal((n_samples, len(chain.channel_names))) * chain.facts.input_scale
+    if not len(chain.front_end.stages):
+        raw[:, chain.scaler.columns.numpy()] += chain.scaler.centre.numpy()
+    offline = chain.predict(raw)
+    decoder = open_decoder(path)
+    state, outputs = decoder.initial_state(), []
+    for chunk in np.split(raw, [0, 1, 1, 3, *np.sort(rng.integers(3, n_samples, 12))]):
+        output, state = decoder(torch.from_numpy(chunk), state)
+        outputs.append(output.numpy())
+    spread = np.maximum(offline.std(axis=0), 1e-3 * np.abs(offline).max(axis=0) + 1e-300)
+    return float((np.abs(np.concatenate(outputs) - offline) / spread).max())

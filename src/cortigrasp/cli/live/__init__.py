@@ -1,0 +1,1 @@
+"""What `calibrate` and `live` share: options, keys and the display."""

@@ -1,0 +1,105 @@
+"""Running the loop that the options of `calibrate` or `live` describe."""
+
+import argparse
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from cortigrasp.errors import CortigraspError, notice
+
+if TYPE_CHECKING:
+    from cortigrasp.realtime import Clock, ControlSettings, Hand, Loop, Publisher, StreamDecoder
+
+
+def run_loop(
+    args: argparse.Namespace,
+    settings: "ControlSettings",
+    decoder: "StreamDecoder | None" = None,
+    publish: "Publisher | None" = None,
+) -> "tuple[Loop, int]":
+    """Open the hand and the stream, run to the end, and return the loop and the exit status."""
+    from cortigrasp.cli.live._display import Display
+    from cortigrasp.realtime import Limits, Loop, LslSource, refuse_to_overwrite
+
+    out = args.out or Path("recordings", f"{settings.mode}-{datetime.now():%Y%m%d-%H%M%S}.vhdr")
+    refuse_to_overwrite(out)
+    hand = args.hand or "simulated"
+    with ExitStack() as stack:
+        make_hand = _open_hand(hand, stack)
+        print("Looking for the stream...", flush=True)
+        source = stack.enter_context(closing(LslSource(args.stream, args.markers, args.unit, args.wait)))
+        if source.layout.speed != 1 and hand.startswith("azzurra"):
+            raise CortigraspError("A real hand needs real time. Replay without --speed.")
+        if publish:
+            publish.speed = source.layout.speed
+        if make_hand and settings.mode != "continuous":
+            _check_switch(args.switch, source.has_markers)
+        loop = Loop(
+            source,
+            out,
+            settings,
+            decoder=decoder,
+            make_hand=make_hand,
+            publish=publish,
+            switch=args.switch,
+            limits=Limits(args.max_delay / 1e3, args.max_amplitude),
+            about={"options": {key: _plain(value) for key, value in vars(args).items()}},
+        )
+        with _signals_finish(loop) as received, Display(loop) as display:
+            loop.run(display.update)
+    seconds = loop.clock()
+    print(f"Ended: {loop.end}. {seconds:.1f} s are in {loop.path}; {loop.stamps.n_lost} samples were lost.")
+    if received:
+        return loop, 128 + received[0]
+    return loop, int(loop.fault is not None and loop.fault.kind == "lost")
+
+
+def _plain(value: Any) -> Any:
+    return str(value) if isinstance(value, Path) else value
+
+
+def _open_hand(hand: str, stack: ExitStack) -> "Callable[[Clock], Hand] | None":
+    from cortigrasp.realtime import Azzurra, SimulatedHand
+
+    kind, _, port = hand.partition(":")
+    if kind == "azzurra" and port:
+        azzurra = stack.enter_context(closing(Azzurra(port)))
+        azzurra.positions()  # a silent hand is better found before the wait for a stream
+        return lambda clock: azzurra
+    if hand not in ("simulated", "none"):
+        raise CortigraspError(f"--hand {hand} is none of simulated, azzurra:PORT and none.")
+    return SimulatedHand if hand == "simulated" else None
+
+
+def _check_switch(switch: str, has_markers: bool) -> None:
+    if switch != "key" and (has_markers or not switch.startswith("marker:")):
+        return
+    if not sys.stdin.isatty():
+        raise CortigraspError(
+            "Nothing could start a trial: no marker is listened for, and there is no keyboard. "
+            "Give --markers NAME with --switch marker:LABEL, or --switch rise:CHANNEL, or use a terminal."
+        )
+    if switch != "key":
+        notice("There is no marker stream, so only the space bar starts a trial. --markers names one.")
+
+
+@contextmanager
+def _signals_finish(loop: "Loop") -> Iterator[list[int]]:
+    """Turn signals into a request to finish, so that none cuts a frame to the hand in two."""
+    received: list[int] = []
+
+    def handle(number: int, frame: object) -> None:
+        received.append(number)
+        loop.finish(signal.Signals(number).name)
+
+    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    before = {number: signal.signal(number, handle) for number in numbers}
+    try:
+        yield received
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

@@ -1,0 +1,59 @@
+"""What the chain reads: neural channels and targets on one clock, in continuous segments."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cortigrasp.data._origin import Origin
+from cortigrasp.data._recording import Event, Recording
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A stretch with no jump in time: a file, the part between two joins, or a trial cut beforehand.
+
+    Everything counts from the segment's first sample. `targets` is (samples, targets), NaN where
+    unknown; `bad` is (samples,), true where annotated as bad; `events` has no bad spans or joins.
+    """
+
+    recording: Recording
+    start: int
+    stop: int
+    targets: NDArray[np.float64]
+    bad: NDArray[np.bool_]
+    events: list[Event] = field(default_factory=list)
+    label: str | None = None
+    origin: Origin = field(default_factory=Origin)
+
+    @property
+    def n_samples(self) -> int:
+        return self.stop - self.start
+
+    def read(self, names: Sequence[str], start: int = 0, stop: int | None = None) -> NDArray[np.float64]:
+        """Return any of the recording's channels as (time, channels), reading only this part of the file."""
+        stop = self.n_samples if stop is None else min(stop, self.n_samples)
+        return self.recording.get(names, self.start + start, self.start + stop)
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """One or more recordings with their inputs and targets chosen.
+
+    `neural` holds no bad channel and no target. `types` (MNE's channel types) and `units` cover every
+    channel that `Segment.read` can give, and the targets. `positions` are in metres, for the channels
+    that have one. `cut` says that the segments are trials that were cut beforehand.
+    """
+
+    segments: list[Segment]
+    sfreq: float
+    neural: list[str]
+    targets: list[str]
+    types: dict[str, str]
+    units: dict[str, str]
+    positions: dict[str, NDArray[np.float64]] = field(default_factory=dict)
+    line_freq: float | None = None
+    cut: bool = False
+    sources: tuple[Path, ...] = ()

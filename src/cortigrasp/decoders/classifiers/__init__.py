@@ -1,0 +1,1 @@
+"""Decoders of a trial's class."""

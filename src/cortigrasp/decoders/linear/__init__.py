@@ -1,0 +1,1 @@
+"""Regressors that are solved on the moments of the data."""

@@ -1,0 +1,73 @@
+"""A lagged linear filter that outliers cannot pull."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Self
+
+import torch
+
+from cortigrasp.decoders.linear._linear import LinearDecoder
+from cortigrasp.decoders.linear._wiener import WienerFilter
+from cortigrasp.decoders.linear._wiener_stages import LaggedFilter
+from cortigrasp.errors import CortigraspError, notice
+from cortigrasp.solvers import Split, bisquare_irls
+
+_MOST_VALUES = 2**27
+
+
+class RobustFilter(LinearDecoder):
+    """Least squares, reweighted by Tukey's bisquare until the fit stays put.
+
+    `leverage` widens the residuals of samples that pull hard, as MATLAB's `robustfit` does. `alpha` is a
+    ridge penalty, one number.
+    """
+
+    converged_: torch.Tensor
+
+    def __init__(
+        self,
+        n_lags: int = 1,
+        alpha: float = 0.0,
+        leverage: bool = True,
+        *,
+        device: str | torch.device | None = None,
+    ) -> None:
+        super().__init__()
+        self.n_lags = n_lags
+        self.alpha = alpha
+        self.leverage = leverage
+        self.device = device
+
+    def check_settings(self) -> None:
+        super().check_settings()
+        if not isinstance(self.alpha, Real):
+            raise CortigraspError(f"The robust decoder's alpha must be one number, not {self.alpha!r}.")
+
+    def fit_split(self, train: Split, validation: Split | None, refit: bool = False) -> None:
+        # Weights change with each sample, so unlike ridge this needs the design itself.
+        if train.n_rows * train.width > _MOST_VALUES:
+            raise CortigraspError(
+                f"The robust decoder holds its whole design, and {train.n_rows} samples by {train.width} "
+                "lagged features are too many. Lower decoder.n_lags, or use fewer channels."
+            )
+        design = torch.cat([train.lag(position) for position in range(self.n_lags)], dim=1)
+        fit = bisquare_irls(design, train.targets(), alpha=self.alpha, leverage=self.leverage)
+        self.model = LaggedFilter(train.n_features, train.n_targets, self.n_lags).assign(fit.coef, train)
+        self.model.bias.data += fit.intercept + train.x_mean.flatten() @ fit.coef - train.y_mean
+        self.model.alpha.fill_(self.alpha)
+        self.n_features_in_ = train.n_features
+        self.converged_ = fit.converged
+
+    def for_surrogates(self) -> WienerFilter:
+        """Least squares: scrambled targets are Gaussian, and on those the two fits all but agree."""
+        plain = WienerFilter(self.n_lags, self.alpha)
+        plain.model = self.model
+        return plain
+
+    def review(self, fitted: Sequence[Self]) -> None:
+        converged = torch.stack([decoder.converged_ for decoder in fitted])
+        if failed := int((~converged).sum()):
+            notice(
+                f"Robust regression had not converged at its last iteration in {failed} of "
+                f"{converged.numel()} fits."
+            )

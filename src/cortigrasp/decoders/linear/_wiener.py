@@ -1,0 +1,205 @@
+"""The Wiener filter and the Wiener cascade."""
+
+import math
+from collections.abc import Callable, Sequence
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cortigrasp.decoders._checks import check_count
+from cortigrasp.decoders.linear._linear import LinearDecoder
+from cortigrasp.decoders.linear._wiener_stages import LaggedFilter, PolynomialFilter
+from cortigrasp.errors import CortigraspError, notice
+from cortigrasp.solvers import (
+    Penalty,
+    RidgeSystem,
+    Split,
+    apply_polynomials,
+    distinct,
+    fit_polynomials,
+    fit_ridge,
+    refit_ridge,
+)
+
+_LEAST_FOR_CORRELATION = 100  # validation samples; with fewer, r is mostly noise
+
+
+class WienerFilter(LinearDecoder):
+    """Ridge regression on lagged features: minimise |y - intercept - sum_k X[t - k] w_k|^2 + alpha |w|^2.
+
+    `alpha` is scikit-learn's. With a list, or "auto" for a grid fitted to the data's scale, each target's is
+    chosen on validation data. `device=None` works where X is.
+    """
+
+    edge_: Tensor
+
+    def __init__(
+        self, n_lags: int = 11, alpha: Penalty = "auto", *, device: str | torch.device | None = None
+    ) -> None:
+        super().__init__()
+        self.n_lags = n_lags
+        self.alpha = alpha
+        self.device = device
+
+    @property
+    def alpha_(self) -> NDArray[np.float64]:
+        """Each target's penalty."""
+        return self.model.alpha.cpu().numpy()
+
+    @property
+    def penalty(self) -> Penalty:
+        """`alpha`, checked, as "auto" or a list."""
+        if isinstance(self.alpha, str) and self.alpha == "auto":
+            return self.alpha
+        given = self.alpha.tolist() if isinstance(self.alpha, np.ndarray | Tensor) else self.alpha
+        values: list[Any] = list(given) if isinstance(given, Sequence) else [given]
+        if not values or not all(isinstance(v, Real) and 0 <= float(v) < math.inf for v in values):
+            raise CortigraspError(
+                f"alpha must be a number from 0 up, a list of them, or 'auto', not {self.alpha!r}."
+            )
+        return sorted({float(value) for value in values})
+
+    @property
+    def needs_validation(self) -> bool:
+        return self.penalty == "auto" or len(self.penalty) > 1  # type: ignore[arg-type]
+
+    def fit_split(self, train: Split, validation: Split | None, refit: bool = False) -> None:
+        def loss(weights: Tensor) -> Tensor:
+            assert validation is not None
+            predicted = self.outputs(weights.flatten(1), train, validation).unflatten(1, weights.shape[1:])
+            return self._validation_loss(predicted, validation)
+
+        weights, alpha, self.edge_ = fit_ridge(train, self.penalty, loss)
+        if refit and validation is not None:
+            train = train + validation
+            weights = refit_ridge(train, alpha)
+        self._adopt(weights, alpha, train)
+
+    def fit_whole(self, whole: Split, tuned: Sequence[Self]) -> None:
+        if not tuned:
+            return super().fit_whole(whole, tuned)
+        alpha = torch.stack([decoder.model.alpha for decoder in tuned]).median(0).values
+        self._adopt(refit_ridge(whole, alpha), alpha, whole)
+
+    def outputs(self, weights: Tensor, train: Split, test: Split) -> Tensor:
+        """Return the test rows' predictions for weights of (width, m), whose columns cycle over targets."""
+        return test.convolve(weights, train.x_mean) + train.y_mean.repeat(
+            weights.shape[1] // len(train.y_mean)
+        )
+
+    def for_surrogates(self) -> Self:
+        return self
+
+    def refitter(self, train: Split) -> Callable[[Split], Tensor]:
+        """Return what fits the same rows to other sets of targets, with the fitted penalties."""
+        system = RidgeSystem(train)
+        alphas, which = distinct(self.model.alpha)
+        solvers = [
+            ((which == index).nonzero()[:, 0], system.solver(alpha[None], unpenalised=bool(alpha == 0)))
+            for index, alpha in enumerate(alphas)
+        ]
+        right_side = system.right_side
+        del system.equations  # only its factors are needed from here on
+
+        def refit(other: Split) -> Tensor:
+            side = right_side(other).unflatten(1, (-1, train.n_targets))
+            weights = side.new_empty(train.width, *side.shape[1:])
+            for targets, solve in solvers:
+                weights[:, :, targets] = solve(side[:, :, targets].flatten(1)).view(
+                    train.width, -1, len(targets)
+                )
+            return weights.flatten(1)
+
+        return refit
+
+    def review(self, fitted: Sequence[Self]) -> None:
+        super().review(fitted)
+        if self.penalty == "auto":
+            # The grid's ends are all but no penalty and all but no weights: nothing lies beyond them.
+            return
+        edges = torch.stack([decoder.edge_ for decoder in fitted])
+        lowest, highest = torch.stack([(edges < 0).sum(), (edges > 0).sum()]).tolist()
+        if lowest or highest:
+            notice(
+                f"The penalty was chosen at the edge of its grid: the lowest in {lowest} and the highest in "
+                f"{highest} of {edges.numel()} fits. Widen alpha, or set it to auto."
+            )
+
+    def _validation_loss(self, predicted: Tensor, validation: Split) -> Tensor:
+        """Take predictions of (rows, alphas, targets) to (alphas, targets).
+
+        The automatic grid reaches penalties that all but silence the filter, and on a weak signal squared
+        error alone prefers those. So there the correlation counts as much as the share of variance.
+        """
+        error = _squared_error(predicted, validation)
+        if self.penalty != "auto" or validation.n_rows < _LEAST_FOR_CORRELATION:
+            return error
+        squares, centred = validation.y_squares(), predicted - predicted.mean(0)
+        products = (centred * (validation.targets() - validation.y_mean)[:, None]).sum(0)
+        r = products / (centred.square().sum(0) * squares).sqrt().clamp(min=1e-300)
+        return torch.where(squares > 0, error * validation.n_rows / squares - r, error)
+
+    def _adopt(self, weights: Tensor, alpha: Tensor, train: Split) -> None:
+        self.model = self._stage(weights, train).assign(weights, train)
+        self.model.alpha.copy_(alpha)
+        self.n_features_in_ = train.n_features
+
+    def _stage(self, weights: Tensor, train: Split) -> LaggedFilter:
+        return LaggedFilter(train.n_features, train.n_targets, self.n_lags)
+
+
+class WienerCascade(WienerFilter):
+    """A Wiener filter, then a polynomial of `degree` fitted to its output on the training data.
+
+    Outside its training range the polynomial holds its end value, so an artefact cannot explode.
+    """
+
+    model: PolynomialFilter
+
+    def __init__(
+        self,
+        n_lags: int = 11,
+        alpha: Penalty = "auto",
+        degree: int = 3,
+        *,
+        device: str | torch.device | None = None,
+    ) -> None:
+        super().__init__(n_lags, alpha, device=device)
+        self.degree = degree
+
+    def check_settings(self) -> None:
+        super().check_settings()
+        check_count("degree", self.degree, 1)
+
+    def predict_split(self, split: Split) -> Tensor:
+        model = self.model
+        return apply_polynomials(
+            super().predict_split(split), model.coefficients.detach(), model.middle, model.reach
+        )
+
+    def outputs(self, weights: Tensor, train: Split, test: Split) -> Tensor:
+        targets = train.targets()
+        targets = targets.repeat(1, weights.shape[1] // targets.shape[1])
+        polynomials = fit_polynomials(train.convolve(weights, train.x_mean), targets, self.degree)
+        return apply_polynomials(test.convolve(weights, train.x_mean), *polynomials)
+
+    def _validation_loss(self, predicted: Tensor, validation: Split) -> Tensor:
+        return _squared_error(predicted, validation)  # the polynomial undoes any shrinking
+
+    def _stage(self, weights: Tensor, train: Split) -> LaggedFilter:
+        stage = PolynomialFilter(train.n_features, train.n_targets, self.n_lags, self.degree).to(
+            weights.device
+        )
+        fitted = fit_polynomials(train.convolve(weights, train.x_mean), train.targets(), self.degree)
+        stage.coefficients.data.copy_(fitted.coefficients)
+        stage.middle.copy_(fitted.middle + train.y_mean)
+        stage.reach.copy_(fitted.reach)
+        return stage
+
+
+def _squared_error(predicted: Tensor, validation: Split) -> Tensor:
+    return (predicted - validation.targets()[:, None]).square().mean(0)

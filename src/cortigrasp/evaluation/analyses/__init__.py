@@ -1,0 +1,1 @@
+"""Where the information lies: bands, electrodes and the channel curve."""

@@ -1,0 +1,84 @@
+"""Where and when the information is: subsets of features alone, and a filter's weights and patterns."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from cortigrasp.decoders import Decoder, LinearDecoder
+from cortigrasp.evaluation._cross_validate import fold_scores, run_folds
+from cortigrasp.evaluation._folds import Folds
+from cortigrasp.evaluation.analyses._ranking import weight_sizes
+from cortigrasp.evaluation.scoring._scores import fold_median
+from cortigrasp.solvers import NARROW, Split, regularised_cholesky, side_by_side
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Subsets:
+    """Median scores over folds, (subsets, targets)."""
+
+    names: list[str]
+    r: Array
+    fvaf: Array
+
+
+@dataclass(frozen=True)
+class FilterMaps:
+    """Lag 0 comes first. `weights` and `patterns` are (lags, features, targets); the shares are (lags,)."""
+
+    weights: Array
+    patterns: Array
+    weight_share: Array
+    pattern_share: Array
+    lag_r: Array  # the first target's multiple correlation with each lag alone
+
+
+def score_subsets(
+    decoder: Decoder,
+    folds: Folds,
+    subsets: Mapping[str, list[int]],
+    progress: Callable[[float], None] = lambda share: None,
+) -> Subsets:
+    """Cross-validate again with each subset of the features alone."""
+
+    def score(features: list[int]) -> tuple[Array, Array]:
+        return fold_scores(run_folds(decoder, folds.restricted(features)))
+
+    progress(0.0)
+    narrow = max(map(len, subsets.values())) * decoder.n_lags <= NARROW  # else each needs much memory
+    device, medians = folds.whole.offset.device, []
+    for pair in side_by_side(score, subsets.values(), device) if narrow else map(score, subsets.values()):
+        medians.append([fold_median(by_fold) for by_fold in pair])
+        progress(len(medians) / len(subsets))
+    r, fvaf = np.swapaxes(medians, 0, 1)
+    return Subsets(list(subsets), r, fvaf)
+
+
+def filter_maps(decoder: LinearDecoder, data: Split, n_leading: int) -> FilterMaps:
+    """Return the weights, and Haufe's patterns: each lagged feature's covariance with the scaled output.
+
+    Weights also cancel noise, so they can be large where there is no signal. Patterns cannot.
+    """
+    weights = decoder.weights
+    gram, magnitude = data.gram()
+    covariance = gram @ weights
+    patterns = covariance / ((weights * covariance).sum(0) * data.n_rows).sqrt().clamp(min=1e-300)
+
+    def by_lag(values: torch.Tensor) -> Array:
+        return values.unflatten(0, (data.n_lags, -1)).flip(0).cpu().numpy()
+
+    def share(values: torch.Tensor) -> Array:
+        sizes = weight_sizes(values[:, :n_leading], data.n_lags).sum(1).flip(0)
+        return (100 * sizes / sizes.sum()).cpu().numpy()
+
+    cross, explained = data.cross()[:, :1], []
+    for lag in range(data.n_lags):
+        own = slice(lag * data.n_features, (lag + 1) * data.n_features)
+        factor = regularised_cholesky(gram[own, own], magnitude[own], gram.new_zeros(1))[0]
+        explained.append(torch.linalg.solve_triangular(factor, cross[own], upper=False).square().sum())
+    lag_r = (torch.stack(explained[::-1]) / data.y_squares()[0]).sqrt().cpu().numpy()
+    return FilterMaps(by_lag(weights), by_lag(patterns), share(weights), share(patterns), lag_r)

@@ -1,0 +1,110 @@
+"""The channel curve: the score with the best N channels, for every N, from one factorisation a fold."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cortigrasp.decoders import WienerFilter
+from cortigrasp.errors import CortigraspError
+from cortigrasp.evaluation._cross_validate import array_folds, as_given
+from cortigrasp.evaluation._folds import Fold, Folds
+from cortigrasp.evaluation.analyses._ranking import fit_one_penalty, rank_channels
+from cortigrasp.evaluation.scoring._scores import scores_from_sums
+from cortigrasp.solvers import Penalty, Split, refit_ridge, regularised_cholesky
+
+
+@dataclass(frozen=True)
+class ChannelCurve:
+    """`r` and `fvaf` are (folds, N, targets), with the best N + 1 channels of that fold's `order`."""
+
+    r: Any
+    fvaf: Any
+    order: Any
+    alpha: Any
+
+
+class NestedFits:
+    """All best-N ridge fits of one fold.
+
+    With the channels in ranked order, the Cholesky factor of a leading block is the factor's leading block.
+    So in whitened coordinates a fit is a prefix of the full one, and its test sums are cumulative sums.
+    """
+
+    def __init__(self, train: Split, test: Split, order: Tensor, channel_of: Tensor, alpha: Tensor) -> None:
+        rank = order.argsort()[channel_of]
+        lags = torch.arange(train.n_lags, device=order.device) * train.n_features
+        self._columns = (rank.argsort(stable=True)[:, None] + lags).flatten()
+        counts = torch.zeros_like(order).index_add_(0, rank, torch.ones_like(rank))
+        self._ends = counts.cumsum(0) * train.n_lags - 1
+        gram, magnitude = train.gram()
+        self._factor = regularised_cholesky(self._ranked(gram), magnitude[self._columns], alpha[None])[0]
+        whitened = self._whiten(self._whiten(self._ranked(test.gram()[0])).T)
+        # Row i then holds what coordinate i adds to the predictions' sum of squares.
+        self._growth = whitened.tril() + whitened.tril(-1)
+        self._drift = self._whiten((test.x_mean - train.x_mean).flatten()[self._columns, None])
+
+    def scores(self, train: Split, test: Split) -> tuple[Tensor, Tensor]:
+        """Return r and FVAF, (N, targets), for these rows with any targets."""
+        z = self._whiten(train.cross()[self._columns])
+        terms = torch.stack(
+            [self._whiten(test.cross()[self._columns]), self._growth @ z, self._drift.expand_as(z)]
+        )
+        products, squares, drift = (terms * z).cumsum(1)[:, self._ends]
+        return scores_from_sums(
+            products, squares, test.y_squares(), drift + train.y_mean - test.y_mean, test.n_rows
+        )
+
+    def _ranked(self, gram: Tensor) -> Tensor:
+        return gram.index_select(0, self._columns).gather(1, self._columns.expand(len(gram), -1))
+
+    def _whiten(self, values: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self._factor, values, upper=False)
+
+
+@dataclass(frozen=True)
+class FoldCurve:
+    fold: Fold
+    order: Tensor  # indices into Folds.channels()
+    alpha: Tensor
+    fits: NestedFits
+    r: Tensor
+    fvaf: Tensor
+    validation_r: Tensor | None
+
+
+def fold_curves(folds: Folds, penalty: Penalty, validate: bool) -> list[FoldCurve]:
+    """Rank on each fold's training blocks, or on all data if `published`, and score every N."""
+    folds = Folds(folds.whole, replace(folds.recipe, keep=1.0, n_best=None))
+    channels, channel_of = folds.channels()
+
+    def fit(fold: Fold) -> FoldCurve:
+        weights, alphas, _ = fit_one_penalty(fold.train, fold.validation, penalty, folds.n_leading)
+        if folds.recipe.published:
+            weights = refit_ridge(folds.whole.seen_as(fold.train), alphas)
+        order = rank_channels(weights[:, : folds.n_leading], fold.train.n_lags, channel_of, len(channels))
+        fits = NestedFits(fold.fitted_on, fold.test, order, channel_of, alphas[0])
+        validation_r = None
+        if fold.validation:
+            trial = NestedFits(fold.train, fold.validation, order, channel_of, alphas[0])
+            validation_r = trial.scores(fold.train, fold.validation)[0]
+        return FoldCurve(fold, order, alphas[0], fits, *fits.scores(fold.fitted_on, fold.test), validation_r)
+
+    return list(folds.map(fit, validate, closed_form=True))
+
+
+def channel_curve(decoder: WienerFilter, X: Any, y: Any, n_folds: int = 8) -> ChannelCurve:
+    """Cross-validate with the best 1, 2, ... columns of X, with the folds of `cross_validate`.
+
+    Each fold ranks the columns on its training data: by the norm of a column's weights over the targets,
+    averaged over lags. A list of alphas is chosen from once a fold, with all columns.
+    """
+    if type(decoder) is not WienerFilter:
+        raise CortigraspError(f"The channel curve needs a WienerFilter, not a {type(decoder).__name__}.")
+    folds, _ = array_folds(decoder, X, y, n_folds)
+    curves = fold_curves(folds, decoder.penalty, decoder.needs_validation)
+    fields = (
+        torch.stack([getattr(curve, name) for curve in curves]) for name in ("r", "fvaf", "order", "alpha")
+    )
+    return ChannelCurve(*(as_given(values, X) for values in fields))

@@ -1,0 +1,1 @@
+"""What surrogate data score, and the p values that follow."""

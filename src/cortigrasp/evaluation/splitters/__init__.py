@@ -1,0 +1,1 @@
+"""Which data train, validate and test in each fold."""

@@ -1,0 +1,1 @@
+"""Time stamps, and signals and events moved from one clock to another."""

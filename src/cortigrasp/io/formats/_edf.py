@@ -1,0 +1,131 @@
+"""EDF, EDF+ and BDF, on the record reader that GDF needs too.
+
+MNE's reader upsamples slow signals with ringing, takes any unit for volts, and joins the parts of EDF+D.
+"""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+
+from cortigrasp.data import Event
+from cortigrasp.io._contents import Contents, Hints
+from cortigrasp.io._limits import check_channel_count, damaged, whole_frames
+from cortigrasp.io.formats._records import INT24, Signal, calibrate, header_text, lay_out, streams_by_rate
+
+_FIELD_BYTES = {
+    "label": 16,
+    "transducer": 80,
+    "unit": 8,
+    "physical minimum": 8,
+    "physical maximum": 8,
+    "digital minimum": 8,
+    "digital maximum": 8,
+    "filters": 80,
+    "samples in a record": 8,
+}
+_NOTE = re.compile(rb"([+-]\d{1,15}(?:\.\d*)?)(?:\x15(\d{1,15}(?:\.\d*)?))?\x14([^\x00]*)")
+
+
+def read_edf(path: Path, hints: Hints) -> Contents:
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        head = file.read(256)
+        count = int(_number(path, head[252:256], "number of signals"))
+        check_channel_count(path, count)
+        header_bytes = 256 * (count + 1)
+        if size < header_bytes:
+            raise damaged(path, f"it is truncated inside the header of its {count} signals")
+        if _number(path, head[184:192], "header length") != header_bytes:
+            raise damaged(path, f"its header length does not fit its {count} signals")
+        fields = {name: [file.read(width) for _ in range(count)] for name, width in _FIELD_BYTES.items()}
+    is_bdf = head[0] == 255
+    signals = _signals(path, fields, is_bdf)
+    record_bytes = signals[-1].stop_byte
+    promised = int(_number(path, head[236:244], "number of records"))
+    n_records = whole_frames(
+        path, size - header_bytes, record_bytes, promised if promised > 0 else None, "record"
+    )
+    seconds = _number(path, head[244:252], "record duration")
+    notes = [signal for signal in signals if re.fullmatch("[EB]DF Annotations", signal.channel.name)]
+    waves = [signal for signal in signals if not any(signal is note for note in notes)]
+    streams = streams_by_rate(path, waves, header_bytes, record_bytes, n_records, seconds)
+    contents = Contents(path, "BDF" if is_bdf else "EDF", streams)
+    starts = _add_annotations(contents, _note_bytes(path, notes, header_bytes, record_bytes, n_records))
+    if head[192:197] in (b"EDF+D", b"BDF+D") and len(starts) == n_records:
+        _mark_gaps(contents, np.array(starts) - starts[0], seconds)
+    with suppress(ValueError):
+        date = datetime.strptime(header_text(head[168:184]), "%d.%m.%y%H.%M.%S").replace(tzinfo=UTC)
+        contents.began = date.timestamp() + (starts[0] if starts else 0.0)
+    return contents
+
+
+def _number(path: Path, stored: bytes, what: str) -> float:
+    with suppress(ValueError):
+        if abs(value := float(header_text(stored.split(b"\0")[0]).replace(",", "."))) < 1e30:
+            return value
+    raise damaged(path, f"the {what} in its EDF header is {header_text(stored)!r}, not a number")
+
+
+def _signals(path: Path, fields: dict[str, list[bytes]], is_bdf: bool) -> list[Signal]:
+    counts = [int(_number(path, cell, "samples in a record")) for cell in fields["samples in a record"]]
+    if min(counts) < 0 or not any(counts):
+        raise damaged(path, f"a signal has {min(counts)} samples in a record")
+    names, units = ([header_text(cell) for cell in fields[name]] for name in ("label", "unit"))
+    signals = lay_out(names, units, [INT24 if is_bdf else "<i2"] * len(names), counts)
+    for k, signal in enumerate(signals):
+        if is_bdf and signal.channel.name.lower() == "status":
+            # BioSemi keeps the amplifier's own state above the 16 trigger bits.
+            signal.mask, signal.channel.unit, signal.channel.scale = 0xFFFF, "", 1.0
+        elif not signal.channel.name.endswith("DF Annotations"):
+            physical, digital = (
+                [_number(path, fields[f"{kind} {end}"][k], f"{kind} {end}") for end in ("minimum", "maximum")]
+                for kind in ("physical", "digital")
+            )
+            calibrate(signal, physical, digital)
+    return signals
+
+
+def _note_bytes(
+    path: Path, notes: list[Signal], header_bytes: int, record_bytes: int, n_records: int
+) -> Iterator[bytes]:
+    with path.open("rb", buffering=0) as file:
+        for record in range(n_records if notes else 0):
+            parts = []
+            for note in notes:
+                file.seek(header_bytes + record * record_bytes + note.first_byte)
+                parts.append(file.read(note.stop_byte - note.first_byte))
+            yield b"\0".join(parts)
+
+
+def _add_annotations(contents: Contents, records: Iterator[bytes]) -> list[float]:
+    """Add the events, and return when each record starts, which its first annotation tells."""
+    starts: list[float] = []
+    found = []
+    for record in records:
+        for k, (onset, duration, texts) in enumerate(_NOTE.findall(record)):
+            if k == 0 and texts.startswith(b"\x14"):
+                starts.append(float(onset))
+            found += [
+                (float(onset), float(duration or 0), header_text(text))
+                for text in texts.split(b"\x14")
+                if text
+            ]
+    zero = starts[0] if starts else 0.0
+    contents.events = [Event(onset - zero, duration, label) for onset, duration, label in found]
+    return starts
+
+
+def _mark_gaps(contents: Contents, starts: np.ndarray, seconds: float) -> None:
+    for stream in contents.streams:
+        count = stream.n_samples // len(starts)
+        pauses = np.diff(starts) - seconds
+        if (pauses < -seconds / count).any():
+            raise damaged(contents.path, "its records overlap in time")
+        after_gap = np.flatnonzero(pauses > 0.5 * seconds / count) + 1
+        if len(after_gap):
+            stream.joins = tuple((after_gap * count).tolist())
+            stream.times = (starts[:, None] + np.arange(count) * seconds / count).ravel()

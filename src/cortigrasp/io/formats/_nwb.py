@@ -1,0 +1,150 @@
+"""NWB 2, through h5py: pynwb takes seconds to import, and refuses early files."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from cortigrasp.data import Event
+from cortigrasp.errors import CortigraspError, notice
+from cortigrasp.io._channels import BRAIN_TYPES, guess_type, make_channel
+from cortigrasp.io._contents import Contents, Floats, Hints, Stream
+from cortigrasp.io._limits import check_channel_count, check_fits, check_rate, damaged, library_errors
+from cortigrasp.io.alignment._stamps import use_stamps
+from cortigrasp.io.formats._arrays import label_of
+from cortigrasp.io.tables._event_table import LABEL_NAMES
+
+_ELECTRODES = "general/extracellular_ephys/electrodes"
+_MOST_COMPRESSION = 10_000
+_NOT_SIGNALS = ("SpikeEventSeries", "IntervalSeries", "IndexSeries")
+
+
+@dataclass(frozen=True)
+class _Series:
+    """The source of a time series. The file is open only while a chunk is read."""
+
+    path: Path
+    name: str
+    gains: Floats
+    offset: float
+
+    def __call__(self, columns: Sequence[int], start: int, stop: int) -> NDArray:
+        with library_errors(self.path, "NWB"), h5py.File(self.path, "r") as file:
+            stored = file[self.name][start:stop].reshape(stop - start, -1)
+        return stored[:, list(columns)] * self.gains[list(columns)] + self.offset
+
+
+def read_nwb(path: Path, hints: Hints) -> Contents:
+    contents = Contents(path, "NWB", [])
+    with library_errors(path, "NWB"), h5py.File(path, "r") as file:
+        if "acquisition" not in file and "processing" not in file:
+            raise CortigraspError(
+                f"{path.name} is HDF5, but neither NWB nor MATLAB 7.3. Export its arrays as .npz or .mat."
+            )
+        groups: list[h5py.Group] = []
+        for root in ("acquisition", "processing", "stimulus"):
+            if root in file:
+                file[root].visititems(lambda _, item: groups.append(item) if _is_series(item) else None)
+        leaves = [group.name.rpartition("/")[2] for group in groups]
+        for group, leaf in zip(groups, leaves, strict=True):
+            _add_series(contents, file, group, leaf if leaves.count(leaf) == 1 else group.name[1:])
+        for name, table in file.get("intervals", {}).items():
+            contents.events += _intervals(name, table)
+    contents.order_streams(lambda s: -s.n_samples * sum(c.type in BRAIN_TYPES for c in s.channels))
+    return contents
+
+
+def _is_series(item: Any) -> bool:
+    return (
+        isinstance(item, h5py.Group)
+        and isinstance(item.get("data"), h5py.Dataset)
+        and ("timestamps" in item or "starting_time" in item)
+    )
+
+
+def _plain(value: Any) -> Any:
+    """Return a number or a text. Early writers stored each as an array of one, and text as bytes."""
+    value = np.ravel(value)[0]
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
+
+
+def _add_series(contents: Contents, file: h5py.File, group: h5py.Group, name: str) -> None:
+    path, data, kind = contents.path, group["data"], _plain(group.attrs.get("neurodata_type", ""))
+    if data.dtype.kind in "OS" and "timestamps" in group:
+        pairs = zip(group["timestamps"][:].tolist(), data[:], strict=True)
+        contents.events += [Event(time, 0.0, str(_plain(text))) for time, text in pairs]
+    if data.dtype.kind not in "biuf" or data.ndim not in (1, 2) or len(data) < 2 or kind in _NOT_SIGNALS:
+        return
+    width = data.shape[1] if data.ndim == 2 else 1
+    check_channel_count(path, width)
+    most = data.file.id.get_filesize() * (
+        1 if data.compression is None and data.chunks is None else _MOST_COMPRESSION
+    )
+    if not data.is_virtual and data.nbytes > most:
+        raise damaged(path, f"{name} claims {len(data):,} samples, more than the file holds")
+    gains = np.full(width, float(_plain(data.attrs.get("conversion", 1.0))))
+    if "channel_conversion" in group:
+        gains *= group["channel_conversion"][:]
+    electrical = "electrodes" in group or kind == "ElectricalSeries"
+    series_type = guess_type(name.rpartition("/")[2]) or ("ecog" if electrical else "misc")
+    unit = str(_plain(data.attrs.get("unit", "")))
+    channels = [make_channel(name if width == 1 else f"{name}_{k + 1}", unit) for k in range(width)]
+    for channel in channels:
+        channel.type = series_type
+    source = _Series(path, data.name, gains, float(_plain(data.attrs.get("offset", 0.0))))
+    stream = Stream(name, channels, len(data), source)
+    if "starting_time" in group:
+        stream.start = float(_plain(group["starting_time"][()]))
+        stream.sfreq = check_rate(path, float(_plain(group["starting_time"].attrs["rate"])))
+    else:
+        check_fits(50 * len(group["timestamps"]), f"The time stamps of {name}")
+        try:
+            if len(group["timestamps"]) != len(data):
+                raise damaged(path, "the counts differ")
+            use_stamps(stream, np.ravel(group["timestamps"][:]).astype(float), f"{name} in {path.name}")
+        except CortigraspError:
+            notice(f"{name} in {path.name} is left out: it lacks one rising time stamp for each sample.")
+            return
+    if "electrodes" in group and _ELECTRODES in file and len(group["electrodes"]) == width:
+        taken = {pick.name for pick in contents.picks()}
+        _describe_electrodes(stream, file[_ELECTRODES], np.ravel(group["electrodes"][:]), taken)
+    contents.streams.append(stream)
+
+
+def _describe_electrodes(stream: Stream, table: h5py.Group, rows: NDArray, taken: set[str]) -> None:
+    def column(*names: str) -> NDArray | None:
+        return next((table[name][:][rows] for name in names if name in table), None)
+
+    labels, bad, good = column("label", "channel_name", "name"), column("bad"), column("good")
+    axes = [column(axis) for axis in "xyz"]
+    places = None if any(axis is None for axis in axes) else np.array(axes, dtype=float).T
+    if places is not None and np.isfinite(places).any():
+        # The standard says micrometres and most ECoG files use millimetres, so go by the size of a head.
+        largest = np.nanmax(abs(places))
+        places *= 1.0 if largest < 1 else 1e-3 if largest < 1000 else 1e-6
+    for k, channel in enumerate(stream.channels):
+        if labels is not None and (label := str(_plain(labels[k]))):
+            channel.name = f"{stream.name}_{label}" if label in taken else label
+            channel.type = guess_type(label) or channel.type
+        channel.bad = bool(bad is not None and bad[k]) or bool(good is not None and not good[k])
+        if places is not None and np.isfinite(places[k]).all():
+            channel.position = places[k]
+
+
+def _intervals(name: str, table: h5py.Group) -> list[Event]:
+    if "start_time" not in table or "stop_time" not in table:
+        return []
+    starts, stops = (np.ravel(table[key][:]).astype(float) for key in ("start_time", "stop_time"))
+    labels = ["BAD_invalid" if name == "invalid_times" else name.removesuffix("s")] * len(starts)
+    keys = [key for pattern in LABEL_NAMES for key in table if pattern.fullmatch(key.lower())]
+    if name != "invalid_times" and keys and table[keys[0]].shape == starts.shape:
+        labels = [label_of(_plain(item)) or "event" for item in table[keys[0]][:]]
+    return [
+        Event(start, max(float(np.nan_to_num(stop - start)), 0.0), label)
+        for start, stop, label in zip(starts.tolist(), stops.tolist(), labels, strict=True)
+        if np.isfinite(start)
+    ]

@@ -1,0 +1,176 @@
+"""The structs of EEGLAB and FieldTrip."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cortigrasp.data import Event, Span, end_to_end
+from cortigrasp.errors import CortigraspError, notice
+from cortigrasp.io._channels import HEAD_RADIUS, METRES, guess_type, make_channel
+from cortigrasp.io._contents import Channel, Contents, Floats, InMemory, Source, Stream
+from cortigrasp.io._limits import check_channel_count, check_rate, damaged, whole_frames
+from cortigrasp.io.formats._arrays import label_of
+from cortigrasp.io.formats._records import map_rows
+
+Struct = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class _Fdt:
+    """The source of EEGLAB's data file: float32, one sample of every channel at a time."""
+
+    path: Path
+    n_channels: int
+
+    def __call__(self, columns: Sequence[int], start: int, stop: int) -> NDArray:
+        return map_rows(self.path, 0, 4 * self.n_channels, start, stop).view("<f4")[:, list(columns)]
+
+
+def is_eeglab(value: Any) -> bool:
+    return isinstance(value, dict) and {"data", "srate", "nbchan", "pnts"} <= set(value)
+
+
+def is_fieldtrip(value: Any) -> bool:
+    return isinstance(value, dict) and {"trial", "time", "label"} <= set(value)
+
+
+def eeglab_contents(path: Path, eeg: Struct) -> Contents:
+    count, length, n_trials = (int(eeg.get(key, 1)) for key in ("nbchan", "pnts", "trials"))
+    check_channel_count(path, count)
+    sfreq, n_samples = check_rate(path, float(eeg["srate"])), length * n_trials
+    contents = Contents(path, "EEGLAB", [])
+    source: Source
+    if isinstance(eeg["data"], str):
+        data = _data_file(path, eeg["data"])
+        n_samples = whole_frames(data, data.stat().st_size, 4 * count, n_samples)
+        source, contents.sources = _Fdt(data, count), [data]
+    elif np.size(eeg["data"]) == count * n_samples > 0:
+        source = InMemory(np.reshape(eeg["data"], (count, n_samples), order="F").T)
+    else:
+        raise damaged(path, f"its data do not have the {count} x {length} x {n_trials} values that it states")
+    stream = Stream("", _eeglab_channels(eeg, count), n_samples, source, sfreq)
+    contents.streams = [stream]
+    for event in _rows(eeg.get("event")):
+        if np.isfinite(latency := _scalar(event.get("latency"))):
+            label = label_of(event.get("type")) or "event"
+            # A boundary's duration is that of the data that were removed there.
+            duration = (
+                0.0 if label == "boundary" else max(float(np.nan_to_num(_scalar(event.get("duration")))), 0)
+            )
+            contents.events.append(Event((latency - 1) / sfreq, duration / sfreq, label))
+    if n_trials > 1:
+        zero = -_scalar(eeg.get("xmin")) * sfreq
+        stream.onset = float(np.nan_to_num(zero / sfreq))
+        labels = {
+            round(event.onset * sfreq) // length: event.label
+            for event in contents.events[::-1]
+            if abs(round(event.onset * sfreq) % length - zero) < 1.01
+        }
+        spans = end_to_end([length] * (n_samples // length))
+        stream.trials = tuple(Span(span.start, span.stop, labels.get(k)) for k, span in enumerate(spans))
+    return contents
+
+
+def _data_file(path: Path, named: str) -> Path:
+    stated, namesake = path.parent / Path(named.replace("\\", "/")).name, path.with_suffix(".fdt")
+    if stated.suffix.lower() == ".fdt" and stated.is_file():
+        return stated
+    if not namesake.is_file():
+        raise CortigraspError(
+            f"{path.name} keeps its samples in {named!r}, which is missing or no .fdt file. "
+            "Keep the .set and its .fdt in one folder."
+        )
+    notice(f"{path.name} names {named!r}, which is missing. {namesake.name} is read instead.")
+    return namesake
+
+
+def _eeglab_channels(eeg: Struct, count: int) -> list[Channel]:
+    rows = _rows(eeg.get("chanlocs"))
+    rows = rows if len(rows) == count else [{}] * count
+    channels = [
+        make_channel(label_of(row.get("labels")) or f"ch{k + 1}", "µV", otherwise="eeg")
+        for k, row in enumerate(rows)
+    ]
+    # EEGLAB's x points to the nose and its y to the left, in any unit.
+    places = np.array(
+        [[-_scalar(row.get("Y")), _scalar(row.get("X")), _scalar(row.get("Z"))] for row in rows]
+    )
+    known = np.isfinite(places).all(axis=1) & places.any(axis=1)
+    radius = np.median(np.linalg.norm(places[known], axis=1)) if known.any() else 1.0
+    for channel, row, place, has_place in zip(channels, rows, places, known, strict=True):
+        stated = guess_type(label_of(row.get("type")) or "")
+        channel.type = stated if stated and stated != "eeg" else channel.type
+        channel.position = place * HEAD_RADIUS / radius if has_place else None
+    return channels
+
+
+def fieldtrip_stream(path: Path, name: str, data: Struct) -> Stream:
+    """Read a raw or epoched struct: `trial` and `time` hold one array for each trial."""
+    labels, header = _listed(data["label"]), data.get("hdr") if isinstance(data.get("hdr"), dict) else {}
+    check_channel_count(path, len(labels))
+    blocks = data["trial"]
+    blocks = list(blocks) if np.ndim(blocks[0]) == 2 else _listed(blocks)
+    times = _listed(data["time"])
+    times = times * len(blocks) if len(times) == 1 else times
+    if any(np.size(block) != len(labels) * np.size(time) for block, time in zip(blocks, times, strict=True)):
+        raise damaged(path, f"a trial of {name} does not have one row a label and one column a time")
+    parts = [np.reshape(block, (len(labels), -1)).T for block in blocks]
+    sfreq = _scalar(data.get("fsample"))
+    sfreq = sfreq if np.isfinite(sfreq) else float(f"{(len(times[0]) - 1) / np.ptp(times[0]):.10g}")
+    units, kinds = (_by_label(header or {}, key) for key in ("chanunit", "chantype"))
+    places = _fieldtrip_places(data.get("elec"))
+    channels = []
+    for label in map(str, labels):
+        channel = make_channel(label, units.get(label, ""), otherwise="eeg")
+        if kinds.get(label, "unknown") != "unknown":
+            channel.type = guess_type(kinds[label]) or "misc"
+        channel.position = places.get(label)
+        channels.append(channel)
+    values = np.concatenate(parts) if len(parts) > 1 else parts[0]
+    stream = Stream(name, channels, len(values), InMemory(values), check_rate(path, sfreq))
+    if len(parts) > 1:
+        info = data.get("trialinfo")
+        has_codes = isinstance(info, np.ndarray) and info.size and len(info) == len(parts)
+        codes = [label_of(np.ravel(row)[0]) for row in info] if has_codes and info is not None else None
+        stream.trials = end_to_end([len(part) for part in parts], codes)
+        starts = np.array([np.ravel(time)[0] for time in times], dtype=float)
+        if starts[0] < 0 and np.ptp(starts) < 0.5 / sfreq:  # else the times are the recording's own
+            stream.onset = -float(starts[0])
+    return stream
+
+
+def _by_label(struct: Struct, key: str) -> dict[str, Any]:
+    pairs = zip(_listed(struct.get("label", [])), _listed(struct.get(key, [])), strict=False)
+    return {label: value for label, value in pairs if isinstance(value, str)}
+
+
+def _fieldtrip_places(elec: Any) -> dict[str, Floats]:
+    if not isinstance(elec, dict) or "chanpos" not in elec or str(elec.get("unit")) not in METRES:
+        return {}
+    pairs = zip(_listed(elec["label"]), np.atleast_2d(elec["chanpos"]) * METRES[elec["unit"]], strict=False)
+    return {label: place for label, place in pairs if place.shape == (3,) and np.isfinite(place).all()}
+
+
+def _listed(value: Any) -> list[Any]:
+    """pymatreader gives a cell or struct array of one as its bare item."""
+    return value if isinstance(value, list) else [value]
+
+
+def _rows(struct: Any) -> list[Struct]:
+    """Turn a struct array, which comes as one list for each field, into one dict for each element."""
+    if isinstance(struct, list):
+        return [row for row in struct if isinstance(row, dict)]
+    if not isinstance(struct, dict) or not struct:
+        return []
+    if not all(isinstance(value, list) for value in struct.values()):
+        return [struct]
+    return [dict(zip(struct, row, strict=True)) for row in zip(*struct.values(), strict=False)]
+
+
+def _scalar(value: Any) -> float:
+    array = np.asarray(value)
+    return float(array.item()) if array.size == 1 and array.dtype.kind in "biuf" else np.nan

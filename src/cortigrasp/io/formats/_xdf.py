@@ -1,0 +1,96 @@
+"""XDF, as Lab Streaming Layer's recorder writes it. pyxdf puts the streams on one clock."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from logging.handlers import BufferingHandler
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cortigrasp.data import Event
+from cortigrasp.errors import CortigraspError, notice, require
+from cortigrasp.io._channels import BRAIN_TYPES, guess_type, make_channel
+from cortigrasp.io._contents import Contents, Hints, InMemory, Stream
+from cortigrasp.io._limits import check_channel_count, check_fits, check_rate, damaged, library_errors
+from cortigrasp.io.alignment._stamps import use_stamps
+
+
+def read_xdf(path: Path, hints: Hints) -> Contents:
+    pyxdf = require("pyxdf", "formats", "Reading XDF")
+    check_fits(3 * path.stat().st_size, f"Reading {path.name}")
+    contents = Contents(path, "XDF", [])
+    with library_errors(path, "XDF"):
+        with _logged_errors() as errors:
+            stored, _ = pyxdf.load_xdf(str(path))
+        for entry in stored:
+            _add(contents, entry)
+    if not contents.streams and not contents.events:
+        raise damaged(path, "it holds no samples")
+    if errors:
+        notice(f"{path.name} is cut off or damaged in {len(errors)} place(s). What is whole is read.")
+    contents.order_streams(lambda s: (-sum(c.type in BRAIN_TYPES for c in s.channels), -s.n_samples))
+    return contents
+
+
+@contextmanager
+def _logged_errors() -> Iterator[list[logging.LogRecord]]:
+    """Collect what pyxdf would print, with tracebacks, when it skips damage."""
+    logger, handler = logging.getLogger("pyxdf"), BufferingHandler(10**9)
+    handler.setLevel(logging.ERROR)
+    propagated, logger.propagate = logger.propagate, False
+    logger.addHandler(handler)
+    try:
+        yield handler.buffer
+    finally:
+        logger.removeHandler(handler)
+        logger.propagate = propagated
+
+
+def _child(node: Any, *keys: str) -> Any:
+    """Walk down parsed XML, in which each element is a list and an empty one is None."""
+    for key in keys:
+        node = (node.get(key) or [None])[0] if isinstance(node, dict) else None
+    return node or ""
+
+
+def _add(contents: Contents, entry: dict[str, Any]) -> None:
+    info, stamps, values = entry["info"], np.asarray(entry["time_stamps"]), entry["time_series"]
+    name, kind = _child(info, "name") or f"stream{info['stream_id']}", _child(info, "type")
+    rate = float(_child(info, "nominal_srate") or 0)
+    if not len(stamps):
+        return
+    if _child(info, "channel_format") == "string" or (not rate and "marker" in kind.lower()):
+        labels = (
+            "/".join(cell if isinstance(cell, str) else f"{cell:.10g}" for cell in row) for row in values
+        )
+        contents.events += [
+            Event(time, 0.0, label) for time, label in zip(stamps.tolist(), labels, strict=True)
+        ]
+        return
+    check_channel_count(contents.path, values.shape[1])
+    described = (_child(info, "desc", "channels") or {}).get("channel", [])
+    described = described if len(described) == values.shape[1] else [None] * values.shape[1]
+    channels = []
+    for k, about in enumerate(described):
+        label = _child(about, "label") or _child(about, "name") or f"{name}_{k + 1}"
+        channel = make_channel(label, _child(about, "unit"), otherwise=guess_type(kind) or "misc")
+        if not _child(about, "label"):
+            channel.type = guess_type(kind) or "misc"
+        if (own := guess_type(_child(about, "type"))) and (own != "eeg" or channel.type == "misc"):
+            channel.type = own
+        channels.append(channel)
+    stream = Stream(
+        name, channels, len(values), InMemory(values), check_rate(contents.path, rate) if rate else None
+    )
+    stream.typed = any(channel.type != "misc" for channel in channels)
+    try:
+        use_stamps(stream, stamps, f"{name} in {contents.path.name}")
+    except CortigraspError:
+        notice(f"The stream {name} of {contents.path.name} is left out: its time stamps do not rise.")
+        return
+    effective = float(info["effective_srate"])
+    if rate and effective and abs(effective / rate - 1) > 0.01:
+        stream.remark += f"{name} states {rate:g} Hz, but its samples came at {effective:.5g} Hz. "
+    contents.streams.append(stream)

@@ -1,0 +1,1 @@
+"""What a file holds, and how it could be decoded."""

@@ -1,0 +1,1 @@
+"""From paths and settings to a recording or a data set."""

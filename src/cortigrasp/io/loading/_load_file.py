@@ -1,0 +1,228 @@
+"""One opened recording as a dataset: its inputs, its targets on the neural clock, and its events."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from cortigrasp.data import Dataset, Event, Recording
+from cortigrasp.errors import CortigraspError, listing, notice
+from cortigrasp.io._channels import plain_name
+from cortigrasp.io._contents import Contents, Floats, Hints, Pick, Request, Stream, as_list, by_stream
+from cortigrasp.io._events import JOIN, is_bad, is_join, trigger_events
+from cortigrasp.io._limits import RATE_TOLERANCE, check_fits
+from cortigrasp.io.alignment._behaviour import link_files
+from cortigrasp.io.alignment._clocks import ChoosePrepare, Link, Prepare, place
+from cortigrasp.io.alignment._given_events import events_from_channel, events_from_file
+from cortigrasp.io.alignment._pulses import link_by_pulses
+from cortigrasp.io.loading._assemble import assemble, events_by_sample, link_within, links_within
+from cortigrasp.io.loading._open import open_file
+from cortigrasp.io.loading._read import clock_of, give_unit, settle_rate
+from cortigrasp.io.loading._segments import cut_segments
+from cortigrasp.io.loading._select import choose, choose_inputs, matches
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The settings that hold for every file."""
+
+    neural: Request
+    targets: Request
+    prepare: ChoosePrepare | None
+    hints: Hints = field(default_factory=Hints)
+    target_hints: Hints = field(default_factory=lambda: Hints(role="target_"))
+    unit: str | None = None
+    offset: float | None = None
+    sync: str | None = None
+    target_sync: str | None = None
+    event_channels: Request = None
+    events_unit: str | None = None
+
+
+def load_file(
+    contents: Contents,
+    behaviour_path: Path | None,
+    events_path: Path | None,
+    choice: Choice,
+    recording: Recording | None = None,
+) -> Dataset:
+    clock_of(contents, [])
+    behaviour = contents
+    if behaviour_path is not None and not (
+        behaviour_path.samefile(contents.path) and choice.target_hints.sheet is None
+    ):
+        behaviour = open_file(behaviour_path, choice.target_hints)
+        if behaviour.shortfall:
+            notice(f"{behaviour.path.name} seems truncated: {behaviour.shortfall}.")
+    targets = _choose_targets(contents, behaviour, choice)
+    coded = choose(contents, choice.event_channels, "data.event_channels")
+    syncs = matches(contents.picks(), str(choice.sync or ""), contents.path.name, "data.sync")
+    twins = [] if behaviour is contents else _twins(contents, targets)
+    inputs = choose_inputs(contents, choice.neural, targets + twins, coded + syncs)
+    neural = clock_of(contents, inputs)
+    settle_rate(contents, neural, choice.hints)
+    give_unit(contents, inputs, choice.unit)
+    if choice.hints.trial_labels is not None and not contents.variables:
+        raise CortigraspError(
+            f"data.trial_labels names a MATLAB or NumPy variable, and {contents.path.name} has none. Leave "
+            "it out."
+        )
+    for pick in inputs + targets:
+        if pick.channel.fault:
+            raise CortigraspError(pick.channel.fault)
+    for stream in by_stream(targets):
+        if stream is not neural:
+            settle_rate(behaviour, stream, choice.target_hints)
+    for stream in by_stream(inputs + targets):
+        if stream.remark:
+            notice(stream.remark.strip())
+    for stream in by_stream(inputs):
+        if not link_within(contents, stream, neural).by_sample:
+            notice(f"Inputs at {stream.sfreq:g} Hz are resampled to the {neural.sfreq:g} Hz of the others.")
+    links = {stream: _link(contents, neural, behaviour, stream, choice) for stream in by_stream(targets)}
+    values = _target_values(targets, neural, links, choice.prepare, behaviour)
+    _gather_events(contents, neural, coded, events_path, choice)
+    if behaviour is not contents:
+        for twin in twins:  # the target keeps the name
+            twin.channel.name += "-2"
+        _adopt(contents, neural, behaviour, links, events_path is None and not coded)
+    recording = recording or assemble(contents, neural, links_within(contents, neural) | links)
+    events = events_by_sample(contents.events, neural)
+    events += [Event(join / recording.sfreq, 0.0, JOIN) for join in neural.joins]
+    readable = set(recording.channel_names)
+    every = [*contents.picks(), *(Pick(stream, k) for stream in links for k in range(len(stream.channels)))]
+    channels = [pick.channel for pick in every if pick.name in readable]
+    return Dataset(
+        segments=cut_segments(recording, values, events),
+        sfreq=recording.sfreq,
+        neural=[pick.name for pick in inputs],
+        targets=[pick.name for pick in targets],
+        types={channel.name: channel.type for channel in channels},
+        units={channel.name: channel.unit for channel in channels},
+        positions={channel.name: channel.position for channel in channels if channel.position is not None},
+        line_freq=contents.line_freq,
+        cut=bool(recording.trials),
+        sources=recording.sources,
+    )
+
+
+def _choose_targets(contents: Contents, behaviour: Contents, choice: Choice) -> list[Pick]:
+    if behaviour is contents or as_list(choice.targets):
+        targets = choose(behaviour, choice.targets, "data.targets")
+    else:
+        main = clock_of(behaviour, [])
+        if behaviour.variables and sum(s.n_samples == main.n_samples for s in behaviour.streams) < len(
+            behaviour.streams
+        ):
+            notice(f"The targets are the arrays of {behaviour.path.name} that are as long as {main.name}.")
+        word = str(choice.target_sync or choice.sync or "")
+        syncs = matches(behaviour.picks(), word, behaviour.path.name, "data.target_sync")
+        targets = [
+            pick
+            for pick in behaviour.picks()
+            if pick not in syncs
+            and pick.channel.type != "stim"
+            and (
+                pick.stream.n_samples == main.n_samples
+                if behaviour.variables
+                else pick.stream.sfreq or pick.stream is main
+            )
+        ]
+        if not targets:
+            raise CortigraspError(
+                f"{behaviour.path.name} holds only triggers. Name a column in data.targets."
+            )
+    if bad := [pick.name for pick in targets if pick.channel.bad]:
+        notice(f"Marked bad in {behaviour.path.name}, but decoded as asked: {listing(bad)}.")
+    return targets
+
+
+def _link(contents: Contents, neural: Stream, behaviour: Contents, stream: Stream, choice: Choice) -> Link:
+    pulsed = choice.sync is not None or choice.target_sync is not None
+    if pulsed and choice.offset is not None:
+        raise CortigraspError(
+            "data.sync and data.target_offset both say how the clocks relate. Set only one."
+        )
+    if pulsed:
+        sync = str(choice.sync if choice.sync is not None else choice.target_sync)
+        target_sync = str(choice.target_sync if choice.target_sync is not None else choice.sync)
+        return link_by_pulses(contents, neural, sync, behaviour, stream, target_sync)
+    if behaviour is contents and choice.offset is None:
+        return link_within(contents, stream, neural)
+    return link_files(behaviour, stream, contents, neural, choice.offset)
+
+
+def _target_values(
+    targets: list[Pick],
+    neural: Stream,
+    links: dict[Stream, Link],
+    prepare: ChoosePrepare | None,
+    behaviour: Contents,
+) -> Floats:
+    groups: dict[tuple[Stream, Prepare | None], list[int]] = {}
+    for k, pick in enumerate(targets):
+        groups.setdefault(
+            (pick.stream, prepare(pick.name, pick.channel.type) if prepare else None), []
+        ).append(k)
+    check_fits(8 * len(targets) * neural.n_samples, f"Holding {len(targets)} targets")
+    values = np.empty((neural.n_samples, len(targets) * (len(groups) != 1)))
+    for (stream, operation), places in groups.items():
+        placed = place(stream, [targets[k].column for k in places], neural, links[stream], operation)
+        if len(groups) == 1:
+            values = placed
+        else:
+            values[:, places] = placed
+        if stream.sfreq and neural.sfreq and abs(stream.sfreq / neural.sfreq - 1) > RATE_TOLERANCE:
+            notice(
+                f"{listing((targets[k].name for k in places), 4)} in {behaviour.path.name}: resampled from "
+                f"{stream.sfreq:.6g} Hz to the neural {neural.sfreq:.6g} Hz."
+            )
+    return values
+
+
+def _gather_events(
+    contents: Contents, neural: Stream, coded: list[Pick], events_path: Path | None, choice: Choice
+) -> None:
+    """Let events that the user names replace the file's own, and triggers stand in where it has none."""
+    asked = [e for pick in coded for e in events_from_channel(pick, choice.events_unit, contents, neural)]
+    if events_path is not None:
+        asked += events_from_file(events_path, choice.hints, choice.events_unit, contents, neural)
+        contents.sources.append(events_path)
+    marks = [event for event in contents.events if is_bad(event.label) or is_join(event.label)]
+    if asked:
+        contents.events = marks + asked
+    elif len(marks) == len(contents.events):
+        contents.events = marks + trigger_events(neural)
+
+
+def _twins(contents: Contents, targets: list[Pick]) -> list[Pick]:
+    """Return the channels that are named like a target in another file: one signal, recorded twice."""
+    names = {plain_name(pick.name) for pick in targets}
+    return [
+        pick
+        for pick in contents.picks()
+        if plain_name(pick.name) in names
+        and not re.fullmatch(rf"(ch|{re.escape(pick.stream.name)}_)?\d+", pick.name)
+    ]
+
+
+def _adopt(
+    contents: Contents, neural: Stream, behaviour: Contents, links: dict[Stream, Link], with_events: bool
+) -> None:
+    """Take over the behaviour file's sources, bad spans and, if there are no others, events."""
+    contents.sources += [behaviour.path, *behaviour.sources]
+    taken = {pick.name for pick in contents.picks()}
+    for stream in links:
+        for channel in stream.channels:
+            while channel.name in taken:
+                channel.name += "-target"
+            taken.add(channel.name)
+    stream, link = next(iter(links.items()))
+    offset = neural.span[0] - stream.span[0] if link.by_sample else link.offset
+    with_events &= all(is_bad(event.label) or is_join(event.label) for event in contents.events)
+    contents.events += [
+        event._replace(onset=offset + link.slope * event.onset)
+        for event in behaviour.events
+        if is_bad(event.label) or (with_events and not is_join(event.label))
+    ]

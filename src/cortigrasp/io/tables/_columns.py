@@ -1,0 +1,240 @@
+"""Parse a table's rows into columns of numbers, dates or text."""
+
+import io
+import re
+import warnings
+from bisect import bisect_left
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cortigrasp.errors import CortigraspError, notice
+from cortigrasp.io._contents import Floats, Hints
+from cortigrasp.io._limits import check_channel_count, check_fits, library_errors
+from cortigrasp.io.tables._layout import Layout, find_layout, is_comment, name_and_unit
+from cortigrasp.io.tables._numbers import (
+    MISSING,
+    decimal_marks,
+    looks_numeric,
+    parse_dates,
+    parse_numbers,
+    tidy,
+)
+from cortigrasp.io.tables._text import WHITESPACE, split
+
+_SUMMARY = re.compile(
+    r"\W*(grand |sub)?(totals?|sum|summe|mean|average|median|std|sd|min|max|count|end)\b", re.I
+)
+
+
+@dataclass
+class Column:
+    """`values` is None for text. `cells` is kept where it was not plainly numeric, or was asked for."""
+
+    name: str
+    unit: str
+    values: Floats | None = None
+    cells: list[str] = field(default_factory=list)
+    is_date: bool = False
+    fault: str = ""
+
+
+@dataclass
+class Table:
+    """`lines` has each row's line number, and `joins` the rows that follow a repeated header."""
+
+    columns: list[Column]
+    lines: NDArray[np.int_]
+    joins: tuple[int, ...]
+    layout: Layout
+
+
+def parse_table(
+    path: Path,
+    lines: list[str],
+    separator: str,
+    hints: Hints,
+    layout: Layout | None = None,
+    *,
+    text: bool = False,
+    ragged: bool = False,
+) -> Table:
+    """Parse the rows below the header. With `text`, every column keeps its cells as they are spelled.
+
+    A last row with too few cells counts as cut off, unless rows are known to be `ragged`.
+    """
+    layout = layout or find_layout(lines, separator)
+    if layout is None:
+        raise CortigraspError(
+            f"{path.name} holds no rows of numbers. A table needs a row of names, and then one row a sample."
+        )
+    kept, joins = _data_lines(path, lines, separator, layout)
+    rows = [lines[k] for k in kept]
+    if separator == WHITESPACE:
+        rows = [row.replace("\t", " ").strip() for row in rows]
+    widths = np.array(
+        [
+            len(split(row, separator)) if '"' in row or separator == WHITESPACE else row.count(separator) + 1
+            for row in rows
+        ]
+    )
+    if len(rows) > 2 and widths[-1] < widths[:-1].min() and not (text or ragged):
+        notice(f"The last row of {path.name} (line {kept[-1] + 1}) is cut short, and is left out.")
+        rows, kept, widths = rows[:-1], kept[:-1], widths[:-1]
+    if not rows:
+        raise CortigraspError(f"{path.name} holds no rows of numbers. Export it again.")
+    if layout.names and len(layout.names) == widths.min() - 1 and _has_row_names(rows, separator):
+        layout.names.insert(0, "")
+    check_channel_count(path, int(widths.max()))
+    check_fits(24 * len(rows) * widths.max(), f"Reading {path.name}")
+    numbers = np.array(kept) + 1
+    columns = _columns(path, rows, separator, int(widths.max()), layout, text)
+    _convert(path, columns, numbers, hints, separator)
+    return Table(columns, numbers, tuple(k for k in joins if 0 < k < len(rows)), layout)
+
+
+def check_row_lengths(path: Path, table: Table, lines: list[str], separator: str) -> None:
+    """Refuse rows whose values may stand in the wrong columns."""
+    n_names = len(table.layout.names)
+    for column in table.columns[n_names:] if n_names else []:
+        filled = np.isfinite(column.values) if column.values is not None else np.zeros(0, bool)
+        if filled.any():
+            raise CortigraspError(
+                f"Line {table.lines[filled.argmax()]} of {path.name} has more values than the {n_names} "
+                "names in the header. Name every column; with decimal commas, separate the columns by "
+                "semicolons."
+            )
+    if separator == WHITESPACE:
+        widths = np.array([len(split(lines[k - 1], separator)) for k in table.lines])
+        if (odd := np.flatnonzero(widths != widths[0])).size:
+            raise CortigraspError(
+                f"Line {table.lines[odd[0]]} of {path.name} has {widths[odd[0]]} cells, not {widths[0]}, and "
+                "spaces do not show which is missing. Write NaN in empty cells, or separate by commas."
+            )
+
+
+def _has_row_names(rows: list[str], separator: str) -> bool:
+    """Say whether each row starts with its number, as R writes them, with no name above."""
+    cells = [split(row, separator) for row in rows[:20]]
+    return all(row[0] == str(k + 1) and row[-1] for k, row in enumerate(cells))
+
+
+def _data_lines(path: Path, lines: list[str], separator: str, layout: Layout) -> tuple[list[int], list[int]]:
+    """Leave out blank rows, comments, repeated headers and a footer."""
+    head = {line.strip() for line in lines[: layout.first]}
+    kept: list[int] = []
+    joins, blanks = [], []
+    padding = separator + ' \t"\u00a0'
+    for k in range(layout.first, len(lines)):
+        line = lines[k]
+        if not line.strip(padding):
+            if line.strip() == '""':  # how a missing value is written in a single column
+                kept.append(k)
+            elif separator in line.strip(" "):
+                blanks.append(k)
+        elif not line[0].isdigit() and line.strip() in head:
+            joins.append(k)
+        elif line[0].isdigit() or not is_comment(line):
+            kept.append(k)
+    footer = []
+    while len(kept) > 1 and _is_footer(lines[kept[-1]], lines[kept[0]], separator):
+        footer.append(kept.pop())
+    if footer:
+        notice(
+            f"The end of {path.name}, from line {footer[-1] + 1} ({lines[footer[-1]][:30]!r}), is no data "
+            "and is left out."
+        )
+    # A spreadsheet leaves single rows of bare separators. Several together are how pandas writes NaN.
+    inner = {k for k in blanks if kept and kept[0] < k < kept[-1]}
+    lost = {k for k in inner if k - 1 in inner or k + 1 in inner}
+    if single := inner - lost:
+        notice(
+            f"{path.name} has {len(single)} row(s) of empty cells, first on line {min(single) + 1}. They are "
+            "skipped; if they stand for lost samples, write NaN in them."
+        )
+    kept = sorted([*kept, *lost])
+    return kept, sorted({bisect_left(kept, line) for line in joins})
+
+
+def _is_footer(line: str, first_line: str, separator: str) -> bool:
+    cells, usual = split(line, separator), split(first_line, separator)
+    numeric = [cell for cell, model in zip(cells, usual, strict=False) if looks_numeric(model)]
+    texts = [cell for cell in numeric if not looks_numeric(cell) and tidy(cell) not in MISSING]
+    summary = bool(_SUMMARY.match(cells[0])) and (bool(texts) or not usual[0] or usual[0][0].isdigit())
+    return summary or (bool(texts) and not any(map(looks_numeric, numeric)))
+
+
+def _columns(
+    path: Path, rows: list[str], separator: str, width: int, layout: Layout, text: bool
+) -> list[Column]:
+    import pandas as pd
+
+    body = "\n".join(rows)
+    # Beside decimal commas "1.000" is a thousand, which pandas must not read as one.
+    text = text or bool(re.search(r'"[+-]?[\d.]+,\d' if separator == "," else r"\d,\d", body))
+    # From pandas 3.1 every float is read exactly, and the argument is on its way out.
+    old = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+    exact = {"float_precision": "round_trip"} if old else {}
+    with library_errors(path, "a table"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+        frame = pd.read_csv(
+            io.BytesIO(body.encode(errors="replace")),
+            sep=r"\s+" if separator == WHITESPACE else separator,
+            names=range(width),
+            index_col=False,
+            dtype=object if text else None,
+            keep_default_na=False,
+            na_values=[] if text else ["", "NaN", "nan"],
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            **exact,
+        )
+    if len(frame) != len(rows):
+        raise CortigraspError(
+            f"A quoted cell in {path.name} runs over several lines. Close the quote, or remove the line "
+            "break."
+        )
+    columns = []
+    for k in range(width):
+        column = Column(*name_and_unit(layout, k))
+        if frame[k].dtype.kind in "iufb":
+            column.values = frame[k].to_numpy(float)
+        else:
+            column.cells = ["" if cell != cell else str(cell).strip() for cell in frame[k].tolist()]
+        columns.append(column)
+    return columns
+
+
+def _convert(path: Path, columns: list[Column], lines: NDArray, hints: Hints, separator: str) -> None:
+    """Give values to the text columns that hold numbers or dates."""
+    if hints.decimal not in (None, "point", "comma"):
+        raise CortigraspError(f"data.decimal is {hints.decimal!r}. Use point or comma.")
+    spelled = {k: [tidy(cell) for cell in c.cells] for k, c in enumerate(columns) if c.values is None}
+    marks = {k: decimal_marks(cells) for k, cells in spelled.items()}
+    in_table = set().union(*marks.values())
+    if any(c.values is not None and (np.nan_to_num(c.values, posinf=0, neginf=0) % 1).any() for c in columns):
+        in_table.add(".")
+    for k, cells in spelled.items():
+        column = columns[k]
+        proven = marks[k] or ({"," if hints.decimal == "comma" else "."} if hints.decimal else in_table)
+        mark = min(proven) if len(proven) == 1 else "."
+        values = parse_numbers(cells, mark)
+        unread = [row for row in np.flatnonzero(np.isnan(values)) if cells[row] not in MISSING]
+        where = f"column {column.name or k + 1!r} of {path.name}"
+        if len(unread) > 9 * np.isfinite(values).sum() and len(marks[k]) < 2:
+            column.values = parse_dates(["" if tidy(cell) in MISSING else cell for cell in column.cells])
+            column.is_date = column.values is not None
+            continue
+        column.values = values
+        if unread:
+            column.fault = (
+                f"Line {lines[unread[0]]} has {column.cells[unread[0]][:40]!r} in {where}, which is no "
+                "number like the others. Correct the cell, or leave it empty."
+            )
+        elif len(proven) != 1 and (unsure := [row for row, cell in enumerate(cells) if "," in cell]):
+            column.fault = (
+                f"Line {lines[unsure[0]]} has {column.cells[unsure[0]]!r} in {where}, where the comma may "
+                "mark decimals or thousands. Set data.decimal=comma or data.decimal=point."
+            )

@@ -1,0 +1,66 @@
+"""What a hand must do, and the bounds that every command to one passes through."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cortigrasp.data import CLOSED
+from cortigrasp.errors import CortigraspError
+
+Clock = Callable[[], float]
+Posture = NDArray[np.float64]
+
+TICK_SECONDS = 0.02
+MAX_SPEED = 400.0  # motor steps a second; the fixed grasps peak at 330
+_LONGEST_STEP_SECONDS = 0.1
+
+
+class HandError(CortigraspError):
+    """The hand cannot be reached, or its answer makes no sense."""
+
+
+class Hand(Protocol):
+    """Five motors, in the order of MOTORS. Any method but `close` may raise HandError."""
+
+    def move(self, posture: Posture) -> None:
+        """Set off for these positions, whole numbers from 0 (open) to 255, without waiting."""
+
+    def positions(self) -> Posture: ...
+
+    def currents(self) -> NDArray[np.float64]:
+        """Return each motor's current, from 0 to 1023."""
+
+    def stop(self) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class BoundedHand:
+    """Commands a hand within its range and below `max_speed`, whatever is asked."""
+
+    def __init__(self, hand: Hand, clock: Clock, max_speed: float = MAX_SPEED) -> None:
+        self.hand = hand
+        self.command = hand.positions()
+        self._clock = clock
+        self._max_speed = max_speed
+        self._moved_at: float | None = None
+
+    def move_towards(self, target: Posture) -> None:
+        """Take one step. A motor whose target is not a number stays put."""
+        now = self._clock()
+        if self._moved_at is None:
+            # While it was stopped the hand may have been moved, or not have finished its last step.
+            self.command = self.hand.positions()
+            self._moved_at = now
+        # A pause does not save up for one large step.
+        reach = self._max_speed * min(max(now - self._moved_at, 0.0), _LONGEST_STEP_SECONDS)
+        wanted = np.where(np.isfinite(target), target, self.command).clip(0.0, CLOSED)
+        self.command = self.command + (wanted - self.command).clip(-reach, reach)
+        self._moved_at = now
+        self.hand.move(self.command.round())
+
+    def stop(self) -> None:
+        self._moved_at = None
+        self.hand.stop()

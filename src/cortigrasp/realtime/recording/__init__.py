@@ -1,0 +1,1 @@
+"""What a live run stores, and the success rates read from it."""

@@ -1,0 +1,1 @@
+"""Samples and markers as they arrive, and whether to trust them."""

@@ -1,0 +1,67 @@
+"""A recording played as two LSL streams: its channels, and its markers."""
+
+import time
+from collections import deque
+
+import numpy as np
+
+from cortigrasp.data import Recording
+from cortigrasp.realtime.hands._hand import TICK_SECONDS
+from cortigrasp.realtime.streams._lsl import END_OF_REPLAY, describe, lsl, markers_name, push
+from cortigrasp.simulation import MARK, is_marked
+
+_READ_TICKS = 50
+_LINGER_SECONDS = 3.0
+
+
+class Replay:
+    """Values travel as float64 in the recording's own units, so a listener gets exactly the file's."""
+
+    def __init__(self, recording: Recording, name: str, speed: float = 1.0) -> None:
+        self._recording = recording
+        self._speed = speed
+        names, raw = recording.channel_names, recording.raw
+        self.simulated = is_marked(recording)
+        info = describe(name, "EEG", names, recording.sfreq, "float64", "replay")
+        info.set_channel_types(raw.get_channel_types())
+        info.set_channel_units([recording.units.get(channel) or "n/a" for channel in names])
+        info.desc.append_child_value("replay_speed", repr(float(speed)))
+        info.desc.append_child_value("simulated", str(self.simulated).lower())
+        self._markers = lsl().StreamOutlet(describe(markers_name(name), "Markers", ["marker"], 0.0, "string"))
+        self._outlet = lsl().StreamOutlet(info)
+
+    def wait_for_listener(self) -> None:
+        while not self._outlet.wait_for_consumers(0.1):  # short waits let Ctrl-C through
+            pass
+
+    def play(self, while_heard: bool = False) -> bool:
+        """Send 20 ms at a time. Return whether the end was reached; `while_heard` stops with no listener."""
+        recording, now = self._recording, lsl().local_clock
+        tick = max(1, round(TICK_SECONDS * recording.sfreq))
+        events = deque(event for event in recording.events if MARK not in event.label)
+        began = now()
+        for first in range(0, recording.n_samples, tick * _READ_TICKS):
+            if while_heard and not self._outlet.has_consumers:
+                return False
+            block = recording.get(
+                recording.channel_names, first, min(first + tick * _READ_TICKS, recording.n_samples)
+            )
+            stamps = began + np.arange(first, first + len(block)) / (recording.sfreq * self._speed)
+            for start in range(0, len(block), tick):
+                rows, their_stamps = block[start : start + tick], stamps[start : start + tick]
+                time.sleep(max(0.0, their_stamps[-1] - now()))
+                while events and round(events[0].onset * recording.sfreq) < first + start + len(rows):
+                    event = events.popleft()
+                    self._markers.push_sample([event.label], began + event.onset / self._speed)
+                push(self._outlet, rows, their_stamps)
+        self._markers.push_sample([END_OF_REPLAY])
+        return True
+
+    def linger(self) -> None:
+        """Give listeners time to catch up: LSL drops what they have not read when a stream closes."""
+        gained = self._recording.n_samples / self._recording.sfreq * max(0.0, 1 - 1 / self._speed)
+        deadline = time.monotonic() + gained + _LINGER_SECONDS
+        while self._markers.has_consumers and time.monotonic() < deadline:
+            # Only a write finds out that a listener has left.
+            time.sleep(0.2)
+            self._markers.push_sample([END_OF_REPLAY])

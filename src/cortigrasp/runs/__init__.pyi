@@ -1,0 +1,15 @@
+from ._predict import predict as predict
+from ._progress import Progress as Progress
+from ._run import run as run
+from .compare._compare import TABLE as TABLE
+from .compare._compare import compare_runs as compare_runs
+from .compare._days import compare_days as compare_days
+from .config._compose import compose_config as compose_config
+from .config._compose import data_settings as data_settings
+from .folder._folder import default_folder as default_folder
+from .sweep._job import Status as Status
+from .sweep._loading import loading_torch as loading_torch
+from .sweep._plan import latest as latest
+from .sweep._plan import plan_sweep as plan_sweep
+from .sweep._plan import read_words as read_words
+from .sweep._sweep import run_sweep as run_sweep

@@ -1,0 +1,167 @@
+"""Comparing runs: folders in; a ranking, its report and the next command out."""
+
+import math
+import re
+import shlex
+import shutil
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from cortigrasp.errors import CortigraspError, notice
+from cortigrasp.report import (
+    Section,
+    Table,
+    Verdict,
+    against_the_best,
+    comparison_verdict,
+    differences_section,
+    scores_section,
+    write_report,
+    write_table,
+)
+from cortigrasp.runs._notices import collecting_notices
+from cortigrasp.runs.compare._ranking import Ranking, cautions, differing, rank
+from cortigrasp.runs.compare._runs import Run, find_runs, read_runs
+from cortigrasp.runs.folder._folder import METRICS, default_folder
+
+TABLE = "comparison.csv"  # arrives first, and marks the folder as a comparison's
+_LABELS = {"r": "r", "fvaf": "FVAF", "accuracy": "accuracy", "bits": "bits"}
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`advice` says what `command` does."""
+
+    folder: Path
+    verdict: Verdict
+    tables: list[Table]
+    simulated: bool
+    advice: str
+    command: str
+
+
+def compare_runs(
+    places: Sequence[Path], out: Path | None = None, by: str | None = None, targets: Sequence[str] = ()
+) -> Comparison:
+    with collecting_notices() as notices:
+        runs, by = read_runs(find_runs(places), by, targets)
+        if all(math.isnan(run.scores[by]) for run in runs):
+            raise CortigraspError(f"No run has a defined {by}, so none can be ranked. See their reports.")
+        out = _folder(places, out)
+        simulated = all(run.simulated for run in runs)
+        runs = [replace(run, name=run.name + " (simulated)" * (run.simulated > simulated)) for run in runs]
+        ranking = rank(runs, by)
+        for caution in cautions(ranking):
+            notice(caution)
+
+    contenders, pairs, label = ranking.contenders, ranking.pairs, _LABELS[by]
+    verdict = comparison_verdict(contenders, pairs, label)
+    verdict = replace(verdict, text=[*verdict.text, *_doubts(ranking.winner, by)])
+    by_run = _runs_table(ranking, by, targets)
+    tables = [_methods_table(ranking, label), by_run] if ranking.across else [by_run]
+    settings = differing([run.settings for run in ranking.runs])
+    advice, command = _next_step(ranking)
+    sections = [scores_section(contenders, label, ranking.across)]
+    sections += [differences_section(contenders, pairs, label, ranking.across)] * bool(pairs)
+    sections += [Section("Each run", tables=[by_run])] * ranking.across
+    sections += [
+        _settings_section(ranking.runs, settings),
+        Section("Export the winner", [advice, command]),
+    ]
+
+    for stale in ("figures", "tables"):
+        shutil.rmtree(out / stale, ignore_errors=True)
+    folders = {"folder": [str(run.folder) for run in ranking.runs]}
+    write_table(out / TABLE, {**by_run.columns, **settings, **folders}, simulated)
+    in_page = replace(verdict, text=[*verdict.text, *notices])
+    write_report(out, f"cortigrasp · {len(runs)} runs compared", in_page, tables[0], sections, simulated)
+    return Comparison(out, verdict, tables[::-1], simulated, advice, command)
+
+
+def _folder(places: Sequence[Path], out: Path | None) -> Path:
+    """Return where to write, which is a new or empty folder or an earlier comparison."""
+    if out is None:
+        one_sweep = len(places) == 1 and not (places[0] / METRICS).exists()
+        out = places[0] / "comparison" if one_sweep else default_folder("comparison")
+    taken = [name for name in ("report.html", "figures", "tables", METRICS) if (out / name).exists()]
+    if out.is_file() or METRICS in taken or (taken and not (out / TABLE).exists()):
+        fault = "is a file" if out.is_file() else f"holds {taken[0]}, which is not a comparison's"
+        raise CortigraspError(f"{out} {fault}. Give --out another folder.")
+    return out
+
+
+def _runs_table(ranking: Ranking, by: str, targets: Sequence[str]) -> Table:
+    runs, label = ranking.runs, _LABELS[by]
+    columns: dict[str, list[Any]] = {
+        "rank": list(range(1, len(runs) + 1)),
+        "run": [run.name for run in runs],
+        **{_LABELS[name]: [run.scores[name] for run in runs] for name in runs[0].scores},
+        f"chance {label}": [run.chance for run in runs],
+        f"baseline {label}": [run.baseline for run in runs],
+    }
+    if ranking.pairs and not ranking.across:
+        columns |= against_the_best(ranking.contenders, ranking.pairs)
+    scores = (
+        "Scores are pooled over the test folds at each run's best time, whose choice makes them optimistic."
+        if by == "accuracy"
+        else f"Scores are medians over the test folds, averaged over {', '.join(targets) or 'the targets'}."
+    )
+    return Table("runs", f"Ranked by {label}. {scores} Chance is the surrogates' 95th percentile.", columns)
+
+
+def _methods_table(ranking: Ranking, label: str) -> Table:
+    methods = ranking.contenders
+    columns: dict[str, list[Any]] = {
+        "rank": list(range(1, len(methods) + 1)),
+        "method": [method.name for method in methods],
+        "recordings": [len(method.values) for method in methods],
+        f"mean {label}": [method.score for method in methods],
+        "s.e.m.": [method.sem for method in methods],
+    }
+    if ranking.pairs:
+        columns |= against_the_best(methods, ranking.pairs)
+    return Table("methods", "Mean and standard error across subjects, one recording each.", columns)
+
+
+def _settings_section(runs: Sequence[Run], settings: dict[str, list[str]]) -> Section:
+    if not settings:
+        return Section("Settings that differ", ["None."])
+    columns = {"run": [run.name for run in runs], **settings}
+    table = Table("settings", "Every other setting is the same in all runs.", columns)
+    return Section("Settings that differ", tables=[table])
+
+
+def _doubts(winner: Run, by: str) -> list[str]:
+    """First place is no proof of decoding."""
+    doubts = []
+    if math.isnan(winner.chance):
+        doubts.append(
+            f"{winner.name} was not tested against chance. Run it again with chance.surrogates=200."
+        )
+    elif not winner.scores[by] > winner.chance:
+        doubts.append(f"{winner.name} does not beat chance.")
+    if not winner.scores[by] > winner.baseline:
+        doubts.append(f"{winner.name} does not beat the baseline, which uses no brain signal.")
+    return doubts
+
+
+def _next_step(ranking: Ranking) -> tuple[str, str]:
+    winner = ranking.winner
+    what = "the winner"
+    if ranking.across:
+        what = "the winner's decoder for its best recording (each recording has its own)"
+    stem = re.sub(r"[^\w.-]+", "_", winner.folder.resolve().name)
+    folder = str(winner.folder) if not str(winner.folder).startswith("-") else f"./{winner.folder}"
+    target = ["--out", f"checkpoints/{stem}.ts"]
+    if winner.causal:
+        return f"To export {what}:", shlex.join(["cortigrasp", "export", folder, *target])
+    folder = f"runs/{stem}-causal"
+    words = [word for word in winner.overrides if not word.startswith("features.causal=")]
+    refit = shlex.join(["cortigrasp", "run", *words, "features.causal=true", f"out={folder}"])
+    return (
+        f"Zero-phase filters cannot run live. To refit {what} with causal ones, which changes its score, and "
+        "export it:",
+        f"{refit} && {shlex.join(['cortigrasp', 'export', folder, *target])}",
+    )

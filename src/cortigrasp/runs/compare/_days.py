@@ -1,0 +1,159 @@
+"""Recordings of several days under fixed decoders."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from cortigrasp.chain import Chain, load_chain
+from cortigrasp.decoders import LinearDecoder
+from cortigrasp.errors import CortigraspError, notice
+from cortigrasp.evaluation import Trials, run_lengths, score_fixed
+from cortigrasp.features import Features
+from cortigrasp.realtime import run_files, success_rates
+from cortigrasp.report import (
+    TRAINED_ON,
+    Day,
+    DecoderMap,
+    Table,
+    Verdict,
+    days_report,
+    layout_in,
+    write_report,
+)
+from cortigrasp.runs._notices import collecting_notices
+from cortigrasp.runs._predict import Predicted, predict
+from cortigrasp.runs._progress import Progress, silent
+from cortigrasp.runs._scoring import target_scores
+from cortigrasp.runs._settings import Config
+from cortigrasp.runs._source import file_hashes
+from cortigrasp.runs._targets import default_targets, envelopes, prepare_targets
+from cortigrasp.runs._trials import find_movements, mark_trials, onsets
+from cortigrasp.runs.folder._folder import drafting, read_metrics, read_settings, write_metrics
+from cortigrasp.targets import at_features
+
+_WINDOW_SECONDS = 10.0
+_AROUND_ONSET = np.arange(-1.0, 3.0, 0.05)
+_OWN_FILES = ("path", "target_path", "events_path", "neural")
+
+
+def compare_days(
+    files: Sequence[Path],
+    runs: Sequence[Path],
+    data: Mapping[str, Any],
+    out: Path,
+    overwrite: bool,
+    progress: Progress = silent,
+) -> tuple[Verdict, Table, bool]:
+    """Write the report; return its verdict and summary, and whether anything was simulated.
+
+    Each decoder reads the recordings, and finds targets and trials, as its own run did, but for `data`.
+    """
+    chains = [load_chain(run) for run in runs]
+    folders = [run if run.is_dir() else run.parent for run in runs]
+    configs = [Config(read_settings(folder)) for folder in folders]
+    if other := [
+        str(run) for run, config in zip(runs, configs, strict=True) if config.task.kind != "continuous"
+    ]:
+        raise CortigraspError(
+            f"{other[0]} does not decode sample by sample. Apply it with `cortigrasp predict`."
+        )
+    names, labels = _distinct(folders), _distinct(files)
+    trained_on = [set(read_metrics(folder)["inputs"].values()) for folder in folders]
+    days, steered, simulated = [], [], False
+    with drafting(out, overwrite) as folder, collecting_notices():  # each notice once
+        for file, label in zip(files, labels, strict=True):
+            progress(f"Decoding {label}", None)
+            decoded = [
+                predict(run, _data(config, file, data)) for run, config in zip(runs, configs, strict=True)
+            ]
+            dataset, simulated = decoded[0].dataset, simulated or any(each.simulated for each in decoded)
+            is_live = run_files(file)[-1].is_file()
+            events = [event.label for segment in dataset.segments for event in segment.events]
+            scores = {}
+            if is_live and not any("played/" in event for event in events):
+                # The hand's movement is then the decoder's own output.
+                steered += [file] * any("/grasp/" in event for event in events)
+            else:
+                own = set(file_hashes(dataset).values())
+                for name, config, each, seen in zip(names, configs, decoded, trained_on, strict=True):
+                    scores[name + TRAINED_ON * (own <= seen)] = _scores(config, each)
+            days.append(Day(label, *_stability(configs[0], decoded[0]), scores))
+        success = success_rates(steered) if steered else []
+        features = chains[0].front_end.feature_names
+        maps = [m for name, chain in zip(names, chains, strict=True) if (m := _map(name, chain, decoded[0]))]
+        progress("Writing the report", None)
+        verdict, summary, sections = days_report(days, success, features, _AROUND_ONSET, maps)
+        write_report(folder, "cortigrasp · across days", verdict, summary, sections, simulated)
+        entries = {day.name: day.scores for day in days}
+        write_metrics(
+            folder, {"simulated": simulated, "days": entries, "success": [rate._asdict() for rate in success]}
+        )
+    return verdict, summary, simulated
+
+
+def _distinct(paths: Sequence[Path]) -> list[str]:
+    stems = [path.resolve().stem if path.is_file() else path.resolve().name for path in paths]
+    return [stem if stems.count(stem) == 1 else f"{stem} ({number + 1})" for number, stem in enumerate(stems)]
+
+
+def _data(config: Config, file: Path, given: Mapping[str, Any]) -> dict[str, Any]:
+    data = {key: value for key, value in config.data.items() if key not in _OWN_FILES}
+    data |= {key: value for key, value in given.items() if value is not None}
+    return data | {
+        "prepare_targets": envelopes(config.targets),
+        "path": str(file),
+        "targets": data["targets"] or default_targets(config.targets),
+    }
+
+
+def _scores(config: Config, decoded: Predicted) -> dict[str, dict[str, Any]]:
+    dataset, outputs = decoded.dataset, decoded.outputs
+    targets = prepare_targets(dataset, config.targets)
+    if missing := [name for name in targets.names if name not in decoded.names]:
+        raise CortigraspError(
+            f"The decoder has no output called {missing[0]!r}. Give the same data.targets as in its run."
+        )
+    measured = at_features(targets.values, outputs)
+    usable, trials = np.isfinite(measured).all(axis=1), None
+    if (movements := find_movements(dataset, config)) is not None:
+        trial = mark_trials(dataset, config, outputs, movements)[0]
+        usable &= trial >= 0
+        trials = Trials(run_lengths(trial[usable]), torch.device("cpu"))
+    predicted = outputs.x[:, [decoded.names.index(name) for name in targets.names]]
+    own, baseline, chance = score_fixed(
+        predicted, torch.from_numpy(usable), torch.from_numpy(measured[usable]), trials
+    )
+    return target_scores(targets.names, own, baseline, (own[0][0], own[1][0]), [chance])
+
+
+def _stability(
+    config: Config, decoded: Predicted
+) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64] | None]:
+    """Return the features' SD and range in each window, and their mean around the onsets."""
+    features: Features | None = decoded.features
+    assert features is not None
+    x, dataset = features.x.numpy(), decoded.dataset
+    seconds = len(x) * np.median(np.diff(features.position)) / dataset.sfreq
+    windows = np.array_split(x, max(int(seconds // _WINDOW_SECONDS), 1))
+    locked = None
+    if movements := find_movements(dataset, config):
+        segment, onset = onsets(dataset, config, movements)
+        rows = features.unbroken(segment, (_AROUND_ONSET[:, None] + onset) * dataset.sfreq, 1)
+        if (whole := (rows >= 0).all(axis=0)).any():
+            locked = x[rows[:, whole]].mean(axis=1)
+    return np.array([w.std(axis=0) for w in windows]), np.array([np.ptp(w, axis=0) for w in windows]), locked
+
+
+def _map(name: str, chain: Chain, decoded: Predicted) -> DecoderMap | None:
+    if not isinstance(chain.decoder, LinearDecoder):
+        notice(f"{name} is no linear filter, so it has no map of weights.")
+        return None
+    front_end, weights = chain.front_end, chain.decoder.coef_.sum(axis=1)
+    channels = front_end.used_channels
+    owner = np.array(front_end.feature_channels)[chain.scaler.columns.numpy()][:, None] == np.array(channels)
+    values = np.sqrt(weights**2 @ owner) if any(front_end.feature_bands) else weights @ owner
+    return DecoderMap(name, chain.target_names, channels, values, layout_in(decoded.dataset, channels))

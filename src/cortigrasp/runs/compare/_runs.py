@@ -1,0 +1,148 @@
+"""Finished runs, as a comparison reads them."""
+
+import math
+import os
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cortigrasp.errors import CortigraspError, listing, notice, suggest
+from cortigrasp.runs._cache import digest
+from cortigrasp.runs._settings import Config
+from cortigrasp.runs._source import scenario
+from cortigrasp.runs.config._compose import settings_that_count
+from cortigrasp.runs.folder._folder import METRICS, is_unfinished, read_metrics, read_settings
+from cortigrasp.runs.folder._record import Folds, defined_mean, headline_scores
+
+# These say how a run was made and recorded, and not what was fitted.
+_INCIDENTAL = re.compile(r"(logger|save|chance)\..*|device|analyses\.(?!groups\.).*")
+_WHICH_DATA = tuple(
+    f"data.{key}" for key in ("path", "target_path", "events_path", "subject", "session", "task", "run")
+)
+
+
+@dataclass(frozen=True)
+class Run:
+    """`scores` are means over `targets`; `by_fold`, `chance` and `baseline` are of the score ranked by.
+
+    `data` is equal for runs on the same recording, and `method` has the settings that do not choose it.
+    """
+
+    name: str
+    folder: Path
+    settings: dict[str, Any]
+    method: dict[str, Any]
+    data: str
+    targets: list[str]
+    folds: Folds
+    test_to_train: float
+    scores: dict[str, float]
+    by_fold: list[float]
+    chance: float
+    baseline: float
+    simulated: bool
+    causal: bool
+    version: str
+    overrides: list[str]
+
+
+def find_runs(places: Sequence[Path]) -> list[Path]:
+    """Return the run folders that the places are or hold, each once."""
+    found: dict[Path, Path] = {}
+    for place in places:
+        if not place.is_dir():
+            raise CortigraspError(f"{place} is no folder. Give run folders, or the `out` of a sweep.")
+        if not (runs := list(_below(place, 3))):
+            raise CortigraspError(
+                f"{place} holds no finished run. Give run folders, or the `out` of a sweep."
+            )
+        for folder in runs:
+            found.setdefault(folder.resolve(), folder)
+    return list(found.values())
+
+
+def read_runs(folders: Sequence[Path], by: str | None, targets: Sequence[str]) -> tuple[list[Run], str]:
+    """Return the runs, and the name of the score that they are ranked by."""
+    metrics = [read_metrics(folder) for folder in folders]
+    classifiers = [folder for folder, own in zip(folders, metrics, strict=True) if "classification" in own]
+    if 0 < len(classifiers) < len(folders):
+        raise CortigraspError(
+            f"Accuracy and r cannot be ranked together. Compare the classifiers ({listing(classifiers, 3)}) "
+            "apart from the other runs."
+        )
+    known = ["accuracy"] if classifiers else ["r", "fvaf"]
+    if (by := by or known[0]) not in known:
+        raise CortigraspError(f"These runs cannot be ranked by {by}. Give --by {' or '.join(known)}.")
+    shared = _shared_targets(folders, metrics, targets)
+    absolute = [os.path.abspath(folder) for folder in folders]  # noqa: PTH100 - links keep their names
+    root = os.path.commonpath([Path(path).parent for path in absolute])
+    runs = []
+    for folder, path, own in zip(folders, absolute, metrics, strict=True):
+        try:
+            runs.append(_run(Path(path).relative_to(root).as_posix(), folder, own, by, shared))
+        except (KeyError, TypeError, AttributeError, IndexError) as error:
+            raise CortigraspError(f"The run in {folder} is damaged ({error!r}). Repeat it.") from error
+    return runs, by
+
+
+def _below(folder: Path, depth: int) -> Iterator[Path]:
+    if (folder / METRICS).exists():
+        if "days" in read_metrics(folder):
+            notice(f"{folder} is left out: it is a report over days, and no run.")
+        else:
+            yield folder
+    elif is_unfinished(folder):
+        notice(f"{folder} is left out: its run has not finished.")
+    elif depth:
+        for child in sorted(folder.glob("[!.]*/")):
+            yield from _below(child, depth - 1)
+
+
+def _shared_targets(
+    folders: Sequence[Path], metrics: list[dict[str, Any]], asked: Sequence[str]
+) -> list[str]:
+    """Return the targets to average over; none means each run's own."""
+    names = [list(own.get("targets") or {}) for own in metrics]
+    for folder, own in zip(folders, names, strict=True):
+        if missing := [name for name in asked if name not in own]:
+            raise CortigraspError(
+                f"{folder} has no target {missing[0]!r}.{suggest(missing[0], own)} It has {listing(own)}."
+            )
+    return list(dict.fromkeys(asked)) or [name for name in names[0] if all(name in own for own in names)]
+
+
+def _run(name: str, folder: Path, metrics: dict[str, Any], by: str, shared: list[str]) -> Run:
+    config = Config(read_settings(folder))
+    targets = shared or list(metrics["targets"])
+    if course := metrics.get("classification"):
+        by_fold = course["accuracy_folds"][course["times"].index(course["peak"]["time"])]
+        chance, baseline = [(course["chance"] or {}).get("peak_95")], [course["baseline"]["accuracy"]]
+    else:
+        entries = [metrics["targets"][target] for target in targets]
+        by_fold = list(map(defined_mean, zip(*(entry[f"{by}_folds"] for entry in entries), strict=True)))
+        chance = [(entry["chance"] or {}).get(f"{by}_95") for entry in entries]
+        baseline = [entry["baseline"][by] for entry in entries]
+    settings = settings_that_count(config)
+    apart = (*_WHICH_DATA, "seed", "decoder.seed") if scenario(config) else _WHICH_DATA
+    # A fold that may be kept back for validation does not count as training data, to be safe.
+    n_training = len(by_fold) - 1 - (config.task.kind == "continuous" and not config.cv.refit)
+    return Run(
+        name=name,
+        folder=folder,
+        settings=settings,
+        method={k: v for k, v in settings.items() if k not in apart and not _INCIDENTAL.fullmatch(k)},
+        data=digest([list(metrics["inputs"].values()), scenario(config)]),
+        targets=list(metrics["targets"]) or metrics["classification"]["classes"],
+        folds=metrics["folds"],
+        test_to_train=1 / max(n_training, 1),
+        scores=headline_scores(metrics, targets),
+        by_fold=[math.nan if value is None else value for value in by_fold],
+        chance=defined_mean(chance),
+        baseline=defined_mean(baseline),
+        simulated=metrics["simulated"],
+        causal=metrics["causal"],
+        version=metrics["versions"]["cortigrasp"],
+        overrides=metrics["overrides"],
+    )

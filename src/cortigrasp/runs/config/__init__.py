@@ -1,0 +1,1 @@
+"""Settings composed by Hydra from `conf/` and the command line."""

@@ -1,0 +1,50 @@
+"""What a run's metrics say of its folds and its overall scores, for comparing it with others."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cortigrasp.data import Dataset
+
+Folds = Sequence[Mapping[str, Any]]
+
+
+def describe_folds(predictions: Mapping[str, Any], dataset: Dataset) -> Folds:
+    """Return what each fold tested: its trials, or its span in seconds with the segments end to end."""
+    fold = np.asarray(predictions["fold"])
+    tested = [fold == number for number in np.unique(fold)]
+    if "segment" not in predictions:
+        return [{"trials": np.unique(predictions["trial"][rows]).tolist()} for rows in tested]
+    starts = np.cumsum([0, *(segment.n_samples for segment in dataset.segments)]) / dataset.sfreq
+    time = starts[predictions["segment"] - 1] + predictions["time"]
+    return [{"start": float(time[rows].min()), "stop": float(time[rows].max())} for rows in tested]
+
+
+def fold_overlap(first: Folds, second: Folds) -> float:
+    """Return how much two runs' test folds have in common, where they have least: 1 if they are the same."""
+    if len(first) != len(second):
+        return 0.0
+    return min(_overlap(a, b) for a, b in zip(first, second, strict=True))
+
+
+def headline_scores(metrics: Mapping[str, Any], targets: Sequence[str] | None = None) -> dict[str, float]:
+    """Return a classifier's scores at its peak, or else the mean over the targets of each median score."""
+    if "classification" in metrics:
+        peak = metrics["classification"]["peak"]
+        return {name: defined_mean([peak[name]]) for name in ("accuracy", "bits")}
+    entries = [metrics["targets"][name] for name in targets or metrics["targets"]]
+    return {name: defined_mean(entry[name] for entry in entries) for name in ("r", "fvaf")}
+
+
+def defined_mean(values: Iterable[float | None]) -> float:
+    known = [value for value in values if value is not None]
+    return math.fsum(known) / len(known) if known else math.nan
+
+
+def _overlap(a: Mapping[str, Any], b: Mapping[str, Any]) -> float:
+    if a == b or "trials" in a or "trials" in b:
+        return float(a == b)
+    shared = min(a["stop"], b["stop"]) - max(a["start"], b["start"])
+    return max(shared, 0) / (max(a["stop"], b["stop"]) - min(a["start"], b["start"]))

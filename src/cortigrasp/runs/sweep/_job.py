@@ -1,0 +1,120 @@
+"""One job of a sweep, in whichever process a launcher gives it."""
+
+import json
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import count
+from pathlib import Path
+from typing import Literal
+
+from filelock import FileLock, Timeout
+from hydra.core.hydra_config import HydraConfig
+
+from cortigrasp.errors import CortigraspError
+from cortigrasp.runs._notices import collecting_notices
+from cortigrasp.runs._source import Reader
+from cortigrasp.runs.config._compose import settings_that_count
+from cortigrasp.runs.folder._folder import METRICS, read_settings
+from cortigrasp.runs.sweep._loading import loading_torch
+from cortigrasp.runs.sweep._plan import Planned
+
+
+@dataclass(frozen=True)
+class Status:
+    state: Literal["started", "done", "skipped", "failed"]
+    seconds: float | None = None
+    reason: str = ""
+    notices: list[str] = field(default_factory=list)
+
+
+# Is told a job's name as it starts and as it ends. It travels to other processes, so it must pickle.
+Announce = Callable[[str, Status], None]
+
+
+@dataclass(frozen=True)
+class Task:
+    """Hydra's task function. Statuses go to files in `folder`, which outlive a process that is killed.
+
+    `folder` belongs to one launch, and its parent to all launches of these jobs.
+    """
+
+    jobs: list[Planned]
+    folder: Path
+    announce: Announce
+
+    def __call__(self, _: object) -> None:
+        job = self.jobs[HydraConfig.get().job.num]
+        self._tell(job, Status("started"))
+        began = time.perf_counter()
+        state: Literal["done", "skipped", "failed"] = "failed"
+        reason = ""
+        with collecting_notices(pass_on=False) as notices:
+            try:
+                state = self._run(job)
+            except (CortigraspError, OSError) as error:
+                reason = str(error)
+            except Exception as error:  # a fault in one job must not stop the others
+                log = self.folder / f"{job.folder.name}.log"
+                log.write_text(traceback.format_exc(), encoding="utf-8")
+                reason = f"{type(error).__name__}: {error} (the traceback is in {log})"
+        self._tell(job, Status(state, time.perf_counter() - began, reason, notices))
+
+    def status(self, job: Planned) -> Status | None:
+        try:
+            return Status(**json.loads(self._status_file(job).read_text(encoding="utf-8")))
+        except FileNotFoundError:
+            return None
+
+    def _status_file(self, job: Planned) -> Path:
+        return self.folder / f"{job.folder.name}.json"
+
+    def _tell(self, job: Planned, status: Status) -> None:
+        part = self._status_file(job).with_suffix(".part")
+        part.write_text(json.dumps(vars(status)), encoding="utf-8")
+        part.replace(self._status_file(job))
+        self.announce(job.folder.name, status)
+
+    def _run(self, job: Planned) -> Literal["done", "skipped"]:
+        with loading_torch():
+            from cortigrasp.runs._run import run
+        with ExitStack() as held:
+            # A sweep that was killed may have left this job running on a worker or in Slurm's queue.
+            with suppress(NotImplementedError):  # a file system without locks
+                held.enter_context(FileLock(self.folder.parent / f"{job.folder.name}.lock"))
+            if not job.config.overwrite and _is_finished(job):
+                return "skipped"
+            device = held.enter_context(claimed_device(job.config.device, self.folder))
+            run(job.config, overrides=job.overrides, reader=reader_of(self.folder.parent), device=device)
+        return "done"
+
+
+@lru_cache(maxsize=1)
+def reader_of(sweep: Path) -> Reader:
+    """The jobs of one sweep that run in one process share a reader."""
+    return Reader()
+
+
+@contextmanager
+def claimed_device(name: str, folder: Path) -> Iterator[str]:
+    """Resolve `auto` and `cuda` to a GPU, so that the jobs running at one time are dealt over all of them."""
+    import torch
+
+    if name not in ("auto", "cuda") or (n_gpus := torch.cuda.device_count()) < 2:
+        yield name
+        return
+    with ExitStack() as held:
+        for place in count():
+            with suppress(Timeout):
+                held.enter_context(FileLock(folder / f"place-{place}.lock", timeout=0))
+                break
+        yield f"cuda:{place % n_gpus}"
+
+
+def _is_finished(job: Planned) -> bool:
+    if not (job.folder / METRICS).exists():
+        return False
+    return settings_that_count(read_settings(job.folder)) == settings_that_count(job.config)

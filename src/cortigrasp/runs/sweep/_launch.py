@@ -1,0 +1,144 @@
+"""Handing jobs to one of Hydra's launchers, and recovering when a process dies under it."""
+
+import os
+import tempfile
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from hydra import compose, initialize_config_dir
+from hydra._internal.callbacks import Callbacks
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.plugins import Plugins
+from hydra.core.utils import env_override
+from hydra.errors import HydraException
+from hydra.types import HydraContext
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+
+from cortigrasp.errors import CortigraspError, listing, require, suggest
+from cortigrasp.runs.config._compose import CONF, quoted
+from cortigrasp.runs.sweep._job import Announce, Status, Task
+from cortigrasp.runs.sweep._plan import Planned
+
+_PLUGINS = {
+    "joblib": "hydra_plugins.hydra_joblib_launcher",
+    "submitit_local": "hydra_plugins.hydra_submitit_launcher",
+    "submitit_slurm": "hydra_plugins.hydra_submitit_launcher",
+}
+# Runs keep their own record, so Hydra is to write none and to leave logging alone.
+_QUIET = [
+    "hydra/job_logging=none",
+    "hydra/hydra_logging=none",
+    "hydra.output_subdir=null",
+    "hydra.sweep.subdir=.",
+    "hydra.job.name=cortigrasp",
+]
+_THREADS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+
+
+class Launcher:
+    """Built before any job starts, so that a mistake in the launcher's settings shows at once."""
+
+    def __init__(self, overrides: Sequence[str]) -> None:
+        chosen = [word.partition("=")[2] for word in overrides if word.startswith("hydra/launcher=")]
+        self.name = chosen[-1] if chosen else "basic"
+        if self.name in _PLUGINS:
+            require(_PLUGINS[self.name], "sweeps", f"hydra/launcher={self.name}")
+        with initialize_config_dir(str(CONF), version_base="1.3"):
+            self._loader = GlobalHydra.instance().config_loader()
+            if self.name not in (known := self._loader.get_group_options("hydra/launcher")):
+                raise CortigraspError(
+                    f"There is no launcher {self.name!r}.{suggest(self.name, known)} Choose from "
+                    f"{listing(known)}."
+                )
+        self._words = [*_QUIET, *overrides]
+        self._settings = self._compose([]).hydra.launcher
+        if self._settings.get("n_jobs") == 0:
+            raise CortigraspError("hydra.launcher.n_jobs is 0. Give a count, or -1 for one job a core.")
+
+    def launch(self, jobs: list[Planned], scratch: Path, announce: Announce) -> dict[Path, Status]:
+        """Run the jobs, and return the status of each by its folder."""
+        self._n_at_once = self._at_once(len(jobs))
+        statuses: dict[Path, Status] = {}
+        batches = [jobs]
+        while batches:
+            batch = batches.pop(0)
+            task = Task(batch, Path(tempfile.mkdtemp(prefix="launch-", dir=scratch)).resolve(), announce)
+            error = self._attempt(task)
+            found = {job.folder: task.status(job) for job in batch}
+            if not any(found.values()):
+                raise CortigraspError(
+                    f"The launcher {self.name} started no job: {error} Check the hydra.launcher settings."
+                )
+            statuses |= {folder: status for folder, status in found.items() if status}
+            cut_short = [job for job in batch if found[job.folder] == Status("started")]
+            waiting = [job for job in batch if not found[job.folder]]
+            if self.name == "joblib":
+                # One worker's death ends them all. Alone, a job can take no other with it.
+                batches += [waiting] * bool(waiting)
+                waiting = []
+                if len(cut_short) > 1:
+                    batches += [[job] for job in cut_short]
+                    cut_short = []
+            for job in cut_short + waiting:
+                reason = f"Its process ended early, perhaps for lack of memory or time. {error}"
+                statuses[job.folder] = Status("failed", reason=reason)
+                announce(job.folder.name, statuses[job.folder])
+        return statuses
+
+    def _attempt(self, task: Task) -> str:
+        """Launch once, wait for the jobs, and return what the launcher complained of."""
+        workers = [f"hydra.launcher.n_jobs={self._n_at_once}"] * (self.name == "joblib")
+        config = self._compose([f"hydra.sweep.dir={quoted(str(task.folder))}", *workers])
+        context = HydraContext(config_loader=self._loader, callbacks=Callbacks(config))
+        try:
+            launcher = Plugins.instance().instantiate_launcher(context, task, config)
+            with env_override(self._threads()):
+                # The task holds each job's checked config, which Hydra need not compose a second time.
+                for result in launcher.launch([[] for _ in task.jobs], 0):
+                    result.return_value  # noqa: B018 - raises what the task raised
+        except Exception as error:  # each launcher has its own
+            self._wait_for_the_rest(task.folder)
+            logs = f" Its logs are in {task.folder / '.submitit'}." * (task.folder / ".submitit").is_dir()
+            return f"{' '.join(str(error).strip().splitlines()[:2])}{logs}"
+        return ""
+
+    def _compose(self, words: list[str]) -> DictConfig:
+        try:
+            with initialize_config_dir(str(CONF), version_base="1.3"):
+                return compose(None, [*self._words, *words], return_hydra_config=True)
+        except (HydraException, OmegaConfBaseException) as error:
+            reason = " ".join(str(error).splitlines()[:1] + str(error.__cause__ or "").splitlines()[:1])
+            raise CortigraspError(
+                f"The launcher {self.name} refuses a setting: {reason}. See docs/sweeps.md."
+            ) from error
+
+    def _at_once(self, n_jobs: int) -> int:
+        """How many jobs share this machine."""
+        if self.name != "joblib":
+            return n_jobs if self.name == "submitit_local" else 1
+        from joblib import effective_n_jobs
+
+        return min(effective_n_jobs(self._settings.n_jobs), n_jobs)
+
+    def _threads(self) -> dict[str, str]:
+        """Give each job its share of the cores, unless the user has said how many."""
+        if self.name not in _PLUGINS or any(name in os.environ for name in _THREADS):
+            return {}
+        from joblib import cpu_count
+
+        share = 1 if self.name == "submitit_slurm" else max(cpu_count() // self._n_at_once, 1)
+        return dict.fromkeys(_THREADS, str(self._settings.get("cpus_per_task") or share))
+
+    def _wait_for_the_rest(self, folder: Path) -> None:
+        """The submitit launchers give up at the first job that dies, while the others still run."""
+        for submitted in folder.glob(".submitit/*/*_submitted.pkl"):
+            job_id = submitted.parent.name
+            if self.name == "submitit_slurm":
+                from submitit import SlurmJob
+
+                SlurmJob(submitted.parent, job_id).wait()
+            else:
+                with suppress(ChildProcessError):
+                    os.waitpid(int(job_id), 0)  # a local job's number is its process's

@@ -1,0 +1,161 @@
+"""From a sweep's words to its jobs: each one's checked config and its folder."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from hydra import initialize_config_dir
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.types import Override
+from hydra.errors import HydraException
+
+from cortigrasp.errors import CortigraspError
+from cortigrasp.runs._cache import digest
+from cortigrasp.runs._settings import Config
+from cortigrasp.runs.config._compose import (
+    CONF,
+    HOUSEKEEPING,
+    PATH_KEYS,
+    compose_config,
+    parse_override,
+    quote_path,
+    quoted,
+    settings_that_count,
+)
+
+_PLAIN = re.compile(r"[A-Za-z0-9_.-]{1,40}")
+_LONGEST_NAME = 100
+
+
+@dataclass(frozen=True)
+class Planned:
+    """`overrides` give this job as a single run."""
+
+    overrides: list[str]
+    config: Config
+
+    @property
+    def folder(self) -> Path:
+        return Path(self.config.out)
+
+    def moved(self, folder: Path) -> "Planned":
+        return Planned(self.overrides, Config({**self.config, "out": str(folder)}))
+
+
+@dataclass(frozen=True)
+class Plan:
+    out: Path
+    jobs: list[Planned]
+    launcher: list[str]  # overrides
+
+
+def read_words(path: Path) -> list[str]:
+    """Return a sweep file's settings: one a line, with blank lines and # lines left out."""
+    try:
+        lines = [line.strip() for line in path.read_text(encoding="utf-8-sig").splitlines()]
+    except UnicodeDecodeError as error:
+        raise CortigraspError(f"{path} is no UTF-8 text. Write one key=value a line.") from error
+    return [line for line in lines if line and not line.startswith("#")]
+
+
+def latest(words: Sequence[str]) -> list[str]:
+    """Keep the last word for each key, in the first one's place."""
+    return list({word.partition("=")[0]: word for word in words}.values())
+
+
+def plan_sweep(words: Sequence[str]) -> Plan:
+    """Expand the words with Hydra's sweeper, and check every job's config."""
+    words = [_quote_paths(word) for word in latest(words)]
+    launcher, fixed, swept = [], [], []
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        for word in words:
+            item = parse_override(word, GlobalHydra.instance().config_loader())
+            _check_sweepable(word, item)
+            if item.is_hydra_override():
+                launcher.append(word)
+            elif item.is_sweep_override():
+                swept.append(item)
+            else:
+                fixed.append(word)
+        try:
+            points = BasicSweeper.split_arguments(swept, None)[0]
+        except (HydraException, ValueError) as error:
+            raise CortigraspError(
+                f"The sweep cannot be expanded: {error}. Give values as a,b,c or range(1,4)."
+            ) from error
+    if not points:
+        raise CortigraspError("The sweep has no job, since one of its keys has no value. Check each range.")
+
+    unique: dict[str, tuple[list[str], Config]] = {}
+    for point in points:
+        config = _composed(fixed, point)
+        unique.setdefault(digest(settings_that_count(config)), (point, config))
+    out = _out(config, sorted(unique))
+    names = [_name(point) or f"{config.study}-{key[:6]}" for key, (point, config) in unique.items()]
+    alike = Counter(name.casefold() for name in names)  # some file systems ignore case
+    jobs = []
+    for name, (key, (point, config)) in zip(names, unique.items(), strict=True):
+        if config.logger.kind == "wandb" and config.logger.group is None:
+            config["logger"]["group"] = out.resolve().name
+        folder = out / (name if alike[name.casefold()] == 1 else f"{name}-{key[:6]}")
+        jobs.append(Planned([*fixed, *point], config).moved(folder))
+    return Plan(out, jobs, launcher)
+
+
+def _quote_paths(word: str) -> str:
+    """Quote each of a,b,c where they are paths."""
+    key, _, value = word.partition("=")
+    if key not in PATH_KEYS or quote_path(word) != word or "," not in value or "${" in value:
+        return quote_path(word)
+    if re.match(r"""['"\[]|(choice|sort)\(""", value) or re.search(r""",\s*['"\[]""", value):
+        return word
+    return f"{key}={','.join(path if path == 'null' else quoted(path) for path in value.split(','))}"
+
+
+def _check_sweepable(word: str, item: Override) -> None:
+    key = item.key_or_group
+    if item.is_hydra_override():
+        if not re.fullmatch(r"hydra/launcher|hydra\.launcher\.(?!submitit_folder$).+", key):
+            raise CortigraspError(
+                f"{word!r} is not supported. Of Hydra's own settings, give hydra/launcher and "
+                "hydra.launcher.NAME; `out` says where everything is written."
+            )
+    elif key.split(".")[0] not in HOUSEKEEPING:
+        return
+    if item.is_sweep_override():
+        raise CortigraspError(f"{key} holds for the whole sweep. Give it one value, not {word!r}.")
+
+
+def _composed(fixed: list[str], point: list[str]) -> Config:
+    try:
+        return compose_config([*fixed, *point])
+    except CortigraspError as error:
+        if not point:
+            raise
+        raise CortigraspError(f"{error} (In the job {' '.join(point)}; no job was started.)") from error
+
+
+def _out(config: Config, jobs: list[str]) -> Path:
+    """The default holds no date, so that the same command finds its earlier work."""
+    if config.out:
+        return Path(str(config.out)).expanduser()
+    return Path("runs") / f"{config.study}-sweep-{digest(jobs)[:6]}"
+
+
+def _name(point: list[str]) -> str:
+    """Return key-value__key-value. Where that loses some of a value, a hash keeps names apart."""
+    parts, exact = [], True
+    for word in point:
+        key, _, value = word.lstrip("+").partition("=")
+        value = value.strip("'\"")
+        if not _PLAIN.fullmatch(value) or value.endswith("."):
+            exact = False
+            value = f"{Path(value).parent.name}_{Path(value).stem}" if key in PATH_KEYS else value
+        parts.append(
+            "-".join(re.sub(r"[^A-Za-z0-9_.-]+", "_", text).strip("_.")[:40] for text in (key, value))
+        )
+    name = "__".join(parts)
+    return name if exact and len(name) <= _LONGEST_NAME else f"{name[:_LONGEST_NAME]}-{digest(point)[:6]}"

@@ -1,0 +1,118 @@
+"""A sweep: do the jobs that its folder still lacks, and say how each ended."""
+
+import shutil
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cortigrasp.errors import CortigraspError, listing, notice
+from cortigrasp.runs._cache import digest
+from cortigrasp.runs._notices import collecting_notices
+from cortigrasp.runs._source import Reader, request
+from cortigrasp.runs.config._compose import settings_that_count
+from cortigrasp.runs.folder._folder import METRICS, read_metrics, read_settings
+from cortigrasp.runs.folder._record import headline_scores
+from cortigrasp.runs.sweep._job import Announce, Status, reader_of
+from cortigrasp.runs.sweep._launch import Launcher
+from cortigrasp.runs.sweep._plan import Plan, Planned, plan_sweep
+
+
+@dataclass(frozen=True)
+class Ended:
+    """`scores` is empty for a job that failed."""
+
+    folder: Path
+    status: Status
+    scores: dict[str, float]
+    simulated: bool
+
+
+def run_sweep(words: Sequence[str], announce: Announce) -> list[Ended]:
+    """Run every combination of the words' values, each in a folder of its own under `out`."""
+    plan = plan_sweep(words)
+    launcher = Launcher(plan.launcher)
+    jobs = _placed(plan)
+    # Jobs that read the same data follow one another, and so share the reading.
+    reads = {job.folder: digest(request(job.config)) for job in jobs}
+    turns = list(dict.fromkeys(reads.values()))
+    ordered = sorted(jobs, key=lambda job: turns.index(reads[job.folder]))
+    finished = [job for job in ordered if (job.folder / METRICS).exists() and not job.config.overwrite]
+    _check_unchanged(finished)
+    statuses = {job.folder: Status("skipped") for job in finished}
+    scratch = plan.out / f".sweep-{digest(sorted(job.folder.name for job in jobs))[:8]}"
+    if missing := [job for job in ordered if job.folder not in statuses]:
+        announce(f"{len(missing)} of {len(jobs)} jobs in {plan.out}", Status("started"))
+        scratch.mkdir(parents=True, exist_ok=True)
+        try:
+            statuses |= launcher.launch(missing, scratch, announce)
+        finally:
+            reader_of.cache_clear()
+    if not any(scratch.name in status.reason for status in statuses.values()):  # no failure points to a log
+        shutil.rmtree(scratch, ignore_errors=True)
+    _give_notices({job.folder.name: statuses[job.folder] for job in jobs})
+    return [_ended(job.folder, statuses[job.folder]) for job in jobs]
+
+
+def _placed(plan: Plan) -> list[Planned]:
+    """Give a job the folder where it was done before, whose name is another if the grid has changed."""
+    if plan.out.is_file() or (plan.out / METRICS).exists():
+        kind = "a file" if plan.out.is_file() else "a single run's folder"
+        raise CortigraspError(f"out={plan.out} is {kind}. Give a folder for the sweep's runs.")
+    homes: dict[str, list[Path]] = {}
+    for marker in sorted(plan.out.glob(f"[!.]*/{METRICS}")):
+        with suppress(CortigraspError, TypeError):  # not ours; it matters only if a job wants its name
+            homes.setdefault(digest(settings_that_count(read_settings(marker.parent))), []).append(
+                marker.parent
+            )
+    earlier = [homes.get(digest(settings_that_count(job.config)), []) for job in plan.jobs]
+    wanted = {job.folder for job in plan.jobs}
+    return [
+        job.moved(others[0]) if job.folder not in found and (others := sorted(set(found) - wanted)) else job
+        for job, found in zip(plan.jobs, earlier, strict=True)
+    ]
+
+
+def _check_unchanged(finished: list[Planned]) -> None:
+    reader = Reader()
+    if changed := [f"{job.folder} ({change})" for job in finished if (change := _change(job, reader))]:
+        raise CortigraspError(
+            f"Finished runs differ from the jobs that would take their place: {listing(changed, 4)}. No job "
+            "was started. Choose another out, or add overwrite=true to run every job again."
+        )
+
+
+def _change(job: Planned, reader: Reader) -> str:
+    """Say how the finished run in a job's folder differs from the job, if it does."""
+    inputs: dict[str, Any] = read_metrics(job.folder).get("inputs", {})
+    old, new = settings_that_count(read_settings(job.folder)), settings_that_count(job.config)
+    if keys := [key for key in old | new if key not in old or key not in new or old[key] != new[key]]:
+        return listing((f"{key} was {old.get(key, 'not set')}" for key in keys), 3)
+    if job.config.data.path is None:
+        return ""
+    # Only reading tells which files a pattern or a BIDS root means today, and which sidecars go with them.
+    with collecting_notices(pass_on=False):
+        now = reader.read(job.config).hashes
+    if list(now.values()) == list(inputs.values()):
+        return ""
+    names = [name for name in inputs | now if inputs.get(name) != now.get(name)]
+    return f"its input has changed: {listing(names or now, 3)}"
+
+
+def _give_notices(statuses: dict[str, Status]) -> None:
+    """Give each notice once, with the jobs that it is about unless that is all."""
+    by_message: dict[str, list[str]] = {}
+    for name, status in statuses.items():
+        for message in status.notices:
+            by_message.setdefault(message, []).append(name)
+    n_run = sum(status.state != "skipped" for status in statuses.values())
+    for message, names in by_message.items():
+        notice(message if len(names) == n_run else f"{message} (In {listing(names, 4)}.)")
+
+
+def _ended(folder: Path, status: Status) -> Ended:
+    if status.state == "failed":
+        return Ended(folder, status, {}, False)
+    metrics = read_metrics(folder)
+    return Ended(folder, status, headline_scores(metrics), metrics["simulated"])

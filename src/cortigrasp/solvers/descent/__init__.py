@@ -1,0 +1,1 @@
+"""Gradient descent on short pieces of a recording."""

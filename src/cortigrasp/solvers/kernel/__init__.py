@@ -1,0 +1,1 @@
+"""Kernels, and the classifiers that are solved on them."""

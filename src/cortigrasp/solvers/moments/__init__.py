@@ -1,0 +1,1 @@
+"""Lagged moments of blocks of data, from which the linear decoders are solved."""

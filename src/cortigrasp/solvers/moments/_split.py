@@ -1,0 +1,321 @@
+"""Some blocks of a data set, as a decoder sees them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cortigrasp.solvers._threads import once, side_by_side
+from cortigrasp.solvers.moments._moments import (
+    NARROW,
+    Block,
+    BlockTargets,
+    Piece,
+    expand_gram,
+    piece_rows,
+    total,
+)
+from cortigrasp.solvers.moments._stretches import Indices, Stretches
+from cortigrasp.solvers.moments._tiles import convolve
+
+if TYPE_CHECKING:
+    from cortigrasp.solvers.ridge._shared import SharedRidge
+
+
+@dataclass(frozen=True)
+class Split:
+    """Rows of features (x[columns] - centre) * gain and of targets y @ mixing + shift.
+
+    Folds, channel subsets, scaling and synergies are all such views, and share their blocks' moments.
+    The design has `n_lags * n_features` columns, ordered as in `_moments`. Moments are centred.
+    """
+
+    parts: tuple[BlockTargets, ...]
+    offset: Tensor  # what the blocks have had subtracted, (all features,)
+    columns: Tensor | None = None
+    centre: Tensor | None = None
+    gain: Tensor | None = None
+    mixing: Tensor | None = None
+    shift: Tensor | None = None
+    shared: SharedRidge | None = None  # solves this fold together with the others
+
+    @classmethod
+    def of(
+        cls,
+        x: Tensor | Stretches,
+        y: Tensor | Stretches,
+        blocks: Sequence[Indices],
+        n_lags: int,
+        lengths: Sequence[int] = (),
+    ) -> Split:
+        """Take blocks of rows, each given by its times; every time needs `n_lags - 1` samples before it.
+
+        `lengths` are those of the stretches laid end to end in x. No run reaches from one into the next.
+        """
+        x, y = (values if isinstance(values, Stretches) else Stretches(values) for values in (x, y))
+        offset, cuts = _typical(x, blocks), np.cumsum(lengths, dtype=np.int64)
+        parts = (BlockTargets(Block(x, offset, times, n_lags, cuts), y, y.n_columns) for times in blocks)
+        return cls(tuple(parts), offset)
+
+    def with_features(self, x: Tensor | Stretches) -> Split:
+        """Return the same blocks and targets with other features, all of them and as they are."""
+        x = x if isinstance(x, Stretches) else Stretches(x)
+        offset = _typical(x, [block.times for block in self.blocks])
+        parts = (
+            BlockTargets(Block(x, offset, block.times, self.n_lags, block.cuts), part.y, part.n_targets)
+            for block, part in zip(self.blocks, self.parts, strict=True)
+        )
+        return Split(tuple(parts), offset)
+
+    def take(self, blocks: Iterable[int]) -> Split:
+        return replace(self, parts=tuple(self.parts[index] for index in blocks))
+
+    def seen_as(self, other: Split) -> Split:
+        """Return these rows with the other split's selection, scaling and mixing."""
+        return replace(other, parts=self.parts)
+
+    def __add__(self, other: Split) -> Split:
+        return replace(self, parts=self.parts + other.parts)
+
+    def select(self, features: Tensor) -> Split:
+        """Keep some of this split's features."""
+        return replace(
+            self,
+            columns=features if self.columns is None else self.columns[features],
+            centre=None if self.centre is None else self.centre[features],
+            gain=None if self.gain is None else self.gain[features],
+        )
+
+    def with_targets(self, y: Tensor) -> Split:
+        """Swap in other targets before mixing, (rows, sets * targets)."""
+        pieces = y.split([part.block.n_rows for part in self.parts])
+        parts = (
+            BlockTargets(p.block, piece, p.n_targets) for p, piece in zip(self.parts, pieces, strict=True)
+        )
+        return replace(self, parts=tuple(parts))
+
+    def is_same(self, other: Split) -> bool:
+        """Say whether the other is this very view of these very rows, whoever shares it."""
+        views = (field.name for field in fields(self) if field.name != "shared")
+        return all(getattr(self, name) is getattr(other, name) for name in views)
+
+    @property
+    def chosen(self) -> Tensor:
+        """The features' places among all."""
+        return (
+            torch.arange(len(self.offset), device=self.offset.device)
+            if self.columns is None
+            else self.columns
+        )
+
+    @property
+    def blocks(self) -> list[Block]:
+        return [part.block for part in self.parts]
+
+    @property
+    def n_lags(self) -> int:
+        return self.parts[0].block.n_lags
+
+    @property
+    def n_rows(self) -> int:
+        return sum(block.n_rows for block in self.blocks)
+
+    @property
+    def n_features(self) -> int:
+        return len(self.offset if self.columns is None else self.columns)
+
+    @property
+    def width(self) -> int:
+        return self.n_lags * self.n_features
+
+    @property
+    def n_targets(self) -> int:
+        return self.parts[0].n_targets if self.mixing is None else self.mixing.shape[1]
+
+    @property
+    def times(self) -> Indices:
+        """Each row's place in the data that the blocks came from."""
+        return np.concatenate([block.times for block in self.blocks])
+
+    def targets(self) -> Tensor:
+        """Return (rows, targets)."""
+        return self._mix(torch.cat([part.y for part in self.parts]), shifted=True)
+
+    def lag(self, position: int) -> Tensor:
+        """Return (rows, features) at one position of the window; the last is the rows' own time."""
+        return self._view(torch.cat([piece.lag(position) for piece in self._pieces()])) + self._origin
+
+    def sequences(self) -> list[tuple[Tensor, Tensor]]:
+        """Return each unbroken run's features, which start `n_lags - 1` samples early, and its targets."""
+        lengths = np.concatenate([block.run_lengths for block in self.blocks])
+        x = self.samples()[0] + self._origin
+        return list(
+            zip(
+                x.split((lengths + self.n_lags - 1).tolist()),
+                self.targets().split(lengths.tolist()),
+                strict=True,
+            )
+        )
+
+    def samples(self) -> tuple[Tensor, Tensor]:
+        """Return the features that the windows cover, less a constant, and where each row's window starts."""
+        x, starts = self._joined([block.whole() for block in self.blocks])
+        return self._scale(x), starts
+
+    @once
+    def x_mean(self) -> Tensor:
+        """The design's column means, (lags, features)."""
+        return self._stored_mean + self._origin
+
+    @once
+    def y_mean(self) -> Tensor:
+        return self._mix(self._unmixed_mean, shifted=True)
+
+    def x_variance(self) -> Tensor:
+        """Each feature's variance at the rows' own times."""
+        return self.column_variance()[-1]
+
+    def column_variance(self) -> Tensor:
+        """The design's column variances, (lags, features); zero where rounding alone would leave some."""
+        squares = self._scale(self._view(total(block.squares for block in self.blocks))) / self.n_rows
+        variance = squares - self._stored_mean**2
+        return variance * (variance > 1e-12 * squares)
+
+    def y_scatter(self) -> Tensor:
+        """Return the targets' centred products, (sets, targets, targets)."""
+        apart = torch.stack([(p.mean - self._unmixed_mean) * p.block.n_rows**0.5 for p in self.parts])
+        apart = apart.unflatten(1, (-1, self.parts[0].n_targets)).transpose(0, 1)
+        scatter = total(part.scatter for part in self.parts) + apart.mT @ apart
+        return scatter if self.mixing is None else self.mixing.T @ scatter @ self.mixing
+
+    def y_squares(self) -> Tensor:
+        """Return each target's centred sum of squares; zero for one that is constant but for rounding."""
+        squares = self.y_scatter().diagonal(dim1=1, dim2=2).flatten()
+        return squares * (squares > 1e-24 * self.n_rows * self.y_mean**2)
+
+    def gather_moments(self) -> None:
+        """Compute the blocks' moments side by side, for work that would else each ask for them at once."""
+
+        def gather(part: BlockTargets) -> list[Tensor]:
+            return [part.cross, part.block.sums, part.block.gram if self._is_narrow else part.block.head]
+
+        list(side_by_side(gather, self.parts, self.offset.device))
+
+    def gram(self) -> tuple[Tensor, Tensor]:
+        """Return the centred design' @ design, and its uncentred diagonal, which bounds its rounding."""
+        if self._is_narrow:
+            gram = total(block.gram for block in self.blocks)
+            gram = gram.clone() if len(self.parts) == 1 else gram
+            if self.gain is not None:
+                gain = self.gain.repeat(self.n_lags)
+                gram.mul_(gain).mul_(gain[:, None])
+        else:
+            head = total(block.head for block in self.blocks)
+            head = head if self.columns is None else head.index_select(1, self.columns)
+            edges = (torch.cat([piece.edges for piece in group], dim=1) for group in self._groups())
+            gram = expand_gram(self._scale(self._view(head).mT).mT, map(self._view, edges))
+        magnitude = gram.diagonal().clone()
+        mean = self._stored_mean.flatten()
+        return gram.addr_(mean, mean, alpha=-self.n_rows), magnitude
+
+    def cross(self) -> Tensor:
+        """Return the centred design' @ targets, (width, sets * targets)."""
+        sums = torch.stack([block.sums for block in self.blocks], dim=-1)
+        apart = torch.stack([part.mean - self._unmixed_mean for part in self.parts])
+        cross = sums @ apart
+        for part in self.parts:
+            cross += part.cross
+        return self._mix(self._view_rows(cross))
+
+    def row_gram(self) -> Tensor:
+        """Return the centred design @ design', (rows, rows)."""
+        gram = self.offset.new_zeros(self.n_rows, self.n_rows)
+        for position in range(self.n_lags):
+            centred = self._view(torch.cat([piece.lag(position) for piece in self._pieces()]))
+            centred -= self._stored_mean[position]
+            gram.addmm_(centred, centred.T)
+        return gram
+
+    def correlate(self, values: Tensor) -> Tensor:
+        """Return the centred design' @ values, (width, m)."""
+        by_block = (values - values.mean(0)).split([block.n_rows for block in self.blocks])
+        return self._view_rows(
+            total(
+                block.correlate(some.split([len(times) for times in block.piece_times]))
+                for block, some in zip(self.blocks, by_block, strict=True)
+            )
+        )
+
+    def convolve(self, weights: Tensor, about: Tensor) -> Tensor:
+        """Return (design - about) @ weights, for weights of (width, m) and `about` of (lags, features)."""
+        taps = weights.unflatten(0, (self.n_lags, -1))
+        taps = taps if self.gain is None else taps * self.gain[:, None]
+        parts = [convolve(x, taps)[starts] for x, starts in map(self._joined, self._groups())]
+        outputs = parts[0] if len(parts) == 1 else torch.cat(parts)
+        return outputs.add_((self._origin - about).flatten() @ weights)
+
+    @property
+    def _is_narrow(self) -> bool:
+        return self.columns is None and self.width <= NARROW
+
+    def _pieces(self) -> Iterator[Piece]:
+        return (piece for block in self.blocks for piece in block.pieces())
+
+    def _groups(self) -> Iterable[list[Piece]]:
+        """Short blocks go together, since one large matrix product is faster than many small ones."""
+        if self.n_rows <= piece_rows(self.offset.device):
+            return [list(self._pieces())]
+        return ([piece] for piece in self._pieces())
+
+    def _joined(self, pieces: Sequence[Piece]) -> tuple[Tensor, Tensor]:
+        """Return the pieces' chosen features, unscaled, and where each row's window starts."""
+        if len(pieces) == 1:
+            return self._pick(pieces[0].x), pieces[0].windows
+        sizes = np.cumsum([0] + [len(piece.x) for piece in pieces[:-1]]).tolist()
+        starts = torch.cat([piece.windows + size for piece, size in zip(pieces, sizes, strict=True)])
+        return torch.cat([self._pick(piece.x) for piece in pieces]), starts
+
+    @once
+    def _stored_mean(self) -> Tensor:
+        return self._view(total(block.sums for block in self.blocks)) / self.n_rows
+
+    @once
+    def _unmixed_mean(self) -> Tensor:
+        return total(part.mean * (part.block.n_rows / self.n_rows) for part in self.parts)
+
+    @once
+    def _origin(self) -> Tensor:
+        """The features' values where the stored ones are zero."""
+        offset = self._pick(self.offset)
+        return self._scale(offset if self.centre is None else offset - self.centre)
+
+    def _pick(self, values: Tensor) -> Tensor:
+        return values if self.columns is None else values[..., self.columns]
+
+    def _scale(self, values: Tensor) -> Tensor:
+        return values if self.gain is None else values * self.gain
+
+    def _view(self, values: Tensor) -> Tensor:
+        return self._scale(self._pick(values))
+
+    def _view_rows(self, values: Tensor) -> Tensor:
+        """Take (lags, all features, m) to (width, m)."""
+        picked = values if self.columns is None else values.index_select(1, self.columns)
+        return self._scale(picked.mT).mT.flatten(0, 1)
+
+    def _mix(self, values: Tensor, shifted: bool = False) -> Tensor:
+        if self.mixing is None:
+            return values
+        mixed = values.unflatten(-1, (-1, len(self.mixing))) @ self.mixing
+        return (mixed + self.shift if shifted and self.shift is not None else mixed).flatten(-2)
+
+
+def _typical(x: Stretches, blocks: Sequence[Indices]) -> Tensor:
+    """Centring first keeps large offsets from cancelling in the moments. An artefact cannot move a median."""
+    times = np.concatenate(blocks)
+    return x.take(times[:: max(len(times) // 100, 1)]).median(0).values

@@ -1,0 +1,188 @@
+"""Closed-form ridge regression: minimise |y - intercept - design @ w|^2 + alpha |w|^2."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cortigrasp.solvers._budget import batch_size
+from cortigrasp.solvers._threads import once
+from cortigrasp.solvers.moments._split import Split
+from cortigrasp.solvers.ridge._krylov import LEAST_STEPS, gram_product, shifted_solves
+
+# Directions whose singular value is under 1e-6 of the columns' own size are rounding noise in the moments.
+RANK_TOLERANCE = 1e-12
+_DECADES = range(-8, 4)  # the automatic grid
+_DEAR_ABOVE = 1200  # unknowns; past this a factorisation is worth avoiding
+
+Penalty = float | Sequence[float] | str
+
+
+def regularised_cholesky(gram: Tensor, magnitude: Tensor, alphas: Tensor) -> Tensor:
+    """Return (alphas, n, n) lower factors of gram + alpha; NaN for one that fails.
+
+    An alpha is one number, or one a column.
+    No penalty falls below the rounding of its column, so `alpha=0` works on dependent columns.
+    """
+    floor = torch.where(magnitude > 0, magnitude * max(RANK_TOLERANCE, 1e-15 * len(gram)), 1.0)
+    # Column-major, so that LAPACK works in place.
+    factors = gram.repeat(len(alphas), 1, 1).mT
+    factors.diagonal(dim1=1, dim2=2).add_(torch.maximum(alphas.reshape(len(alphas), -1), floor))
+    failed = torch.empty(len(alphas), dtype=torch.int32, device=gram.device)
+    torch.linalg.cholesky_ex(factors, out=(factors, failed))
+    factors[:, 0, 0] = factors[:, 0, 0].masked_fill(failed != 0, torch.nan)
+    return factors
+
+
+def solve_factored(factors: Tensor, side: Tensor) -> Tensor:
+    """As `torch.cholesky_solve`, which would copy the factors, and wait for a GPU to check them."""
+    half = torch.linalg.solve_triangular(factors, side, upper=False)
+    return torch.linalg.solve_triangular(factors.mT, half, upper=True)
+
+
+def is_dear(train: Split) -> bool:
+    """On a GPU every check of a search's progress would stall the queue, and factorising is cheap."""
+    return min(train.n_rows, train.width) > _DEAR_ABOVE and train.offset.device.type == "cpu"
+
+
+def penalty_unit(train: Split) -> Tensor:
+    """Return a design column's mean sum of squares, which the automatic grid is relative to."""
+    return (train.column_variance().mean() * train.n_rows).clamp(min=1e-290)
+
+
+class RidgeSystem:
+    """A split's normal equations, in the primal or the dual form, whichever is smaller."""
+
+    def __init__(self, train: Split) -> None:
+        self.dual = train.n_rows < train.width
+        self.train = train
+        self.size = min(train.n_rows, train.width)
+
+    @once
+    def equations(self) -> tuple[Tensor, Tensor]:
+        """The Gram matrix, and the size of the numbers that made each of its diagonal entries."""
+        if not self.dual:
+            return self.train.gram()
+        gram = self.train.row_gram()
+        return gram, gram.diagonal().mean().expand(len(gram))
+
+    def right_side(self, train: Split) -> Tensor:
+        """Return what is solved for, given the same rows with any targets."""
+        return train.targets() - train.y_mean if self.dual else train.cross()
+
+    def solver(self, alphas: Tensor, unpenalised: bool = False) -> Callable[[Tensor], Tensor]:
+        """Factorise; the result takes a right side of m columns to weights of (width, alphas, m)."""
+        train, dual = self.train, self.dual
+        if dual and unpenalised:
+            # A floor on alpha would blow up whatever part of y the rows cannot reach.
+            values, vectors = torch.linalg.eigh(self.equations[0])
+            inverse = torch.where(values > RANK_TOLERANCE * values[-1], 1 / (values + alphas[:, None]), 0.0)
+
+            def solve(side: Tensor) -> Tensor:
+                return vectors @ (inverse[:, :, None] * (vectors.T @ side))
+        else:
+            factors = regularised_cholesky(*self.equations, alphas)
+
+            def solve(side: Tensor) -> Tensor:
+                return solve_factored(factors, side)
+
+        def weights(side: Tensor) -> Tensor:
+            solved = solve(side).transpose(0, 1)
+            return train.correlate(solved.flatten(1)).unflatten(1, solved.shape[1:]) if dual else solved
+
+        return weights
+
+    def path(self, alphas: Tensor, unpenalised: bool = False) -> Tensor:
+        """Return the weights for every penalty, in ascending order, (width, alphas, targets)."""
+        train = self.train
+        # The steps of conjugate gradients that cost about as much as one factorisation.
+        patience = self.size**3 // (32 * train.n_rows * train.width * train.n_targets)
+        if not is_dear(train) or patience * min(len(alphas), 3) < LEAST_STEPS or alphas[0] == 0:
+            return self.factorised_path(alphas, unpenalised)
+        solved, left = shifted_solves(
+            gram_product(train), train.cross().T.contiguous(), alphas, train.y_squares(), patience
+        )
+        weights = solved.permute(2, 0, 1).contiguous()
+        if left:
+            weights[:, :left] = self.factorised_path(alphas[:left], unpenalised)
+        return weights
+
+    def factorised_path(self, alphas: Tensor, unpenalised: bool) -> Tensor:
+        side = self.right_side(self.train)
+        batch = batch_size(self.equations[0].nbytes, side.device)
+        return torch.cat([self.solver(some, unpenalised)(side) for some in alphas.split(batch)], dim=1)
+
+
+class RidgeFit(NamedTuple):
+    weights: Tensor  # (width, targets)
+    alpha: Tensor  # (targets,)
+    edge: Tensor  # (targets,): -1 or 1 where the lowest or highest of the grid was chosen, else 0
+
+
+def fit_ridge(train: Split, alpha: Penalty, loss: Callable[[Tensor], Tensor]) -> RidgeFit:
+    """Fit with one penalty, or choose each target's from a list or the automatic grid (`"auto"`).
+
+    `loss` takes weights of (width, alphas, targets) to validation losses of (alphas, targets).
+    """
+    system = RidgeSystem(train)
+    values = [10.0**decade for decade in _DECADES] if isinstance(alpha, str) else np.unique(alpha).tolist()
+    grid = torch.tensor(values, dtype=train.offset.dtype, device=train.offset.device)
+    if automatic := isinstance(alpha, str):
+        grid = grid * penalty_unit(train)
+
+    def path(low: int, high: int) -> Tensor:
+        solved = train.shared.path(train, values[low:high], automatic) if train.shared else []
+        if not solved:
+            return system.path(grid[low:high], unpenalised=values[0] == 0)
+        left = grid[low : high - len(solved)]
+        parts = [system.factorised_path(left, values[0] == 0)] if len(left) else []
+        return torch.cat([*parts, torch.stack(solved, dim=1)], dim=1)
+
+    if automatic and is_dear(train):
+        first, weights, losses = _walk(path, loss)
+    else:
+        first, weights = 0, path(0, len(grid))
+        losses = loss(weights) if len(grid) > 1 else torch.zeros_like(weights[0])
+    best = losses.nan_to_num(torch.inf).argmin(0)
+    chosen = first + best
+    edge = (chosen == len(grid) - 1).long() - (chosen == 0).long()
+    if values[0] == 0:
+        edge = edge.clamp(min=0)
+    return RidgeFit(weights.gather(1, best.expand(len(weights), 1, -1))[:, 0], grid[chosen], edge)
+
+
+def refit_ridge(train: Split, alpha: Tensor) -> Tensor:
+    """Return (width, targets) with each target's own penalty."""
+    alphas, which = distinct(alpha)
+    weights = RidgeSystem(train).path(
+        alphas, unpenalised=train.n_rows < train.width and bool(alphas.min() == 0)
+    )
+    return weights.gather(1, which.expand(len(weights), 1, -1))[:, 0]
+
+
+def distinct(alpha: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the penalties to factorise and each target's index in them. Finding twins would stall a GPU."""
+    if alpha.device.type == "cpu":
+        return alpha.unique(return_inverse=True)
+    return alpha, torch.arange(len(alpha), device=alpha.device)
+
+
+def _walk(path: Callable[[int, int], Tensor], loss: Callable[[Tensor], Tensor]) -> tuple[int, Tensor, Tensor]:
+    """Start with three penalties, and widen towards any target whose best lies at an end."""
+    low, high = _DECADES.index(-1), _DECADES.index(1) + 1
+    weights = path(low, high)
+    losses = loss(weights)
+    while True:
+        best = losses.argmin(0)
+        if low > 0 and (best == 0).any():
+            low -= 1
+            more = path(low, low + 1)
+            weights, losses = torch.cat([more, weights], dim=1), torch.cat([loss(more), losses])
+        elif high < len(_DECADES) and (best == len(losses) - 1).any():
+            high += 1
+            more = path(high - 1, high)
+            weights, losses = torch.cat([weights, more], dim=1), torch.cat([losses, loss(more)])
+        else:
+            return low, weights, losses

@@ -1,0 +1,122 @@
+"""Small linear stages."""
+
+import torch
+from torch import Tensor
+
+from cortigrasp.stages._stage import Clock, Stage, due_in_chunk, exporting
+
+
+def last_rows(joined: Tensor, count: int) -> Tensor:
+    """Return the history that the next chunk needs."""
+    return joined.narrow(0, joined.shape[0] - count, count)
+
+
+def lagged_rows(joined: Tensor, count: int, n_lags: int) -> Tensor:
+    """Return the windows that end at the last `count` rows, as (count, lags * columns), oldest lag first."""
+    ends = torch.arange(count, device=joined.device) + (joined.shape[0] - count)
+    return joined[ends.unsqueeze(1) + torch.arange(1 - n_lags, 1, device=joined.device)].flatten(1)
+
+
+class AverageReference(Stage):
+    """Subtract the mean over channels."""
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
+        return x - x.mean(1, keepdim=True), state
+
+
+class SpatialFilter(Stage):
+    """Mix channels by a fixed matrix: ICA, a reference and a choice of channels are all one."""
+
+    matrix: Tensor
+
+    def __init__(self, n_inputs: int, n_outputs: int) -> None:
+        super().__init__(n_inputs=n_inputs, n_outputs=n_outputs)
+        self.keep("matrix", torch.eye(n_inputs, n_outputs), stored=True)
+
+    def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
+        return x.mm(self.matrix), state
+
+
+class Resample(Stage):
+    """Read a band-limited signal every numerator / denominator samples, interpolating linearly."""
+
+    def __init__(self, numerator: int, denominator: int, n_channels: int) -> None:
+        super().__init__((1, n_channels), numerator=numerator, denominator=denominator, n_channels=n_channels)
+        self.numerator = numerator
+        self.denominator = denominator
+
+    def clock(self) -> Clock:
+        return Clock(0, self.numerator, self.denominator)
+
+    def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
+        if not exporting() and self.denominator == 1:
+            return x[-seen % self.numerator :: self.numerator], state
+        joined = torch.cat([state, x])
+        positions = due_in_chunk(x, seen, 0, self.numerator, self.denominator)
+        before = (positions + (self.denominator - 1)) // self.denominator
+        back = (before * self.denominator - positions).to(x.dtype).unsqueeze(1) / self.denominator
+        y = torch.lerp(joined.index_select(0, before + 1), joined.index_select(0, before), back)
+        return y, last_rows(joined, 1)
+
+
+class Difference(Stage):
+    """The backward difference, per second; zero at the first sample."""
+
+    def __init__(self, sfreq: float, n_channels: int) -> None:
+        super().__init__((1, n_channels), history=1, sfreq=sfreq, n_channels=n_channels)
+        self.sfreq = float(sfreq)
+
+    def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
+        if exporting() or seen == 0:
+            first = x * (torch.arange(x.shape[0], device=x.device) == 0).unsqueeze(1)
+            state = state + first.sum(0) * (1 - min(seen, 1))
+        joined = torch.cat([state, x])
+        return (x - joined.narrow(0, 0, x.shape[0])) * self.sfreq, last_rows(joined, 1)
+
+
+class Delay(Stage):
+    """Give each input `n_samples` later."""
+
+    def __init__(self, n_samples: int, n_channels: int) -> None:
+        super().__init__((n_samples, n_channels), n_samples, n_samples=n_samples, n_channels=n_channels)
+
+    def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
+        joined = torch.cat([state, x])
+        return joined.narrow(0, 0, x.shape[0]), last_rows(joined, self.history)
+
+
+class Standardise(Stage):
+    """Pick the selected features, and scale them as in training."""
+
+    columns: Tensor
+    centre: Tensor
+    gain: Tensor
+
+    def __init__(self, n_features: int) -> None:
+        super().__init__(n_features=n_features)
+        self.register_buffer("columns", torch.arange(n_features))
+        self.keep("centre", torch.zeros(n_features), stored=True)
+        self.keep("gain", torch.ones(n_features), stored=True)
+
+    @classmethod
+    def of(cls, columns: Tensor, centre: Tensor, gain: Tensor) -> "Standardise":
+        stage = cls(len(columns)).to(columns.device)
+        stage.load_state_dict({"columns": columns, "centre": centre, "gain": gain})
+        return stage
+
+    def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
+        return (x.index_select(1, self.columns) - self.centre) * self.gain, state
+
+
+class Lags(Stage):
+    """Lay the last `n_lags` inputs side by side, oldest first, for a decoder that sees one row at a time."""
+
+    def __init__(self, n_lags: int, n_channels: int) -> None:
+        super().__init__((n_lags - 1, n_channels), n_lags - 1, n_lags=n_lags, n_channels=n_channels)
+
+    def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
+        joined = torch.cat([state, x])
+        return lagged_rows(joined, x.shape[0], self.history + 1), last_rows(joined, self.history)

@@ -1,0 +1,166 @@
+"""Finding movements: from events, a switch, the movement's own speed, or the way the data were cut."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cortigrasp.data import Dataset
+from cortigrasp.errors import CortigraspError, listing, notice, suggest
+from cortigrasp.io import runs
+from cortigrasp.targets._signals import over_known, smooth, velocity
+
+_ENDING = re.compile(r"(?<![a-z])(offset|stop|end)(?![a-z])", re.IGNORECASE)
+_REMEDY = (
+    "Name the events that end a movement in trials.offset, give trials.duration in seconds, or check that "
+    "the events' times belong to this recording."
+)
+_PAUSE_SECONDS, _SHORTEST_SECONDS = 0.5, 0.1
+
+
+class Movement(NamedTuple):
+    """Seconds from a segment's start; the offset is NaN where the data give none."""
+
+    segment: int
+    onset: float
+    offset: float
+    label: str
+
+
+def from_cuts(dataset: Dataset, labels: Sequence[str] | None) -> list[Movement]:
+    cuts = [
+        Movement(index, 0.0, segment.n_samples / dataset.sfreq, segment.label or "")
+        for index, segment in enumerate(dataset.segments)
+    ]
+    wanted = _matching(labels, [cut.label for cut in cuts]) if labels else None
+    return [cut for cut in cuts if wanted is None or cut.label in wanted]
+
+
+def from_events(
+    dataset: Dataset, labels: Sequence[str] | None, endings: Sequence[str] | None
+) -> list[Movement]:
+    """An event ends with its own duration, or else at one of `endings` before the next onset.
+
+    With no `labels`, the onsets are the kinds of event that have a duration, or else all but the endings.
+    """
+    events = [event for segment in dataset.segments for event in segment.events]
+    found = [event.label for event in events]
+    instant = 1.5 / dataset.sfreq  # BrainVision gives a marker the length of one sample
+    ending = _matching(endings, found, "trials.offset") if endings else set(filter(_ENDING.search, found))
+    lasting = {event.label for event in events if event.duration > instant and not endings}
+    starting = _matching(labels, found) if labels else (lasting - ending or set(found) - ending)
+    movements = []
+    for index, segment in enumerate(dataset.segments):
+        marks = [event for event in segment.events if event.label in starting | ending]
+        for event, following in zip(marks, [*marks[1:], None], strict=False):
+            if event.label not in starting:
+                continue
+            offset = following.onset if following and following.label not in starting else np.nan
+            if event.duration > instant and not endings:
+                offset = event.onset + event.duration
+            movements.append(Movement(index, event.onset, offset, event.label))
+    return movements
+
+
+def from_switch(dataset: Dataset, channel: str | None) -> list[Movement]:
+    """A movement lasts while the channel is away from its first value. Whole-number codes become labels."""
+    offered = dataset.segments[0].recording.channel_names
+    if channel not in offered:
+        raise CortigraspError(
+            f"trials.channel must name the switch or trigger channel, and there is no {channel!r}."
+            f"{suggest(str(channel), offered)} Channels that are not neural: "
+            f"{listing(name for name in offered if name not in dataset.neural)}."
+        )
+    movements = []
+    for index, segment in enumerate(dataset.segments):
+        values = segment.read([channel])[:, 0]
+        away = np.nan_to_num(np.abs(values - values[np.isfinite(values).argmax()]))
+        coded = np.array_equal(values, values.round()) and len(np.unique(values)) <= 64
+        spans = _merged(
+            runs(away > (0 if coded else away.max() / 2)), 0.02 * dataset.sfreq
+        )  # contacts bounce
+        for start, stop in spans:
+            is_pulse = stop - start < _SHORTEST_SECONDS * dataset.sfreq
+            offset = np.nan if is_pulse or stop == len(values) else stop / dataset.sfreq
+            movements.append(
+                Movement(index, start / dataset.sfreq, offset, f"{values[start]:g}" if coded else "")
+            )
+    return movements
+
+
+def from_speed(dataset: Dataset, threshold: float) -> list[Movement]:
+    """A movement lasts while the targets' smoothed speed passes `threshold` times its 95th percentile."""
+    sfreq = dataset.sfreq
+
+    def rate(column: NDArray[np.float64]) -> NDArray[np.float64]:
+        return over_known(column, lambda run: velocity(smooth(run, sfreq, min(3.0, sfreq / 4)), sfreq))
+
+    if not dataset.targets:
+        raise CortigraspError("trials=speed needs the movement. Name it in data.targets.")
+    speeds = [np.linalg.norm([rate(column) for column in s.targets.T], axis=0) for s in dataset.segments]
+    level = threshold * np.nanpercentile(np.concatenate(speeds), 95)
+    return [
+        Movement(index, start / sfreq, stop / sfreq, "")
+        for index, speed in enumerate(speeds)
+        for start, stop in _merged(runs(speed > level), _PAUSE_SECONDS * sfreq)
+        if stop - start >= 2 * _SHORTEST_SECONDS * sfreq
+    ]
+
+
+def within_recording(
+    dataset: Dataset, movements: Sequence[Movement], before: float, after: float
+) -> tuple[list[Movement], Counter[str]]:
+    """Keep the movements that have an offset and fit in their segment; count the others by cause."""
+    kept, dropped = [], Counter[str]()
+    for movement in movements:
+        end = (dataset.segments[movement.segment].n_samples + 0.5) / dataset.sfreq
+        if np.isnan(movement.offset):
+            dropped["an onset with no offset"] += 1
+        elif movement.onset - before < -0.5 / dataset.sfreq or movement.offset + after > end:
+            dropped["reaching past the recording's start or end"] += 1
+        else:
+            kept.append(movement)
+    return kept, dropped
+
+
+def tell_dropped(dropped: Counter[str], n_kept: int, remedy: str = _REMEDY) -> None:
+    causes = "; ".join(f"{count} for {cause}" for cause, count in dropped.items())
+    if not n_kept:
+        raise CortigraspError(f"Every trial was dropped: {causes}. {remedy}")
+    if dropped:
+        notice(f"{dropped.total()} of {dropped.total() + n_kept} trials were dropped: {causes}.")
+
+
+def _matching(wanted: Sequence[str], found: Sequence[str], setting: str = "data.labels") -> set[str]:
+    counts = Counter(filter(None, found))
+    matched: set[str] = set()
+    for pattern in map(str, wanted):
+        hits = {pattern} & set(counts) or {
+            label for label in counts if fnmatchcase(label.casefold(), pattern.casefold())
+        }
+        if not hits:
+            has = listing((f"{label} ({count})" for label, count in sorted(counts.items())), 30)
+            remedy = (
+                "Choose from those."
+                if counts
+                else "Give them in data.events_path, or use trials=switch or trials=speed."
+            )
+            raise CortigraspError(
+                f"{setting} names {pattern!r}, which the data lack.{suggest(pattern, counts)} Their events: "
+                f"{has}. {remedy}"
+            )
+        matched |= hits
+    return matched
+
+
+def _merged(spans: Iterable[tuple[int, int]], pause: float) -> list[tuple[int, int]]:
+    merged: list[tuple[int, int]] = []
+    for start, stop in spans:
+        if merged and start - merged[-1][1] < pause:
+            start = merged.pop()[0]
+        merged.append((start, stop))
+    return merged

@@ -1,0 +1,2 @@
+from ._lightning import Training as Training
+from ._log import RunLog as RunLog
