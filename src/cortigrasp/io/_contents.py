@@ -16,7 +16,7 @@ from cortigrasp.io._limits import MAX_SFREQ, MIN_SFREQ
 
 Floats = NDArray[np.float64]
 # (columns, start, stop) -> (time, columns), as stored.
-Source = Callable[[Sequence[int], int, int], NDArray]
+ReadSamples = Callable[[Sequence[int], int, int], NDArray]
 
 Request = str | int | Sequence[str | int] | None
 
@@ -42,7 +42,7 @@ class Channel:
 
 
 @dataclass(eq=False)
-class Stream:
+class ChannelGroup:
     """Channels that were sampled together.
 
     Sample k lies at `times[k]` where the file has time stamps, else at `start + k / sfreq`. `joins` are the
@@ -54,7 +54,7 @@ class Stream:
     name: str
     channels: list[Channel]
     n_samples: int
-    source: Source
+    source: ReadSamples
     sfreq: float | None = None
     start: float = 0.0
     times: Floats | None = None
@@ -123,7 +123,7 @@ class Contents:
 
     path: Path
     format: str
-    streams: list[Stream]
+    streams: list[ChannelGroup]
     events: list[Event] = field(default_factory=list)
     sources: list[Path] = field(default_factory=list)
     line_freq: float | None = None
@@ -134,7 +134,7 @@ class Contents:
     description: str | None = None
     acquired: float | None = None
 
-    def order_streams(self, key: Callable[[Stream], Any]) -> None:
+    def order_streams(self, key: Callable[[ChannelGroup], Any]) -> None:
         """Sort the streams, for a format that gives their channels no order of their own."""
         self.streams.sort(key=key)
         for order, stream in enumerate(self.streams):
@@ -151,7 +151,7 @@ class Contents:
 class Pick:
     """One channel of one stream."""
 
-    stream: Stream
+    stream: ChannelGroup
     column: int
 
     @property
@@ -218,9 +218,9 @@ def as_list(request: Request) -> list[str]:
     return [str(request)] if isinstance(request, str | int | float) else [str(item) for item in request]
 
 
-def by_stream(picks: Sequence[Pick]) -> dict[Stream, list[int]]:
+def by_stream(picks: Sequence[Pick]) -> dict[ChannelGroup, list[int]]:
     """Return, for each stream, the places in `picks` of its channels."""
-    places: dict[Stream, list[int]] = {}
+    places: dict[ChannelGroup, list[int]] = {}
     for place, pick in enumerate(picks):
         places.setdefault(pick.stream, []).append(place)
     return places

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from cortigrasp.data import Event
-from cortigrasp.io._contents import Stream
+from cortigrasp.io._contents import ChannelGroup
 
 JOIN = "EDGE boundary"
 _JOINS = re.compile(r"(edge|bad)[ _]boundary|boundary$|new segment(/|$)", re.IGNORECASE)
@@ -19,7 +19,7 @@ def is_bad(label: str) -> bool:
     return bool(re.match(r"BAD|[Bb]ad(?![a-z])", label)) and not is_join(label)
 
 
-def code_events(stream: Stream, column: int) -> list[Event]:
+def code_events(stream: ChannelGroup, column: int) -> list[Event]:
     """Return an event "name/code" for each run of one code other than zero."""
     channel = stream.channels[column]
     rest, scale = 0.0, 1.0
@@ -43,17 +43,17 @@ def code_events(stream: Stream, column: int) -> list[Event]:
     ]
 
 
-def _probe(stream: Stream, column: int) -> np.ndarray:
+def _probe(stream: ChannelGroup, column: int) -> np.ndarray:
     return np.nan_to_num(stream.read([column], 0, min(stream.n_samples, 5000))[:, 0], posinf=0, neginf=0)
 
 
-def holds_codes(stream: Stream, column: int) -> bool:
+def holds_codes(stream: ChannelGroup, column: int) -> bool:
     """Tell steps from a noisy voltage, which changes with nearly every sample."""
     probe = _probe(stream, column)
     return bool(np.count_nonzero(np.diff(probe)) < 0.25 * len(probe))
 
 
-def trigger_events(stream: Stream) -> list[Event]:
+def trigger_events(stream: ChannelGroup) -> list[Event]:
     """Return the events of the trigger channels that hold codes."""
     events = []
     for column, channel in enumerate(stream.channels):

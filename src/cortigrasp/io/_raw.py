@@ -11,14 +11,14 @@ from mne.io.constants import FIFF
 from numpy.typing import NDArray
 
 from cortigrasp.data import Event, Recording
-from cortigrasp.io._contents import Channel, Contents, Source, Stream
+from cortigrasp.io._contents import Channel, ChannelGroup, Contents, ReadSamples
 from cortigrasp.io._limits import library_errors
 
 
 class LazyRaw(mne.io.BaseRaw):
     """A `Raw` that asks a source for each chunk."""
 
-    def __init__(self, channels: list[Channel], sfreq: float, n_samples: int, source: Source) -> None:
+    def __init__(self, channels: list[Channel], sfreq: float, n_samples: int, source: ReadSamples) -> None:
         info = mne.create_info([c.name for c in channels], sfreq, [c.type for c in channels], verbose="error")
         for entry, channel in zip(info["chs"], channels, strict=True):
             entry["unit"] = FIFF.FIFF_UNIT_V if channel.unit == "V" else FIFF.FIFF_UNIT_NONE
@@ -62,7 +62,7 @@ def contents_of(recording: Recording, path: Path, format_name: str) -> Contents:
         )
         for name, kind, entry in zip(info["ch_names"], info.get_channel_types(), info["chs"], strict=True)
     ]
-    stream = Stream("", channels, recording.n_samples, FromRaw(recording.raw, path), recording.sfreq)
+    stream = ChannelGroup("", channels, recording.n_samples, FromRaw(recording.raw, path), recording.sfreq)
     stream.trials, stream.onset = recording.trials, recording.onset
     stream.typed = any(channel.type != "misc" for channel in channels)
     date = info["meas_date"]

@@ -1,29 +1,29 @@
-"""Link a behaviour file to the neural clock."""
+"""ClockLink a behaviour file to the neural clock."""
 
 import numpy as np
 
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.io._contents import Contents, Stream
+from cortigrasp.io._contents import ChannelGroup, Contents
 from cortigrasp.io._limits import RATE_TOLERANCE
-from cortigrasp.io.alignment._clocks import Link, link_by_length
+from cortigrasp.io.alignment._clocks import ClockLink, link_by_length
 from cortigrasp.io.alignment._stamps import epoch_unit
 
 
 def link_files(
-    behaviour: Contents, stream: Stream, contents: Contents, neural: Stream, offset: float | None
-) -> Link:
-    """Link by the user's offset, else by time stamps, else by equal length."""
+    behaviour: Contents, stream: ChannelGroup, contents: Contents, neural: ChannelGroup, offset: float | None
+) -> ClockLink:
+    """ClockLink by the user's offset, else by time stamps, else by equal length."""
     name = behaviour.path.name
     if offset is not None:
         if not isinstance(offset, int | float) or not np.isfinite(offset):
             raise CortigraspError(f"data.target_offset is {offset!r}. Give a number of seconds.")
         need_clock(behaviour, stream, neural, "data.target_offset")
-        return Link(neural.span[0] + offset - stream.span[0])
+        return ClockLink(neural.span[0] + offset - stream.span[0])
     if behaviour.acquired is not None and contents.acquired is not None and not neural.trials:
         notice(
             f"{name} is aligned by scans.tsv: it starts at {behaviour.acquired - contents.acquired:.6g} s."
         )
-        return Link(behaviour.acquired - contents.acquired)
+        return ClockLink(behaviour.acquired - contents.acquired)
     if stream.times is None or stream.trials or neural.trials:
         link = link_by_length(stream, neural, name)
         if not link.by_sample:
@@ -40,10 +40,10 @@ def link_files(
             notice(
                 f"{name} has one row for each sample of {contents.path.name}, so they are paired in order."
             )
-        return Link(by_sample=True)
+        return ClockLink(by_sample=True)
     if stream.restarts or neural.restarts:
         if (stream.joins, stream.n_samples) == (neural.joins, neural.n_samples):
-            return Link(by_sample=True)
+            return ClockLink(by_sample=True)
         raise CortigraspError(
             f"Time starts again within {name if stream.restarts else contents.path.name}, so its stamps do "
             "not say where a sample belongs. Save each block as a file, or give one rising time."
@@ -61,10 +61,10 @@ def link_files(
             f"{name} is aligned by its time stamps, {how}: it runs from {first + shift - begin:.6g} to "
             f"{last + shift - begin:.6g} s of the {end - begin:.6g} s of {contents.path.name}."
         )
-    return Link(shift)
+    return ClockLink(shift)
 
 
-def need_clock(behaviour: Contents, stream: Stream, neural: Stream, key: str) -> None:
+def need_clock(behaviour: Contents, stream: ChannelGroup, neural: ChannelGroup, key: str) -> None:
     if stream.trials or neural.trials:
         raise CortigraspError(
             f"{key} is for continuous signals, and these are cut into trials. Leave it out."
@@ -76,7 +76,7 @@ def need_clock(behaviour: Contents, stream: Stream, neural: Stream, key: str) ->
 
 
 def shift_to_neural(
-    first: float, other: Contents | None, contents: Contents, neural: Stream
+    first: float, other: Contents | None, contents: Contents, neural: ChannelGroup
 ) -> tuple[float, str]:
     """Return what takes another file's times to the neural clock, and how that is known."""
     is_date, neural_is_date = epoch_unit(first) == "s", epoch_unit(neural.span[0]) == "s"

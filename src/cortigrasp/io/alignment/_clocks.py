@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from cortigrasp.errors import CortigraspError
-from cortigrasp.io._contents import Floats, Stream
+from cortigrasp.io._contents import ChannelGroup, Floats
 from cortigrasp.io._limits import RATE_TOLERANCE, check_fits
 from cortigrasp.io.alignment._resample import resample_into, runs
 
@@ -17,7 +17,7 @@ ChoosePrepare = Callable[[str, str], Prepare | None]
 
 
 @dataclass(frozen=True)
-class Link:
+class ClockLink:
     """How a stream's time maps to the neural clock: `offset + slope * time`, or sample for sample."""
 
     offset: float = 0.0
@@ -25,19 +25,19 @@ class Link:
     by_sample: bool = False
 
 
-def lengths(stream: Stream) -> list[int]:
+def lengths(stream: ChannelGroup) -> list[int]:
     return [stop - start for start, stop in stream.stretches()]
 
 
-def with_clock_of(stream: Stream, neural: Stream) -> Stream:
+def with_clock_of(stream: ChannelGroup, neural: ChannelGroup) -> ChannelGroup:
     """Lend the neural clock to a stream of the same length that has none."""
     if stream.sfreq is not None or stream.n_samples != neural.n_samples:
         return stream
     return replace(stream, sfreq=neural.sfreq, start=neural.start, times=neural.times, joins=neural.joins)
 
 
-def link_by_length(stream: Stream, neural: Stream, what: str) -> Link:
-    """Link two streams that have no common clock, if they plainly start and end together."""
+def link_by_length(stream: ChannelGroup, neural: ChannelGroup, what: str) -> ClockLink:
+    """ClockLink two streams that have no common clock, if they plainly start and end together."""
     if len(stream.trials) != len(neural.trials) and (stream.trials or stream.n_samples != neural.n_samples):
         raise CortigraspError(
             f"{what} has {len(stream.trials)} trials, and the neural data have {len(neural.trials)}. Give "
@@ -47,7 +47,7 @@ def link_by_length(stream: Stream, neural: Stream, what: str) -> Link:
     rate = neural.sfreq or 1.0
     its_rate = stream.sfreq or rate
     if own == wanted and abs(its_rate / rate - 1) < RATE_TOLERANCE:
-        return Link(by_sample=True)
+        return ClockLink(by_sample=True)
     for k, (n_own, n_wanted) in enumerate(zip(own, wanted, strict=True)):
         trial = f" in trial {k + 1}" if stream.trials else ""
         if stream.sfreq is None and n_own != n_wanted:
@@ -62,11 +62,15 @@ def link_by_length(stream: Stream, neural: Stream, what: str) -> Link:
                 f"{n_wanted / rate:.6g} s ({n_wanted:,}): the lengths differ. If they start together, set "
                 "data.target_offset=0; if they share pulses, set data.sync and data.target_sync."
             )
-    return Link(offset=neural.span[0] - stream.span[0])
+    return ClockLink(offset=neural.span[0] - stream.span[0])
 
 
 def place(
-    stream: Stream, columns: Sequence[int], neural: Stream, link: Link, prepare: Prepare | None = None
+    stream: ChannelGroup,
+    columns: Sequence[int],
+    neural: ChannelGroup,
+    link: ClockLink,
+    prepare: Prepare | None = None,
 ) -> Floats:
     """Return channels as (neural samples, columns), NaN outside their span and across their gaps."""
     check_fits(8 * len(columns) * (stream.n_samples + neural.n_samples), f"Holding {len(columns)} targets")

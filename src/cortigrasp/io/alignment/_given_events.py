@@ -6,7 +6,7 @@ import numpy as np
 
 from cortigrasp.data import Event
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.io._contents import Contents, Hints, Pick, Stream
+from cortigrasp.io._contents import ChannelGroup, Contents, Hints, Pick
 from cortigrasp.io._events import code_events, holds_codes
 from cortigrasp.io.alignment._behaviour import shift_to_neural
 from cortigrasp.io.alignment._clocks import with_clock_of
@@ -15,7 +15,9 @@ from cortigrasp.io.loading._open import open_file
 from cortigrasp.io.tables._event_table import read_event_table
 
 
-def events_from_channel(pick: Pick, unit: str | None, contents: Contents, neural: Stream) -> list[Event]:
+def events_from_channel(
+    pick: Pick, unit: str | None, contents: Contents, neural: ChannelGroup
+) -> list[Event]:
     """Read events from a channel of codes, or from a MATLAB or NumPy vector that lists their onsets."""
     stream, where = with_clock_of(pick.stream, neural), f"{pick.name} in {contents.path.name}"
     if stream.sfreq is None:
@@ -42,7 +44,7 @@ def events_from_channel(pick: Pick, unit: str | None, contents: Contents, neural
 
 
 def events_from_file(
-    path: Path, hints: Hints, unit: str | None, contents: Contents, neural: Stream
+    path: Path, hints: Hints, unit: str | None, contents: Contents, neural: ChannelGroup
 ) -> list[Event]:
     """Read events from a table, or from a recording's annotations, on the neural file's clock."""
     if path.suffix.lower() in (".edf", ".bdf", ".vmrk", ".vhdr"):

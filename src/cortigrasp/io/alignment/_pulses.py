@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cortigrasp.errors import CortigraspError, listing, notice, suggest
-from cortigrasp.io._contents import Contents, Floats, Stream
+from cortigrasp.io._contents import ChannelGroup, Contents, Floats
 from cortigrasp.io.alignment._behaviour import need_clock
-from cortigrasp.io.alignment._clocks import Link, with_clock_of
+from cortigrasp.io.alignment._clocks import ClockLink, with_clock_of
 from cortigrasp.io.loading._select import matches
 
 MAX_DRIFT = 2e-3
@@ -29,8 +29,13 @@ class Match:
 
 
 def link_by_pulses(
-    contents: Contents, neural: Stream, sync: str, behaviour: Contents, stream: Stream, target_sync: str
-) -> Link:
+    contents: Contents,
+    neural: ChannelGroup,
+    sync: str,
+    behaviour: Contents,
+    stream: ChannelGroup,
+    target_sync: str,
+) -> ClockLink:
     need_clock(behaviour, stream, neural, "data.sync")
     own, own_step = _pulses(contents, neural, sync, "data.sync")
     other, other_step = _pulses(behaviour, stream, target_sync, "data.target_sync")
@@ -42,10 +47,10 @@ def link_by_pulses(
         f"{(1 / match.slope - 1) * 1e6:+.1f} ppm. The residual is {match.residuals.std() * 1e3:.3g} ms rms, "
         f"at most {abs(match.residuals).max() * 1e3:.3g} ms."
     )
-    return Link(match.offset, match.slope)
+    return ClockLink(match.offset, match.slope)
 
 
-def _pulses(contents: Contents, main: Stream, word: str, key: str) -> tuple[Floats, float]:
+def _pulses(contents: Contents, main: ChannelGroup, word: str, key: str) -> tuple[Floats, float]:
     """Return the times of a channel's pulses or of the events with a label, and their resolution."""
     picks = matches(contents.picks(), word, contents.path.name, key)
     if len(picks) == 1:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cortigrasp.errors import CortigraspError
-from cortigrasp.io._contents import Floats, Hints, Stream
+from cortigrasp.io._contents import ChannelGroup, Floats, Hints
 from cortigrasp.io._limits import MAX_SFREQ, MIN_SFREQ
 
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0}
@@ -27,7 +27,9 @@ def epoch_unit(value: float) -> str | None:
     return next((unit for unit in ("s", "ms", "us", "ns") if 8e8 < value * SECONDS[unit] < 3e9), None)
 
 
-def use_time_column(stream: Stream, stamps: Floats, name: str, unit: str, hints: Hints, where: str) -> None:
+def use_time_column(
+    stream: ChannelGroup, stamps: Floats, name: str, unit: str, hints: Hints, where: str
+) -> None:
     """Give a stream the clock of a column whose unit may be unstated. It keeps no rate if that is unclear."""
     known = np.flatnonzero(np.isfinite(stamps))
     if len(known) < 2 or np.ptp(stamps[known]) == 0:
@@ -69,7 +71,7 @@ def use_time_column(stream: Stream, stamps: Floats, name: str, unit: str, hints:
     use_stamps(stream, stamps * scale, where)
 
 
-def use_stamps(stream: Stream, stamps: Floats, where: str) -> None:
+def use_stamps(stream: ChannelGroup, stamps: Floats, where: str) -> None:
     """Set a stream's times and joins from stamps in seconds, and its rate unless it has one."""
     if len(stamps) < 2:
         stream.start = float(stamps[0])

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from cortigrasp.data import end_to_end
 from cortigrasp.errors import CortigraspError, listing, suggest
 from cortigrasp.io._channels import guess_type, make_channel
-from cortigrasp.io._contents import Contents, Hints, InMemory, Stream
+from cortigrasp.io._contents import ChannelGroup, Contents, Hints, InMemory
 from cortigrasp.io._limits import MAX_CHANNELS, MAX_SFREQ, MIN_SFREQ, check_fits
 from cortigrasp.io.alignment._stamps import use_time_column
 from cortigrasp.io.tables._table import time_unit
@@ -23,7 +23,7 @@ _AXES = ("trials", "time", "channels")
 
 
 def contents_of_variables(
-    path: Path, format_name: str, stored: Mapping[str, Any], hints: Hints, known: Sequence[Stream] = ()
+    path: Path, format_name: str, stored: Mapping[str, Any], hints: Hints, known: Sequence[ChannelGroup] = ()
 ) -> Contents:
     """Make a stream of every numeric vector, matrix, 3-D array and list of trials.
 
@@ -97,7 +97,7 @@ def _is_numeric(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.dtype.kind in "biuf" and value.size > 1
 
 
-def _stream(path: Path, name: str, value: Any, hints: Hints, matlab: bool) -> Stream | None:
+def _stream(path: Path, name: str, value: Any, hints: Hints, matlab: bool) -> ChannelGroup | None:
     remark, cut = "", isinstance(value, list)
     if cut:
         leaves = [leaf for leaf in _leaves(value) if leaf is not None]
@@ -131,14 +131,16 @@ def _stream(path: Path, name: str, value: Any, hints: Hints, matlab: bool) -> St
     for channel in channels:
         channel.type = "misc" if lists_onsets(name) else guess_type(name.rpartition(".")[2]) or "misc"
     trials = end_to_end([len(part) for part in parts]) if cut else ()
-    return Stream(name, channels, len(values), InMemory(values), trials=trials, typed=False, remark=remark)
+    return ChannelGroup(
+        name, channels, len(values), InMemory(values), trials=trials, typed=False, remark=remark
+    )
 
 
 def lists_onsets(name: str) -> bool:
     return bool(re.search("onsets?$", name, re.IGNORECASE))
 
 
-def _cut_like(stream: Stream, block: Stream) -> None:
+def _cut_like(stream: ChannelGroup, block: ChannelGroup) -> None:
     """Read a matrix with one row or column for each of a block's trials as one signal, cut like them."""
     lengths = {trial.stop - trial.start for trial in block.trials}
     shape, wanted = (stream.n_samples, len(stream.channels)), (*lengths, len(block.trials))
@@ -195,7 +197,7 @@ def _split(name: str) -> tuple[str, str]:
     return parent, leaf.lower()
 
 
-def _name_channels(stream: Stream, variables: dict[str, Any], streams: list[Stream]) -> None:
+def _name_channels(stream: ChannelGroup, variables: dict[str, Any], streams: list[ChannelGroup]) -> None:
     """Use a list of texts beside the matrix, if it can belong to no other."""
     width, (parent, leaf) = len(stream.channels), _split(stream.name)
     lists = {
@@ -214,7 +216,9 @@ def _name_channels(stream: Stream, variables: dict[str, Any], streams: list[Stre
             channel.name, channel.type = name.strip(), guess_type(name) or channel.type
 
 
-def _stated_rate(stream: Stream, variables: dict[str, Any], streams: list[Stream]) -> float | None:
+def _stated_rate(
+    stream: ChannelGroup, variables: dict[str, Any], streams: list[ChannelGroup]
+) -> float | None:
     """Find `fs_emg` for `emg`, or a plain `fs` for the arrays as long as the largest beside it."""
     parent, leaf = _split(stream.name)
     general = None
@@ -240,7 +244,7 @@ def _stated_rate(stream: Stream, variables: dict[str, Any], streams: list[Stream
     return general
 
 
-def _clocks(path: Path, streams: list[Stream], hints: Hints) -> list[Stream]:
+def _clocks(path: Path, streams: list[ChannelGroup], hints: Hints) -> list[ChannelGroup]:
     """Return the vectors that hold the time of another array's samples."""
     vectors = [stream for stream in streams if len(stream.channels) == 1]
     if hints.time is not None and not hints.ignores_time:
@@ -267,7 +271,7 @@ def _clock_unit(name: str) -> str | None:
     return "" if unit is None and re.search(r"^(t|times?)_|_(t|times?|timestamps?)$", leaf) else unit
 
 
-def _use_clock(path: Path, stream: Stream, clock: Stream, hints: Hints) -> None:
+def _use_clock(path: Path, stream: ChannelGroup, clock: ChannelGroup, hints: Hints) -> None:
     start, stop = stream.stretches()[0]
     stamps = clock.read([0], start, stop)[:, 0]
     # Each trial has its own zero, so the first gives the rate and nothing else.
@@ -276,7 +280,7 @@ def _use_clock(path: Path, stream: Stream, clock: Stream, hints: Hints) -> None:
     stream.sfreq, stream.no_rate_because, stream.remark = timed.sfreq, timed.no_rate_because, timed.remark
 
 
-def _label_trials(path: Path, streams: list[Stream], variables: dict[str, Any], name: str) -> None:
+def _label_trials(path: Path, streams: list[ChannelGroup], variables: dict[str, Any], name: str) -> None:
     if name not in variables:
         raise CortigraspError(
             f"{path.name} has no variable {name!r}.{suggest(name, variables)} "

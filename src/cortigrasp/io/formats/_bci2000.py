@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.io._channels import make_channel
-from cortigrasp.io._contents import Channel, Contents, Floats, Hints, Stream
+from cortigrasp.io._contents import Channel, ChannelGroup, Contents, Floats, Hints
 from cortigrasp.io._events import code_events
 from cortigrasp.io._limits import MAX_HEADER_BYTES, check_channel_count, check_rate, damaged, whole_frames
 from cortigrasp.io.formats._records import map_rows
@@ -98,7 +98,7 @@ def read_bci2000(path: Path, hints: Hints) -> Contents:
     frame_bytes = n_signals * np.dtype(dtype).itemsize + state_bytes
     n_samples = whole_frames(path, size - header_bytes, frame_bytes, None)
     source = _Frames(path, header_bytes, frame_bytes, dtype, offsets, states)
-    stream = Stream("", channels, n_samples, source, _rate(path, parameters))
+    stream = ChannelGroup("", channels, n_samples, source, _rate(path, parameters))
     contents = Contents(path, f"BCI2000 {version}", [stream])
     columns = {state.name: n_signals + k for k, state in enumerate(states)}
     for name in _EVENT_STATES:

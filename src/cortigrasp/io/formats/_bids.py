@@ -21,7 +21,7 @@ from cortigrasp.io._limits import check_rate, damaged, library_errors
 from cortigrasp.io.alignment._stamps import use_stamps
 from cortigrasp.io.tables._columns import parse_table
 from cortigrasp.io.tables._event_table import read_event_table
-from cortigrasp.io.tables._layout import Layout
+from cortigrasp.io.tables._layout import TableHeader
 from cortigrasp.io.tables._numbers import is_missing
 from cortigrasp.io.tables._table import stream_of
 from cortigrasp.io.tables._text import read_lines, split
@@ -165,7 +165,9 @@ def read_bids_table(path: Path, hints: Hints) -> Contents:
         )
     lines, _ = read_lines(path, hints)
     names = [row["name"] for row in rows]
-    table = parse_table(path, lines, "\t", hints, Layout(names, [], int(split(lines[0], "\t") == names), []))
+    table = parse_table(
+        path, lines, "\t", hints, TableHeader(names, [], int(split(lines[0], "\t") == names), [])
+    )
     if len(table.columns) != len(rows):
         raise damaged(path, f"it has {len(table.columns)} columns, and its sidecar names {len(rows)}")
     stream = stream_of(path, table.columns, check_rate(path, rate))

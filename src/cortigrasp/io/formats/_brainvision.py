@@ -15,7 +15,7 @@ import numpy as np
 from cortigrasp.data import Event, Span
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.io._channels import HEAD_RADIUS, make_channel
-from cortigrasp.io._contents import Channel, Contents, Hints, InMemory, Stream
+from cortigrasp.io._contents import Channel, ChannelGroup, Contents, Hints, InMemory
 from cortigrasp.io._events import is_join
 from cortigrasp.io._limits import (
     MAX_HEADER_BYTES,
@@ -52,7 +52,7 @@ def read_brainvision(path: Path, hints: Hints) -> Contents:
         )
     if common.get("dataformat", "BINARY").upper() == "ASCII":
         values = _text_samples(data, header, count, promised)
-        stream = Stream("", channels, len(values), InMemory(values), sfreq)
+        stream = ChannelGroup("", channels, len(values), InMemory(values), sfreq)
     else:
         stream = _binary_stream(path, data, header, channels, promised, sfreq)
     contents = Contents(path, "BrainVision", [stream], sources=[data])
@@ -138,7 +138,7 @@ def _companion(path: Path, named: str, suffixes: tuple[str, ...]) -> Path | None
 
 def _binary_stream(
     path: Path, data: Path, header: Sections, channels: list[Channel], promised: int | None, sfreq: float
-) -> Stream:
+) -> ChannelGroup:
     import mne
 
     from cortigrasp.io._raw import FromRaw
@@ -166,7 +166,7 @@ def _binary_stream(
         raw = mne.io.read_raw_brainvision(path, overrides=overrides, verbose="error")
     for channel, entry in zip(channels, raw.info["chs"], strict=False):
         channel.scale /= entry["cal"] * entry["range"]  # MNE has applied these already
-    return Stream("", channels, n_samples, FromRaw(raw, data), sfreq)
+    return ChannelGroup("", channels, n_samples, FromRaw(raw, data), sfreq)
 
 
 def _text_samples(data: Path, header: Sections, count: int, promised: int | None) -> np.ndarray:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from cortigrasp.data import Event
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.io._channels import BRAIN_TYPES, guess_type, make_channel
-from cortigrasp.io._contents import Contents, Floats, Hints, Stream
+from cortigrasp.io._contents import ChannelGroup, Contents, Floats, Hints
 from cortigrasp.io._limits import check_channel_count, check_fits, check_rate, damaged, library_errors
 from cortigrasp.io.alignment._stamps import use_stamps
 from cortigrasp.io.formats._arrays import label_of
@@ -96,7 +96,7 @@ def _add_series(contents: Contents, file: h5py.File, group: h5py.Group, name: st
     for channel in channels:
         channel.type = series_type
     source = _Series(path, data.name, gains, float(_plain(data.attrs.get("offset", 0.0))))
-    stream = Stream(name, channels, len(data), source)
+    stream = ChannelGroup(name, channels, len(data), source)
     if "starting_time" in group:
         stream.start = float(_plain(group["starting_time"][()]))
         stream.sfreq = check_rate(path, float(_plain(group["starting_time"].attrs["rate"])))
@@ -115,7 +115,7 @@ def _add_series(contents: Contents, file: h5py.File, group: h5py.Group, name: st
     contents.streams.append(stream)
 
 
-def _describe_electrodes(stream: Stream, table: h5py.Group, rows: NDArray, taken: set[str]) -> None:
+def _describe_electrodes(stream: ChannelGroup, table: h5py.Group, rows: NDArray, taken: set[str]) -> None:
     def column(*names: str) -> NDArray | None:
         return next((table[name][:][rows] for name in names if name in table), None)
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cortigrasp.io._channels import BRAIN_TYPES, make_channel
-from cortigrasp.io._contents import Channel, Stream
+from cortigrasp.io._contents import Channel, ChannelGroup
 from cortigrasp.io._limits import check_rate, damaged
 
 INT24 = "V3"
@@ -100,14 +100,14 @@ def _decode(stored: NDArray[np.uint8], dtype: str) -> NDArray:
 
 def streams_by_rate(
     path: Path, signals: list[Signal], header_bytes: int, record_bytes: int, n_records: int, seconds: float
-) -> list[Stream]:
+) -> list[ChannelGroup]:
     """Return one stream a rate, that with the most brain signal first."""
     groups: dict[int, list[Signal]] = {}
     for signal in signals:
         if signal.per_record:
             groups.setdefault(signal.per_record, []).append(signal)
     streams = [
-        Stream(
+        ChannelGroup(
             "",
             [signal.channel for signal in group],
             count * n_records,

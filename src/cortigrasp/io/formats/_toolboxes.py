@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from cortigrasp.data import Event, Span, end_to_end
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.io._channels import HEAD_RADIUS, METRES, guess_type, make_channel
-from cortigrasp.io._contents import Channel, Contents, Floats, InMemory, Source, Stream
+from cortigrasp.io._contents import Channel, ChannelGroup, Contents, Floats, InMemory, ReadSamples
 from cortigrasp.io._limits import check_channel_count, check_rate, damaged, whole_frames
 from cortigrasp.io.formats._arrays import label_of
 from cortigrasp.io.formats._records import map_rows
@@ -43,7 +43,7 @@ def eeglab_contents(path: Path, eeg: Struct) -> Contents:
     check_channel_count(path, count)
     sfreq, n_samples = check_rate(path, float(eeg["srate"])), length * n_trials
     contents = Contents(path, "EEGLAB", [])
-    source: Source
+    source: ReadSamples
     if isinstance(eeg["data"], str):
         data = _data_file(path, eeg["data"])
         n_samples = whole_frames(data, data.stat().st_size, 4 * count, n_samples)
@@ -52,7 +52,7 @@ def eeglab_contents(path: Path, eeg: Struct) -> Contents:
         source = InMemory(np.reshape(eeg["data"], (count, n_samples), order="F").T)
     else:
         raise damaged(path, f"its data do not have the {count} x {length} x {n_trials} values that it states")
-    stream = Stream("", _eeglab_channels(eeg, count), n_samples, source, sfreq)
+    stream = ChannelGroup("", _eeglab_channels(eeg, count), n_samples, source, sfreq)
     contents.streams = [stream]
     for event in _rows(eeg.get("event")):
         if np.isfinite(latency := _scalar(event.get("latency"))):
@@ -108,7 +108,7 @@ def _eeglab_channels(eeg: Struct, count: int) -> list[Channel]:
     return channels
 
 
-def fieldtrip_stream(path: Path, name: str, data: Struct) -> Stream:
+def fieldtrip_stream(path: Path, name: str, data: Struct) -> ChannelGroup:
     """Read a raw or epoched struct: `trial` and `time` hold one array for each trial."""
     labels, header = _listed(data["label"]), data.get("hdr") if isinstance(data.get("hdr"), dict) else {}
     check_channel_count(path, len(labels))
@@ -131,7 +131,7 @@ def fieldtrip_stream(path: Path, name: str, data: Struct) -> Stream:
         channel.position = places.get(label)
         channels.append(channel)
     values = np.concatenate(parts) if len(parts) > 1 else parts[0]
-    stream = Stream(name, channels, len(values), InMemory(values), check_rate(path, sfreq))
+    stream = ChannelGroup(name, channels, len(values), InMemory(values), check_rate(path, sfreq))
     if len(parts) > 1:
         info = data.get("trialinfo")
         has_codes = isinstance(info, np.ndarray) and info.size and len(info) == len(parts)

@@ -12,7 +12,7 @@ import numpy as np
 from cortigrasp.data import Event
 from cortigrasp.errors import CortigraspError, notice, require
 from cortigrasp.io._channels import BRAIN_TYPES, guess_type, make_channel
-from cortigrasp.io._contents import Contents, Hints, InMemory, Stream
+from cortigrasp.io._contents import ChannelGroup, Contents, Hints, InMemory
 from cortigrasp.io._limits import check_channel_count, check_fits, check_rate, damaged, library_errors
 from cortigrasp.io.alignment._stamps import use_stamps
 
@@ -81,7 +81,7 @@ def _add(contents: Contents, entry: dict[str, Any]) -> None:
         if (own := guess_type(_child(about, "type"))) and (own != "eeg" or channel.type == "misc"):
             channel.type = own
         channels.append(channel)
-    stream = Stream(
+    stream = ChannelGroup(
         name, channels, len(values), InMemory(values), check_rate(contents.path, rate) if rate else None
     )
     stream.typed = any(channel.type != "misc" for channel in channels)

@@ -8,7 +8,7 @@ import numpy as np
 
 from cortigrasp.errors import listing
 from cortigrasp.io._channels import BRAIN_TYPES
-from cortigrasp.io._contents import Contents, Floats, Pick, Stream
+from cortigrasp.io._contents import ChannelGroup, Contents, Floats, Pick
 from cortigrasp.io._events import trigger_events
 from cortigrasp.io.formats._arrays import lists_onsets
 
@@ -44,7 +44,7 @@ class _Tally:
             self.extremes[side] = extreme
 
 
-def _tally(stream: Stream) -> _Tally:
+def _tally(stream: ChannelGroup) -> _Tally:
     width = len(stream.channels)
     tally = _Tally(
         np.zeros(width), np.zeros(width), np.zeros(width), np.full((2, width), -np.inf), np.zeros((2, width))
@@ -125,7 +125,7 @@ def _file_warnings(contents: Contents) -> list[str]:
 
 
 def _channel_warnings(
-    picks: list[Pick], channels: list[dict[str, Any]], tallies: dict[Stream, _Tally]
+    picks: list[Pick], channels: list[dict[str, Any]], tallies: dict[ChannelGroup, _Tally]
 ) -> list[str]:
     low, high = _PLAUSIBLE_VOLTS
     found: dict[str, list[str]] = {}

@@ -7,24 +7,24 @@ import numpy as np
 
 from cortigrasp.data import Event, Recording
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.io._contents import Contents, Floats, Pick, Stream, by_stream
+from cortigrasp.io._contents import ChannelGroup, Contents, Floats, Pick, by_stream
 from cortigrasp.io._events import JOIN
-from cortigrasp.io.alignment._clocks import Link, link_by_length, place
+from cortigrasp.io.alignment._clocks import ClockLink, link_by_length, place
 
 
-def link_within(contents: Contents, stream: Stream, neural: Stream) -> Link:
-    """Link two streams of one file."""
+def link_within(contents: Contents, stream: ChannelGroup, neural: ChannelGroup) -> ClockLink:
+    """ClockLink two streams of one file."""
     if stream is neural:
-        return Link(by_sample=True)
+        return ClockLink(by_sample=True)
     stamped = stream.times is not None and neural.times is not None
     if stream.sfreq and not stream.trials and not neural.trials and (contents.shared_clock or stamped):
         same = stream.n_samples == neural.n_samples and stream.span == neural.span
-        return Link(by_sample=same)
+        return ClockLink(by_sample=same)
     return link_by_length(stream, neural, f"{stream.name} in {contents.path.name}")
 
 
-def links_within(contents: Contents, neural: Stream) -> dict[Stream, Link]:
-    """Link every stream that can be: a MATLAB file also holds arrays that are no signals."""
+def links_within(contents: Contents, neural: ChannelGroup) -> dict[ChannelGroup, ClockLink]:
+    """ClockLink every stream that can be: a MATLAB file also holds arrays that are no signals."""
     links = {}
     for stream in contents.streams:
         try:
@@ -39,8 +39,8 @@ class _OnOneClock:
     """The source of a recording. A channel at another rate is resampled whole, when it is first read."""
 
     picks: list[Pick]
-    neural: Stream
-    links: dict[Stream, Link]
+    neural: ChannelGroup
+    links: dict[ChannelGroup, ClockLink]
     placed: dict[Pick, Floats] = field(default_factory=dict)
 
     def __call__(self, columns: Sequence[int], start: int, stop: int) -> Floats:
@@ -63,7 +63,7 @@ class _OnOneClock:
         return self  # MNE copies a Raw for many of its methods, and nothing here is ever changed
 
 
-def events_by_sample(events: list[Event], stream: Stream) -> list[Event]:
+def events_by_sample(events: list[Event], stream: ChannelGroup) -> list[Event]:
     """Move events from the file's clock to that of the samples laid end to end."""
     rate = stream.sfreq or 1.0
     if stream.times is None:
@@ -77,7 +77,7 @@ def events_by_sample(events: list[Event], stream: Stream) -> list[Event]:
     ]
 
 
-def assemble(contents: Contents, neural: Stream, links: dict[Stream, Link]) -> Recording:
+def assemble(contents: Contents, neural: ChannelGroup, links: dict[ChannelGroup, ClockLink]) -> Recording:
     """Make a recording of the linked streams, on the samples of one."""
     from cortigrasp.io._raw import LazyRaw, annotations_of
 

@@ -10,7 +10,7 @@ from cortigrasp.io._channels import plain_name
 from cortigrasp.io._contents import Contents, Hints, Request
 from cortigrasp.io.alignment._clocks import ChoosePrepare
 from cortigrasp.io.loading._load_file import (
-    Choice,
+    LoadSettings,
     load_file,
 )
 from cortigrasp.io.loading._merge import merge
@@ -60,7 +60,7 @@ def load_dataset(
     target_hints = Hints(
         target_sfreq, None, target_time, target_time_unit, encoding, decimal, target_sheet, role="target_"
     )
-    choice = Choice(
+    choice = LoadSettings(
         neural,
         targets,
         prepare_targets,
@@ -102,7 +102,7 @@ def build_dataset(
     if not recordings:
         raise CortigraspError("There is no recording. Give a list of at least one.")
     opened = [contents_of(one, Path(f"recording {k + 1}"), "") for k, one in enumerate(recordings)]
-    choice = Choice(neural, targets, prepare_targets)
+    choice = LoadSettings(neural, targets, prepare_targets)
     parts = [
         load_file(contents, None, None, choice, one) for contents, one in zip(opened, recordings, strict=True)
     ]

@@ -9,11 +9,11 @@ import numpy as np
 from cortigrasp.data import Dataset, Event, Recording
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.io._channels import plain_name
-from cortigrasp.io._contents import Contents, Floats, Hints, Pick, Request, Stream, as_list, by_stream
+from cortigrasp.io._contents import ChannelGroup, Contents, Floats, Hints, Pick, Request, as_list, by_stream
 from cortigrasp.io._events import JOIN, is_bad, is_join, trigger_events
 from cortigrasp.io._limits import RATE_TOLERANCE, check_fits
 from cortigrasp.io.alignment._behaviour import link_files
-from cortigrasp.io.alignment._clocks import ChoosePrepare, Link, Prepare, place
+from cortigrasp.io.alignment._clocks import ChoosePrepare, ClockLink, Prepare, place
 from cortigrasp.io.alignment._given_events import events_from_channel, events_from_file
 from cortigrasp.io.alignment._pulses import link_by_pulses
 from cortigrasp.io.loading._assemble import assemble, events_by_sample, link_within, links_within
@@ -24,7 +24,7 @@ from cortigrasp.io.loading._select import choose, choose_inputs, matches
 
 
 @dataclass(frozen=True)
-class Choice:
+class LoadSettings:
     """The settings that hold for every file."""
 
     neural: Request
@@ -44,7 +44,7 @@ def load_file(
     contents: Contents,
     behaviour_path: Path | None,
     events_path: Path | None,
-    choice: Choice,
+    choice: LoadSettings,
     recording: Recording | None = None,
 ) -> Dataset:
     clock_of(contents, [])
@@ -107,7 +107,7 @@ def load_file(
     )
 
 
-def _choose_targets(contents: Contents, behaviour: Contents, choice: Choice) -> list[Pick]:
+def _choose_targets(contents: Contents, behaviour: Contents, choice: LoadSettings) -> list[Pick]:
     if behaviour is contents or as_list(choice.targets):
         targets = choose(behaviour, choice.targets, "data.targets")
     else:
@@ -138,7 +138,9 @@ def _choose_targets(contents: Contents, behaviour: Contents, choice: Choice) -> 
     return targets
 
 
-def _link(contents: Contents, neural: Stream, behaviour: Contents, stream: Stream, choice: Choice) -> Link:
+def _link(
+    contents: Contents, neural: ChannelGroup, behaviour: Contents, stream: ChannelGroup, choice: LoadSettings
+) -> ClockLink:
     pulsed = choice.sync is not None or choice.target_sync is not None
     if pulsed and choice.offset is not None:
         raise CortigraspError(
@@ -155,12 +157,12 @@ def _link(contents: Contents, neural: Stream, behaviour: Contents, stream: Strea
 
 def _target_values(
     targets: list[Pick],
-    neural: Stream,
-    links: dict[Stream, Link],
+    neural: ChannelGroup,
+    links: dict[ChannelGroup, ClockLink],
     prepare: ChoosePrepare | None,
     behaviour: Contents,
 ) -> Floats:
-    groups: dict[tuple[Stream, Prepare | None], list[int]] = {}
+    groups: dict[tuple[ChannelGroup, Prepare | None], list[int]] = {}
     for k, pick in enumerate(targets):
         groups.setdefault(
             (pick.stream, prepare(pick.name, pick.channel.type) if prepare else None), []
@@ -182,7 +184,11 @@ def _target_values(
 
 
 def _gather_events(
-    contents: Contents, neural: Stream, coded: list[Pick], events_path: Path | None, choice: Choice
+    contents: Contents,
+    neural: ChannelGroup,
+    coded: list[Pick],
+    events_path: Path | None,
+    choice: LoadSettings,
 ) -> None:
     """Let events that the user names replace the file's own, and triggers stand in where it has none."""
     asked = [e for pick in coded for e in events_from_channel(pick, choice.events_unit, contents, neural)]
@@ -208,7 +214,11 @@ def _twins(contents: Contents, targets: list[Pick]) -> list[Pick]:
 
 
 def _adopt(
-    contents: Contents, neural: Stream, behaviour: Contents, links: dict[Stream, Link], with_events: bool
+    contents: Contents,
+    neural: ChannelGroup,
+    behaviour: Contents,
+    links: dict[ChannelGroup, ClockLink],
+    with_events: bool,
 ) -> None:
     """Take over the behaviour file's sources, bad spans and, if there are no others, events."""
     contents.sources += [behaviour.path, *behaviour.sources]

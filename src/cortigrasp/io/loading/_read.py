@@ -6,7 +6,7 @@ from os import PathLike
 from cortigrasp.data import Recording
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.io._channels import guess_type, set_unit, volts_per
-from cortigrasp.io._contents import Contents, Hints, Pick, Request, Stream, as_list, by_stream
+from cortigrasp.io._contents import ChannelGroup, Contents, Hints, Pick, Request, as_list, by_stream
 from cortigrasp.io._limits import RATE_TOLERANCE
 from cortigrasp.io.loading._assemble import assemble, links_within
 from cortigrasp.io.loading._open import find_files, open_file
@@ -57,7 +57,7 @@ def read(
     return assemble(contents, stream, links_within(contents, stream))
 
 
-def clock_of(contents: Contents, picks: list[Pick]) -> Stream:
+def clock_of(contents: Contents, picks: list[Pick]) -> ChannelGroup:
     """Return the stream that holds most of some channels' samples, or with none given the main one."""
     if not contents.streams:
         holds = f"the variables {listing(contents.variables)}" if contents.variables else "only events"
@@ -87,7 +87,7 @@ def rename_channels(contents: Contents, hints: Hints, neural: Request) -> None:
         channel.name, channel.repeats, channel.type = name, "", guess_type(name) or channel.type
 
 
-def settle_rate(contents: Contents, stream: Stream, hints: Hints) -> None:
+def settle_rate(contents: Contents, stream: ChannelGroup, hints: Hints) -> None:
     """Give a stream the user's rate, unless the file contradicts it."""
     name, key = f"{stream.name} in {contents.path.name}".removeprefix(" in "), hints.key("sfreq")
     if hints.sfreq is None:

@@ -5,7 +5,7 @@ from fnmatch import fnmatchcase
 
 from cortigrasp.errors import CortigraspError, listing, notice, suggest
 from cortigrasp.io._channels import BRAIN_TYPES, fold, guess_type, plain_name
-from cortigrasp.io._contents import Contents, Pick, Request, Stream, as_list
+from cortigrasp.io._contents import ChannelGroup, Contents, Pick, Request, as_list
 
 _TYPES = (
     *BRAIN_TYPES,
@@ -119,7 +119,7 @@ def obvious_inputs(contents: Contents, barred: set[Pick]) -> list[Pick]:
     )
 
 
-def _obvious_variable(contents: Contents, streams: list[Stream]) -> list[Stream]:
+def _obvious_variable(contents: Contents, streams: list[ChannelGroup]) -> list[ChannelGroup]:
     longest = max((stream.n_samples for stream in streams), default=0)
     signals = [stream for stream in streams if stream.n_samples > 0.01 * longest]
     matrices = [stream for stream in signals if len(stream.channels) > 1] or signals

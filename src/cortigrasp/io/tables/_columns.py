@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.io._contents import Floats, Hints
 from cortigrasp.io._limits import check_channel_count, check_fits, library_errors
-from cortigrasp.io.tables._layout import Layout, find_layout, is_comment, name_and_unit
+from cortigrasp.io.tables._layout import TableHeader, find_header, is_comment, name_and_unit
 from cortigrasp.io.tables._numbers import (
     MISSING,
     decimal_marks,
@@ -42,13 +42,13 @@ class Column:
 
 
 @dataclass
-class Table:
+class ParsedTable:
     """`lines` has each row's line number, and `joins` the rows that follow a repeated header."""
 
     columns: list[Column]
     lines: NDArray[np.int_]
     joins: tuple[int, ...]
-    layout: Layout
+    layout: TableHeader
 
 
 def parse_table(
@@ -56,16 +56,16 @@ def parse_table(
     lines: list[str],
     separator: str,
     hints: Hints,
-    layout: Layout | None = None,
+    layout: TableHeader | None = None,
     *,
     text: bool = False,
     ragged: bool = False,
-) -> Table:
+) -> ParsedTable:
     """Parse the rows below the header. With `text`, every column keeps its cells as they are spelled.
 
     A last row with too few cells counts as cut off, unless rows are known to be `ragged`.
     """
-    layout = layout or find_layout(lines, separator)
+    layout = layout or find_header(lines, separator)
     if layout is None:
         raise CortigraspError(
             f"{path.name} holds no rows of numbers. A table needs a row of names, and then one row a sample."
@@ -92,10 +92,10 @@ def parse_table(
     numbers = np.array(kept) + 1
     columns = _columns(path, rows, separator, int(widths.max()), layout, text)
     _convert(path, columns, numbers, hints, separator)
-    return Table(columns, numbers, tuple(k for k in joins if 0 < k < len(rows)), layout)
+    return ParsedTable(columns, numbers, tuple(k for k in joins if 0 < k < len(rows)), layout)
 
 
-def check_row_lengths(path: Path, table: Table, lines: list[str], separator: str) -> None:
+def check_row_lengths(path: Path, table: ParsedTable, lines: list[str], separator: str) -> None:
     """Refuse rows whose values may stand in the wrong columns."""
     n_names = len(table.layout.names)
     for column in table.columns[n_names:] if n_names else []:
@@ -121,7 +121,9 @@ def _has_row_names(rows: list[str], separator: str) -> bool:
     return all(row[0] == str(k + 1) and row[-1] for k, row in enumerate(cells))
 
 
-def _data_lines(path: Path, lines: list[str], separator: str, layout: Layout) -> tuple[list[int], list[int]]:
+def _data_lines(
+    path: Path, lines: list[str], separator: str, layout: TableHeader
+) -> tuple[list[int], list[int]]:
     """Leave out blank rows, comments, repeated headers and a footer."""
     head = {line.strip() for line in lines[: layout.first]}
     kept: list[int] = []
@@ -167,7 +169,7 @@ def _is_footer(line: str, first_line: str, separator: str) -> bool:
 
 
 def _columns(
-    path: Path, rows: list[str], separator: str, width: int, layout: Layout, text: bool
+    path: Path, rows: list[str], separator: str, width: int, layout: TableHeader, text: bool
 ) -> list[Column]:
     import pandas as pd
 

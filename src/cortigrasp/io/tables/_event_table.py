@@ -13,7 +13,7 @@ from cortigrasp.io._channels import plain_name, split_unit
 from cortigrasp.io._contents import Floats, Hints
 from cortigrasp.io.alignment._stamps import epoch_unit, seconds_per
 from cortigrasp.io.tables._columns import Column, check_row_lengths, parse_table
-from cortigrasp.io.tables._layout import Layout, is_unit
+from cortigrasp.io.tables._layout import TableHeader, is_unit
 from cortigrasp.io.tables._numbers import is_missing, without_text_mark
 from cortigrasp.io.tables._text import SAMPLE_LINES, read_lines, split
 
@@ -45,7 +45,7 @@ def read_event_table(path: Path, hints: Hints, unit: str | None = None) -> Event
     if unit is not None and unit not in _SAMPLES and seconds_per(unit) is None:
         raise CortigraspError(f"data.events_unit is {unit!r}. Use s, ms or samples.")
     lines, separator = read_lines(path, hints)
-    layout = _find_header(path, lines, separator)
+    layout = _event_header(path, lines, separator)
     if not any(line.strip(separator + ' "') for line in lines[layout.first :]):
         return EventTable([])
     table = parse_table(path, lines, separator, hints, layout, text=True)
@@ -107,7 +107,7 @@ def _role(name: str) -> tuple[str, str] | None:
     return (role, "samples" if plain == "sample" else unit) if role else None
 
 
-def _find_header(path: Path, lines: list[str], separator: str) -> Layout:
+def _event_header(path: Path, lines: list[str], separator: str) -> TableHeader:
     rows = [split(line.lstrip("# "), separator) for line in lines[:SAMPLE_LINES]]
     roles = [{found[0] for cell in row if (found := _role(cell))} for row in rows]
     headers = [k for k, found in enumerate(roles) if found & {"onset", "time"}]
@@ -124,7 +124,7 @@ def _find_header(path: Path, lines: list[str], separator: str) -> Layout:
     has_units = any(map(_known, units)) and all(
         is_missing(u) or is_unit(u) or not u[0].isdigit() for u in units
     )
-    return Layout(rows[header], units if has_units else [], header + 1 + has_units, [])
+    return TableHeader(rows[header], units if has_units else [], header + 1 + has_units, [])
 
 
 def _values(path: Path, column: Column, lines: np.ndarray) -> Floats:

@@ -9,12 +9,12 @@ import numpy as np
 from cortigrasp.data import Event
 from cortigrasp.errors import CortigraspError
 from cortigrasp.io._channels import set_unit, split_unit, volts_per
-from cortigrasp.io._contents import Contents, Hints, Stream
+from cortigrasp.io._contents import ChannelGroup, Contents, Hints
 from cortigrasp.io._events import code_events
 from cortigrasp.io._limits import check_rate, damaged
 from cortigrasp.io.alignment._stamps import epoch_unit, seconds_per, use_stamps
 from cortigrasp.io.tables._columns import Column, parse_table
-from cortigrasp.io.tables._layout import Layout, find_layout
+from cortigrasp.io.tables._layout import TableHeader, find_header
 from cortigrasp.io.tables._numbers import looks_numeric
 from cortigrasp.io.tables._table import numbers_of, read_plain_table, stream_of, table_stream
 from cortigrasp.io.tables._text import SAMPLE_LINES, read_lines, split
@@ -90,7 +90,7 @@ def _openbci(path: Path, lines: list[str], separator: str, hints: Hints) -> Cont
     return Contents(path, "OpenBCI", [stream], _marker_events(stream), began=began)
 
 
-def _marker_events(stream: Stream) -> list[Event]:
+def _marker_events(stream: ChannelGroup) -> list[Event]:
     markers = [k for k, channel in enumerate(stream.channels) if channel.name.startswith("Marker")]
     return [event for k in markers for event in code_events(stream, k)]
 
@@ -98,7 +98,7 @@ def _marker_events(stream: Stream) -> list[Event]:
 def _muse(path: Path, lines: list[str], separator: str, hints: Hints) -> Contents:
     """muse-lsl and Mind Monitor write microvolts. Mind Monitor gives each event a row with no samples."""
     first = next(k for k, line in enumerate(lines) if line.strip())
-    layout = Layout(split(lines[first], separator), [], first + 1, [])
+    layout = TableHeader(split(lines[first], separator), [], first + 1, [])
     table = parse_table(path, lines, separator, hints, layout, ragged=True)
     signal = next(column for column in table.columns if _MUSE.fullmatch(column.name))
     sampled, stamps = np.isfinite(numbers_of(path, signal)), numbers_of(path, table.columns[0])
@@ -150,7 +150,9 @@ def _labchart_block(
     value, _, unit = (head["Interval="] or [""])[0].partition(" ") if "Interval=" in head else ("", "", "")
     interval = _number(path, value, "Interval") * (seconds_per(unit) or 1)
     rows = [line.partition("\t#") for line in lines]
-    table = parse_table(path, [row[0].rstrip("\t") for row in rows], "\t", hints, Layout([], [], n_head, []))
+    table = parse_table(
+        path, [row[0].rstrip("\t") for row in rows], "\t", hints, TableHeader([], [], n_head, [])
+    )
     titles = head.get("ChannelTitle=", [])
     if not 0 < len(titles) <= len(table.columns):
         raise damaged(path, "its ChannelTitle line is missing or names more channels than it has")
@@ -185,7 +187,7 @@ def _vicon(path: Path, lines: list[str], separator: str, hints: Hints) -> Conten
             ]
         elif len(rows) == 4 and any(line.strip(separator + " ") for line in lines[start + 5 : stop]):
             sfreq = check_rate(path, _number(path, "".join(rows[0][:1]), "rate"))
-            layout = Layout(_vicon_names(title[0], rows[1], rows[2]), [], start + 5, [])
+            layout = TableHeader(_vicon_names(title[0], rows[1], rows[2]), [], start + 5, [])
             frames, *columns = parse_table(path, lines[:stop], separator, hints, layout).columns
             named = [
                 (c, unit)
@@ -224,7 +226,7 @@ def _delsys_discover(path: Path, lines: list[str], separator: str, hints: Hints)
         raise damaged(path, "it has no row of sampling rates")
     # Some versions add a row of sampling intervals.
     first = at + 1 + (at + 1 < len(lines) and not any(map(looks_numeric, split(lines[at + 1], separator))))
-    layout = Layout(split(lines[at - 1], separator), [], first, [])
+    layout = TableHeader(split(lines[at - 1], separator), [], first, [])
     columns = parse_table(path, lines, separator, hints, layout, ragged=True).columns
     groups: dict[float, list[tuple[int, Column]]] = {}
     for k, (column, rate) in enumerate(zip(columns, split(lines[at], separator), strict=False)):
@@ -241,7 +243,7 @@ def _delsys_discover(path: Path, lines: list[str], separator: str, hints: Hints)
 
 def _emgworks(path: Path, lines: list[str], separator: str, hints: Hints) -> Contents:
     """Each signal follows a time column of its own."""
-    columns = parse_table(path, lines, separator, hints, find_layout(lines, separator), ragged=True).columns
+    columns = parse_table(path, lines, separator, hints, find_header(lines, separator), ragged=True).columns
     groups: dict[bytes, list[tuple[int, Column]]] = {}
     stamps = np.zeros(0)
     for k, column in enumerate(columns):
@@ -259,7 +261,7 @@ def _emgworks(path: Path, lines: list[str], separator: str, hints: Hints) -> Con
     return Contents(path, "Delsys EMGworks", streams)
 
 
-def _trimmed_stream(path: Path, group: list[tuple[int, Column]], sfreq: float | None) -> Stream:
+def _trimmed_stream(path: Path, group: list[tuple[int, Column]], sfreq: float | None) -> ChannelGroup:
     stream = stream_of(path, [column for _, column in group], sfreq)
     for channel, (order, _) in zip(stream.channels, group, strict=True):
         channel.order = order

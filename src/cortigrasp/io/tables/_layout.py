@@ -22,7 +22,7 @@ _UNIT = re.compile(
 
 
 @dataclass
-class Layout:
+class TableHeader:
     """`first` is the index of the first line of data; `titles` are the lines above it that are not used."""
 
     names: list[str]
@@ -39,7 +39,7 @@ def is_comment(line: str) -> bool:
     return line.lstrip().startswith(("#", "%", "//")) and not SHEET_ERROR.match(line.lstrip().lower())
 
 
-def find_layout(lines: list[str], separator: str) -> Layout | None:
+def find_header(lines: list[str], separator: str) -> TableHeader | None:
     """Return the layout, or None if no row holds numbers."""
     rows = {k: cells for k, line in enumerate(lines[:SAMPLE_LINES]) if any(cells := split(line, separator))}
     body = [k for k in rows if not is_comment(lines[k])]
@@ -68,7 +68,7 @@ def find_layout(lines: list[str], separator: str) -> Layout | None:
     is_named = header is not None and len(rows[header]) >= width
     if not is_named and following and _is_numbered_header(rows[first], rows[following[0]], valued):
         header, units, first = first, None, following[0]
-    return Layout(
+    return TableHeader(
         names=rows[header] if header is not None else [],
         units=[cell.strip("()[] ") for cell in rows[units]] if units is not None else [],
         first=first,
@@ -76,7 +76,7 @@ def find_layout(lines: list[str], separator: str) -> Layout | None:
     )
 
 
-def name_and_unit(layout: Layout, column: int) -> tuple[str, str]:
+def name_and_unit(layout: TableHeader, column: int) -> tuple[str, str]:
     name = without_text_mark(layout.names[column]) if column < len(layout.names) else ""
     unit = layout.units[column] if column < len(layout.units) else ""
     if not unit:

@@ -7,10 +7,10 @@ import numpy as np
 
 from cortigrasp.errors import CortigraspError, listing, suggest
 from cortigrasp.io._channels import fold, make_channel, plain_name, split_unit
-from cortigrasp.io._contents import Contents, Hints, InMemory, Stream
+from cortigrasp.io._contents import ChannelGroup, Contents, Hints, InMemory
 from cortigrasp.io._limits import MAX_SFREQ
 from cortigrasp.io.alignment._stamps import seconds_per, use_time_column
-from cortigrasp.io.tables._columns import Column, Table, check_row_lengths, parse_table
+from cortigrasp.io.tables._columns import Column, ParsedTable, check_row_lengths, parse_table
 
 _TIME = re.compile(
     r"((lsl|unix|elapsed|relative|rel|system|sample|utc|local|date|epoch)_?)?"
@@ -37,7 +37,7 @@ def read_plain_table(path: Path, lines: list[str], separator: str, hints: Hints)
     )
 
 
-def table_stream(path: Path, table: Table, hints: Hints, sfreq: float | None = None) -> Stream:
+def table_stream(path: Path, table: ParsedTable, hints: Hints, sfreq: float | None = None) -> ChannelGroup:
     """Make channels of the numeric columns, and a clock of the time column."""
     named = bool(table.layout.names)
     for k, column in enumerate(table.columns):
@@ -68,7 +68,7 @@ def table_stream(path: Path, table: Table, hints: Hints, sfreq: float | None = N
     return stream
 
 
-def _drop_empty_rows(table: Table) -> None:
+def _drop_empty_rows(table: ParsedTable) -> None:
     """With a time column an empty row holds nothing, not even a place."""
     filled = np.any([np.isfinite(c.values) for c in table.columns if c.values is not None], axis=0)
     if filled.any() and not filled.all():
@@ -77,7 +77,7 @@ def _drop_empty_rows(table: Table) -> None:
             column.values = None if column.values is None else column.values[filled]
 
 
-def stream_of(path: Path, columns: list[Column], sfreq: float | None, *, typed: bool = False) -> Stream:
+def stream_of(path: Path, columns: list[Column], sfreq: float | None, *, typed: bool = False) -> ChannelGroup:
     if not columns:
         raise CortigraspError(
             f"{path.name} has no column of numbers besides its time. Export the signals too."
@@ -86,7 +86,7 @@ def stream_of(path: Path, columns: list[Column], sfreq: float | None, *, typed: 
     for channel, column in zip(channels, columns, strict=True):
         channel.fault = column.fault
     values = np.column_stack([numbers_of(path, column) for column in columns])
-    return Stream("", channels, len(values), InMemory(values), sfreq, typed=typed)
+    return ChannelGroup("", channels, len(values), InMemory(values), sfreq, typed=typed)
 
 
 def numbers_of(path: Path, column: Column) -> np.ndarray:
@@ -109,7 +109,7 @@ def time_unit(name: str) -> str | None:
     return stated if plain == "x" and seconds_per(stated) else None
 
 
-def _time_column(path: Path, table: Table, hints: Hints) -> Column | None:
+def _time_column(path: Path, table: ParsedTable, hints: Hints) -> Column | None:
     valued = [column for column in table.columns if column.values is not None]
     if hints.time is not None:
         if hints.ignores_time:
