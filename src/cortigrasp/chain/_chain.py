@@ -73,7 +73,7 @@ class Chain(nn.Module):
         model = self.decoder.model
         return [
             self.scaler,
-            model if isinstance(model, Stage) else Rowwise(model).to(self.scaler.rest.device),
+            model if isinstance(model, Stage) else Rowwise(model).to(self.scaler.initial_state.device),
         ]
 
     def forward(self, raw: Tensor) -> Tensor:

@@ -55,9 +55,12 @@ class Stream(nn.Module):
     @torch.jit.export
     def initial_state(self) -> list[Tensor]:
         """Samples seen and the first that may be trusted, the last good sample, then each stage's state."""
-        state = [torch.zeros(2, dtype=torch.int64), self.stages[0].rest.new_zeros(1, self.n_channels)]
+        state = [
+            torch.zeros(2, dtype=torch.int64),
+            self.stages[0].initial_state.new_zeros(1, self.n_channels),
+        ]
         for stage in self.stages:
-            state.append(stage.rest.clone())
+            state.append(stage.initial_state.clone())
         return state
 
     def forward(self, chunk: Tensor, state: list[Tensor]) -> tuple[Tensor, list[Tensor]]:

@@ -100,7 +100,7 @@ class Decoder(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
                 f"X has {x.shape[1]} features, but the decoder was fitted on {self.n_features_in_}. "
                 "Give X as (time, features), with the same columns."
             )
-        y = self._run(x.to(self.model.rest))
+        y = self._run(x.to(self.model.initial_state))
         return (y[:, 0] if self.vector_output_ else y).to(X.dtype if X.is_floating_point() else y.dtype)
 
     def predict(self, X: Any) -> Any:

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from cortigrasp.errors import CortigraspError
 from cortigrasp.features._front_end import FrontEnd
 from cortigrasp.stages import (
-    Clock,
     Delay,
     Difference,
     IIRFilter,
+    OutputClock,
     Resample,
     SpatialFilter,
     Stage,
@@ -47,7 +47,7 @@ def time_domain_front_end(
             f"features.highpass ({highpass:g} Hz) must lie below features.lowpass ({lowpass:g} Hz)."
         )
     n_inputs = len(channel_names)
-    clock = Clock.between(sfreq, min(rate or sfreq, sfreq))
+    clock = OutputClock.between(sfreq, min(rate or sfreq, sfreq))
     output_sfreq = sfreq / clock.step
     if clock.step > 1 and (not lowpass or lowpass > 0.45 * output_sfreq):
         lowpass = 0.4 * output_sfreq  # against aliasing

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from cortigrasp.stages import CHUNK, Clock, IIRFilter, Stage
+from cortigrasp.stages import CHUNK, IIRFilter, OutputClock, Stage
 
 Reader = Callable[[int, int], NDArray[np.float64] | Tensor]
 _READ_VALUES = 2**21
@@ -66,8 +66,8 @@ class FrontEnd(nn.Module):
         return list(dict.fromkeys(self.feature_channels))
 
     @property
-    def clock(self) -> Clock:
-        return next((clock for stage in self.stages if (clock := stage.clock())), Clock())
+    def clock(self) -> OutputClock:
+        return next((clock for stage in self.stages if (clock := stage.clock())), OutputClock())
 
     @property
     def output_sfreq(self) -> float:
@@ -107,7 +107,7 @@ class FrontEnd(nn.Module):
 
 def run_stages(stages: Sequence[Stage], chunks: Iterable[Tensor]) -> Tensor:
     """Step from rest through consecutive chunks, and join the outputs."""
-    states = [stage.rest for stage in stages]
+    states = [stage.initial_state for stage in stages]
     outputs, seen = [], 0
     for chunk in chunks:
         x = chunk

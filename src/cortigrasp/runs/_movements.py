@@ -183,7 +183,7 @@ def _trials(
     tell_dropped(dropped, int(usable.sum()), "Shorten task.duration, or check the events' times.")
     stage = MeanPower(window, step, len(front_end.feature_channels)).to(job.device)
     cuts = windows(extracted.features.x, torch.as_tensor(ends[usable], device=job.device), length)
-    power = torch.stack([stage(cut, stage.rest, 0)[0] for cut in cuts])
+    power = torch.stack([stage(cut, stage.initial_state, 0)[0] for cut in cuts])
     return (
         stage,
         power,

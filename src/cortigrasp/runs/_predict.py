@@ -16,7 +16,7 @@ from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.features import Features, FrontEnd, Survey, extract, survey
 from cortigrasp.io import RATE_TOLERANCE, load_dataset
 from cortigrasp.runs._source import is_simulated
-from cortigrasp.stages import CHUNK, Clock
+from cortigrasp.stages import CHUNK, OutputClock
 
 _ODD_SCALE, _WRONG_SCALE = 3.0, 30.0
 _FACTS = ("channel_names", "sfreq", "units", "input_scale", "target_names", "simulated")
@@ -85,8 +85,8 @@ class _Streamed(FrontEnd):
         self.decoder = decoder
 
     @property
-    def clock(self) -> Clock:
-        return Clock(*self.decoder.clock)
+    def clock(self) -> OutputClock:
+        return OutputClock(*self.decoder.clock)
 
     def transform(self, read: Any, n_samples: int) -> torch.Tensor:
         state, outputs = self.decoder.initial_state(), []

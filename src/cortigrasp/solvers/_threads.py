@@ -7,13 +7,13 @@ from typing import Any, Generic, TypeVar
 import torch
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
+Returned = TypeVar("Returned")
 _MOST_WORKERS = 8  # each holds a batch's memory, and all share one interpreter
 
 
 def side_by_side(
-    work: Callable[[Item], Result], items: Iterable[Item], device: torch.device
-) -> Iterator[Result]:
+    work: Callable[[Item], Returned], items: Iterable[Item], device: torch.device
+) -> Iterator[Returned]:
     """Yield the results in order. The workers share out the threads that torch has."""
     items, n_threads = list(items), torch.get_num_threads()
     n_workers = min(n_threads, len(items), _MOST_WORKERS)
@@ -28,13 +28,13 @@ def side_by_side(
         torch.set_num_threads(n_threads)  # the workers' setting would pass to every later thread
 
 
-class once(Generic[Result]):
+class once(Generic[Returned]):
     """`functools.cached_property` without its lock, which before Python 3.12 all instances share."""
 
-    def __init__(self, compute: Callable[[Any], Result]) -> None:
+    def __init__(self, compute: Callable[[Any], Returned]) -> None:
         self._compute, self.__doc__ = compute, compute.__doc__
 
-    def __get__(self, instance: Any, owner: type) -> Result:
+    def __get__(self, instance: Any, owner: type) -> Returned:
         return vars(instance).setdefault(self._compute.__name__, self._compute(instance))
 
 

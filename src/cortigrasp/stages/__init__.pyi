@@ -11,7 +11,7 @@ from ._linear import SpatialFilter as SpatialFilter
 from ._linear import Standardise as Standardise
 from ._linear import lagged_rows as lagged_rows
 from ._linear import last_rows as last_rows
-from ._stage import Clock as Clock
+from ._stage import OutputClock as OutputClock
 from ._stage import Stage as Stage
 from ._stage import due_in_chunk as due_in_chunk
 from ._stage import exporting as exporting

@@ -129,7 +129,7 @@ class IIRFilter(Stage):
         before, after = x[1 : pad + 1].flip(0), x[len(x) - pad - 1 : -1].flip(0)
         pieces = [*before.split(CHUNK), *x.split(CHUNK), *after.split(CHUNK)]
         for backwards in (False, True):
-            state, seen = self.rest, 0
+            state, seen = self.initial_state, 0
             for piece in reversed(pieces) if backwards else pieces:
                 y, state = self(piece.flip(0) if backwards else piece, state, seen)
                 piece.copy_(y.flip(0) if backwards else y)

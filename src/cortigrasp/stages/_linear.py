@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from cortigrasp.stages._stage import Clock, Stage, due_in_chunk, exporting
+from cortigrasp.stages._stage import OutputClock, Stage, due_in_chunk, exporting
 
 
 def last_rows(joined: Tensor, count: int) -> Tensor:
@@ -48,8 +48,8 @@ class Resample(Stage):
         self.numerator = numerator
         self.denominator = denominator
 
-    def clock(self) -> Clock:
-        return Clock(0, self.numerator, self.denominator)
+    def clock(self) -> OutputClock:
+        return OutputClock(0, self.numerator, self.denominator)
 
     def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
         if not exporting() and self.denominator == 1:

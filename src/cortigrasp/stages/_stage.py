@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 
-class Clock(NamedTuple):
+class OutputClock(NamedTuple):
     """Output k stands at input position first + k * numerator / denominator."""
 
     first: int = 0
@@ -17,7 +17,7 @@ class Clock(NamedTuple):
     denominator: int = 1
 
     @classmethod
-    def between(cls, sfreq: float, output_sfreq: float) -> "Clock":
+    def between(cls, sfreq: float, output_sfreq: float) -> "OutputClock":
         step = Fraction(sfreq / output_sfreq).limit_denominator(1000)
         return cls(0, step.numerator, step.denominator)
 
@@ -58,19 +58,19 @@ class Stage(nn.Module):
     from `settings()` and its state dict. `history` is how many earlier inputs an output needs.
     """
 
-    rest: Tensor
+    initial_state: Tensor
 
     def __init__(self, state_shape: tuple[int, ...] = (0,), history: int = 0, **settings: Any) -> None:
         super().__init__()
         self.history = history
         self._settings = settings
-        self.register_buffer("rest", torch.zeros(state_shape, dtype=torch.float64), persistent=False)
+        self.register_buffer("initial_state", torch.zeros(state_shape, dtype=torch.float64), persistent=False)
 
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments, fit for JSON."""
         return self._settings
 
-    def clock(self) -> Clock | None:
+    def clock(self) -> OutputClock | None:
         """The outputs' times, for a stage that changes the rate."""
         return None
 

@@ -12,7 +12,7 @@ from scipy import signal
 from torch import Tensor
 
 from cortigrasp.stages._linear import last_rows
-from cortigrasp.stages._stage import Clock, Stage, due_in_chunk, exporting, outputs_due
+from cortigrasp.stages._stage import OutputClock, Stage, due_in_chunk, exporting, outputs_due
 
 
 def bins_in(band: Sequence[float], window: int, sfreq: float) -> NDArray[np.intp]:
@@ -29,8 +29,8 @@ class _Windowed(Stage):
         self.n_features = n_channels
         self.line = math.gcd(n_channels, 8)  # channels that share a cache line
 
-    def clock(self) -> Clock:
-        return Clock(self.window - 1, self.step)
+    def clock(self) -> OutputClock:
+        return OutputClock(self.window - 1, self.step)
 
     def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
         joined = torch.cat([state, x])

@@ -19,7 +19,7 @@ ALPHAS = [0.01, 0.1, 30.0, 1e5]
 
 @pytest.fixture(autouse=True)
 def factorised(monkeypatch):
-    """Make small problems count as dear, and note how many penalties are factorised all the same."""
+    """Make small problems count as expensive, and note how many penalties are factorised all the same."""
     counts, factorise = [], _ridge.regularised_cholesky
 
     def counting(gram, magnitude, alphas):

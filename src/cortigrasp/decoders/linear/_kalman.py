@@ -40,7 +40,7 @@ class KalmanStage(Stage):
 
     def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
         n, n_targets = x.shape[0], self.mean.shape[0]
-        observed, window = self.readout(x, state[n_targets:].view_as(self.readout.rest), seen)
+        observed, window = self.readout(x, state[n_targets:].view_as(self.readout.initial_state), seen)
         # A doubling scan over rows of zero, the last estimate and the new evidence; torch.export has no loop.
         last = state[None, :n_targets]
         estimates = torch.cat([torch.zeros_like(last), last, (observed - self.mean).mm(self.gain.t())])

@@ -44,7 +44,7 @@ class NetworkStage(Stage):
         else:
             core = {"tcn": TCNCore, "own": OwnCore}[kind](n_inputs, n_targets, n_lags=n_lags, **options)
         super().__init__(
-            (len(core.rest) + (cascade.rest.numel() if cascade else 0),),
+            (len(core.initial_state) + (cascade.initial_state.numel() if cascade else 0),),
             n_lags - 1 + core.history * bool(degree),
             n_features=n_features,
             n_targets=n_targets,
@@ -66,7 +66,7 @@ class NetworkStage(Stage):
             self.keep(name, torch.ones(size), stored=True)
 
     def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
-        size = self.core.rest.shape[0]
+        size = self.core.initial_state.shape[0]
         inputs, base, window = self.prepare(x, state[size:])
         y, memory = self.core(inputs, state[:size], seen)
         return torch.addcmul(base, y, self.scale), torch.cat([memory, window])
@@ -77,5 +77,5 @@ class NetworkStage(Stage):
         if self.cascade is None:
             return inputs, self.mean.expand(x.shape[0], -1), window
         else:
-            base, window = self.cascade(x, window.view_as(self.cascade.rest), 0)
+            base, window = self.cascade(x, window.view_as(self.cascade.initial_state), 0)
             return torch.cat([inputs, per(base - self.mean, self.scale)], dim=1), base, window.flatten()

@@ -45,7 +45,7 @@ class NetworkDecoder(GradientDecoder):
         return model, model.core
 
     def lesson(self, model: NetworkStage, scaling: Scaling, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        inputs, base, _ = model.prepare(x, model.rest[len(model.core.rest) :])
+        inputs, base, _ = model.prepare(x, model.initial_state[len(model.core.initial_state) :])
         return inputs, per(y - base[self.n_lags - 1 :], scaling.scale)
 
     def adopt(self, model: NetworkStage, scaling: Scaling, network: Any) -> None:

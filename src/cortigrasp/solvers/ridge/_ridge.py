@@ -42,7 +42,7 @@ def solve_factored(factors: Tensor, side: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factors.mT, half, upper=True)
 
 
-def is_dear(train: Split) -> bool:
+def is_expensive(train: Split) -> bool:
     """On a GPU every check of a search's progress would stall the queue, and factorising is cheap."""
     return min(train.n_rows, train.width) > _DEAR_ABOVE and train.offset.device.type == "cpu"
 
@@ -99,7 +99,7 @@ class RidgeSystem:
         train = self.train
         # The steps of conjugate gradients that cost about as much as one factorisation.
         patience = self.size**3 // (32 * train.n_rows * train.width * train.n_targets)
-        if not is_dear(train) or patience * min(len(alphas), 3) < LEAST_STEPS or alphas[0] == 0:
+        if not is_expensive(train) or patience * min(len(alphas), 3) < LEAST_STEPS or alphas[0] == 0:
             return self.factorised_path(alphas, unpenalised)
         solved, left = shifted_solves(
             gram_product(train), train.cross().T.contiguous(), alphas, train.y_squares(), patience
@@ -140,7 +140,7 @@ def fit_ridge(train: Split, alpha: Penalty, loss: Callable[[Tensor], Tensor]) ->
         parts = [system.factorised_path(left, values[0] == 0)] if len(left) else []
         return torch.cat([*parts, torch.stack(solved, dim=1)], dim=1)
 
-    if automatic and is_dear(train):
+    if automatic and is_expensive(train):
         first, weights, losses = _walk(path, loss)
     else:
         first, weights = 0, path(0, len(grid))

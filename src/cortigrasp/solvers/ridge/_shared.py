@@ -14,7 +14,7 @@ from torch import Tensor
 from cortigrasp.solvers.moments._split import Split
 from cortigrasp.solvers.moments._tiles import Tiled
 from cortigrasp.solvers.ridge._krylov import LEAST_STEPS, TOLERANCE, quotient
-from cortigrasp.solvers.ridge._ridge import is_dear, penalty_unit, solve_factored
+from cortigrasp.solvers.ridge._ridge import is_expensive, penalty_unit, solve_factored
 
 _LEAST_OVERLAP = 0.7  # of the rows, in each fold's training data
 _WIDEST_GROUP = 15  # the ratio of penalties that one factor serves
@@ -23,7 +23,7 @@ _LEAST_SHIFT = 1e-5  # of the diagonal; under it a float32 factor would be round
 
 def worth_sharing(whole: Split, trains: Sequence[Split]) -> bool:
     return all(
-        is_dear(train)
+        is_expensive(train)
         and train.n_rows >= max(train.width, _LEAST_OVERLAP * whole.n_rows)
         and _patience(whole, train) >= LEAST_STEPS
         for train in trains
