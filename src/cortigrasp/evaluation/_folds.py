@@ -3,14 +3,17 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation.analyses._ranking import fit_one_penalty, rank_channels
-from cortigrasp.solvers import NARROW, Result, SharedRidge, Split, Stretches, side_by_side, worth_sharing
+from cortigrasp.solvers import NARROW, SharedRidge, Split, Stretches, side_by_side, worth_sharing
 from cortigrasp.targets import principal_axes
+
+Returned = TypeVar("Returned")
 
 _LEAST_SIDE_BY_SIDE = 200  # design columns; a narrower fit spends its time in the interpreter
 
@@ -87,7 +90,7 @@ class Folds:
         test = self.whole.take([index]).seen_as(train)
         return Fold(index, train, validation, test, refit, blocks + [held] * refit)
 
-    def map(self, work: Callable[[Fold], Result], validate: bool, closed_form: bool) -> Iterator[Result]:
+    def map(self, work: Callable[[Fold], Returned], validate: bool, closed_form: bool) -> Iterator[Returned]:
         """Yield each fold's result. Closed forms go side by side, where they are neither tiny nor large."""
         whole = self.whole
         if not (closed_form and _LEAST_SIDE_BY_SIDE <= whole.width <= min(NARROW, whole.n_rows // 2)):

@@ -4,11 +4,13 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import Tensor
 
-from cortigrasp.solvers import BlockTargets, Result, Split
+from cortigrasp.solvers import BlockTargets, Split
+
+Returned = TypeVar("Returned")
 
 _MOST_BYTES = 2**30
 _MOMENTS = ("mean", "cross", "scatter")
@@ -30,7 +32,7 @@ class SurrogateMemory:
         self._kept: dict[Any, list[dict[str, Tensor]]] = store.setdefault(digest.digest(), {})
         self._whole = whole
 
-    def apply(self, work: Callable[[Split], Result], name: Any, make: Callable[[], Tensor]) -> Result:
+    def apply(self, work: Callable[[Split], Returned], name: Any, make: Callable[[], Tensor]) -> Returned:
         """Give `work` the data with the targets called `name`, which are made only if it needs them."""
         if name in self._kept:
             made = cache(lambda: self._whole.with_targets(make()))

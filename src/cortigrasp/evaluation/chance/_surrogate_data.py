@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from cortigrasp.evaluation._folds import Fold
 from cortigrasp.evaluation.chance._memory import SurrogateMemory
@@ -14,7 +14,9 @@ from cortigrasp.evaluation.chance._surrogates import (
     surrogate_generators,
     trial_shuffler,
 )
-from cortigrasp.solvers import Result, Split, batch_size, side_by_side
+from cortigrasp.solvers import Split, batch_size, side_by_side
+
+Returned = TypeVar("Returned")
 
 _LEAST_COLUMNS = 128  # of surrogate targets in a batch; a thinner matrix product is slow
 
@@ -30,7 +32,7 @@ class SurrogateData:
     seed: int
     store: dict[Any, Any] | None = None
 
-    def map(self, work: Callable[[Split], Result]) -> Iterator[Result]:
+    def map(self, work: Callable[[Split], Returned]) -> Iterator[Returned]:
         """Yield what `work` makes of each batch. A surrogate does not depend on its batch."""
         whole, n, y = self.whole, self.n, self.whole.targets()
         if self.method == "trial_shuffle":
@@ -41,7 +43,7 @@ class SurrogateData:
         lengths = self.trials.lengths.tolist() if self.trials else []
         memory = None if self.store is None else SurrogateMemory(self.store, whole, [self.seed, *lengths])
 
-        def on_batch(batch: range) -> Result:
+        def on_batch(batch: range) -> Returned:
             some = generators[batch.start : batch.stop]
             if memory is None:
                 return work(whole.with_targets(make(some)))
