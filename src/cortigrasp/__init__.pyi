@@ -1,5 +1,4 @@
 from ._version import __version__ as __version__
-from .chain import load as load
 from .data import Recording as Recording
 from .decoders import BandedRidge as BandedRidge
 from .decoders import CustomDecoder as CustomDecoder
@@ -19,4 +18,5 @@ from .evaluation import PearsonR as PearsonR
 from .evaluation import channel_curve as channel_curve
 from .evaluation import cross_validate as cross_validate
 from .io import read as read
+from .storage import load as load
 from .targets import fit_synergies as fit_synergies

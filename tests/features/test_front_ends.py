@@ -9,7 +9,7 @@ import cortigrasp as cg
 from cortigrasp.features._as_given import passthrough_front_end
 from cortigrasp.features._ecog import BANDS, band_power_front_end
 from cortigrasp.features._eeg import time_domain_front_end
-from cortigrasp.features._front_end import run_stages
+from cortigrasp.stages import run_stages
 
 NAMES = list("abcd")
 

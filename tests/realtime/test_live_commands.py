@@ -19,7 +19,6 @@ import torch
 import cortigrasp as cg
 from cortigrasp.chain._chain import Chain, ChainFacts
 from cortigrasp.chain._export import export
-from cortigrasp.chain._file import save
 from cortigrasp.decoders.linear._wiener import WienerFilter
 from cortigrasp.errors import CortigraspError
 from cortigrasp.features._ecog import band_power_front_end
@@ -29,6 +28,7 @@ from cortigrasp.realtime.recording._success import read_log
 from cortigrasp.realtime.streams._lsl import LslSource, Publisher, describe, lsl
 from cortigrasp.realtime.streams._stream import StreamEnded
 from cortigrasp.stages._linear import Standardise
+from cortigrasp.storage import save
 from cortigrasp.targets._motor_synergies import SYNERGY_NAMES
 
 pytestmark = pytest.mark.usefixtures("loopback")

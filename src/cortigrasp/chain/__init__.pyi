@@ -4,7 +4,4 @@ from ._export import export as export
 from ._export_stream import describe as describe
 from ._exported import load_chain as load_chain
 from ._exported import open_decoder as open_decoder
-from ._file import FILE_NAME as FILE_NAME
-from ._file import load as load
-from ._file import save as save
 from ._matching import match_channels as match_channels

@@ -1,7 +1,7 @@
 """The fitted chain: front end, scaling and decoder as one module."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -9,13 +9,18 @@ from torch import Tensor, nn
 from cortigrasp.chain._matching import match_channels
 from cortigrasp.decoders import as_matrix, is_trials
 from cortigrasp.errors import CortigraspError
-from cortigrasp.features import FrontEnd, run_stages
-from cortigrasp.stages import CHUNK, Stage, Standardise
+from cortigrasp.features import FrontEnd
+from cortigrasp.stages import CHUNK, Rowwise, Stage, Standardise, run_stages
+from cortigrasp.storage import build_module, describe_module
 
 
 @dataclass(frozen=True)
 class ChainFacts:
-    """What its users must know of a chain's training data. Scales are typical sizes, by channel or output."""
+    """What its users must know of a chain and its training data.
+
+    Scales are typical sizes, by channel or by output. `kind` says what the outputs are: values of continuous
+    targets, or one probability a class from a classifier or a detector.
+    """
 
     units: list[str]
     input_scale: list[float]
@@ -24,17 +29,7 @@ class ChainFacts:
     output_scale: list[float]
     simulated: bool = False
     versions: dict[str, str] = field(default_factory=dict)
-
-
-class Rowwise(Stage):
-    """A module with no memory, such as a classifier, as a stage."""
-
-    def __init__(self, model: nn.Module) -> None:
-        super().__init__()
-        self.model = model
-
-    def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
-        return self.model(x), state
+    kind: Literal["continuous", "classifier", "detector"] = "continuous"
 
 
 class Chain(nn.Module):
@@ -46,6 +41,27 @@ class Chain(nn.Module):
         self.scaler = scaler
         self.decoder = decoder
         self.facts = facts
+
+    def description(self) -> dict[str, Any]:
+        """Return what a file must hold, beside the decoder and the tensors, to rebuild this chain."""
+        return {
+            "front_end": self.front_end.settings(),
+            "stages": [describe_module(stage) for stage in self.front_end.stages],
+            "scaler": describe_module(self.scaler),
+            "facts": asdict(self.facts),
+        }
+
+    @classmethod
+    def from_description(cls, description: dict[str, Any], decoder: Any) -> "Chain":
+        """Rebuild a chain around its decoder. The tensors are still to be loaded."""
+        stages = [build_module(stage) for stage in description["stages"]]
+        front_end = FrontEnd(stages, **description["front_end"])
+        scaler = build_module(description["scaler"])
+        return cls(front_end, scaler, decoder, ChainFacts(**description["facts"]))
+
+    @property
+    def kind(self) -> str:
+        return self.facts.kind
 
     @property
     def channel_names(self) -> list[str]:

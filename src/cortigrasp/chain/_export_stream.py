@@ -8,13 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from cortigrasp.chain._chain import Chain
-from cortigrasp.stages import due_in_chunk, exporting
+from cortigrasp.stages import due_in_chunk, exporting, input_clocks, outputs_due, settle_of
 
 
 def describe(chain: Chain) -> dict[str, Any]:
     """Return what an exported decoder says about itself."""
     facts = chain.facts
     return {
+        "kind": facts.kind,
         "channel_names": list(chain.channel_names),
         "sfreq": float(chain.sfreq),
         "units": list(facts.units),
@@ -31,7 +32,7 @@ def describe(chain: Chain) -> dict[str, Any]:
 
 
 def _settle_samples(chain: Chain) -> int:
-    lags = sum(stage.history for stage in chain.back_end)
+    lags = sum(stage.history for stage in chain.back_end) + settle_of(chain.back_end)
     return chain.front_end.settle_samples + int(lags * chain.front_end.clock.step) + 1
 
 
@@ -50,6 +51,7 @@ class Stream(nn.Module):
             setattr(self, name, value)
         self.n_channels = len(chain.channel_names)
         self.first, self.numerator, self.denominator = chain.front_end.clock
+        self.input_clocks = [tuple(clock) for clock in input_clocks(list(self.stages))]
         self.settle = _settle_samples(chain)
 
     @torch.jit.export
@@ -77,8 +79,9 @@ class Stream(nn.Module):
     def _step(
         self, x: Tensor, state: list[Tensor], seen: int, after: list[Tensor]
     ) -> tuple[Tensor, list[Tensor]]:
-        for stage in self.stages:
-            x, carried = stage(x, state[len(after)], seen)
+        for index, stage in enumerate(self.stages):
+            first, numerator, denominator = self.input_clocks[index]
+            x, carried = stage(x, state[index + 2], outputs_due(seen, first, numerator, denominator))
             after.append(carried)
         return x, after
 

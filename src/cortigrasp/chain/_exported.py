@@ -15,23 +15,25 @@ from torch import Tensor
 
 from cortigrasp.chain._chain import Chain
 from cortigrasp.chain._export_stream import Stream
-from cortigrasp.chain._file import load
 from cortigrasp.errors import CortigraspError
+from cortigrasp.storage import load
 
 EXPORT_FORMAT = 1
 METADATA = "cortigrasp.json"
+_KIND_OF_OLD_FILES = "continuous"
 
 
 class Program:
     """A `.pt2` file behind the interface of a `.ts` file."""
 
     def __init__(self, program: torch.export.ExportedProgram, metadata: dict[str, Any]) -> None:
+        self.kind = _KIND_OF_OLD_FILES
         self.__dict__.update(metadata)
         self._step = program.module()
-        self._rest = program.example_inputs[0][1]
+        self._initial_state = program.example_inputs[0][1]
 
     def initial_state(self) -> list[Tensor]:
-        return [part.clone() for part in self._rest]
+        return [part.clone() for part in self._initial_state]
 
     def __call__(self, chunk: Tensor, state: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
         return self._step(chunk, state)
@@ -82,7 +84,10 @@ def open_decoder(path: str | PathLike[str]) -> Any:
     try:
         with quiet_torch():
             if file.suffix == ".ts":
-                return torch.jit.load(str(file), map_location="cpu")
+                step = torch.jit.load(str(file), map_location="cpu")
+                if not hasattr(step, "kind"):
+                    step.kind = _KIND_OF_OLD_FILES
+                return step
             return Program(torch.export.load(file), metadata)
     except Exception as error:  # torch raises many kinds for a file that it cannot read
         raise CortigraspError(

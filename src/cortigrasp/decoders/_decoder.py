@@ -10,13 +10,12 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import NotFittedError
 from torch import Tensor, nn
 
-from cortigrasp.chain import save
 from cortigrasp.decoders._arrays import Series, as_matrix, is_trials
 from cortigrasp.decoders._checks import check_count
 from cortigrasp.errors import CortigraspError, listing
-from cortigrasp.features import run_stages
 from cortigrasp.solvers import Split
-from cortigrasp.stages import CHUNK, Stage
+from cortigrasp.stages import CHUNK, Stage, run_stages
+from cortigrasp.storage import save
 
 
 class Decoder(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):

@@ -9,14 +9,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from cortigrasp.stages import CHUNK, IIRFilter, OutputClock, Stage
+from cortigrasp.stages import CHUNK, OutputClock, Stage, clock_of, run_stages, settle_of
 
 Reader = Callable[[int, int], NDArray[np.float64] | Tensor]
 _READ_VALUES = 2**21
 
 
 class FrontEnd(nn.Module):
-    """Stages, with each feature's channel and band. At most one stage changes the rate.
+    """Stages, with each feature's channel and band.
 
     Unless it is `causal`, the first stage is a filter that runs forwards and backwards, after a linear
     `detrend` if asked. `steps` says in words what is done.
@@ -67,7 +67,7 @@ class FrontEnd(nn.Module):
 
     @property
     def clock(self) -> OutputClock:
-        return next((clock for stage in self.stages if (clock := stage.clock())), OutputClock())
+        return clock_of(self.stages)
 
     @property
     def output_sfreq(self) -> float:
@@ -86,7 +86,7 @@ class FrontEnd(nn.Module):
     @property
     def settle_samples(self) -> int:
         """Raw samples until a disturbance has left the windows and fallen to 1% in the filters."""
-        ringing = sum(stage.settle for stage in self.stages if isinstance(stage, IIRFilter))
+        ringing = settle_of(list(self.stages))
         return ringing + math.ceil(self.overlap * self.clock.step)
 
     def transform(self, read: Reader, n_samples: int) -> Tensor:
@@ -103,19 +103,6 @@ class FrontEnd(nn.Module):
                 place.copy_(chunk)
             chunks = [stages.pop(0).zero_phase(_detrend(whole) if self.detrend else whole)]
         return run_stages(stages, (piece for chunk in chunks for piece in chunk.split(CHUNK)))
-
-
-def run_stages(stages: Sequence[Stage], chunks: Iterable[Tensor]) -> Tensor:
-    """Step from rest through consecutive chunks, and join the outputs."""
-    states = [stage.initial_state for stage in stages]
-    outputs, seen = [], 0
-    for chunk in chunks:
-        x = chunk
-        for index, stage in enumerate(stages):
-            x, states[index] = stage(x, states[index], seen)
-        outputs.append(x.contiguous())
-        seen += len(chunk)
-    return torch.cat(outputs)
 
 
 def _detrend(x: Tensor) -> Tensor:

@@ -13,7 +13,6 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
 from cortigrasp._version import __version__
-from cortigrasp.chain import FILE_NAME
 from cortigrasp.decoders import choose_device
 from cortigrasp.errors import CortigraspError
 from cortigrasp.report import Table, Verdict
@@ -29,6 +28,7 @@ from cortigrasp.runs.config._compose import flatten
 from cortigrasp.runs.folder._folder import default_folder, drafting, read_metrics
 from cortigrasp.runs.folder._record import headline_scores
 from cortigrasp.runs.folder._results import write_results
+from cortigrasp.storage import FILE_NAME
 from cortigrasp.training import RunLog
 
 _TASKS = {"continuous": decode_continuously, "classification": classify_trials, "movements": decode_movements}

@@ -1,3 +1,6 @@
+from ._composite import Parallel as Parallel
+from ._composite import Rowwise as Rowwise
+from ._composite import Sequential as Sequential
 from ._iir import CHUNK as CHUNK
 from ._iir import IIRFilter as IIRFilter
 from ._iir import butterworth as butterworth
@@ -13,8 +16,13 @@ from ._linear import lagged_rows as lagged_rows
 from ._linear import last_rows as last_rows
 from ._stage import OutputClock as OutputClock
 from ._stage import Stage as Stage
+from ._stage import clock_of as clock_of
 from ._stage import due_in_chunk as due_in_chunk
 from ._stage import exporting as exporting
+from ._stage import input_clocks as input_clocks
+from ._stage import outputs_due as outputs_due
+from ._stage import run_stages as run_stages
+from ._stage import settle_of as settle_of
 from ._windows import BandPower as BandPower
 from ._windows import MeanPower as MeanPower
 from ._windows import bins_in as bins_in

@@ -1,5 +1,6 @@
 """The step that every part of a chain is made of."""
 
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -8,9 +9,17 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from cortigrasp.errors import CortigraspError
+
 
 class OutputClock(NamedTuple):
-    """Output k stands at input position first + k * numerator / denominator."""
+    """When a stage gives its outputs: output k stands at input position first + k * numerator / denominator.
+
+    Examples
+    --------
+    >>> OutputClock.between(250, 100).positions(3).tolist()
+    [0.0, 2.5, 5.0]
+    """
 
     first: int = 0
     numerator: int = 1
@@ -18,19 +27,37 @@ class OutputClock(NamedTuple):
 
     @classmethod
     def between(cls, sfreq: float, output_sfreq: float) -> "OutputClock":
+        """Return the clock that takes `sfreq` to `output_sfreq`, both in Hz."""
         step = Fraction(sfreq / output_sfreq).limit_denominator(1000)
         return cls(0, step.numerator, step.denominator)
 
     @property
     def step(self) -> float:
+        """The number of inputs from one output to the next."""
         return self.numerator / self.denominator
 
     def positions(self, n_outputs: int) -> NDArray[np.float64]:
+        """Return the input positions of the first `n_outputs` outputs."""
         return self.first + np.arange(n_outputs) * self.numerator / self.denominator
+
+    def then(self, later: "OutputClock") -> "OutputClock":
+        """Return the clock of this stage and a `later` one together."""
+        if later == OutputClock():
+            return self
+        if self == OutputClock():
+            return later
+        if self.denominator != 1 or later.denominator != 1:
+            raise CortigraspError(
+                "Two stages may change the rate only if both step by a whole number of inputs, and these "
+                f"step by {self.step:g} and {later.step:g}. Choose rates that divide each other."
+            )
+        return OutputClock(self.first + later.first * self.numerator, self.numerator * later.numerator)
 
 
 def outputs_due(seen: int, first: int, numerator: int, denominator: int) -> int:
-    """Count the outputs of a clock that `seen` samples allow."""
+    """Count the outputs of a clock that `seen` inputs allow."""
+    if first == 0 and numerator == denominator:
+        return seen
     return max(((seen - 1 - first) * denominator + numerator) // numerator, 0)
 
 
@@ -51,11 +78,35 @@ def exporting() -> bool:
 
 
 class Stage(nn.Module):
-    """A causal step: `forward(x, state, seen) -> (y, state)`.
+    """A causal step with explicit state: `y, state = stage(x, state, seen)`.
 
-    `x` is (samples, inputs), float64 and of any length. `seen` counts the raw samples that the chain had
-    before this chunk. A stage must script, and must give the same output for any chunking. It is rebuilt
-    from `settings()` and its state dict. `history` is how many earlier inputs an output needs.
+    `x` is (samples, inputs), float64 and of any length, zero included. `seen` counts the rows that this
+    stage was given before. The first call takes `initial_state`. A stage must compile with TorchScript, and
+    must give the same output for any chunking. It is rebuilt from `settings()` and its state dict.
+
+    Parameters
+    ----------
+    state_shape : tuple of int
+        The shape of the state.
+    history : int
+        How many earlier rows an output needs, at the output's rate.
+    **settings
+        The subclass's constructor arguments: numbers, text, other stages, or lists and dicts of them.
+
+    Attributes
+    ----------
+    initial_state : Tensor
+        The state before the first sample.
+    settle : int
+        For a recursive stage, the inputs until a disturbance has fallen to 1%.
+
+    Examples
+    --------
+    >>> class Double(Stage):
+    ...     def forward(self, x, state, seen):
+    ...         return 2 * x, state
+    >>> run_stages([Double()], [torch.ones(1, 2)]).tolist()
+    [[2.0, 2.0]]
     """
 
     initial_state: Tensor
@@ -63,19 +114,53 @@ class Stage(nn.Module):
     def __init__(self, state_shape: tuple[int, ...] = (0,), history: int = 0, **settings: Any) -> None:
         super().__init__()
         self.history = history
+        self.settle = 0
         self._settings = settings
         self.register_buffer("initial_state", torch.zeros(state_shape, dtype=torch.float64), persistent=False)
 
     def settings(self) -> dict[str, Any]:
-        """The constructor's arguments, fit for JSON."""
+        """Return the constructor's arguments."""
         return self._settings
 
     def clock(self) -> OutputClock | None:
-        """The outputs' times, for a stage that changes the rate."""
+        """Return the outputs' times, for a stage that changes the rate."""
         return None
 
     def keep(self, name: str, values: Any, *, stored: bool = False) -> None:
         """Register a float64 buffer; one that the settings determine is not stored."""
-        self.register_buffer(
-            name, torch.as_tensor(values, dtype=torch.float64).contiguous(), persistent=stored
-        )
+        buffer = torch.as_tensor(values, dtype=torch.float64).contiguous()
+        self.register_buffer(name, buffer, persistent=stored)
+
+
+def clock_of(stages: Iterable[Stage]) -> OutputClock:
+    """Return the clock of stages in series."""
+    clock = OutputClock()
+    for stage in stages:
+        clock = clock.then(stage.clock() or OutputClock())
+    return clock
+
+
+def input_clocks(stages: Sequence[Stage]) -> list[OutputClock]:
+    """Return when each of some stages in series gets its inputs, counted in the first one's inputs."""
+    return [clock_of(stages[:index]) for index in range(len(stages))]
+
+
+def settle_of(stages: Sequence[Stage]) -> int:
+    """Return the inputs until a disturbance has fallen to 1% in the recursive ones of stages in series."""
+    clocks = input_clocks(stages)
+    return sum(round(stage.settle * clock.step) for stage, clock in zip(stages, clocks, strict=True))
+
+
+def run_stages(stages: Sequence[Stage], chunks: Iterable[Tensor]) -> Tensor:
+    """Step stages in series from their initial states through consecutive chunks, and join the outputs."""
+    states = [stage.initial_state for stage in stages]
+    seen = [0] * len(stages)
+    outputs = []
+    for chunk in chunks:
+        x = chunk
+        for index, stage in enumerate(stages):
+            n_inputs = len(x)
+            x, states[index] = stage(x, states[index], seen[index])
+            seen[index] += n_inputs
+        outputs.append(x.contiguous())
+    return torch.cat(outputs)

@@ -10,13 +10,13 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import NotFittedError
 from torch import Tensor, nn
 
-from cortigrasp.chain import save
 from cortigrasp.decoders._checks import choose_device
 from cortigrasp.decoders.classifiers._mkl_fit import fit_batch, report_convergence
 from cortigrasp.decoders.classifiers._mkl_model import KernelClassifier
 from cortigrasp.decoders.classifiers._mkl_settings import as_features, check_settings, encode_labels
 from cortigrasp.errors import CortigraspError
 from cortigrasp.solvers import count_votes, group_columns
+from cortigrasp.storage import save
 
 _ROWS_AT_ONCE = 512
 

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cortigrasp.chain import load
 from cortigrasp.decoders._checks import check_count
 from cortigrasp.decoders.linear._wiener import WienerCascade
 from cortigrasp.decoders.neural._gradient import GradientDecoder, Scaling
 from cortigrasp.decoders.neural._network_stage import NetworkStage, per
 from cortigrasp.decoders.neural._own_module import Blueprint, using
 from cortigrasp.errors import CortigraspError
+from cortigrasp.storage import load
 
 
 class NetworkDecoder(GradientDecoder):

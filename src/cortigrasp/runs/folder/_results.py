@@ -7,13 +7,14 @@ from pathlib import Path
 
 from omegaconf import OmegaConf
 
-from cortigrasp.chain import FILE_NAME, export, save
+from cortigrasp.chain import export
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.report import Section, Verdict, ica_section, write_report, write_table
 from cortigrasp.runs._job import Job, Outcome
 from cortigrasp.runs.config._compose import HOUSEKEEPING
 from cortigrasp.runs.folder._folder import SETTINGS, write_metrics
 from cortigrasp.runs.folder._record import describe_folds
+from cortigrasp.storage import FILE_NAME, save
 
 
 def write_results(

@@ -2,8 +2,6 @@
 
 import hashlib
 import json
-from dataclasses import asdict
-from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,49 +13,18 @@ import torch
 from torch import Tensor
 
 from cortigrasp._version import __version__
-from cortigrasp.chain._chain import Chain, ChainFacts
 from cortigrasp.errors import CortigraspError
-from cortigrasp.features import FrontEnd
+from cortigrasp.storage._kinds import build_module, class_of, describe_module
 
 FORMAT = 1
 FILE_NAME = "decoder.safetensors"
-
-# Stored name -> class. The names are part of the format; the classes may move.
-_CLASSES = {
-    "average_reference": "stages._linear.AverageReference",
-    "spatial_filter": "stages._linear.SpatialFilter",
-    "resample": "stages._linear.Resample",
-    "difference": "stages._linear.Difference",
-    "delay": "stages._linear.Delay",
-    "standardise": "stages._linear.Standardise",
-    "lags": "stages._linear.Lags",
-    "iir_filter": "stages._iir.IIRFilter",
-    "band_power": "stages._windows.BandPower",
-    "mean_power": "stages._windows.MeanPower",
-    "lagged_filter": "decoders.linear._wiener_stages.LaggedFilter",
-    "polynomial_filter": "decoders.linear._wiener_stages.PolynomialFilter",
-    "kernel_classifier": "decoders.classifiers._mkl_model.KernelClassifier",
-    "mkl": "decoders.classifiers._mkl.SimpleMKL",
-    "wiener": "decoders.linear._wiener.WienerFilter",
-    "cascade": "decoders.linear._wiener.WienerCascade",
-    "robust": "decoders.linear._robust.RobustFilter",
-    "kalman_stage": "decoders.linear._kalman.KalmanStage",
-    "kalman": "decoders.linear._kalman.KalmanFilter",
-    "banded_filter": "decoders.linear._banded.BandedFilter",
-    "banded": "decoders.linear._banded.BandedRidge",
-    "refined_cascade": "decoders.neural._refined.RefinedCascade",
-    "network": "decoders.neural._network_stage.NetworkStage",
-    "gru": "decoders.neural._networks.GRUDecoder",
-    "tcn": "decoders.neural._networks.TCNDecoder",
-    "custom": "decoders.neural._networks.CustomDecoder",
-}
-_NAMES = {f"cortigrasp.{place}": name for name, place in _CLASSES.items()}
 _FITTED = ("n_features_in_", "vector_output_", "classes_", "feature_names_in_")
 
 
 def save(module: Any, path: str | PathLike[str]) -> None:
     """Write a fitted decoder, or a whole chain."""
-    decoder = module.decoder if isinstance(module, Chain) else module
+    is_chain = hasattr(module, "description")
+    decoder = module.decoder if is_chain else module
     if not hasattr(decoder, "model"):
         raise CortigraspError(
             f"This {type(decoder).__name__} is not fitted, so there is nothing to save. Call fit first."
@@ -65,19 +32,12 @@ def save(module: Any, path: str | PathLike[str]) -> None:
     description = {
         "format": FORMAT,
         "cortigrasp": __version__,
-        "decoder": _describe(
-            decoder, {k: v for k, v in decoder.get_params(deep=False).items() if k != "device"}
-        ),
-        "model": _describe(decoder.model, decoder.model.settings()),
+        "decoder": describe_module(decoder),
+        "model": describe_module(decoder.model),
         "fitted": {name: getattr(decoder, name) for name in _FITTED if name in vars(decoder)},
     }
-    if isinstance(module, Chain):
-        description["chain"] = {
-            "front_end": module.front_end.settings(),
-            "stages": [_describe(stage, stage.settings()) for stage in module.front_end.stages],
-            "scaler": _describe(module.scaler, module.scaler.settings()),
-            "facts": asdict(module.facts),
-        }
+    if is_chain:
+        description["chain"] = module.description()
     tensors = {name: value.detach().cpu().contiguous().clone() for name, value in module.state_dict().items()}
     text = json.dumps(description, default=_plain)
     metadata = {"cortigrasp": text, "sha256": _digest(text, tensors)}
@@ -88,7 +48,27 @@ def load(path: str | PathLike[str]) -> Any:
     """Read a decoder file, or a run folder's, onto the CPU.
 
     A decoder saved from Python comes back as itself. A run's comes back with its front end: `predict` then
-    takes raw samples of `channel_names` at `sfreq`.
+    takes raw samples of `channel_names` at `sfreq`. No code in the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+        A run folder, or a `.safetensors` file that a run or a decoder's `save` wrote.
+
+    Returns
+    -------
+    decoder : torch.nn.Module
+        The fitted decoder, in evaluation mode.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import cortigrasp as cg
+    >>> X = np.random.default_rng(0).standard_normal((100, 3))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     cg.WienerFilter(n_lags=2, alpha=1.0).fit(X, X[:, 0]).save(f"{folder}/filter.safetensors")
+    ...     cg.load(f"{folder}/filter.safetensors").n_lags
+    2
     """
     file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
     if not file.is_file() and any(file.parent.glob(f"*/{FILE_NAME}")) and Path(path).is_dir():
@@ -128,32 +108,15 @@ def load(path: str | PathLike[str]) -> Any:
 
 
 def _assemble(description: dict[str, Any]) -> Any:
-    decoder = _build(description["decoder"])
-    decoder.model = _build(description["model"])
+    decoder = build_module(description["decoder"])
+    decoder.model = build_module(description["model"])
     for name in _FITTED:
         if name in description["fitted"]:
             value = description["fitted"][name]
             setattr(decoder, name, np.array(value) if isinstance(value, list) else value)
-    if not (chain := description.get("chain")):
-        return decoder
-    front_end = FrontEnd([_build(stage) for stage in chain["stages"]], **chain["front_end"])
-    return Chain(front_end, _build(chain["scaler"]), decoder, ChainFacts(**chain["facts"]))
-
-
-def _describe(module: object, settings: dict[str, Any]) -> dict[str, Any]:
-    place = f"{type(module).__module__}.{type(module).__name__}"
-    if place not in _NAMES:
-        raise CortigraspError(f"A decoder file cannot hold a {place}. Save its state_dict() yourself.")
-    return {"kind": _NAMES[place], "settings": settings}
-
-
-def _build(description: dict[str, Any]) -> Any:
-    if description["kind"] not in _CLASSES:
-        raise CortigraspError(
-            f"The decoder holds a {description['kind']!r}, which is newer than this cortigrasp. Upgrade it."
-        )
-    home, name = _CLASSES[description["kind"]].rsplit(".", 1)
-    return getattr(import_module(f"cortigrasp.{home}"), name)(**description["settings"])
+    if "chain" in description:
+        return class_of("chain").from_description(description["chain"], decoder)
+    return decoder
 
 
 def _plain(value: Any) -> Any:
