@@ -14,7 +14,8 @@ from cortigrasp.decoders import Decoder, Series, WienerFilter, check_count, is_t
 from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation._folds import Fold, Folds, Recipe
 from cortigrasp.evaluation.scoring._scores import scores
-from cortigrasp.evaluation.splitters._blocks import cut_blocks
+from cortigrasp.evaluation.splitters._blocks import plan_blocks
+from cortigrasp.evaluation.splitters._pooled import ContiguousBlocks
 
 
 @dataclass(frozen=True)
@@ -82,8 +83,9 @@ def array_folds(decoder: Decoder, X: Any, y: Any, n_folds: int) -> tuple[Folds, 
     series = Series.of(X, y, decoder.device)
     stretch = series.stretch
     trial = stretch if len(series.lengths) > 1 else None
-    blocks = cut_blocks(series.usable(decoder.n_lags), stretch, trial, n_folds, decoder.n_lags - 1)
-    return Folds(series.split(blocks, decoder.n_lags), Recipe()), series
+    usable = series.usable(decoder.n_lags)
+    plan = plan_blocks(ContiguousBlocks(n_folds), usable, stretch, trial, gap=decoder.n_lags - 1)
+    return Folds(series.split(plan.times, decoder.n_lags), Recipe(), plan), series
 
 
 def as_given(values: Tensor, X: Any) -> Any:

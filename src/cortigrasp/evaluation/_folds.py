@@ -1,19 +1,23 @@
 """Folds, with all that is fitted around a decoder: scaling, feature selection, synergies and ranking."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp.data import Origin
 from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation.analyses._ranking import fit_one_penalty, rank_channels
-from cortigrasp.solvers import NARROW, SharedRidge, Split, Stretches, side_by_side, worth_sharing
+from cortigrasp.evaluation.splitters._blocks import BlockPlan
+from cortigrasp.evaluation.splitters._pooled import ContiguousBlocks
+from cortigrasp.evaluation.splitters._splitter import Partition, Unit
+from cortigrasp.solvers import NARROW, Returned, SharedRidge, Split, Stretches, side_by_side, worth_sharing
 from cortigrasp.targets import principal_axes
-
-Returned = TypeVar("Returned")
 
 _LEAST_SIDE_BY_SIDE = 200  # design columns; a narrower fit spends its time in the interpreter
 
@@ -44,6 +48,8 @@ class Fold:
     test: Split
     refit: bool
     training_blocks: list[int]  # what the final fit sees
+    test_blocks: list[int]
+    name: str  # the fold's number, or the file, session or subject that it holds out
 
     @property
     def fitted_on(self) -> Split:
@@ -56,15 +62,34 @@ def features_kept(n_features: int, keep: float) -> int:
 
 
 class Folds:
-    """Fold k tests on block k and, where a choice is needed, validates on the next."""
+    """The blocks of `whole` in the roles that the plan's splitter gives them, as a decoder sees them.
 
-    def __init__(self, whole: Split, recipe: Recipe) -> None:
+    With no plan, fold k tests on block k and, where a choice is needed, validates on the next.
+    """
+
+    def __init__(self, whole: Split, recipe: Recipe, plan: BlockPlan | None = None) -> None:
         self.whole = whole
         self.recipe = recipe
+        self.plan = plan or _one_block_a_fold(whole)
+        self._partitions: dict[bool, list[Partition]] = {}
         self._trains: dict[bool, list[Split]] = {}
 
     def __len__(self) -> int:
-        return len(self.whole.parts)
+        return len(self.partitions(validate=False))
+
+    def partitions(self, validate: bool) -> list[Partition]:
+        if validate not in self._partitions:
+            self._partitions[validate] = self.plan.splitter.split(self.plan.units, validate)
+        return self._partitions[validate]
+
+    def rows(self, blocks: Sequence[int]) -> NDArray[np.int64]:
+        """Return where the rows of these blocks lie among all rows of `whole`."""
+        ends = np.cumsum([0] + [block.n_rows for block in self.whole.blocks])
+        return np.concatenate([np.arange(ends[block], ends[block + 1]) for block in blocks])
+
+    def with_recipe(self, **changes: Any) -> "Folds":
+        """Return the same folds of the same data, with other things fitted around the decoder."""
+        return Folds(self.whole, replace(self.recipe, **changes), self.plan)
 
     def restricted(self, features: list[int]) -> "Folds":
         """Return the same folds with these features of the data alone, and no selection among them."""
@@ -73,22 +98,26 @@ class Folds:
 
     def with_features(self, x: Tensor | Stretches) -> "Folds":
         """Return the same folds with other features, and no selection among them."""
-        return Folds(
-            self.whole.with_features(x), replace(self.recipe, keep=1.0, n_best=None, channel_of=None)
-        )
+        recipe = replace(self.recipe, keep=1.0, n_best=None, channel_of=None)
+        return Folds(self.whole.with_features(x), recipe, self.plan)
+
+    def with_other_values(self, x: Tensor | Stretches) -> "Folds":
+        """Return the same folds, selection included, with other values of the same features."""
+        data = self.whole.with_features(x)
+        if self.whole.columns is not None:
+            data = data.select(self.whole.columns)
+        return Folds(data, self.recipe, self.plan)
 
     def fold(self, index: int, validate: bool) -> Fold:
-        if validate and len(self) < 3:
-            raise CortigraspError(
-                f"{len(self)} folds leave none to validate on. Use at least 3 folds, or give a single alpha."
-            )
+        partition = self.partitions(validate)[index]
         if validate not in self._trains:
             self._trains[validate] = self._prepare_all(validate)
-        train, (held, blocks) = self._trains[validate][index], self._roles(index, validate)
-        validation = self.whole.take([held]).seen_as(train) if validate else None
+        train = self._trains[validate][index]
+        validation = self.whole.take(partition.validation).seen_as(train) if validate else None
+        test = self.whole.take(partition.test).seen_as(train)
         refit = validate and self.recipe.refit
-        test = self.whole.take([index]).seen_as(train)
-        return Fold(index, train, validation, test, refit, blocks + [held] * refit)
+        fitted_on = partition.train + partition.validation if refit else partition.train
+        return Fold(index, train, validation, test, refit, fitted_on, partition.test, partition.name)
 
     def map(self, work: Callable[[Fold], Returned], validate: bool, closed_form: bool) -> Iterator[Returned]:
         """Yield each fold's result. Closed forms go side by side, where they are neither tiny nor large."""
@@ -98,14 +127,10 @@ class Folds:
         whole.gather_moments()
         return side_by_side(work, [self.fold(i, validate) for i in range(len(self))], whole.offset.device)
 
-    def _roles(self, index: int, validate: bool) -> tuple[int, list[int]]:
-        """Return a fold's validation block, and its training blocks."""
-        held = (index + 1) % len(self) if validate else index
-        return held, [block for block in range(len(self)) if block not in (index, held)]
-
     def _prepare_all(self, validate: bool) -> list[Split]:
-        trains = [self.prepare(self.whole.take(self._roles(i, validate)[1])) for i in range(len(self))]
-        if not worth_sharing(self.whole, trains):
+        trains = [self.prepare(self.whole.take(partition.train)) for partition in self.partitions(validate)]
+        # The shared solver passes over all rows for every fold, which does not pay with a fold a session.
+        if self.plan.splitter.holds_out or not worth_sharing(self.whole, trains):
             return trains
         shared = SharedRidge(self.whole, trains)
         return [replace(train, shared=shared) for train in trains]
@@ -163,3 +188,9 @@ class Folds:
         strength = torch.where(spreads > 0, products.abs() / spreads, 0.0).amax(1)
         order = strength.argsort(descending=True, stable=True)
         return order[: features_kept(train.n_features, self.recipe.keep)].sort().values
+
+
+def _one_block_a_fold(whole: Split) -> BlockPlan:
+    times = [block.times for block in whole.blocks]
+    recording = np.zeros(whole.n_rows, np.int64)
+    return BlockPlan(times, [Unit()] * len(times), ContiguousBlocks(len(times)), [Origin()], recording)

@@ -10,12 +10,13 @@ from sklearn.base import clone
 from torch import Tensor
 
 from cortigrasp.decoders import WienerFilter
-from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation._cross_validate import run_folds
 from cortigrasp.evaluation._folds import Folds, Recipe
 from cortigrasp.evaluation.chance._significance import Chance
 from cortigrasp.evaluation.chance._surrogates import derangement, surrogate_generators
 from cortigrasp.evaluation.scoring._scores import fold_median, scores
+from cortigrasp.evaluation.splitters._pooled import DealtTrials
+from cortigrasp.evaluation.splitters._splitter import Unit, fold_numbers
 from cortigrasp.solvers import Split
 from cortigrasp.targets import Synergies, fit_synergies
 
@@ -43,14 +44,8 @@ class MovementScores:
 
 def deal_folds(labels: Sequence[str], n_folds: int, seed: int) -> NDArray[np.int64]:
     """Deal each label's trials to the folds in turn, in random order."""
-    least = max(2 * n_folds, 2 * _INNER_FOLDS)
-    if len(labels) < least:
-        raise CortigraspError(
-            f"There are {len(labels)} usable trials, and {n_folds} folds need {least}. Give more, or lower "
-            "cv.folds."
-        )
-    shuffled = np.random.default_rng(seed).permutation(len(labels))
-    return np.argsort(shuffled[np.argsort(np.array(labels)[shuffled], kind="stable")]) % n_folds
+    units = [Unit(label=label) for label in labels]
+    return fold_numbers(DealtTrials(n_folds, seed).split(units, validate=False), len(units))
 
 
 def fit_weights(decoder: WienerFilter, train: Split) -> WienerFilter:

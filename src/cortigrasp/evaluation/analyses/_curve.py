@@ -1,6 +1,6 @@
 """The channel curve: the score with the best N channels, for every N, from one factorisation a fold."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -76,7 +76,7 @@ class FoldCurve:
 
 def fold_curves(folds: Folds, penalty: Penalty, validate: bool) -> list[FoldCurve]:
     """Rank on each fold's training blocks, or on all data if `published`, and score every N."""
-    folds = Folds(folds.whole, replace(folds.recipe, keep=1.0, n_best=None))
+    folds = folds.with_recipe(keep=1.0, n_best=None)
     channels, channel_of = folds.channels()
 
     def fit(fold: Fold) -> FoldCurve:

@@ -146,9 +146,8 @@ def _scrambled_features(folds: Folds, decoder: Any, n: int, seed: int, progress:
     scramble = phase_scrambler(torch.where(x.isfinite(), x, whole.offset), together=False)
 
     def score(rng: np.random.Generator) -> Tensor:
-        data = whole.with_features(scramble([rng]))
-        data = data if whole.columns is None else data.select(whole.columns)
-        return torch.as_tensor(np.stack(fold_scores(run_folds(clone(decoder), Folds(data, folds.recipe)))))
+        results = run_folds(clone(decoder), folds.with_other_values(scramble([rng])))
+        return torch.as_tensor(np.stack(fold_scores(results)))
 
     # Training draws on torch's one generator, and a wide fit needs much memory.
     light = isinstance(decoder, WienerFilter) and whole.width <= NARROW

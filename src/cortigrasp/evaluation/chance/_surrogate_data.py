@@ -59,4 +59,4 @@ class SurrogateData:
 def same_fold(surrogates: Split, fold: Fold) -> tuple[Split, Split]:
     """Return the fold's training and test rows of other data."""
     seen = surrogates.seen_as(fold.train)
-    return seen.take(fold.training_blocks), seen.take([fold.index])
+    return seen.take(fold.training_blocks), seen.take(fold.test_blocks)

@@ -29,7 +29,6 @@ def baseline_scores(
 
     The trajectory is stretched to each test trial, so this baseline knows when the trial starts and ends.
     """
-    block_of_row = np.repeat(np.arange(len(folds)), [block.n_rows for block in folds.whole.blocks])
     pairs = []
     for result in results:
         fold = result.fold
@@ -37,8 +36,8 @@ def baseline_scores(
             predicted = fold.fitted_on.y_mean.expand_as(result.measured)
         else:
             y = folds.whole.seen_as(fold.train).targets()
-            training = np.unique(trials.of_row[np.isin(block_of_row, fold.training_blocks)])
-            progress = trials.progress[torch.as_tensor(block_of_row == fold.index, device=y.device)]
+            training = np.unique(trials.of_row[folds.rows(fold.training_blocks)])
+            progress = trials.progress[torch.as_tensor(folds.rows(fold.test_blocks), device=y.device)]
             predicted = mean_trajectory(trials, y, training, progress)
         pairs.append(torch.stack(scores(predicted, result.measured)))
     r, fvaf = torch.stack(pairs, dim=1).cpu().numpy()

@@ -1,18 +1,26 @@
 """The interface of a splitter."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
 
 from cortigrasp.data import Origin
+from cortigrasp.errors import CortigraspError
 
 
 @dataclass(frozen=True)
 class Unit:
-    """A block of samples or a trial: the smallest thing that is held out. Only trials have a `label`."""
+    """A block of samples or a trial: the smallest thing that is held out.
 
-    origin: Origin
+    Only trials have a `label`. `is_test` marks the units of a fixed test set.
+    """
+
+    origin: Origin = field(default_factory=Origin)
     label: str | None = None
+    is_test: bool = False
 
 
 @dataclass(frozen=True)
@@ -25,9 +33,42 @@ class Partition:
     test: list[int]
 
 
-class Splitter(Protocol):
-    """Decides which units train, validate and test in each fold."""
+@dataclass(frozen=True)
+class Splitter:
+    """Decides which units train, validate and test in each fold. A subclass gives `split`.
+
+    `holds_out` is "file", "session" or "subject" for a splitter that tests on whole groups of that kind, and
+    names each fold after its group. It is None for one that divides the pooled data into `n_folds`.
+    """
+
+    n_folds: int = 5
+    seed: int = 0
+    holds_out: ClassVar[str | None] = None
 
     def split(self, units: Sequence[Unit], validate: bool) -> list[Partition]:
         """Return the folds for units in the order of their recording. No unit has two roles in one fold."""
-        ...
+        raise NotImplementedError
+
+
+def rotate_folds(fold_of: NDArray[np.int64], validate: bool) -> list[Partition]:
+    """Let each fold test in turn, and the next one validate. `fold_of` gives each unit's, from 0."""
+    n_folds = int(fold_of.max()) + 1
+    if validate and n_folds < 3:
+        raise CortigraspError(
+            f"{n_folds} folds leave none to validate on. Use at least 3 folds, or give a single alpha."
+        )
+    partitions = []
+    for fold in range(n_folds):
+        tests = fold_of == fold
+        validates = (fold_of == (fold + 1) % n_folds) & validate
+        roles = (np.flatnonzero(mask).tolist() for mask in (~tests & ~validates, validates, tests))
+        partitions.append(Partition(str(fold + 1), *roles))
+    return partitions
+
+
+def fold_numbers(partitions: Sequence[Partition], n_units: int) -> NDArray[np.int64]:
+    """Return the fold that tests each unit, from 0, and -1 for a unit that none tests."""
+    numbers = np.full(n_units, -1)
+    for number, partition in enumerate(partitions):
+        numbers[partition.test] = number
+    return numbers
