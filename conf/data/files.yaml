@@ -28,3 +28,5 @@ subject: null
 session: null
 task: null
 run: null
+sessions: null
+subjects: null

@@ -1,5 +1,6 @@
 from ._dataset import Dataset as Dataset
 from ._dataset import Segment as Segment
+from ._dataset import StoredAs as StoredAs
 from ._grasps import CLOSED as CLOSED
 from ._grasps import GRASP_SECONDS as GRASP_SECONDS
 from ._grasps import GRASPS as GRASPS

@@ -1,8 +1,9 @@
 """What the chain reads: neural channels and targets on one clock, in continuous segments."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,12 +12,20 @@ from cortigrasp.data._origin import Origin
 from cortigrasp.data._recording import Event, Recording
 
 
+class StoredAs(NamedTuple):
+    """A channel's name in its own recording, and the factor that takes it to the data set's unit."""
+
+    name: str
+    factor: float = 1.0
+
+
 @dataclass(frozen=True)
 class Segment:
     """A stretch with no jump in time: a file, the part between two joins, or a trial cut beforehand.
 
     Everything counts from the segment's first sample. `targets` is (samples, targets), NaN where
     unknown; `bad` is (samples,), true where annotated as bad; `events` has no bad spans or joins.
+    `stored_as` has the channels that this recording names or scales otherwise than the data set does.
     """
 
     recording: Recording
@@ -27,6 +36,7 @@ class Segment:
     events: list[Event] = field(default_factory=list)
     label: str | None = None
     origin: Origin = field(default_factory=Origin)
+    stored_as: Mapping[str, StoredAs] = field(default_factory=dict)
 
     @property
     def n_samples(self) -> int:
@@ -35,7 +45,21 @@ class Segment:
     def read(self, names: Sequence[str], start: int = 0, stop: int | None = None) -> NDArray[np.float64]:
         """Return any of the recording's channels as (time, channels), reading only this part of the file."""
         stop = self.n_samples if stop is None else min(stop, self.n_samples)
-        return self.recording.get(names, self.start + start, self.start + stop)
+        if not self.stored_as:
+            return self.recording.get(names, self.start + start, self.start + stop)
+        stored = [self.stored_as.get(name, StoredAs(name)) for name in names]
+        values = self.recording.get(
+            [channel.name for channel in stored], self.start + start, self.start + stop
+        )
+        return values * [channel.factor for channel in stored]
+
+    def with_channels(self, changes: Mapping[str, StoredAs]) -> "Segment":
+        """Return this segment with some channels under new names or scales. `changes` is by new name."""
+        stored_as = dict(self.stored_as)
+        for name, change in changes.items():
+            before = self.stored_as.get(change.name, StoredAs(change.name))
+            stored_as[name] = StoredAs(before.name, before.factor * change.factor)
+        return replace(self, stored_as=stored_as)
 
 
 @dataclass(frozen=True)

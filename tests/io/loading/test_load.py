@@ -55,14 +55,6 @@ def test_files_are_matched_by_name_and_a_bad_channel_leaves_all(notices):
         np.testing.assert_array_equal(segment.targets, VALUES[:, [5, 4]])
 
 
-@pytest.mark.parametrize(
-    ("other", "message"), [({"names": NAMES[1:]}, "lacks G2"), ({"sfreq": 20}, "rates differ")]
-)
-def test_files_that_differ_are_refused(other, message):
-    with pytest.raises(cg.CortigraspError, match=message):
-        build_dataset([recording(), recording(**other)])
-
-
 def test_joins_split_and_bad_spans_are_marked():
     first, second = recording().raw, recording().raw.crop(1)
     second.set_annotations(mne.Annotations([2, 4], [0.5, 1], ["go", "BAD_move"]))
@@ -170,7 +162,7 @@ def test_bids_types_and_events_equal_mne_bids(shared, root):
         ("ecog-fingers/*a.mat", {"target_path": "ecog-fingers/*c.mat", "sfreq": 20}, (1, 20, 62, 5, 6200)),
         ("eeg-reach/*.mat", {"neural": "OUT.EEG", "targets": ["OUT.x_mm"]}, (120, 100, 26, 1, 236)),
         ("eeg-emg/*.mat", {"targets": "emgData"}, (1, 250, 9, 1, 137420)),
-        ("eeg-movement-classes/*.edf", {}, (6, 160, 64, 0, 20000)),
+        ("eeg-movement-classes/S001*.edf", {}, (6, 160, 64, 0, 20000)),
         ("glove/X_R2G_bySubject.mat", {"sfreq": 100}, (7, 100, 23, 0, 4000)),
         ("glove/X_R2G_SUBJECTbyOBJECT_raw.mat", {"sfreq": 32}, (35, 32, 23, 0, 1506)),
     ],

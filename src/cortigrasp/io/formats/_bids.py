@@ -66,7 +66,10 @@ def find_recordings(root: Path, wanted: Mapping[str, Any]) -> list[Path]:
         )
     for key, entity in _ENTITIES.items():
         present = sorted({parse_name(file)[0].get(entity, "") for file in files} - {""})
-        if (given := wanted.get(key)) is not None:
+        given = wanted.get(key)
+        if given in ("all", "*") and "all" not in present:
+            continue
+        if given is not None:
             labels = {
                 _label(str(one), entity) for one in (given if isinstance(given, list | tuple) else [given])
             }
@@ -77,7 +80,8 @@ def find_recordings(root: Path, wanted: Mapping[str, Any]) -> list[Path]:
             files = [f for f in files if _label(parse_name(f)[0].get(entity, ""), entity) in labels]
         elif len(present) > 1 and key != "run":
             raise CortigraspError(
-                f"{root} has several {key}s: {listing(present)}. Set data.{key}={present[0]}."
+                f"{root} has several {key}s: {listing(present)}. Set data.{key}={present[0]}, "
+                f"or data.{key}=all to take every one."
             )
     return files
 

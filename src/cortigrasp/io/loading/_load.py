@@ -1,20 +1,21 @@
 """From files and settings to a dataset."""
 
-from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from cortigrasp.data import Dataset, Recording
 from cortigrasp.errors import CortigraspError
-from cortigrasp.io._channels import plain_name
-from cortigrasp.io._contents import Contents, Hints, Request
+from cortigrasp.io._contents import Hints, Request
 from cortigrasp.io.alignment._clocks import ChoosePrepare
+from cortigrasp.io.loading._across_files import check_numbered_columns, requests_by_file, spell_like
 from cortigrasp.io.loading._load_file import (
     LoadSettings,
     load_file,
 )
 from cortigrasp.io.loading._merge import merge
 from cortigrasp.io.loading._open import Paths, find_files, open_file
+from cortigrasp.io.loading._origins import GroupLabels, file_of, origins_of
 from cortigrasp.io.loading._read import rename_channels
 
 
@@ -48,6 +49,8 @@ def load_dataset(
     session: str | None = None,
     task: str | None = None,
     run: str | int | None = None,
+    sessions: GroupLabels = None,
+    subjects: GroupLabels = None,
     prepare_targets: ChoosePrepare | None = None,
 ) -> Dataset:
     """Read recordings, choose their inputs and targets, and put the targets on the neural clock.
@@ -76,6 +79,7 @@ def load_dataset(
     files = find_files(path, "data.path", {"subject": subject, "session": session, "task": task, "run": run})
     behaviours = _one_each(target_path, "data.target_path", files)
     event_tables = _one_each(events_path, "data.events_path", files)
+    origins = origins_of(files, sessions, subjects)
     opened = [open_file(file, hints) for file in files]
     for contents in opened:
         if contents.shortfall:
@@ -84,9 +88,12 @@ def load_dataset(
                 "was shortened on purpose, correct what still promises more."
             )
         rename_channels(contents, hints, neural)
-        _spell_like(contents, opened[0])
-    parts = [load_file(*each, choice) for each in zip(opened, behaviours, event_tables, strict=True)]
-    return _merge(parts, opened)
+        spell_like(contents, opened[0])
+    parts = []
+    for k, request in enumerate(requests_by_file(opened, neural)):
+        parts.append(load_file(opened[k], behaviours[k], event_tables[k], replace(choice, neural=request)))
+    check_numbered_columns(opened, [part.neural for part in parts])
+    return merge(parts, origins)
 
 
 def build_dataset(
@@ -94,24 +101,27 @@ def build_dataset(
     *,
     neural: Request = None,
     targets: Request = None,
+    sessions: GroupLabels = None,
+    subjects: GroupLabels = None,
     prepare_targets: ChoosePrepare | None = None,
 ) -> Dataset:
-    """Choose the inputs and targets of recordings that are in memory."""
+    """Choose the inputs and targets of recordings that are in memory.
+
+    `sessions` and `subjects` have one label for each recording, or one for all.
+    """
     from cortigrasp.io._raw import contents_of
 
     if not recordings:
         raise CortigraspError("There is no recording. Give a list of at least one.")
-    opened = [contents_of(one, Path(f"recording {k + 1}"), "") for k, one in enumerate(recordings)]
-    choice = LoadSettings(neural, targets, prepare_targets)
-    parts = [
-        load_file(contents, None, None, choice, one) for contents, one in zip(opened, recordings, strict=True)
+    origins = origins_of([file_of(recording) for recording in recordings], sessions, subjects)
+    opened = [
+        contents_of(one, Path(origin.file), "") for one, origin in zip(recordings, origins, strict=True)
     ]
-    return _merge(parts, opened)
-
-
-def _merge(parts: list[Dataset], opened: list[Contents]) -> Dataset:
-    bad = [{pick.name for pick in contents.picks() if pick.channel.bad} for contents in opened]
-    return merge(parts, [contents.path.name for contents in opened], bad)
+    choice = LoadSettings(neural, targets, prepare_targets)
+    parts = []
+    for k, request in enumerate(requests_by_file(opened, neural)):
+        parts.append(load_file(opened[k], None, None, replace(choice, neural=request), recordings[k]))
+    return merge(parts, origins)
 
 
 def _one_each(paths: Paths | None, key: str, files: list[Path]) -> Sequence[Path | None]:
@@ -124,23 +134,3 @@ def _one_each(paths: Paths | None, key: str, files: list[Path]) -> Sequence[Path
             "same order."
         )
     return found
-
-
-def _spell_like(contents: Contents, first: Contents) -> None:
-    """Give channels the first file's names, where they differ only in case or padding or are mere numbers."""
-    names = [pick.name for pick in first.picks()]
-    counts = Counter(map(plain_name, names))
-    spelling = {plain_name(name): name for name in names if counts[plain_name(name)] == 1}
-    taken = {pick.name for pick in contents.picks()}
-    for pick in contents.picks():
-        new = spelling.get(plain_name(pick.name), pick.name)
-        if new not in taken:
-            pick.channel.name = new
-            taken.add(new)
-    if len(contents.streams) == len(first.streams) == 1 and contents.variables:
-        # A file's only matrix is often named after its run.
-        own, model = contents.streams[0], first.streams[0]
-        for channel in own.channels:
-            if channel.name.startswith(own.name):
-                channel.name = model.name + channel.name.removeprefix(own.name)
-        own.name = model.name
