@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -16,8 +16,10 @@ from cortigrasp.evaluation.analyses._ranking import fit_one_penalty, rank_channe
 from cortigrasp.evaluation.splitters._blocks import BlockPlan
 from cortigrasp.evaluation.splitters._pooled import ContiguousBlocks
 from cortigrasp.evaluation.splitters._splitter import Partition, Unit
-from cortigrasp.solvers import NARROW, Returned, SharedRidge, Split, Stretches, side_by_side, worth_sharing
+from cortigrasp.solvers import NARROW, SharedRidge, Split, Stretches, side_by_side, worth_sharing
 from cortigrasp.targets import principal_axes
+
+Returned = TypeVar("Returned")
 
 _LEAST_SIDE_BY_SIDE = 200  # design columns; a narrower fit spends its time in the interpreter
 
