@@ -17,7 +17,7 @@ from cortigrasp.realtime.control._loop import Loop
 from cortigrasp.realtime.control._mapping import synergy_map
 from cortigrasp.realtime.hands._hand import HandError
 from cortigrasp.realtime.recording._success import read_log
-from cortigrasp.realtime.streams._stream import Layout, Packet, StreamEnded
+from cortigrasp.realtime.streams._stream import Packet, StreamDescription, StreamEnded
 from cortigrasp.targets._motor_synergies import SYNERGY_NAMES
 
 
@@ -63,7 +63,9 @@ class ScriptedSource:
     def __init__(self, samples=None, names=("Cz", "C4", "C3"), markers=(), seconds=4):
         if samples is None:
             samples = np.random.default_rng(0).normal(0, 10, (round(100 * seconds), len(names)))
-        self.layout = Layout("amp", list(names), 100.0, np.full(len(names), 1e-6), np.ones(len(names), bool))
+        self.description = StreamDescription(
+            "amp", list(names), 100.0, np.full(len(names), 1e-6), np.ones(len(names), bool)
+        )
         self.samples, self.markers = samples, sorted(markers)
         self.stamps = np.arange(len(samples)) / 100
         self.arrivals = (np.arange(len(samples)) // 2 * 2 + 1) / 100 + 0.001
@@ -89,9 +91,14 @@ class ScriptedSource:
 class WatchedHand:
     """Notes the time of everything that it is told, and is silent between two times."""
 
+    simulated = False
+
     def __init__(self, clock, silent=(0, 0)):
         self.clock, self.silent = clock, silent
         self.moves, self.postures, self.stops = [], [REST], []
+
+    def reach_for(self, grasp):
+        pass
 
     def move(self, posture):
         self.moves.append(self.clock())

@@ -223,7 +223,7 @@ def test_no_stream_or_two_are_refused(name):
 def test_units_are_read_and_a_closed_stream_is_lost(name):
     with amplifier(name, list("abcdef"), ["µV", "microvolts", "-6", "mV", "Volts", "counts"]):
         source = LslSource(name)
-        assert source.layout.volts.tolist() == [1e-6, 1e-6, 1e-6, 1e-3, 1, 0]
+        assert source.description.volts.tolist() == [1e-6, 1e-6, 1e-6, 1e-3, 1, 0]
         while not len(source.pull().stamps):
             pass
     with pytest.raises(StreamEnded) as ended:

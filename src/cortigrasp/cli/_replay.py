@@ -29,9 +29,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     from cortigrasp.realtime import Replay
+    from cortigrasp.simulation import is_marked
 
     recording = _recording(args)
-    replay = Replay(recording, args.name, args.speed)
+    replay = Replay(recording, args.name, args.speed, is_marked(recording))
     print(
         f"Stream {args.name!r}: {len(recording.channel_names)} channels at {recording.sfreq:g} Hz, "
         f"{recording.n_samples / recording.sfreq:.0f} s{', simulated' if replay.simulated else ''}."

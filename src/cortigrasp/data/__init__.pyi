@@ -2,12 +2,15 @@ from ._dataset import Dataset as Dataset
 from ._dataset import Segment as Segment
 from ._dataset import StoredAs as StoredAs
 from ._grasps import CLOSED as CLOSED
+from ._grasps import CUE_SECONDS as CUE_SECONDS
 from ._grasps import GRASP_SECONDS as GRASP_SECONDS
 from ._grasps import GRASPS as GRASPS
 from ._grasps import HAND_CHANNELS as HAND_CHANNELS
 from ._grasps import HOLD_SECONDS as HOLD_SECONDS
 from ._grasps import MOTORS as MOTORS
+from ._grasps import PAUSE_SECONDS as PAUSE_SECONDS
 from ._grasps import REST as REST
+from ._grasps import REST_CLASS as REST_CLASS
 from ._grasps import grasp_posture as grasp_posture
 from ._grasps import shuffled_grasps as shuffled_grasps
 from ._origin import Origin as Origin
@@ -15,3 +18,4 @@ from ._recording import Event as Event
 from ._recording import Recording as Recording
 from ._recording import Span as Span
 from ._recording import end_to_end as end_to_end
+from ._simulated import MARK as MARK

@@ -15,6 +15,15 @@ GRASPS = ("cylindrical", "lateral")
 REST = np.array([20.0, 200.0, 200.0, 200.0, 200.0])
 GRASP_SECONDS = 2.0
 HOLD_SECONDS = 2.0
+# Where a classifier's actions "open" and "close" send the hand, with the thumb facing the fingers.
+POSTURES = {
+    "open": np.array([220.0, 20.0, 20.0, 20.0, 20.0]),
+    "close": np.array([220.0, 230.0, 230.0, 230.0, 230.0]),
+}
+
+REST_CLASS = "rest"
+CUE_SECONDS = 4.0
+PAUSE_SECONDS = (3.0, 5.0)  # the shortest and the longest between two cues
 
 _ROTATION_SECONDS = 1.5
 _ROTATION = 200.0

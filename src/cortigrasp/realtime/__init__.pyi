@@ -5,8 +5,8 @@ from .control._mapping import MotorMap as MotorMap
 from .control._mapping import explicit_map as explicit_map
 from .control._mapping import synergy_map as synergy_map
 from .hands._azzurra import Azzurra as Azzurra
-from .hands._hand import Clock as Clock
 from .hands._hand import Hand as Hand
+from .hands._hand import ReadTime as ReadTime
 from .hands._simulated_hand import SimulatedHand as SimulatedHand
 from .recording._recorder import refuse_to_overwrite as refuse_to_overwrite
 from .recording._recorder import run_files as run_files

@@ -25,7 +25,7 @@ from cortigrasp.simulation._noise import eeg_background
 from cortigrasp.simulation._simulation import ahead, as_recording
 
 SFREQ = 100.0
-_LEAD_IN_SECONDS = 30.0  # for a decoder's filters to settle
+LEAD_IN_SECONDS = 30.0  # for a decoder's filters to settle
 _TRIAL_SECONDS = (10.0, 11.5)  # longer than a grasp at the last moment, its hold and its release
 _VOLTS_PER_STEP = 0.15e-6
 # (electrode above the source, the motor that it codes, seconds by which it leads the hand)
@@ -55,17 +55,21 @@ def participant_eeg(seed: int = 0, coupling: float = 1.0, n_trials: int = 100) -
     return as_recording([(list(EEG_64), "eeg", "V", eeg)], SFREQ, _annotations(events))
 
 
-def _session(
-    seed: int, coupling: float, n_trials: int
-) -> tuple[NDArray[np.float64], NDArray[np.float64], list[tuple[float, str]]]:
+def check_participant(seed: int, coupling: float, n_trials: int) -> None:
     if n_trials < 1 or seed < 0 or not 0 <= coupling < np.inf:
         raise CortigraspError(
             "A simulated participant needs one trial or more, and a seed and a coupling of 0 or more; "
             f"got {n_trials} trials, seed {seed} and coupling {coupling}."
         )
+
+
+def _session(
+    seed: int, coupling: float, n_trials: int
+) -> tuple[NDArray[np.float64], NDArray[np.float64], list[tuple[float, str]]]:
+    check_participant(seed, coupling, n_trials)
     rng = np.random.default_rng(seed)
     lengths = rng.uniform(*_TRIAL_SECONDS, n_trials)
-    edges = np.round(SFREQ * (_LEAD_IN_SECONDS + np.r_[0, np.cumsum(lengths)])).astype(int)
+    edges = np.round(SFREQ * (LEAD_IN_SECONDS + np.r_[0, np.cumsum(lengths)])).astype(int)
     grasps = shuffled_grasps(n_trials, rng)
     postures = np.tile(REST, (edges[-1], 1))
     imagined = np.zeros_like(postures)

@@ -7,11 +7,9 @@ import mne
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import Recording
+from cortigrasp.data import MARK, Recording
 from cortigrasp.simulation._noise import MAINS
 
-# Stored in the file's description, so that a run on the written file is labelled too.
-MARK = "Simulated by cortigrasp"
 # Names, channel type, unit, and values as (time, channels).
 Block = tuple[list[str], str, str, NDArray[Any]]
 

@@ -110,7 +110,7 @@ def test_a_jump_in_the_time_stamps_restarts_the_filters(rig, fakes, jump, n_lost
 @pytest.mark.parametrize("speed", [0.1, 30.0])
 def test_a_replays_speed_is_no_jump(rig, fakes, speed):
     source = fakes.Source()
-    source.layout, source.stamps = replace(source.layout, speed=speed), source.stamps / speed
+    source.description, source.stamps = replace(source.description, speed=speed), source.stamps / speed
     run = rig(source, limits=Limits(delay=0.01))
     run.loop.run()
     assert run.logged("fault") == []
@@ -220,9 +220,9 @@ def test_a_decoder_that_does_not_fit_the_stream_is_refused_at_once(rig, fakes, t
 
 def test_unknown_units_are_refused_or_told(fakes):
     source, decoder = fakes.Source(), fakes.Decoder()
-    source.layout.volts[1] = 0
+    source.description.volts[1] = 0
     with pytest.raises(CortigraspError, match="no unit of voltage for C4.*--unit"):
-        Decoding(decoder, source.layout, Limits())
+        Decoding(decoder, source.description, Limits())
     decoder.units = ["", "", ""]
     with pytest.warns(CortigraspWarning, match="unscaled"):
-        Decoding(decoder, source.layout, Limits())
+        Decoding(decoder, source.description, Limits())

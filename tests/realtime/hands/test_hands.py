@@ -87,11 +87,14 @@ def test_a_late_answer_is_not_taken_for_the_next(emulator):
         assert hand.positions().tolist() == [1, 2, 3, 4, 5]
 
 
-def test_a_silent_garbled_or_unplugged_hand_says_so(emulator):
+def test_the_current_is_the_low_ten_bits_of_its_answer(emulator):
+    emulator.currents = [0x0400, 0xFC01, 0x8123, 0xFFFF, 0x03FF]
+    with closing(Azzurra(emulator.port, timeout=2)) as hand:
+        assert hand.currents().tolist() == [0, 1, 0x123, 1023, 1023]
+
+
+def test_a_silent_or_unplugged_hand_says_so(emulator):
     with closing(Azzurra(emulator.port, timeout=0.5)) as hand:
-        emulator.currents[2] = 1024
-        with pytest.raises(HandError, match="current of 1024"):
-            hand.currents()
         emulator.silent = True
         with pytest.raises(HandError, match="does not answer"):
             hand.positions()

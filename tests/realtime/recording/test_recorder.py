@@ -19,7 +19,7 @@ from cortigrasp.realtime.recording._success import read_log
 def test_a_calibration_reads_back_with_its_movements(fakes, tmp_path):
     markers = [(1.5, "object/lateral"), (2.0, "switch"), (3.0, "a,b\nMk9=c"), (5.0, "grasp/cylindrical")]
     source = fakes.Source(names=("Cz", "C,4", "EMG", "hand_index"), markers=markers, seconds=12)
-    source.layout.neural[2:] = False
+    source.description.neural[2:] = False
     loop = Loop(source, tmp_path / "s.1", ControlSettings("calibration", n_trials=1), make_hand=SimulatedHand)
     loop.run()
     recording = cg.read(tmp_path / "s.1.vhdr")

@@ -33,10 +33,11 @@ class Display:
         self._outcomes: Counter[str] = Counter()
 
     def __enter__(self) -> Self:
-        loop, layout = self._loop, self._loop.layout
+        loop, description = self._loop, self._loop.description
         self._say(
-            f"Reading {layout.name!r}: {len(layout.channel_names)} channels at {layout.sfreq:g} Hz"
-            f"{', simulated' if layout.simulated else ''}. Recording to {loop.path}."
+            f"Reading {description.name!r}: {len(description.channel_names)} channels "
+            f"at {description.sfreq:g} Hz"
+            f"{', simulated' if description.simulated else ''}. Recording to {loop.path}."
         )
         with ExitStack() as stack:
             self._keys = stack.enter_context(keyboard())

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from cortigrasp.errors import CortigraspError, notice
 
 if TYPE_CHECKING:
-    from cortigrasp.realtime import Clock, ControlSettings, Hand, Loop, Publisher, StreamDecoder
+    from cortigrasp.realtime import ControlSettings, Hand, Loop, Publisher, ReadTime, StreamDecoder
 
 
 def run_loop(
@@ -32,10 +32,10 @@ def run_loop(
         make_hand = _open_hand(hand, stack)
         print("Looking for the stream...", flush=True)
         source = stack.enter_context(closing(LslSource(args.stream, args.markers, args.unit, args.wait)))
-        if source.layout.speed != 1 and hand.startswith("azzurra"):
+        if source.description.speed != 1 and hand.startswith("azzurra"):
             raise CortigraspError("A real hand needs real time. Replay without --speed.")
         if publish:
-            publish.speed = source.layout.speed
+            publish.speed = source.description.speed
         if make_hand and settings.mode != "continuous":
             _check_switch(args.switch, source.has_markers)
         loop = Loop(
@@ -62,7 +62,7 @@ def _plain(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else value
 
 
-def _open_hand(hand: str, stack: ExitStack) -> "Callable[[Clock], Hand] | None":
+def _open_hand(hand: str, stack: ExitStack) -> "Callable[[ReadTime], Hand] | None":
     from cortigrasp.realtime import Azzurra, SimulatedHand
 
     kind, _, port = hand.partition(":")

@@ -200,7 +200,8 @@ def _add_markers(contents: Contents, path: Path, sfreq: float) -> None:
                 contents.began = datetime.strptime(date, "%Y%m%d%H%M%S%f").replace(tzinfo=UTC).timestamp()
         else:
             label = f"{kind}/{text}".replace(r"\1", ",")
-            label = text if re.match("BAD|EDGE", text) else label
+            # `calibrate` writes its cues with the type Cue, and their text is the class.
+            label = text if kind == "Cue" or re.match("BAD|EDGE", text) else label
             contents.events.append(Event((int(place) - 1) / sfreq, int(size.strip() or 0) / sfreq, label))
     if broken:
         notice(f"{broken} incomplete marker(s) in {path.name} are left out.")

@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 
 from cortigrasp.data import REST
 from cortigrasp.realtime.control._mapping import BrownianControl, MotorMap
-from cortigrasp.realtime.control._protocol import CONTACT_CURRENT, Mode, Trial, TrialProtocol
-from cortigrasp.realtime.hands._hand import MAX_SPEED, BoundedHand, Clock, Hand, HandError
-from cortigrasp.realtime.hands._simulated_hand import SimulatedHand
+from cortigrasp.realtime.control._protocol import CONTACT_CURRENT, GraspTrial, Mode, TrialProtocol
+from cortigrasp.realtime.hands._hand import MAX_SPEED, BoundedHand, Hand, HandError, ReadTime
 
 
 @dataclass(frozen=True)
@@ -35,9 +34,9 @@ class Control:
         self,
         hand: Hand,
         settings: ControlSettings,
-        clock: Clock,
-        hand_clock: Clock,
-        on_trial: Callable[[Trial], None],
+        clock: ReadTime,
+        hand_clock: ReadTime,
+        on_trial: Callable[[GraspTrial], None],
     ) -> None:
         order, noise = np.random.default_rng(settings.seed).spawn(2)
         self.hand = BoundedHand(hand, hand_clock, settings.max_speed)
@@ -60,11 +59,7 @@ class Control:
         else:
             steered = REST if self._map is None else self._map.posture(outputs, self.gain)
         self.hand.move_towards(protocol.step(switch, steered, self.hand.command, self._currents))
-        if (
-            protocol.phase != before
-            and protocol.mode != "continuous"
-            and isinstance(self.hand.hand, SimulatedHand)
-        ):
+        if protocol.phase != before and protocol.mode != "continuous":
             if protocol.phase in ("move", "control"):
                 self.hand.hand.reach_for(protocol.grasp)
             elif protocol.phase != "hold":

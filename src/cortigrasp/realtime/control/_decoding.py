@@ -10,7 +10,7 @@ from cortigrasp.chain import match_channels
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.realtime.hands._hand import TICK_SECONDS
 from cortigrasp.realtime.streams._guard import Fault, Limits, SignalGuard
-from cortigrasp.realtime.streams._stream import Layout
+from cortigrasp.realtime.streams._stream import StreamDescription
 
 _RATE_TOLERANCE = 1e-4
 _USUAL_SPREAD = 100e-6  # volts, where no decoder says
@@ -41,17 +41,17 @@ class Monitoring:
     output_names: Sequence[str] = ()
     settle_seconds = 0.0
 
-    def __init__(self, layout: Layout, limits: Limits) -> None:
-        picks = np.flatnonzero(layout.neural & (layout.volts > 0))
+    def __init__(self, description: StreamDescription, limits: Limits) -> None:
+        picks = np.flatnonzero(description.neural & (description.volts > 0))
         if not len(picks):
             raise CortigraspError(
-                f"The stream {layout.name!r} has no EEG or ECoG channel with a known unit. {_UNIT_REMEDY}"
+                f"The stream {description.name!r} has no EEG or ECoG channel in volts. {_UNIT_REMEDY}"
             )
-        self._watch(layout, picks, layout.volts[picks], [_USUAL_SPREAD] * len(picks), limits)
+        self._watch(description, picks, description.volts[picks], [_USUAL_SPREAD] * len(picks), limits)
 
     def _watch(
         self,
-        layout: Layout,
+        description: StreamDescription,
         picks: NDArray[np.intp],
         factors: NDArray[np.float64],
         spread: list[float],
@@ -59,11 +59,11 @@ class Monitoring:
     ) -> None:
         self.picks = picks
         self._factors = factors
-        names = [layout.channel_names[pick] for pick in picks]
+        names = [description.channel_names[pick] for pick in picks]
         # A blink on a quiet channel is many times its spread, and no fault.
-        large = np.maximum(spread, _QUIET_SPREAD * (layout.volts[picks] == factors))
-        self._guard = SignalGuard(names, np.array(spread), limits.amplitude * large, layout.sfreq)
-        self._sfreq = layout.sfreq
+        large = np.maximum(spread, _QUIET_SPREAD * (description.volts[picks] == factors))
+        self._guard = SignalGuard(names, np.array(spread), limits.amplitude * large, description.sfreq)
+        self._sfreq = description.sfreq
         self.reset()
 
     def reset(self) -> None:
@@ -92,20 +92,20 @@ class Monitoring:
 class Decoding(Monitoring):
     """Checks the decoder's channels and decodes them."""
 
-    def __init__(self, decoder: StreamDecoder, layout: Layout, limits: Limits) -> None:
+    def __init__(self, decoder: StreamDecoder, description: StreamDescription, limits: Limits) -> None:
         import torch  # calibration starts seconds sooner without it
 
-        if abs(layout.sfreq / decoder.sfreq - 1) > _RATE_TOLERANCE:
+        if abs(description.sfreq / decoder.sfreq - 1) > _RATE_TOLERANCE:
             raise CortigraspError(
-                f"The stream {layout.name!r} runs at {layout.sfreq:g} Hz and the decoder needs "
+                f"The stream {description.name!r} runs at {description.sfreq:g} Hz and the decoder needs "
                 f"{decoder.sfreq:g} Hz. Set the amplifier to that rate, or calibrate at this one."
             )
         names = list(decoder.channel_names)
-        picks = np.array(match_channels(names, layout.channel_names, f"the stream {layout.name!r}"))
-        in_volts, volts = np.array(decoder.units) == "V", layout.volts[picks]
+        picks = np.array(match_channels(names, description.channel_names, f"the stream {description.name!r}"))
+        in_volts, volts = np.array(decoder.units) == "V", description.volts[picks]
         if (unknown := in_volts & (volts == 0)).any():
             raise CortigraspError(
-                f"The stream {layout.name!r} gives no unit of voltage for "
+                f"The stream {description.name!r} gives no unit of voltage for "
                 f"{listing(np.array(names)[unknown], 4)}. {_UNIT_REMEDY}"
             )
         if (~in_volts & (volts > 0)).any():
@@ -116,10 +116,10 @@ class Decoding(Monitoring):
         self.settle_seconds = decoder.settle_seconds
         self._warm_up(len(names))
         self._scratch = torch.zeros(
-            max(1, round(TICK_SECONDS * layout.sfreq)), len(names), dtype=torch.float64
+            max(1, round(TICK_SECONDS * description.sfreq)), len(names), dtype=torch.float64
         )
         self._scratch_state = decoder.initial_state()
-        self._watch(layout, picks, np.where(in_volts, volts, 1.0), list(decoder.input_scale), limits)
+        self._watch(description, picks, np.where(in_volts, volts, 1.0), list(decoder.input_scale), limits)
 
     def _warm_up(self, n_channels: int) -> None:
         """TorchScript compiles during its first calls, which would otherwise be a backlog."""

@@ -12,14 +12,13 @@ from numpy.typing import NDArray
 from cortigrasp.data import GRASPS
 from cortigrasp.realtime.control._control import Control, ControlSettings
 from cortigrasp.realtime.control._decoding import Decoding, Monitoring, StreamDecoder
-from cortigrasp.realtime.control._protocol import Trial
+from cortigrasp.realtime.control._protocol import GraspTrial
 from cortigrasp.realtime.control._switch import DEFAULT_SWITCH, Switch, is_marker
-from cortigrasp.realtime.hands._hand import TICK_SECONDS, Clock, Hand, HandError
-from cortigrasp.realtime.hands._simulated_hand import SimulatedHand
+from cortigrasp.realtime.hands._hand import TICK_SECONDS, Hand, HandError, ReadTime
 from cortigrasp.realtime.recording._journal import Journal
 from cortigrasp.realtime.recording._recorder import Recorder
 from cortigrasp.realtime.streams._guard import Fault, Limits, StampGuard
-from cortigrasp.realtime.streams._stream import Packet, SampleClock, Source, StreamEnded
+from cortigrasp.realtime.streams._stream import Packet, SampleClock, SampleSource, StreamEnded
 
 Publish = Callable[[NDArray[np.float64], float], None]
 
@@ -33,28 +32,30 @@ class Loop:
 
     def __init__(
         self,
-        source: Source,
+        source: SampleSource,
         out: Path,
         settings: ControlSettings,
         *,
         decoder: StreamDecoder | None = None,
-        make_hand: Callable[[Clock], Hand] | None = None,
+        make_hand: Callable[[ReadTime], Hand] | None = None,
         publish: Publish | None = None,
         switch: str = DEFAULT_SWITCH,
         limits: Limits | None = None,
         about: Mapping[str, Any] | None = None,
     ) -> None:
-        self.layout = layout = source.layout
-        self.clock = SampleClock(layout.sfreq)
+        self.description = description = source.description
+        self.clock = SampleClock(description.sfreq)
         self._source, self._publish, self._settings = source, publish, settings
         limits = limits or Limits()
         # A slow stream is not late between its samples.
-        self._delay = limits.delay + max(0.0, 1 / layout.sfreq - TICK_SECONDS)
-        self.switch = Switch(switch, layout)
+        self._delay = limits.delay + max(0.0, 1 / description.sfreq - TICK_SECONDS)
+        self.switch = Switch(switch, description)
         if self.switch.channel is not None:
-            layout.neural[self.switch.channel] = False
-        self.decoding = Monitoring(layout, limits) if decoder is None else Decoding(decoder, layout, limits)
-        self.stamps = StampGuard(layout.sfreq * layout.speed, limits)
+            description.neural[self.switch.channel] = False
+        self.decoding = (
+            Monitoring(description, limits) if decoder is None else Decoding(decoder, description, limits)
+        )
+        self.stamps = StampGuard(description.sfreq * description.speed, limits)
         self.outcomes: Counter[str] = Counter()
         self.outputs = np.full(len(self.decoding.output_names), np.nan)
         self.fault: Fault | None = None  # why the hand is stopped, until it goes on
@@ -62,30 +63,30 @@ class Loop:
         self.end: str | None = None
 
         hand = None if make_hand is None else make_hand(self.clock)
-        simulated_hand = isinstance(hand, SimulatedHand)
+        simulated_hand = hand is not None and hand.simulated
         self.control = None
         if hand is not None:
             hand_clock = self.clock if simulated_hand else source.now
             self.control = Control(hand, settings, self.clock, hand_clock, self._on_trial)
         # A fast replay is always behind. That harms no simulated hand, so lateness is no fault there.
-        self._timed = layout.speed == 1 or not (hand is None or simulated_hand)
-        self.simulated = layout.simulated or simulated_hand
+        self._timed = description.speed == 1 or not (hand is None or simulated_hand)
+        self.simulated = description.simulated or simulated_hand
         self._heard_at: float | None = None
         self._switched = self._trusted = self._begun = False
 
-        neural = layout.neural & (layout.volts > 0)
+        neural = description.neural & (description.volts > 0)
         neural[self.decoding.picks] = True
         about = {
             **(about or {}),
-            "stream": layout.name,
-            "sfreq": layout.sfreq,
+            "stream": description.name,
+            "sfreq": description.sfreq,
             "mode": settings.mode,
             "brownian": settings.brownian,
             "simulated": self.simulated,
         }
         names = self.decoding.output_names
-        self._recorder = Recorder(out, layout, neural, names, hand is not None, about)
-        self._journal = Journal(self._recorder, layout)
+        self._recorder = Recorder(out, description, neural, names, hand is not None, about)
+        self._journal = Journal(self._recorder, description)
         self.path = self._recorder.path
 
     def run(self, after_tick: Callable[[], None] = lambda: None) -> None:
@@ -114,7 +115,7 @@ class Loop:
             packet = self._source.pull(self.decoding.rehearse)
         except StreamEnded as ended:
             if ended.lost:
-                self._stop(Fault("lost", f"The stream {self.layout.name!r}, or its markers, was lost."))
+                self._stop(Fault("lost", f"The stream {self.description.name!r}, or its markers, was lost."))
             self.finish("the stream was lost" if ended.lost else "the replay ended")
             return
         now = self._source.now()
@@ -184,7 +185,7 @@ class Loop:
     def _command(self, newest: float, n_samples: int, switched: bool) -> None:
         # The oldest sample counts: what the protocol missed meanwhile, a switch too, is stale.
         late = self.stamps.lateness(self._source.now() - newest, n_samples)
-        late += max(0.0, (n_samples - 1) / self.layout.sfreq - TICK_SECONDS)
+        late += max(0.0, (n_samples - 1) / self.description.sfreq - TICK_SECONDS)
         if self._timed and late > self._delay and self._trusted:
             if self._begun:  # what gathered while the loop was being set up is no news
                 self._stop(Fault("backlog", f"Samples came {late * 1e3:.0f} ms late; catching up."))
@@ -225,7 +226,7 @@ class Loop:
             self._recorder.log("resume")
             self.fault = None
 
-    def _on_trial(self, trial: Trial) -> None:
+    def _on_trial(self, trial: GraspTrial) -> None:
         self.outcomes[trial.outcome] += 1
         self._journal.trial(trial)
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from cortigrasp.data import CLOSED, GRASP_SECONDS, GRASPS, MOTORS, REST, grasp_posture
 from cortigrasp.errors import CortigraspError, listing, suggest
-from cortigrasp.realtime.hands._hand import Clock, Posture
+from cortigrasp.realtime.hands._hand import Posture, ReadTime
 from cortigrasp.targets import MOTORS_TO_SYNERGIES, SYNERGIES_TO_MOTORS, SYNERGY_NAMES
 
 _HIGHEST_SUGGESTED_GAIN = 3.0
@@ -89,7 +89,7 @@ def _find(name: str, known: Sequence[str], kind: str) -> int:
 class BrownianControl:
     """The chance control: each synergy is a random walk, reflected at the ends of the motors' range."""
 
-    def __init__(self, clock: Clock, rng: np.random.Generator) -> None:
+    def __init__(self, clock: ReadTime, rng: np.random.Generator) -> None:
         self._clock = clock
         self._rng = rng
         self._time = clock()

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cortigrasp.data import GRASP_SECONDS, HOLD_SECONDS, REST, grasp_posture, shuffled_grasps
-from cortigrasp.realtime.hands._hand import Clock, Posture
+from cortigrasp.realtime.hands._hand import Posture, ReadTime
 
 Mode = Literal["calibration", "testing", "continuous"]
 Phase = Literal["paused", "return", "rest", "move", "control", "hold", "release"]
@@ -26,7 +26,7 @@ _BALANCED_BLOCK = 10
 _ROUNDING = 1e-9
 
 
-class Trial(NamedTuple):
+class GraspTrial(NamedTuple):
     """A movement, from its onset to the grasp, the timeout or a fault; times in seconds."""
 
     grasp: str
@@ -41,9 +41,9 @@ class TrialProtocol:
     def __init__(
         self,
         mode: Mode,
-        clock: Clock,
+        clock: ReadTime,
         rng: np.random.Generator,
-        on_trial: Callable[[Trial], None],
+        on_trial: Callable[[GraspTrial], None],
         contact_current: float = CONTACT_CURRENT,
     ) -> None:
         self.mode = mode
@@ -122,7 +122,7 @@ class TrialProtocol:
         return self._clock() - self._pressing_since + _ROUNDING >= _CONTACT_SECONDS
 
     def _end_movement(self, outcome: Outcome) -> None:
-        self._on_trial(Trial(self.grasp, self._since, self._clock() - self._since, outcome))
+        self._on_trial(GraspTrial(self.grasp, self._since, self._clock() - self._since, outcome))
 
     def _enter(self, phase: Phase) -> None:
         self.phase, self._since, self._pressing_since = phase, self._clock(), None

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from cortigrasp.chain import match_channels
 from cortigrasp.errors import CortigraspError
-from cortigrasp.realtime.streams._stream import Layout
+from cortigrasp.realtime.streams._stream import StreamDescription
 
 DEFAULT_SWITCH = "marker:switch"
 _THRESHOLD = 0.5
@@ -19,7 +19,7 @@ def is_marker(label: str, name: str) -> bool:
 class Switch:
     """One of marker:LABEL, rise:CHANNEL, fall:CHANNEL and key. `press` works with each."""
 
-    def __init__(self, rule: str, layout: Layout) -> None:
+    def __init__(self, rule: str, description: StreamDescription) -> None:
         self._kind, _, self._name = rule.partition(":")
         if rule != "key" and not (self._kind in ("marker", "rise", "fall") and self._name):
             raise CortigraspError(
@@ -28,7 +28,7 @@ class Switch:
         self.channel: int | None = None
         if self._kind in ("rise", "fall"):
             (self.channel,) = match_channels(
-                [self._name], layout.channel_names, f"the stream {layout.name!r}"
+                [self._name], description.channel_names, f"the stream {description.name!r}"
             )
         self._was_on = True  # a switch that is on from the start has not been pressed
         self._pressed = False

@@ -12,11 +12,13 @@ from cortigrasp.realtime.hands._hand import HandError, Posture
 
 _STOP_ALL, _READ_POSITION, _SET_POSTURE, _READ_CURRENT = 0x41, 0x45, 0x48, 0x49
 _BAUD = 115200
-_HIGHEST_CURRENT = 1023
+_CURRENT_BITS = 0x3FF  # the low 10 of an answer's 16
 
 
 class Azzurra:
     """Opening the port moves nothing: the hand's own calibration, which does, is never sent."""
+
+    simulated = False
 
     def __init__(self, port: str, timeout: float = 0.05) -> None:
         serial = require("serial", "live", "The IH2 Azzurra hand")
@@ -34,20 +36,17 @@ class Azzurra:
         with suppress(AttributeError, NotImplementedError, ValueError):
             self._port.set_low_latency_mode(True)
 
+    def reach_for(self, grasp: str | None) -> None:
+        """Do nothing: the wearer's own arm carries this hand."""
+
     def move(self, posture: Posture) -> None:
         self._exchange(bytes([_SET_POSTURE, *map(int, posture), _SET_POSTURE]))
 
     def positions(self) -> Posture:
-        return self._read_motors(_READ_POSITION, 1)
+        return self._read_motors(_READ_POSITION, 1).astype(np.float64)
 
     def currents(self) -> NDArray[np.float64]:
-        currents = self._read_motors(_READ_CURRENT, 2)
-        if currents.max() > _HIGHEST_CURRENT:
-            raise HandError(
-                f"The hand on {self._name} reports a current of {currents.max():.0f}, where "
-                f"{_HIGHEST_CURRENT} is the highest. Check the cable, and that this is an IH2 Azzurra."
-            )
-        return currents
+        return (self._read_motors(_READ_CURRENT, 2) & _CURRENT_BITS).astype(np.float64)
 
     def stop(self) -> None:
         self._exchange(bytes([_STOP_ALL]))
@@ -55,15 +54,15 @@ class Azzurra:
     def close(self) -> None:
         self._port.close()
 
-    def _read_motors(self, request: int, n_bytes: int) -> NDArray[np.float64]:
+    def _read_motors(self, request: int, n_bytes: int) -> NDArray[np.int64]:
         answers = [self._exchange(bytes([request, motor]), n_bytes) for motor in range(len(MOTORS))]
-        return np.array([int.from_bytes(answer, "big") for answer in answers], dtype=np.float64)
+        return np.array([int.from_bytes(answer, "big") for answer in answers], dtype=np.int64)
 
     def _exchange(self, frame: bytes, n_bytes: int = 0) -> bytes:
         try:
             # Answers have no framing, so a late one would be taken for the next.
-            if n_bytes and (late := self._port.in_waiting):
-                self._port.read(late)
+            if n_bytes and self._port.in_waiting:
+                self._port.read(self._port.in_waiting)
             self._port.write(frame)
             answer = self._port.read(n_bytes) if n_bytes else b""
         except OSError as error:

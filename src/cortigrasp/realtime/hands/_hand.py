@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from cortigrasp.data import CLOSED
 from cortigrasp.errors import CortigraspError
 
-Clock = Callable[[], float]
+ReadTime = Callable[[], float]
 Posture = NDArray[np.float64]
 
 TICK_SECONDS = 0.02
@@ -22,7 +22,15 @@ class HandError(CortigraspError):
 
 
 class Hand(Protocol):
-    """Five motors, in the order of MOTORS. Any method but `close` may raise HandError."""
+    """Five motors, in the order of MOTORS. Any method but `close` may raise HandError.
+
+    A `simulated` hand runs on the signal's clock, so it can follow a fast replay. Its runs are labelled.
+    """
+
+    simulated: bool
+
+    def reach_for(self, grasp: str | None) -> None:
+        """Hear that the arm sets off for the object of this grasp, or with None that it draws back."""
 
     def move(self, posture: Posture) -> None:
         """Set off for these positions, whole numbers from 0 (open) to 255, without waiting."""
@@ -40,7 +48,7 @@ class Hand(Protocol):
 class BoundedHand:
     """Commands a hand within its range and below `max_speed`, whatever is asked."""
 
-    def __init__(self, hand: Hand, clock: Clock, max_speed: float = MAX_SPEED) -> None:
+    def __init__(self, hand: Hand, clock: ReadTime, max_speed: float = MAX_SPEED) -> None:
         self.hand = hand
         self.command = hand.positions()
         self._clock = clock

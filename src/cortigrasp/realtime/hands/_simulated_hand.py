@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cortigrasp.data import REST
-from cortigrasp.realtime.hands._hand import Clock, Posture
+from cortigrasp.realtime.hands._hand import Posture, ReadTime
 
 SPEED = 450.0  # motor steps a second
 _TRANSPORT_SECONDS = 0.5
@@ -28,7 +28,9 @@ _OBJECTS = {
 class SimulatedHand:
     """To hold an object it must open around it, then close on it with the thumb turned to suit."""
 
-    def __init__(self, clock: Clock) -> None:
+    simulated = True
+
+    def __init__(self, clock: ReadTime) -> None:
         self._clock = clock
         self._time = clock()
         self._positions = REST.copy()

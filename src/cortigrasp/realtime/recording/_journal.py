@@ -3,26 +3,25 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import GRASPS
-from cortigrasp.realtime.control._protocol import Phase, Trial
+from cortigrasp.data import GRASPS, MARK
+from cortigrasp.realtime.control._protocol import GraspTrial, Phase
 from cortigrasp.realtime.control._switch import is_marker
 from cortigrasp.realtime.recording._recorder import Recorder
 from cortigrasp.realtime.streams._guard import Fault
-from cortigrasp.realtime.streams._stream import Layout, Packet
-from cortigrasp.simulation import MARK
+from cortigrasp.realtime.streams._stream import Packet, StreamDescription
 
 
 class Journal:
-    def __init__(self, recorder: Recorder, layout: Layout) -> None:
+    def __init__(self, recorder: Recorder, description: StreamDescription) -> None:
         self._recorder = recorder
-        self._layout = layout
+        self._description = description
         self._waiting: list[tuple[float, str]] = []
         self._bad: tuple[int, str] | None = None
         self._phase: Phase = "paused"
         self._gain: NDArray[np.float64] | None = None
         self._latencies: list[float] = []
         self._timed_at = 0
-        if layout.simulated:
+        if description.simulated:
             recorder.mark(MARK, 0)
 
     def markers(self, packet: Packet) -> None:
@@ -32,7 +31,7 @@ class Journal:
             return
         last = self._recorder.n_samples + len(packet.stamps) - 1
         for stamp, label in self._waiting:
-            ago = np.nan_to_num(packet.stamps[-1] - stamp) * self._layout.sfreq * self._layout.speed
+            ago = np.nan_to_num(packet.stamps[-1] - stamp) * self._description.sfreq * self._description.speed
             # A replayed run's movements are not this run's, and must not be trained on as such.
             foreign = any(is_marker(label, f"grasp/{grasp}") for grasp in GRASPS)
             self._recorder.mark(
@@ -53,11 +52,11 @@ class Journal:
         self._recorder.mark(f"fault/{fault.kind}", max(self._recorder.n_samples - 1, 0))
         self._recorder.log("fault", fault=fault.kind, message=fault.message)
 
-    def trial(self, trial: Trial) -> None:
-        start = round(trial.onset * self._layout.sfreq) - 1
+    def trial(self, trial: GraspTrial) -> None:
+        start = round(trial.onset * self._description.sfreq) - 1
         label = "aborted" if trial.outcome == "aborted" else f"{trial.outcome}/grasp"
-        self._recorder.mark(f"{label}/{trial.grasp}", start, round(trial.duration * self._layout.sfreq))
-        self._recorder.log("trial", **trial._replace(onset=start / self._layout.sfreq)._asdict())
+        self._recorder.mark(f"{label}/{trial.grasp}", start, round(trial.duration * self._description.sfreq))
+        self._recorder.log("trial", **trial._replace(onset=start / self._description.sfreq)._asdict())
 
     def state(self, phase: Phase, gain: NDArray[np.float64]) -> None:
         if phase != self._phase:
@@ -70,7 +69,7 @@ class Journal:
         """Once a second of signal: the newest time stamp, and each command's latency since the last time."""
         if latency is not None and np.isfinite(latency):
             self._latencies.append(round(latency * 1e3, 3))
-        if self._recorder.n_samples - self._timed_at >= self._layout.sfreq and np.isfinite(stamp):
+        if self._recorder.n_samples - self._timed_at >= self._description.sfreq and np.isfinite(stamp):
             self._recorder.log("timing", stamp=stamp, latency_ms=self._latencies, lost=n_lost)
             self._timed_at, self._latencies = self._recorder.n_samples, []
 

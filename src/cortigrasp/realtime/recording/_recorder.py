@@ -21,7 +21,7 @@ from cortigrasp._version import __version__
 from cortigrasp.data import HAND_CHANNELS
 from cortigrasp.errors import CortigraspError
 from cortigrasp.realtime.hands._hand import Posture
-from cortigrasp.realtime.streams._stream import Layout
+from cortigrasp.realtime.streams._stream import StreamDescription
 
 LOG_FORMAT = 1
 SUFFIXES = (".vhdr", ".eeg", ".vmrk", ".jsonl")
@@ -58,7 +58,7 @@ class Recorder:
     def __init__(
         self,
         path: Path,
-        layout: Layout,
+        description: StreamDescription,
         neural: NDArray[np.bool_],
         output_names: Sequence[str],
         has_hand: bool,
@@ -70,16 +70,16 @@ class Recorder:
         own = [f"decoded_{name}" for name in output_names] + (list(HAND_CHANNELS) if has_hand else [])
         scales = [
             (f"{volts * 1e6:.12g},µV" if volts else "1,n/a") if is_neural else _NOT_NEURAL
-            for volts, is_neural in zip(layout.volts, neural, strict=True)
+            for volts, is_neural in zip(description.volts, neural, strict=True)
         ]
-        channels = [*zip(_apart(layout.channel_names, own), scales, strict=True)]
+        channels = [*zip(_apart(description.channel_names, own), scales, strict=True)]
         channels += [(name, _NOT_NEURAL) for name in own]
         with ExitStack() as files:
             self._data, self._markers, self._log = (
                 files.enter_context(file.open("xb")) for file in (data, markers, log)
             )
             with self.path.open("x", encoding="utf-8") as header:
-                header.write(_header(data, markers, channels, layout.sfreq))
+                header.write(_header(data, markers, channels, description.sfreq))
                 header.flush()
                 os.fsync(header.fileno())
             self._files = files.pop_all()

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from cortigrasp.errors import CortigraspError, listing, require, suggest
 from cortigrasp.io import volts_per
 from cortigrasp.realtime.hands._hand import TICK_SECONDS
-from cortigrasp.realtime.streams._stream import Layout, Packet, StreamEnded
+from cortigrasp.realtime.streams._stream import Packet, StreamDescription, StreamEnded
 
 END_OF_REPLAY = "end of replay"
 _DECODED = "Decoded"
@@ -91,10 +91,10 @@ class LslSource:
                 f"The stream {signal.name!r} was found but does not answer ({error}) Check its program and "
                 "any firewall."
             ) from error
-        self.layout = _layout(info, unit)
+        self.description = _description(info, unit)
         self.has_markers = marking is not None
         self._replayed = _is_replay(signal)
-        self._tick = max(1, round(TICK_SECONDS * self.layout.sfreq))
+        self._tick = max(1, round(TICK_SECONDS * self.description.sfreq))
         self._waiting: deque[tuple[float, str]] = deque()
         self._ending = False
         self._heard_at = -np.inf
@@ -131,7 +131,7 @@ class LslSource:
         self._alive_at = time.monotonic()
 
     def _samples(self, get_ready: Callable[[], None]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        if self.layout.speed != 1:
+        if self.description.speed != 1:
             # Taken tick by tick, a fast replay plays out as it would have in real time.
             return self._pull(_PATIENCE_SECONDS, self._tick)
         early = max(0.0, self._heard_at + _READY_SECONDS - time.monotonic())
@@ -162,7 +162,7 @@ class LslSource:
                 self._ending = True
             else:
                 self._waiting.append((stamp, label))
-        reached = np.inf if self.layout.speed == 1 else stamps.max(initial=-np.inf)
+        reached = np.inf if self.description.speed == 1 else stamps.max(initial=-np.inf)
         due = []
         while self._waiting and self._waiting[0][0] <= reached:
             due.append(self._waiting.popleft())
@@ -208,7 +208,7 @@ def _only(streams: list[Any], flag: str) -> Any:
     return streams[0] if streams else None
 
 
-def _layout(info: Any, unit: str | None) -> Layout:
+def _description(info: Any, unit: str | None) -> StreamDescription:
     def declared(values: list[str | None] | None) -> list[str]:
         if values is not None and len(values) != info.n_channels:
             raise CortigraspError(
@@ -224,7 +224,7 @@ def _layout(info: Any, unit: str | None) -> Layout:
             "Enter the labels in the program that sends it."
         )
     units = [unit or text for text in declared(info.get_channel_units())]
-    return Layout(
+    return StreamDescription(
         info.name,
         names,
         float(info.sfreq),

@@ -5,10 +5,9 @@ from collections import deque
 
 import numpy as np
 
-from cortigrasp.data import Recording
+from cortigrasp.data import MARK, Recording
 from cortigrasp.realtime.hands._hand import TICK_SECONDS
 from cortigrasp.realtime.streams._lsl import END_OF_REPLAY, describe, lsl, markers_name, push
-from cortigrasp.simulation import MARK, is_marked
 
 _READ_TICKS = 50
 _LINGER_SECONDS = 3.0
@@ -17,11 +16,11 @@ _LINGER_SECONDS = 3.0
 class Replay:
     """Values travel as float64 in the recording's own units, so a listener gets exactly the file's."""
 
-    def __init__(self, recording: Recording, name: str, speed: float = 1.0) -> None:
+    def __init__(self, recording: Recording, name: str, speed: float = 1.0, simulated: bool = False) -> None:
         self._recording = recording
         self._speed = speed
         names, raw = recording.channel_names, recording.raw
-        self.simulated = is_marked(recording)
+        self.simulated = simulated
         info = describe(name, "EEG", names, recording.sfreq, "float64", "replay")
         info.set_channel_types(raw.get_channel_types())
         info.set_channel_units([recording.units.get(channel) or "n/a" for channel in names])

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 
 @dataclass(frozen=True)
-class Layout:
+class StreamDescription:
     """A stream's channels. `volts` is what one unit of each is worth, or 0 where that is unknown.
 
     `neural` marks the channels that the stream does not declare to be something else. `speed` is above
@@ -40,8 +40,8 @@ class StreamEnded(Exception):
         self.lost = lost
 
 
-class Source(Protocol):
-    layout: Layout
+class SampleSource(Protocol):
+    description: StreamDescription
 
     def pull(self, get_ready: Callable[[], None]) -> Packet:
         """Return all that has arrived, after waiting a little over one tick at most.
