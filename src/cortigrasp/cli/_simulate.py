@@ -1,6 +1,6 @@
 """Write a simulated recording (FIF) and its truth (JSON) to a folder.
 
-Scenarios: ecog_force, eeg_kinematics, grasp_type, synergy_weights, closed_loop, features.
+Scenarios: ecog_force, eeg_kinematics, grasp_type, motor_imagery, synergy_weights, closed_loop, features.
 """
 
 import argparse
@@ -18,7 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--duration", type=float, help="seconds, for ecog_force and features")
     parser.add_argument("--n-channels", type=int, help="for ecog_force and features")
     parser.add_argument("--n-trials", type=int, help="for the EEG scenarios")
-    parser.add_argument("--sfreq", type=float, help="Hz, for ecog_force, eeg_kinematics and grasp_type")
+    parser.add_argument(
+        "--sfreq", type=float, help="Hz, for ecog_force, eeg_kinematics, grasp_type and motor_imagery"
+    )
 
 
 def main(args: argparse.Namespace) -> int:
@@ -30,10 +32,11 @@ def main(args: argparse.Namespace) -> int:
     }
     simulation = simulate(args.scenario, **options)
     recording, behaviour = write_simulation(simulation, args.out)
-    behaviour_word = (
-        f"data.target_path={behaviour}" if behaviour else f"data.targets=[{','.join(simulation.targets)}]"
-    )
-    words = [f"study={args.scenario}", f"data.path={recording}", behaviour_word]
+    words = [f"study={args.scenario}", f"data.path={recording}"]
+    if behaviour:
+        words.append(f"data.target_path={behaviour}")
+    elif simulation.targets:
+        words.append(f"data.targets=[{','.join(simulation.targets)}]")
     print(
         f"Wrote a simulated recording and its truth to {args.out}. Decode it with:\n  cortigrasp run "
         f"{shlex.join(words)}"
