@@ -238,7 +238,7 @@ def test_waits_do_not_grow_with_folds_penalties_or_channels(name, pretend):
         cg.cross_validate(CLOSED_FORM[name](n_penalties), x, y, n_folds)
         return pretend.waits - before
 
-    assert 0 < waits(3, 2, 3) == waits(5, 7, 6) <= 3
+    assert 0 < waits(3, 2, 3) == waits(5, 7, 6) <= 4
 
 
 def test_descent_waits_once_an_epoch_and_never_in_a_step(pretend):

@@ -20,7 +20,7 @@ import cortigrasp.decoders
 from cortigrasp.chain._chain import Chain, ChainFacts
 from cortigrasp.chain._export import export
 from cortigrasp.chain._exported import open_decoder
-from cortigrasp.decoders._decoder import Decoder
+from cortigrasp.decoders._regressor import Regressor
 from cortigrasp.features._as_given import passthrough_front_end
 from cortigrasp.runs.config._compose import CONF
 from cortigrasp.stages._linear import Standardise
@@ -92,7 +92,9 @@ def test_no_decoder_is_left_out():
 
     tested = {name: type(build(name)) for name in DECODERS}
     public = {kind for kind in map(partial(getattr, cg), cg.__all__) if isinstance(kind, type)}
-    assert leaves(Decoder) <= set(tested.values()) == {kind for kind in public if issubclass(kind, Decoder)}
+    assert (
+        leaves(Regressor) <= set(tested.values()) == {kind for kind in public if issubclass(kind, Regressor)}
+    )
     assert {path.stem for path in (CONF / "decoder").iterdir()} - {"mkl"} == set(DECODERS)
 
 

@@ -3,7 +3,8 @@ from ._arrays import as_matrix as as_matrix
 from ._arrays import is_trials as is_trials
 from ._checks import check_count as check_count
 from ._checks import choose_device as choose_device
-from ._decoder import Decoder as Decoder
+from ._regressor import Decoder as Decoder
+from ._regressor import Regressor as Regressor
 from .classifiers._mkl import SimpleMKL as SimpleMKL
 from .classifiers._mkl_fit import at_rough_precision as at_rough_precision
 from .classifiers._mkl_fit import fit_batch as fit_batch

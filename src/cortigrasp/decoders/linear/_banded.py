@@ -1,7 +1,7 @@
 """Ridge regression with a penalty for each group of features."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -15,7 +15,7 @@ from cortigrasp.decoders.linear._linear import LinearDecoder
 from cortigrasp.decoders.linear._wiener import WienerFilter
 from cortigrasp.decoders.linear._wiener_stages import LaggedFilter
 from cortigrasp.errors import CortigraspError, listing
-from cortigrasp.solvers import Split, banded_path, random_ratios
+from cortigrasp.solvers import Driver, Split, banded_path, descend, random_ratios
 
 
 class BandedFilter(LaggedFilter):
@@ -65,6 +65,18 @@ class BandedRidge(LinearDecoder):
     def needs_validation(self) -> bool:
         return isinstance(self.alpha, str)
 
+    @property
+    def feature_grouping(self) -> str | None:
+        return self.groups if isinstance(self.groups, str) else None
+
+    def set_feature_groups(self, groups: Mapping[str, Sequence[int]]) -> None:
+        self.groups = {name: list(columns) for name, columns in groups.items()}
+
+    def target_details(self, tuned: Sequence[Self]) -> dict[str, list[Any]]:
+        if not isinstance(self.groups, dict):
+            return {}
+        return {"penalties": [dict(zip(self.groups, row, strict=True)) for row in self.penalties_.tolist()]}
+
     def check_settings(self) -> None:
         super().check_settings()
         check_count("n_candidates", self.n_candidates, 1)
@@ -77,7 +89,9 @@ class BandedRidge(LinearDecoder):
                 f"alpha must be 'auto', or a list with one number from 0 up a group, not {self.alpha!r}."
             )
 
-    def fit_split(self, train: Split, validation: Split | None, refit: bool = False) -> None:
+    def fit_split(
+        self, train: Split, validation: Split | None, refit: bool = False, drive: Driver = descend
+    ) -> None:
         group_of, n_groups = self._membership(train)
         if not self.needs_validation:
             if len(self.alpha) != n_groups:
@@ -99,7 +113,7 @@ class BandedRidge(LinearDecoder):
             return self._refit(train + validation, penalties)
         self._adopt(weights.gather(1, best.expand(len(weights), 1, -1))[:, 0], penalties, train)
 
-    def fit_whole(self, whole: Split, tuned: Sequence[Self]) -> None:
+    def fit_whole(self, whole: Split, tuned: Sequence[Self], drive: Driver = descend) -> None:
         if not (tuned and self.needs_validation):
             return super().fit_whole(whole, tuned)
         self._refit(whole, torch.stack([decoder.model.penalties for decoder in tuned]).median(0).values)
@@ -112,12 +126,14 @@ class BandedRidge(LinearDecoder):
         model = BandedFilter(train.n_features, train.n_targets, self.n_lags, penalties.shape[1])
         self.model = model.assign(weights, train)
         model.penalties.copy_(penalties)
-        self.n_features_in_ = train.n_features
+        self._record_fit(train)
 
     def _membership(self, split: Split) -> tuple[Tensor, int]:
         """Return the group of each feature that the split has kept, and the number of groups."""
         n_features = len(split.offset)
         groups = [[index] for index in range(n_features)] if self.groups is None else self.groups
+        if isinstance(groups, dict):
+            groups = list(groups.values())
         if not (
             _is_list(groups)
             and all(_is_list(group) and all(isinstance(i, Integral) for i in group) for group in groups)

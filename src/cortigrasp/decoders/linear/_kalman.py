@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cortigrasp.decoders._decoder import Decoder
+from cortigrasp.decoders._regressor import Regressor
 from cortigrasp.decoders.linear._wiener import WienerFilter
 from cortigrasp.decoders.linear._wiener_stages import LaggedFilter
 from cortigrasp.errors import CortigraspError
-from cortigrasp.solvers import Penalty, Split, fit_kalman
+from cortigrasp.solvers import Driver, Penalty, Split, descend, fit_kalman
 from cortigrasp.stages import Stage, exporting
 
 _DOUBLINGS = 16  # the filter has long forgotten what lies 65536 samples back
@@ -54,7 +54,7 @@ class KalmanStage(Stage):
         return estimates.narrow(0, 2, n) + self.mean, state
 
 
-class KalmanFilter(Decoder):
+class KalmanFilter(Regressor):
     """A steady-state Kalman filter with the targets as its state, and the lagged features as its observation.
 
     The features enter through a Wiener filter with penalty `alpha`. `inertia`, from 0 to 1, scales the fitted
@@ -91,7 +91,9 @@ class KalmanFilter(Decoder):
         if not (0 <= float(self.inertia) <= 1 if isinstance(self.inertia, Real) else self.inertia == "auto"):
             raise CortigraspError(f"inertia must be a number from 0 to 1, or 'auto', not {self.inertia!r}.")
 
-    def fit_split(self, train: Split, validation: Split | None, refit: bool = False) -> None:
+    def fit_split(
+        self, train: Split, validation: Split | None, refit: bool = False, drive: Driver = descend
+    ) -> None:
         wiener = WienerFilter(self.n_lags, self.alpha)
         wiener.fit_split(train, validation)
         self._readouts = [wiener]  # a list, so that torch does not take it for a part
@@ -100,7 +102,7 @@ class KalmanFilter(Decoder):
         if refit and validation:
             self.fit_whole(train + validation, [self])
 
-    def fit_whole(self, whole: Split, tuned: Sequence[Self]) -> None:
+    def fit_whole(self, whole: Split, tuned: Sequence[Self], drive: Driver = descend) -> None:
         if not tuned:
             return super().fit_whole(whole, tuned)
         wiener = WienerFilter(self.n_lags, self.alpha)
@@ -137,4 +139,4 @@ class KalmanFilter(Decoder):
                 errors[index] = torch.where(squares > 0, missed / squares, 0.0).sum()
         best = errors.nan_to_num(torch.inf).argmin(0, keepdim=True)
         model.carry, model.gain, model.inertia = carries[best][0], gains[best][0], inertias[best]
-        self.n_features_in_ = train.n_features
+        self._record_fit(train)

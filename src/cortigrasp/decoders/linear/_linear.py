@@ -8,16 +8,18 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cortigrasp.decoders._decoder import Decoder
+from cortigrasp.decoders._regressor import Regressor
 from cortigrasp.decoders.linear._wiener_stages import LaggedFilter
 from cortigrasp.errors import CortigraspError
 from cortigrasp.solvers import Split
 
 
-class LinearDecoder(Decoder):
+class LinearDecoder(Regressor):
     """Gives the filter's weights, and predicts a split without building its design."""
 
     model: LaggedFilter
+    has_weights = True
+    is_linear = True
 
     @property
     def coef_(self) -> NDArray[np.float64]:
@@ -38,8 +40,13 @@ class LinearDecoder(Decoder):
             raise CortigraspError(
                 "The ridge equations could not be solved. Rescale the features, or raise alpha."
             )
+        super().review(fitted)
 
     def predict_split(self, split: Split) -> Tensor:
         return (
             split.convolve(self.weights, self.model.centre.expand(self.n_lags, -1)) + self.model.bias.detach()
         )
+
+    def _output_spread(self, train: Split) -> Tensor:
+        # An upper bound, which needs no pass over the data.
+        return train.column_variance().flatten().sqrt() @ self.weights.abs()

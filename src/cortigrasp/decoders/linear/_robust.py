@@ -5,14 +5,17 @@ from numbers import Real
 from typing import Self
 
 import torch
+from torch import Tensor
 
 from cortigrasp.decoders.linear._linear import LinearDecoder
 from cortigrasp.decoders.linear._wiener import WienerFilter
 from cortigrasp.decoders.linear._wiener_stages import LaggedFilter
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.solvers import Split, bisquare_irls
+from cortigrasp.solvers import Driver, Split, bisquare_irls, descend
 
 _MOST_VALUES = 2**27
+_WORTH_DECODING = 0.05  # share of the variance
+_HARDLY_MOVES = 0.2  # of the size of the least-squares output
 
 
 class RobustFilter(LinearDecoder):
@@ -22,7 +25,7 @@ class RobustFilter(LinearDecoder):
     ridge penalty, one number.
     """
 
-    converged_: torch.Tensor
+    converged_: Tensor
 
     def __init__(
         self,
@@ -43,7 +46,9 @@ class RobustFilter(LinearDecoder):
         if not isinstance(self.alpha, Real):
             raise CortigraspError(f"The robust decoder's alpha must be one number, not {self.alpha!r}.")
 
-    def fit_split(self, train: Split, validation: Split | None, refit: bool = False) -> None:
+    def fit_split(
+        self, train: Split, validation: Split | None, refit: bool = False, drive: Driver = descend
+    ) -> None:
         # Weights change with each sample, so unlike ridge this needs the design itself.
         if train.n_rows * train.width > _MOST_VALUES:
             raise CortigraspError(
@@ -55,8 +60,19 @@ class RobustFilter(LinearDecoder):
         self.model = LaggedFilter(train.n_features, train.n_targets, self.n_lags).assign(fit.coef, train)
         self.model.bias.data += fit.intercept + train.x_mean.flatten() @ fit.coef - train.y_mean
         self.model.alpha.fill_(self.alpha)
-        self.n_features_in_ = train.n_features
         self.converged_ = fit.converged
+        self._record_fit(train)
+        self._ignores_movements = self._takes_movements_for_outliers(train)
+
+    def _takes_movements_for_outliers(self, train: Split) -> Tensor:
+        """Mark the targets that least squares decodes, and whose robust output hardly moves."""
+        plain = WienerFilter(self.n_lags, self.alpha)
+        plain.fit_split(train, None)
+        explained = plain.predict_split(train).var(0)
+        by_chance = 3 * train.width / train.n_rows
+        is_decodable = explained > (_WORTH_DECODING + by_chance) * train.targets().var(0)
+        hardly_moves = self.predict_split(train).var(0) < _HARDLY_MOVES**2 * explained
+        return is_decodable & hardly_moves & ~self.is_constant_
 
     def for_surrogates(self) -> WienerFilter:
         """Least squares: scrambled targets are Gaussian, and on those the two fits all but agree."""
@@ -65,9 +81,24 @@ class RobustFilter(LinearDecoder):
         return plain
 
     def review(self, fitted: Sequence[Self]) -> None:
+        super().review(fitted)
+        ignoring = torch.stack([decoder._ignores_movements for decoder in fitted])
+        if ignoring.any():
+            notice(
+                f"The robust output is almost constant in {int(ignoring.sum())} of {ignoring.numel()} fits, "
+                f"where least squares follows the target. {self._collapse_remedy}"
+            )
         converged = torch.stack([decoder.converged_ for decoder in fitted])
-        if failed := int((~converged).sum()):
+        failed = int((~converged).sum())
+        if failed:
             notice(
                 f"Robust regression had not converged at its last iteration in {failed} of "
                 f"{converged.numel()} fits."
             )
+
+    @property
+    def _collapse_remedy(self) -> str:
+        return (
+            "Where a target mostly rests, a robust fit takes every movement for an outlier. Use the Wiener "
+            "filter or cascade (decoder=wiener or decoder=cascade)."
+        )

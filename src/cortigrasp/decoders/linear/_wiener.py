@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from sklearn.base import clone
 from torch import Tensor
 
 from cortigrasp.decoders._checks import check_count
@@ -15,10 +16,12 @@ from cortigrasp.decoders.linear._linear import LinearDecoder
 from cortigrasp.decoders.linear._wiener_stages import LaggedFilter, PolynomialFilter
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.solvers import (
+    Driver,
     Penalty,
     RidgeSystem,
     Split,
     apply_polynomials,
+    descend,
     distinct,
     fit_polynomials,
     fit_ridge,
@@ -36,6 +39,7 @@ class WienerFilter(LinearDecoder):
     """
 
     edge_: Tensor
+    is_closed_form = True
 
     def __init__(
         self, n_lags: int = 11, alpha: Penalty = "auto", *, device: str | torch.device | None = None
@@ -67,7 +71,9 @@ class WienerFilter(LinearDecoder):
     def needs_validation(self) -> bool:
         return self.penalty == "auto" or len(self.penalty) > 1  # type: ignore[arg-type]
 
-    def fit_split(self, train: Split, validation: Split | None, refit: bool = False) -> None:
+    def fit_split(
+        self, train: Split, validation: Split | None, refit: bool = False, drive: Driver = descend
+    ) -> None:
         def loss(weights: Tensor) -> Tensor:
             assert validation is not None
             predicted = self.outputs(weights.flatten(1), train, validation).unflatten(1, weights.shape[1:])
@@ -79,7 +85,7 @@ class WienerFilter(LinearDecoder):
             weights = refit_ridge(train, alpha)
         self._adopt(weights, alpha, train)
 
-    def fit_whole(self, whole: Split, tuned: Sequence[Self]) -> None:
+    def fit_whole(self, whole: Split, tuned: Sequence[Self], drive: Driver = descend) -> None:
         if not tuned:
             return super().fit_whole(whole, tuned)
         alpha = torch.stack([decoder.model.alpha for decoder in tuned]).median(0).values
@@ -93,6 +99,14 @@ class WienerFilter(LinearDecoder):
 
     def for_surrogates(self) -> Self:
         return self
+
+    def stand_in(self) -> Self:
+        return clone(self)
+
+    def target_details(self, tuned: Sequence[Self]) -> dict[str, list[Any]]:
+        if not tuned:
+            return {}
+        return {"alpha_folds": np.transpose([decoder.alpha_ for decoder in tuned]).tolist()}
 
     def refitter(self, train: Split) -> Callable[[Split], Tensor]:
         """Return what fits the same rows to other sets of targets, with the fitted penalties."""
@@ -146,7 +160,7 @@ class WienerFilter(LinearDecoder):
     def _adopt(self, weights: Tensor, alpha: Tensor, train: Split) -> None:
         self.model = self._stage(weights, train).assign(weights, train)
         self.model.alpha.copy_(alpha)
-        self.n_features_in_ = train.n_features
+        self._record_fit(train)
 
     def _stage(self, weights: Tensor, train: Split) -> LaggedFilter:
         return LaggedFilter(train.n_features, train.n_targets, self.n_lags)
@@ -159,6 +173,7 @@ class WienerCascade(WienerFilter):
     """
 
     model: PolynomialFilter
+    is_linear = False
 
     def __init__(
         self,
@@ -189,6 +204,10 @@ class WienerCascade(WienerFilter):
 
     def _validation_loss(self, predicted: Tensor, validation: Split) -> Tensor:
         return _squared_error(predicted, validation)  # the polynomial undoes any shrinking
+
+    def _output_spread(self, train: Split) -> Tensor:
+        polynomial_spread = self.model.coefficients.detach()[1:].abs().sum(0)
+        return torch.where(super()._output_spread(train) > 0, polynomial_spread, 0.0)
 
     def _stage(self, weights: Tensor, train: Split) -> LaggedFilter:
         stage = PolynomialFilter(train.n_features, train.n_targets, self.n_lags, self.degree).to(

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from cortigrasp.decoders._checks import check_count
-from cortigrasp.decoders._decoder import Decoder
+from cortigrasp.decoders._regressor import Regressor
 from cortigrasp.decoders.linear._wiener import WienerCascade
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.solvers import Crops, Descent, Driver, Schedule, Split, descend, private_randomness
@@ -34,12 +34,13 @@ class Scaling(NamedTuple):
         return cls(train.x_mean[-1], gain, train.y_mean, scale)
 
 
-class GradientDecoder(Decoder):
+class GradientDecoder(Regressor):
     """Trains in float32, and stops where the validation error is least. The fitted model is float64.
 
     A subclass has `Schedule`'s fields as settings, and gives the four steps below. `drive` runs each descent.
     """
 
+    uses_descent = True
     min_epochs: int
     max_epochs: int
     patience: int
@@ -108,7 +109,17 @@ class GradientDecoder(Decoder):
         if not torch.stack([weight.isfinite().all() for weight in self.model.parameters()]).all():
             raise CortigraspError("Training on all the data diverged. Lower learning_rate.")
 
+    def fold_numbers(self) -> dict[str, float]:
+        return {"epochs": float(self.n_epochs_)}
+
+    def training_details(self, tuned: Sequence[Self]) -> dict[str, Any]:
+        return {
+            "epochs_folds": [decoder.n_epochs_ for decoder in tuned],
+            "validation_errors": [decoder.validation_errors_ for decoder in tuned],
+        }
+
     def review(self, fitted: Sequence[Self]) -> None:
+        super().review(fitted)
         if count := sum(not np.isfinite(decoder.validation_errors_).all() for decoder in fitted):
             notice(
                 f"Training diverged in {count} of {len(fitted)} fits, which kept their best weights before "
@@ -136,13 +147,15 @@ class GradientDecoder(Decoder):
         with private_randomness(schedule.seed % 2**63, device):
             model, network = self.begin(scaling, cascade)
             held_out = self._crops(model, scaling, validation) if validation else None
-            descent = Descent(network, self._crops(model, scaling, train), held_out, schedule)
+            descent = Descent(
+                network, self._crops(model, scaling, train), held_out, schedule, cascade is not None
+            )
             drive(descent)
         with torch.no_grad():
             self.adopt(model, scaling, descent.best.to(device, torch.float64))
         self.model = model.eval()
         self.n_epochs_ = descent.best_epoch
-        self.n_features_in_ = train.n_features
+        self._record_fit(train)
         return descent
 
     @torch.no_grad()

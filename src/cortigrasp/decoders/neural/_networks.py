@@ -156,7 +156,7 @@ class CustomDecoder(NetworkDecoder):
         with using(network):
             return load(path)
 
-    def check_scriptable(self, n_features: int, n_targets: int) -> None:
+    def check_exportable(self, n_features: int, n_targets: int) -> None:
         """Refuse a module that TorchScript cannot compile."""
         with torch.random.fork_rng([]):
             model = NetworkStage(n_features, n_targets, self.n_lags, None, *self.architecture())
@@ -168,6 +168,8 @@ class CustomDecoder(NetworkDecoder):
                 f"A run exports its decoder; TorchScript cannot compile {self.network['name']}. "
                 f"Change its forward, or use cross_validate. TorchScript says: {str(error).strip()}"
             ) from error
+
+    check_scriptable = check_exportable
 
     def architecture(self) -> tuple[str, dict[str, Any]]:
         if not (isinstance(self.network, dict) and self.network.keys() == {"name", "keywords"}):

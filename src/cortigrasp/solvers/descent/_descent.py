@@ -53,7 +53,12 @@ class Descent:
     """
 
     def __init__(
-        self, network: nn.Module, train: Crops, validation: Crops | None, schedule: Schedule
+        self,
+        network: nn.Module,
+        train: Crops,
+        validation: Crops | None,
+        schedule: Schedule,
+        start_is_fitted: bool = False,
     ) -> None:
         self.train, self.validation, self.schedule = train, validation, schedule
         self.device = train.inputs.device
@@ -69,8 +74,7 @@ class Descent:
         )
         self.steps_per_epoch = max(math.ceil(len(train) / (schedule.batch_size * _CROP)), _LEAST_STEPS)
         self._drift = schedule.drift * _own_deviation(train.inputs)
-        # Against constant targets, a network that has learnt nothing would always win.
-        self._flat = validation is not None and bool((validation.targets == validation.targets[0]).all())
+        self._start_is_fitted = start_is_fitted
         self.steps = self.best_epoch = 0
         self.errors = [self._validation_error()]  # before the first epoch, then after each
 
@@ -104,7 +108,9 @@ class Descent:
         for kept, buffer in zip(self.average.buffers(), self.network.buffers(), strict=True):
             kept.copy_(buffer)
         self.errors.append(self._validation_error())
-        to_beat = math.inf if self._flat and not self.best_epoch else self.errors[self.best_epoch]
+        # An untrained network predicts a constant, which can win on a validation block where levels drift.
+        has_candidate = self.best_epoch > 0 or self._start_is_fitted
+        to_beat = self.errors[self.best_epoch] if has_candidate else math.inf
         counts = self.epoch >= min(self.schedule.min_epochs, self.schedule.max_epochs)
         if self.validation is None or (counts and self.errors[-1] < to_beat):
             self.best_epoch = self.epoch

@@ -1,8 +1,8 @@
 """What every continuous decoder has in common."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -12,46 +12,84 @@ from torch import Tensor, nn
 
 from cortigrasp.decoders._arrays import Series, as_matrix, is_trials
 from cortigrasp.decoders._checks import check_count
-from cortigrasp.errors import CortigraspError, listing
-from cortigrasp.solvers import Split
+from cortigrasp.errors import CortigraspError, listing, notice
+from cortigrasp.solvers import Driver, Split, descend
 from cortigrasp.stages import CHUNK, Stage, run_stages
 from cortigrasp.storage import save
 
+if TYPE_CHECKING:
+    from cortigrasp.decoders.linear._wiener import WienerFilter
 
-class Decoder(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
-    """A torch module and a scikit-learn estimator. All that is fitted lies in `model`, a causal stage.
+_CONSTANT = 1e-6  # of the target's standard deviation; an output that moves less is rounding noise
 
-    A subclass gives `fit_split`. Output t uses `X[t - n_lags + 1 : t + 1]`.
+
+class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
+    """The base of every decoder of continuous targets: a torch module and a scikit-learn estimator.
+
+    All that is fitted lies in `model`, a causal stage. Output t needs `X[t - n_lags + 1 : t + 1]`.
+    A subclass gives `fit_split`, which sets `model` and ends with `_record_fit`. Other code asks a regressor
+    what it can do, by the attributes and methods below, and never tests its type.
     """
 
     n_lags: int
     device: str | torch.device | None
     model: Stage
     n_features_in_: int
+    is_constant_: Tensor
     vector_output_: bool = False
+
+    is_closed_form: ClassVar[bool] = False
+    """Whether a fit is one ridge solve on the moments. It then has `penalty`, `outputs` and `refitter`."""
+    is_linear: ClassVar[bool] = False
+    """Whether the output is a lagged linear filter and nothing more, so that moments can score it."""
+    has_weights: ClassVar[bool] = False
+    """Whether it is, or begins with, a lagged filter. It then has `weights` and `coef_`."""
+    uses_descent: ClassVar[bool] = False
+    """Whether fitting calls `drive`. Such fits draw on torch's one generator, so they go one at a time."""
 
     @property
     def needs_validation(self) -> bool:
         """Whether fitting chooses anything on held-out data."""
         return False
 
-    def check_settings(self) -> None:
-        check_count("n_lags", self.n_lags, 1)
+    @property
+    def feature_grouping(self) -> str | None:
+        """The kind of feature groups, such as "bands", that it waits to get by `set_feature_groups`."""
+        return None
 
-    def fit_split(self, train: Split, validation: Split | None, refit: bool = False) -> None:
-        """Set `model`. With `refit`, the validation rows join the fit once they have served."""
+    def set_feature_groups(self, groups: Mapping[str, Sequence[int]]) -> None:
+        """Take each named group's columns."""
         raise NotImplementedError
 
-    def fit_whole(self, whole: Split, tuned: Sequence[Self]) -> None:
+    def set_feature_rate(self, sfreq: float) -> None:
+        """Take the features' rate in Hz, from which a decoder with a long memory gets its time scales."""
+
+    def check_settings(self) -> None:
+        """Refuse wrong settings before any work is done."""
+        check_count("n_lags", self.n_lags, 1)
+
+    def check_exportable(self, n_features: int, n_targets: int) -> None:
+        """Refuse, before any training, a decoder that could not be exported afterwards."""
+
+    def fit_split(
+        self, train: Split, validation: Split | None, refit: bool = False, drive: Driver = descend
+    ) -> None:
+        """Set `model`. With `refit`, the validation rows join the fit once they have served.
+
+        `drive` runs each gradient descent; a closed form never calls it.
+        """
+        raise NotImplementedError
+
+    def fit_whole(self, whole: Split, tuned: Sequence[Self], drive: Driver = descend) -> None:
         """Fit on all blocks; `tuned` are the folds' decoders, whose choices may be carried over."""
         last = len(whole.parts) - 1
         if self.needs_validation:
-            self.fit_split(whole.take(range(last)), whole.take([last]), refit=True)
+            self.fit_split(whole.take(range(last)), whole.take([last]), True, drive)
         else:
-            self.fit_split(whole, None)
+            self.fit_split(whole, None, False, drive)
 
     def predict_split(self, split: Split) -> Tensor:
-        """Return (rows, targets); each unbroken run starts from rest."""
+        """Return (rows, targets); each unbroken run starts from the initial state."""
         with torch.no_grad():
             return torch.cat([self._run(x)[self.n_lags - 1 :] for x, _ in split.sequences()])
 
@@ -59,8 +97,48 @@ class Decoder(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
         """Return the fitted Wiener decoder that is refitted to surrogates in this one's place, if any."""
         return None
 
+    def stand_in(self) -> "WienerFilter":
+        """Return the unfitted closed form that takes this one's place in analyses with hundreds of refits."""
+        from cortigrasp.decoders.linear._wiener import WienerFilter  # a subclass of this class
+
+        return WienerFilter(self.n_lags)
+
+    def fold_numbers(self) -> dict[str, float]:
+        """Return what is worth logging about this fit, such as its epochs."""
+        return {}
+
+    def target_details(self, tuned: Sequence[Self]) -> dict[str, list[Any]]:
+        """Return what this final fit and the folds' fits chose: for each key, one plain value a target."""
+        return {}
+
+    def training_details(self, tuned: Sequence[Self]) -> dict[str, Any]:
+        """Return how the folds' training went, as plain data; empty where there is nothing to tell."""
+        return {}
+
     def review(self, fitted: Sequence[Self]) -> None:
-        """Give one notice for whatever went less than well in these fits."""
+        """Give one notice for each thing that went less than well in these fits."""
+        constant = torch.stack([decoder.is_constant_ for decoder in fitted]).cpu()
+        if constant.any():
+            targets = constant.any(0).nonzero()[:, 0].tolist()
+            notice(
+                f"{type(self).__name__} collapsed to a constant output for target {listing(targets)} "
+                f"(counted from 0) in {int(constant.any(1).sum())} of {len(fitted)} fits. It decodes nothing "
+                f"there, and its r is undefined. {self._collapse_remedy}"
+            )
+
+    @property
+    def _collapse_remedy(self) -> str:
+        return "Check that the features vary, lower any penalty, or try the Wiener cascade."
+
+    def _record_fit(self, train: Split) -> None:
+        """Note what every fit keeps beside its model."""
+        self.n_features_in_ = train.n_features
+        target_spread = (train.y_squares() / train.n_rows).sqrt()
+        self.is_constant_ = self._output_spread(train) < _CONSTANT * target_spread
+
+    def _output_spread(self, train: Split) -> Tensor:
+        """Return about how far each output moves on the training data."""
+        return self.predict_split(train).std(0, correction=0)
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit on X of (time, features) and y of (time, targets), or on lists of them, one a trial.
@@ -138,6 +216,9 @@ class Decoder(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
 
     def _run(self, x: Tensor) -> Tensor:
         return run_stages([self.model], x.split(CHUNK))
+
+
+Decoder = Regressor
 
 
 def _column_names(X: Any) -> list[str] | None:
