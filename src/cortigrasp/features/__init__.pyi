@@ -4,6 +4,7 @@ from ._eeg import time_domain_front_end as time_domain_front_end
 from ._extract import Features as Features
 from ._extract import extract as extract
 from ._front_end import FrontEnd as FrontEnd
+from ._history import with_history as with_history
 from ._ica import EYE_CORRELATION as EYE_CORRELATION
 from ._ica import Cleaning as Cleaning
 from ._ica import eog_channels as eog_channels

@@ -1,6 +1,8 @@
 from ._composite import Parallel as Parallel
 from ._composite import Rowwise as Rowwise
 from ._composite import Sequential as Sequential
+from ._history import MovingAverages as MovingAverages
+from ._history import history_spans as history_spans
 from ._iir import CHUNK as CHUNK
 from ._iir import IIRFilter as IIRFilter
 from ._iir import butterworth as butterworth

@@ -24,6 +24,7 @@ KINDS = {
     "iir_filter": "stages.IIRFilter",
     "lags": "stages.Lags",
     "mean_power": "stages.MeanPower",
+    "moving_averages": "stages.MovingAverages",
     "resample": "stages.Resample",
     "spatial_filter": "stages.SpatialFilter",
     "standardise": "stages.Standardise",
