@@ -5,7 +5,7 @@ import torch
 import cortigrasp as cg
 from cortigrasp.evaluation._cross_validate import array_folds
 from cortigrasp.solvers.descent._descent import Descent
-from cortigrasp.training._lightning import Training
+from cortigrasp.training._training import Training
 
 CPU = torch.device("cpu")
 

@@ -18,8 +18,9 @@ def main(args: argparse.Namespace) -> int:
     folder = (args.run if args.run.is_dir() else args.run.parent).resolve()
     out = args.out or Path("checkpoints") / f"{folder.name}.ts"
     error = export(chain, out)
+    label = " (fitted on simulated data)" if chain.facts.simulated else ""
     print(
-        f"Wrote {out}{' (fitted on simulated data)' * chain.facts.simulated}: {len(chain.channel_names)} "
+        f"Wrote {out}{label}: {len(chain.channel_names)} "
         f"channels at {chain.sfreq:g} Hz in, {len(chain.target_names)} outputs at {chain.output_sfreq:g} Hz "
         f"out.\nRead back and streamed, it matches the offline decoder to {error:.0e} of its output's SD."
     )

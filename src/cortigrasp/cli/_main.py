@@ -1,9 +1,12 @@
 """Pick the command, and turn a user's mistake into one message and exit status 2."""
 
 import argparse
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from typing import TextIO
 
@@ -27,10 +30,14 @@ COMMANDS = {
 }
 
 
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, from `kill`, `scancel` or `docker stop`. It is cleaned up after as Ctrl-C is."""
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _raising_on_sigterm():
             warnings.simplefilter("default", CortigraspWarning)
             warnings.showwarning = _show_warning
             return _dispatch(words)
@@ -42,9 +49,31 @@ def main(argv: Sequence[str] | None = None) -> int:
         remedy = "Check the path, its permissions and the free space."
         print(f"Error: {error.strerror or error}{place}. {remedy}", file=sys.stderr)
         return 2
+    except _Terminated:
+        print("Terminated before the work was finished.", file=sys.stderr)
+        return 128 + signal.SIGTERM
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
-        return 130
+        return 128 + signal.SIGINT
+
+
+@contextmanager
+def _raising_on_sigterm() -> Iterator[None]:
+    """Turn SIGTERM into an exception, unless the caller has its own use for the signal."""
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    if not is_main_thread or signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL:
+        yield
+        return
+
+    def terminate(*_: object) -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)  # a second one ends the process at once
+        raise _Terminated
+
+    signal.signal(signal.SIGTERM, terminate)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def _dispatch(words: list[str]) -> int:

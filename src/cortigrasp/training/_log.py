@@ -34,10 +34,12 @@ class RunLog:
     def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
         if error:
             self.abandon()
-        self._csv.finalize("failed" if error else "success")
+        with quiet_lightning():
+            self._csv.finalize("failed" if error else "success")
 
     def log(self, metrics: Mapping[str, float], step: int) -> None:
-        self._csv.log_metrics(dict(metrics), step)
+        with quiet_lightning():
+            self._csv.log_metrics(dict(metrics), step)
         if self._wandb:
             with self._mirroring():
                 self._wandb.logger.log_metrics(metrics, step)

@@ -1,0 +1,42 @@
+"""A fold of a continuous target, as a job."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sklearn.base import clone
+from torch import Tensor
+
+from cortigrasp.decoders import Decoder, GradientDecoder
+from cortigrasp.evaluation import Fold, FoldResult, Folds, fit_fold, score_fold
+from cortigrasp.solvers import Driver
+
+
+@dataclass(frozen=True)
+class RegressionJob:
+    """Fits a fresh copy of the decoder on fold `index`, and logs each target's r and FVAF."""
+
+    decoder: Decoder
+    folds: Folds
+    index: int
+    target_names: Sequence[str]
+
+    def fit(self, drive: Driver) -> tuple[Decoder, Fold]:
+        fold = self.folds.fold(self.index, self.decoder.needs_validation)
+        decoder = clone(self.decoder)
+        if isinstance(decoder, GradientDecoder):
+            decoder.fit_split(fold.train, fold.validation, fold.refit, drive)
+        else:
+            fit_fold(decoder, fold)
+        return decoder, fold
+
+    def score(self, fitted: tuple[Decoder, Fold]) -> FoldResult:
+        return score_fold(*fitted)
+
+    def numbers(self, scored: FoldResult) -> dict[str, float | Tensor]:
+        numbers: dict[str, float | Tensor] = {}
+        if hasattr(scored.decoder, "n_epochs_"):
+            numbers["fold/epochs"] = scored.decoder.n_epochs_
+        for score, values in {"r": scored.r, "fvaf": scored.fvaf}.items():
+            for name, value in zip(self.target_names, values.unbind(), strict=True):
+                numbers[f"fold/{score}/{name}"] = value
+        return numbers
