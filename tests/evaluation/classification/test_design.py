@@ -64,8 +64,9 @@ def test_shuffles_keep_the_class_counts_of_each_file_and_each_fold():
 def test_shuffles_keep_a_gradual_change_of_class():
     codes = (np.random.default_rng(0).random(120) < np.linspace(0.05, 0.95, 120)).astype(int)
     shuffles = read_design(codes, [Origin()] * 120).shuffles(dealt(codes), 100, seed=0)
-    assert shuffles[:, :30].mean() < 0.3
-    assert shuffles[:, -30:].mean() > 0.7
+    by_quarter = shuffles.reshape(100, 4, 30).mean(axis=(0, 2))
+    np.testing.assert_allclose(by_quarter, codes.reshape(4, 30).mean(axis=1), atol=0.12)
+    assert (shuffles != codes).mean() > 0.3
 
 
 def test_randomised_designs_can_be_tested_and_are_seldom_restricted():
