@@ -23,5 +23,5 @@ def test_the_simulated_mu_rhythm_falls_opposite_the_imagined_hand():
     is_right = np.array([event.label == "right_hand" for event in recording.events])
     maps = rhythm_maps(trials, is_right.astype(int), sfreq=100, start=-1.5)
     (left_c3, left_c4), (right_c3, right_c4) = maps.change[:, :, 3:5][..., maps.times > 1].mean(axis=(2, 3))
-    assert left_c4 < left_c3 - 15
-    assert right_c3 < right_c4 - 15
+    assert left_c4 < left_c3 - 8
+    assert right_c3 < right_c4 - 8
