@@ -26,6 +26,7 @@ class Segment:
     Everything counts from the segment's first sample. `targets` is (samples, targets), NaN where
     unknown; `bad` is (samples,), true where annotated as bad; `events` has no bad spans or joins.
     `stored_as` has the channels that this recording names or scales otherwise than the data set does.
+    `onset` is the number of seconds from a cut trial's start to its own time zero.
     """
 
     recording: Recording
@@ -37,6 +38,7 @@ class Segment:
     label: str | None = None
     origin: Origin = field(default_factory=Origin)
     stored_as: Mapping[str, StoredAs] = field(default_factory=dict)
+    onset: float = 0.0
 
     @property
     def n_samples(self) -> int:
@@ -68,7 +70,9 @@ class Dataset:
 
     `neural` holds no bad channel and no target. `types` (MNE's channel types) and `units` cover every
     channel that `Segment.read` can give, and the targets. `positions` are in metres, for the channels
-    that have one. `cut` says that the segments are trials that were cut beforehand.
+    that have one. `cut` says that the segments are trials that were cut beforehand. `unvouched` are the
+    inputs that nothing shows to be brain signals. `classes` are the labels of the events that start trials,
+    where the files or the settings tell them from other events.
     """
 
     segments: list[Segment]
@@ -81,3 +85,5 @@ class Dataset:
     line_freq: float | None = None
     cut: bool = False
     sources: tuple[Path, ...] = ()
+    unvouched: tuple[str, ...] = ()
+    classes: tuple[str, ...] | None = None

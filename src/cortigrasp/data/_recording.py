@@ -36,21 +36,60 @@ class Span(NamedTuple):
 
 @dataclass
 class Recording:
-    """Channels on one clock.
+    """Signals on one clock, with their events. `cg.read` returns one, and `cg.run` takes one.
 
-    `units` maps a channel to the unit of its values: "V" for voltages, "" where it is unknown.
-    `trials` is set where the data were cut beforehand and lie end to end in `raw`.
+    Make one of your own data with `from_mne` or `from_arrays`.
+
+    Attributes
+    ----------
+    raw : mne.io.BaseRaw
+        The samples, channel types, bad channels, positions and annotations.
+    units : dict of str to str
+        The unit of each channel's values: "V" for voltages, and "" where it is unknown.
+    trials : tuple of (start, stop, label)
+        The samples and the class of each trial, where the data were cut beforehand and lie end to end in
+        `raw`. It is empty for a continuous recording.
+    sources : tuple of Path
+        The files that were read.
+    onset : float
+        Seconds from each cut trial's start to its time zero.
+    onsets : tuple of float
+        The same for each trial, where the trials differ in it. It then stands in for `onset`.
+    metadata : dict of str to list
+        Columns with one value for each cut trial. `data.trial_labels` can name one as the classes.
+    classes : tuple of str or None
+        The labels of the events that start trials, where the file tells them from its other events.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> recording = Recording.from_arrays(np.zeros((500, 2)), 250, ["C3", "C4"], types="eeg", units="V")
+    >>> recording.sfreq, recording.n_samples, recording.get(["C4"], stop=100).shape
+    (250.0, 500, (100, 1))
     """
 
     raw: mne.io.BaseRaw
     units: dict[str, str] = field(default_factory=dict)
     trials: tuple[Span, ...] = ()
     sources: tuple[Path, ...] = ()
-    onset: float = 0.0  # seconds from each cut trial's start to its time zero
+    onset: float = 0.0
+    onsets: tuple[float, ...] = ()
+    metadata: dict[str, list[Any]] = field(default_factory=dict)
+    classes: tuple[str, ...] | None = None
 
     @classmethod
     def from_mne(cls, raw: mne.io.BaseRaw | mne.BaseEpochs) -> Recording:
-        """Wrap MNE's `Raw` without copying it, or lay `Epochs` end to end as labelled trials."""
+        """Wrap MNE's `Raw` without copying it, or lay `Epochs` end to end as labelled trials.
+
+        Parameters
+        ----------
+        raw : mne.io.Raw or mne.Epochs
+            It is not changed. Epochs keep their time zero, the names in `event_id` and their `metadata`.
+
+        Returns
+        -------
+        Recording
+        """
         import mne
         from mne.io.constants import FIFF
 
@@ -67,13 +106,18 @@ class Recording:
         }
         if isinstance(raw, mne.io.BaseRaw):
             return cls(raw, units)
+        if not raw.preload:
+            raw = raw.copy()  # reading drops the bad epochs from the object
         trials = raw.get_data(picks=np.arange(len(raw.ch_names)), verbose="error")
         if not len(trials):
             raise CortigraspError("These Epochs hold no trial. See their drop_log for why each was dropped.")
         names = {code: name for name, code in raw.event_id.items()}
         labels = [names.get(code, str(code)) for code in raw.events[:, 2]]
         joined = mne.io.RawArray(np.concatenate(list(trials), axis=1), raw.info, verbose="error")
-        return cls(joined, units, end_to_end([len(raw.times)] * len(trials), labels), onset=-float(raw.tmin))
+        spans = end_to_end([len(raw.times)] * len(trials), labels)
+        columns = {} if raw.metadata is None else raw.metadata
+        metadata = {str(name): list(values) for name, values in columns.items()}
+        return cls(joined, units, spans, onset=-float(raw.tmin), metadata=metadata)
 
     @classmethod
     def from_arrays(
@@ -86,10 +130,26 @@ class Recording:
         units: str | Sequence[str] = "",
         labels: Sequence[object] | None = None,
     ) -> Recording:
-        """Copy a (time, channels) array, or a list of them, one a trial.
+        """Copy an array, or a list of them with one for each trial.
 
-        `types` (MNE's channel types) and `units` are one for all channels or one each. Values are kept as
-        they are, so give voltages in volts. `labels` has each trial's class.
+        Parameters
+        ----------
+        data : array of shape (time, channels) or (trials, time, channels), or list of arrays
+            Values are kept as they are, so give voltages in volts.
+        sfreq : float
+            The sampling rate in Hz.
+        channel_names : sequence of str, optional
+            By default "ch1", "ch2" and so on.
+        types : str or sequence of str
+            MNE's channel types, such as "eeg", "ecog" or "emg": one for all channels, or one for each.
+        units : str or sequence of str
+            The units of the values, likewise.
+        labels : sequence, optional
+            Each trial's class. None or NaN marks a trial whose class is not known.
+
+        Returns
+        -------
+        Recording
         """
         import mne
 
@@ -106,7 +166,8 @@ class Recording:
                 )
         if len(set(names)) < width:
             raise CortigraspError("channel_names repeats a name. Give each channel its own.")
-        if unknown := sorted(set(kinds) - set(mne.io.get_channel_type_constants())):
+        unknown = sorted(set(kinds) - set(mne.io.get_channel_type_constants()))
+        if unknown:
             raise CortigraspError(f"MNE has no channel type {unknown[0]!r}. Use eeg, ecog, emg, eog or misc.")
         if not 0 < sfreq < np.inf:
             raise CortigraspError(f"sfreq is {sfreq}. Give the sampling rate in Hz, above 0.")
@@ -141,7 +202,7 @@ class Recording:
         ]
 
     def get(self, names: Sequence[str], start: int = 0, stop: int | None = None) -> NDArray[np.float64]:
-        """Return the named channels as (time, channels)."""
+        """Return the named channels as (time, channels), from sample `start` up to `stop`."""
         index = {name: k for k, name in enumerate(self.raw.ch_names)}
         for name in names:
             if name not in index:
@@ -158,9 +219,14 @@ def end_to_end(lengths: Sequence[int], labels: Sequence[object] | None = None) -
     """Return the spans of trials that follow one another."""
     stops = np.cumsum(lengths)
     return tuple(
-        Span(int(stop - length), int(stop), None if labels is None else str(labels[k]))
+        Span(int(stop - length), int(stop), None if labels is None else _class_name(labels[k]))
         for k, (length, stop) in enumerate(zip(lengths, stops, strict=True))
     )
+
+
+def _class_name(label: object) -> str | None:
+    is_nan = isinstance(label, float | np.floating) and np.isnan(label)
+    return None if label is None or is_nan else str(label)
 
 
 def _as_trials(data: Any) -> tuple[list[NDArray[np.float64]], bool]:

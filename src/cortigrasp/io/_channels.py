@@ -12,19 +12,45 @@ METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6}
 _VOLTS = {"": 1.0, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "mu": 1e-6, "micro": 1e-6, "n": 1e-9, "nano": 1e-9}
 _NO_UNIT = {"?", "-", "n/a", "na", "none", "unknown", "*"}
 _UNIT_SUFFIX = re.compile(r"\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])\s*$")
+# What exporters put before every name, whatever the channel holds.
+_PREFIX = re.compile(r"^(eeg|pol|raw)[ ._:-]+(?=\S)")
+# Words that devices use for their own state, anywhere in a name.
+_DEVICE_WORDS = (
+    "counter|packets?|batt(ery)?|quality|[ce]q|rssi|interpolated|validation|impedances?|time_? ?stamps?"
+    "|acc(el(erometer|eration)?)[xyz]?|gyro(scope)?[xyz]?|magnetometer|quaternion|aux(iliary)?"
+    "|photo(diode|sensor|cell)?|photic"
+)
+# Sensors and auxiliary inputs, as the first word of a name.
+_SENSOR_WORDS = (
+    "erg|ergo|acc[xyz]?|mag[xyz]|imu|mot|[xyz]_dir|analog|ain|adc_?aux|misc|temp(erature)?|gsr|eda|sa?p?o2"
+    "|osat|plet|pleth|ppg|pulse|heart|cardiac|bpm|audio|sound|mic|microphone|eye|gaze|pupil|cursor|joystick"
+    "|button|pos(ition)?[xyz]?|mov(e|ement)?|vel(ocity)?[xyz]?|saw|hsi|headbandon|reref"
+)
+_TRIGGER_WORDS = (
+    "status|sti|stim|stimulus|trig(ger)?s?|trg|ttl|sync|markers?|markervalue(int)?|mkr|din|digi|(dig )?dtrig"
+)
+# Columns that describe the experiment.
+_DESIGN_WORDS = "labels?|class|target|cue|condition|trial|epoch|block|run|session|subject"
+# The first pattern that fits decides.
 _TYPE_BY_NAME = {
-    "stim": r"^(status|sti ?\d+|stim|trig(ger)?s?|ttl|sync|markers?|event marker)(?![a-z])|^di?gi?tal",
-    "eog": r"(?<![a-z])[hvlr]?eog",
+    "stim": rf"^({_TRIGGER_WORDS})(?![a-z])|^di?gi?tal|^tri\d|^event([ _]?(id|code|marker))?$",
+    "eog": r"(?<![a-z])[hvlrisub]?eog|^[hv]eo[lru]?$|^[lr]oc(-\w+)?$",
     "ecg": r"(?<![a-z])e[ck]g",
     "emg": r"(?<![a-z])s?emg",
+    "device": rf"(?<![a-z])({_DEVICE_WORDS})(?![a-z])|^(sample|package)[ _]?(index|number|num|count)",
+    "design": rf"^({_DESIGN_WORDS})([ _]?(id|no|nr|num|number|type))?$|^event[ _]|^marker(index|type)",
     "ecog": r"^ecog",
     "seeg": r"^seeg",
     "dbs": r"^(dbs|lfp)",
-    "eeg": r"^eeg",
     "resp": r"^resp(?!onse)",
-    "misc": r"force|grip|glove|joint|angle|torque|^(mov|acc|gyro|aux|misc|temp|gsr|sa?p?o2|plet|pos|dc ?\d)",
+    "misc": rf"force|grip|glove|joint|angle|torque|^({_SENSOR_WORDS})(?![a-z])|^dc ?\d",
 }
-_ELECTRODE = re.compile(r"(fp|af|f|ft|fc|t|c|tp|cp|p|po|o|i)(z|[1-9]|10)")
+_ELECTRODE = re.compile(
+    r"(fp|af|f|ft|fc|t|c|tp|cp|p|po|o|i)(z|[1-9]|10)"  # the 10-10 system
+    r"|(afp|aff|fft|ffc|ftt|fcc|ttp|ccp|tpp|cpp|ppo|poo|oi|fc|cp|c|f|p|po|af)(z|[1-9]|10)h?"  # and 10-5
+)
+# Earlobes, mastoids, the nasion, and sites of older and of Berlin's caps.
+_OTHER_SITES = re.compile(r"[am][12]|nz|cb[12]|(faf|cfc|pcp|opo)(z|\d)")
 
 
 def volts_per(unit: str) -> float | None:
@@ -38,7 +64,8 @@ def volts_per(unit: str) -> float | None:
 def set_unit(channel: Channel, unit: str, *, metres: bool = False) -> None:
     """Give a channel the unit of its present values. Voltages become volts, and lengths metres if asked."""
     unit = unit.strip()
-    if (volts := volts_per(unit)) is not None:
+    volts = volts_per(unit)
+    if volts is not None:
         channel.unit, channel.scale = "V", channel.scale * volts
     elif metres and unit in METRES:
         channel.unit, channel.scale = "m", channel.scale * METRES[unit]
@@ -50,18 +77,27 @@ def make_channel(name: str, unit: str = "", *, otherwise: str = "misc", order: i
     """Type a channel by its name. One that says nothing is `otherwise`, unless its unit is no voltage."""
     channel = Channel(name, order=order)
     set_unit(channel, unit)
-    channel.type = guess_type(name) or otherwise
+    named = guess_type(name)
+    channel.type, channel.guessed = named or otherwise, named is None and otherwise != "misc"
     if channel.type in BRAIN_TYPES and channel.unit not in ("V", "") and otherwise != "misc":
         channel.type = "misc"
     return channel
 
 
 def guess_type(name: str) -> str | None:
+    """Return the channel type that a name suggests, or None if it suggests none."""
     folded = name.strip().casefold()
+    bare = _PREFIX.sub("", folded)
     for kind, pattern in _TYPE_BY_NAME.items():
-        if re.search(pattern, folded):
-            return kind
-    return "eeg" if _ELECTRODE.fullmatch(plain_name(name)) else None
+        if re.search(pattern, bare):
+            return "misc" if kind in ("device", "design") else kind
+    return "eeg" if folded.startswith("eeg") or _ELECTRODE.fullmatch(plain_name(name)) else None
+
+
+def is_electrode(name: str) -> bool:
+    """Say whether a name is that of a site on the scalp, such as C3, "EEG C3-Ref" or Fp1-F7."""
+    site = re.split("[-:/_]", plain_name(_PREFIX.sub("", name.strip().casefold())).lstrip("$"))[0]
+    return bool(_ELECTRODE.fullmatch(site) or _OTHER_SITES.fullmatch(site))
 
 
 def split_unit(name: str) -> tuple[str, str]:

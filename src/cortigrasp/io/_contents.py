@@ -28,6 +28,8 @@ class Channel:
     """`scale` takes stored values to `unit`. `order` is the place in a file that has several streams.
 
     `fault` says why the channel cannot be used, and `repeats` is the name that it shared with another.
+    `guessed` says that neither the file nor the name gives the type. `set_aside` says that the channel would
+    have passed for EEG, and was retyped because it does not fit the others.
     """
 
     name: str
@@ -39,6 +41,8 @@ class Channel:
     order: int = 0
     fault: str = ""
     repeats: str = ""
+    guessed: bool = False
+    set_aside: bool = False
 
 
 @dataclass(eq=False)
@@ -62,6 +66,8 @@ class ChannelGroup:
     restarts: bool = False
     trials: tuple[Span, ...] = ()
     onset: float = 0.0  # seconds from each cut trial's start to its time zero
+    onsets: tuple[float, ...] = ()  # the same for each trial, where they differ
+    metadata: dict[str, list[Any]] = field(default_factory=dict)  # columns with one value a cut trial
     typed: bool = True
     no_rate_because: str = "states no sampling rate"
     remark: str = ""
@@ -118,7 +124,9 @@ class Contents:
     `sources` are the other files that were read with it. `began` is the wall-clock time of the file's time
     zero, in seconds since 1970. `shortfall` says what shows that the end of the data is missing.
     `shared_clock` is false where streams of different lengths need not start together. `acquired` is
-    the start that a BIDS scans table states, which is exact enough to align by.
+    the start that a BIDS scans table states, which is exact enough to align by. `classes` are the labels of
+    the events that start trials, where the format tells them from other events. `cropped` is the number of
+    seconds that MNE cut from the recording's start, and still counts in its own files of events.
     """
 
     path: Path
@@ -133,6 +141,8 @@ class Contents:
     shared_clock: bool = True
     description: str | None = None
     acquired: float | None = None
+    classes: tuple[str, ...] | None = None
+    cropped: float = 0.0
 
     def order_streams(self, key: Callable[[ChannelGroup], Any]) -> None:
         """Sort the streams, for a format that gives their channels no order of their own."""
@@ -187,11 +197,11 @@ class Hints:
             )
         # The command line turns a name such as 1 into a number, and a list of one name into that name.
         for name in ("time", "time_unit", "encoding", "decimal", "sheet", "trial_labels"):
-            if (value := getattr(self, name)) is not None:
-                setattr(self, name, str(value))
+            if getattr(self, name) is not None:
+                setattr(self, name, str(getattr(self, name)))
         for name in ("channel_names", "axes"):
-            if (value := getattr(self, name)) is not None:
-                setattr(self, name, as_list(value))
+            if getattr(self, name) is not None:
+                setattr(self, name, as_list(getattr(self, name)))
 
     @property
     def ignores_time(self) -> bool:

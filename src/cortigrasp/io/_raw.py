@@ -64,6 +64,7 @@ def contents_of(recording: Recording, path: Path, format_name: str) -> Contents:
     ]
     stream = ChannelGroup("", channels, recording.n_samples, FromRaw(recording.raw, path), recording.sfreq)
     stream.trials, stream.onset = recording.trials, recording.onset
+    stream.onsets, stream.metadata = recording.onsets, dict(recording.metadata)
     stream.typed = any(channel.type != "misc" for channel in channels)
     date = info["meas_date"]
     began = date.timestamp() + recording.raw.first_time if date else None
@@ -76,6 +77,8 @@ def contents_of(recording: Recording, path: Path, format_name: str) -> Contents:
         info["line_freq"],
         began,
         description=info["description"],
+        classes=recording.classes,
+        cropped=float(recording.raw.first_time),
     )
 
 

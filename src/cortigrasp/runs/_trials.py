@@ -76,7 +76,7 @@ def onsets(
     if are_cuts(dataset, config) and config.trials.onset is not None:
         shift = config.trials.onset
     elif are_cuts(dataset, config):
-        shift = [dataset.segments[movement.segment].recording.onset for movement in movements]
+        shift = [dataset.segments[movement.segment].onset for movement in movements]
         if not any(shift):
             notice("Each trial's first sample is taken for its onset. If that lies later, set trials.onset.")
     return np.array([m.segment for m in movements]), np.array([m.onset for m in movements]) + shift

@@ -1,4 +1,4 @@
-"""ClockLink a behaviour file to the neural clock."""
+"""Link a behaviour file to the neural clock."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from cortigrasp.io.alignment._stamps import epoch_unit
 def link_files(
     behaviour: Contents, stream: ChannelGroup, contents: Contents, neural: ChannelGroup, offset: float | None
 ) -> ClockLink:
-    """ClockLink by the user's offset, else by time stamps, else by equal length."""
+    """Link by the user's offset, else by time stamps, else by equal length."""
     name = behaviour.path.name
     if offset is not None:
         if not isinstance(offset, int | float) or not np.isfinite(offset):

@@ -37,7 +37,7 @@ def with_clock_of(stream: ChannelGroup, neural: ChannelGroup) -> ChannelGroup:
 
 
 def link_by_length(stream: ChannelGroup, neural: ChannelGroup, what: str) -> ClockLink:
-    """ClockLink two streams that have no common clock, if they plainly start and end together."""
+    """Link two streams that have no common clock, if they plainly start and end together."""
     if len(stream.trials) != len(neural.trials) and (stream.trials or stream.n_samples != neural.n_samples):
         raise CortigraspError(
             f"{what} has {len(stream.trials)} trials, and the neural data have {len(neural.trials)}. Give "

@@ -225,7 +225,7 @@ def _rows(contents: Contents, files: list[Path], hints: Hints, key: str = "name"
 
 def _describe(channel: Channel, row: dict[str, str]) -> None:
     if not is_missing(kind := row.get("type", "")):
-        channel.type = _TYPES.get(kind.lower(), "misc")
+        channel.type, channel.guessed = _TYPES.get(kind.lower(), "misc"), False
     channel.bad |= row.get("status", "").lower() == "bad"
     # A recording's own header knows the unit of its numbers best.
     if not channel.unit and channel.type != "stim":

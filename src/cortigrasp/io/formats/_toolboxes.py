@@ -104,6 +104,7 @@ def _eeglab_channels(eeg: Struct, count: int) -> list[Channel]:
     for channel, row, place, has_place in zip(channels, rows, places, known, strict=True):
         stated = guess_type(label_of(row.get("type")) or "")
         channel.type = stated if stated and stated != "eeg" else channel.type
+        channel.guessed &= stated is None
         channel.position = place * HEAD_RADIUS / radius if has_place else None
     return channels
 
@@ -127,7 +128,7 @@ def fieldtrip_stream(path: Path, name: str, data: Struct) -> ChannelGroup:
     for label in map(str, labels):
         channel = make_channel(label, units.get(label, ""), otherwise="eeg")
         if kinds.get(label, "unknown") != "unknown":
-            channel.type = guess_type(kinds[label]) or "misc"
+            channel.type, channel.guessed = guess_type(kinds[label]) or "misc", False
         channel.position = places.get(label)
         channels.append(channel)
     values = np.concatenate(parts) if len(parts) > 1 else parts[0]

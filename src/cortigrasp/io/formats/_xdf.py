@@ -78,8 +78,11 @@ def _add(contents: Contents, entry: dict[str, Any]) -> None:
         channel = make_channel(label, _child(about, "unit"), otherwise=guess_type(kind) or "misc")
         if not _child(about, "label"):
             channel.type = guess_type(kind) or "misc"
-        if (own := guess_type(_child(about, "type"))) and (own != "eeg" or channel.type == "misc"):
+        stated = _child(about, "type")
+        own = guess_type(stated)
+        if own and (own != "eeg" or channel.type == "misc"):
             channel.type = own
+        channel.guessed &= own is None
         channels.append(channel)
     stream = ChannelGroup(
         name, channels, len(values), InMemory(values), check_rate(contents.path, rate) if rate else None

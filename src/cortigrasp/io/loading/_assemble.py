@@ -13,7 +13,7 @@ from cortigrasp.io.alignment._clocks import ClockLink, link_by_length, place
 
 
 def link_within(contents: Contents, stream: ChannelGroup, neural: ChannelGroup) -> ClockLink:
-    """ClockLink two streams of one file."""
+    """Link two streams of one file."""
     if stream is neural:
         return ClockLink(by_sample=True)
     stamped = stream.times is not None and neural.times is not None
@@ -24,7 +24,7 @@ def link_within(contents: Contents, stream: ChannelGroup, neural: ChannelGroup) 
 
 
 def links_within(contents: Contents, neural: ChannelGroup) -> dict[ChannelGroup, ClockLink]:
-    """ClockLink every stream that can be: a MATLAB file also holds arrays that are no signals."""
+    """Link every stream that can be: a MATLAB file also holds arrays that are no signals."""
     links = {}
     for stream in contents.streams:
         try:
@@ -102,4 +102,7 @@ def assemble(contents: Contents, neural: ChannelGroup, links: dict[ChannelGroup,
     joins = [Event(join / neural.sfreq, 0.0, JOIN) for join in neural.joins]
     raw.set_annotations(annotations_of(inside + joins), emit_warning=False, verbose="error")
     units = {channel.name: channel.unit for channel in channels}
-    return Recording(raw, units, neural.trials, (contents.path, *contents.sources), neural.onset)
+    sources = (contents.path, *contents.sources)
+    return Recording(
+        raw, units, neural.trials, sources, neural.onset, neural.onsets, neural.metadata, contents.classes
+    )

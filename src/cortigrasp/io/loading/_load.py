@@ -1,136 +1,118 @@
-"""From files and settings to a dataset."""
+"""From files or recordings in memory, and settings, to a dataset."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from cortigrasp.data import Dataset, Recording
 from cortigrasp.errors import CortigraspError
-from cortigrasp.io._contents import Hints, Request
-from cortigrasp.io.alignment._clocks import ChoosePrepare
+from cortigrasp.io._contents import Contents
 from cortigrasp.io.loading._across_files import check_numbered_columns, requests_by_file, spell_like
-from cortigrasp.io.loading._load_file import (
-    LoadSettings,
-    load_file,
-)
+from cortigrasp.io.loading._load_file import load_file
 from cortigrasp.io.loading._merge import merge
 from cortigrasp.io.loading._open import Paths, find_files, open_file
-from cortigrasp.io.loading._origins import GroupLabels, file_of, origins_of
+from cortigrasp.io.loading._origins import file_of, origins_of
 from cortigrasp.io.loading._read import rename_channels
+from cortigrasp.io.loading._settings import LoadSettings
+
+# What each setting does that means nothing for a recording in memory.
+_FOR_FILES = {
+    **dict.fromkeys(["time", "time_unit"], "describes a file's time stamps"),
+    **dict.fromkeys(["subject", "session", "task", "run"], "chooses files of a BIDS root"),
+    "sheet": "chooses a workbook's sheet",
+    "axes": "describes a file's arrays",
+}
 
 
-def load_dataset(
-    path: Paths,
-    *,
-    neural: Request = None,
-    targets: Request = None,
-    target_path: Paths | None = None,
-    sfreq: float | None = None,
-    channel_names: Sequence[str] | None = None,
-    events_path: Paths | None = None,
-    target_sfreq: float | None = None,
-    unit: str | None = None,
-    time: str | None = None,
-    time_unit: str | None = None,
-    target_time: str | None = None,
-    target_time_unit: str | None = None,
-    target_offset: float | None = None,
-    sync: str | None = None,
-    target_sync: str | None = None,
-    event_channels: Request = None,
-    events_unit: str | None = None,
-    trial_labels: str | None = None,
-    axes: Sequence[str] | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    sheet: str | None = None,
-    target_sheet: str | None = None,
-    subject: str | None = None,
-    session: str | None = None,
-    task: str | None = None,
-    run: str | int | None = None,
-    sessions: GroupLabels = None,
-    subjects: GroupLabels = None,
-    prepare_targets: ChoosePrepare | None = None,
-) -> Dataset:
+def load_dataset(path: Paths, **settings: Any) -> Dataset:
     """Read recordings, choose their inputs and targets, and put the targets on the neural clock.
 
-    Each keyword but the last is the setting `data.<keyword>` of docs/formats.md.
-    `prepare_targets(name, type)` may give a function for that target, which gets each stretch without NaN
-    at the behaviour's own rate.
+    The keywords are the fields of `LoadSettings`.
     """
-    hints = Hints(sfreq, channel_names, time, time_unit, encoding, decimal, sheet, axes, trial_labels)
-    target_hints = Hints(
-        target_sfreq, None, target_time, target_time_unit, encoding, decimal, target_sheet, role="target_"
-    )
-    choice = LoadSettings(
-        neural,
-        targets,
-        prepare_targets,
-        hints,
-        target_hints,
-        unit,
-        target_offset,
-        sync,
-        target_sync,
-        event_channels,
-        None if events_unit is None else str(events_unit),
-    )
-    files = find_files(path, "data.path", {"subject": subject, "session": session, "task": task, "run": run})
-    behaviours = _one_each(target_path, "data.target_path", files)
-    event_tables = _one_each(events_path, "data.events_path", files)
-    origins = origins_of(files, sessions, subjects)
-    opened = [open_file(file, hints) for file in files]
+    chosen = LoadSettings.from_keywords(settings)
+    return _load(find_files(path, "data.path", chosen.entities), chosen)
+
+
+def build_dataset(recordings: Sequence[Any], **settings: Any) -> Dataset:
+    """Do as `load_dataset` does for each `Recording`, `mne.io.Raw` or `mne.Epochs`, and change none of them.
+
+    Paths may stand among them.
+    """
+    if not len(recordings):
+        raise CortigraspError("There is no recording. Give a list of at least one.")
+    chosen = LoadSettings.from_keywords(settings)
+    items: list[Path | Recording] = []
+    for given in recordings:
+        if isinstance(given, str | PathLike):
+            items += find_files(given, "data.path", chosen.entities)
+        else:
+            items.append(given if isinstance(given, Recording) else Recording.from_mne(given))
+    if not any(isinstance(item, Path) for item in items):
+        for key, purpose in _FOR_FILES.items():
+            if getattr(chosen, key) is not None:
+                raise CortigraspError(f"data.{key} {purpose}, and these data are in memory. Leave it out.")
+    return _load(items, chosen)
+
+
+def _load(items: Sequence[Path | Recording], settings: LoadSettings) -> Dataset:
+    behaviours = _one_each(settings.target_path, "data.target_path", len(items))
+    event_files = _one_each(settings.events_path, "data.events_path", len(items))
+    files = [item if isinstance(item, Path) else file_of(item) for item in items]
+    origins = origins_of(files, settings.sessions, settings.subjects)
+    opened = [_open(item, origin.file, settings) for item, origin in zip(items, origins, strict=True)]
     for contents in opened:
-        if contents.shortfall:
-            raise CortigraspError(
-                f"{contents.path.name} is truncated: {contents.shortfall}. Copy the file again, or if it "
-                "was shortened on purpose, correct what still promises more."
-            )
-        rename_channels(contents, hints, neural)
         spell_like(contents, opened[0])
     parts = []
-    for k, request in enumerate(requests_by_file(opened, neural)):
-        parts.append(load_file(opened[k], behaviours[k], event_tables[k], replace(choice, neural=request)))
+    for k, request in enumerate(requests_by_file(opened, settings.neural)):
+        item = items[k]
+        in_memory = item if isinstance(item, Recording) else None
+        own = replace(settings, neural=request)
+        parts.append(load_file(opened[k], behaviours[k], event_files[k], own, in_memory))
     check_numbered_columns(opened, [part.neural for part in parts])
-    return merge(parts, origins)
+    dataset = merge(parts, origins)
+    doubted = {name for part in parts for name in part.unvouched}
+    unvouched = tuple(name for name in dataset.neural if name in doubted)
+    return replace(dataset, unvouched=unvouched, classes=_classes_of_all(parts))
 
 
-def build_dataset(
-    recordings: Sequence[Recording],
-    *,
-    neural: Request = None,
-    targets: Request = None,
-    sessions: GroupLabels = None,
-    subjects: GroupLabels = None,
-    prepare_targets: ChoosePrepare | None = None,
-) -> Dataset:
-    """Choose the inputs and targets of recordings that are in memory.
+def _open(item: Path | Recording, name: str, settings: LoadSettings) -> Contents:
+    if isinstance(item, Path):
+        contents = open_file(item, settings.hints)
+    else:
+        from cortigrasp.io._raw import contents_of  # loads MNE
 
-    `sessions` and `subjects` have one label for each recording, or one for all.
-    """
-    from cortigrasp.io._raw import contents_of
-
-    if not recordings:
-        raise CortigraspError("There is no recording. Give a list of at least one.")
-    origins = origins_of([file_of(recording) for recording in recordings], sessions, subjects)
-    opened = [
-        contents_of(one, Path(origin.file), "") for one, origin in zip(recordings, origins, strict=True)
-    ]
-    choice = LoadSettings(neural, targets, prepare_targets)
-    parts = []
-    for k, request in enumerate(requests_by_file(opened, neural)):
-        parts.append(load_file(opened[k], None, None, replace(choice, neural=request), recordings[k]))
-    return merge(parts, origins)
-
-
-def _one_each(paths: Paths | None, key: str, files: list[Path]) -> Sequence[Path | None]:
-    if paths is None:
-        return [None] * len(files)
-    found = find_files(paths, key)
-    if len(found) != len(files):
+        contents = contents_of(item, Path(name), "")
+    if contents.shortfall:
         raise CortigraspError(
-            f"data.path means {len(files)} file(s), and {key} means {len(found)}. Give one for each, in the "
-            "same order."
+            f"{contents.path.name} is truncated: {contents.shortfall}. Copy the file again, or if it "
+            "was shortened on purpose, correct what still promises more."
+        )
+    rename_channels(contents, settings.hints, settings.neural)
+    return contents
+
+
+def _classes_of_all(parts: list[Dataset]) -> tuple[str, ...] | None:
+    """Where only some recordings name their classes, every event of the others may be one."""
+    if all(part.classes is None for part in parts):
+        return None
+    labels: set[str] = set()
+    for part in parts:
+        if part.classes is None:
+            labels.update(event.label for segment in part.segments for event in segment.events)
+        else:
+            labels.update(part.classes)
+    return tuple(sorted(labels))
+
+
+def _one_each(paths: Paths | None, key: str, count: int) -> Sequence[Path | None]:
+    if paths is None:
+        return [None] * count
+    found = find_files(paths, key)
+    if len(found) != count:
+        raise CortigraspError(
+            f"There are {count} recording(s), and {key} means {len(found)} file(s). Give one for each, in "
+            "the same order."
         )
     return found

@@ -1,15 +1,16 @@
 """One opened recording as a dataset: its inputs, its targets on the neural clock, and its events."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from cortigrasp.data import Dataset, Event, Recording
 from cortigrasp.errors import CortigraspError, listing, notice
+from cortigrasp.io._auxiliary import doubt_stated_eeg
 from cortigrasp.io._channels import plain_name
-from cortigrasp.io._contents import ChannelGroup, Contents, Floats, Hints, Pick, Request, as_list, by_stream
+from cortigrasp.io._contents import ChannelGroup, Contents, Floats, Pick, as_list, by_stream
 from cortigrasp.io._events import JOIN, is_bad, is_join, trigger_events
 from cortigrasp.io._limits import RATE_TOLERANCE, check_fits
 from cortigrasp.io.alignment._behaviour import link_files
@@ -20,50 +21,40 @@ from cortigrasp.io.loading._assemble import assemble, events_by_sample, link_wit
 from cortigrasp.io.loading._open import open_file
 from cortigrasp.io.loading._read import clock_of, give_unit, settle_rate
 from cortigrasp.io.loading._segments import cut_segments
-from cortigrasp.io.loading._select import choose, choose_inputs, matches
-
-
-@dataclass(frozen=True)
-class LoadSettings:
-    """The settings that hold for every file."""
-
-    neural: Request
-    targets: Request
-    prepare: ChoosePrepare | None
-    hints: Hints = field(default_factory=Hints)
-    target_hints: Hints = field(default_factory=lambda: Hints(role="target_"))
-    unit: str | None = None
-    offset: float | None = None
-    sync: str | None = None
-    target_sync: str | None = None
-    event_channels: Request = None
-    events_unit: str | None = None
+from cortigrasp.io.loading._select import choose, choose_inputs, flag_unvouched, matches
+from cortigrasp.io.loading._settings import LoadSettings
 
 
 def load_file(
     contents: Contents,
     behaviour_path: Path | None,
     events_path: Path | None,
-    choice: LoadSettings,
-    recording: Recording | None = None,
+    settings: LoadSettings,
+    in_memory: Recording | None = None,
 ) -> Dataset:
+    """`in_memory` is the recording that `contents` describes, where that is no file."""
     clock_of(contents, [])
+    for stream in contents.streams:
+        doubt_stated_eeg(stream)
     behaviour = contents
-    if behaviour_path is not None and not (
-        behaviour_path.samefile(contents.path) and choice.target_hints.sheet is None
+    if behaviour_path is not None and (
+        in_memory is not None
+        or settings.target_sheet is not None
+        or not behaviour_path.samefile(contents.path)
     ):
-        behaviour = open_file(behaviour_path, choice.target_hints)
+        behaviour = open_file(behaviour_path, settings.target_hints)
         if behaviour.shortfall:
             notice(f"{behaviour.path.name} seems truncated: {behaviour.shortfall}.")
-    targets = _choose_targets(contents, behaviour, choice)
-    coded = choose(contents, choice.event_channels, "data.event_channels")
-    syncs = matches(contents.picks(), str(choice.sync or ""), contents.path.name, "data.sync")
+    targets = _choose_targets(contents, behaviour, settings)
+    coded = choose(contents, settings.event_channels, "data.event_channels")
+    syncs = matches(contents.picks(), str(settings.sync or ""), contents.path.name, "data.sync")
     twins = [] if behaviour is contents else _twins(contents, targets)
-    inputs = choose_inputs(contents, choice.neural, targets + twins, coded + syncs)
+    inputs = choose_inputs(contents, settings.neural, targets + twins, coded + syncs)
+    unvouched = flag_unvouched(contents, settings.neural, inputs)
     neural = clock_of(contents, inputs)
-    settle_rate(contents, neural, choice.hints)
-    give_unit(contents, inputs, choice.unit)
-    if choice.hints.trial_labels is not None and not contents.variables:
+    settle_rate(contents, neural, settings.hints)
+    give_unit(contents, inputs, settings.unit)
+    if settings.hints.trial_labels is not None and not contents.variables:
         raise CortigraspError(
             f"data.trial_labels names a MATLAB or NumPy variable, and {contents.path.name} has none. Leave "
             "it out."
@@ -73,21 +64,21 @@ def load_file(
             raise CortigraspError(pick.channel.fault)
     for stream in by_stream(targets):
         if stream is not neural:
-            settle_rate(behaviour, stream, choice.target_hints)
+            settle_rate(behaviour, stream, settings.target_hints)
     for stream in by_stream(inputs + targets):
         if stream.remark:
             notice(stream.remark.strip())
     for stream in by_stream(inputs):
         if not link_within(contents, stream, neural).by_sample:
             notice(f"Inputs at {stream.sfreq:g} Hz are resampled to the {neural.sfreq:g} Hz of the others.")
-    links = {stream: _link(contents, neural, behaviour, stream, choice) for stream in by_stream(targets)}
-    values = _target_values(targets, neural, links, choice.prepare, behaviour)
-    _gather_events(contents, neural, coded, events_path, choice)
+    links = {stream: _link(contents, neural, behaviour, stream, settings) for stream in by_stream(targets)}
+    values = _target_values(targets, neural, links, settings.prepare_targets, behaviour)
+    _gather_events(contents, neural, coded, events_path, settings)
     if behaviour is not contents:
         for twin in twins:  # the target keeps the name
             twin.channel.name += "-2"
         _adopt(contents, neural, behaviour, links, events_path is None and not coded)
-    recording = recording or assemble(contents, neural, links_within(contents, neural) | links)
+    recording = _recording(contents, neural, links, in_memory)
     events = events_by_sample(contents.events, neural)
     events += [Event(join / recording.sfreq, 0.0, JOIN) for join in neural.joins]
     readable = set(recording.channel_names)
@@ -104,19 +95,37 @@ def load_file(
         line_freq=contents.line_freq,
         cut=bool(recording.trials),
         sources=recording.sources,
+        unvouched=unvouched,
+        classes=contents.classes,
     )
 
 
-def _choose_targets(contents: Contents, behaviour: Contents, choice: LoadSettings) -> list[Pick]:
-    if behaviour is contents or as_list(choice.targets):
-        targets = choose(behaviour, choice.targets, "data.targets")
+def _recording(
+    contents: Contents,
+    neural: ChannelGroup,
+    links: dict[ChannelGroup, ClockLink],
+    in_memory: Recording | None,
+) -> Recording:
+    recording = assemble(contents, neural, links_within(contents, neural) | links)
+    if in_memory is None:
+        return recording
+    # Samples that nothing renames, scales or adds to are read straight from the caller's object.
+    is_same = recording.channel_names == in_memory.channel_names
+    is_same &= all(channel.scale == 1 for channel in neural.channels)
+    raw = in_memory.raw if is_same else recording.raw
+    return replace(recording, raw=raw, sources=(*in_memory.sources, *contents.sources))
+
+
+def _choose_targets(contents: Contents, behaviour: Contents, settings: LoadSettings) -> list[Pick]:
+    if behaviour is contents or as_list(settings.targets):
+        targets = choose(behaviour, settings.targets, "data.targets")
     else:
         main = clock_of(behaviour, [])
         if behaviour.variables and sum(s.n_samples == main.n_samples for s in behaviour.streams) < len(
             behaviour.streams
         ):
             notice(f"The targets are the arrays of {behaviour.path.name} that are as long as {main.name}.")
-        word = str(choice.target_sync or choice.sync or "")
+        word = str(settings.target_sync or settings.sync or "")
         syncs = matches(behaviour.picks(), word, behaviour.path.name, "data.target_sync")
         targets = [
             pick
@@ -133,26 +142,31 @@ def _choose_targets(contents: Contents, behaviour: Contents, choice: LoadSetting
             raise CortigraspError(
                 f"{behaviour.path.name} holds only triggers. Name a column in data.targets."
             )
-    if bad := [pick.name for pick in targets if pick.channel.bad]:
+    bad = [pick.name for pick in targets if pick.channel.bad]
+    if bad:
         notice(f"Marked bad in {behaviour.path.name}, but decoded as asked: {listing(bad)}.")
     return targets
 
 
 def _link(
-    contents: Contents, neural: ChannelGroup, behaviour: Contents, stream: ChannelGroup, choice: LoadSettings
+    contents: Contents,
+    neural: ChannelGroup,
+    behaviour: Contents,
+    stream: ChannelGroup,
+    settings: LoadSettings,
 ) -> ClockLink:
-    pulsed = choice.sync is not None or choice.target_sync is not None
-    if pulsed and choice.offset is not None:
+    pulsed = settings.sync is not None or settings.target_sync is not None
+    if pulsed and settings.target_offset is not None:
         raise CortigraspError(
             "data.sync and data.target_offset both say how the clocks relate. Set only one."
         )
     if pulsed:
-        sync = str(choice.sync if choice.sync is not None else choice.target_sync)
-        target_sync = str(choice.target_sync if choice.target_sync is not None else choice.sync)
+        sync = str(settings.sync if settings.sync is not None else settings.target_sync)
+        target_sync = str(settings.target_sync if settings.target_sync is not None else settings.sync)
         return link_by_pulses(contents, neural, sync, behaviour, stream, target_sync)
-    if behaviour is contents and choice.offset is None:
+    if behaviour is contents and settings.target_offset is None:
         return link_within(contents, stream, neural)
-    return link_files(behaviour, stream, contents, neural, choice.offset)
+    return link_files(behaviour, stream, contents, neural, settings.target_offset)
 
 
 def _target_values(
@@ -188,12 +202,12 @@ def _gather_events(
     neural: ChannelGroup,
     coded: list[Pick],
     events_path: Path | None,
-    choice: LoadSettings,
+    settings: LoadSettings,
 ) -> None:
     """Let events that the user names replace the file's own, and triggers stand in where it has none."""
-    asked = [e for pick in coded for e in events_from_channel(pick, choice.events_unit, contents, neural)]
+    asked = [e for pick in coded for e in events_from_channel(pick, settings.events_unit, contents, neural)]
     if events_path is not None:
-        asked += events_from_file(events_path, choice.hints, choice.events_unit, contents, neural)
+        asked += events_from_file(events_path, settings.hints, settings.events_unit, contents, neural)
         contents.sources.append(events_path)
     marks = [event for event in contents.events if is_bad(event.label) or is_join(event.label)]
     if asked:

@@ -5,6 +5,7 @@ from os import PathLike
 
 from cortigrasp.data import Recording
 from cortigrasp.errors import CortigraspError, listing, notice
+from cortigrasp.io._auxiliary import set_aside_auxiliary
 from cortigrasp.io._channels import guess_type, set_unit, volts_per
 from cortigrasp.io._contents import ChannelGroup, Contents, Hints, Pick, Request, as_list, by_stream
 from cortigrasp.io._limits import RATE_TOLERANCE
@@ -81,10 +82,14 @@ def rename_channels(contents: Contents, hints: Hints, neural: Request) -> None:
             f"{len(stream.channels)} channels. Give one name for each, in the file's order."
         )
     others = [pick.name for pick in contents.picks() if pick.stream is not stream]
-    if repeated := [name for k, name in enumerate(names) if name in names[:k] or name in others]:
+    repeated = [name for k, name in enumerate(names) if name in names[:k] or name in others]
+    if repeated:
         raise CortigraspError(f"data.channel_names repeats {repeated[0]!r}. Give each channel its own name.")
     for channel, name in zip(stream.channels, names, strict=True):
-        channel.name, channel.repeats, channel.type = name, "", guess_type(name) or channel.type
+        named = guess_type(name)
+        channel.name, channel.repeats, channel.type = name, "", named or channel.type
+        channel.guessed &= named is None
+    set_aside_auxiliary(stream)
 
 
 def settle_rate(contents: Contents, stream: ChannelGroup, hints: Hints) -> None:

@@ -25,7 +25,11 @@ def cut_segments(recording: Recording, targets: Floats, events: list[Event]) -> 
     joins = {int(np.ceil(event.onset * rate - 0.25)) for event in events if is_join(event.label)}
     edges = [0, *sorted(join for join in joins if 0 < join < n_samples), n_samples]
     spans = recording.trials or tuple(Span(*pair) for pair in pairwise(edges))
-    segments = [Segment(recording, a, b, targets[a:b], bad[a:b], [], label) for a, b, label in spans]
+    zeros = recording.onsets or [recording.onset] * len(spans)
+    segments = [
+        Segment(recording, start, stop, targets[start:stop], bad[start:stop], [], label, onset=zero)
+        for (start, stop, label), zero in zip(spans, zeros, strict=True)
+    ]
     starts = np.array([span.start for span in spans])
     for event in sorted(events, key=lambda event: event.onset):
         if not is_bad(event.label) and not is_join(event.label):

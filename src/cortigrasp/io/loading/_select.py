@@ -4,6 +4,7 @@ from collections.abc import Callable
 from fnmatch import fnmatchcase
 
 from cortigrasp.errors import CortigraspError, listing, notice, suggest
+from cortigrasp.io._auxiliary import is_not_brain, is_vouched_for
 from cortigrasp.io._channels import BRAIN_TYPES, fold, guess_type, plain_name
 from cortigrasp.io._contents import ChannelGroup, Contents, Pick, Request, as_list
 
@@ -22,6 +23,7 @@ _TYPES = (
     "bio",
 )
 _NEVER_INPUTS = ("stim", "eog", "ecg", "emg")
+_TO_USE = "To use one, name it in data.neural."
 
 
 def choose(contents: Contents, request: Request, key: str) -> list[Pick]:
@@ -69,22 +71,16 @@ def choose_inputs(
     copies = {pick.channel.repeats for pick in targets} - {""}
     barred = set(targets) | {pick for pick in contents.picks() if pick.channel.repeats in copies}
     if as_list(request):
-        picks = choose(contents, request, "data.neural")
-        if both := [pick.name for pick in picks if pick in barred]:
+        picks = _asked_inputs(contents, as_list(request), unused)
+        both = [pick.name for pick in picks if pick in barred]
+        if both:
             notice(f"Left out of the inputs, as targets: {listing(both)}.")
         picks = [pick for pick in picks if pick not in barred]
     else:
         picks = obvious_inputs(contents, barred | set(unused))
-        if texts := picks[0].stream.no_numbers:
-            notice(f"Left out of the inputs, as columns of text: {listing(texts)}.")
-        if not picks[0].stream.typed:
-            names = [pick.name for pick in picks]
-            shown = listing(names) if len(names) <= 12 else f"{listing(names[:4])} ... {listing(names[-6:])}"
-            notice(
-                f"{name} does not say which channels are neural, so these {len(picks)} are the inputs: "
-                f"{shown}. Set data.neural to choose."
-            )
-    if bad := [pick.name for pick in picks if pick.channel.bad]:
+        _tell_left_out(contents, picks, barred | set(unused))
+    bad = [pick.name for pick in picks if pick.channel.bad]
+    if bad:
         notice(f"Left out of the inputs, as marked bad in {name}: {listing(bad)}.")
     picks = [pick for pick in picks if not pick.channel.bad]
     if not picks:
@@ -93,6 +89,63 @@ def choose_inputs(
             "to others."
         )
     return picks
+
+
+def _asked_inputs(contents: Contents, words: list[str], unused: list[Pick]) -> list[Pick]:
+    """A whole stream or variable stands for its brain channels. Names and patterns are taken as they are."""
+    chosen: dict[Pick, None] = {}
+    for word in words:
+        found = choose(contents, word, "data.neural")
+        if all(fold(pick.stream.name) == fold(word) for pick in found):
+            kept = [pick for pick in found if not is_not_brain(pick.channel) and pick not in unused]
+            if 0 < len(kept) < len(found):
+                others = [pick.name for pick in found if pick not in kept]
+                notice(f"Left out of the inputs, as no brain signals: {listing(others)}. {_TO_USE}")
+                found = kept
+        chosen |= dict.fromkeys(found)
+    return list(chosen)
+
+
+def _tell_left_out(contents: Contents, inputs: list[Pick], expected: set[Pick]) -> None:
+    """Name the channels that were left out on a guess, and which a user may therefore miss."""
+    stream = inputs[0].stream
+    passed = expected | set(inputs)
+    others = [pick for pick in contents.picks() if pick.stream is stream and pick not in passed]
+    doubtful = [
+        pick.name
+        for pick in others
+        if pick.channel.set_aside or (not stream.typed and pick.channel.type == "misc")
+    ]
+    if doubtful:
+        notice(f"Left out of the inputs, as auxiliary channels: {listing(doubtful)}. {_TO_USE}")
+    if stream.no_numbers:
+        notice(f"Left out of the inputs, as columns of text: {listing(stream.no_numbers)}.")
+
+
+def flag_unvouched(contents: Contents, request: Request, inputs: list[Pick]) -> tuple[str, ...]:
+    """Return the inputs that nothing shows to be brain signals, and tell the user of them.
+
+    Whoever names channels in `data.neural` vouches for them, unless they are known to be something else.
+    """
+    words = [fold(word) for word in as_list(request)]
+    is_chosen = any(word not in (*BRAIN_TYPES, "*") for word in words)
+    foreign = [pick.name for pick in inputs if is_not_brain(pick.channel)]
+    unknown = [pick.name for pick in inputs if not (is_chosen or is_vouched_for(pick.channel))]
+    unknown = [name for name in unknown if name not in foreign]
+    if foreign:
+        notice(
+            f"These inputs do not seem to be brain signals: {listing(foreign)}. What is decoded may come "
+            "from them. Set data.neural to leave them out."
+        )
+    if unknown:
+        shown = (
+            listing(unknown) if len(unknown) <= 12 else f"{listing(unknown[:4])} ... {listing(unknown[-6:])}"
+        )
+        notice(
+            f"{contents.path.name} does not say which channels are neural, so these {len(unknown)} are "
+            f"inputs on a guess: {shown}. Set data.neural to choose."
+        )
+    return tuple(pick.name for pick in inputs if pick.name in foreign or pick.name in unknown)
 
 
 def obvious_inputs(contents: Contents, barred: set[Pick]) -> list[Pick]:
@@ -105,18 +158,25 @@ def obvious_inputs(contents: Contents, barred: set[Pick]) -> list[Pick]:
     for stream in streams:
         own = [pick for pick in free if pick.stream is stream]
         if not stream.typed:
-            # Where most columns are named like electrodes, the others are behaviour, and would give it away.
-            named = [pick for pick in own if pick.channel.type in BRAIN_TYPES]
-            rest = [pick for pick in own if pick.channel.type not in _NEVER_INPUTS] or own
-            return named if 2 * len(named) > len(rest) else rest
+            return _likely_brain(own)
         for kind in BRAIN_TYPES:
-            if found := [pick for pick in own if pick.channel.type == kind]:
+            found = [pick for pick in own if pick.channel.type == kind]
+            if found:
                 return found
     raise CortigraspError(
         f"{name} has no EEG or ECoG channel besides the targets. Its channels are "
         f"{listing(f'{pick.name} ({pick.channel.type})' for pick in contents.picks())}. Name the inputs in "
         "data.neural."
     )
+
+
+def _likely_brain(columns: list[Pick]) -> list[Pick]:
+    """Where most columns are named like electrodes, the others are behaviour, and would give it away."""
+    possible = [pick for pick in columns if not is_not_brain(pick.channel)]
+    named = [pick for pick in possible if pick.channel.type in BRAIN_TYPES]
+    if 2 * len(named) > len(possible):
+        return [pick for pick in possible if is_vouched_for(pick.channel)]
+    return possible or [pick for pick in columns if pick.channel.type not in _NEVER_INPUTS] or columns
 
 
 def _obvious_variable(contents: Contents, streams: list[ChannelGroup]) -> list[ChannelGroup]:
