@@ -30,3 +30,4 @@ task: null
 run: null
 sessions: null
 subjects: null
+spike_bin: null

@@ -11,6 +11,8 @@ METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6}
 
 _VOLTS = {"": 1.0, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "mu": 1e-6, "micro": 1e-6, "n": 1e-9, "nano": 1e-9}
 _NO_UNIT = {"?", "-", "n/a", "na", "none", "unknown", "*"}
+# A prefix that did not survive a change of code page, as in ".V" or "?V". It was probably, not surely, micro.
+_GARBLED_VOLTS = re.compile(r"(?![kp]V)[^/]{1,3}V|[^a-zA-Z/]{1,3}v")
 _UNIT_SUFFIX = re.compile(r"\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])\s*$")
 # What exporters put before every name, whatever the channel holds.
 _PREFIX = re.compile(r"^(eeg|pol|raw)[ ._:-]+(?=\S)")
@@ -70,7 +72,7 @@ def set_unit(channel: Channel, unit: str, *, metres: bool = False) -> None:
     elif metres and unit in METRES:
         channel.unit, channel.scale = "m", channel.scale * METRES[unit]
     else:
-        channel.unit = "" if unit.lower() in _NO_UNIT else unit
+        channel.unit = "" if unit.lower() in _NO_UNIT or _GARBLED_VOLTS.fullmatch(unit) else unit
 
 
 def make_channel(name: str, unit: str = "", *, otherwise: str = "misc", order: int = 0) -> Channel:

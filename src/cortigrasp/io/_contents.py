@@ -143,6 +143,7 @@ class Contents:
     acquired: float | None = None
     classes: tuple[str, ...] | None = None
     cropped: float = 0.0
+    n_units: int = 0  # sorted units with spike times
 
     def order_streams(self, key: Callable[[ChannelGroup], Any]) -> None:
         """Sort the streams, for a format that gives their channels no order of their own."""
@@ -187,8 +188,15 @@ class Hints:
     axes: Sequence[str] | None = None
     trial_labels: str | None = None
     role: str = ""
+    spike_bin: float | None = None
 
     def __post_init__(self) -> None:
+        if self.spike_bin is not None and not (
+            isinstance(self.spike_bin, Real) and 1e-4 <= self.spike_bin < 5
+        ):
+            raise CortigraspError(
+                f"data.spike_bin is {self.spike_bin!r}. Give a bin's width in seconds, such as 0.05."
+            )
         if self.sfreq is not None and not (
             isinstance(self.sfreq, Real) and MIN_SFREQ <= self.sfreq <= MAX_SFREQ
         ):

@@ -1,9 +1,9 @@
-"""BrainVision. MNE reads binary samples; text samples and markers are read here.
+"""BrainVision: the header and the markers.
 
-MNE cannot read text in vectorised order, and drops the markers past the end that betray a truncated file.
+MNE's reader refuses repeated names, passes over the keys that say where the samples start, and drops the
+markers past the end that betray a truncated file.
 """
 
-import io
 import re
 from collections import defaultdict
 from contextlib import suppress
@@ -15,32 +15,25 @@ import numpy as np
 from cortigrasp.data import Event, Span
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.io._channels import HEAD_RADIUS, make_channel
-from cortigrasp.io._contents import Channel, ChannelGroup, Contents, Hints, InMemory
+from cortigrasp.io._contents import Channel, ChannelGroup, Contents, Hints
 from cortigrasp.io._events import is_join
 from cortigrasp.io._limits import (
     MAX_HEADER_BYTES,
     check_channel_count,
-    check_fits,
     check_rate,
     damaged,
-    library_errors,
-    whole_frames,
 )
-
-Sections = dict[str, dict[str, str]]
-
-_SAMPLE_BYTES = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
+from cortigrasp.io.formats._brainvision_samples import Sections, header_number, open_samples
 
 
 def read_brainvision(path: Path, hints: Hints) -> Contents:
     header = _sections(path)
     common = header["common infos"]
-    if not common.get("datatype", "TIMEDOMAIN").upper().startswith("TIMEDOMAIN"):
-        raise CortigraspError(f"{path.name} holds spectra, not signals in time. Export it before the FFT.")
-    count = int(_number(path, common, "NumberOfChannels"))
+    _check_kind_of_data(path, common)
+    count = int(header_number(path, common, "NumberOfChannels"))
     check_channel_count(path, count)
-    sfreq = check_rate(path, 1e6 / (_number(path, common, "SamplingInterval") or np.inf))
-    promised = int(_number(path, common, "DataPoints")) or None if "datapoints" in common else None
+    sfreq = check_rate(path, 1e6 / (header_number(path, common, "SamplingInterval") or np.inf))
+    promised = int(header_number(path, common, "DataPoints", default=0)) or None
     channels = [_channel(path, header["channel infos"], k + 1) for k in range(count)]
     for k, channel in enumerate(channels):
         channel.position = _position(header["coordinates"].get(f"ch{k + 1}", ""))
@@ -50,11 +43,8 @@ def read_brainvision(path: Path, hints: Hints) -> Contents:
             f"{path.name} names the data file {common.get('datafile', '')!r}, which is missing. "
             "Keep the .vhdr, .eeg and .vmrk files in one folder."
         )
-    if common.get("dataformat", "BINARY").upper() == "ASCII":
-        values = _text_samples(data, header, count, promised)
-        stream = ChannelGroup("", channels, len(values), InMemory(values), sfreq)
-    else:
-        stream = _binary_stream(path, data, header, channels, promised, sfreq)
+    source, n_samples = open_samples(path, data, header, count, promised)
+    stream = ChannelGroup("", channels, n_samples, source, sfreq)
     contents = Contents(path, "BrainVision", [stream], sources=[data])
     markers = _companion(path, common.get("markerfile", ""), (".vmrk", ".amrk"))
     if markers:
@@ -65,8 +55,17 @@ def read_brainvision(path: Path, hints: Hints) -> Contents:
         common.get("segmentationtype", "").upper() in ("MARKERBASED", "FIXTIME")
         and "segmentdatapoints" in common
     ):
-        _cut_trials(contents, int(_number(path, common, "SegmentDataPoints")), sfreq)
+        _cut_trials(contents, int(header_number(path, common, "SegmentDataPoints")), sfreq)
     return contents
+
+
+def _check_kind_of_data(path: Path, common: dict[str, str]) -> None:
+    kind = common.get("datatype", "").upper() or "TIMEDOMAIN"
+    if kind != "TIMEDOMAIN" or common.get("layers", "1") not in ("", "0", "1"):
+        raise CortigraspError(
+            f"{path.name} holds spectra or complex values (DataType={kind}), not signals in time. Export it "
+            "before the FFT or wavelet transform."
+        )
 
 
 def _sections(path: Path) -> Sections:
@@ -87,13 +86,6 @@ def _sections(path: Path) -> Sections:
             key, _, value = line.partition("=")
             sections[name][key.strip().lower()] = value.strip()
     return sections
-
-
-def _number(path: Path, section: dict[str, str], key: str) -> float:
-    with suppress(KeyError, ValueError):
-        if 0 <= (value := float(section[key.lower()])) < 1e18:
-            return value
-    raise damaged(path, f"{key} is {section.get(key.lower(), 'missing')!r}")
 
 
 def _channel(path: Path, entries: dict[str, str], number: int) -> Channel:
@@ -126,7 +118,8 @@ def _companion(path: Path, named: str, suffixes: tuple[str, ...]) -> Path | None
     stated = beside.get(name.casefold())
     if stated is not None and (path.parent / name).is_file():
         stated = path.parent / name
-    namesakes = [beside[key] for suffix in suffixes if (key := (path.stem + suffix).casefold()) in beside]
+    own_names = [(path.stem + suffix).casefold() for suffix in suffixes]
+    namesakes = [beside[key] for key in own_names if key in beside]
     if stated is not None and stated.is_file():
         if namesakes and stated.stem.casefold() != path.stem.casefold():
             notice(f"{path.name} points to {stated.name}, which is read, and not to {namesakes[0].name}.")
@@ -134,57 +127,6 @@ def _companion(path: Path, named: str, suffixes: tuple[str, ...]) -> Path | None
     if namesakes and name:
         notice(f"{path.name} names {name!r}, which is missing. {namesakes[0].name} is read instead.")
     return namesakes[0] if namesakes else None
-
-
-def _binary_stream(
-    path: Path, data: Path, header: Sections, channels: list[Channel], promised: int | None, sfreq: float
-) -> ChannelGroup:
-    import mne
-
-    from cortigrasp.io._raw import FromRaw
-
-    binary = header["binary infos"]
-    kind = binary.get("binaryformat", "")
-    if kind not in _SAMPLE_BYTES or binary.get("usebigendianorder", "NO").upper() == "YES":
-        raise CortigraspError(
-            f"{path.name} has the binary format {kind!r} or big-endian order, which is not read. "
-            f"Export it as one of {', '.join(_SAMPLE_BYTES)}."
-        )
-    # A V-Amp stores one channel more than its header lists.
-    frame = _SAMPLE_BYTES[kind] * (len(channels) + (path.suffix.lower() == ".ahdr"))
-    size = data.stat().st_size
-    if promised and len(channels) > 1 and size == promised * _SAMPLE_BYTES[kind]:
-        notice(f"DataPoints in {path.name} seems to count the values of all channels together.")
-        promised = None
-    if header["common infos"].get("dataorientation", "").upper() == "VECTORIZED" and (
-        size % frame or size // frame != (promised or size // frame)
-    ):
-        raise damaged(data, "it is truncated, and its channels are stored one after another")
-    n_samples = whole_frames(data, size, frame, promised)
-    with library_errors(path, "BrainVision"):
-        overrides = {"data_fname": data.resolve(), "marker_fname": False}
-        raw = mne.io.read_raw_brainvision(path, overrides=overrides, verbose="error")
-    for channel, entry in zip(channels, raw.info["chs"], strict=False):
-        channel.scale /= entry["cal"] * entry["range"]  # MNE has applied these already
-    return ChannelGroup("", channels, n_samples, FromRaw(raw, data), sfreq)
-
-
-def _text_samples(data: Path, header: Sections, count: int, promised: int | None) -> np.ndarray:
-    check_fits(6 * data.stat().st_size, f"Reading {data.name}")
-    layout = header["ascii infos"]
-    vectorised = header["common infos"].get("dataorientation", "").upper() == "VECTORIZED"
-    with library_errors(data, "BrainVision text"):
-        lines = data.read_text("latin-1").splitlines()[int(layout.get("skiplines", 0)) :]
-        skip = int(layout.get("skipcolumns", 0))
-        text = "\n".join(line.split(None, skip)[-1] for line in lines if line.strip())
-        if not text:
-            raise damaged(data, "it holds no samples")
-        point = layout.get("decimalsymbol", ".")
-        values = np.loadtxt(io.StringIO(text.replace(",", "." if point == "," else " ")), ndmin=2)
-    values = values.T if vectorised else values
-    if values.shape[1] != count:
-        raise damaged(data, f"it holds {values.shape[1]} channels, and its header says {count}")
-    return values[: whole_frames(data, len(values), 1, promised)]
 
 
 def _add_markers(contents: Contents, path: Path, sfreq: float) -> None:
@@ -218,7 +160,8 @@ def _cut_trials(contents: Contents, length: int, sfreq: float) -> None:
     if not length or stream.n_samples % length:
         raise damaged(contents.path, f"its {stream.n_samples} samples are no whole number of segments")
     zeros = {event.onset for event in contents.events if event.label.startswith("Time 0")}
-    if len(places := {round(zero * sfreq) % length for zero in zeros}) == 1:
+    places = {round(zero * sfreq) % length for zero in zeros}
+    if len(places) == 1:
         stream.onset = places.pop() / sfreq
     labels = {
         round(event.onset * sfreq) // length: event.label

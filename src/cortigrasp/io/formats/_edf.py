@@ -6,15 +6,25 @@ MNE's reader upsamples slow signals with ringing, takes any unit for volts, and 
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 
 from cortigrasp.data import Event
+from cortigrasp.errors import listing, notice
 from cortigrasp.io._contents import Contents, Hints
 from cortigrasp.io._limits import check_channel_count, damaged, whole_frames
-from cortigrasp.io.formats._records import INT24, Signal, calibrate, header_text, lay_out, streams_by_rate
+from cortigrasp.io.formats._records import (
+    INT24,
+    Records,
+    Signal,
+    calibrate,
+    header_text,
+    lay_out,
+    streams_by_rate,
+)
 
 _FIELD_BYTES = {
     "label": 16,
@@ -27,6 +37,9 @@ _FIELD_BYTES = {
     "filters": 80,
     "samples in a record": 8,
 }
+# Above its 16 trigger bits, BioSemi's Status has one that rises where saving starts, and the speed mode.
+_AMPLIFIER_BITS, _NEW_EPOCH, _MODE_BITS = 0xFF0000, 1 << 16, 0xAE0000
+_RECORDS_A_READ = 256
 _NOTE = re.compile(rb"([+-]\d{1,15}(?:\.\d*)?)(?:\x15(\d{1,15}(?:\.\d*)?))?\x14([^\x00]*)")
 
 
@@ -55,8 +68,16 @@ def read_edf(path: Path, hints: Hints) -> Contents:
     streams = streams_by_rate(path, waves, header_bytes, record_bytes, n_records, seconds)
     contents = Contents(path, "BDF" if is_bdf else "EDF", streams)
     starts = _add_annotations(contents, _note_bytes(path, notes, header_bytes, record_bytes, n_records))
-    if head[192:197] in (b"EDF+D", b"BDF+D") and len(starts) == n_records:
+    is_discontinuous = head[192:197] in (b"EDF+D", b"BDF+D")
+    if is_discontinuous and streams and len(starts) != n_records:
+        raise damaged(path, f"it may have gaps (EDF+D), and only {len(starts)} of its records say their time")
+    if len(starts) == n_records and (is_discontinuous or _skips_records(starts, seconds)):
         _mark_gaps(contents, np.array(starts) - starts[0], seconds)
+        _drop_events_in_gaps(contents)
+    for signal in waves:
+        if signal.mask is not None and signal.per_record:
+            status = Records(path, header_bytes, record_bytes, [replace(signal, mask=_AMPLIFIER_BITS)])
+            _mark_pauses(contents, status, n_records)
     with suppress(ValueError):
         date = datetime.strptime(header_text(head[168:184]), "%d.%m.%y%H.%M.%S").replace(tzinfo=UTC)
         contents.began = date.timestamp() + (starts[0] if starts else 0.0)
@@ -65,7 +86,8 @@ def read_edf(path: Path, hints: Hints) -> Contents:
 
 def _number(path: Path, stored: bytes, what: str) -> float:
     with suppress(ValueError):
-        if abs(value := float(header_text(stored.split(b"\0")[0]).replace(",", "."))) < 1e30:
+        value = float(header_text(stored.split(b"\0")[0]).replace(",", "."))
+        if abs(value) < 1e30:
             return value
     raise damaged(path, f"the {what} in its EDF header is {header_text(stored)!r}, not a number")
 
@@ -129,3 +151,62 @@ def _mark_gaps(contents: Contents, starts: np.ndarray, seconds: float) -> None:
         if len(after_gap):
             stream.joins = tuple((after_gap * count).tolist())
             stream.times = (starts[:, None] + np.arange(count) * seconds / count).ravel()
+
+
+def _skips_records(starts: list[float], seconds: float) -> bool:
+    """Say whether the records' own times show a gap, though the header calls the file continuous."""
+    steps = np.diff(starts)
+    if not len(steps) or steps.min() < 0.999 * seconds:
+        return False
+    return bool(steps.min() < 1.001 * seconds and steps.max() > 1.5 * seconds)
+
+
+def _drop_events_in_gaps(contents: Contents) -> None:
+    """An event between two records has no sample. At the gap's edge it would label the wrong ones."""
+    if not contents.streams or not contents.streams[0].joins:
+        return
+    main = contents.streams[0]
+    after_gap = np.array(main.joins)
+    step = 1 / (main.sfreq or 1.0)
+    gap_starts, gap_stops = main.time_at(after_gap - 1) + step, main.time_at(after_gap) - step / 2
+    kept, dropped, shortened = [], [], []
+    for event in contents.events:
+        gap = int(np.searchsorted(gap_starts, event.onset + 1e-9)) - 1
+        if gap < 0 or event.onset >= gap_stops[gap]:
+            kept.append(event)
+        elif event.onset + event.duration > gap_stops[gap] + step:
+            kept.append(event)
+            shortened.append(event)
+        else:
+            dropped.append(event)
+    contents.events = kept
+    for events, fate in ((dropped, "are left out"), (shortened, "are moved to the gap's end")):
+        if events:
+            shown = listing((f"{event.label} at {event.onset:g} s" for event in events), 4)
+            notice(
+                f"{len(events)} annotation(s) of {contents.path.name} start in a gap of the recording, and "
+                f"{fate}: {shown}."
+            )
+
+
+def _mark_pauses(contents: Contents, status: Records, n_records: int) -> None:
+    """Split a BioSemi file where saving started again. It does not say how long a pause lasted."""
+    per_record = status.signals[0].per_record
+    n_samples, step = n_records * per_record, _RECORDS_A_READ * per_record
+    resumed: list[int] = []
+    for start in range(0, n_samples - 1, step):
+        bits = status([0], start, min(start + step + 1, n_samples))[:, 0].astype(int)
+        # In other makers' files these bits are part of a code, so that the mode would change with them.
+        rises = (np.diff(bits & _NEW_EPOCH) > 0) & (np.diff(bits & _MODE_BITS) == 0)
+        resumed += (start + 1 + np.flatnonzero(rises)).tolist()
+    if not resumed or len(resumed) > n_records:
+        return
+    for stream in contents.streams:
+        own = {sample * stream.n_samples // n_samples for sample in resumed}
+        stream.joins = tuple(sorted({*stream.joins, *own} - {0}))
+    main = contents.streams[0]
+    first = resumed[0] * main.n_samples / n_samples / (main.sfreq or 1.0)
+    main.remark += (
+        f"Saving was paused in {len(resumed)} place(s) in {contents.path.name}, first at {first:g} s. "
+        "Nothing is filtered across a pause, and its length is not known. "
+    )

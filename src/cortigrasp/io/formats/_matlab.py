@@ -2,6 +2,7 @@
 
 import struct
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from cortigrasp.errors import notice
 from cortigrasp.io._contents import Contents, Hints
+from cortigrasp.io._isolation import read_in_isolation
 from cortigrasp.io._limits import check_fits, damaged, library_errors
 from cortigrasp.io.formats._arrays import contents_of_variables
 from cortigrasp.io.formats._toolboxes import eeglab_contents, fieldtrip_stream, is_eeglab, is_fieldtrip
@@ -23,7 +25,9 @@ _UNUSED_IN_EEGLAB = (
 
 
 def read_matlab(path: Path, hints: Hints) -> Contents:
-    stored = _variables(path)
+    import pymatreader  # noqa: F401  (once here, and not in each child process)
+
+    stored = read_in_isolation(partial(_variables, path), path, "a MATLAB file")
     with library_errors(path, "a MATLAB file"):
         # EEGLAB saves one struct, or that struct's fields as variables.
         if sets := [value for value in (stored, *stored.values()) if is_eeglab(value)]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,11 @@ from cortigrasp.data import Event
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.io._channels import BRAIN_TYPES, guess_type, make_channel
 from cortigrasp.io._contents import ChannelGroup, Contents, Floats, Hints
+from cortigrasp.io._isolation import read_in_isolation
 from cortigrasp.io._limits import check_channel_count, check_fits, check_rate, damaged, library_errors
 from cortigrasp.io.alignment._stamps import use_stamps
 from cortigrasp.io.formats._arrays import label_of
+from cortigrasp.io.formats._nwb_units import binned_units, count_units
 from cortigrasp.io.tables._event_table import LABEL_NAMES
 
 _ELECTRODES = "general/extracellular_ephys/electrodes"
@@ -39,6 +42,10 @@ class _Series:
 
 
 def read_nwb(path: Path, hints: Hints) -> Contents:
+    return read_in_isolation(partial(_read, path, hints), path, "NWB")
+
+
+def _read(path: Path, hints: Hints) -> Contents:
     contents = Contents(path, "NWB", [])
     with library_errors(path, "NWB"), h5py.File(path, "r") as file:
         if "acquisition" not in file and "processing" not in file:
@@ -54,7 +61,16 @@ def read_nwb(path: Path, hints: Hints) -> Contents:
             _add_series(contents, file, group, leaf if leaves.count(leaf) == 1 else group.name[1:])
         for name, table in file.get("intervals", {}).items():
             contents.events += _intervals(name, table)
-    contents.order_streams(lambda s: -s.n_samples * sum(c.type in BRAIN_TYPES for c in s.channels))
+        contents.order_streams(lambda s: -s.n_samples * sum(c.type in BRAIN_TYPES for c in s.channels))
+        contents.n_units = count_units(file)
+        if hints.spike_bin is not None:
+            contents.streams.insert(0, binned_units(path, file, hints.spike_bin))
+    has_brain_signal = any(pick.channel.type in BRAIN_TYPES for pick in contents.picks())
+    if contents.n_units and hints.spike_bin is None and not has_brain_signal and not hints.role:
+        notice(
+            f"{path.name} has the spike times of {contents.n_units} units. To use them as inputs, give a bin "
+            "width in seconds, as in data.spike_bin=0.05."
+        )
     return contents
 
 
@@ -127,7 +143,8 @@ def _describe_electrodes(stream: ChannelGroup, table: h5py.Group, rows: NDArray,
         largest = np.nanmax(abs(places))
         places *= 1.0 if largest < 1 else 1e-3 if largest < 1000 else 1e-6
     for k, channel in enumerate(stream.channels):
-        if labels is not None and (label := str(_plain(labels[k]))):
+        label = "" if labels is None else str(_plain(labels[k]))
+        if label:
             channel.name = f"{stream.name}_{label}" if label in taken else label
             channel.type = guess_type(label) or channel.type
         channel.bad = bool(bad is not None and bad[k]) or bool(good is not None and not good[k])

@@ -84,6 +84,10 @@ def _open(item: Path | Recording, name: str, settings: LoadSettings) -> Contents
         from cortigrasp.io._raw import contents_of  # loads MNE
 
         contents = contents_of(item, Path(name), "")
+    if settings.spike_bin is not None and not contents.n_units:
+        raise CortigraspError(
+            f"data.spike_bin bins the units of an NWB file, and {name} is none. Leave it out."
+        )
     if contents.shortfall:
         raise CortigraspError(
             f"{contents.path.name} is truncated: {contents.shortfall}. Copy the file again, or if it "

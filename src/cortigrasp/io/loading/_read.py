@@ -1,17 +1,19 @@
 """Read a file as one recording."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 
 from cortigrasp.data import Recording
 from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.io._auxiliary import set_aside_auxiliary
+from cortigrasp.io._auxiliary import is_vouched_for, set_aside_auxiliary
 from cortigrasp.io._channels import guess_type, set_unit, volts_per
-from cortigrasp.io._contents import ChannelGroup, Contents, Hints, Pick, Request, as_list, by_stream
+from cortigrasp.io._contents import Channel, ChannelGroup, Contents, Hints, Pick, Request, as_list, by_stream
 from cortigrasp.io._limits import RATE_TOLERANCE
 from cortigrasp.io.loading._assemble import assemble, links_within
 from cortigrasp.io.loading._open import find_files, open_file
 from cortigrasp.io.loading._select import choose
+from cortigrasp.io.loading._unit_factors import is_physical
 
 
 def read(
@@ -32,6 +34,7 @@ def read(
     session: str | None = None,
     task: str | None = None,
     run: str | int | None = None,
+    spike_bin: float | None = None,
 ) -> Recording:
     """Open a file, or one recording of a BIDS root. Binary formats are read in chunks, on demand.
 
@@ -45,7 +48,7 @@ def read(
             f"{path} means {len(files)} recordings: {listing(f.name for f in files)}. Name one file or run."
         )
     hints = Hints(sfreq, channel_names, time, time_unit, encoding, decimal, sheet, axes, trial_labels)
-    contents = open_file(files[0], hints)
+    contents = open_file(files[0], replace(hints, spike_bin=spike_bin))
     rename_channels(contents, hints, neural)
     stream = clock_of(contents, choose(contents, neural, "data.neural"))
     settle_rate(contents, stream, hints)
@@ -116,8 +119,15 @@ def give_unit(contents: Contents, picks: list[Pick], unit: str | None) -> None:
         return
     if volts_per(str(unit)) is None:
         raise CortigraspError(f"data.unit is {unit!r}. Use V, mV, uV or nV.")
-    unknown = [pick.channel for pick in picks if not pick.channel.unit and pick.channel.type != "stim"]
+    unknown = [pick.channel for pick in picks if _lacks_unit(pick.channel)]
     if not unknown:
         notice(f"data.unit is not used: {contents.path.name} states its own units.")
     for channel in unknown:
         set_unit(channel, unit)
+
+
+def _lacks_unit(channel: Channel) -> bool:
+    """An electrode's unit can only be a voltage, so a word that is no known unit says nothing."""
+    if not channel.unit:
+        return channel.type != "stim"
+    return (is_vouched_for(channel) or channel.guessed) and not is_physical(channel.unit)

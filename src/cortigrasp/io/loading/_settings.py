@@ -48,6 +48,7 @@ class LoadSettings:
     run: str | int | None = None
     sessions: GroupLabels = None
     subjects: GroupLabels = None
+    spike_bin: float | None = None
     prepare_targets: ChoosePrepare | None = None
 
     @classmethod
@@ -59,6 +60,8 @@ class LoadSettings:
                 raise CortigraspError(
                     f"There is no setting data.{key} for reading.{suggest(key, known)} See docs/formats.md."
                 )
+        if "spike_bin" in given:
+            given.setdefault("neural", "units")
         return cls(**given)
 
     @property
@@ -73,6 +76,7 @@ class LoadSettings:
             self.sheet,
             self.axes,
             self.trial_labels,
+            spike_bin=self.spike_bin,
         )
 
     @property

@@ -32,6 +32,12 @@ def unit_factor(source: str, target: str) -> float | None:
     return source_size / target_size if source_bases == target_bases else None
 
 
+def is_physical(unit: str) -> bool:
+    """Say whether a unit is known to measure something, as opposed to "a.u.", "counts" or a garbled one."""
+    base, _ = _in_base_units(unit)[0][0]
+    return base in (*_SYMBOLS, "V", "%")
+
+
 def _in_base_units(unit: str) -> tuple[list[tuple[str, int]], float]:
     """Take "mm/s^2" to ([("m", 1), ("s", -2)], 0.001). A part that is not known is its own base."""
     bases, size = [], 1.0

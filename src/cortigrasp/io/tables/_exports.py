@@ -16,8 +16,11 @@ from cortigrasp.io.alignment._stamps import epoch_unit, seconds_per, use_stamps
 from cortigrasp.io.tables._columns import Column, parse_table
 from cortigrasp.io.tables._layout import TableHeader, find_header
 from cortigrasp.io.tables._numbers import looks_numeric
+from cortigrasp.io.tables._openvibe import openvibe_header, read_openvibe
+from cortigrasp.io.tables._slower_columns import split_by_rate
 from cortigrasp.io.tables._table import numbers_of, read_plain_table, stream_of, table_stream
 from cortigrasp.io.tables._text import SAMPLE_LINES, read_lines, split
+from cortigrasp.io.tables._transposed import with_samples_in_rows
 
 _MUSE = re.compile(r"(RAW_)?(TP9|AF7|AF8|TP10)|Right AUX|AUX_(RIGHT|LEFT|\d)")
 _VICON = ("Devices", "Trajectories", "Model Outputs", "Joints", "Segments", "Objects", "Events")
@@ -41,7 +44,12 @@ def read_exports(path: Path, hints: Hints) -> Contents:
         return _muse(path, lines, separator, hints)
     if any(line.count("X[s]") + line.count("X [s]") > 1 for line in lines[:SAMPLE_LINES]):
         return _emgworks(path, lines, separator, hints)
-    return read_plain_table(path, lines, separator, hints)
+    header = openvibe_header(lines, separator)
+    if header is not None:
+        return read_openvibe(path, lines, separator, header, hints)
+    contents = read_plain_table(path, *with_samples_in_rows(path, lines, separator, hints), hints)
+    contents.streams = split_by_rate(contents.streams[0], hints.sfreq, path.name)
+    return contents
 
 
 def _number(path: Path, text: str | None, what: str) -> float:
