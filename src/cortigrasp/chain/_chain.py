@@ -10,7 +10,7 @@ from cortigrasp.chain._matching import match_channels
 from cortigrasp.decoders import as_matrix, is_trials
 from cortigrasp.errors import CortigraspError
 from cortigrasp.features import FrontEnd
-from cortigrasp.stages import CHUNK, Rowwise, Stage, Standardise, run_stages
+from cortigrasp.stages import CHUNK, OutputClock, Rowwise, Stage, Standardise, clock_of, run_stages
 from cortigrasp.storage import build_module, describe_module
 
 
@@ -73,7 +73,12 @@ class Chain(nn.Module):
 
     @property
     def output_sfreq(self) -> float:
-        return self.front_end.output_sfreq
+        return self.sfreq / self.clock.step
+
+    @property
+    def clock(self) -> OutputClock:
+        """The outputs' positions among the raw samples."""
+        return clock_of([*self.front_end.stages, *self.back_end])
 
     @property
     def target_names(self) -> list[str]:
@@ -99,6 +104,9 @@ class Chain(nn.Module):
                 f"The decoder takes (samples, {len(self.channel_names)} channels), ordered as its "
                 f"channel_names, not {tuple(raw.shape)}."
             )
+        if self.causal:  # chunk by chunk through both ends, so that wide features are never held whole
+            chunks = (chunk.to(self.scaler.initial_state) for chunk in raw.split(CHUNK))
+            return run_stages([*self.front_end.stages, *self.back_end], chunks)
         return self.decode(self.front_end.transform(lambda start, stop: raw[start:stop], len(raw)))
 
     def decode(self, features: Tensor) -> Tensor:

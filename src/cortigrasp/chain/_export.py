@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from cortigrasp.chain._chain import Chain
-from cortigrasp.chain._export_stream import Stream, describe
 from cortigrasp.chain._exported import EXPORT_FORMAT, METADATA, open_decoder, quiet_torch, require_causal
+from cortigrasp.chain._streaming import StreamingChain, describe
 from cortigrasp.errors import CortigraspError
 
 _TOLERANCE = 1e-6  # of each output's spread
@@ -20,15 +20,14 @@ def export(chain: Chain, path: Path) -> float:
     if path.suffix not in (".ts", ".pt2"):
         raise CortigraspError(f"{path.name} must end in .ts (TorchScript) or .pt2 (torch.export).")
     require_causal(chain)
-    stream = Stream(chain)
     extra = {METADATA: json.dumps({"format": EXPORT_FORMAT, **describe(chain)})}
     path.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".export-", dir=path.parent) as folder, quiet_torch():
         draft = Path(folder) / f"decoder{path.suffix}"
         if path.suffix == ".ts":
-            torch.jit.save(torch.jit.script(stream), str(draft), extra)
+            torch.jit.save(torch.jit.script(StreamingChain(chain)), str(draft), extra)
         else:
-            torch.export.save(_program(stream), draft, extra_files=extra)
+            torch.export.save(_program(StreamingChain(chain, fold=False)), draft, extra_files=extra)
         error = _largest_error(chain, draft)
         if not error <= _TOLERANCE:
             raise CortigraspError(
@@ -39,7 +38,7 @@ def export(chain: Chain, path: Path) -> float:
     return error
 
 
-def _program(stream: Stream) -> torch.export.ExportedProgram:
+def _program(stream: StreamingChain) -> torch.export.ExportedProgram:
     state = stream.initial_state()
     chunk = torch.zeros(100, stream.n_channels, dtype=torch.float64)
     shapes = ({0: torch.export.Dim.DYNAMIC}, [None] * len(state))
@@ -59,7 +58,7 @@ def _program(stream: Stream) -> torch.export.ExportedProgram:
 def _largest_error(chain: Chain, path: Path) -> float:
     """Stream noise of the training data's size through the file, in uneven chunks."""
     rng = np.random.default_rng(0)
-    n_samples = chain.front_end.clock.first + round(60 * chain.front_end.clock.step) + 200
+    n_samples = chain.clock.first + round(60 * chain.clock.step) + 200
     raw = rng.standard_normal((n_samples, len(chain.channel_names))) * chain.facts.input_scale
     if not len(chain.front_end.stages):
         raw[:, chain.scaler.columns.numpy()] += chain.scaler.centre.numpy()

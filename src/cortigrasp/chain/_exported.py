@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from cortigrasp.chain._chain import Chain
-from cortigrasp.chain._export_stream import Stream
+from cortigrasp.chain._streaming import StreamingChain
 from cortigrasp.errors import CortigraspError
 from cortigrasp.storage import load
 
@@ -79,7 +79,7 @@ def open_decoder(path: str | PathLike[str]) -> Any:
         chain = load_chain(file)
         require_causal(chain)
         with quiet_torch():
-            return torch.jit.script(Stream(chain))
+            return torch.jit.script(StreamingChain(chain))
     metadata = _metadata(file)
     try:
         with quiet_torch():
@@ -104,7 +104,8 @@ def _metadata(file: Path) -> dict[str, Any]:
         )
     try:
         with zipfile.ZipFile(file) as archive:
-            if damaged := archive.testzip():
+            damaged = archive.testzip()
+            if damaged:
                 raise ValueError(f"bad checksum in {damaged}")
             entry = next(name for name in archive.namelist() if name.endswith(f"/{METADATA}"))
             metadata = json.loads(archive.read(entry))

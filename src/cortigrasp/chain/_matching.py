@@ -18,7 +18,8 @@ def match_channels(wanted: Sequence[str], offered: Sequence[str], source: str) -
                 f"{listing(offered[i] for i in found)}. Rename all but one."
             )
         indices += found
-        missing += [name] * (not found)
+        if not found:
+            missing.append(name)
     if missing:
         spare = [name for index, name in enumerate(offered) if index not in indices]
         raise CortigraspError(

@@ -54,6 +54,7 @@ class IIRFilter(Stage):
     leaps: Tensor
     whole: Tensor
     steady: Tensor
+    is_channelwise_linear = True
 
     def __init__(self, sections: Sequence[Sequence[float]], n_channels: int) -> None:
         a, b, c, d = _state_space(np.array(sections))
@@ -92,11 +93,22 @@ class IIRFilter(Stage):
         n = x.shape[0]
         if exporting() or seen == 0:
             state = state + self.steady * x[:1].sum(0) * (1 - min(seen, 1))
-        if not exporting() and n <= self.block:
-            size = self.order + n
-            after, y = self.whole[n, :size, :size].mm(torch.cat([state, x])).split_with_sizes([self.order, n])
-            return y, after
-        return self._blockwise(x, state)
+        if exporting() or n > 3 * self.block:
+            return self._blockwise(x, state)
+        if n <= self.block:
+            return self._within_block(x, state)
+        outputs: list[Tensor] = []
+        for block in x.split(self.block):
+            y, state = self._within_block(block, state)
+            outputs.append(y)
+        return torch.cat(outputs), state
+
+    def _within_block(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        n = x.size(0)
+        size, stride = self.order + n, self.order + self.block
+        matrix = self.whole.as_strided([size, size], [stride, 1], n * stride * stride)
+        after, y = matrix.mm(torch.cat([state, x])).split_with_sizes([self.order, n])
+        return y, after
 
     def _blockwise(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         n = x.shape[0]

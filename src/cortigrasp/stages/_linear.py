@@ -3,12 +3,15 @@
 import torch
 from torch import Tensor
 
-from cortigrasp.stages._stage import OutputClock, Stage, due_in_chunk, exporting
+from cortigrasp.stages._stage import OutputClock, Stage, due_in_chunk, exporting, outputs_due
+
+_SHORT_CHUNK = 64  # samples
+_LARGEST_BAND = 2**15  # numbers
 
 
 def last_rows(joined: Tensor, count: int) -> Tensor:
     """Return the history that the next chunk needs."""
-    return joined.narrow(0, joined.shape[0] - count, count)
+    return joined.narrow(0, joined.size(0) - count, count)
 
 
 def lagged_rows(joined: Tensor, count: int, n_lags: int) -> Tensor:
@@ -43,10 +46,22 @@ class SpatialFilter(Stage):
 class Resample(Stage):
     """Read a band-limited signal every numerator / denominator samples, interpolating linearly."""
 
+    band: Tensor
+    is_channelwise_linear = True
+
     def __init__(self, numerator: int, denominator: int, n_channels: int) -> None:
         super().__init__((1, n_channels), numerator=numerator, denominator=denominator, n_channels=n_channels)
         self.numerator = numerator
         self.denominator = denominator
+        # Interpolation as a matrix, for one period of the clock and a short chunk more.
+        n_inputs = numerator + _SHORT_CHUNK
+        n_outputs = outputs_due(n_inputs, 0, numerator, denominator)
+        self.longest = _SHORT_CHUNK if denominator > 1 and n_inputs * n_outputs <= _LARGEST_BAND else -1
+        band = torch.zeros(0)
+        if self.longest > 0:
+            identity = torch.eye(n_inputs + 1, dtype=torch.float64)
+            band = self._interpolate(identity, identity[1:], 0)
+        self.keep("band", band)
 
     def clock(self) -> OutputClock:
         return OutputClock(0, self.numerator, self.denominator)
@@ -55,15 +70,29 @@ class Resample(Stage):
         if not exporting() and self.denominator == 1:
             return x[-seen % self.numerator :: self.numerator], state
         joined = torch.cat([state, x])
+        n = x.shape[0]
+        if not exporting() and n <= self.longest:
+            phase = seen % self.numerator
+            done = outputs_due(phase, 0, self.numerator, self.denominator)
+            count = outputs_due(phase + n, 0, self.numerator, self.denominator) - done
+            width = self.band.size(1)
+            y = self.band.as_strided([count, n + 1], [width, 1], done * width + phase).mm(joined)
+        else:
+            y = self._interpolate(joined, x, seen)
+        return y, last_rows(joined, 1)
+
+    def _interpolate(self, joined: Tensor, x: Tensor, seen: int) -> Tensor:
+        """`joined` is the chunk `x` with the sample before it in front."""
         positions = due_in_chunk(x, seen, 0, self.numerator, self.denominator)
         before = (positions + (self.denominator - 1)) // self.denominator
         back = (before * self.denominator - positions).to(x.dtype).unsqueeze(1) / self.denominator
-        y = torch.lerp(joined.index_select(0, before + 1), joined.index_select(0, before), back)
-        return y, last_rows(joined, 1)
+        return torch.lerp(joined.index_select(0, before + 1), joined.index_select(0, before), back)
 
 
 class Difference(Stage):
     """The backward difference, per second; zero at the first sample."""
+
+    is_channelwise_linear = True
 
     def __init__(self, sfreq: float, n_channels: int) -> None:
         super().__init__((1, n_channels), history=1, sfreq=sfreq, n_channels=n_channels)
@@ -79,6 +108,8 @@ class Difference(Stage):
 
 class Delay(Stage):
     """Give each input `n_samples` later."""
+
+    is_channelwise_linear = True
 
     def __init__(self, n_samples: int, n_channels: int) -> None:
         super().__init__((n_samples, n_channels), n_samples, n_samples=n_samples, n_channels=n_channels)

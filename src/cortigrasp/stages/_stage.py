@@ -99,6 +99,9 @@ class Stage(nn.Module):
         The state before the first sample.
     settle : int
         For a recursive stage, the inputs until a disturbance has fallen to 1%.
+    is_channelwise_linear : bool
+        Whether the stage does one linear thing to each of any number of channels, the same in each period of
+        its clock, with a state of (rows, channels). An export folds such stages into one matrix.
 
     Examples
     --------
@@ -110,6 +113,7 @@ class Stage(nn.Module):
     """
 
     initial_state: Tensor
+    is_channelwise_linear = False
 
     def __init__(self, state_shape: tuple[int, ...] = (0,), history: int = 0, **settings: Any) -> None:
         super().__init__()

@@ -8,7 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from cortigrasp.chain._chain import Chain
-from cortigrasp.stages import due_in_chunk, exporting, input_clocks, outputs_due, settle_of
+from cortigrasp.chain._folding import fold_linear_stages
+from cortigrasp.stages import (
+    OutputClock,
+    Sequential,
+    due_in_chunk,
+    exporting,
+    input_clocks,
+    outputs_due,
+)
 
 
 def describe(chain: Chain) -> dict[str, Any]:
@@ -22,7 +30,7 @@ def describe(chain: Chain) -> dict[str, Any]:
         "target_names": list(facts.target_names),
         "target_units": list(facts.target_units),
         "output_sfreq": float(chain.output_sfreq),
-        "clock": list(chain.front_end.clock),
+        "clock": list(chain.clock),
         "settle_seconds": _settle_samples(chain) / chain.sfreq,
         "input_scale": [float(value) for value in facts.input_scale],
         "output_scale": [float(value) for value in facts.output_scale],
@@ -32,49 +40,59 @@ def describe(chain: Chain) -> dict[str, Any]:
 
 
 def _settle_samples(chain: Chain) -> int:
-    lags = sum(stage.history for stage in chain.back_end) + settle_of(chain.back_end)
-    return chain.front_end.settle_samples + int(lags * chain.front_end.clock.step) + 1
+    back_end = Sequential(chain.back_end)
+    window = (back_end.clock() or OutputClock()).first
+    delay = (window + back_end.settle) * chain.front_end.clock.step + back_end.history * chain.clock.step
+    return chain.front_end.settle_samples + int(delay) + 1
 
 
-class Stream(nn.Module):
-    """`y, state = stream(chunk, state)`, from `initial_state()`; the chunk is raw (samples, channels).
+class StreamingChain(nn.Module):
+    """`y, state = step(chunk, state)`, from `initial_state()`; the chunk is raw (samples, channels).
 
     A sample that is not finite is replaced by the last good one, so that it cannot poison the state, and the
-    outputs are NaN from there until the chain has settled.
+    outputs are NaN from there until the chain has settled. With `fold`, linear stages are merged for short
+    chunks; that branches on a chunk's length, which torch.export does not allow.
     """
 
-    def __init__(self, chain: Chain) -> None:
+    input_clocks: list[tuple[int, int, int]]
+
+    def __init__(self, chain: Chain, fold: bool = True) -> None:
         super().__init__()
-        self.stages: Any = copy.deepcopy(nn.ModuleList([*chain.front_end.stages, *chain.back_end]))
+        stages = copy.deepcopy([*chain.front_end.stages, *chain.back_end])
+        if fold:
+            stages = fold_linear_stages(stages)
+        self.stages: Any = nn.ModuleList(stages)
         self.requires_grad_(False).eval()
         for name, value in describe(chain).items():
             setattr(self, name, value)
         self.n_channels = len(chain.channel_names)
-        self.first, self.numerator, self.denominator = chain.front_end.clock
-        self.input_clocks = [tuple(clock) for clock in input_clocks(list(self.stages))]
+        self.first, self.numerator, self.denominator = chain.clock
+        self.input_clocks = [
+            (clock.first, clock.numerator, clock.denominator) for clock in input_clocks(stages)
+        ]
         self.settle = _settle_samples(chain)
 
     @torch.jit.export
     def initial_state(self) -> list[Tensor]:
         """Samples seen and the first that may be trusted, the last good sample, then each stage's state."""
-        state = [
-            torch.zeros(2, dtype=torch.int64),
-            self.stages[0].initial_state.new_zeros(1, self.n_channels),
-        ]
+        last_good = self.stages[0].initial_state.new_zeros(1, self.n_channels)
+        state = [torch.zeros(2, dtype=torch.int64), last_good]
         for stage in self.stages:
             state.append(stage.initial_state.clone())
         return state
 
     def forward(self, chunk: Tensor, state: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
-        if chunk.dim() != 2 or chunk.shape[1] != self.n_channels:
+        if chunk.dim() != 2 or chunk.size(1) != self.n_channels:
             raise ValueError(f"The chunk must be (samples, {self.n_channels}), ordered as channel_names.")
         x = chunk.to(state[1].device, torch.float64)
         counts: list[int] = state[0].tolist()
         seen, trusted_from = counts
-        n = x.shape[0]
+        n = x.size(0)
         if exporting() or n == 0 or seen < trusted_from or not math.isfinite(float(x.sum())):
             return self._guarded(x, state, seen)
-        return self._step(x, state, seen, [torch.tensor([seen + n, trusted_from]), x[-1:].clone()])
+        return self._step(
+            x, state, seen, [torch.tensor([seen + n, trusted_from]), x.narrow_copy(0, n - 1, 1)]
+        )
 
     def _step(
         self, x: Tensor, state: list[Tensor], seen: int, after: list[Tensor]
@@ -87,14 +105,13 @@ class Stream(nn.Module):
 
     def _guarded(self, x: Tensor, state: list[Tensor], seen: int) -> tuple[Tensor, list[Tensor]]:
         n = x.shape[0]
+        # Row 0 is the past; row i is sample seen + i - 1.
         joined = torch.cat([state[1], x])
         good = joined.isfinite().all(1)
         place = torch.arange(n + 1, device=x.device)
         held = joined.index_select(0, (place * good).cummax(0)[0])
-        # Row 0 is the past; row i is sample seen + i - 1.
-        trusted_from = torch.where(good, state[0][1].to(x.device), place + (seen - 1 + self.settle)).cummax(
-            0
-        )[0]
+        settled_at = place + (seen - 1 + self.settle)
+        trusted_from = torch.where(good, state[0][1].to(x.device), settled_at).cummax(0)[0]
         counts = torch.stack([state[0][0] + n, trusted_from.amax(0).cpu()])
         y, after = self._step(held.narrow(0, 1, n), state, seen, [counts, held.narrow(0, n, 1)])
         positions = due_in_chunk(x, seen, self.first, self.numerator, self.denominator)
