@@ -10,6 +10,7 @@ import cortigrasp as cg
 from cortigrasp.data import Origin
 from cortigrasp.io.loading._load import build_dataset, load_dataset
 from cortigrasp.io.loading._merge import match_datasets
+from cortigrasp.io.loading._notices import without_repeats
 from cortigrasp.io.loading._origins import entity_in, unique_names
 from cortigrasp.io.loading._unit_factors import unit_factor
 from cortigrasp.io.tables._write_table import write_csv
@@ -156,3 +157,19 @@ def test_test_arrays_take_the_names_of_the_training_arrays(tmp_path):
     assert (second.neural, second.targets) == (first.neural, ["y_train"])
     np.testing.assert_array_equal(second.segments[0].read(second.neural), test[:, :3])
     np.testing.assert_array_equal(second.segments[0].targets[:, 0], test[:, 3])
+
+
+def test_what_holds_for_every_file_is_told_once(tmp_path, notices):
+    for k in range(6):
+        np.save(tmp_path / f"run{k}.npy", np.random.default_rng(k).normal(size=(10 + k, 200, 3)))
+    load_dataset(tmp_path / "run*.npy", sfreq=100)
+    told = notices().splitlines()
+    assert len(told) == 2
+    assert all(
+        "run0.npy" in line and "run1.npy, run2.npy, run3.npy, run4.npy and 1 more" in line for line in told
+    )
+
+
+def test_notices_that_say_different_things_all_stay():
+    messages = ["C3 in a.edf is flat.", "C4 in b.edf is flat.", "2 events of a.edf.", "3 events of b.edf."]
+    assert without_repeats(messages, ["a.edf", "b.edf"]) == messages

@@ -12,6 +12,7 @@ from cortigrasp.io._contents import Contents
 from cortigrasp.io.loading._across_files import check_numbered_columns, requests_by_file, spell_like
 from cortigrasp.io.loading._load_file import load_file
 from cortigrasp.io.loading._merge import merge
+from cortigrasp.io.loading._notices import told_once
 from cortigrasp.io.loading._open import Paths, find_files, open_file
 from cortigrasp.io.loading._origins import file_of, origins_of
 from cortigrasp.io.loading._read import rename_channels
@@ -57,6 +58,17 @@ def build_dataset(recordings: Sequence[Any], **settings: Any) -> Dataset:
 
 
 def _load(items: Sequence[Path | Recording], settings: LoadSettings) -> Dataset:
+    if len(items) == 1:
+        return _load_each(items, settings)
+    files = [item if isinstance(item, Path) else file_of(item) for item in items]
+    for key in ("target_path", "events_path"):
+        if getattr(settings, key) is not None:
+            files += find_files(getattr(settings, key), f"data.{key}")
+    with told_once([file.name if file else f"recording {k + 1}" for k, file in enumerate(files)]):
+        return _load_each(items, settings)
+
+
+def _load_each(items: Sequence[Path | Recording], settings: LoadSettings) -> Dataset:
     behaviours = _one_each(settings.target_path, "data.target_path", len(items))
     event_files = _one_each(settings.events_path, "data.events_path", len(items))
     files = [item if isinstance(item, Path) else file_of(item) for item in items]
