@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint wheel install
+.PHONY: settings demo test lint wheel install
 
 demo: install
 	$(BIN)/cortigrasp demo
@@ -15,6 +15,10 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Write the schema's table of settings to the end of docs/config.md.
+settings: install
+	$(BIN)/python docs/write_settings.py
 
 wheel: install
 	$(BIN)/pip wheel --quiet --no-deps --wheel-dir dist .

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cortigrasp.runs._run import run
+from cortigrasp.runs._run import Runner
 from cortigrasp.runs.config._compose import compose_config
 from cortigrasp.runs.folder._folder import METRICS, read_metrics
 
@@ -79,7 +79,7 @@ def score(arguments: argparse.Namespace, name: str, decoder: str, seed: int) -> 
     if not (out / METRICS).exists():
         words = [word.format(data=arguments.data) for word in SETS[name]]
         chosen = [f"decoder={decoder}", f"seed={seed}", f"device={arguments.device}", f"out={out}"]
-        run(compose_config([*words, *SCORES_ONLY, *chosen]))
+        Runner(compose_config([*words, *SCORES_ONLY, *chosen])).into_folder()
     targets = read_metrics(out)["targets"].values()
     return [float(np.mean([target[key] for target in targets])) for key in ("r", "fvaf")]
 

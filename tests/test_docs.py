@@ -14,8 +14,9 @@ import pandas as pd
 import pytest
 from scipy.io import savemat
 
-from cortigrasp.runs.config._compose import CONF, compose_config, flatten, options
+from cortigrasp.runs.config._compose import compose_config, options
 from cortigrasp.simulation._scenarios import simulate
+from cortigrasp.study.settings._reference import reference_tables
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -130,15 +131,12 @@ def test_links_lead_somewhere(page):
             ]
 
 
-def test_every_setting_is_in_the_manual():
+def test_the_table_of_settings_is_the_schemas():
+    assert (ROOT / "docs/config.md").read_text().endswith(reference_tables()), "Run `make settings`."
+
+
+def test_every_argument_of_a_decoder_or_the_trainer_is_in_the_manual():
     manual = "".join(page.read_text() for page in PAGES)
-    keys = {key for study in options("study") for key in flatten(compose_config([f"study={study}"]))}
-    chosen_by_group = {
-        f"{group.name}.{key}" for group in CONF.iterdir() for key in ("kind", "source", "_target_")
-    }
-    undocumented = {
-        key
-        for key in keys - chosen_by_group
-        if key not in manual and f"`{key.rpartition('.')[2]}`" not in manual
-    }
-    assert not undocumented
+    composed = [compose_config(["study=features", f"decoder={name}"]) for name in options("decoder")]
+    names = {name for settings in composed for name in [*settings.decoder, *settings.trainer]} - {"_target_"}
+    assert not {name for name in names if not re.search(rf"[`.]{name}\b", manual)}

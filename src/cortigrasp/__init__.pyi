@@ -18,5 +18,8 @@ from .evaluation import PearsonR as PearsonR
 from .evaluation import channel_curve as channel_curve
 from .evaluation import cross_validate as cross_validate
 from .io import read as read
+from .runs import Result as Result
+from .runs import open_run as open_run
+from .runs import run as run
 from .storage import load as load
 from .targets import fit_synergies as fit_synergies

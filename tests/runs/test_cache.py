@@ -12,11 +12,12 @@ from hypothesis import strategies as st
 
 from cortigrasp.data._recording import Recording
 from cortigrasp.errors import CortigraspWarning, notice
-from cortigrasp.runs import _cache, _front_end
-from cortigrasp.runs._cache import Cache, cache_folder
-from cortigrasp.runs._progress import silent
-from cortigrasp.runs._source import Reader
+from cortigrasp.runs import _cache
+from cortigrasp.runs._cache import DiskCache, cache_folder
+from cortigrasp.runs._inputs import InputLoader
 from cortigrasp.runs.config._compose import compose_config
+from cortigrasp.study._job import silent
+from cortigrasp.study.inputs import _front_end
 
 CHANNELS = ["Fp1", "Fp2", "F3", "F4", "C3", "C4", "P3", "P4"]
 
@@ -56,8 +57,11 @@ def write_eeg(path, seed=0):
 def features(words):
     config = compose_config(words)
     with warnings.catch_warnings(record=True, action="always"):
-        source = Reader().read(config)
-        return _front_end.extract_features(source, config.features, config.seed, torch.device("cpu"), silent)
+        loaded = InputLoader().load(config).training
+        cache = DiskCache(loaded.cache_key, 1e9)
+        return _front_end.extract_features(
+            loaded.dataset, config.features, config.seed, torch.device("cpu"), silent, cache
+        )
 
 
 def test_a_cached_run_equals_an_uncached_one_byte_for_byte(cli, tmp_path, calls, folder):
@@ -109,14 +113,14 @@ def test_an_entry_comes_back_with_its_layout_and_notices(folder):
 
     for source in (compute, pytest.fail):
         with pytest.warns(CortigraspWarning, match="Said once"):
-            entry = Cache("input", 1e6).fetch("step", source)
+            entry = DiskCache("input", 1e6).fetch("step", source)
         assert (entry["x"].tolist(), entry["x"].flags.f_contiguous) == ([[0, 1, 2], [3, 4, 5]], True)
         assert (entry["names"], entry["rate"]) == (["µ"], 0.1 + 0.2)
 
 
 @pytest.mark.parametrize("damage", ["cut", "flipped", "empty", "pickled"])
 def test_a_damaged_entry_is_computed_again(folder, damage):
-    cache = Cache("input", 1e6)
+    cache = DiskCache("input", 1e6)
     cache.fetch("step", lambda: {"x": np.zeros(1000)})
     (path,) = folder.glob("*.npz")
     data = path.read_bytes()
@@ -134,13 +138,14 @@ def test_a_damaged_entry_is_computed_again(folder, damage):
 def test_the_cache_keeps_to_its_size(keys):
     for key in keys:
         assert (
-            len(Cache("input", 30_000).fetch(key, lambda k=key: {"x": np.zeros(500 * k)})["x"]) == 500 * key
+            len(DiskCache("input", 30_000).fetch(key, lambda k=key: {"x": np.zeros(500 * k)})["x"])
+            == 500 * key
         )
         assert sum(path.stat().st_size for path in cache_folder().iterdir()) <= 30_000
 
 
 def test_the_entry_used_longest_ago_goes_first_and_other_files_stay(folder):
-    cache = Cache("input", 20_000)
+    cache = DiskCache("input", 20_000)
     for key in "ab":
         cache.fetch(key, lambda: {"x": np.zeros(1000)})
     np.savez(folder / "mine.npz", x=np.zeros(10_000))
@@ -162,7 +167,7 @@ def test_jobs_that_want_one_entry_compute_it_once():
 
     def job(_):
         together.wait()
-        return Cache("input", 1e8).fetch("step", compute)["x"].sum()
+        return DiskCache("input", 1e8).fetch("step", compute)["x"].sum()
 
     with ThreadPoolExecutor(4) as pool:
         assert len(set(pool.map(job, range(4)))) == len(made) == 1
@@ -171,4 +176,4 @@ def test_jobs_that_want_one_entry_compute_it_once():
 def test_a_cache_that_cannot_be_written_costs_only_a_notice(folder):
     folder.write_text("a file in the way")
     with pytest.warns(CortigraspWarning, match="CORTIGRASP_CACHE"):
-        assert Cache("input", 1e6).fetch("step", lambda: {"n": 1}) == {"n": 1}
+        assert DiskCache("input", 1e6).fetch("step", lambda: {"n": 1}) == {"n": 1}

@@ -9,7 +9,7 @@ import wandb
 import yaml
 from wandb.proto.wandb_internal_pb2 import Record
 
-from cortigrasp.runs.folder import _results
+from cortigrasp.runs.folder import _finished
 from cortigrasp.training._wandb import _thinned
 
 QUICK = ["study=features", "simulation.duration=40", "cv.folds=3", "chance.surrogates=0", "logger=wandb"]
@@ -20,7 +20,7 @@ BLOCK = 32768
 @pytest.fixture(autouse=True)
 def _elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_results, "export", lambda *_: None)
+    monkeypatch.setattr(_finished, "export", lambda *_: None)
 
 
 def read_log(folder):

@@ -50,28 +50,30 @@ def main(args: argparse.Namespace) -> int:
         for job in plan_sweep(words).jobs:
             print(f"{job.folder}: {shlex.join(job.overrides)}")
     else:
-        print(OmegaConf.to_yaml(dict(compose_config(words))), end="")
+        print(OmegaConf.to_yaml(compose_config(words).as_dict()), end="")
     return 0
 
 
 def run_one(overrides: Sequence[str]) -> int:
-    from cortigrasp.cli._terminal import print_table, showing_progress
+    from cortigrasp.cli._terminal import print_table, showing_progress, simulated_label
     from cortigrasp.runs import compose_config, loading_torch
 
-    config = compose_config(overrides)
+    settings = compose_config(overrides)
     with showing_progress() as progress:
         progress("Loading torch and Lightning", None)
         with loading_torch():
-            from cortigrasp.runs import run
-        finished = run(config, progress, overrides=overrides)
-    print(f"\n{'SIMULATED DATA. ' * finished.simulated}{finished.verdict.headline}")
-    print_table(finished.summary)
-    print(f"Report: {finished.folder / 'report.html'}")
+            from cortigrasp.runs import Runner
+        finished = Runner(settings, overrides, progress).into_folder()
+    report = finished.report()
+    print("", *finished.inputs_in_words(), sep="\n")
+    print(f"\n{simulated_label(finished.result.simulated)}{report.verdict.headline}")
+    print_table(report.summary)
+    print(f"Report: {Path(str(finished.result.settings.out)) / 'report.html'}")
     return 0
 
 
 def _run_many(words: Sequence[str]) -> int:
-    from cortigrasp.cli._terminal import print_table
+    from cortigrasp.cli._terminal import print_table, simulated_label
     from cortigrasp.report import Table
     from cortigrasp.runs import run_sweep
 
@@ -84,7 +86,7 @@ def _run_many(words: Sequence[str]) -> int:
     }
     states = Counter(job.status.state for job in jobs)
     print(
-        f"\n{'SIMULATED DATA. ' * any(job.simulated for job in jobs)}{states['done']} done, "
+        f"\n{simulated_label(any(job.simulated for job in jobs))}{states['done']} done, "
         f"{states['skipped']} skipped as finished before, {states['failed']} failed."
     )
     print_table(Table("jobs", "", columns))

@@ -12,7 +12,7 @@ from rich.table import Table as RichTable
 
 if TYPE_CHECKING:
     from cortigrasp.report import Table
-    from cortigrasp.runs import Progress
+    from cortigrasp.study import Progress
 
 
 @contextmanager
@@ -45,6 +45,10 @@ def showing_progress() -> Iterator[Progress]:
         return
     with bar:
         yield update
+
+
+def simulated_label(simulated: bool) -> str:
+    return "SIMULATED DATA. " if simulated else ""
 
 
 def print_table(table: Table, title: str | None = None, n_names: int = 1) -> None:

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from cortigrasp.errors import listing
 from cortigrasp.evaluation import Difference
 from cortigrasp.report._page import Plot, Section, Table, Verdict
-from cortigrasp.report._scores import LEVEL
-from cortigrasp.report._style import BASELINE, CHANCE, DECODED, panels, short
+from cortigrasp.report.figures._style import BASELINE, CHANCE, DECODED, panels, short
+from cortigrasp.report.sections._scores import LEVEL
 
 _MOST_DRAWN = 40
 

@@ -9,11 +9,20 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from cortigrasp.report._layout import Layout
-from cortigrasp.report._maps import draw_map_rows
 from cortigrasp.report._page import Plot, Section, Table, Verdict
-from cortigrasp.report._scores import LEVEL, Scores, summary_table
-from cortigrasp.report._style import CHANCE, DECODED, MEASURED, evenly, legend, name_ticks, panels, short
+from cortigrasp.report.figures._layout import ElectrodeLayout
+from cortigrasp.report.figures._maps import draw_map_rows
+from cortigrasp.report.figures._style import (
+    CHANCE,
+    DECODED,
+    MEASURED,
+    evenly,
+    legend,
+    name_ticks,
+    panels,
+    short,
+)
+from cortigrasp.report.sections._scores import LEVEL, Scores, summary_table
 
 Array = NDArray[np.float64]
 _MOST_TARGETS = 3
@@ -36,7 +45,7 @@ class DecoderMap(NamedTuple):
     targets: list[str]
     channels: list[str]
     weights: Array  # (targets, channels)
-    layout: Layout | None
+    layout: ElectrodeLayout | None
 
 
 def days_report(

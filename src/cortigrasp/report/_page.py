@@ -1,6 +1,7 @@
 """The report: sections of text, figures and tables, as one HTML file that needs no network."""
 
 import base64
+import io
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,7 +15,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cortigrasp.io import write_csv
-from cortigrasp.report._style import STYLE
+from cortigrasp.report.figures._style import STYLE
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,24 @@ class Verdict:
     text: Sequence[str] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class TaskReport:
+    """A task's part of a report. `steps` says what was done after the front end."""
+
+    verdict: Verdict
+    summary: Table
+    sections: Sequence[Section]
+    steps: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Report:
+    title: str
+    verdict: Verdict
+    summary: Table
+    sections: Sequence[Section]
+
+
 def cell(value: Any) -> str:
     """Format a table's value for reading."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
@@ -75,19 +94,15 @@ def write_report(
     images = {plot.name: _render(plot, folder, simulated) for section in sections for plot in section.plots}
     for table in (summary, *(table for section in sections for table in section.tables)):
         write_table(folder / "tables" / f"{table.name}.csv", table.columns, simulated)
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters["cell"] = cell
-    environment.filters["rows"] = lambda columns: zip(*columns.values(), strict=True)
-    template = environment.from_string(files(__package__).joinpath("report.html.jinja").read_text("utf-8"))
+    template = _template("report.html.jinja")
     page = template.render(
         title=title, verdict=verdict, summary=summary, sections=sections, images=images, simulated=simulated
     )
     (folder / "report.html").write_text(page, encoding="utf-8")
 
 
-def _render(plot: Plot, folder: Path, simulated: bool) -> str:
-    path = folder / "figures" / f"{plot.name}.png"
-    path.parent.mkdir(exist_ok=True)
+def draw_png(plot: Plot, simulated: bool) -> bytes:
+    image = io.BytesIO()
     with matplotlib.rc_context(STYLE):  # type: ignore[arg-type]
         figure = Figure()
         plot.draw(figure)
@@ -95,5 +110,26 @@ def _render(plot: Plot, folder: Path, simulated: bool) -> str:
             figure.text(
                 0.995, 0.995, "SIMULATED", ha="right", va="top", color="#9a5b00", size=8, weight="bold"
             )
-        figure.savefig(path, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
-    return base64.b64encode(path.read_bytes()).decode()
+        figure.savefig(image, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+    return image.getvalue()
+
+
+def notebook_html(verdict: Verdict, summary: Table, figure: bytes | None, simulated: bool) -> str:
+    """Return the verdict, the table and one figure, as a fragment of HTML."""
+    image = base64.b64encode(figure).decode() if figure else None
+    template = _template("notebook.html.jinja")
+    return template.render(verdict=verdict, summary=summary, image=image, simulated=simulated)
+
+
+def _template(name: str) -> jinja2.Template:
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters["cell"] = cell
+    environment.filters["rows"] = lambda columns: zip(*columns.values(), strict=True)
+    return environment.from_string(files(__package__).joinpath(name).read_text("utf-8"))
+
+
+def _render(plot: Plot, folder: Path, simulated: bool) -> str:
+    image = draw_png(plot, simulated)
+    (folder / "figures").mkdir(exist_ok=True)
+    (folder / "figures" / f"{plot.name}.png").write_bytes(image)
+    return base64.b64encode(image).decode()

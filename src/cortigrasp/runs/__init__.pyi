@@ -1,6 +1,8 @@
+from ._from_python import run as run
 from ._predict import predict as predict
-from ._progress import Progress as Progress
-from ._run import run as run
+from ._result import Result as Result
+from ._result import open_run as open_run
+from ._run import Runner as Runner
 from .compare._compare import TABLE as TABLE
 from .compare._compare import compare_runs as compare_runs
 from .compare._days import compare_days as compare_days

@@ -18,20 +18,12 @@ from filelock import FileLock
 from cortigrasp._version import __version__
 from cortigrasp.errors import notice
 from cortigrasp.runs._notices import collecting_notices
-
-# NumPy arrays, and values that JSON keeps as they are.
-Entry = dict[str, Any]
+from cortigrasp.study import CacheEntry
 
 _OURS = re.compile(r"[0-9a-f]{64}\.(npz|part)")
 _RECORD = "record.json"
-_CODE = (
-    "data/**/*.py",
-    "io/**/*.py",
-    "simulation/**/*.py",
-    "stages/**/*.py",
-    "features/**/*.py",
-    "runs/_front_end.py",
-)
+_PACKAGE = Path(__file__).parents[1]
+_CODE = ("data", "io", "simulation", "solvers", "stages", "features", "study/inputs")
 _LIBRARIES = ("torch", "numpy", "scipy", "mne", "python-picard")
 
 
@@ -41,19 +33,20 @@ def digest(value: Any) -> str:
 
 
 def cache_folder() -> Path:
-    if given := os.environ.get("CORTIGRASP_CACHE"):
+    given = os.environ.get("CORTIGRASP_CACHE")
+    if given:
         return Path(given).expanduser()
     return Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "cortigrasp"
 
 
 @dataclass(frozen=True)
-class Cache:
+class DiskCache:
     """What has been computed from one input. All inputs together keep to `most_bytes`; 0 keeps nothing."""
 
     input_digest: str = ""
     most_bytes: float = 0
 
-    def fetch(self, recipe: Any, compute: Callable[[], Entry]) -> Entry:
+    def fetch(self, recipe: Any, compute: Callable[[], CacheEntry]) -> CacheEntry:
         """Return `compute()` and give its notices. Jobs that want the same entry wait for the first."""
         if not self.most_bytes:
             return compute()
@@ -63,7 +56,8 @@ class Cache:
                 path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
                 # Entries share 256 locks, so that lock files do not pile up.
                 held.enter_context(FileLock(path.with_name(f"{path.name[:2]}.lock")))
-            if found := _read(path):
+            found = _read(path)
+            if found:
                 for message in found[1]:
                     notice(message)
                 return found[0]
@@ -77,8 +71,9 @@ class Cache:
 @cache
 def _software() -> list[str]:
     """Name all that computes an entry. The code counts too: in a checkout it changes under one version."""
-    package = Path(__file__).parents[1]
-    code = b"".join(path.read_bytes() for pattern in _CODE for path in sorted(package.glob(pattern)))
+    code = b"".join(
+        path.read_bytes() for folder in _CODE for path in sorted((_PACKAGE / folder).rglob("*.py"))
+    )
     return [__version__, hashlib.sha256(code).hexdigest(), *map(version, _LIBRARIES)]
 
 
@@ -93,7 +88,7 @@ def _optional(folder: Path) -> Iterator[None]:
         )
 
 
-def _read(path: Path) -> tuple[Entry, list[str]] | None:
+def _read(path: Path) -> tuple[CacheEntry, list[str]] | None:
     """Return an entry and its notices, or None if it is missing or fails the archive's checksums."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
@@ -106,8 +101,8 @@ def _read(path: Path) -> tuple[Entry, list[str]] | None:
     return values | arrays, notices
 
 
-def _write(path: Path, entry: Entry, notices: list[str], most_bytes: float) -> None:
-    arrays: Entry = {name: value for name, value in entry.items() if isinstance(value, np.ndarray)}
+def _write(path: Path, entry: CacheEntry, notices: list[str], most_bytes: float) -> None:
+    arrays: CacheEntry = {name: value for name, value in entry.items() if isinstance(value, np.ndarray)}
     values = {name: value for name, value in entry.items() if name not in arrays}
     arrays[_RECORD] = np.frombuffer(json.dumps([values, notices]).encode(), np.uint8)
     size = sum(array.nbytes for array in arrays.values())

@@ -15,7 +15,7 @@ from cortigrasp.data import Dataset
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.features import Features, FrontEnd, Survey, extract, survey
 from cortigrasp.io import RATE_TOLERANCE, load_dataset
-from cortigrasp.runs._source import is_simulated
+from cortigrasp.runs._inputs import is_simulated
 from cortigrasp.stages import CHUNK, OutputClock
 
 _ODD_SCALE, _WRONG_SCALE = 3.0, 30.0

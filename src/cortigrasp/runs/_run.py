@@ -1,9 +1,9 @@
-"""One run: config in, run folder out."""
+"""One run: settings in, and a finished run out, in memory or in a folder."""
 
 import platform
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -14,81 +14,120 @@ from hydra.utils import instantiate
 
 from cortigrasp._version import __version__
 from cortigrasp.decoders import choose_device
-from cortigrasp.errors import CortigraspError
-from cortigrasp.report import Table, Verdict
-from cortigrasp.runs._classification import classify_trials
-from cortigrasp.runs._continuous import decode_continuously
-from cortigrasp.runs._job import Job
-from cortigrasp.runs._movements import decode_movements
+from cortigrasp.errors import CortigraspError, listing, notice
+from cortigrasp.runs._cache import DiskCache
+from cortigrasp.runs._inputs import InputLoader, Inputs
 from cortigrasp.runs._notices import collecting_notices
-from cortigrasp.runs._progress import Progress, silent
-from cortigrasp.runs._settings import Config
-from cortigrasp.runs._source import Reader, is_simulated
-from cortigrasp.runs.config._compose import flatten
-from cortigrasp.runs.folder._folder import default_folder, drafting, read_metrics
+from cortigrasp.runs.folder._finished import FinishedRun
+from cortigrasp.runs.folder._folder import default_folder, drafting
 from cortigrasp.runs.folder._record import headline_scores
-from cortigrasp.runs.folder._results import write_results
 from cortigrasp.storage import FILE_NAME
-from cortigrasp.training import RunLog
+from cortigrasp.study import Job, Log, Progress, Settings, flatten, run_study, silent
+from cortigrasp.training import RunLog, Training
 
-_TASKS = {"continuous": decode_continuously, "classification": classify_trials, "movements": decode_movements}
 _LIBRARIES = ("torch", "pytorch-lightning", "numpy", "scipy", "mne", "scikit-learn")
+_CHECKPOINTS = ".checkpoints"  # beside the draft, so that they outlive a killed run
 
 
-@dataclass(frozen=True)
-class Finished:
-    folder: Path
-    verdict: Verdict
-    summary: Table
-    simulated: bool
+@dataclass
+class Runner:
+    """`overrides` are recorded as the words that repeat the run. A sweep gives its `loader` and `device`."""
+
+    settings: Settings
+    overrides: Sequence[str] = ()
+    progress: Progress = silent
+    loader: InputLoader = field(default_factory=InputLoader)
+    device: str | None = None
+    shares_work: bool = False  # with later runs of the same loader
+
+    def __post_init__(self) -> None:
+        self._device = choose_device(self.device or self.settings.device) or torch.device("cpu")
+        self._decoder = _build_decoder(self.settings.decoder)
+
+    def in_memory(self) -> FinishedRun:
+        """Run the study, and write nothing."""
+        with collecting_notices() as notices:
+            return self._study(self._load(), notices, silent, checkpoints=None)
+
+    def into_folder(self) -> FinishedRun:
+        """Run the study, and write the run folder that `out` names."""
+        given = self.settings.out
+        out = Path(str(given)).expanduser() if given else default_folder(self.settings.study)
+        self.settings = replace(self.settings, out=str(out))
+        with ExitStack() as ending:
+            with drafting(out, self.settings.overwrite) as folder, collecting_notices() as notices:
+                inputs = self._load()
+                with RunLog(folder, flatten(self.settings.as_dict()), self._wandb_options(out)) as log:
+                    ending.callback(log.abandon)
+                    finished = self._study(inputs, notices, log.log, out / _CHECKPOINTS)
+                    self.progress("Writing the report", None)
+                    finished.write(folder)
+            # The run is safe on disk before W&B, which may hang on a network, is given its files.
+            summary = _summary(finished.metrics())
+            log.publish(summary, out / "figures", finished.result.predictions, out / FILE_NAME)
+        return finished
+
+    def _load(self) -> Inputs:
+        _notice_unused(self.settings, self.overrides)
+        self.progress("Reading the data", None)
+        return self.loader.load(self.settings)
+
+    def _study(self, inputs: Inputs, notices: list[str], log: Log, checkpoints: Path | None) -> FinishedRun:
+        settings, test = self.settings, inputs.test
+        logged: list[tuple[dict[str, float], int]] = []
+
+        def keep_and_log(numbers: Mapping[str, float], step: int) -> None:
+            logged.append((dict(numbers), step))
+            log(numbers, step)
+
+        most_bytes = settings.cache.gigabytes * 1e9
+        job = Job(
+            settings,
+            inputs.training.dataset,
+            self._decoder,
+            self._device,
+            Training(settings.trainer, self._device, checkpoints),
+            test=test.dataset if test else None,
+            simulated=inputs.simulated,
+            versions=_versions(),
+            cache=DiskCache(inputs.training.cache_key, most_bytes),
+            test_cache=DiskCache(test.cache_key, most_bytes) if test else DiskCache(),
+            log=keep_and_log,
+            progress=self.progress,
+            store=self.loader.store if self.shares_work else None,
+        )
+        torch.manual_seed(settings.seed)
+        result = run_study(job)
+        return FinishedRun(
+            result, notices, inputs.training.hashes, inputs.test_hashes, self.overrides, logged
+        )
+
+    def _wandb_options(self, out: Path) -> dict[str, Any] | None:
+        options = self.settings.logger.as_dict()
+        if options.pop("kind") != "wandb":
+            return None
+        return {"name": out.resolve().name, **options, "save_dir": out}
 
 
-def run(
-    config: Config,
-    progress: Progress = silent,
-    *,
-    overrides: Sequence[str] = (),
-    reader: Reader | None = None,
-    device: str | None = None,
-) -> Finished:
-    """`overrides` are recorded as the words that repeat the run. A sweep gives its `reader` and `device`."""
-    out = Path(str(config.out)).expanduser() if config.out else default_folder(config.study)
-    config = Config({**config, "out": str(out)})
-    place = choose_device(device or config.device) or torch.device("cpu")
-    decoder = _decoder(config)
-    torch.manual_seed(config.seed)
-    versions = {"cortigrasp": __version__, "python": platform.python_version()} | {
-        name: version(name) for name in _LIBRARIES
-    }
-    progress("Reading the data", None)
-    with ExitStack() as ending:
-        with drafting(out, config.overwrite) as folder, collecting_notices() as notices:
-            source = (reader or Reader()).read(config)
-            store = reader.store if reader else None
-            simulated = config.data.path is None or is_simulated(source)
-            with RunLog(folder, flatten(config), _wandb_options(config, out)) as log:
-                ending.callback(log.abandon)
-                job = Job(config, source, decoder, place, simulated, versions, log, progress, store)
-                outcome = _TASKS[config.task.kind](job)
-                progress("Writing the report", None)
-                verdict = write_results(folder, job, outcome, notices, source.hashes, overrides)
-        # The run is safe on disk before W&B, which may hang on a network, is given its files.
-        log.publish(_summary(read_metrics(out)), out / "figures", outcome.predictions, out / FILE_NAME)
-    return Finished(out, verdict, outcome.summary, simulated)
-
-
-def _decoder(config: Config) -> Any:
+def _build_decoder(arguments: Mapping[str, Any]) -> Any:
     try:
-        return instantiate(dict(config.decoder), _convert_="all")
+        return instantiate(dict(arguments), _convert_="all")
     except InstantiationException as error:
         raise CortigraspError(
             f"The decoder cannot be built: {error.__cause__ or error}. Check the decoder keys."
         ) from error
 
 
-def _wandb_options(config: Config, out: Path) -> dict[str, Any] | None:
-    options = {key: value for key, value in config.logger.items() if key != "kind"}
-    return {"name": out.resolve().name, **options, "save_dir": out} if config.logger.kind == "wandb" else None
+def _notice_unused(settings: Settings, overrides: Sequence[str]) -> None:
+    given = [word.lstrip("+").partition("=")[0] for word in overrides]
+    unused = settings.unused(given)
+    if unused:
+        notice(f"The {settings.task.kind} task does not use {listing(unused, 30)}, so that has no effect.")
+
+
+def _versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in _LIBRARIES}
+    return {"cortigrasp": __version__, "python": platform.python_version(), **libraries}
 
 
 def _summary(metrics: dict[str, Any]) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from ._synergies import Synergies as Synergies
 from ._synergies import count_synergies as count_synergies
 from ._synergies import fit_synergies as fit_synergies
 from ._synergies import principal_axes as principal_axes
-from ._trials import Movement as Movement
+from ._trials import Trial as Trial
 from ._trials import from_cuts as from_cuts
 from ._trials import from_events as from_events
 from ._trials import from_speed as from_speed

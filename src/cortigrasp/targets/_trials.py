@@ -1,4 +1,4 @@
-"""Finding movements: from events, a switch, the movement's own speed, or the way the data were cut."""
+"""Finding trials: from events, a switch, the movement's own speed, or the way the data were cut."""
 
 import re
 from collections import Counter
@@ -22,7 +22,7 @@ _REMEDY = (
 _PAUSE_SECONDS, _SHORTEST_SECONDS = 0.5, 0.1
 
 
-class Movement(NamedTuple):
+class Trial(NamedTuple):
     """Seconds from a segment's start; the offset is NaN where the data give none."""
 
     segment: int
@@ -31,18 +31,16 @@ class Movement(NamedTuple):
     label: str
 
 
-def from_cuts(dataset: Dataset, labels: Sequence[str] | None) -> list[Movement]:
+def from_cuts(dataset: Dataset, labels: Sequence[str] | None) -> list[Trial]:
     cuts = [
-        Movement(index, 0.0, segment.n_samples / dataset.sfreq, segment.label or "")
+        Trial(index, 0.0, segment.n_samples / dataset.sfreq, segment.label or "")
         for index, segment in enumerate(dataset.segments)
     ]
     wanted = _matching(labels, [cut.label for cut in cuts]) if labels else None
     return [cut for cut in cuts if wanted is None or cut.label in wanted]
 
 
-def from_events(
-    dataset: Dataset, labels: Sequence[str] | None, endings: Sequence[str] | None
-) -> list[Movement]:
+def from_events(dataset: Dataset, labels: Sequence[str] | None, endings: Sequence[str] | None) -> list[Trial]:
     """An event ends with its own duration, or else at one of `endings` before the next onset.
 
     With no `labels`, the onsets are the kinds of event that have a duration, or else all but the endings.
@@ -53,7 +51,7 @@ def from_events(
     ending = _matching(endings, found, "trials.offset") if endings else set(filter(_ENDING.search, found))
     lasting = {event.label for event in events if event.duration > instant and not endings}
     starting = _matching(labels, found) if labels else (lasting - ending or set(found) - ending)
-    movements = []
+    trials = []
     for index, segment in enumerate(dataset.segments):
         marks = [event for event in segment.events if event.label in starting | ending]
         for event, following in zip(marks, [*marks[1:], None], strict=False):
@@ -62,11 +60,11 @@ def from_events(
             offset = following.onset if following and following.label not in starting else np.nan
             if event.duration > instant and not endings:
                 offset = event.onset + event.duration
-            movements.append(Movement(index, event.onset, offset, event.label))
-    return movements
+            trials.append(Trial(index, event.onset, offset, event.label))
+    return trials
 
 
-def from_switch(dataset: Dataset, channel: str | None) -> list[Movement]:
+def from_switch(dataset: Dataset, channel: str | None) -> list[Trial]:
     """A movement lasts while the channel is away from its first value. Whole-number codes become labels."""
     offered = dataset.segments[0].recording.channel_names
     if channel not in offered:
@@ -75,7 +73,7 @@ def from_switch(dataset: Dataset, channel: str | None) -> list[Movement]:
             f"{suggest(str(channel), offered)} Channels that are not neural: "
             f"{listing(name for name in offered if name not in dataset.neural)}."
         )
-    movements = []
+    trials = []
     for index, segment in enumerate(dataset.segments):
         values = segment.read([channel])[:, 0]
         away = np.nan_to_num(np.abs(values - values[np.isfinite(values).argmax()]))
@@ -86,13 +84,11 @@ def from_switch(dataset: Dataset, channel: str | None) -> list[Movement]:
         for start, stop in spans:
             is_pulse = stop - start < _SHORTEST_SECONDS * dataset.sfreq
             offset = np.nan if is_pulse or stop == len(values) else stop / dataset.sfreq
-            movements.append(
-                Movement(index, start / dataset.sfreq, offset, f"{values[start]:g}" if coded else "")
-            )
-    return movements
+            trials.append(Trial(index, start / dataset.sfreq, offset, f"{values[start]:g}" if coded else ""))
+    return trials
 
 
-def from_speed(dataset: Dataset, threshold: float) -> list[Movement]:
+def from_speed(dataset: Dataset, threshold: float) -> list[Trial]:
     """A movement lasts while the targets' smoothed speed passes `threshold` times its 95th percentile."""
     sfreq = dataset.sfreq
 
@@ -104,7 +100,7 @@ def from_speed(dataset: Dataset, threshold: float) -> list[Movement]:
     speeds = [np.linalg.norm([rate(column) for column in s.targets.T], axis=0) for s in dataset.segments]
     level = threshold * np.nanpercentile(np.concatenate(speeds), 95)
     return [
-        Movement(index, start / sfreq, stop / sfreq, "")
+        Trial(index, start / sfreq, stop / sfreq, "")
         for index, speed in enumerate(speeds)
         for start, stop in _merged(runs(speed > level), _PAUSE_SECONDS * sfreq)
         if stop - start >= 2 * _SHORTEST_SECONDS * sfreq
@@ -112,18 +108,18 @@ def from_speed(dataset: Dataset, threshold: float) -> list[Movement]:
 
 
 def within_recording(
-    dataset: Dataset, movements: Sequence[Movement], before: float, after: float
-) -> tuple[list[Movement], Counter[str]]:
-    """Keep the movements that have an offset and fit in their segment; count the others by cause."""
+    dataset: Dataset, trials: Sequence[Trial], before: float, after: float
+) -> tuple[list[Trial], Counter[str]]:
+    """Keep the trials that have an offset and fit in their segment; count the others by cause."""
     kept, dropped = [], Counter[str]()
-    for movement in movements:
-        end = (dataset.segments[movement.segment].n_samples + 0.5) / dataset.sfreq
-        if np.isnan(movement.offset):
+    for trial in trials:
+        end = (dataset.segments[trial.segment].n_samples + 0.5) / dataset.sfreq
+        if np.isnan(trial.offset):
             dropped["an onset with no offset"] += 1
-        elif movement.onset - before < -0.5 / dataset.sfreq or movement.offset + after > end:
+        elif trial.onset - before < -0.5 / dataset.sfreq or trial.offset + after > end:
             dropped["reaching past the recording's start or end"] += 1
         else:
-            kept.append(movement)
+            kept.append(trial)
     return kept, dropped
 
 

@@ -5,8 +5,8 @@ from himalaya.ridge import GroupRidgeCV
 
 import cortigrasp as cg
 from cortigrasp.features._as_given import passthrough_front_end
-from cortigrasp.runs._groups import feature_groups
 from cortigrasp.solvers.moments._split import Split
+from cortigrasp.study.tasks.continuous._groups import feature_groups
 
 GROUPS = [[4, 0], [1, 2, 5], [3]]
 

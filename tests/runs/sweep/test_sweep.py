@@ -12,13 +12,14 @@ import pytest
 import torch
 import yaml
 
-from cortigrasp.runs import _run, _source
+from cortigrasp.runs import _inputs
 from cortigrasp.runs.config._compose import compose_config
-from cortigrasp.runs.folder import _results
+from cortigrasp.runs.folder import _finished
 from cortigrasp.runs.sweep import _launch as _sweep_launch
-from cortigrasp.runs.sweep._job import Task, claimed_device
+from cortigrasp.runs.sweep._job import SweepTask, claimed_device
 from cortigrasp.runs.sweep._plan import _name, plan_sweep, read_words
 from cortigrasp.runs.sweep._sweep import run_sweep
+from cortigrasp.study import _run
 
 READY = Path(__file__).parents[3] / "experiments" / "sweeps"
 QUICK = ["study=features", "decoder=wiener", "cv.folds=3", "chance.surrogates=0", "save.figures=false"]
@@ -35,7 +36,7 @@ def write_table(path, seed=0):
 def words(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # A decoder's TorchScript file takes longer than all the rest of these small runs.
-    monkeypatch.setattr(_results, "export", lambda *_: None)
+    monkeypatch.setattr(_finished, "export", lambda *_: None)
     return [*QUICK, f"data.path={write_table(tmp_path / 'table.csv')}", f"out={tmp_path / 'sweep'}"]
 
 
@@ -52,8 +53,8 @@ def scores(folder):
 
 
 def test_each_job_gets_a_folder_and_equals_the_single_run(cli, words, monkeypatch):
-    reads, real = [], _source.load_dataset
-    monkeypatch.setattr(_source, "load_dataset", lambda **data: reads.append(1) or real(**data))
+    reads, real = [], _inputs.load_dataset
+    monkeypatch.setattr(_inputs, "load_dataset", lambda **data: reads.append(1) or real(**data))
     status, printed, _ = cli("run", "-m", *words, "channels=a,b", "decoder.n_lags=range(1,3)")
     assert (status, len(reads)) == (0, 1)
     assert "4 done" in printed
@@ -96,11 +97,11 @@ def test_a_pattern_that_means_more_files_now_is_another_input(cli, words):
 
 
 def test_failed_jobs_stop_no_other_and_are_tried_again(cli, words, monkeypatch):
-    real = _run._TASKS["continuous"]
+    real = _run.TASKS["continuous"]
     words = ["run", "-m", *words, "channels=nowhere,a,b"]
     with monkeypatch.context() as patch:
         patch.setitem(
-            _run._TASKS, "continuous", lambda job: 1 / 0 if job.config.channels == "a" else real(job)
+            _run.TASKS, "continuous", lambda job: 1 / 0 if job.settings.channels == "a" else real(job)
         )
         status, printed, said = cli(*words)
     assert (status, list(stamps())) == (1, ["channels-b"])
@@ -150,7 +151,7 @@ def test_folder_names_are_safe_and_apart():
 def test_paths_are_swept_as_typed_and_the_default_folder_is_stable():
     words = ["study=features", "data.path=s (1)/é=1.csv,s (2)/é=1.csv"]
     jobs = plan_sweep(words).jobs
-    assert [job.config.data.path for job in jobs] == ["s (1)/é=1.csv", "s (2)/é=1.csv"]
+    assert [job.settings.data.path for job in jobs] == ["s (1)/é=1.csv", "s (2)/é=1.csv"]
     assert plan_sweep([*words, "hydra/launcher=joblib"]).jobs == jobs
 
 
@@ -164,7 +165,7 @@ def test_a_killed_sweep_goes_on_where_it_stopped(cli, words):
                 os.kill(os.getpid(), signal.SIGKILL)
             real(folder, *rest)
 
-        real, _results.write_report = _results.write_report, write
+        real, _finished.write_report = _finished.write_report, write
         torch.set_num_threads(1)  # OpenMP's threads do not survive a fork
         cli(*words)
 
@@ -197,16 +198,16 @@ def test_launchers_give_the_serial_numbers(cli, words, launcher, channels):
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_a_process_that_dies_takes_no_other_job_with_it(words, monkeypatch, launcher):
-    class Dying(Task):
+    class Dying(SweepTask):
         def _run(self, job):
-            if job.config.channels == "a":
+            if job.settings.channels == "a":
                 os._exit(1)
             job.folder.with_suffix(".threads").write_text(os.environ["OMP_NUM_THREADS"])
             return "done"
 
     monkeypatch.setattr(_sweep_launch, "Task", Dying)
     # submitit waits this long for a dead job's result.
-    monkeypatch.setattr("submitit.Job._results_timeout_s", 0)
+    monkeypatch.setattr("submitit.Job._finished_timeout_s", 0)
     monkeypatch.setattr("joblib.cpu_count", lambda: 6)
     for name in _sweep_launch._THREADS:
         monkeypatch.delenv(name, raising=False)

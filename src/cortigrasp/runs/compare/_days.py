@@ -24,20 +24,27 @@ from cortigrasp.report import (
     layout_in,
     write_report,
 )
+from cortigrasp.runs._identity import input_hashes
 from cortigrasp.runs._notices import collecting_notices
 from cortigrasp.runs._predict import Predicted, predict
-from cortigrasp.runs._progress import Progress, silent
-from cortigrasp.runs._scoring import target_scores
-from cortigrasp.runs._settings import Config
-from cortigrasp.runs._source import file_hashes
-from cortigrasp.runs._targets import default_targets, envelopes, prepare_targets
-from cortigrasp.runs._trials import find_movements, mark_trials, onsets
 from cortigrasp.runs.folder._folder import drafting, read_metrics, read_settings, write_metrics
+from cortigrasp.study import (
+    Progress,
+    Settings,
+    default_targets,
+    envelopes,
+    find_trials,
+    mark_trials,
+    onsets,
+    prepare_targets,
+    silent,
+    target_scores,
+)
 from cortigrasp.targets import at_features
 
 _WINDOW_SECONDS = 10.0
 _AROUND_ONSET = np.arange(-1.0, 3.0, 0.05)
-_OWN_FILES = ("path", "target_path", "events_path", "neural")
+_OWN_FILES = ("path", "target_path", "events_path", "neural", "sessions", "subjects")
 
 
 def compare_days(
@@ -54,7 +61,7 @@ def compare_days(
     """
     chains = [load_chain(run) for run in runs]
     folders = [run if run.is_dir() else run.parent for run in runs]
-    configs = [Config(read_settings(folder)) for folder in folders]
+    configs = [read_settings(folder) for folder in folders]
     if other := [
         str(run) for run, config in zip(runs, configs, strict=True) if config.task.kind != "continuous"
     ]:
@@ -78,7 +85,7 @@ def compare_days(
                 # The hand's movement is then the decoder's own output.
                 steered += [file] * any("/grasp/" in event for event in events)
             else:
-                own = set(file_hashes(dataset).values())
+                own = set(input_hashes(dataset).values())
                 for name, config, each, seen in zip(names, configs, decoded, trained_on, strict=True):
                     scores[name + TRAINED_ON * (own <= seen)] = _scores(config, each)
             days.append(Day(label, *_stability(configs[0], decoded[0]), scores))
@@ -100,8 +107,8 @@ def _distinct(paths: Sequence[Path]) -> list[str]:
     return [stem if stems.count(stem) == 1 else f"{stem} ({number + 1})" for number, stem in enumerate(stems)]
 
 
-def _data(config: Config, file: Path, given: Mapping[str, Any]) -> dict[str, Any]:
-    data = {key: value for key, value in config.data.items() if key not in _OWN_FILES}
+def _data(config: Settings, file: Path, given: Mapping[str, Any]) -> dict[str, Any]:
+    data = {key: value for key, value in config.data.as_dict().items() if key not in _OWN_FILES}
     data |= {key: value for key, value in given.items() if value is not None}
     return data | {
         "prepare_targets": envelopes(config.targets),
@@ -110,7 +117,7 @@ def _data(config: Config, file: Path, given: Mapping[str, Any]) -> dict[str, Any
     }
 
 
-def _scores(config: Config, decoded: Predicted) -> dict[str, dict[str, Any]]:
+def _scores(config: Settings, decoded: Predicted) -> dict[str, dict[str, Any]]:
     dataset, outputs = decoded.dataset, decoded.outputs
     targets = prepare_targets(dataset, config.targets)
     if missing := [name for name in targets.names if name not in decoded.names]:
@@ -119,7 +126,7 @@ def _scores(config: Config, decoded: Predicted) -> dict[str, dict[str, Any]]:
         )
     measured = at_features(targets.values, outputs)
     usable, trials = np.isfinite(measured).all(axis=1), None
-    if (movements := find_movements(dataset, config)) is not None:
+    if (movements := find_trials(dataset, config)) is not None:
         trial = mark_trials(dataset, config, outputs, movements)[0]
         usable &= trial >= 0
         trials = Trials(run_lengths(trial[usable]), torch.device("cpu"))
@@ -131,7 +138,7 @@ def _scores(config: Config, decoded: Predicted) -> dict[str, dict[str, Any]]:
 
 
 def _stability(
-    config: Config, decoded: Predicted
+    config: Settings, decoded: Predicted
 ) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64] | None]:
     """Return the features' SD and range in each window, and their mean around the onsets."""
     features: Features | None = decoded.features
@@ -140,7 +147,7 @@ def _stability(
     seconds = len(x) * np.median(np.diff(features.position)) / dataset.sfreq
     windows = np.array_split(x, max(int(seconds // _WINDOW_SECONDS), 1))
     locked = None
-    if movements := find_movements(dataset, config):
+    if movements := find_trials(dataset, config):
         segment, onset = onsets(dataset, config, movements)
         rows = features.unbroken(segment, (_AROUND_ONSET[:, None] + onset) * dataset.sfreq, 1)
         if (whole := (rows >= 0).all(axis=0)).any():

@@ -10,11 +10,10 @@ from typing import Any
 
 from cortigrasp.errors import CortigraspError, listing, notice, suggest
 from cortigrasp.runs._cache import digest
-from cortigrasp.runs._settings import Config
-from cortigrasp.runs._source import scenario
+from cortigrasp.runs._inputs import scenario
 from cortigrasp.runs.config._compose import settings_that_count
 from cortigrasp.runs.folder._folder import METRICS, is_unfinished, read_metrics, read_settings
-from cortigrasp.runs.folder._record import Folds, defined_mean, headline_scores
+from cortigrasp.runs.folder._record import TestedFolds, defined_mean, headline_scores
 
 # These say how a run was made and recorded, and not what was fitted.
 _INCIDENTAL = re.compile(r"(logger|save|chance)\..*|device|analyses\.(?!groups\.).*")
@@ -36,7 +35,7 @@ class Run:
     method: dict[str, Any]
     data: str
     targets: list[str]
-    folds: Folds
+    folds: TestedFolds
     test_to_train: float
     scores: dict[str, float]
     by_fold: list[float]
@@ -114,7 +113,7 @@ def _shared_targets(
 
 
 def _run(name: str, folder: Path, metrics: dict[str, Any], by: str, shared: list[str]) -> Run:
-    config = Config(read_settings(folder))
+    config = read_settings(folder)
     targets = shared or list(metrics["targets"])
     if course := metrics.get("classification"):
         by_fold = course["accuracy_folds"][course["times"].index(course["peak"]["time"])]
@@ -125,7 +124,8 @@ def _run(name: str, folder: Path, metrics: dict[str, Any], by: str, shared: list
         chance = [(entry["chance"] or {}).get(f"{by}_95") for entry in entries]
         baseline = [entry["baseline"][by] for entry in entries]
     settings = settings_that_count(config)
-    apart = (*_WHICH_DATA, "seed", "decoder.seed") if scenario(config) else _WHICH_DATA
+    simulation = None if metrics["inputs"] else scenario(config)  # recordings in memory have no path either
+    apart = (*_WHICH_DATA, "seed", "decoder.seed") if simulation else _WHICH_DATA
     # A fold that may be kept back for validation does not count as training data, to be safe.
     n_training = len(by_fold) - 1 - (config.task.kind == "continuous" and not config.cv.refit)
     return Run(
@@ -133,7 +133,9 @@ def _run(name: str, folder: Path, metrics: dict[str, Any], by: str, shared: list
         folder=folder,
         settings=settings,
         method={k: v for k, v in settings.items() if k not in apart and not _INCIDENTAL.fullmatch(k)},
-        data=digest([list(metrics["inputs"].values()), scenario(config)]),
+        data=digest(
+            [list(metrics["inputs"].values()), list(metrics.get("test_inputs", {}).values()), simulation]
+        ),
         targets=list(metrics["targets"]) or metrics["classification"]["classes"],
         folds=metrics["folds"],
         test_to_train=1 / max(n_training, 1),

@@ -1,93 +1,88 @@
 """Composing the config with Hydra, and explaining what it refuses."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from hydra import compose, initialize_config_dir
 from hydra.core.config_loader import ConfigLoader
+from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from cortigrasp.errors import CortigraspError, listing, suggest
-from cortigrasp.runs._settings import Config, check_settings
+from cortigrasp.study import Settings, flatten, unknown_setting, with_defaults
 
 _PACKAGE = Path(__file__).parents[2]
 # A wheel holds conf/ inside the package; an editable install finds it at the checkout's root.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
-PATH_KEYS = ("data.path", "data.target_path", "data.events_path", "out")
+_FILE_KEYS = ("path", "target_path", "events_path")
+PATH_KEYS = ("out", *(f"{group}.{key}" for group in ("data", "test") for key in _FILE_KEYS))
 # The settings that change no file of a run but config.yaml.
 HOUSEKEEPING = ("out", "overwrite", "cache")
+_CHOSEN = "cortigrasp_chosen"  # the config that the command line's values are applied to
 
 
 def options(group: str) -> list[str]:
     return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
 
 
-def compose_config(overrides: Sequence[str]) -> Config:
-    """Return the resolved, checked config for `key=value` overrides."""
+def compose_config(overrides: Sequence[str]) -> Settings:
+    """Return the resolved, checked settings for `key=value` overrides."""
     words = [quote_path(word) for word in overrides]
-    parsed = [(word, _single(word)) for word in words]
+    parsed = [_single(word) for word in words]
     groups = {path.name for path in CONF.iterdir() if path.is_dir()}
-    choices = {item.key_or_group: str(item.value()) for _, item in parsed if item.key_or_group in groups}
-    if "study" not in choices:
-        raise CortigraspError(
-            f"Say which study to run, as study=NAME. The studies are {listing(options('study'))}."
-        )
-    for group, choice in choices.items():
-        if choice not in options(group):
-            raise CortigraspError(
-                f"There is no {group} {choice!r}.{suggest(choice, options(group))} Choose from "
-                f"{listing(options(group))}."
-            )
+    choices = {item.key_or_group: str(item.value()) for item in parsed if item.key_or_group in groups}
+    _check_choices(choices)
     try:
-        defaults = _defaults(tuple(f"{group}={choice}" for group, choice in choices.items()))
-        for _, item in parsed:
-            if not (item.is_add() or item.is_force_add()):
-                _check_key(item.key_or_group, defaults)
-        with initialize_config_dir(str(CONF), version_base="1.3"):
-            config = Config(_plain(compose("config", words)))
+        defaults = _defaults(choices)
+        changes = [
+            _checked(word, item, defaults)
+            for word, item in zip(words, parsed, strict=True)
+            if item.key_or_group not in groups
+        ]
+        ConfigStore.instance().store(_CHOSEN, defaults)
+        with own_hydra():
+            values: Any = OmegaConf.to_container(
+                compose(_CHOSEN, changes), resolve=True, throw_on_missing=True
+            )
     except (HydraException, OmegaConfBaseException) as error:
         reason = " ".join(str(error.__cause__ or error).splitlines()[:2])
         raise CortigraspError(f"The settings cannot be combined: {reason}. See docs/config.md.") from error
-    for key in flatten(config):
-        if key.split(".")[0] not in ("decoder", "trainer", "logger") and not key.startswith(
-            "analyses.groups"
-        ):
-            _check_key(key, defaults)
-    check_settings(config)
-    return config
+    return Settings.from_dict(values)
+
+
+@contextmanager
+def own_hydra() -> Iterator[None]:
+    """Let Hydra see our conf/, even inside a program that uses Hydra itself."""
+    outer = GlobalHydra.instance().hydra
+    GlobalHydra.instance().clear()
+    try:
+        with initialize_config_dir(str(CONF), version_base="1.3"):
+            yield
+    finally:
+        GlobalHydra.instance().hydra = outer
 
 
 def data_settings(path: str, overrides: Sequence[str]) -> dict[str, Any]:
     """Return the `data` settings for reading one recording outside a run."""
-    if others := [word for word in overrides if not word.startswith("data.")]:
-        raise CortigraspError(
-            f"{others[0]!r} is not understood here. Give one file, and data.key=value settings only."
-        )
-    return {**compose_config(["study=features", *overrides]).data, "path": path}
+    for word in overrides:
+        if not word.startswith("data."):
+            raise CortigraspError(
+                f"{word!r} is not understood here. Give one file, and data.key=value settings only."
+            )
+    return {**compose_config(["study=features", *overrides]).data.as_dict(), "path": path}
 
 
-def flatten(config: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the values by dotted key."""
-
-    def walk(node: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
-        for key, value in node.items():
-            if isinstance(value, Mapping):
-                yield from walk(value, f"{prefix}{key}.")
-            else:
-                yield f"{prefix}{key}", value
-
-    return dict(walk(config, ""))
-
-
-def settings_that_count(config: Mapping[str, Any]) -> dict[str, Any]:
+def settings_that_count(settings: Settings) -> dict[str, Any]:
     """Return, by dotted key, the settings by which two runs are the same run."""
-    return flatten({key: value for key, value in config.items() if key not in HOUSEKEEPING})
+    return flatten({key: value for key, value in settings.as_dict().items() if key not in HOUSEKEEPING})
 
 
 def quoted(text: str) -> str:
@@ -123,35 +118,52 @@ def _single(word: str) -> Override:
         raise CortigraspError(f"{word!r} is a setting of a sweep. Add -m, or leave it out.")
     if override.is_sweep_override():
         key = override.key_or_group
-        raise CortigraspError(
-            f"{word!r} gives several values. To run each, add -m."
-            + f" For one list, write '{key}=[a,b]'; for a name with a comma, '{key}=\"a,b\"'."
-            * (not options(key))
-        )
+        message = f"{word!r} gives several values. To run each, add -m."
+        if not options(key):
+            message += f" For one list, write '{key}=[a,b]'; for a name with a comma, '{key}=\"a,b\"'."
+        raise CortigraspError(message)
     return override
 
 
+def _check_choices(choices: dict[str, str]) -> None:
+    if "study" not in choices:
+        raise CortigraspError(
+            f"Say which study to run, as study=NAME. The studies are {listing(options('study'))}."
+        )
+    for group, choice in choices.items():
+        if choice not in options(group):
+            raise CortigraspError(
+                f"There is no {group} {choice!r}.{suggest(choice, options(group))} Choose from "
+                f"{listing(options(group), 30)}."
+            )
+
+
+def _defaults(choices: dict[str, str]) -> dict[str, Any]:
+    """Return every setting as the chosen YAML files and the schema leave it, with no ${...} resolved."""
+    values = _from_files(tuple(choices.items()))
+    classifier = f"{choices.get('decoder')}_classifier"
+    if classifier in options("decoder") and Settings.from_dict({"task": values["task"]}).task.classifies:
+        return _from_files(tuple({**choices, "decoder": classifier}.items()))
+    return values
+
+
 @cache
-def _defaults(choices: tuple[str, ...]) -> Mapping[str, Any]:
-    with initialize_config_dir(str(CONF), version_base="1.3"):
-        return _plain(compose("config", list(choices)))
+def _from_files(choices: tuple[tuple[str, str], ...]) -> dict[str, Any]:
+    with own_hydra():
+        values: Any = OmegaConf.to_container(
+            compose("config", [f"{group}={name}" for group, name in choices])
+        )
+    return with_defaults(values)
 
 
-def _check_key(key: str, defaults: Mapping[str, Any]) -> None:
+def _checked(word: str, item: Override, defaults: Mapping[str, Any]) -> str:
+    """Refuse an unknown key. Any key of `data` may be given for `test`, which holds only those that are."""
+    key = item.key_or_group
+    if item.is_add() or item.is_force_add():
+        return word
+    if key.startswith("test.") and not item.is_delete():
+        return f"++{word}"
     known = flatten(defaults)
-    if key in known or key in defaults:
-        return
-    group = key.partition(".")[0]
-    siblings = [name for name in known if name.startswith(f"{group}.")]
-    alike = [name for name in known if name.rpartition(".")[2] == key.rpartition(".")[2]]
-    hint = f" Did you mean {alike[0]!r}?" if alike else suggest(key, [*known, *defaults])
-    offer = (
-        f"Here {group} has {listing((name.partition('.')[2] for name in siblings), 30)}."
-        if siblings
-        else "See docs/config.md."
-    )
-    raise CortigraspError(f"There is no setting {key!r}.{hint} {offer}")
-
-
-def _plain(config: DictConfig) -> Any:
-    return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    if key not in defaults and not any(name == key or name.startswith(f"{key}.") for name in known):
+        raise unknown_setting(key, [*known, *defaults])
+    return word

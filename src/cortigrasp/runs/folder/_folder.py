@@ -15,14 +15,16 @@ import numpy as np
 import yaml
 
 from cortigrasp.errors import CortigraspError, listing
+from cortigrasp.study import Settings
 
 FORMAT = 1
 METRICS = "metrics.json"  # arrives last, so it marks a finished run
 SETTINGS = "config.yaml"
-_ENTRIES = (
+PREDICTIONS = "predictions.csv"
+ENTRIES = (
     METRICS,
     SETTINGS,
-    "predictions.csv",
+    PREDICTIONS,
     "decoder.safetensors",
     "decoder.ts",
     "report.html",
@@ -53,7 +55,7 @@ def drafting(out: Path, overwrite: bool) -> Iterator[Path]:
             yield draft
         if (out / METRICS).exists():
             _check_free(out, overwrite)  # another run may have finished here meanwhile
-        for name in _ENTRIES:
+        for name in ENTRIES:
             _remove(out / name)
         for entry in sorted(draft.iterdir(), key=lambda path: path.name == METRICS):
             entry.replace(out / entry.name)
@@ -109,10 +111,10 @@ def read_metrics(folder: Path) -> dict[str, Any]:
     return metrics
 
 
-def read_settings(folder: Path) -> dict[str, Any]:
-    """Read a finished run's resolved config."""
+def read_settings(folder: Path) -> Settings:
+    """Read a finished run's settings. Those that its release lacked have their defaults."""
     try:
-        return dict(yaml.safe_load((folder / SETTINGS).read_text(encoding="utf-8")))
+        return Settings.from_dict(dict(yaml.safe_load((folder / SETTINGS).read_text(encoding="utf-8"))))
     except (FileNotFoundError, yaml.YAMLError, ValueError, TypeError) as error:
         raise CortigraspError(f"{folder / SETTINGS} is missing or damaged. Repeat the run.") from error
 
@@ -140,8 +142,9 @@ def _check_free(out: Path, overwrite: bool) -> None:
         return
     # A run that was killed while its files moved up still has its metrics in the draft.
     interrupted = any(out.glob(f"{_DRAFT}*/{METRICS}"))
-    names = _ENTRIES if is_unfinished(out) else (*_ENTRIES, _WANDB)
-    if not interrupted and (taken := [name for name in names if (out / name).exists()]):
+    names = ENTRIES if is_unfinished(out) else (*ENTRIES, _WANDB)
+    taken = [name for name in names if (out / name).exists()]
+    if taken and not interrupted:
         raise CortigraspError(f"{out} holds {listing(taken)}, which a run would replace. Choose another out.")
 
 

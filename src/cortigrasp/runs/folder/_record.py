@@ -4,25 +4,10 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
-from cortigrasp.data import Dataset
-
-Folds = Sequence[Mapping[str, Any]]
+TestedFolds = Sequence[Mapping[str, Any]]
 
 
-def describe_folds(predictions: Mapping[str, Any], dataset: Dataset) -> Folds:
-    """Return what each fold tested: its trials, or its span in seconds with the segments end to end."""
-    fold = np.asarray(predictions["fold"])
-    tested = [fold == number for number in np.unique(fold)]
-    if "segment" not in predictions:
-        return [{"trials": np.unique(predictions["trial"][rows]).tolist()} for rows in tested]
-    starts = np.cumsum([0, *(segment.n_samples for segment in dataset.segments)]) / dataset.sfreq
-    time = starts[predictions["segment"] - 1] + predictions["time"]
-    return [{"start": float(time[rows].min()), "stop": float(time[rows].max())} for rows in tested]
-
-
-def fold_overlap(first: Folds, second: Folds) -> float:
+def fold_overlap(first: TestedFolds, second: TestedFolds) -> float:
     """Return how much two runs' test folds have in common, where they have least: 1 if they are the same."""
     if len(first) != len(second):
         return 0.0

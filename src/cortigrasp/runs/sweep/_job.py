@@ -15,8 +15,8 @@ from filelock import FileLock, Timeout
 from hydra.core.hydra_config import HydraConfig
 
 from cortigrasp.errors import CortigraspError
+from cortigrasp.runs._inputs import InputLoader
 from cortigrasp.runs._notices import collecting_notices
-from cortigrasp.runs._source import Reader
 from cortigrasp.runs.config._compose import settings_that_count
 from cortigrasp.runs.folder._folder import METRICS, read_settings
 from cortigrasp.runs.sweep._loading import loading_torch
@@ -36,7 +36,7 @@ Announce = Callable[[str, Status], None]
 
 
 @dataclass(frozen=True)
-class Task:
+class SweepTask:
     """Hydra's task function. Statuses go to files in `folder`, which outlive a process that is killed.
 
     `folder` belongs to one launch, and its parent to all launches of these jobs.
@@ -80,22 +80,23 @@ class Task:
 
     def _run(self, job: Planned) -> Literal["done", "skipped"]:
         with loading_torch():
-            from cortigrasp.runs._run import run
+            from cortigrasp.runs._run import Runner
         with ExitStack() as held:
             # A sweep that was killed may have left this job running on a worker or in Slurm's queue.
             with suppress(NotImplementedError):  # a file system without locks
                 held.enter_context(FileLock(self.folder.parent / f"{job.folder.name}.lock"))
-            if not job.config.overwrite and _is_finished(job):
+            if not job.settings.overwrite and _is_finished(job):
                 return "skipped"
-            device = held.enter_context(claimed_device(job.config.device, self.folder))
-            run(job.config, overrides=job.overrides, reader=reader_of(self.folder.parent), device=device)
+            device = held.enter_context(claimed_device(job.settings.device, self.folder))
+            loader = loader_of(self.folder.parent)
+            Runner(job.settings, job.overrides, loader=loader, device=device, shares_work=True).into_folder()
         return "done"
 
 
 @lru_cache(maxsize=1)
-def reader_of(sweep: Path) -> Reader:
-    """The jobs of one sweep that run in one process share a reader."""
-    return Reader()
+def loader_of(sweep: Path) -> InputLoader:
+    """The jobs of one sweep that run in one process share a loader."""
+    return InputLoader()
 
 
 @contextmanager
@@ -103,7 +104,8 @@ def claimed_device(name: str, folder: Path) -> Iterator[str]:
     """Resolve `auto` and `cuda` to a GPU, so that the jobs running at one time are dealt over all of them."""
     import torch
 
-    if name not in ("auto", "cuda") or (n_gpus := torch.cuda.device_count()) < 2:
+    n_gpus = torch.cuda.device_count() if name in ("auto", "cuda") else 0
+    if n_gpus < 2:
         yield name
         return
     with ExitStack() as held:
@@ -117,4 +119,4 @@ def claimed_device(name: str, folder: Path) -> Iterator[str]:
 def _is_finished(job: Planned) -> bool:
     if not (job.folder / METRICS).exists():
         return False
-    return settings_that_count(read_settings(job.folder)) == settings_that_count(job.config)
+    return settings_that_count(read_settings(job.folder)) == settings_that_count(job.settings)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from hydra import compose, initialize_config_dir
+from hydra import compose
 from hydra._internal.callbacks import Callbacks
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.plugins import Plugins
@@ -17,8 +17,8 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from cortigrasp.errors import CortigraspError, listing, require, suggest
-from cortigrasp.runs.config._compose import CONF, quoted
-from cortigrasp.runs.sweep._job import Announce, Status, Task
+from cortigrasp.runs.config._compose import own_hydra, quoted
+from cortigrasp.runs.sweep._job import Announce, Status, SweepTask
 from cortigrasp.runs.sweep._plan import Planned
 
 _PLUGINS = {
@@ -45,9 +45,10 @@ class Launcher:
         self.name = chosen[-1] if chosen else "basic"
         if self.name in _PLUGINS:
             require(_PLUGINS[self.name], "sweeps", f"hydra/launcher={self.name}")
-        with initialize_config_dir(str(CONF), version_base="1.3"):
+        with own_hydra():
             self._loader = GlobalHydra.instance().config_loader()
-            if self.name not in (known := self._loader.get_group_options("hydra/launcher")):
+            known = self._loader.get_group_options("hydra/launcher")
+            if self.name not in known:
                 raise CortigraspError(
                     f"There is no launcher {self.name!r}.{suggest(self.name, known)} Choose from "
                     f"{listing(known)}."
@@ -64,7 +65,7 @@ class Launcher:
         batches = [jobs]
         while batches:
             batch = batches.pop(0)
-            task = Task(batch, Path(tempfile.mkdtemp(prefix="launch-", dir=scratch)).resolve(), announce)
+            task = SweepTask(batch, Path(tempfile.mkdtemp(prefix="launch-", dir=scratch)).resolve(), announce)
             error = self._attempt(task)
             found = {job.folder: task.status(job) for job in batch}
             if not any(found.values()):
@@ -76,7 +77,8 @@ class Launcher:
             waiting = [job for job in batch if not found[job.folder]]
             if self.name == "joblib":
                 # One worker's death ends them all. Alone, a job can take no other with it.
-                batches += [waiting] * bool(waiting)
+                if waiting:
+                    batches.append(waiting)
                 waiting = []
                 if len(cut_short) > 1:
                     batches += [[job] for job in cut_short]
@@ -87,9 +89,9 @@ class Launcher:
                 announce(job.folder.name, statuses[job.folder])
         return statuses
 
-    def _attempt(self, task: Task) -> str:
+    def _attempt(self, task: SweepTask) -> str:
         """Launch once, wait for the jobs, and return what the launcher complained of."""
-        workers = [f"hydra.launcher.n_jobs={self._n_at_once}"] * (self.name == "joblib")
+        workers = [f"hydra.launcher.n_jobs={self._n_at_once}"] if self.name == "joblib" else []
         config = self._compose([f"hydra.sweep.dir={quoted(str(task.folder))}", *workers])
         context = HydraContext(config_loader=self._loader, callbacks=Callbacks(config))
         try:
@@ -100,13 +102,14 @@ class Launcher:
                     result.return_value  # noqa: B018 - raises what the task raised
         except Exception as error:  # each launcher has its own
             self._wait_for_the_rest(task.folder)
-            logs = f" Its logs are in {task.folder / '.submitit'}." * (task.folder / ".submitit").is_dir()
-            return f"{' '.join(str(error).strip().splitlines()[:2])}{logs}"
+            logs = task.folder / ".submitit"
+            pointer = f" Its logs are in {logs}." if logs.is_dir() else ""
+            return f"{' '.join(str(error).strip().splitlines()[:2])}{pointer}"
         return ""
 
     def _compose(self, words: list[str]) -> DictConfig:
         try:
-            with initialize_config_dir(str(CONF), version_base="1.3"):
+            with own_hydra():
                 return compose(None, [*self._words, *words], return_hydra_config=True)
         except (HydraException, OmegaConfBaseException) as error:
             reason = " ".join(str(error).splitlines()[:1] + str(error.__cause__ or "").splitlines()[:1])

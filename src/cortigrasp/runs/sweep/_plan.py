@@ -1,12 +1,11 @@
-"""From a sweep's words to its jobs: each one's checked config and its folder."""
+"""From a sweep's words to its jobs: each one's checked settings and its folder."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from hydra import initialize_config_dir
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.types import Override
@@ -14,17 +13,17 @@ from hydra.errors import HydraException
 
 from cortigrasp.errors import CortigraspError
 from cortigrasp.runs._cache import digest
-from cortigrasp.runs._settings import Config
 from cortigrasp.runs.config._compose import (
-    CONF,
     HOUSEKEEPING,
     PATH_KEYS,
     compose_config,
+    own_hydra,
     parse_override,
     quote_path,
     quoted,
     settings_that_count,
 )
+from cortigrasp.study import Settings, WandbLoggerSettings
 
 _PLAIN = re.compile(r"[A-Za-z0-9_.-]{1,40}")
 _LONGEST_NAME = 100
@@ -35,14 +34,14 @@ class Planned:
     """`overrides` give this job as a single run."""
 
     overrides: list[str]
-    config: Config
+    settings: Settings
 
     @property
     def folder(self) -> Path:
-        return Path(self.config.out)
+        return Path(str(self.settings.out))
 
     def moved(self, folder: Path) -> "Planned":
-        return Planned(self.overrides, Config({**self.config, "out": str(folder)}))
+        return Planned(self.overrides, replace(self.settings, out=str(folder)))
 
 
 @dataclass(frozen=True)
@@ -67,10 +66,10 @@ def latest(words: Sequence[str]) -> list[str]:
 
 
 def plan_sweep(words: Sequence[str]) -> Plan:
-    """Expand the words with Hydra's sweeper, and check every job's config."""
+    """Expand the words with Hydra's sweeper, and check every job's settings."""
     words = [_quote_paths(word) for word in latest(words)]
     launcher, fixed, swept = [], [], []
-    with initialize_config_dir(str(CONF), version_base="1.3"):
+    with own_hydra():
         for word in words:
             item = parse_override(word, GlobalHydra.instance().config_loader())
             _check_sweepable(word, item)
@@ -89,19 +88,19 @@ def plan_sweep(words: Sequence[str]) -> Plan:
     if not points:
         raise CortigraspError("The sweep has no job, since one of its keys has no value. Check each range.")
 
-    unique: dict[str, tuple[list[str], Config]] = {}
+    unique: dict[str, tuple[list[str], Settings]] = {}
     for point in points:
-        config = _composed(fixed, point)
-        unique.setdefault(digest(settings_that_count(config)), (point, config))
-    out = _out(config, sorted(unique))
-    names = [_name(point) or f"{config.study}-{key[:6]}" for key, (point, config) in unique.items()]
+        settings = _composed(fixed, point)
+        unique.setdefault(digest(settings_that_count(settings)), (point, settings))
+    out = _out(settings, sorted(unique))
+    names = [_name(point) or f"{settings.study}-{key[:6]}" for key, (point, settings) in unique.items()]
     alike = Counter(name.casefold() for name in names)  # some file systems ignore case
     jobs = []
-    for name, (key, (point, config)) in zip(names, unique.items(), strict=True):
-        if config.logger.kind == "wandb" and config.logger.group is None:
-            config["logger"]["group"] = out.resolve().name
+    for name, (key, (point, settings)) in zip(names, unique.items(), strict=True):
+        if isinstance(settings.logger, WandbLoggerSettings) and settings.logger.group is None:
+            settings = replace(settings, logger=replace(settings.logger, group=out.resolve().name))
         folder = out / (name if alike[name.casefold()] == 1 else f"{name}-{key[:6]}")
-        jobs.append(Planned([*fixed, *point], config).moved(folder))
+        jobs.append(Planned([*fixed, *point], settings).moved(folder))
     return Plan(out, jobs, launcher)
 
 
@@ -129,7 +128,7 @@ def _check_sweepable(word: str, item: Override) -> None:
         raise CortigraspError(f"{key} holds for the whole sweep. Give it one value, not {word!r}.")
 
 
-def _composed(fixed: list[str], point: list[str]) -> Config:
+def _composed(fixed: list[str], point: list[str]) -> Settings:
     try:
         return compose_config([*fixed, *point])
     except CortigraspError as error:
@@ -138,11 +137,11 @@ def _composed(fixed: list[str], point: list[str]) -> Config:
         raise CortigraspError(f"{error} (In the job {' '.join(point)}; no job was started.)") from error
 
 
-def _out(config: Config, jobs: list[str]) -> Path:
+def _out(settings: Settings, jobs: list[str]) -> Path:
     """The default holds no date, so that the same command finds its earlier work."""
-    if config.out:
-        return Path(str(config.out)).expanduser()
-    return Path("runs") / f"{config.study}-sweep-{digest(jobs)[:6]}"
+    if settings.out:
+        return Path(str(settings.out)).expanduser()
+    return Path("runs") / f"{settings.study}-sweep-{digest(jobs)[:6]}"
 
 
 def _name(point: list[str]) -> str:

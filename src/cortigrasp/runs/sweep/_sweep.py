@@ -9,12 +9,12 @@ from typing import Any
 
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.runs._cache import digest
+from cortigrasp.runs._inputs import InputLoader, request
 from cortigrasp.runs._notices import collecting_notices
-from cortigrasp.runs._source import Reader, request
 from cortigrasp.runs.config._compose import settings_that_count
 from cortigrasp.runs.folder._folder import METRICS, read_metrics, read_settings
 from cortigrasp.runs.folder._record import headline_scores
-from cortigrasp.runs.sweep._job import Announce, Status, reader_of
+from cortigrasp.runs.sweep._job import Announce, Status, loader_of
 from cortigrasp.runs.sweep._launch import Launcher
 from cortigrasp.runs.sweep._plan import Plan, Planned, plan_sweep
 
@@ -35,20 +35,21 @@ def run_sweep(words: Sequence[str], announce: Announce) -> list[Ended]:
     launcher = Launcher(plan.launcher)
     jobs = _placed(plan)
     # Jobs that read the same data follow one another, and so share the reading.
-    reads = {job.folder: digest(request(job.config)) for job in jobs}
+    reads = {job.folder: digest(request(job.settings)) for job in jobs}
     turns = list(dict.fromkeys(reads.values()))
     ordered = sorted(jobs, key=lambda job: turns.index(reads[job.folder]))
-    finished = [job for job in ordered if (job.folder / METRICS).exists() and not job.config.overwrite]
+    finished = [job for job in ordered if (job.folder / METRICS).exists() and not job.settings.overwrite]
     _check_unchanged(finished)
     statuses = {job.folder: Status("skipped") for job in finished}
     scratch = plan.out / f".sweep-{digest(sorted(job.folder.name for job in jobs))[:8]}"
-    if missing := [job for job in ordered if job.folder not in statuses]:
+    missing = [job for job in ordered if job.folder not in statuses]
+    if missing:
         announce(f"{len(missing)} of {len(jobs)} jobs in {plan.out}", Status("started"))
         scratch.mkdir(parents=True, exist_ok=True)
         try:
             statuses |= launcher.launch(missing, scratch, announce)
         finally:
-            reader_of.cache_clear()
+            loader_of.cache_clear()
     if not any(scratch.name in status.reason for status in statuses.values()):  # no failure points to a log
         shutil.rmtree(scratch, ignore_errors=True)
     _give_notices({job.folder.name: statuses[job.folder] for job in jobs})
@@ -66,34 +67,40 @@ def _placed(plan: Plan) -> list[Planned]:
             homes.setdefault(digest(settings_that_count(read_settings(marker.parent))), []).append(
                 marker.parent
             )
-    earlier = [homes.get(digest(settings_that_count(job.config)), []) for job in plan.jobs]
     wanted = {job.folder for job in plan.jobs}
-    return [
-        job.moved(others[0]) if job.folder not in found and (others := sorted(set(found) - wanted)) else job
-        for job, found in zip(plan.jobs, earlier, strict=True)
-    ]
+    placed = []
+    for job in plan.jobs:
+        earlier = homes.get(digest(settings_that_count(job.settings)), [])
+        elsewhere = sorted(set(earlier) - wanted)
+        placed.append(job.moved(elsewhere[0]) if elsewhere and job.folder not in earlier else job)
+    return placed
 
 
 def _check_unchanged(finished: list[Planned]) -> None:
-    reader = Reader()
-    if changed := [f"{job.folder} ({change})" for job in finished if (change := _change(job, reader))]:
+    loader = InputLoader()
+    changes = {job.folder: _change(job, loader) for job in finished}
+    changed = [f"{folder} ({change})" for folder, change in changes.items() if change]
+    if changed:
         raise CortigraspError(
             f"Finished runs differ from the jobs that would take their place: {listing(changed, 4)}. No job "
             "was started. Choose another out, or add overwrite=true to run every job again."
         )
 
 
-def _change(job: Planned, reader: Reader) -> str:
+def _change(job: Planned, loader: InputLoader) -> str:
     """Say how the finished run in a job's folder differs from the job, if it does."""
-    inputs: dict[str, Any] = read_metrics(job.folder).get("inputs", {})
-    old, new = settings_that_count(read_settings(job.folder)), settings_that_count(job.config)
-    if keys := [key for key in old | new if key not in old or key not in new or old[key] != new[key]]:
+    metrics = read_metrics(job.folder)
+    inputs: dict[str, Any] = metrics.get("inputs", {}) | metrics.get("test_inputs", {})
+    old, new = settings_that_count(read_settings(job.folder)), settings_that_count(job.settings)
+    keys = [key for key in old | new if key not in old or key not in new or old[key] != new[key]]
+    if keys:
         return listing((f"{key} was {old.get(key, 'not set')}" for key in keys), 3)
-    if job.config.data.path is None:
+    if job.settings.data.path is None:
         return ""
     # Only reading tells which files a pattern or a BIDS root means today, and which sidecars go with them.
     with collecting_notices(pass_on=False):
-        now = reader.read(job.config).hashes
+        loaded = loader.load(job.settings)
+    now = loaded.training.hashes | loaded.test_hashes
     if list(now.values()) == list(inputs.values()):
         return ""
     names = [name for name in inputs | now if inputs.get(name) != now.get(name)]

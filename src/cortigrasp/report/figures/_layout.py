@@ -1,0 +1,85 @@
+"""Electrodes on a flat page."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import NDArray
+from scipy.linalg import orthogonal_procrustes
+
+from cortigrasp.data import Dataset
+from cortigrasp.features import scalp_positions
+from cortigrasp.study import InputSummary
+
+Array = NDArray[np.float64]
+_HEAD_RADIUS = 0.1
+
+
+class ElectrodeLayout(NamedTuple):
+    """`xy` is (placed, 2) for the channels at `placed`. On the scalp it is a view from above, nose up."""
+
+    placed: list[int]
+    xy: Array
+    scalp: bool
+
+
+def layout_in(dataset: Dataset | InputSummary, names: Sequence[str]) -> ElectrodeLayout | None:
+    """Place scalp channels by name or else position, and a grid in its plane; None if most cannot be."""
+    positions = dataset.positions
+    intracranial = any(dataset.types.get(name) in ("ecog", "seeg", "dbs") for name in names)
+    by_name = {} if intracranial else scalp_positions(names)
+    known = by_name if len(by_name) > 0.75 * len(names) else positions
+    placed = [index for index, name in enumerate(names) if name in known]
+    points = np.array([known[names[index]] for index in placed])
+    if len(placed) < max(3, len(names) / 2) or len(np.unique(points.round(6), axis=0)) < len(points):
+        return None
+    if intracranial or len(placed) < 6:
+        centred = 1000 * (points - points.mean(axis=0))
+        flat = centred @ np.linalg.svd(centred)[2][:2].T
+        # Turn the plane to lie like the two axes that the electrodes spread along most.
+        upright = centred[:, np.sort(centred.std(axis=0).argsort()[1:])]
+        return ElectrodeLayout(placed, flat @ orthogonal_procrustes(flat, upright)[0], scalp=False)
+    if known is positions:
+        points = (
+            points - np.linalg.lstsq(np.c_[2 * points, np.ones(len(points))], (points**2).sum(axis=1))[0][:3]
+        )
+    polar = np.arctan2(np.hypot(points[:, 0], points[:, 1]), points[:, 2])
+    azimuth = np.arctan2(points[:, 1], points[:, 0])
+    radius = _HEAD_RADIUS * polar / (np.pi / 2)
+    return ElectrodeLayout(placed, np.c_[radius * np.cos(azimuth), radius * np.sin(azimuth)], scalp=True)
+
+
+def draw_map(
+    ax: Axes, layout: ElectrodeLayout, values: Array, limits: tuple[float, float], colours: str
+) -> Any:
+    """Draw one value a channel; return what a colour bar needs."""
+    shown = np.nan_to_num(values[layout.placed])
+    if layout.scalp:
+        from mne.viz import plot_topomap
+
+        options = {
+            "vlim": limits,
+            "cmap": colours,
+            "sphere": _HEAD_RADIUS,
+            "image_interp": "linear",
+            "res": 48,
+        }
+        return plot_topomap(shown, layout.xy, axes=ax, contours=0, sensors=False, show=False, **options)[0]
+    side = 72 * min(ax.bbox.width, ax.bbox.height) / ax.figure.dpi
+    reach = np.ptp(layout.xy, axis=0).max()
+    size = min(0.55 * side / len(shown) ** 0.5, 0.13 * side) ** 2
+    dots = ax.scatter(
+        layout.xy[:, 0],
+        layout.xy[:, 1],
+        size,
+        shown,
+        cmap=colours,
+        vmin=limits[0],
+        vmax=limits[1],
+        edgecolors="#555",
+        lw=0.5,
+    )
+    ax.set(aspect="equal", xlim=(-0.7 * reach, 0.7 * reach), ylim=(-0.7 * reach, 0.7 * reach))
+    ax.axis("off")
+    return dots

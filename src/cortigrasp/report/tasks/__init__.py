@@ -1,0 +1,1 @@
+"""The verdict and the sections of each task."""

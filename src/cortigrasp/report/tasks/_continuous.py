@@ -1,0 +1,166 @@
+"""The report of a continuous decoder."""
+
+import numpy as np
+
+from cortigrasp.evaluation import METHODS, Chance
+from cortigrasp.report._page import Section, TaskReport
+from cortigrasp.report.figures._layout import layout_in
+from cortigrasp.report.sections._contributions import subsets_section
+from cortigrasp.report.sections._curve import curve_section
+from cortigrasp.report.sections._filter import filter_section
+from cortigrasp.report.sections._scores import CHANCE_SKIPPED, LEVEL, folds_section, summary_table, verdict
+from cortigrasp.report.sections._steps import targets_in_words, trials_in_words
+from cortigrasp.report.sections._synergies import synergy_section
+from cortigrasp.report.sections._traces import traces_section
+from cortigrasp.study import ContinuousDetails, StudyResult
+
+_SUBSET_TITLES = {
+    "bands": "Each band alone",
+    "electrodes": "Each electrode alone",
+    "groups": "Groups of electrodes",
+    "eyes": "Could it be the eyes?",
+}
+_MOST_CURVES = 6
+
+
+def report_continuous(result: StudyResult) -> TaskReport:
+    entries = result.metrics["targets"]
+    baseline = "the training trials' mean trajectory" if result.labels else "the training mean"
+    sections = [_traces(result), folds_section(entries, _scores_in_words(result)), *_analyses(result)]
+    return TaskReport(verdict(entries, baseline), summary_table(entries), sections, _steps(result))
+
+
+def _traces(result: StudyResult) -> Section:
+    details: ContinuousDetails = result.details
+    chain = result.chain
+    units = zip(chain.target_names, chain.facts.target_units, strict=True)
+    labels = [f"{name} ({unit})" if unit else name for name, unit in units]
+    seconds = 25 if result.labels else 60
+    return traces_section(
+        labels, details.measured, details.predicted, details.rows, chain.output_sfreq, seconds
+    )
+
+
+def _scores_in_words(result: StudyResult) -> list[str]:
+    details: ContinuousDetails = result.details
+    text = [_chance_in_words(chance) for chance in details.chances] or [CHANCE_SKIPPED]
+    if details.stand_in:
+        name = type(result.chain.decoder).__name__
+        text.append(f"The surrogates were fitted by least squares, in the place of {name}.")
+    errors = {
+        name: entry.get("peak_error_percent", np.nan) for name, entry in result.metrics["targets"].items()
+    }
+    known = [f"{name} {error:.0f}%" for name, error in errors.items() if np.isfinite(error)]
+    if known:
+        text.append(f"Median error at the measured peaks: {', '.join(known)}.")
+    return text
+
+
+def _chance_in_words(chance: Chance) -> str:
+    n_passed = int((chance.p_corrected < LEVEL).sum())
+    words = (
+        f"Chance by {METHODS[chance.method]}, {len(chance.r)} times: {n_passed} of {len(chance.p)} targets "
+        f"pass it at p < {LEVEL}, corrected."
+    )
+    if chance.method == "trial_shuffle":
+        words += (
+            " Shuffled trials keep the mean trajectory, so this asks whether one trial is told from another."
+        )
+    return words
+
+
+def _analyses(result: StudyResult) -> list[Section]:
+    details: ContinuousDetails = result.details
+    findings, metrics = details.findings, result.metrics
+    entries = metrics["targets"]
+    sections = []
+    if "synergies" in metrics:
+        sections.append(_synergies(result))
+    if findings.curve:
+        sections.append(
+            curve_section(
+                findings.curve.peak,
+                findings.curve.chance,
+                baseline=[entry["baseline"]["r"] for entry in entries.values()],
+                targets=list(entries),
+                n_shown=min(findings.curve.n_leading, _MOST_CURVES),
+                ranking=metrics["channel_ranking"],
+                published=result.settings.published,
+            )
+        )
+    if findings.maps:
+        found = findings.maps
+        layout = layout_in(result.inputs, found.features)
+        sections.append(
+            filter_section(found.maps, metrics["lags"]["seconds"], found.features, found.targets, layout)
+        )
+    return sections + [_subsets(result, name) for name in findings.subsets]
+
+
+def _synergies(result: StudyResult) -> Section:
+    entries, synergies = result.metrics["targets"], result.metrics["synergies"]
+    joints, shares = synergies["joints"], synergies["variance"]
+    joint_r = {
+        "decoded directly": [entries[joint]["r"] for joint in joints],
+        "from synergies": [entries[joint]["r_from_synergies"] for joint in joints],
+    }
+    names = list(entries)[: len(shares)]
+    courses = result.details.findings.synergy_courses
+    return synergy_section(names, joints, synergies["loadings"].T, shares, courses, joint_r)
+
+
+def _subsets(result: StudyResult, name: str) -> Section:
+    findings, entries = result.details.findings, result.metrics["targets"]
+    subsets = findings.subsets[name]
+    text = [
+        f"The same folds, with a {findings.subset_decoder} on each subset of the features. These are not "
+        "tested against chance."
+    ]
+    if name == "eyes":
+        text.append(
+            "A score that falls without the frontal channels, or that EOG alone reaches, may come from the "
+            "eyes."
+        )
+    layout = layout_in(result.inputs, subsets.names) if name == "electrodes" else None
+    own_r = [entry["r"] for entry in entries.values()]
+    return subsets_section(name, _SUBSET_TITLES[name], text, subsets, list(entries), own_r, layout)
+
+
+def _steps(result: StudyResult) -> list[str]:
+    details: ContinuousDetails = result.details
+    settings, recipe = result.settings, details.recipe
+    source = "all data" if settings.published else "each fold's training data"
+    steps = targets_in_words(settings.targets, details.treatment)
+    if result.labels:
+        steps.append(trials_in_words(result))
+    steps.append(_folds_in_words(result))
+    if recipe.n_best:
+        steps.append(f"Channels: the best {recipe.n_best}, ranked on {source}.")
+    elif settings.channels != "all":
+        steps.append(f"Channels: {settings.channels}.")
+    if recipe.standardise:
+        steps.append(f"Features standardised on {source}.")
+    if recipe.synergies:
+        steps.append(f"{recipe.synergies} synergies fitted on {source}.")
+    if recipe.keep < 1:
+        steps.append(
+            f"The {result.metrics['n_features']} features that correlate most with the targets in each "
+            "fold's training data were kept."
+        )
+    arguments = ", ".join(f"{key}={value}" for key, value in settings.decoder.items() if key != "_target_")
+    name = type(result.chain.decoder).__name__
+    return [*steps, f"Decoder: {name}({arguments}). The saved one is refitted on all data."]
+
+
+def _folds_in_words(result: StudyResult) -> str:
+    details: ContinuousDetails = result.details
+    n_folds = len(result.metrics["folds"])
+    roles = f"{n_folds - 1} train and 1 tests"
+    if details.validates:
+        joins = " and then joins them" if details.recipe.refit else ""
+        roles = f"{n_folds - 2} train, 1 tunes the decoder{joins}, and 1 tests"
+    pieces = "whole trials" if result.labels else "contiguous blocks"
+    return (
+        f"{result.metrics['n_samples']} samples in {n_folds} folds of {pieces}, at least {details.gap} "
+        f"samples apart: {roles}."
+    )

@@ -1,0 +1,205 @@
+"""A run's data: the user's files, recordings in memory, or the study's simulation."""
+
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cortigrasp.data import Dataset, Recording, Segment
+from cortigrasp.errors import CortigraspError, listing, notice
+from cortigrasp.io import build_dataset, load_dataset
+from cortigrasp.runs._cache import digest
+from cortigrasp.runs._identity import input_hashes, samples_digest
+from cortigrasp.runs._notices import collecting_notices
+from cortigrasp.simulation import is_marked, simulate, write_simulation
+from cortigrasp.study import DataSettings, Settings
+
+
+@dataclass(frozen=True)
+class LoadedData:
+    """A data set, the SHA-256 of each of its inputs, and the key under which its features are cached."""
+
+    dataset: Dataset
+    hashes: dict[str, str]
+    cache_key: str
+
+
+@dataclass(frozen=True)
+class Inputs:
+    training: LoadedData
+    test: LoadedData | None
+    simulated: bool
+
+    @property
+    def test_hashes(self) -> dict[str, str]:
+        return self.test.hashes if self.test else {}
+
+
+@dataclass
+class InputLoader:
+    """Loads runs' data, and keeps the last for the next run that asks for the same.
+
+    `recordings` and `test_recordings` take the place of `data.path` and `test.path`. `store` is for what runs
+    compute from the data that are kept.
+    """
+
+    recordings: Sequence[Recording | Path] = ()
+    test_recordings: Sequence[Recording | Path] = ()
+    store: dict[Any, Any] = field(default_factory=dict)
+    _kept: dict[str, tuple[Inputs, list[str]]] = field(default_factory=dict)
+
+    def load(self, settings: Settings) -> Inputs:
+        key = digest(request(settings))
+        if key in self._kept:
+            for message in self._kept[key][1]:
+                notice(message)
+        else:
+            self._kept.clear()
+            self.store.clear()
+            with collecting_notices() as notices:
+                self._kept[key] = self._load(settings), notices
+        return self._kept[key][0]
+
+    def _load(self, settings: Settings) -> Inputs:
+        from_scenario = settings.data.path is None and not self.recordings
+        if from_scenario:
+            dataset = _simulated(settings)
+            training = _identified(dataset, settings.data, {}, scenario(settings))
+        else:
+            training = _read(settings, settings.data, self.recordings)
+        test = None
+        if settings.test_data.path is not None or self.test_recordings:
+            test = self._load_test(settings)
+        elif any(value is not None for value in settings.test.values()):
+            raise CortigraspError(
+                "The test settings describe recordings, but there is no test.path. Give it."
+            )
+        datasets = [each.dataset for each in (training, test) if each]
+        _refuse_repeats(datasets)
+        return Inputs(training, test, from_scenario or any(map(is_simulated, datasets)))
+
+    def _load_test(self, settings: Settings) -> LoadedData:
+        for key in ("target_path", "events_path"):
+            if getattr(settings.data, key) is not None and key not in settings.test:
+                raise CortigraspError(
+                    f"data.{key} belongs to the training recordings. Give the test recordings' own as "
+                    f"test.{key}, or test.{key}=null if they need none."
+                )
+        try:
+            return _read(settings, settings.test_data, self.test_recordings)
+        except CortigraspError as error:
+            raise CortigraspError(
+                f"In the test recordings, where test.KEY takes the place of data.KEY: {error}"
+            ) from error
+
+
+def request(settings: Settings) -> list[Any]:
+    """Return all the settings that reading depends on."""
+    return [
+        settings.data.as_dict(),
+        settings.test,
+        settings.targets.synergies == "hand",
+        settings.targets.envelope,
+        settings.trials.channel,
+        settings.task.kind,
+        settings.cv.by,
+        scenario(settings),
+    ]
+
+
+def scenario(settings: Settings) -> dict[str, Any] | None:
+    """Return what is simulated for a run that is given no recording, or None where it has `data.path`."""
+    if settings.data.path is not None:
+        return None
+    return {**settings.simulation.as_dict(), "seed": settings.seed}
+
+
+def is_simulated(dataset: Dataset) -> bool:
+    recordings = {id(segment.recording): segment.recording for segment in dataset.segments}
+    return any(map(is_marked, recordings.values()))
+
+
+def _read(settings: Settings, data: DataSettings, recordings: Sequence[Recording | Path]) -> LoadedData:
+    from cortigrasp.study import default_targets, envelopes  # loads torch
+
+    keywords = data.for_reading()
+    keywords["targets"] = data.targets or default_targets(settings.targets)
+    keywords["prepare_targets"] = envelopes(settings.targets)
+    if recordings:
+        dataset = build_dataset(recordings, **keywords)
+    else:
+        if any(Path(path).is_dir() for path in np.atleast_1d(keywords["path"]).astype(str)):
+            keywords = _whole_root(settings.cv.by) | keywords
+        dataset = load_dataset(**keywords)
+    hashes = input_hashes(dataset, [each for each in recordings if isinstance(each, Recording)])
+    return _identified(_without_switch(dataset, settings.trials.channel), data, hashes, None)
+
+
+def _whole_root(held_out: str) -> dict[str, str]:
+    """Return what to take from a BIDS root, so that there are several of what is held out."""
+    return {"session": {"session": "all"}, "subject": {"subject": "all", "session": "all"}}.get(held_out, {})
+
+
+def _simulated(settings: Settings) -> Dataset:
+    from cortigrasp.study import envelopes  # loads torch
+
+    data = settings.data
+    ignored = [f"data.{key}" for key in data.for_reading() if key not in ("neural", "targets")]
+    if ignored:
+        raise CortigraspError(f"{listing(ignored)} describes a file, but there is no data.path. Give it.")
+    notice(f"No data.path was given, so this run uses the simulated scenario {settings.simulation.scenario}.")
+    simulation = simulate(**settings.simulation.as_dict(), seed=settings.seed)
+    own_targets = None if settings.task.classifies else simulation.targets
+    choice: dict[str, Any] = {
+        "neural": data.neural,
+        "targets": data.targets or own_targets,
+        "prepare_targets": envelopes(settings.targets),
+    }
+    if simulation.behaviour is None:
+        return build_dataset([simulation.recording], **choice)
+    # Two clocks are aligned by the code that aligns users' files.
+    with tempfile.TemporaryDirectory() as folder:
+        path, behaviour = write_simulation(simulation, Path(folder))
+        dataset = load_dataset(path, target_path=behaviour, **choice)
+        for segment in dataset.segments:
+            segment.recording.raw.load_data(verbose="error")
+    return replace(dataset, sources=())
+
+
+def _without_switch(dataset: Dataset, switch: str | None) -> Dataset:
+    if switch not in dataset.neural or len(dataset.neural) == 1:
+        return dataset
+    notice(f"Left out of the inputs, as the trials' switch: {switch}.")
+    return replace(dataset, neural=[name for name in dataset.neural if name != switch])
+
+
+def _refuse_repeats(datasets: list[Dataset]) -> None:
+    """Refuse data that would be in training and test alike."""
+    seen: dict[bytes, Segment] = {}
+    shared = [name for name in datasets[0].neural if name in datasets[-1].neural]
+    for dataset in datasets:
+        for segment in dataset.segments:
+            middle = segment.read(
+                shared or dataset.neural, segment.n_samples // 2, segment.n_samples // 2 + 100
+            )
+            if len(middle) < 10 or not (np.ptp(middle, axis=0) > 0).any():
+                continue
+            twin = seen.setdefault(middle.tobytes(), segment)
+            if twin is not segment:
+                files = dict.fromkeys(each.origin.file for each in (twin, segment))
+                raise CortigraspError(
+                    f"The same samples come twice, in {' and '.join(files)}, so a test fold would have been "
+                    "trained on. Give each recording and each trial once."
+                )
+
+
+def _identified(
+    dataset: Dataset, data: DataSettings, hashes: dict[str, str], simulation: dict[str, Any] | None
+) -> LoadedData:
+    key = samples_digest(dataset, data, hashes, simulation)
+    # Every job filters the targets one column at a time, which is several times faster in this layout.
+    segments = [replace(segment, targets=np.asfortranarray(segment.targets)) for segment in dataset.segments]
+    return LoadedData(replace(dataset, segments=segments), hashes, key)

@@ -1,0 +1,111 @@
+"""A run that has just ended, and the files of its folder."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from omegaconf import OmegaConf
+
+from cortigrasp.chain import Chain, export
+from cortigrasp.errors import CortigraspError, notice
+from cortigrasp.report import (
+    Report,
+    Table,
+    Verdict,
+    draw_png,
+    inputs_in_words,
+    leaks_in_words,
+    make_report,
+    trials_in_words,
+    write_report,
+    write_table,
+)
+from cortigrasp.runs.config._compose import HOUSEKEEPING
+from cortigrasp.runs.folder._folder import FORMAT, PREDICTIONS, SETTINGS, as_json, write_metrics
+from cortigrasp.storage import FILE_NAME, save
+from cortigrasp.study import StudyResult
+from cortigrasp.training import RunLog
+
+
+@dataclass(frozen=True)
+class FinishedRun:
+    """A study's result with the record of how it came about. `logged` has the log's rows with their steps."""
+
+    result: StudyResult
+    notices: list[str]
+    hashes: dict[str, str]
+    test_hashes: dict[str, str]
+    overrides: Sequence[str]
+    logged: list[tuple[dict[str, float], int]]
+
+    def report(self) -> Report:
+        tested = {f"{name} (test)": content for name, content in self.test_hashes.items()}
+        return make_report(self.result, self.notices, self.hashes | tested)
+
+    def inputs_in_words(self) -> list[str]:
+        """Say what went in: the channels, and the count of each class."""
+        lines = [inputs_in_words(self.result)]
+        if self.result.labels:
+            lines.append(trials_in_words(self.result))
+        return lines
+
+    def metrics(self) -> dict[str, Any]:
+        """Return the content of metrics.json."""
+        metrics = {
+            "format": FORMAT,
+            "verdict": self.report().verdict.headline,
+            **self.result.metrics,
+            "saw_test_data": leaks_in_words(self.result),
+            "notices": self.notices,
+            "inputs": self.hashes,
+            "overrides": [word for word in self.overrides if not _is_housekeeping(word)],
+        }
+        if self.test_hashes:
+            metrics["test_inputs"] = self.test_hashes
+        return as_json(metrics)
+
+    def predictions(self) -> pd.DataFrame:
+        table = pd.DataFrame(self.result.predictions)
+        return table.assign(simulated=1) if self.result.simulated else table
+
+    def decoder(self) -> Chain:
+        return self.result.chain.eval()
+
+    def overview(self) -> tuple[Verdict, Table]:
+        report = self.report()
+        text = [*report.verdict.text, *self.inputs_in_words()]
+        return Verdict(report.verdict.headline, report.verdict.tone, text), report.summary
+
+    def main_figure(self) -> bytes | None:
+        plots = [plot for section in self.report().sections for plot in section.plots]
+        return draw_png(plots[0], self.result.simulated) if plots else None
+
+    def copy_to(self, folder: Path) -> None:
+        """Write every file of the run folder, for a run that has kept no log on disk."""
+        with RunLog(folder, {}, None) as log:
+            for numbers, step in self.logged:
+                log.log(numbers, step)
+        self.write(folder)
+
+    def write(self, folder: Path) -> None:
+        """Write all but the log."""
+        result, settings = self.result, self.result.settings
+        (folder / SETTINGS).write_text(OmegaConf.to_yaml(settings.as_dict()), encoding="utf-8")
+        if settings.save.predictions:
+            write_table(folder / PREDICTIONS, result.predictions, result.simulated)
+        save(result.chain, folder / FILE_NAME)
+        if result.chain.causal:
+            try:
+                export(result.chain, folder / "decoder.ts")
+            except CortigraspError as error:  # the scores are still worth keeping
+                notice(str(error).replace(f"{folder}{os.sep}", ""))
+        report = self.report()
+        write_report(folder, report.title, report.verdict, report.summary, report.sections, result.simulated)
+        write_metrics(folder, self.metrics())
+
+
+def _is_housekeeping(word: str) -> bool:
+    return word.partition("=")[0].split(".")[0] in HOUSEKEEPING

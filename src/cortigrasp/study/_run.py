@@ -1,0 +1,54 @@
+"""The steps that every study takes."""
+
+from dataclasses import replace
+
+from cortigrasp.study._job import Job
+from cortigrasp.study._result import InputSummary, StudyResult
+from cortigrasp.study.inputs._front_end import extract_features
+from cortigrasp.study.tasks._classification import ClassificationTask
+from cortigrasp.study.tasks._folds_tested import describe_folds
+from cortigrasp.study.tasks._movements import MovementTask
+from cortigrasp.study.tasks._task import Task
+from cortigrasp.study.tasks.continuous._task import ContinuousTask
+
+TASKS: dict[str, type[Task]] = {
+    "continuous": ContinuousTask,
+    "classification": ClassificationTask,
+    "movements": MovementTask,
+}
+
+
+def run_study(job: Job) -> StudyResult:
+    """Find the targets or trials, compute the features, cross-validate, and fit the decoder to deploy."""
+    settings, dataset = job.settings, job.dataset
+    task = TASKS[settings.task.kind](job)
+    extracted = extract_features(
+        dataset, settings.features, settings.seed, job.device, job.progress, job.cache
+    )
+    with job.training.repeatable():
+        outcome = task.evaluate(extracted)
+    job.training.finish()
+
+    cleaning = extracted.cleaning
+    metrics = {
+        "study": settings.study,
+        "simulated": job.simulated,
+        "protocol": settings.protocol,
+        "causal": outcome.chain.causal,
+        **outcome.metrics,
+        "samples_left_out": extracted.survey.left_out,
+        "ica_removed": cleaning.removed if cleaning else None,
+        "seed": settings.seed,
+        "versions": job.versions,
+    }
+    if "folds" not in metrics:
+        metrics["folds"] = describe_folds(outcome.predictions, dataset)
+    seconds = sum(segment.n_samples for segment in dataset.segments) / dataset.sfreq
+    return StudyResult(
+        **vars(replace(outcome, chain=outcome.chain.cpu(), metrics=metrics)),
+        settings=settings,
+        inputs=InputSummary(seconds, dataset.sfreq, dataset.types, dataset.positions),
+        cleaning=cleaning,
+        simulated=job.simulated,
+        device=str(job.device),
+    )

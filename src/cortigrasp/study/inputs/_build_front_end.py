@@ -1,0 +1,89 @@
+"""From the `features` settings to a front end."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from cortigrasp.data import Dataset
+from cortigrasp.features import (
+    Cleaning,
+    FrontEnd,
+    band_power_front_end,
+    electrode,
+    passthrough_front_end,
+    time_domain_front_end,
+)
+from cortigrasp.study.settings._features import (
+    AsGivenSettings,
+    BandPowerSettings,
+    FeatureSettings,
+    TimeDomainSettings,
+)
+from cortigrasp.study.settings._rules import as_names
+
+
+def build_front_end(
+    dataset: Dataset, channels: Sequence[str], settings: FeatureSettings, cleaning: Cleaning | None
+) -> FrontEnd:
+    """Return the fixed stages for these channels of the data set."""
+    return FRONT_ENDS[settings.kind](dataset, channels, settings, cleaning)
+
+
+def _as_given(
+    dataset: Dataset, channels: Sequence[str], settings: AsGivenSettings, cleaning: Cleaning | None
+) -> FrontEnd:
+    return passthrough_front_end(channels, dataset.sfreq)
+
+
+def _band_power(
+    dataset: Dataset, channels: Sequence[str], settings: BandPowerSettings, cleaning: Cleaning | None
+) -> FrontEnd:
+    return band_power_front_end(
+        channels,
+        dataset.sfreq,
+        bands=settings.bands,
+        lmp=bool(settings.lmp),
+        window=settings.window,
+        step=settings.step,
+        average_reference=bool(settings.average_reference),
+        notch=_mains(dataset, settings.notch),
+        highpass=settings.highpass,
+    )
+
+
+def _time_domain(
+    dataset: Dataset, channels: Sequence[str], settings: TimeDomainSettings, cleaning: Cleaning | None
+) -> FrontEnd:
+    unwanted = set(map(electrode, as_names(settings.drop)))
+    front_end = time_domain_front_end(
+        channels,
+        dataset.sfreq,
+        causal=bool(settings.causal),
+        detrend=bool(settings.detrend),
+        highpass=settings.highpass,
+        lowpass=settings.lowpass,
+        order=settings.order,
+        notch=_mains(dataset, settings.notch),
+        cleaning=cleaning.matrix if cleaning else None,
+        dropped=[name for name in channels if electrode(name) in unwanted],
+        average_reference=bool(settings.average_reference),
+        rate=settings.rate,
+        differentiate=bool(settings.differentiate),
+        delay=settings.delay or 0.0,
+    )
+    if cleaning:
+        removed = f"{len(cleaning.removed)} component(s)"
+        front_end.steps.insert(
+            0, f"ICA, fitted without the targets on the whole recording, removed {removed}."
+        )
+    return front_end
+
+
+def _mains(dataset: Dataset, notch: Any) -> float | None:
+    return dataset.line_freq if notch == "auto" else notch
+
+
+FRONT_ENDS: dict[str, Callable[[Dataset, Sequence[str], Any, Cleaning | None], FrontEnd]] = {
+    "as_given": _as_given,
+    "band_power": _band_power,
+    "time_domain": _time_domain,
+}

@@ -1,0 +1,115 @@
+"""From the `targets` settings to the values that are decoded."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cortigrasp.data import HAND_CHANNELS, Dataset
+from cortigrasp.errors import CortigraspError, listing
+from cortigrasp.io import ChoosePrepare
+from cortigrasp.study.inputs._channels import match_names, means
+from cortigrasp.study.settings._groups import TargetSettings
+from cortigrasp.study.settings._rules import as_names
+from cortigrasp.targets import (
+    MOTORS_TO_SYNERGIES,
+    SYNERGY_NAMES,
+    emg_envelope,
+    over_known,
+    signal_to_error,
+    smooth,
+    velocity,
+)
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class TargetTreatment:
+    """`muscles` became envelopes, and `others` did not. `signal_to_error` is the low-pass's, in dB."""
+
+    muscles: list[str]
+    others: list[str]
+    signal_to_error: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Targets:
+    """`values` holds (samples, targets) for each segment."""
+
+    names: list[str]
+    units: list[str]
+    values: list[Array]
+    treatment: TargetTreatment
+
+
+def default_targets(settings: TargetSettings) -> list[str] | None:
+    return list(HAND_CHANNELS) if settings.synergies == "hand" else None
+
+
+def envelopes(settings: TargetSettings) -> ChoosePrepare:
+    """Take EMG envelopes while reading, since resampling to the neural rate would remove the EMG's band."""
+    return lambda name, kind: emg_envelope if _is_muscle(name, kind, settings) else None
+
+
+def prepare_targets(dataset: Dataset, settings: TargetSettings) -> Targets:
+    """The data set must have been read with `envelopes(settings)`."""
+    names, sfreq = dataset.targets, dataset.sfreq
+    if not names:
+        offered = [name for name in dataset.types if name not in dataset.neural] or dataset.neural[::-1]
+        raise CortigraspError(
+            "There is nothing to decode. Name the behaviour in data.targets (the file has "
+            f"{listing(offered)}), or give its own file as data.target_path."
+        )
+    units = [dataset.units.get(name, "") for name in names]
+    columns = np.concatenate([segment.targets for segment in dataset.segments]).T
+    edges = np.cumsum([segment.n_samples for segment in dataset.segments])[:-1]
+    bad = np.concatenate([segment.bad for segment in dataset.segments])
+    columns[:, bad] = np.nan
+    if settings.envelope not in ("auto", True):
+        match_names(as_names(settings.envelope), names, "targets.envelope")
+    muscles = [name for name in names if _is_muscle(name, dataset.types.get(name), settings)]
+
+    def by_segment(column: Array, operation: Callable[[Array], Array]) -> Array:
+        return np.concatenate([over_known(part, operation) for part in np.split(column, edges)])
+
+    ratios = {}
+    for index, (name, column) in enumerate(zip(names, columns, strict=True)):
+        _check_varies(name, column)
+        if name in muscles:
+            continue
+        if settings.lowpass:
+            filtered = by_segment(column, partial(smooth, sfreq=sfreq, lowpass=settings.lowpass))
+            ratios[name] = signal_to_error(column, filtered)
+            column[:] = filtered
+        if settings.velocity:
+            column[:] = by_segment(column, partial(velocity, sfreq=sfreq))
+            units[index] = f"{units[index] or '1'}/s"
+
+    treatment = TargetTreatment(muscles, [name for name in names if name not in muscles], ratios)
+    if settings.synergies != "hand":
+        return Targets(names, units, np.split(columns.T, edges), treatment)
+    if len(names) != len(HAND_CHANNELS):
+        raise CortigraspError(
+            f"The hand's synergies need its five motors in the order {listing(HAND_CHANNELS)}, but "
+            f"data.targets gives {listing(names)}. To decode those as they are, set targets=as_given."
+        )
+    synergies = columns.T @ MOTORS_TO_SYNERGIES
+    return Targets(list(SYNERGY_NAMES), units[:2], np.split(synergies, edges), treatment)
+
+
+def _is_muscle(name: str, kind: str | None, settings: TargetSettings) -> bool:
+    if settings.envelope == "auto":
+        return kind == "emg" or "emg" in name.casefold()
+    return settings.envelope is True or any(means(pattern, name) for pattern in as_names(settings.envelope))
+
+
+def _check_varies(name: str, column: Array) -> None:
+    known = column[np.isfinite(column)]
+    if not len(known) or known.min() == known.max():
+        fault = f"constant ({known[0]:g} throughout)" if len(known) else "all NaN or annotated as bad"
+        raise CortigraspError(
+            f"The target {name!r} is {fault}, so it cannot be decoded. Choose others with data.targets."
+        )

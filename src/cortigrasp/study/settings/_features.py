@@ -1,0 +1,88 @@
+"""The settings of each kind of front end."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from cortigrasp.study.settings._rules import (
+    FROM_ZERO,
+    NAMES,
+    POSITIVE,
+    SWITCH,
+    TEXT,
+    Names,
+    count,
+    either,
+    list_of,
+    one_of,
+    optional,
+    or_off,
+)
+from cortigrasp.study.settings._schema import Group, setting
+
+_NOTCH = or_off(either(POSITIVE, one_of("auto")))
+_NOTCH_MEANS = "The mains frequency in Hz, or `auto` for the one that the file states"
+
+
+@dataclass(frozen=True)
+class AsGivenSettings(Group):
+    """The input already holds features."""
+
+    kind: str = setting("as_given", TEXT, "")
+
+
+@dataclass(frozen=True)
+class BandPowerSettings(Group):
+    """Log power in bands, and the local motor potential, in a sliding window. It is always causal."""
+
+    kind: str = setting("band_power", TEXT, "")
+    bands: list[list[float]] = setting(
+        [[0, 4], [7, 20], [70, 115], [130, 200], [200, 300]],
+        list_of(list_of(FROM_ZERO)),
+        "Each band's edges in Hz",
+    )
+    lmp: bool | None = setting(True, SWITCH, "Add the local motor potential, which is the window's mean")
+    window: float = setting(0.256, POSITIVE, "The window's length in seconds")
+    step: float = setting(0.1, POSITIVE, "Seconds from one window to the next")
+    average_reference: bool | None = setting(True, SWITCH, "Subtract the mean of the good channels")
+    notch: float | Literal["auto"] | None = setting("auto", _NOTCH, _NOTCH_MEANS)
+    highpass: float | None = setting(
+        0.1, or_off(POSITIVE), "Hz; keeps amplifier drift out of the window's mean"
+    )
+
+
+@dataclass(frozen=True)
+class TimeDomainSettings(Group):
+    """The filtered signal itself."""
+
+    kind: str = setting("time_domain", TEXT, "")
+    causal: bool | None = setting(
+        False, SWITCH, "Use filters that never see the future, so that it can run live"
+    )
+    detrend: bool | None = setting(True, SWITCH, "Remove a straight line before a zero-phase high-pass")
+    highpass: float | None = setting(0.3, or_off(POSITIVE), "Hz")
+    lowpass: float | None = setting(
+        1.0, or_off(POSITIVE), "Hz. Before resampling, a low-pass at 0.4 of the new rate is always kept"
+    )
+    order: int = setting(4, count(1, 8), "The order of the Butterworth filters")
+    notch: float | Literal["auto"] | None = setting(None, _NOTCH, _NOTCH_MEANS)
+    ica: bool | None = setting(
+        True, SWITCH, "Remove the eyes' components by [ICA](studies/eeg_kinematics.md#ica)"
+    )
+    ica_components: int = setting(20, count(3), "How many components ICA looks for")
+    ica_exclude: list[int] | None = setting(
+        None, optional(list_of(count(0))), "The components to remove, in place of the automatic choice"
+    )
+    drop: Names | None = setting(
+        ["M1", "M2", "TP9", "TP10", "PO9", "PO10"],
+        or_off(NAMES),
+        "Channels to drop after ICA, where they exist",
+    )
+    average_reference: bool | None = setting(False, SWITCH, "Subtract the mean of the good channels")
+    rate: float | None = setting(
+        100, or_off(POSITIVE), "The output's rate in Hz, never above the recording's"
+    )
+    differentiate: bool | None = setting(True, SWITCH, "Take the signal's derivative")
+    delay: float | None = setting(0.0, or_off(FROM_ZERO), "Seconds by which the signal is delayed")
+
+
+FeatureSettings = AsGivenSettings | BandPowerSettings | TimeDomainSettings

@@ -1,0 +1,195 @@
+"""The groups of settings that every run has."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, Self
+
+from cortigrasp.study.settings._rules import (
+    FLAG,
+    FROM_ZERO,
+    NAMES,
+    NUMBER,
+    POSITIVE,
+    SHARE,
+    SWITCH,
+    TEXT,
+    Names,
+    Rule,
+    count,
+    either,
+    one_of,
+    optional,
+    or_off,
+)
+from cortigrasp.study.settings._schema import Group, setting
+
+CONTINUOUS = ("continuous",)
+WITH_TARGETS = ("continuous", "movements")
+_GROUPS = Rule(
+    "groups such as {M1:[A1,A2],S1:[B*]}",
+    lambda value: isinstance(value, dict) and all(map(NAMES.accepts, value.values())),
+)
+
+
+@dataclass(frozen=True)
+class TargetSettings(Group):
+    """What is done to the behaviour before it is decoded."""
+
+    envelope: bool | Names | None = setting(
+        False,
+        either(SWITCH, NAMES),
+        "Take the EMG envelope: `true`, a list of targets, or `auto` for those typed or named EMG. These "
+        "skip the next two steps",
+    )
+    lowpass: float | None = setting(None, or_off(POSITIVE), "Zero-phase smoothing, in Hz", WITH_TARGETS)
+    velocity: bool | None = setting(False, SWITCH, "Decode the derivative", WITH_TARGETS)
+    synergies: float | Literal["hand"] | None = setting(
+        None,
+        or_off(either(FROM_ZERO, one_of("hand"))),
+        "A count, a share of the variance below 1, or `hand` for the prosthesis's two fixed ones",
+        WITH_TARGETS,
+    )
+
+
+@dataclass(frozen=True)
+class TrialSettings(Group):
+    """How trials are found. Data that are already cut keep their trials."""
+
+    source: str = setting(
+        "none",
+        one_of("none", "auto", "events", "switch", "speed"),
+        "`none`, `auto`, `events`, `switch` or `speed`, as `trials=NAME` sets it",
+    )
+    before: float = setting(0.4, NUMBER, "Seconds that are kept before the onset", CONTINUOUS)
+    after: float = setting(0.1, NUMBER, "Seconds that are kept after the offset", CONTINUOUS)
+    duration: float | None = setting(None, or_off(POSITIVE), "Seconds, for events that have no offset")
+    offset: Names | None = setting(
+        None,
+        or_off(NAMES),
+        "The events that end a movement. By default, those with the word offset, stop or end",
+    )
+    channel: str | None = setting(None, or_off(NAMES), "The switch or trigger channel")
+    threshold: float = setting(0.15, SHARE, "For `trials=speed`, as a share of the speed's 95th percentile")
+    onset: float | None = setting(
+        None,
+        optional(NUMBER),
+        "Seconds from a cut trial's start to its onset. By default, the file's time zero, or else the start",
+    )
+
+
+@dataclass(frozen=True)
+class CrossValidationSettings(Group):
+    """How the data are split into [folds](evaluation.md#folds)."""
+
+    folds: int = setting(11, count(2), "The number of folds")
+    refit: bool | None = setting(
+        False, SWITCH, "Let the validation block join the training data once it has served", CONTINUOUS
+    )
+    gap: float = setting(
+        0.0, FROM_ZERO, "Seconds left out at a fold's edge, beyond the lags and windows", CONTINUOUS
+    )
+    by: str = setting("block", TEXT, "What is held out whole: `block`, `file`, `session` or `subject`")
+
+
+@dataclass(frozen=True)
+class SelectionSettings(Group):
+    """What each fold does to the features, from its training data."""
+
+    standardise: bool | None = setting(
+        True, SWITCH, "Give each feature zero mean and unit variance", CONTINUOUS
+    )
+    keep: float = setting(
+        1.0, SHARE, "The share of features kept, by correlation with the targets", CONTINUOUS
+    )
+
+
+@dataclass(frozen=True)
+class ChanceSettings(Group):
+    """How the [chance level](evaluation.md#chance) is found."""
+
+    surrogates: int = setting(1000, count(0), "How many surrogates or shuffles are scored; 0 skips chance")
+    methods: Names = setting(
+        ["phase"], NAMES, "The kinds of surrogate. The first gives the headline p", CONTINUOUS
+    )
+
+
+@dataclass(frozen=True)
+class AnalysisSettings(Group):
+    """What the report shows beside the scores."""
+
+    bands: bool | None = setting(False, SWITCH, "Score each band alone", CONTINUOUS)
+    electrodes: bool | None = setting(False, SWITCH, "Score each electrode alone", CONTINUOUS)
+    electrode_band: str | None = setting(
+        None, optional(TEXT), "Score each electrode by this band alone, such as `LMP`", CONTINUOUS
+    )
+    groups: dict[str, Names] | None = setting(
+        None,
+        optional(_GROUPS),
+        "Groups of electrodes, written `{M1:[A1,A2],S1:[B*]}`. Each is scored alone, or is a kernel of `mkl`",
+        ("continuous", "classification"),
+    )
+    peak_error: bool | None = setting(False, SWITCH, "The error at the peaks of force", CONTINUOUS)
+    channel_curve: bool | None = setting(
+        False, SWITCH, "The score with the best N channels, for every N", CONTINUOUS
+    )
+    maps: bool | None = setting(False, SWITCH, "Maps of weights and patterns", CONTINUOUS)
+    eyes: bool | None = setting(
+        False, SWITCH, "Scores without the frontal row, and from the EOG alone", CONTINUOUS
+    )
+    learning_curve: bool | None = setting(False, SWITCH, "The score against the amount of training data")
+
+
+@dataclass(frozen=True)
+class SimulationSettings(Group):
+    """The [simulated recording](#simulations) of a run with no data. Null keeps the scenario's value."""
+
+    scenario: str | None = setting(None, optional(TEXT), "Which recording is simulated")
+    coupling: float = setting(1.0, FROM_ZERO, "How much the brain follows the hand; 0 is not at all")
+    duration: float | None = setting(None, optional(POSITIVE), "Its length in seconds")
+    n_channels: int | None = setting(None, optional(count(1)), "Its number of channels")
+    n_trials: int | None = setting(None, optional(count(1)), "Its number of trials")
+    sfreq: float | None = setting(None, optional(POSITIVE), "Its sampling rate in Hz")
+    eog: bool | None = setting(None, SWITCH, "Whether it has eye channels")
+
+
+@dataclass(frozen=True)
+class SaveSettings(Group):
+    """What a large sweep may do without."""
+
+    figures: bool = setting(True, FLAG, "Draw the report's figures")
+    predictions: bool = setting(True, FLAG, "Write `predictions.csv`")
+
+
+@dataclass(frozen=True)
+class CacheSettings(Group):
+    """What is kept [between runs](sweeps.md)."""
+
+    gigabytes: float = setting(5, FROM_ZERO, "The most room for cleaning, ICA and features; 0 keeps nothing")
+
+
+@dataclass(frozen=True)
+class CsvLoggerSettings(Group):
+    """The log stays in the run folder."""
+
+    kind: str = setting("csv", TEXT, "")
+    others: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any], prefix: str) -> Self:
+        known = {name: value for name, value in values.items() if name in cls.specs()}
+        cls.check(known, prefix)
+        return cls(**known, others={name: value for name, value in values.items() if name not in known})
+
+    def as_dict(self) -> dict[str, Any]:
+        return super().as_dict() | self.others
+
+
+@dataclass(frozen=True)
+class WandbLoggerSettings(CsvLoggerSettings):
+    """W&B mirrors the run. Add other arguments of Lightning's `WandbLogger` as `+logger.NAME=VALUE`."""
+
+    kind: str = setting("wandb", TEXT, "")
+    mode: str = setting("offline", one_of("offline", "online"), "`offline`, or `online` after `wandb login`")
+    project: str | None = setting("cortigrasp", optional(TEXT), "The W&B project")
+    entity: str | None = setting(None, optional(TEXT), "The W&B team or user")
+    group: str | None = setting(None, optional(TEXT), "The W&B group. In a sweep, the name of its folder")

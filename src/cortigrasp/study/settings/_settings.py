@@ -1,0 +1,172 @@
+"""All the settings of a run."""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Literal, get_args
+
+from cortigrasp.errors import CortigraspError
+from cortigrasp.study.settings._data import PER_FILE, DataSettings
+from cortigrasp.study.settings._features import BandPowerSettings, FeatureSettings
+from cortigrasp.study.settings._groups import (
+    AnalysisSettings,
+    CacheSettings,
+    ChanceSettings,
+    CrossValidationSettings,
+    CsvLoggerSettings,
+    SaveSettings,
+    SelectionSettings,
+    SimulationSettings,
+    TargetSettings,
+    TrialSettings,
+    WandbLoggerSettings,
+)
+from cortigrasp.study.settings._rules import (
+    ANYTHING,
+    FLAG,
+    NAMES,
+    TEXT,
+    Names,
+    Rule,
+    count,
+    one_of,
+    optional,
+)
+from cortigrasp.study.settings._schema import Group, Spec, setting
+from cortigrasp.study.settings._tasks import (
+    ClassificationSettings,
+    ContinuousSettings,
+    MovementSettings,
+    TaskSettings,
+)
+
+# Each group's class. Where it has several, the group's `kind` chooses.
+GROUPS: dict[str, tuple[type[Group], ...]] = {
+    "task": (ContinuousSettings, ClassificationSettings, MovementSettings),
+    "data": (DataSettings,),
+    "features": get_args(FeatureSettings),
+    "targets": (TargetSettings,),
+    "trials": (TrialSettings,),
+    "cv": (CrossValidationSettings,),
+    "selection": (SelectionSettings,),
+    "chance": (ChanceSettings,),
+    "analyses": (AnalysisSettings,),
+    "simulation": (SimulationSettings,),
+    "logger": (CsvLoggerSettings, WandbLoggerSettings),
+    "save": (SaveSettings,),
+    "cache": (CacheSettings,),
+}
+# The arguments of the decoder and of Lightning's trainer, which check their own, and the `data` settings that
+# differ for the test recordings.
+OPEN_GROUPS = ("decoder", "trainer", "test")
+_DEVICE = Rule("auto, cpu, cuda or cuda:N", lambda value: isinstance(value, str))
+
+
+@dataclass(frozen=True)
+class Settings(Group):
+    """What a run does. `study` is only a name: no code asks which study it is in."""
+
+    study: str = setting("study", ANYTHING, "")
+    channels: Names = setting(
+        "all",
+        NAMES,
+        "A [named set](studies/eeg_kinematics.md#channel-sets), a list of names or patterns, or a count for "
+        "the best N",
+    )
+    protocol: Literal["strict", "published"] = setting(
+        "strict",
+        one_of("strict", "published"),
+        "`strict`, or a paper's own [protocol](evaluation.md#protocols), `published`",
+    )
+    adapt: Literal["none", "running"] = setting(
+        "none",
+        one_of("none", "running"),
+        "`running` follows the inputs' statistics, causally and without labels",
+    )
+    seed: int = setting(0, count(0, 2**32 - 1), "For surrogates, shuffles, ICA, networks and simulations")
+    device: str = setting("auto", _DEVICE, "`cpu`, `cuda` or `cuda:N`; `auto` takes CUDA where there is one")
+    out: str | None = setting(
+        None, optional(TEXT), "The run folder, or with `-m` their parent. By default, `runs/STUDY-DATE-TIME`"
+    )
+    overwrite: bool = setting(False, FLAG, "Replace a finished run")
+
+    task: TaskSettings = field(default_factory=ContinuousSettings)
+    data: DataSettings = field(default_factory=DataSettings)
+    features: FeatureSettings = field(default_factory=BandPowerSettings)
+    targets: TargetSettings = field(default_factory=TargetSettings)
+    trials: TrialSettings = field(default_factory=TrialSettings)
+    cv: CrossValidationSettings = field(default_factory=CrossValidationSettings)
+    selection: SelectionSettings = field(default_factory=SelectionSettings)
+    chance: ChanceSettings = field(default_factory=ChanceSettings)
+    analyses: AnalysisSettings = field(default_factory=AnalysisSettings)
+    simulation: SimulationSettings = field(default_factory=SimulationSettings)
+    logger: CsvLoggerSettings = field(default_factory=CsvLoggerSettings)
+    save: SaveSettings = field(default_factory=SaveSettings)
+    cache: CacheSettings = field(default_factory=CacheSettings)
+    decoder: dict[str, Any] = field(default_factory=dict)
+    trainer: dict[str, Any] = field(default_factory=dict)
+    test: dict[str, Any] = field(default_factory=lambda: {"path": None})
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any]) -> "Settings":
+        """Check nested plain values. What they leave out has its default."""
+        own = {name: value for name, value in values.items() if name not in (*GROUPS, *OPEN_GROUPS)}
+        cls.check(own, "")
+        for name in values.keys() - own.keys():
+            if not isinstance(values[name], Mapping):
+                raise CortigraspError(
+                    f"{name} is a group of settings. Set one of them, as in {name}.KEY=VALUE."
+                )
+            if name in GROUPS:
+                own[name] = group_class(name, values[name]).parse(values[name], f"{name}.")
+            else:
+                own[name] = dict(values[name])
+        DataSettings.check(own.get("test", {}), "test.")
+        return cls(**own)
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return nested plain values, as `config.yaml` holds them."""
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        return values | {name: values[name].as_dict() for name in GROUPS}
+
+    @property
+    def published(self) -> bool:
+        return self.protocol == "published"
+
+    @property
+    def test_data(self) -> DataSettings:
+        """How the test recordings are read. What belongs to one training file is not carried over."""
+        return replace(self.data, **{**dict.fromkeys(PER_FILE), **self.test})
+
+    def unused(self, given: Collection[str] = ()) -> list[str]:
+        """Return the keys that the task ignores, though they were `given` or differ from their default."""
+        return [
+            key
+            for key, spec, value in self._entries()
+            if spec.tasks and self.task.kind not in spec.tasks and (key in given or value != spec.default)
+        ]
+
+    def _entries(self) -> Iterator[tuple[str, Spec, Any]]:
+        groups: dict[str, Group] = {"": self} | {f"{name}.": getattr(self, name) for name in GROUPS}
+        for prefix, group in groups.items():
+            for name, spec in group.specs().items():
+                yield prefix + name, spec, getattr(group, name)
+
+
+def group_class(name: str, values: Mapping[str, Any]) -> type[Group]:
+    """Return the class that holds a group with these values."""
+    classes = GROUPS[name]
+    if len(classes) == 1:
+        return classes[0]
+    by_kind = {each.defaults()["kind"]: each for each in classes}
+    kind = values.get("kind")
+    one_of(*by_kind).enforce(f"{name}.kind", kind)
+    return by_kind[kind]
+
+
+def with_defaults(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return nested values with every setting that they leave out, and no check of those that they give."""
+    filled = Settings().as_dict() | dict(values)
+    for name in GROUPS.keys() & values.keys():
+        if isinstance(values[name], Mapping):
+            filled[name] = group_class(name, values[name]).defaults() | dict(values[name])
+    return filled

@@ -1,0 +1,19 @@
+"""The `folds` entry of metrics.json, by which two runs' folds can be paired."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cortigrasp.data import Dataset
+
+
+def describe_folds(predictions: Mapping[str, Any], dataset: Dataset) -> list[dict[str, Any]]:
+    """Return what each fold tested: its trials, or its span in seconds with the segments end to end."""
+    fold = np.asarray(predictions["fold"])
+    tested = [fold == number for number in np.unique(fold)]
+    if "segment" not in predictions:
+        return [{"trials": np.unique(predictions["trial"][rows]).tolist()} for rows in tested]
+    starts = np.cumsum([0, *(segment.n_samples for segment in dataset.segments)]) / dataset.sfreq
+    time = starts[predictions["segment"] - 1] + predictions["time"]
+    return [{"start": float(time[rows].min()), "stop": float(time[rows].max())} for rows in tested]

@@ -1,0 +1,1 @@
+"""The task of decoding targets sample by sample."""
