@@ -59,7 +59,9 @@ class DataSettings(Group):
     axes: list[str] | None = setting(
         None, ANYTHING, "The order of an array's axes, such as `[channels,time,trials]`"
     )
-    spike_bin: float | None = setting(None, optional(POSITIVE), "Count the spikes of an NWB file in bins of so many seconds")
+    spike_bin: float | None = setting(
+        None, optional(POSITIVE), "Count the spikes of an NWB file in bins of so many seconds"
+    )
     encoding: str | None = setting(None, ANYTHING, "A table's code page, if it is not Unicode")
     decimal: str | None = setting(None, ANYTHING, "`point` or `comma`, where the cells leave that open")
     sheet: str | None = setting(None, ANYTHING, "The sheet of a workbook. By default, the longest")
