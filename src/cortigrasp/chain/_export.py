@@ -1,7 +1,9 @@
 """Write a chain as TorchScript or a torch.export program, and check it against the offline output."""
 
+import io
 import json
 import tempfile
+from contextlib import redirect_stderr
 from pathlib import Path
 
 import numpy as np
@@ -42,7 +44,15 @@ def _program(stream: StreamingChain) -> torch.export.ExportedProgram:
     state = stream.initial_state()
     chunk = torch.zeros(100, stream.n_channels, dtype=torch.float64)
     shapes = ({0: torch.export.Dim.DYNAMIC}, [None] * len(state))
-    program = torch.export.export(stream, (chunk, state), dynamic_shapes=shapes)
+    try:
+        with redirect_stderr(io.StringIO()):  # on a failure, torch prints the whole graph
+            program = torch.export.export(stream, (chunk, state), dynamic_shapes=shapes)
+    except Exception as error:  # the tracer raises many kinds
+        reason = str(error).strip().partition("\n")[0]
+        raise CortigraspError(
+            f"torch.export cannot trace this decoder ({reason}). Give a name that ends in .ts, for "
+            "TorchScript."
+        ) from error
     # Tracing pins the example's dtype with an assertion; without it the cast takes float32 too.
     for node in program.graph.find_nodes(
         op="call_function", target=torch.ops.aten._assert_tensor_metadata.default

@@ -35,8 +35,10 @@ class Program:
     def initial_state(self) -> list[Tensor]:
         return [part.clone() for part in self._initial_state]
 
-    def __call__(self, chunk: Tensor, state: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+    def forward(self, chunk: Tensor, state: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
         return self._step(chunk, state)
+
+    __call__ = forward
 
 
 @contextmanager

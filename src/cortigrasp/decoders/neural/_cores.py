@@ -46,7 +46,9 @@ class GRUCore(Stage):
             return time + 1, last, hidden.index_copy(0, time[None], last)
 
         start = (x.new_zeros((), dtype=torch.int64), state[None].clone(), x.new_zeros(n + 2, len(state)))
-        _, last, hidden = torch.while_loop(lambda time, last, hidden: time < n, step, start)
+        # A tensor, because the loop refuses a length that depends on the samples seen, as behind a window.
+        stop = x.new_full((), n, dtype=torch.int64)
+        _, last, hidden = torch.while_loop(lambda time, last, hidden: time < stop, step, start)
         return hidden.narrow(0, 0, n), last[0]
 
 

@@ -1,0 +1,76 @@
+"""Every registered regressor behind every causal front end, in both formats."""
+
+import inspect
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import cortigrasp as cg
+from cortigrasp import features
+from cortigrasp.chain import Chain, ChainFacts, export, open_decoder
+from cortigrasp.decoders import Regressor
+from cortigrasp.stages import Parallel, Sequential, SpatialFilter, Standardise
+from cortigrasp.storage import KINDS, class_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::cortigrasp.CortigraspWarning")
+NAMES = ["C3", "C4"]
+FRONT_ENDS = {
+    "passthrough": lambda: features.passthrough_front_end(NAMES, 10),
+    "band_power": lambda: features.band_power_front_end(NAMES, 500),
+    "time_domain": lambda: features.time_domain_front_end(NAMES, 250, causal=True),
+}
+
+
+class Linear(nn.Module):
+    def __init__(self, n_inputs, n_lags, n_targets):
+        super().__init__()
+        self.layer = nn.Linear(n_inputs * n_lags, n_targets)
+
+    def forward(self, windows):
+        return self.layer(windows.flatten(1))
+
+
+@cache
+def models():
+    """Fit each regressor briefly, and keep one of each kind of model: an export sees nothing else of them."""
+    x = np.random.default_rng(0).standard_normal((200, 2))
+    brief = {"n_lags": 2, "min_epochs": 1, "max_epochs": 1, "batch_size": 2, "hidden": 3, "network": Linear}
+    found = {}
+    for kind in map(class_of, KINDS):
+        if issubclass(kind, Regressor):
+            accepted = inspect.signature(kind).parameters
+            decoder = kind(**{name: value for name, value in brief.items() if name in accepted})
+            model = decoder.fit(x, np.tanh(x[:, 0]) + x[:, 1]).model
+            found[tuple(type(part).forward for part in model.modules())] = model
+    return list(found.values())
+
+
+def test_no_front_end_is_left_out():
+    makers = {name.removesuffix("_front_end") for name in features.__all__ if name.endswith("_front_end")}
+    assert makers == FRONT_ENDS.keys()
+
+
+@pytest.mark.parametrize("suffix", [".ts", ".pt2"])
+@pytest.mark.parametrize("name", FRONT_ENDS)
+def test_all_regressors_side_by_side(name, suffix, tmp_path):
+    front_end = FRONT_ENDS[name]()
+    width, n_outputs = len(front_end.feature_names), len(models())
+    holder = cg.WienerFilter()
+    holder.model = Sequential([SpatialFilter(width, 2), Parallel(models())])
+    facts = ChainFacts(
+        ["V"] * 2, [1.0] * 2, [*map(str, range(n_outputs))], [""] * n_outputs, [1.0] * n_outputs
+    )
+    chain = Chain(front_end, Standardise(width), holder, facts)
+    export(chain, tmp_path / f"all{suffix}")
+
+    step = open_decoder(tmp_path / f"all{suffix}")
+    raw = np.random.default_rng(1).standard_normal((700, 2))
+    state, outputs = step.initial_state(), []
+    for chunk in np.split(raw, [0, 1, 3, 130, 135, 190]):
+        output, state = step.forward(torch.from_numpy(chunk), state)
+        outputs.append(output)
+    np.testing.assert_allclose(torch.cat(outputs), chain.predict(raw), atol=1e-9)
+    assert step.kind == "continuous"

@@ -1,0 +1,132 @@
+"""What every stage must do, alone and behind every other."""
+
+import json
+from functools import cache
+from importlib import import_module
+
+import pytest
+import torch
+from torch import nn
+
+from cortigrasp import decoders, stages
+from cortigrasp.errors import CortigraspError
+from cortigrasp.stages import Sequential, Stage, run_stages
+from cortigrasp.storage import KINDS, build_module, class_of, describe_module
+
+SECTIONS = stages.butterworth("lowpass", 10, 3, 100, "")
+
+# Stored name -> a small stage for n inputs. A new stage adds a line here.
+SAMPLES = {
+    "parallel": lambda n: stages.Parallel([Sequential([]), stages.Difference(2, n), stages.Delay(2, n)]),
+    "rowwise": lambda n: stages.Rowwise(decoders.KernelClassifier(n, 2, 3, 1, 1, 1)),
+    "sequential": lambda n: Sequential([stages.MeanPower(3, 2, n), stages.IIRFilter(SECTIONS, n)]),
+    "average_reference": lambda n: stages.AverageReference(),
+    "band_power": lambda n: stages.BandPower(4, 2, n, 100, [[20, 51]], lmp=True),
+    "delay": lambda n: stages.Delay(3, n),
+    "difference": lambda n: stages.Difference(2, n),
+    "iir_filter": lambda n: stages.IIRFilter(SECTIONS, n),
+    "lags": lambda n: stages.Lags(2, n),
+    "mean_power": lambda n: stages.MeanPower(5, 3, n),
+    "moving_averages": lambda n: stages.MovingAverages([1, 4.5], n),
+    "resample": lambda n: stages.Resample(2, 1, n),
+    "resample by a fraction": lambda n: stages.Resample(8, 5, n),
+    "spatial_filter": lambda n: stages.SpatialFilter(n, 2),
+    "standardise": lambda n: stages.Standardise(n),
+    "banded_filter": lambda n: decoders.BandedFilter(n, 2, 3, 1),
+    "kalman_stage": lambda n: decoders.KalmanStage(n, 2, 3),
+    "lagged_filter": lambda n: decoders.LaggedFilter(n, 2, 3),
+    "network": lambda n: decoders.NetworkStage(n, 2, 3, 2, "gru", {"hidden": 3}),
+    "polynomial_filter": lambda n: decoders.PolynomialFilter(n, 2, 3, 2),
+}
+RAW = 3 + torch.randn(150, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+# The first chunks are too short for any window, so a later stage's first input comes late.
+CUTS = [0, 1, 1, 2, 7, 40, 41, 110]
+
+
+@cache
+def sample(name, n_inputs):
+    """Return the stage, with every stored number moved off its default."""
+    stage = SAMPLES[name](n_inputs).eval().requires_grad_(False)
+    generator = torch.Generator().manual_seed(0)
+    for values in stage.state_dict().values():
+        if values.is_floating_point():
+            values += 0.3 * torch.rand(values.shape, generator=generator)
+    stage.load_state_dict(stage.state_dict())
+    return stage
+
+
+def behind(first, name):
+    return [first, sample(name, run_stages([first], [RAW]).shape[1])]
+
+
+def assert_any_chunking_gives(expected, steps):
+    assert expected.isfinite().all()
+    torch.testing.assert_close(run_stages(steps, RAW.tensor_split(CUTS)), expected, rtol=1e-9, atol=1e-9)
+
+
+def test_no_stage_is_left_out():
+    registered = {kind for kind in KINDS if issubclass(class_of(kind), Stage)}
+    assert registered - SAMPLES.keys() == set()
+    assert all(type(SAMPLES[kind](3)) is class_of(kind) for kind in registered)
+    for package in (import_module(f"cortigrasp.{name}") for name in ("stages", "features", "decoders")):
+        exported = (getattr(package, name) for name in package.__all__)
+        kinds = {kind for kind in exported if isinstance(kind, type) and issubclass(kind, Stage)}
+        assert kinds - {Stage} <= {class_of(kind) for kind in registered}
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_outputs_come_when_the_clock_says_and_never_see_the_future(name):
+    stage = sample(name, 3)
+    whole = run_stages([stage], [RAW])
+    assert whole.std(0).max() > 0
+    positions = (stage.clock() or stages.OutputClock()).positions(len(RAW))
+    for length in (0, 1, 9, 70):
+        due = int((positions <= length - 1).sum())
+        torch.testing.assert_close(run_stages([stage], [RAW[:length]]), whole[:due], rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_a_step_changes_neither_its_chunk_nor_its_state(name):
+    stage = sample(name, 3)
+    chunk, state = RAW[:20].clone(), stage.initial_state.clone()
+    _, after = stage(chunk, state, 0)
+    assert torch.equal(chunk, RAW[:20]) and torch.equal(state, stage.initial_state)
+    kept = after.clone()
+    chunk.zero_()  # a rig fills the same buffer again
+    assert after.shape == state.shape and torch.equal(after, kept)
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_any_chunking_before_every_other_stage(name):
+    for other in SAMPLES:
+        pair = behind(sample(name, 3), other)
+        assert_any_chunking_gives(run_stages(pair, [RAW]), pair)
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_stored_and_scripted_behind_a_window(name):
+    pair = behind(sample("mean_power", 3), "resample" if "fraction" in name else name)
+    for steps in (pair, [sample(name, 3)]) if "fraction" in name else (pair,):
+        joined = Sequential(steps)
+        rebuilt = build_module(json.loads(json.dumps(describe_module(joined))))
+        rebuilt.load_state_dict(joined.state_dict())
+        with torch.no_grad():
+            assert_any_chunking_gives(run_stages(steps, [RAW]), [torch.jit.script(rebuilt.eval())])
+
+
+def test_branches_side_by_side_equal_the_branches_alone():
+    branches = [sample(name, 3) for name in ("iir_filter", "kalman_stage", "lags")]
+    expected = torch.cat([run_stages([branch], [RAW]) for branch in branches], dim=1)
+    assert_any_chunking_gives(expected, [stages.Parallel(branches)])
+
+
+def test_clocks_that_cannot_be_joined_are_refused():
+    with pytest.raises(CortigraspError, match="same times"):
+        stages.Parallel([sample("delay", 3), sample("mean_power", 3)])
+    with pytest.raises(CortigraspError, match="divide each other"):
+        Sequential([stages.Resample(5, 2, 3), stages.Resample(5, 3, 3)]).clock()
+
+
+def test_a_module_that_is_not_registered_is_not_stored():
+    with pytest.raises(CortigraspError, match="cannot hold a torch.nn.modules.activation.Tanh"):
+        describe_module(stages.Rowwise(nn.Tanh()))
