@@ -5,6 +5,13 @@ from ._checks import check_count as check_count
 from ._checks import choose_device as choose_device
 from ._regressor import Decoder as Decoder
 from ._regressor import Regressor as Regressor
+from .classifiers._classifier import Classifier as Classifier
+from .classifiers._classifier import TrainingTrials as TrainingTrials
+from .classifiers._inputs import as_features as as_features
+from .classifiers._inputs import encode_labels as encode_labels
+from .classifiers._linear import LogisticClassifier as LogisticClassifier
+from .classifiers._linear import ShrinkageLDA as ShrinkageLDA
+from .classifiers._linear import SoftmaxModel as SoftmaxModel
 from .classifiers._mkl import SimpleMKL as SimpleMKL
 from .classifiers._mkl_fit import at_rough_precision as at_rough_precision
 from .classifiers._mkl_fit import fit_batch as fit_batch
@@ -14,9 +21,9 @@ from .classifiers._mkl_fit import require_solved as require_solved
 from .classifiers._mkl_fit import trial_weights as trial_weights
 from .classifiers._mkl_model import KernelClassifier as KernelClassifier
 from .classifiers._mkl_settings import MklSettings as MklSettings
-from .classifiers._mkl_settings import as_features as as_features
 from .classifiers._mkl_settings import check_settings as check_settings
-from .classifiers._mkl_settings import encode_labels as encode_labels
+from .classifiers._pipeline import FittedPipeline as FittedPipeline
+from .classifiers._pipeline import TrialPipeline as TrialPipeline
 from .linear._banded import BandedFilter as BandedFilter
 from .linear._banded import BandedRidge as BandedRidge
 from .linear._kalman import KalmanFilter as KalmanFilter

@@ -3,12 +3,14 @@ from ._ecog import band_power_front_end as band_power_front_end
 from ._eeg import time_domain_front_end as time_domain_front_end
 from ._extract import Features as Features
 from ._extract import extract as extract
+from ._filter_bank import FilterBank as FilterBank
 from ._front_end import FrontEnd as FrontEnd
 from ._history import with_history as with_history
 from ._ica import EYE_CORRELATION as EYE_CORRELATION
 from ._ica import Cleaning as Cleaning
 from ._ica import eog_channels as eog_channels
 from ._ica import fit_ica as fit_ica
+from ._rhythms import rhythm_front_end as rhythm_front_end
 from ._scalp import OVER_THE_EYES as OVER_THE_EYES
 from ._scalp import REGIONS as REGIONS
 from ._scalp import SETS as SETS
@@ -19,3 +21,7 @@ from ._scalp import unpadded as unpadded
 from ._survey import Stretch as Stretch
 from ._survey import Survey as Survey
 from ._survey import survey as survey
+from ._views import TrialWindow as TrialWindow
+from ._views import View as View
+from ._views import slow_view as slow_view
+from ._views import waveform_view as waveform_view

@@ -28,6 +28,7 @@ def time_domain_front_end(
     highpass: float | None = 0.3,
     lowpass: float | None = 1.0,
     order: int = 4,
+    highpass_order: int | None = None,
     notch: float | None = None,
     causal: bool = False,
     detrend: bool = True,
@@ -53,7 +54,9 @@ def time_domain_front_end(
         lowpass = 0.4 * output_sfreq  # against aliasing
     filters = {
         f"notch at {notch} Hz": notches(notch, 0, sfreq),
-        f"high-pass at {highpass} Hz": butterworth("highpass", highpass, order, sfreq, "features.highpass"),
+        f"high-pass at {highpass} Hz": butterworth(
+            "highpass", highpass, highpass_order or order, sfreq, "features.highpass"
+        ),
         f"low-pass at {lowpass} Hz": butterworth("lowpass", lowpass, order, sfreq, "features.lowpass"),
     }
     sections = [section for group in filters.values() for section in group]
@@ -66,7 +69,8 @@ def time_domain_front_end(
     if sections:
         stages.append(IIRFilter(sections, n_inputs))
         kind = "Causal" if causal else "Zero-phase (sees the future)"
-        steps.append(f"{kind} {', '.join(name for name in filters if filters[name])}; order {order}.")
+        orders = f"{order} (high-pass: {highpass_order})" if highpass and highpass_order else order
+        steps.append(f"{kind} {', '.join(name for name in filters if filters[name])}; order {orders}.")
     if clock.step > 1:
         stages.append(Resample(clock.numerator, clock.denominator, n_inputs))
         steps.append(f"Resampled from {sfreq:g} to {output_sfreq:g} Hz.")

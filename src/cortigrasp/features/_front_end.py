@@ -1,7 +1,7 @@
 """A front end: the stages from raw samples to features."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from cortigrasp.features._views import TrialWindow, View, sample_view
 from cortigrasp.stages import CHUNK, OutputClock, Stage, clock_of, run_stages, settle_of
 
 Reader = Callable[[int, int], NDArray[np.float64] | Tensor]
@@ -23,6 +24,8 @@ class FrontEnd(nn.Module):
     """
 
     anchor: Tensor
+    window_hop = 1  # outputs from one streamed decision of a classifier to the next
+    adapts_windows = False  # whether `view` does the adapting, so that the outputs must be left as they are
 
     def __init__(
         self,
@@ -55,6 +58,10 @@ class FrontEnd(nn.Module):
         """Return this front end with more stages, which make `copies` features of each."""
         names = {name: getattr(self, name) * copies for name in ("feature_channels", "feature_bands")}
         return FrontEnd([*self.stages, *stages], **self.settings() | names).to(self.anchor.device)
+
+    def view(self, window: TrialWindow, regions: Mapping[str, Sequence[int]] | None, adapt: bool) -> View:
+        """Return how a classifier is to see a window of the outputs. `regions` groups its channels."""
+        return sample_view(window, regions)
 
     @property
     def feature_names(self) -> list[str]:

@@ -7,6 +7,12 @@ from .descent._descent import Driver as Driver
 from .descent._descent import Schedule as Schedule
 from .descent._descent import descend as descend
 from .descent._descent import private_randomness as private_randomness
+from .kernel._discriminant import Components as Components
+from .kernel._discriminant import fit_discriminants as fit_discriminants
+from .kernel._discriminant import fit_logistic as fit_logistic
+from .kernel._discriminant import fit_temperature as fit_temperature
+from .kernel._discriminant import indicators as indicators
+from .kernel._discriminant import left_out_outputs as left_out_outputs
 from .kernel._kernel_ridge import fit_kernel_ridge as fit_kernel_ridge
 from .kernel._kernel_ridge import weights_from_alignment as weights_from_alignment
 from .kernel._kernels import alignment as alignment

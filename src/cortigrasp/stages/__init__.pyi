@@ -1,6 +1,7 @@
 from ._composite import Parallel as Parallel
 from ._composite import Rowwise as Rowwise
 from ._composite import Sequential as Sequential
+from ._fitted import FittedStage as FittedStage
 from ._history import MovingAverages as MovingAverages
 from ._history import history_spans as history_spans
 from ._iir import CHUNK as CHUNK
@@ -25,6 +26,17 @@ from ._stage import input_clocks as input_clocks
 from ._stage import outputs_due as outputs_due
 from ._stage import run_stages as run_stages
 from ._stage import settle_of as settle_of
+from ._trial_window import SlidingWindow as SlidingWindow
+from ._trial_window import WindowMap as WindowMap
+from ._trial_window import cosine_basis as cosine_basis
 from ._windows import BandPower as BandPower
 from ._windows import MeanPower as MeanPower
 from ._windows import bins_in as bins_in
+from .covariance._bands import BandCovariances as BandCovariances
+from .covariance._bands import cosines_in as cosines_in
+from .covariance._csp import CommonSpatialPatterns as CommonSpatialPatterns
+from .covariance._matrices import MEANS as MEANS
+from .covariance._recentring import Recentre as Recentre
+from .covariance._recentring import RunningCovariance as RunningCovariance
+from .covariance._tangent import TangentSpace as TangentSpace
+from .covariance._whitening import WhitenChannels as WhitenChannels

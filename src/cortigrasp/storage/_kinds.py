@@ -28,6 +28,15 @@ KINDS = {
     "resample": "stages.Resample",
     "spatial_filter": "stages.SpatialFilter",
     "standardise": "stages.Standardise",
+    # Stages on a trial's window
+    "band_covariances": "stages.BandCovariances",
+    "common_spatial_patterns": "stages.CommonSpatialPatterns",
+    "recentre": "stages.Recentre",
+    "running_covariance": "stages.RunningCovariance",
+    "sliding_window": "stages.SlidingWindow",
+    "tangent_space": "stages.TangentSpace",
+    "whiten_channels": "stages.WhitenChannels",
+    "window_map": "stages.WindowMap",
     # Fitted models of regressors
     "banded_filter": "decoders.BandedFilter",
     "kalman_stage": "decoders.KalmanStage",
@@ -46,7 +55,10 @@ KINDS = {
     "wiener": "decoders.WienerFilter",
     # Classifiers and their fitted models
     "kernel_classifier": "decoders.KernelClassifier",
+    "lda": "decoders.ShrinkageLDA",
+    "logistic": "decoders.LogisticClassifier",
     "mkl": "decoders.SimpleMKL",
+    "softmax": "decoders.SoftmaxModel",
 }
 _NESTED = "$module"  # the key that marks a module among another's settings
 

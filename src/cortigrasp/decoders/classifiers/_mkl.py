@@ -1,48 +1,72 @@
 """The multiple-kernel classifier of single trials."""
 
-from collections.abc import Callable, Mapping, Sequence
-from os import PathLike
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-import numpy as np
 import torch
-from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.exceptions import NotFittedError
-from torch import Tensor, nn
+from torch import nn
 
-from cortigrasp.decoders._checks import choose_device
+from cortigrasp.decoders.classifiers._classifier import Classifier, TrainingTrials, as_given
 from cortigrasp.decoders.classifiers._mkl_fit import fit_batch, report_convergence
 from cortigrasp.decoders.classifiers._mkl_model import KernelClassifier
-from cortigrasp.decoders.classifiers._mkl_settings import as_features, check_settings, encode_labels
-from cortigrasp.errors import CortigraspError
+from cortigrasp.decoders.classifiers._mkl_settings import check_settings
+from cortigrasp.features import TrialWindow, View
 from cortigrasp.solvers import count_votes, group_columns
-from cortigrasp.storage import save
-
-_ROWS_AT_ONCE = 512
 
 
-class _UnfittedError(CortigraspError, NotFittedError):
-    """What both our callers and scikit-learn's expect of an estimator that was not fitted."""
-
-
-class SimpleMKL(ClassifierMixin, BaseEstimator, nn.Module):
+class SimpleMKL(Classifier):
     """A support vector classifier that learns the weights of RBF kernels on groups of features.
 
     The kernel is the sum of weight[g, w] * exp(-|x_g - x'_g|^2 / 2 widths[w]^2), with weights on the
     simplex that all pairs of classes share. X is (trials, features) and is not rescaled.
 
-    groups: the columns of each group, such as a scalp region. None is one group of all columns.
-    widths: the kernel widths, used on every group.
-    C: the penalty on errors, as in scikit-learn's SVC. A list is chosen from on three inner folds.
-    n_widths: keep only this many widths a group, chosen by kernel alignment.
-    class_weight: None, 'balanced' or {class: weight}, as in SVC.
-    solver: 'svm', or 'ridge' for kernel ridge with weights from alignment, in closed form.
-    tol, max_iter: the relative duality gap to reach, and the most Newton steps to take.
-    device: where to fit. None is where X is.
+    Parameters
+    ----------
+    groups : list of lists of int, or None
+        The columns of each group, such as a scalp region or a band. None is one group of all columns.
+    widths : float or list of float
+        The kernel widths, used on every group, in the features' units.
+    C : float or list of float
+        The penalty on errors, as in scikit-learn's SVC. A list is chosen from on three inner folds.
+    n_widths : int or None
+        Keep only this many widths a group, chosen by kernel alignment.
+    class_weight : None, 'balanced' or dict
+        As in SVC.
+    solver : {'svm', 'ridge'}
+        'ridge' is kernel ridge with weights from alignment, in closed form.
+    tol : float
+        The relative duality gap to reach.
+    max_iter : int
+        The most Newton steps to take.
+    device : str or None
+        Where to fit. None is where X is.
+
+    Attributes
+    ----------
+    classes_ : ndarray, (classes,)
+    kernel_weights : Tensor, (groups, widths)
+    C_ : float
+        The penalty that was used.
+    objective_, duality_gap_ : float
+    converged_ : bool
+
+    References
+    ----------
+    Rakotomamonjy et al. (2008), SimpleMKL, Journal of Machine Learning Research 9:2491.
+
+    Examples
+    --------
+    Only the first of two groups tells the classes apart, and it gets most of the weight.
+
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).standard_normal((60, 4))
+    >>> y = np.where(X[:, 0] > 0, "pinch", "power")
+    >>> mkl = SimpleMKL(groups=[[0, 1], [2, 3]], widths=2).fit(X, y)
+    >>> int(mkl.kernel_weights.argmax()), mkl.predict([[2, 0, 0, 0]]).tolist()
+    (0, ['pinch'])
     """
 
     model: KernelClassifier
-    get_params: Callable[..., dict[str, Any]]  # mypy would take it for a tensor of nn.Module
 
     def __init__(
         self,
@@ -68,12 +92,13 @@ class SimpleMKL(ClassifierMixin, BaseEstimator, nn.Module):
         self.max_iter = max_iter
         self.device = device
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit to X (trials, features) and one label a trial."""
-        features = as_features(X, ("trials", "features"), choose_device(self.device))
-        classes, codes = encode_labels(y, len(features))
+    def for_views(self, window: TrialWindow, views: Sequence[View]) -> Self:
+        return self.copy(groups=[list(columns) for columns in views[0].groups.values()])
+
+    def fit_model(self, trials: TrainingTrials) -> KernelClassifier:
+        features, classes = trials.x, trials.classes
         settings = check_settings(self.get_params(), features.shape[1], classes)
-        fit = fit_batch(features[None], torch.as_tensor(codes, device=features.device)[None], settings)
+        fit = fit_batch(features[None], trials.labels[None], settings)
         report_convergence(fit.gap, settings)
         columns = group_columns(settings.groups)
         with torch.device("cpu"):
@@ -88,35 +113,15 @@ class SimpleMKL(ClassifierMixin, BaseEstimator, nn.Module):
         state = {name: value[0] for name, value in fit._asdict().items() if name != "margins"}
         state.update(columns=columns, widths=features.new_tensor(settings.widths), support_vectors=features)
         model.load_state_dict(model.state_dict() | state)
-        self.model, self.classes_ = model, classes
-        return self
-
-    def forward(self, x: Tensor) -> Tensor:
-        """Class probabilities (trials, classes)."""
-        return self._fitted()(x)
-
-    def predict(self, X: Any) -> Any:
-        """The class that wins most pairs, which is also the most probable one."""
-        winners = self._probabilities(X).argmax(-1).cpu().numpy()
-        labels = self.classes_[winners]
-        numeric = labels.dtype.kind in "biuf"
-        return torch.as_tensor(labels, device=X.device) if isinstance(X, Tensor) and numeric else labels
-
-    def predict_proba(self, X: Any) -> Any:
-        """Calibrated probabilities (trials, classes), in the order of `classes_`."""
-        return _like(self._probabilities(X), X)
+        return model
 
     def decision_function(self, X: Any) -> Any:
         """As in SVC: for two classes the margin of `classes_[1]`, else votes plus a small confidence."""
         margins = torch.cat([self.model.margins(rows) for rows in self._rows(X)])
         if len(self.classes_) == 2:
-            return _like(-margins[:, 0], X)
+            return as_given(-margins[:, 0], X)
         confidence = margins @ self.model.signs
-        return _like(count_votes(margins, self.model.signs) + confidence / (3 * (confidence.abs() + 1)), X)
-
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write a `.safetensors` file that `cortigrasp.load` reads."""
-        save(self, path)
+        return as_given(count_votes(margins, self.model.signs) + confidence / (3 * (confidence.abs() + 1)), X)
 
     @property
     def kernel_weights(self) -> nn.Parameter:
@@ -141,29 +146,3 @@ class SimpleMKL(ClassifierMixin, BaseEstimator, nn.Module):
     @property
     def converged_(self) -> bool:
         return self.duality_gap_ <= self.tol
-
-    @property
-    def n_features_in_(self) -> int:
-        return self.model.n_features
-
-    def _fitted(self) -> KernelClassifier:
-        if not hasattr(self, "model"):
-            raise _UnfittedError("This SimpleMKL is not fitted. Call fit(X, y) first.")
-        return self.model
-
-    def _rows(self, X: Any) -> tuple[Tensor, ...]:
-        """X on the model's device, in pieces whose kernels are small."""
-        features = as_features(X, ("trials", "features"), self._fitted().widths.device)
-        if features.shape[1] != self.n_features_in_:
-            raise CortigraspError(
-                f"X has {features.shape[1]} features, but the fit had {self.n_features_in_}. "
-                "Give the same columns in the same order."
-            )
-        return features.split(_ROWS_AT_ONCE)
-
-    def _probabilities(self, X: Any) -> Tensor:
-        return torch.cat([self.model(rows) for rows in self._rows(X)])
-
-
-def _like(result: Tensor, X: Any) -> Tensor | np.ndarray:
-    return result.to(X.device) if isinstance(X, Tensor) else result.detach().cpu().numpy()

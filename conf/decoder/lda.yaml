@@ -1,0 +1,2 @@
+_target_: cortigrasp.decoders.ShrinkageLDA
+shrinkage: auto  # or a share from 0 to 1

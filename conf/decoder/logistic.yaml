@@ -1,0 +1,2 @@
+_target_: cortigrasp.decoders.LogisticClassifier
+C: auto  # or the inverse of the penalty

@@ -1,0 +1,67 @@
+"""Fit the stages and the scaling of a view to training trials."""
+
+import copy
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cortigrasp.features import View
+from cortigrasp.stages import FittedStage, Stage
+
+# A group's summed variance: that of 50 standardised features, for which MKL's default widths are made.
+_GROUP_VARIANCE = 50.0
+_VALUES_AT_ONCE = 2**22
+
+
+class FittedView(NamedTuple):
+    """A view's fitted stages. Its features are `(their output - centre) * gain`."""
+
+    view: View
+    stages: list[FittedStage]
+    centre: Tensor
+    gain: Tensor
+
+    def transform(self, rows: Tensor) -> Tensor:
+        for stage in self.stages:
+            rows = in_pieces(stage, rows)
+        return (rows - self.centre) * self.gain
+
+    def all_stages(self) -> list[Stage]:
+        """Return the stages from a window to the features before their scaling."""
+        running = [self.view.running] if self.view.running else []
+        return [*self.view.fixed, *running, *self.stages]
+
+
+@torch.no_grad()
+def fit_view(view: View, rows: Tensor, labels: Tensor) -> tuple[FittedView, Tensor]:
+    """Return the fitted view, and the training trials' features."""
+    stages = []
+    for unfitted in view.fitted:
+        stage = copy.deepcopy(unfitted).to(rows.device)
+        stage.fit(rows, labels)
+        rows = in_pieces(stage, rows)
+        stages.append(stage)
+    centre, gain = _scaling(view, rows)
+    return FittedView(view, stages, centre, gain), (rows - centre) * gain
+
+
+@torch.no_grad()
+def in_pieces(stage: Stage, rows: Tensor) -> Tensor:
+    """Run a stage that has no memory over rows, so many at a time as take little memory."""
+    pieces = rows.split(max(_VALUES_AT_ONCE // rows.shape[1], 1))
+    return torch.cat([stage(piece, stage.initial_state, 0)[0] for piece in pieces])
+
+
+def _scaling(view: View, x: Tensor) -> tuple[Tensor, Tensor]:
+    if view.scaling == "none":
+        return torch.zeros_like(x[0]), torch.ones_like(x[0])
+    centre = x.mean(0)
+    variance = (x - centre).square().mean(0)
+    # What a constant feature leaves after centring is rounding error.
+    varies = variance.sqrt() > len(x) * torch.finfo(x.dtype).eps * centre.abs()
+    if view.scaling == "group":
+        for group in view.groups.values():
+            columns = torch.tensor(list(group), device=x.device)
+            variance[columns] = variance[columns].sum() / _GROUP_VARIANCE
+    return centre, torch.where(varies & (variance > 0), variance.rsqrt(), 0.0)

@@ -1,0 +1,173 @@
+"""The linear classifiers: shrinkage LDA and logistic regression."""
+
+import math
+from numbers import Real
+
+import torch
+from torch import Tensor, nn
+
+from cortigrasp.decoders.classifiers._classifier import Classifier, TrainingTrials
+from cortigrasp.errors import CortigraspError
+from cortigrasp.solvers import (
+    Components,
+    fit_discriminants,
+    fit_logistic,
+    fit_temperature,
+    left_out_outputs,
+)
+
+
+class SoftmaxModel(nn.Module):
+    """Rows (n, features) to probabilities (n, classes), through one linear map."""
+
+    weights: Tensor
+    intercepts: Tensor
+    patterns: Tensor
+
+    def __init__(self, n_features: int, n_classes: int) -> None:
+        super().__init__()
+        self.n_features = n_features
+        self.register_buffer("weights", torch.zeros(n_features, n_classes, dtype=torch.float64))
+        self.register_buffer("intercepts", torch.zeros(n_classes, dtype=torch.float64))
+        self.register_buffer("patterns", torch.zeros(n_classes, n_features, dtype=torch.float64))
+
+    @classmethod
+    def of(cls, components: Components, weights: Tensor, intercepts: Tensor) -> "SoftmaxModel":
+        """Make the model from weights (components, classes) on the training trials' components."""
+        model = cls(len(components.axes), len(intercepts))
+        weights = weights - weights.mean(1, keepdim=True)
+        model.weights = components.axes @ weights
+        model.intercepts = intercepts - components.centre @ model.weights
+        spread = components.variances.unsqueeze(1) * weights / len(components.left)
+        deviations = (spread * weights).sum(0).clamp(min=1e-200).sqrt()
+        model.patterns = (components.axes @ spread / deviations).T.contiguous()
+        return model
+
+    def settings(self) -> dict[str, int]:
+        return {"n_features": self.n_features, "n_classes": len(self.intercepts)}
+
+    def scores(self, x: Tensor) -> Tensor:
+        return x.to(self.weights.dtype).mm(self.weights) + self.intercepts
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.scores(x).softmax(1)
+
+
+class LinearClassifier(Classifier):
+    """A classifier whose log odds are linear in the features."""
+
+    has_patterns = True
+    model: SoftmaxModel
+
+    @property
+    def patterns_(self) -> Tensor:
+        """(classes, features): each feature's covariance with a class's standardised score (Haufe 2014)."""
+        return self.model.patterns
+
+
+class ShrinkageLDA(LinearClassifier):
+    """Linear discriminant analysis with a covariance that is shrunk towards the identity.
+
+    The features are not rescaled. LDA is overconfident where features are many, so its scores are multiplied
+    by the factor that suits the leave-one-out scores best. That changes no prediction.
+
+    Parameters
+    ----------
+    shrinkage : float or 'auto'
+        From 0 to 1, as in scikit-learn. 'auto' takes the amount under which the training labels are most
+        probable.
+    device : str or None
+        Where to fit. None is where X is.
+
+    Attributes
+    ----------
+    classes_ : ndarray, (classes,)
+    patterns_ : Tensor, (classes, features)
+
+    References
+    ----------
+    Blankertz et al. (2011), NeuroImage 56:814.
+
+    Examples
+    --------
+    >>> ShrinkageLDA().fit([[0.0], [1], [4], [5]], ["a", "a", "b", "b"]).predict([[2], [3]]).tolist()
+    ['a', 'b']
+    """
+
+    is_closed_form = True
+
+    def __init__(self, shrinkage: float | str = "auto", *, device: str | None = None) -> None:
+        super().__init__()
+        self.shrinkage = shrinkage
+        self.device = device
+
+    def fit_model(self, trials: TrainingTrials) -> SoftmaxModel:
+        model, _ = fit_lda(trials.x, trials.labels, len(trials.classes), self._shrinkage())
+        return model
+
+    def predict_permuted(self, train: Tensor, labellings: Tensor, n_classes: int, test: Tensor) -> Tensor:
+        components = Components.of(train)
+        fits = fit_discriminants(components, labellings, n_classes, self._shrinkage())
+        return fits.scores(components.project(test)).argmax(2)
+
+    def _shrinkage(self) -> float | None:
+        if self.shrinkage == "auto":
+            return None
+        if not isinstance(self.shrinkage, Real) or not 0 <= float(self.shrinkage) <= 1:
+            raise CortigraspError(f"shrinkage must be auto or lie from 0 to 1, not {self.shrinkage!r}.")
+        return float(self.shrinkage)
+
+
+def fit_lda(
+    x: Tensor, labels: Tensor, n_classes: int, shrinkage: float | None
+) -> tuple[SoftmaxModel, Tensor]:
+    """Return the calibrated model, and each training trial's scores (trials, classes) when it is left out."""
+    components = Components.of(x)
+    ridge, mixing, intercepts, penalty = (
+        part[0] for part in fit_discriminants(components, labels.unsqueeze(0), n_classes, shrinkage)
+    )
+    left_out = left_out_outputs(components, labels, n_classes, penalty) @ mixing + intercepts
+    factor = fit_temperature(left_out, labels)
+    return SoftmaxModel.of(components, factor * ridge @ mixing, factor * intercepts), factor * left_out
+
+
+class LogisticClassifier(LinearClassifier):
+    """Multinomial logistic regression with a penalty on the squared weights.
+
+    Parameters
+    ----------
+    C : float or 'auto'
+        The inverse of the penalty, as in scikit-learn. 'auto' derives it from the ridge under which the
+        training labels are most probable.
+    device : str or None
+        Where to fit. None is where X is.
+
+    Attributes
+    ----------
+    classes_ : ndarray, (classes,)
+    patterns_ : Tensor, (classes, features)
+
+    Examples
+    --------
+    >>> LogisticClassifier().fit([[0.0], [1], [4], [5]], ["a", "a", "b", "b"]).predict([[2], [3]]).tolist()
+    ['a', 'b']
+    """
+
+    def __init__(self, C: float | str = "auto", *, device: str | None = None) -> None:
+        super().__init__()
+        self.C = C
+        self.device = device
+
+    def fit_model(self, trials: TrainingTrials) -> SoftmaxModel:
+        n_classes = len(trials.classes)
+        components = Components.of(trials.x)
+        if self.C == "auto":
+            ridge = fit_discriminants(components, trials.labels.unsqueeze(0), n_classes, None).penalty[0]
+            # Where the classes are partly told apart, the log loss bends a quarter as much as squared error.
+            penalty = (ridge / 4).maximum(1e-3 * components.scale)
+        elif isinstance(self.C, Real) and 0 < float(self.C) < math.inf:
+            # For two classes scikit-learn penalises the difference of their weights.
+            penalty = trials.x.new_tensor((2 if n_classes == 2 else 1) / float(self.C))
+        else:
+            raise CortigraspError(f"C must be auto or a positive number, not {self.C!r}.")
+        return SoftmaxModel.of(components, *fit_logistic(components, trials.labels, n_classes, penalty))

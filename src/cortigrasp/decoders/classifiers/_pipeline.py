@@ -1,0 +1,288 @@
+"""A trial's way from the front end to a classifier, offline and as a stream."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cortigrasp.decoders._checks import check_count
+from cortigrasp.decoders.classifiers._classifier import Classifier
+from cortigrasp.decoders.classifiers._fitted_views import FittedView, fit_view, in_pieces
+from cortigrasp.decoders.classifiers._inputs import as_features, encode_labels
+from cortigrasp.errors import CortigraspError
+from cortigrasp.features import Features, FrontEnd, TrialWindow, View, slow_view
+from cortigrasp.solvers import Components, Driver, descend, fit_discriminants, indicators
+from cortigrasp.stages import FittedStage, Parallel, Sequential, SlidingWindow, Stage, Standardise
+
+_WINDOWS_AT_ONCE = 64
+
+
+class TrialPipeline:
+    """Takes windows of a front end's output to a classifier, in the same way for every pair of the two.
+
+    The front end offers a view of the window: its filter bank, or the samples themselves. The classifier
+    takes that view, or asks for others. `describe` does all that needs no training, once for all folds, and
+    `fit` does the rest on a fold's training trials.
+
+    Parameters
+    ----------
+    front_end : FrontEnd
+    classifier : Classifier
+        It is copied for each fit.
+    n_samples : int
+        The window's length, in rows of the front end's output.
+    chosen : list of int or None
+        The front end's features to use. None is all.
+    groups : dict or None
+        Places in `chosen`, by scalp region. Rhythms are grouped by band instead.
+    adapt : {'none', 'running'}
+        Whether covariances are recentred on their running mean.
+    fitted_stages : list of callables
+        Each takes a number of inputs and gives a `FittedStage`, to follow the front end's own.
+
+    Attributes
+    ----------
+    hop : int
+        The front end's rows from one streamed decision to the next.
+    views : list of View
+        What the classifier sees.
+    """
+
+    def __init__(
+        self,
+        front_end: FrontEnd,
+        classifier: Classifier,
+        n_samples: int,
+        *,
+        chosen: Sequence[int] | None = None,
+        groups: Mapping[str, Sequence[int]] | None = None,
+        adapt: str = "none",
+        fitted_stages: Sequence[Callable[[int], FittedStage]] = (),
+    ) -> None:
+        if adapt not in ("none", "running"):
+            raise CortigraspError(f"adapt must be none or running, not {adapt!r}.")
+        self.front_end = front_end
+        self.chosen = list(range(len(front_end.feature_channels)) if chosen is None else chosen)
+        self.hop = front_end.window_hop
+        n_samples = check_count("The number of samples in a window", n_samples, 1)
+        self.window = TrialWindow(n_samples, len(self.chosen), front_end.output_sfreq)
+        self.offered = _followed_by(front_end.view(self.window, groups, adapt == "running"), fitted_stages)
+        self.views = classifier.choose_views(self.window, self.offered)
+        self.classifier = classifier.for_views(self.window, self.views)
+
+        self._linear_views = [view for view in self.views if view.is_linear]
+        if not self._linear_views:
+            self._linear_views = [self.offered]
+            if self.offered.fixed:  # it hides the waveform, in which the classifier may find the class
+                self._linear_views.append(slow_view(self.window))
+        needed = [*self.views, *self._linear_views, self.offered]
+        self._described = list({view.name: view for view in needed}.values())
+
+    @property
+    def steps(self) -> list[str]:
+        """What is done to a window, in words."""
+        return [view.description for view in self.views if view.description]
+
+    @property
+    def permutes_exactly(self) -> bool:
+        """Whether `predict_permuted` uses the classifier itself, and not a linear stand-in."""
+        return self.classifier.is_closed_form
+
+    @property
+    def bands(self) -> list[str]:
+        """The names of the offered view's groups."""
+        return list(self.offered.groups)
+
+    def window_ends(self, features: Features, rows: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Move rows back to the last at which the stream decides, or to -1 where no whole window ends."""
+        stops = np.cumsum(features.lengths)
+        stretch = np.searchsorted(stops, rows, side="right")
+        spare = rows - (stops - features.lengths)[stretch] - (self.window.n_samples - 1)
+        ends = rows - (spare + self.front_end.history) % self.hop
+        return np.where((rows >= 0) & (spare >= rows - ends), ends, -1)
+
+    def describe(
+        self, features: Features, ends: NDArray[np.int64], files: Sequence[int] | None = None
+    ) -> Tensor:
+        """Return one row for the window that ends at each of `ends`. No label enters it.
+
+        `files` numbers the file of each segment. A running mean starts anew with each file, and runs through
+        the file's stretches or cut trials in order. None is one file.
+        """
+        ends = np.asarray(ends)
+        parts = []
+        for view in self._described:
+            rows = self._fixed_rows(view, features.x, ends)
+            if view.running:
+                rows = torch.cat([rows, self._running_sums(view, features, ends, files)], 1)
+            parts.append(rows)
+        return torch.cat(parts, 1)
+
+    def fit(self, rows: Tensor, labels: Any, drive: Driver = descend, groups: Any = None) -> "FittedPipeline":
+        """Fit the views and a copy of the classifier to some rows of `describe`, with one label each."""
+        rows = as_features(rows, ("trials", "features"), None)
+        _, codes = encode_labels(labels, len(rows))
+        views, x = self._fit_views(self.views, rows, torch.as_tensor(codes, device=rows.device))
+        classifier = self.classifier.copy().fit(torch.cat(x, 1), labels, groups=groups, drive=drive)
+        return FittedPipeline(self, views, classifier)
+
+    def predict_permuted(self, train: Tensor, labellings: Any, test: Tensor) -> NDArray[np.int64]:
+        """Return the test trials' classes (labellings, trials), for each labelling of the training trials.
+
+        Classes are counted from 0. Stages that use no labels are fitted once. Unless `permutes_exactly`, the
+        summed ridge regressions on the linear views stand in for the classifier.
+        """
+        labellings = torch.as_tensor(labellings, device=train.device)
+        n_classes = int(labellings.max()) + 1
+        views = self.views if self.permutes_exactly else self._linear_views
+        uses_labels = any(stage.uses_labels for view in views for stage in view.fitted)
+        predictions = []
+        for batch in labellings.split(1 if uses_labels else len(labellings)):
+            fitted, seen = self._fit_views(views, train, batch[0])
+            unseen = self.transform(fitted, test)
+            if self.permutes_exactly:
+                predict = self.classifier.predict_permuted
+                predictions.append(predict(torch.cat(seen, 1), batch, n_classes, torch.cat(unseen, 1)))
+            else:
+                predictions.append(_ridge_winners(seen, batch, n_classes, unseen))
+        return torch.cat(predictions).cpu().numpy()
+
+    def predict_by_band(self, train: Tensor, codes: Any, test: Tensor) -> dict[str, NDArray[np.int64]]:
+        """Return the test trials' classes by a linear classifier on each group of the offered view alone."""
+        labels = torch.as_tensor(codes, device=train.device)
+        fitted, (seen,) = self._fit_views([self.offered], train, labels)
+        (unseen,) = self.transform(fitted, test)
+        predictions = {}
+        for name, group in self.offered.groups.items():
+            columns = list(group)
+            winners = _ridge_winners(
+                [seen[:, columns]], labels.unsqueeze(0), int(labels.max()) + 1, [unseen[:, columns]]
+            )
+            predictions[name] = winners[0].cpu().numpy()
+        return predictions
+
+    def patterns(
+        self, features: Features, ends: NDArray[np.int64], probabilities: Any
+    ) -> dict[str, NDArray[np.float64]]:
+        """Return (classes, channels) by band: how each channel goes with each class's probability.
+
+        Each is the covariance of the channel's log power, or of its mean, with the standardised probability
+        (Haufe et al. 2014). Unlike weights it can be read as a map of sources, and any classifier has one.
+        """
+        assert self.offered.channel_values is not None
+        rows = self._fixed_rows(self.offered, features.x, np.asarray(ends))
+        outputs = torch.as_tensor(probabilities).to(rows)
+        outputs = (outputs - outputs.mean(0)) / outputs.std(0, correction=0).clamp(min=1e-12)
+        maps = {}
+        for name, values in self.offered.channel_values(rows).items():
+            maps[name] = (outputs.T @ (values - values.mean(0)) / len(rows)).cpu().numpy()
+        return maps
+
+    def transform(self, views: Sequence[FittedView], rows: Tensor) -> list[Tensor]:
+        """Return each fitted view's features for some rows of `describe`."""
+        return [fitted.transform(self._columns_of(fitted.view, rows)) for fitted in views]
+
+    def _fit_views(
+        self, views: Sequence[View], rows: Tensor, labels: Tensor
+    ) -> tuple[list[FittedView], list[Tensor]]:
+        fits = [fit_view(view, self._columns_of(view, rows), labels) for view in views]
+        return [fitted for fitted, _ in fits], [features for _, features in fits]
+
+    def _columns_of(self, view: View, rows: Tensor) -> Tensor:
+        widths = [self._width(described) for described in self._described]
+        names = [described.name for described in self._described]
+        return rows.split(widths, 1)[names.index(view.name)]
+
+    def _width(self, view: View) -> int:
+        width = view.fixed[-1].n_outputs if view.fixed else self.window.n_samples * self.window.n_channels
+        return width + (view.running.n_sums if view.running else 0)
+
+    def _fixed_rows(self, view: View, x: Tensor, ends: NDArray[np.int64]) -> Tensor:
+        offsets = torch.arange(1 - self.window.n_samples, 1, device=x.device)
+        columns = torch.tensor(self.chosen, device=x.device)
+        parts = []
+        for some in torch.as_tensor(ends, device=x.device).split(_WINDOWS_AT_ONCE):
+            rows = x[some.unsqueeze(1) + offsets].index_select(2, columns).flatten(1)
+            for stage in view.fixed:
+                rows = in_pieces(stage.to(x.device), rows)
+            parts.append(rows)
+        return torch.cat(parts)
+
+    def _running_sums(
+        self, view: View, features: Features, ends: NDArray[np.int64], files: Sequence[int] | None
+    ) -> Tensor:
+        """Return what the running stage has summed at each of `ends`, from the windows that update it."""
+        assert view.running is not None
+        running = view.running.to(features.x.device)
+        stops = np.cumsum(features.lengths)
+        firsts = stops - features.lengths + self.window.n_samples - 1
+        stride = running.every * self.hop
+        updates = np.concatenate([np.arange(*span, stride) for span in zip(firsts, stops, strict=True)])
+        file = np.zeros_like(updates) if files is None else np.asarray(files)[features.segment[updates]]
+        latest = np.searchsorted(updates, ends, side="right") - 1
+        sums = features.x.new_zeros(len(ends), running.n_sums)
+        for number in np.unique(file[latest]):
+            own, state = np.flatnonzero(file == number), running.initial_state
+            for some in np.split(own, range(_WINDOWS_AT_ONCE, len(own), _WINDOWS_AT_ONCE)):
+                after, state = running.accumulate(self._fixed_rows(view, features.x, updates[some]), state)
+                trials = np.flatnonzero(np.isin(latest, some))
+                sums[trials] = after[np.searchsorted(some, latest[trials]) + 1]
+        return sums
+
+
+@dataclass(frozen=True)
+class FittedPipeline:
+    """A `TrialPipeline` that has been fitted to the training trials of one fold, or to all trials."""
+
+    pipeline: TrialPipeline
+    views: list[FittedView]
+    classifier: Classifier
+
+    @property
+    def classes(self) -> np.ndarray:
+        return self.classifier.classes_
+
+    def probabilities(self, rows: Tensor) -> Tensor:
+        """Return (trials, classes) for some rows of `describe`."""
+        return self.classifier.predict_proba(torch.cat(self.pipeline.transform(self.views, rows), 1))
+
+    def window_stages(self) -> tuple[Stage, Standardise]:
+        """Return the stage from a window to the features, and what then scales them."""
+        branches = [Sequential(copy.deepcopy(fitted.all_stages())) for fitted in self.views]
+        centre = torch.cat([fitted.centre for fitted in self.views])
+        gain = torch.cat([fitted.gain for fitted in self.views])
+        scaler = Standardise.of(torch.arange(len(centre), device=centre.device), centre, gain)
+        return Parallel(branches), scaler
+
+    def chain_parts(self) -> tuple[FrontEnd, Standardise, Classifier]:
+        """Return the first three arguments of the `Chain` that streams these probabilities."""
+        pipeline = self.pipeline
+        window = SlidingWindow(pipeline.window.n_samples, pipeline.hop, pipeline.chosen)
+        features, scaler = self.window_stages()
+        return pipeline.front_end.followed_by([window, features], 1), scaler, self.classifier
+
+
+def _followed_by(view: View, makers: Sequence[Callable[[int], FittedStage]]) -> View:
+    for make in makers:
+        stage = make(view.n_features)
+        same_columns = stage.n_outputs == view.n_features
+        groups = view.groups if same_columns else {"all": range(stage.n_outputs)}
+        view = replace(view, fitted=[*view.fitted, stage], groups=groups, n_features=stage.n_outputs)
+    return view
+
+
+def _ridge_winners(
+    train: Sequence[Tensor], labellings: Tensor, n_classes: int, test: Sequence[Tensor]
+) -> Tensor:
+    """Return (labellings, test trials): the class with the largest output, summed over the views."""
+    outputs = indicators(labellings, n_classes, train[0].dtype).mean(1, keepdim=True)
+    for seen, unseen in zip(train, test, strict=True):
+        components = Components.of(seen)
+        fits = fit_discriminants(components, labellings, n_classes, None)
+        outputs = outputs + fits.ridge_outputs(components.project(unseen))
+    return outputs.argmax(2)

@@ -1,0 +1,186 @@
+"""Which bands and spans of a window give covariances, and how those become features."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from numbers import Integral, Real
+
+from torch import Tensor
+
+from cortigrasp.errors import CortigraspError, listing, notice
+from cortigrasp.features._views import TrialWindow, View
+from cortigrasp.stages import (
+    MEANS,
+    BandCovariances,
+    CommonSpatialPatterns,
+    FittedStage,
+    Recentre,
+    RunningCovariance,
+    TangentSpace,
+    cosines_in,
+)
+
+Tile = tuple[float, float, int, int]  # low and high in Hz, start and stop in samples
+
+_BROAD_BAND = (8.0, 30.0)
+_BANDS = ((4, 8), (8, 10), (10, 12), (12, 15), (15, 20), (20, 26), (26, 36), (8, 13), (13, 30))
+_VALUES_A_CHANNEL = 2  # what a covariance needs to be of use
+_SPAN_SECONDS = 2.0
+_MEMORY_SECONDS = 300.0
+_PRIOR_WEIGHT = 5.0
+
+
+@dataclass(frozen=True)
+class FilterBank:
+    """The settings that take a window to its rhythms.
+
+    Parameters
+    ----------
+    bands : list of (low, high), or 'auto'
+        In Hz. 'auto' takes narrow bands where there are few channels, and broad ones where there are many.
+    spans : list of (start, stop), or 'auto'
+        Parts of the window, in seconds from its start.
+    shrinkage : float or 'auto'
+        As in `BandCovariances`.
+    spatial : {'tangent', 'csp'}
+        What turns the covariances into features.
+    mean : {'euclid', 'logeuclid', 'riemann'}
+        Where the tangent space touches.
+    n_filters : int
+        CSP's filters for each band and span.
+    """
+
+    bands: Sequence[Sequence[float]] | str = "auto"
+    spans: Sequence[Sequence[float]] | str = "auto"
+    shrinkage: float | str = "auto"
+    spatial: str = "tangent"
+    mean: str = "euclid"
+    n_filters: int = 4
+
+    def __post_init__(self) -> None:
+        _check_ranges("bands", self.bands, "[[8,13],[13,30]], in Hz")
+        _check_ranges("spans", self.spans, "[[0.5,2.5],[2,4]], in seconds from the window's start")
+        is_share = isinstance(self.shrinkage, Real) and 0 <= float(self.shrinkage) <= 1
+        if self.shrinkage != "auto" and not is_share:
+            raise CortigraspError(f"shrinkage must be auto or lie from 0 to 1, not {self.shrinkage!r}.")
+        if self.spatial not in ("tangent", "csp"):
+            raise CortigraspError(f"spatial must be tangent or csp, not {self.spatial!r}.")
+        if self.mean not in MEANS:
+            raise CortigraspError(f"mean must be one of {listing(MEANS)}, not {self.mean!r}.")
+        if not isinstance(self.n_filters, Integral) or self.n_filters < 1:
+            raise CortigraspError(f"n_filters must be a whole number of at least 1, not {self.n_filters!r}.")
+
+    @property
+    def highest_frequency(self) -> float:
+        """The top of the bands that were asked for by name, or 0."""
+        return 0.0 if isinstance(self.bands, str) else max(band[1] for band in self.bands)
+
+    def view(self, window: TrialWindow, hop: int = 1, adapt: bool = False) -> View:
+        """Return the stages for this window, of which one ends every `hop` samples."""
+        tiles = self.tiles(window)
+        size = len(tiles), window.n_channels
+        spatial: FittedStage = TangentSpace(*size, self.mean)
+        words = "the tangent space"
+        if self.spatial == "csp":
+            spatial = CommonSpatialPatterns(*size, min(self.n_filters, window.n_channels))
+            words = "common spatial patterns"
+        fitted, running = [spatial], None
+        if adapt:
+            every = math.ceil(window.n_samples / hop)
+            decay = math.exp(-every * hop / window.sfreq / _MEMORY_SECONDS)
+            running = RunningCovariance(*size, every, decay)
+            fitted.insert(0, Recentre(*size, _PRIOR_WEIGHT))
+            words = f"recentring on their running mean, then {words}"
+
+        width = spatial.n_outputs // len(tiles)
+        groups: dict[str, list[int]] = {}
+        for index, tile in enumerate(tiles):
+            groups.setdefault(_band_name(tile), []).extend(range(index * width, (index + 1) * width))
+        return View(
+            "rhythms",
+            spatial.n_outputs,
+            groups,
+            fixed=[BandCovariances(*window, tiles, self.shrinkage)],
+            running=running,
+            fitted=fitted,
+            scaling="group",
+            channel_values=partial(_log_power, tiles, window.n_channels),
+            description=f"Rhythms: {len(tiles)} shrunk covariances in {listing(groups)}; {words}.",
+        )
+
+    def tiles(self, window: TrialWindow) -> list[Tile]:
+        """Return each band with each span, less those that hold too little."""
+        spans = self._spans(window)
+        if isinstance(self.bands, str):
+            tiles = _filled(_BANDS, spans, window, _VALUES_A_CHANNEL * window.n_channels)
+            tiles += _filled([_BROAD_BAND], spans[:1], window, 1)
+        else:
+            tiles = _filled(self.bands, spans, window, 1)
+            used = {tile[:2] for tile in tiles}
+            empty = [f"{low:g}-{high:g}" for low, high in self.bands if (low, high) not in used]
+            if empty and tiles:
+                notice(
+                    f"The bands {listing(empty)} Hz were left out: they lie above half the sampling rate, or "
+                    "are too narrow for the window."
+                )
+        if not tiles:
+            raise CortigraspError(
+                f"A window of {window.n_samples} samples at {window.sfreq:g} Hz holds nothing of the bands. "
+                "Use a longer window, or bands below half the sampling rate."
+            )
+        return tiles
+
+    def _spans(self, window: TrialWindow) -> list[tuple[int, int]]:
+        """The first span is the main one."""
+        n_samples = window.n_samples
+        if isinstance(self.spans, str):
+            first = n_samples // 8
+            length = round(_SPAN_SECONDS * window.sfreq)
+            if n_samples - first < 1.25 * length:
+                return [(first, n_samples)]
+            return [(first, n_samples), (first, first + length)]
+        spans = [(round(start * window.sfreq), round(stop * window.sfreq)) for start, stop in self.spans]
+        if any(stop > n_samples + 1 or min(stop, n_samples) - start < 2 for start, stop in spans):
+            raise CortigraspError(
+                f"The spans {[list(span) for span in self.spans]} do not lie within the window of "
+                f"{n_samples / window.sfreq:g} s. Count them in seconds from its start, or use auto."
+            )
+        return [(start, min(stop, n_samples)) for start, stop in spans]
+
+
+def _band_name(tile: Tile) -> str:
+    return f"{tile[0]:g}-{tile[1]:g} Hz"
+
+
+def _log_power(tiles: list[Tile], n_channels: int, rows: Tensor) -> dict[str, Tensor]:
+    """Return (trials, channels) for each band, in its first span."""
+    power = rows.unflatten(1, (len(tiles), n_channels, n_channels)).diagonal(dim1=2, dim2=3)
+    by_band: dict[str, Tensor] = {}
+    for tile, values in zip(tiles, power.unbind(1), strict=True):
+        by_band.setdefault(_band_name(tile), values.clamp(min=1e-200).log())
+    return by_band
+
+
+def _filled(
+    bands: Sequence[Sequence[float]], spans: list[tuple[int, int]], window: TrialWindow, least: int
+) -> list[Tile]:
+    """Return the tiles that hold at least `least` independent values."""
+    tiles = []
+    for low, high in bands:
+        for start, stop in spans:
+            if len(cosines_in((low, high), stop - start, window.sfreq)) >= least:
+                tiles.append((float(low), float(high), start, stop))
+    return tiles
+
+
+def _check_ranges(name: str, given: Sequence[Sequence[float]] | str, example: str) -> None:
+    if isinstance(given, str):
+        valid = given == "auto"
+    else:
+        try:
+            valid = len(given) > 0 and all(0 <= low < high < math.inf for low, high in given)
+        except (TypeError, ValueError):
+            valid = False
+    if not valid:
+        raise CortigraspError(f"{name} must be auto or rising pairs such as {example}, not {given!r}.")

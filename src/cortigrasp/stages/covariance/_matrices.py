@@ -1,0 +1,103 @@
+"""Functions and means of symmetric matrices, batched, and safe where a matrix has lost rank."""
+
+import torch
+from torch import Tensor
+
+MEANS = ("euclid", "logeuclid", "riemann")
+_RIEMANN_TOLERANCE = 1e-7
+_RIEMANN_STEPS = 50
+
+
+def with_eigenvalues(vectors: Tensor, values: Tensor) -> Tensor:
+    """Return the symmetric matrices that have these eigenvectors, in columns, and eigenvalues."""
+    return (vectors * values.unsqueeze(-2)) @ vectors.transpose(-1, -2)
+
+
+def in_range(values: Tensor) -> Tensor:
+    """Mark the eigenvalues that are more than rounding error, that of float32 samples included."""
+    return values > 1e-11 * values.amax(-1, keepdim=True).clamp(min=1e-200)
+
+
+def whitener(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each matrix's inverse square root on its range, and the projector on what it lacks.
+
+    `W @ C @ W + projector` then has full rank, and its logarithm is zero in the missing directions.
+    """
+    values, vectors = torch.linalg.eigh(matrices)
+    kept = in_range(values)
+    gains = values.clamp(min=1e-200).rsqrt() * kept
+    return with_eigenvalues(vectors, gains), with_eigenvalues(vectors, (~kept).to(values.dtype))
+
+
+def logarithm(whitened: Tensor) -> Tensor:
+    """Return the matrix logarithm. A direction with no power counts as a millionth of the reference's."""
+    values, vectors = torch.linalg.eigh(whitened)
+    return with_eigenvalues(vectors, values.clamp(min=1e-6).log())
+
+
+def exponential(matrices: Tensor) -> Tensor:
+    values, vectors = torch.linalg.eigh(matrices)
+    return with_eigenvalues(vectors, values.exp())
+
+
+def square_root(matrices: Tensor) -> Tensor:
+    values, vectors = torch.linalg.eigh(matrices)
+    return with_eigenvalues(vectors, values.clamp(min=0).sqrt() * in_range(values))
+
+
+def traces(matrices: Tensor) -> Tensor:
+    return matrices.diagonal(dim1=-2, dim2=-1).sum(-1)
+
+
+def robust_mean(matrices: Tensor) -> Tensor:
+    """Return the arithmetic mean over the first axis, with no trial counted above 10 times the median."""
+    power = traces(matrices)
+    limit = 10 * power.median(0).values
+    weights = torch.where((power > limit) & (limit > 0), limit / power, 1.0)
+    return (matrices * weights[..., None, None]).mean(0)
+
+
+def mean_covariance(matrices: Tensor, kind: str) -> Tensor:
+    """Return the mean of (trials, channels, channels), of one of the kinds in `MEANS`."""
+    mean = robust_mean(matrices)
+    if kind == "euclid":
+        return mean
+    if kind == "riemann":
+        return _riemann_mean(matrices, mean)
+    _, missing = whitener(mean)
+    scale = traces(mean).clamp(min=1e-200) / len(mean)
+    return (exponential(logarithm(matrices / scale + missing).mean(0)) - missing) * scale
+
+
+def _riemann_mean(matrices: Tensor, start: Tensor) -> Tensor:
+    """Newton's method on the summed squared distances: 3 or 4 decompositions, where descent takes dozens."""
+    mean = start
+    for _ in range(_RIEMANN_STEPS):
+        inverse_root, missing = whitener(mean)
+        values, vectors = torch.linalg.eigh(inverse_root @ matrices @ inverse_root + missing)
+        logs = values.clamp(min=1e-6).log()
+        gradient = with_eigenvalues(vectors, logs).mean(0)
+        step = _newton_step(vectors, logs, gradient)
+        root = square_root(mean)
+        mean = root @ exponential(step) @ root
+        # Convergence is quadratic, so the step just taken has left about the square of this error.
+        if gradient.square().sum() / len(mean) < _RIEMANN_TOLERANCE:
+            break
+    return mean
+
+
+def _newton_step(vectors: Tensor, logs: Tensor, gradient: Tensor) -> Tensor:
+    """Solve by conjugate gradients. In a trial's eigenvectors, the Hessian scales entries by d coth d."""
+    half_gaps = (logs.unsqueeze(-1) - logs.unsqueeze(-2)).abs().clamp(min=1e-8) / 2
+    curvature = half_gaps / half_gaps.tanh()
+    step = torch.zeros_like(gradient)
+    residual = direction = gradient
+    size = residual.square().sum()
+    for _ in range(3):
+        bent = (vectors @ (vectors.mT @ direction @ vectors * curvature) @ vectors.mT).mean(0)
+        length = size / (direction * bent).sum().clamp(min=1e-200)
+        step = step + length * direction
+        residual = residual - length * bent
+        previous, size = size, residual.square().sum()
+        direction = residual + size / previous.clamp(min=1e-200) * direction
+    return step
