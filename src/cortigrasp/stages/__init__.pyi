@@ -40,3 +40,5 @@ from .covariance._recentring import Recentre as Recentre
 from .covariance._recentring import RunningCovariance as RunningCovariance
 from .covariance._tangent import TangentSpace as TangentSpace
 from .covariance._whitening import WhitenChannels as WhitenChannels
+from .adaptation._fit import fit_adaptation as fit_adaptation
+from .adaptation._running import RunningAdaptation as RunningAdaptation

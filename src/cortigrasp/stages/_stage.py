@@ -102,6 +102,9 @@ class Stage(nn.Module):
     is_channelwise_linear : bool
         Whether the stage does one linear thing to each of any number of channels, the same in each period of
         its clock, with a state of (rows, channels). An export folds such stages into one matrix.
+    outlasts_breaks : bool
+        Whether the state is kept over a gap, a fault or a cut within one recording, where `seen` starts
+        again from 0. It is for statistics that take minutes to gather.
 
     Examples
     --------
@@ -119,6 +122,7 @@ class Stage(nn.Module):
         super().__init__()
         self.history = history
         self.settle = 0
+        self.outlasts_breaks = False
         self._settings = settings
         self.register_buffer("initial_state", torch.zeros(state_shape, dtype=torch.float64), persistent=False)
 
