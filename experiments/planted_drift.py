@@ -33,7 +33,7 @@ def recordings(data):
 
 
 def drifted(x, rng, size, gradual=False):
-    """Move each level by about `size` SDs, change each gain by about half as much, and kill 2% of channels."""
+    """Move each level by about `size` SDs, change each gain by half as much, and kill 2% of channels."""
     share = np.linspace(0, 1, len(x))[:, None] if gradual else 1.0
     shift, log_gain = size * share * rng.standard_normal((2, 1, x.shape[1]))
     changed = x.mean(0) + (x - x.mean(0)) * np.exp(log_gain / 2) + shift * x.std(0)

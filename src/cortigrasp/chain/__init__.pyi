@@ -5,3 +5,4 @@ from ._exported import load_chain as load_chain
 from ._exported import open_decoder as open_decoder
 from ._matching import match_channels as match_channels
 from ._streaming import describe as describe
+from ._streaming import state_after_break as state_after_break

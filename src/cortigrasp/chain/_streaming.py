@@ -12,6 +12,7 @@ from cortigrasp.chain._folding import fold_linear_stages
 from cortigrasp.stages import (
     OutputClock,
     Sequential,
+    Stage,
     due_in_chunk,
     exporting,
     input_clocks,
@@ -34,9 +35,23 @@ def describe(chain: Chain) -> dict[str, Any]:
         "settle_seconds": _settle_samples(chain) / chain.sfreq,
         "input_scale": [float(value) for value in facts.input_scale],
         "output_scale": [float(value) for value in facts.output_scale],
+        "lasting_states": _lasting_states([*chain.front_end.stages, *chain.back_end]),
         "simulated": facts.simulated,
         "versions": {"torch": str(torch.__version__), **facts.versions},
     }
+
+
+def _lasting_states(stages: list[Stage]) -> list[int]:
+    """Return the places in the state that outlast a break. The stages' own states start at place 2."""
+    return [index + 2 for index, stage in enumerate(stages) if stage.outlasts_breaks]
+
+
+def state_after_break(decoder: Any, state: list[Tensor]) -> list[Tensor]:
+    """Return the state to go on from after a gap or a fault: the initial one, but for running statistics."""
+    fresh: list[Tensor] = decoder.initial_state()
+    for place in getattr(decoder, "lasting_states", []):  # older exports have none
+        fresh[place] = state[place]
+    return fresh
 
 
 def _settle_samples(chain: Chain) -> int:
@@ -55,6 +70,7 @@ class StreamingChain(nn.Module):
     """
 
     input_clocks: list[tuple[int, int, int]]
+    lasting_states: list[int]
 
     def __init__(self, chain: Chain, fold: bool = True) -> None:
         super().__init__()
@@ -65,6 +81,7 @@ class StreamingChain(nn.Module):
         self.requires_grad_(False).eval()
         for name, value in describe(chain).items():
             setattr(self, name, value)
+        self.lasting_states = _lasting_states(stages)
         self.n_channels = len(chain.channel_names)
         self.first, self.numerator, self.denominator = chain.clock
         self.input_clocks = [

@@ -8,10 +8,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cortigrasp.data import Dataset
+from cortigrasp.data import Dataset, Origin
 from cortigrasp.features._front_end import FrontEnd, Reader
 from cortigrasp.features._survey import Stretch
 from cortigrasp.io import check_fits
+from cortigrasp.stages import CHUNK, Stage, run_stages
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,36 @@ class Features:
         )
 
 
+class RecordingMemory:
+    """Runs a stage that outlasts breaks, carrying its state through each recording's stretches."""
+
+    def __init__(self, stage: Stage) -> None:
+        self._stage = stage
+        self._states: dict[Origin, Tensor] = {}
+
+    def run(self, x: Tensor, origin: Origin, seen: int = 0) -> Tensor:
+        """Return the outputs for the recording's next stretch, of which `seen` first rows were dropped."""
+        state = self._states.get(origin, self._stage.initial_state)
+        y, self._states[origin] = self._stage(x, state, seen)
+        return y
+
+
+def _stretch_by_stretch(front_end: FrontEnd) -> Callable[[Reader, int, Origin], Tensor]:
+    """Return what gives the features of one stretch after another."""
+    stages = list(front_end.stages)
+    lasting = next((place for place, stage in enumerate(stages) if stage.outlasts_breaks), None)
+    if lasting is None:
+        return lambda read, n_samples, origin: front_end.transform(read, n_samples)
+    before = FrontEnd(stages[:lasting], **front_end.settings()).to(front_end.anchor.device)
+    memory = RecordingMemory(stages[lasting])
+
+    def transform(read: Reader, n_samples: int, origin: Origin) -> Tensor:
+        adapted = memory.run(before.transform(read, n_samples), origin)
+        return run_stages(stages[lasting + 1 :], adapted.split(CHUNK))
+
+    return transform
+
+
 def extract(
     dataset: Dataset,
     stretches: Sequence[Stretch],
@@ -57,7 +88,8 @@ def extract(
 ) -> Features:
     """Start the front end from rest on each stretch. `names` are its channels as this data set spells them.
 
-    With `warm_only`, the outputs whose past is missing are dropped.
+    With `warm_only`, the outputs whose past is missing are dropped. Running statistics are carried through
+    the stretches of one recording.
     """
     total, done = sum(stretch.stop - stretch.start for stretch in stretches), 0
 
@@ -74,9 +106,10 @@ def extract(
         return read
 
     skip = front_end.history if warm_only else 0
+    transform = _stretch_by_stretch(front_end)
     parts, positions = [], []
     for stretch in stretches:
-        x = front_end.transform(reader(stretch), stretch.stop - stretch.start)
+        x = transform(reader(stretch), stretch.stop - stretch.start, dataset.segments[stretch.segment].origin)
         parts.append(x[skip:])
         positions.append(stretch.start + front_end.clock.positions(len(x))[skip:])
     lengths = [len(part) for part in parts]

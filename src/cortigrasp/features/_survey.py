@@ -34,8 +34,11 @@ class Survey:
     left_out: dict[str, int]
 
 
-def survey(dataset: Dataset, names: Sequence[str], *, may_drop: bool = True) -> Survey:
-    """Find flat and empty channels, and drop them with a notice if `may_drop`; find the clean stretches."""
+def survey(dataset: Dataset, names: Sequence[str], *, may_drop: bool = True, quiet: bool = False) -> Survey:
+    """Find flat and empty channels, and drop them with a notice if `may_drop`; find the clean stretches.
+
+    With `quiet`, the caller tells of the dropped channels.
+    """
     missing, low, high = np.zeros(len(names)), np.full(len(names), np.inf), np.full(len(names), -np.inf)
     spreads, gaps, frozen = [], [], []
     piece = max(round(_SCALE_SECONDS * dataset.sfreq), 20)
@@ -60,7 +63,7 @@ def survey(dataset: Dataset, names: Sequence[str], *, may_drop: bool = True) -> 
     flat = ~empty & (low == high)
     kept = ~(empty | flat) | (not may_drop)
     for mask, fault in ((flat, "flat"), (empty, "mostly NaN")):
-        if mask.any():
+        if mask.any() and not quiet:
             outcome = "and dropped" if may_drop else "but needed by the decoder"
             notice(f"Channels that are {fault}, {outcome}: {listing(np.array(names)[mask])}.")
     channels = [name for name, keep in zip(names, kept, strict=True) if keep]

@@ -12,6 +12,7 @@ from .alignment._resample import runs as runs
 from .inspection._summary import summarise as summarise
 from .loading._load import build_dataset as build_dataset
 from .loading._load import load_dataset as load_dataset
+from .loading._merge import like_training as like_training
 from .loading._merge import match_datasets as match_datasets
 from .loading._open import find_files as find_files
 from .loading._open import open_file as open_file

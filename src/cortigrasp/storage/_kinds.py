@@ -26,6 +26,7 @@ KINDS = {
     "mean_power": "stages.MeanPower",
     "moving_averages": "stages.MovingAverages",
     "resample": "stages.Resample",
+    "running_adaptation": "stages.RunningAdaptation",
     "spatial_filter": "stages.SpatialFilter",
     "standardise": "stages.Standardise",
     # Stages on a trial's window

@@ -78,6 +78,25 @@ def match_datasets(parts: Sequence[Dataset], names: Sequence[str]) -> list[Datas
     return [_converted(part, name, model, names[0]) for part, name in zip(parts, names, strict=True)]
 
 
+def like_training(test: Dataset, training: Dataset) -> Dataset:
+    """Give a test set the training set's spelling, units and order of targets, which stay as they are.
+
+    The result's `neural` has those of the training inputs that the test set has too.
+    """
+    names = "the training data", "the test data"
+    _check_timing(training, test, *names)
+    test = _spelled_like(training, test)
+    _check_targets(training, test, *names)
+    shared = [channel for channel in training.types if channel in test.types]
+    model = replace(
+        training,
+        neural=[channel for channel in training.neural if channel in test.neural],
+        types={channel: training.types[channel] for channel in shared},
+        units={channel: training.units[channel] for channel in shared},
+    )
+    return _converted(test, names[1], model, names[0])
+
+
 def _check_timing(first: Dataset, part: Dataset, first_name: str, name: str) -> None:
     if abs(part.sfreq / first.sfreq - 1) > RATE_TOLERANCE:
         raise CortigraspError(

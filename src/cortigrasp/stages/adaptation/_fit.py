@@ -99,7 +99,7 @@ def _fit_activity(stage: RunningAdaptation, recordings: Sequence[Tensor], sfreq:
 
 
 def _fit_statistics(stage: RunningAdaptation, recordings: Sequence[Tensor], sfreq: float) -> None:
-    """Weigh the samples as the stage will, so that its running statistics come to these when nothing drifts."""
+    """Weigh the samples as the stage will, so that its statistics come to these when nothing drifts."""
     total_weight, total, squares, variance_scatter = stage.scale.new_zeros(4, stage.n_features)
     mean_scatter = torch.zeros_like(stage.axes)
     n_rows = 0.0

@@ -28,12 +28,12 @@ def believed(deviation: Tensor, noise: Tensor, quiet: Tensor, usual_square: Tens
 
 
 class RunningAdaptation(Stage):
-    """Bring each feature back to the level and the spread that it had in training, causally and without labels.
+    """Bring each feature back to its level and spread in training, causally and without labels.
 
-    The stage keeps a running mean and variance of each feature. It corrects only the part of their change that
-    behaviour would not explain, so where nothing drifts it passes its input on almost unchanged. Artefacts,
-    NaN and flat features do not enter the statistics, and nor do long rests and holds. A dead feature is
-    replaced by its training mean. Make one with `fit_adaptation`.
+    The stage keeps a running mean and variance of each feature. It corrects only the part of their change
+    that behaviour would not explain, so where nothing drifts it passes its input on almost unchanged.
+    Artefacts, NaN and flat features do not enter the statistics, and nor do long rests and holds. A dead
+    feature is replaced by its training mean. Make one with `fit_adaptation`.
 
     Parameters
     ----------
@@ -146,7 +146,9 @@ class RunningAdaptation(Stage):
         z = self.standardised(x)
         screened, screen_state = self.screen(z, screen_state.view(6, -1), seen)
         weight, is_dead, steps = screened.split(self.n_features, dim=1)
-        activity, meter_state = self.meter(self.screen.clean_steps(steps, weight), meter_state.view(2, -1), seen)
+        activity, meter_state = self.meter(
+            self.screen.clean_steps(steps, weight), meter_state.view(2, -1), seen
+        )
         weight = weight * self.gate(activity)
 
         apart = z - self.mean
@@ -161,7 +163,7 @@ class RunningAdaptation(Stage):
     def _correction(self, sums: Tensor) -> tuple[Tensor, Tensor]:
         """Return each feature's drift in training SDs, and the factor that restores its spread."""
         weight, total, squares = sums.split(self.n_features, dim=1)
-        count = weight + 1.0  # as if one row had been seen that was just as in training
+        count = weight.clamp(min=1.0)
         mean = total / count
         return self._shift(mean, count.amax(1, keepdim=True)), self._gain(squares - total * mean, count)
 

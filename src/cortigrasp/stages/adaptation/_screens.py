@@ -23,7 +23,7 @@ _ACTIVITY_SECONDS = 2.0
 
 
 def warm_rows(z: Tensor, seen: int, warm_up: int) -> Tensor:
-    """Return (rows, 1): 0 for the first `warm_up` rows after a start, whose windows lack their past, else 1."""
+    """Return (rows, 1): 0 for the first `warm_up` rows, whose windows lack their past, else 1."""
     places = torch.arange(z.shape[0], device=z.device) + seen
     return (places >= warm_up).to(z.dtype).unsqueeze(1)
 

@@ -1,0 +1,100 @@
+"""`adapt=running` for a front end: fitting the stage, and taking each recording through it on its own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cortigrasp.data import Dataset, Origin
+from cortigrasp.errors import CortigraspError
+from cortigrasp.features._extract import Features, RecordingMemory
+from cortigrasp.features._front_end import FrontEnd
+from cortigrasp.stages import fit_adaptation
+
+_LEAST_SECONDS = 10.0
+_LEAST_ROWS = 20
+
+
+@dataclass(frozen=True)
+class ChannelDrift:
+    """How far a channel's most changed feature lay from training in one file.
+
+    `shift` is in training SDs, and `gain` is its SD as a multiple of the training SD.
+    """
+
+    file: str
+    channel: str
+    shift: float
+    gain: float
+
+
+def stretch_origins(dataset: Dataset, features: Features) -> list[Origin]:
+    """Return the origin of each stretch of the features. An empty stretch takes a neighbour's."""
+    first_rows = np.minimum(np.cumsum(features.lengths) - features.lengths, len(features.segment) - 1)
+    return [dataset.segments[segment].origin for segment in features.segment[first_rows]]
+
+
+def rows_by_recording(dataset: Dataset, features: Features) -> dict[Origin, slice]:
+    """Return the rows of each recording that has any."""
+    rows: dict[Origin, slice] = {}
+    start = 0
+    for origin, length in zip(stretch_origins(dataset, features), features.lengths, strict=True):
+        if length:
+            rows[origin] = slice(rows[origin].start if origin in rows else start, start + length)
+        start += length
+    return rows
+
+
+def with_adaptation(dataset: Dataset, front_end: FrontEnd, features: Features) -> tuple[FrontEnd, Features]:
+    """Return the front end with running adaptation as its last stage, and the features as it gives them.
+
+    `features` are those that `extract` gave for the training data. No label is used.
+    """
+    sfreq = front_end.output_sfreq
+    least = max(_LEAST_SECONDS * sfreq, _LEAST_ROWS)
+    recordings = [features.x[rows] for rows in rows_by_recording(dataset, features).values()]
+    long_enough = [x for x in recordings if len(x) >= least]
+    if not long_enough:
+        raise CortigraspError(
+            f"adapt=running follows each file on its own, and none has {least / sfreq:g} s of clean signal. "
+            "Give longer recordings, or set adapt=none."
+        )
+    stage = fit_adaptation(long_enough, sfreq, warm_up=front_end.history + 1)
+    memory = RecordingMemory(stage)
+    stretches = zip(features.x.split(features.lengths), stretch_origins(dataset, features), strict=True)
+    adapted = torch.cat([memory.run(x, origin, seen=front_end.history) for x, origin in stretches])
+    extended = front_end.followed_by([stage], 1)
+    extended.steps.append(
+        "Running adaptation, causal and without labels, brought each file's features back to their level and "
+        "spread in all the training recordings."
+    )
+    return extended, replace(features, x=adapted)
+
+
+def most_moved(
+    dataset: Dataset, features: Features, training: Tensor, feature_channels: Sequence[str], count: int = 10
+) -> list[ChannelDrift]:
+    """Return the channels that differ most from the `training` features in any file, the furthest first."""
+    centre, scale = _level_and_spread(training)
+    scale = np.where(scale > 0, scale, np.inf)
+    worst: dict[str, ChannelDrift] = {}
+    for origin, rows in rows_by_recording(dataset, features).items():
+        level, spread = _level_and_spread(features.x[rows])
+        for channel, shift, gain in zip(
+            feature_channels, (level - centre) / scale, spread / scale, strict=True
+        ):
+            drift = ChannelDrift(origin.file, channel, float(shift), float(gain))
+            worst[channel] = max(worst.get(channel, drift), drift, key=_distance)
+    return sorted(worst.values(), key=_distance, reverse=True)[:count]
+
+
+def _level_and_spread(x: Tensor) -> NDArray[np.float64]:
+    return torch.stack([x.mean(0), x.std(0, correction=0)]).cpu().numpy()
+
+
+def _distance(drift: ChannelDrift) -> float:
+    """The Wasserstein distance between two normal distributions, in training SDs."""
+    return float(np.hypot(drift.shift, drift.gain - 1))

@@ -1,0 +1,125 @@
+"""Taking later recordings through a front end that was fitted on others."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cortigrasp.data import Dataset, Segment
+from cortigrasp.errors import CortigraspError, listing, notice
+from cortigrasp.features._extract import Features, extract
+from cortigrasp.features._front_end import FrontEnd
+from cortigrasp.features._survey import survey
+
+_ODD_SCALE, _WRONG_SCALE = 3.0, 30.0
+_MOST_ABSENT = 0.5  # of the decoder's channels
+
+
+@dataclass(frozen=True)
+class LaterFeatures:
+    """The features of later recordings, and by file, the channels that were dead or missing there."""
+
+    features: Features
+    absent: dict[str, list[str]]
+
+
+@dataclass(frozen=True)
+class _WithStandIns(Segment):
+    """A segment that gives something harmless for its `absent` channels."""
+
+    absent: tuple[str, ...] = ()
+    as_zero: bool = False
+
+    def read(self, names: Sequence[str], start: int = 0, stop: int | None = None) -> NDArray[np.float64]:
+        is_present = np.array([name not in self.absent for name in names])
+        present = super().read([name for name in names if name not in self.absent], start, stop)
+        values = np.zeros((len(present), len(names)))
+        if not self.as_zero:
+            # The others' mean leaves an average reference as it would be without these channels.
+            values += present.mean(axis=1, keepdims=True)
+        values[:, is_present] = present
+        return values
+
+
+def extract_later(
+    dataset: Dataset,
+    front_end: FrontEnd,
+    trained_scale: Sequence[float],
+    levels: Tensor | None = None,
+    *,
+    warm_only: bool = True,
+    progress: Callable[[float], None] = lambda share: None,
+) -> LaterFeatures:
+    """Compute the features of other recordings with a front end as it is, going on without lost channels.
+
+    The data set has the front end's names, units and rate, as `io.like_training` gives them. `trained_scale`
+    is each channel's in the training survey. In a file where a channel is dead or missing, its features are
+    set to `levels`, their training means. With no levels, the mean of the other channels stands in for it. A
+    front end that adapts gets zeros, and deals with them itself, as it does live.
+    """
+    adapts = any(stage.outlasts_breaks for stage in front_end.stages)
+    parts, absent = [], {}
+    for origin in dict.fromkeys(segment.origin for segment in dataset.segments):
+        places = np.array([place for place, own in enumerate(dataset.segments) if own.origin == origin])
+        one = replace(dataset, segments=[dataset.segments[place] for place in places])
+        offered = [name for name in front_end.channel_names if name in dataset.neural]
+        found = survey(one, offered, quiet=True) if offered else None
+        present = found.channels if found else []
+        lost = [name for name in front_end.channel_names if name not in present]
+        if found is None or len(lost) > _MOST_ABSENT * len(front_end.channel_names):
+            raise CortigraspError(
+                f"{len(lost)} of the decoder's {len(front_end.channel_names)} channels are dead or missing "
+                f"in {origin.file}: {listing(lost)}. Fit on the others with data.neural, or if they are only "
+                "named differently, give their names in test.channel_names."
+            )
+        trained = dict(zip(front_end.channel_names, trained_scale, strict=True))
+        check_scale(present, found.scale, [trained[name] for name in present], origin.file, "give test.unit.")
+        if lost:
+            absent[origin.file] = lost
+            notice(f"Dead or missing in {origin.file}: {listing(lost)}. The decoder goes on without them.")
+            one = replace(one, segments=[_standing_in(segment, lost, adapts) for segment in one.segments])
+        features = extract(one, found.stretches, front_end, warm_only=warm_only, progress=progress)
+        x = features.x
+        if lost and levels is not None and not adapts:
+            is_lost = torch.tensor([name in lost for name in front_end.feature_channels], device=x.device)
+            x = torch.where(is_lost, levels, x)
+        parts.append(replace(features, x=x, segment=places[features.segment]))
+    joined = Features(
+        torch.cat([part.x for part in parts]),
+        [length for part in parts for length in part.lengths],
+        np.concatenate([part.segment for part in parts]),
+        np.concatenate([part.position for part in parts]),
+    )
+    return LaterFeatures(joined, absent)
+
+
+def _standing_in(segment: Segment, absent: list[str], as_zero: bool) -> Segment:
+    own = {field.name: getattr(segment, field.name) for field in fields(Segment)}
+    return _WithStandIns(**own, absent=tuple(absent), as_zero=as_zero)
+
+
+def check_scale(
+    channels: Sequence[str],
+    scale: NDArray[np.float64],
+    trained: Sequence[float],
+    source: str,
+    remedy: str | None,
+) -> None:
+    """Tell of channels far larger or smaller than in training. Given a `remedy`, refuse another unit."""
+    known = (scale > 0) & (np.array(trained) > 0)
+    ratios = np.where(known, scale, 1) / np.where(known, trained, 1)
+    typical = float(np.median(ratios))
+    if remedy and not 1 / _WRONG_SCALE < typical < _WRONG_SCALE:
+        raise CortigraspError(
+            f"The scale of {source} is {typical:.3g} times that of the decoder's training data, so its unit "
+            f"is probably another. Convert it or {remedy}"
+        )
+    is_usual = (ratios > 1 / _ODD_SCALE) & (ratios < _ODD_SCALE)
+    if not is_usual.all():
+        notice(
+            f"These channels' scale is over {_ODD_SCALE:g} times larger or smaller than in training: "
+            f"{listing(np.array(channels)[~is_usual])}."
+        )
