@@ -89,8 +89,10 @@ def test_each_file_adapts_on_its_own_and_as_the_saved_front_end_does(adapting):
     torch.testing.assert_close(
         extract(dataset, stretches[1:], front_end).x, features.x[features.segment == 1]
     )
-    moved = most_moved(dataset, plain, plain.x[plain.segment == 0], front_end.feature_channels)
-    assert (moved[0].channel, moved[0].file) == ("C", dataset.segments[1].origin.file)
+    moved = most_moved(
+        plain.x[plain.segment == 0], {"second": plain.x[plain.segment == 1]}, front_end.feature_channels
+    )
+    assert (moved[0].channel, moved[0].file) == ("C", "second")
 
 
 @pytest.mark.parametrize("suffix", [".ts", ".pt2"])

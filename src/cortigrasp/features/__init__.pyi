@@ -1,4 +1,5 @@
 from ._adaptation import ChannelDrift as ChannelDrift
+from ._adaptation import adapt_features as adapt_features
 from ._adaptation import most_moved as most_moved
 from ._adaptation import rows_by_recording as rows_by_recording
 from ._adaptation import stretch_origins as stretch_origins
@@ -15,10 +16,10 @@ from ._ica import EYE_CORRELATION as EYE_CORRELATION
 from ._ica import Cleaning as Cleaning
 from ._ica import eog_channels as eog_channels
 from ._ica import fit_ica as fit_ica
-from ._rhythms import rhythm_front_end as rhythm_front_end
 from ._later import LaterFeatures as LaterFeatures
 from ._later import check_scale as check_scale
 from ._later import extract_later as extract_later
+from ._rhythms import rhythm_front_end as rhythm_front_end
 from ._scalp import OVER_THE_EYES as OVER_THE_EYES
 from ._scalp import REGIONS as REGIONS
 from ._scalp import SETS as SETS

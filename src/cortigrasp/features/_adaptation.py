@@ -1,6 +1,6 @@
 """`adapt=running` for a front end: fitting the stage, and taking each recording through it on its own."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -63,30 +63,35 @@ def with_adaptation(dataset: Dataset, front_end: FrontEnd, features: Features) -
             "Give longer recordings, or set adapt=none."
         )
     stage = fit_adaptation(long_enough, sfreq, warm_up=front_end.history + 1)
-    memory = RecordingMemory(stage)
-    stretches = zip(features.x.split(features.lengths), stretch_origins(dataset, features), strict=True)
-    adapted = torch.cat([memory.run(x, origin, seen=front_end.history) for x, origin in stretches])
     extended = front_end.followed_by([stage], 1)
     extended.steps.append(
         "Running adaptation, causal and without labels, brought each file's features back to their level and "
         "spread in all the training recordings."
     )
-    return extended, replace(features, x=adapted)
+    return extended, adapt_features(dataset, extended, features)
+
+
+def adapt_features(dataset: Dataset, front_end: FrontEnd, features: Features) -> Features:
+    """Take features through the front end's last stage, the adaptation, which they have not been through."""
+    memory = RecordingMemory(front_end.stages[-1])
+    stretches = zip(features.x.split(features.lengths), stretch_origins(dataset, features), strict=True)
+    adapted = [memory.run(x, origin, seen=front_end.history) for x, origin in stretches]
+    return replace(features, x=torch.cat(adapted))
 
 
 def most_moved(
-    dataset: Dataset, features: Features, training: Tensor, feature_channels: Sequence[str], count: int = 10
+    reference: Tensor, files: Mapping[str, Tensor], feature_channels: Sequence[str], count: int = 10
 ) -> list[ChannelDrift]:
-    """Return the channels that differ most from the `training` features in any file, the furthest first."""
-    centre, scale = _level_and_spread(training)
-    scale = np.where(scale > 0, scale, np.inf)
+    """Return the channels whose features differ most from the `reference` in any file, the furthest first."""
+    centre, scale = _level_and_spread(reference)
+    varies = np.flatnonzero(scale > 0)
     worst: dict[str, ChannelDrift] = {}
-    for origin, rows in rows_by_recording(dataset, features).items():
-        level, spread = _level_and_spread(features.x[rows])
-        for channel, shift, gain in zip(
-            feature_channels, (level - centre) / scale, spread / scale, strict=True
-        ):
-            drift = ChannelDrift(origin.file, channel, float(shift), float(gain))
+    for file, x in files.items():
+        level, spread = _level_and_spread(x)
+        for feature in varies:
+            channel = feature_channels[feature]
+            shift = (level[feature] - centre[feature]) / scale[feature]
+            drift = ChannelDrift(file, channel, float(shift), float(spread[feature] / scale[feature]))
             worst[channel] = max(worst.get(channel, drift), drift, key=_distance)
     return sorted(worst.values(), key=_distance, reverse=True)[:count]
 

@@ -7,6 +7,7 @@ from pathlib import PurePath
 from cortigrasp.errors import listing
 from cortigrasp.report._page import Report, Section, TaskReport
 from cortigrasp.report.figures._layout import layout_in
+from cortigrasp.report.sections._drift import drift_sections, pooling_caution
 from cortigrasp.report.sections._ica import ica_section
 from cortigrasp.report.sections._steps import inputs_in_words, leaks_in_words
 from cortigrasp.report.tasks._classification import report_classification
@@ -26,7 +27,7 @@ def make_report(result: StudyResult, notices: Sequence[str], hashes: Mapping[str
     settings, chain = result.settings, result.chain
     task = _TASKS[settings.task.kind](result)
     verdict = replace(task.verdict, text=[*task.verdict.text, *_cautions(result)])
-    sections = list(task.sections)
+    sections = [*task.sections, *drift_sections(result)]
     if result.cleaning:
         channels = chain.channel_names
         sections.append(ica_section(result.cleaning, channels, layout_in(result.inputs, channels)))
@@ -43,7 +44,7 @@ def make_report(result: StudyResult, notices: Sequence[str], hashes: Mapping[str
 
 
 def _cautions(result: StudyResult) -> list[str]:
-    cautions = []
+    cautions = pooling_caution(result)
     if result.leaks:
         steps = "; ".join(leaks_in_words(result))
         cautions.append(f"Published protocol, so optimistic. These steps saw test data: {steps}.")

@@ -32,6 +32,8 @@ from ._trial_window import cosine_basis as cosine_basis
 from ._windows import BandPower as BandPower
 from ._windows import MeanPower as MeanPower
 from ._windows import bins_in as bins_in
+from .adaptation._fit import fit_adaptation as fit_adaptation
+from .adaptation._running import RunningAdaptation as RunningAdaptation
 from .covariance._bands import BandCovariances as BandCovariances
 from .covariance._bands import cosines_in as cosines_in
 from .covariance._csp import CommonSpatialPatterns as CommonSpatialPatterns
@@ -40,5 +42,3 @@ from .covariance._recentring import Recentre as Recentre
 from .covariance._recentring import RunningCovariance as RunningCovariance
 from .covariance._tangent import TangentSpace as TangentSpace
 from .covariance._whitening import WhitenChannels as WhitenChannels
-from .adaptation._fit import fit_adaptation as fit_adaptation
-from .adaptation._running import RunningAdaptation as RunningAdaptation

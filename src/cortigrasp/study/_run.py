@@ -1,10 +1,14 @@
 """The steps that every study takes."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
+from typing import Any
 
+from cortigrasp.evaluation import group_names
+from cortigrasp.io import like_training
 from cortigrasp.study._job import Job
 from cortigrasp.study._result import InputSummary, StudyResult
-from cortigrasp.study.inputs._front_end import extract_features
+from cortigrasp.study.inputs._across_days import across_days
+from cortigrasp.study.inputs._front_end import Extracted, extract_features
 from cortigrasp.study.tasks._classification import ClassificationTask
 from cortigrasp.study.tasks._folds_tested import describe_folds
 from cortigrasp.study.tasks._movements import MovementTask
@@ -21,10 +25,13 @@ TASKS: dict[str, type[Task]] = {
 def run_study(job: Job) -> StudyResult:
     """Find the targets or trials, compute the features, cross-validate, and fit the decoder to deploy."""
     settings, dataset = job.settings, job.dataset
+    if job.test is not None:
+        job = replace(job, test=like_training(job.test, dataset))
     task = TASKS[settings.task.kind](job)
     extracted = extract_features(
         dataset, settings.features, settings.seed, job.device, job.progress, job.cache
     )
+    extracted = across_days(job, extracted)
     with job.training.repeatable():
         outcome = task.evaluate(extracted)
     job.training.finish()
@@ -35,6 +42,7 @@ def run_study(job: Job) -> StudyResult:
         "simulated": job.simulated,
         "protocol": settings.protocol,
         "causal": outcome.chain.causal,
+        **_recordings(job, extracted),
         **outcome.metrics,
         "samples_left_out": extracted.survey.left_out,
         "ica_removed": cleaning.removed if cleaning else None,
@@ -52,3 +60,18 @@ def run_study(job: Job) -> StudyResult:
         simulated=job.simulated,
         device=str(job.device),
     )
+
+
+def _recordings(job: Job, extracted: Extracted) -> dict[str, Any]:
+    """Return the metrics that say what the scores are of, and how the recordings differed."""
+    origins = [segment.origin for segment in job.dataset.segments]
+    levels = ("file", "session", "subject")
+    metrics: dict[str, Any] = {
+        "tested_on": "folds" if job.test is None else "test set",
+        "recordings": {f"{level}s": len(set(group_names(origins, level)) - {None}) for level in levels},
+    }
+    if extracted.moved:
+        metrics["moved_channels"] = [asdict(drift) for drift in extracted.moved]
+    if extracted.absent:
+        metrics["absent_channels"] = extracted.absent
+    return metrics

@@ -1,6 +1,6 @@
 """A data set through its front end: the survey of its signals, ICA and the features."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 from cortigrasp.data import Dataset
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.features import (
+    ChannelDrift,
     Cleaning,
     Features,
     FrontEnd,
@@ -29,10 +30,20 @@ _LEAST_PERIODS = 3  # of a high-pass's cutoff, in a stretch that it filters
 
 @dataclass(frozen=True)
 class Extracted:
+    """The training data's features, and those of the test recordings through the same front end.
+
+    With `adapt=running` both are adapted, and `frozen` holds all this without adaptation, unless the front
+    end leaves the adapting to the classifier. `absent` has each test file's dead or missing channels.
+    """
+
     survey: Survey
     cleaning: Cleaning | None
     front_end: FrontEnd
     features: Features
+    test_features: Features | None = None
+    absent: dict[str, list[str]] = field(default_factory=dict)
+    moved: list[ChannelDrift] = field(default_factory=list)
+    frozen: "Extracted | None" = None
 
 
 def extract_features(
