@@ -1,0 +1,67 @@
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import yaml
+
+from cortigrasp.errors import CortigraspError
+from cortigrasp.runs.config import _compose
+from cortigrasp.runs.config._compose import compose_config, options, settings_that_count
+from cortigrasp.runs.folder._folder import read_settings
+from cortigrasp.study.settings._schema import flatten
+from cortigrasp.study.settings._settings import GROUPS, Settings
+
+STORED = Path(__file__).parents[1] / "stored"
+RELEASED = json.loads((STORED / "settings_format_1.json").read_text())
+
+
+@pytest.mark.parametrize("group", [Settings, *(each for classes in GROUPS.values() for each in classes)])
+def test_every_default_obeys_its_own_rule(group):
+    assert all(spec.rule.accepts(spec.default) for spec in group.specs().values())
+
+
+@pytest.mark.parametrize("study", RELEASED)
+def test_a_released_study_keeps_its_keys_and_defaults(study):
+    now = flatten(compose_config([f"study={study}"]).as_dict())
+    assert {key: now.get(key, "gone") for key in RELEASED[study]} == RELEASED[study]
+
+
+@pytest.mark.parametrize("study", options("study"))
+def test_a_study_sets_nothing_that_its_task_ignores_and_survives_its_own_file(study):
+    settings = compose_config([f"study={study}"])
+    assert settings.unused() == []
+    assert Settings.from_dict(yaml.safe_load(yaml.safe_dump(settings.as_dict()))) == settings
+
+
+def test_a_setting_that_the_task_ignores_is_noticed(cli, tmp_path):
+    words = ["study=grasp_type", "selection.keep=0.5", "cv.gap=0.0", "chance.methods=[phase]", "data.path=none.fif"]
+    _, _, err = cli("run", *words, f"out={tmp_path}")
+    assert "does not use cv.gap, selection.keep, chance.methods" in err
+
+
+def test_an_old_run_has_the_settings_that_its_command_gives_today():
+    folder = STORED / "run_format_1"
+    words = json.loads((folder / "metrics.json").read_text())["overrides"]
+    assert settings_that_count(read_settings(folder)) == settings_that_count(compose_config(words))
+
+
+def test_a_users_own_files_compose(tmp_path, monkeypatch):
+    shutil.copytree(_compose.CONF, tmp_path / "conf")
+    (tmp_path / "conf/features/slow.yaml").write_text("defaults:\n  - low_frequency\n  - _self_\nlowpass: 3.0\n")
+    (tmp_path / "conf/study/mine.yaml").write_text(
+        "# @package _global_\ndefaults:\n  - override /features: slow\nstudy: mine\nchance:\n"
+        "  surrogates: ${cv.folds}\n"
+    )
+    monkeypatch.setattr(_compose, "CONF", tmp_path / "conf")
+    settings = compose_config(["study=mine", "cv.folds=5", "features.rate=50"])
+    features = settings.features
+    assert (features.lowpass, features.highpass, features.rate, settings.chance.surrogates) == (3.0, 0.3, 50, 5)
+
+
+def test_the_test_recordings_inherit_how_to_read_but_not_which_files():
+    words = ["study=features", "data.path=a.csv", "data.sfreq=10", "data.sessions=[1]", "data.unit=uV"]
+    test = compose_config([*words, "test.path=b c.csv", "test.unit=null"]).test_data
+    assert (test.path, test.sfreq, test.sessions, test.unit) == ("b c.csv", 10, None, None)
+    with pytest.raises(CortigraspError, match=r"Did you mean 'test\.sfreq'"):
+        compose_config([*words, "test.sfrq=10"])
