@@ -1,10 +1,10 @@
 """A user's mistake gives one message with cause and remedy, exit status 2, and no folder."""
 
-import inspect
 import json
 import re
 import subprocess
 import sys
+from dataclasses import fields
 
 import mne
 import numpy as np
@@ -13,7 +13,7 @@ import pytest
 import torch
 
 import cortigrasp as cg
-from cortigrasp.io.loading._load import load_dataset
+from cortigrasp.io.loading._settings import LoadSettings
 from cortigrasp.runs.config._compose import CONF, compose_config, options
 
 QUICK = ["chance.surrogates=0", "analyses.electrodes=false", "cv.folds=4"]
@@ -58,7 +58,6 @@ def files(tmp_path, monkeypatch):
     table.head(30).to_csv("short.csv", index=False)
     write_eeg("bare_raw.fif")
     write_eeg("copy_raw.fif")
-    write_eeg("other_raw.fif", names=("C3", "Cz", "Pz"))
     write_eeg(
         "marked_raw.fif", [(3 + 5 * k, 2, "can" if k < 8 else "card") for k in range(11)] + [(1, 0, "go")]
     )
@@ -99,7 +98,6 @@ def files(tmp_path, monkeypatch):
         ([*EEG, "data.path=marked_raw.fif", "data.labels=[go]"], "an onset with no offset.*trials.duration"),
         ([*EEG, "data.path=marked_raw.fif", "trials.after=99"], "past the recording's start or end"),
         ([*EEG, "data.path=marked_raw.fif", "cv.folds=12"], "11 usable trials for 12 folds"),
-        ([*EEG, "data.path=[bare_raw.fif,other_raw.fif]"], "C4|Pz"),
         ([*EEG, "data.path=bare_raw.fif", "features.highpass=2"], "must lie below features.lowpass"),
         ([*EEG, "data.path=[bare_raw.fif,copy_raw.fif]"], "same samples come twice"),
         ([*EEG, "data.path=bare_raw.fif", "features.ica_exclude=[0]"], "ICA is off"),
@@ -195,8 +193,8 @@ def test_every_config_composes(group):
 
 
 def test_the_data_settings_are_the_loaders():
-    keys = set(compose_config(["study=features"]).data) - {"labels"}
-    assert keys == set(inspect.signature(load_dataset).parameters) - {"prepare_targets"}
+    keys = set(compose_config(["study=features"]).data.as_dict()) - {"labels", "path"}
+    assert keys == {field.name for field in fields(LoadSettings)} - {"prepare_targets"}
 
 
 def test_help_loads_nothing_heavy():

@@ -125,10 +125,18 @@ def test_epochs_keep_their_classes_as_text(tmp_path):
     events = np.c_[np.arange(40) * 100, np.zeros(40, int), codes + 1]
     info = mne.create_info(["C3", "Cz", "C4"], 100, "eeg")
     epochs = mne.EpochsArray(1e-5 * trials, info, events, -0.5, {"NA": 1, "=<b>": 2}, verbose="error")
-    settings = {"features": "as_given", "task.tmin": 0.3, "task.tmax": 0.3, "cv.folds": 3, "chance.surrogates": 0}
+    settings = {
+        "features": "as_given",
+        "task.tmin": 0.3,
+        "task.tmax": 0.3,
+        "cv.folds": 3,
+        "chance.surrogates": 0,
+    }
     result = cg.run("grasp_type", epochs, settings, out=tmp_path, progress=False)
     assert result.metrics["classification"]["peak"]["accuracy"] > 0.9
-    assert set(cg.open_run(tmp_path).predictions["label"]) == set(result.predictions["label"]) == {"NA", "=<b>"}
+    assert (
+        set(cg.open_run(tmp_path).predictions["label"]) == set(result.predictions["label"]) == {"NA", "=<b>"}
+    )
     assert "<b>" not in result._repr_html_()
 
 

@@ -35,7 +35,13 @@ def test_a_study_sets_nothing_that_its_task_ignores_and_survives_its_own_file(st
 
 
 def test_a_setting_that_the_task_ignores_is_noticed(cli, tmp_path):
-    words = ["study=grasp_type", "selection.keep=0.5", "cv.gap=0.0", "chance.methods=[phase]", "data.path=none.fif"]
+    words = [
+        "study=grasp_type",
+        "selection.keep=0.5",
+        "cv.gap=0.0",
+        "chance.methods=[phase]",
+        "data.path=none.fif",
+    ]
     _, _, err = cli("run", *words, f"out={tmp_path}")
     assert "does not use cv.gap, selection.keep, chance.methods" in err
 
@@ -43,12 +49,15 @@ def test_a_setting_that_the_task_ignores_is_noticed(cli, tmp_path):
 def test_an_old_run_has_the_settings_that_its_command_gives_today():
     folder = STORED / "run_format_1"
     words = json.loads((folder / "metrics.json").read_text())["overrides"]
-    assert settings_that_count(read_settings(folder)) == settings_that_count(compose_config(words))
+    today = compose_config([*words, "trials.onset=0.0"])
+    assert settings_that_count(read_settings(folder)) == settings_that_count(today)
 
 
 def test_a_users_own_files_compose(tmp_path, monkeypatch):
     shutil.copytree(_compose.CONF, tmp_path / "conf")
-    (tmp_path / "conf/features/slow.yaml").write_text("defaults:\n  - low_frequency\n  - _self_\nlowpass: 3.0\n")
+    (tmp_path / "conf/features/slow.yaml").write_text(
+        "defaults:\n  - low_frequency\n  - _self_\nlowpass: 3.0\n"
+    )
     (tmp_path / "conf/study/mine.yaml").write_text(
         "# @package _global_\ndefaults:\n  - override /features: slow\nstudy: mine\nchance:\n"
         "  surrogates: ${cv.folds}\n"
@@ -56,7 +65,12 @@ def test_a_users_own_files_compose(tmp_path, monkeypatch):
     monkeypatch.setattr(_compose, "CONF", tmp_path / "conf")
     settings = compose_config(["study=mine", "cv.folds=5", "features.rate=50"])
     features = settings.features
-    assert (features.lowpass, features.highpass, features.rate, settings.chance.surrogates) == (3.0, 0.3, 50, 5)
+    assert (features.lowpass, features.highpass, features.rate, settings.chance.surrogates) == (
+        3.0,
+        0.3,
+        50,
+        5,
+    )
 
 
 def test_the_test_recordings_inherit_how_to_read_but_not_which_files():
@@ -65,3 +79,11 @@ def test_the_test_recordings_inherit_how_to_read_but_not_which_files():
     assert (test.path, test.sfreq, test.sessions, test.unit) == ("b c.csv", 10, None, None)
     with pytest.raises(CortigraspError, match=r"Did you mean 'test\.sfreq'"):
         compose_config([*words, "test.sfrq=10"])
+
+
+def test_a_study_takes_any_front_end_though_its_file_sets_keys_of_its_own():
+    for study in options("study"):
+        for features in ("as_given", "band_power"):
+            assert compose_config([f"study={study}", f"features={features}"]).features.kind == features
+    settings = compose_config(["study=grasp_type", "features=as_given", "features.average_reference=false"])
+    assert settings.unused(["features.average_reference"]) == ["features.average_reference"]

@@ -122,7 +122,7 @@ def _notice_unused(settings: Settings, overrides: Sequence[str]) -> None:
     given = [word.lstrip("+").partition("=")[0] for word in overrides]
     unused = settings.unused(given)
     if unused:
-        notice(f"The {settings.task.kind} task does not use {listing(unused, 30)}, so that has no effect.")
+        notice(f"This {settings.task.kind} run does not use {listing(unused, 30)}, so that has no effect.")
 
 
 def _versions() -> dict[str, str]:

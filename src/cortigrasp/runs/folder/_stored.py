@@ -63,5 +63,5 @@ class StoredRun:
 def _read_table(path: Path) -> pd.DataFrame:
     """Read a table as it was before it was written. A class called NA or 1 stays text."""
     text = dict.fromkeys(_TEXT_COLUMNS, lambda cell: _ESCAPE.sub("", cell))
-    table = pd.read_csv(path, converters=text, float_precision="round_trip")
+    table = pd.read_csv(path, converters=text)
     return table.rename(columns=lambda name: _ESCAPE.sub("", name))

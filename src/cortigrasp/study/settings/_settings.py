@@ -117,7 +117,7 @@ class Settings(Group):
                     f"{name} is a group of settings. Set one of them, as in {name}.KEY=VALUE."
                 )
             if name in GROUPS:
-                own[name] = group_class(name, values[name]).parse(values[name], f"{name}.")
+                own[name] = _parse_group(name, values[name])
             else:
                 own[name] = dict(values[name])
         DataSettings.check(own.get("test", {}), "test.")
@@ -138,12 +138,13 @@ class Settings(Group):
         return replace(self.data, **{**dict.fromkeys(PER_FILE), **self.test})
 
     def unused(self, given: Collection[str] = ()) -> list[str]:
-        """Return the keys that the task ignores, though they were `given` or differ from their default."""
-        return [
-            key
-            for key, spec, value in self._entries()
-            if spec.tasks and self.task.kind not in spec.tasks and (key in given or value != spec.default)
-        ]
+        """Return the keys that the run ignores, though they were `given` or differ from their default."""
+        unused, known = [], set()
+        for key, spec, value in self._entries():
+            known.add(key)
+            if spec.tasks and self.task.kind not in spec.tasks and (key in given or value != spec.default):
+                unused.append(key)
+        return unused + [key for key in given if key.startswith(("features.", "task.")) and key not in known]
 
     def _entries(self) -> Iterator[tuple[str, Spec, Any]]:
         groups: dict[str, Group] = {"": self} | {f"{name}.": getattr(self, name) for name in GROUPS}
@@ -161,6 +162,13 @@ def group_class(name: str, values: Mapping[str, Any]) -> type[Group]:
     kind = values.get("kind")
     one_of(*by_kind).enforce(f"{name}.kind", kind)
     return by_kind[kind]
+
+
+def _parse_group(name: str, values: Mapping[str, Any]) -> Group:
+    """Keys of the group's other kinds are dropped: a study's file may set them for its own front end."""
+    chosen = group_class(name, values)
+    foreign = {key for other in GROUPS[name] for key in other.specs()} - chosen.specs().keys()
+    return chosen.parse({key: value for key, value in values.items() if key not in foreign}, f"{name}.")
 
 
 def with_defaults(values: Mapping[str, Any]) -> dict[str, Any]:
