@@ -62,6 +62,8 @@ class StoredRun:
 
 def _read_table(path: Path) -> pd.DataFrame:
     """Read a table as it was before it was written. A class called NA or 1 stays text."""
-    text = dict.fromkeys(_TEXT_COLUMNS, lambda cell: _ESCAPE.sub("", cell))
-    table = pd.read_csv(path, converters=text)
+    text = dict.fromkeys(_TEXT_COLUMNS, str)
+    table = pd.read_csv(path, dtype=text, keep_default_na=False, na_values=[""])
+    for name in table.columns.intersection(_TEXT_COLUMNS):
+        table[name] = table[name].fillna("").str.replace(_ESCAPE, "", regex=True)
     return table.rename(columns=lambda name: _ESCAPE.sub("", name))
