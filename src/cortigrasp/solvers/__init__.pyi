@@ -34,6 +34,8 @@ from .ridge._banded import banded_path as banded_path
 from .ridge._banded import random_ratios as random_ratios
 from .ridge._irls import bisquare_irls as bisquare_irls
 from .ridge._kalman import fit_kalman as fit_kalman
+from .ridge._nested import factor_derivative as factor_derivative
+from .ridge._nested import lower_product as lower_product
 from .ridge._polynomial import apply_polynomials as apply_polynomials
 from .ridge._polynomial import fit_polynomials as fit_polynomials
 from .ridge._ridge import Penalty as Penalty

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from sklearn.base import clone
 from torch import Tensor
 
-from cortigrasp.decoders import Decoder, GradientDecoder
-from cortigrasp.evaluation import Fold, FoldResult, Folds, fit_fold, score_fold
+from cortigrasp.decoders import Regressor
+from cortigrasp.evaluation import Fold, FoldResult, Folds, score_fold
 from cortigrasp.solvers import Driver
 
 
@@ -15,27 +15,23 @@ from cortigrasp.solvers import Driver
 class RegressionJob:
     """Fits a fresh copy of the decoder on fold `index`, and logs each target's r and FVAF."""
 
-    decoder: Decoder
+    decoder: Regressor
     folds: Folds
     index: int
     target_names: Sequence[str]
 
-    def fit(self, drive: Driver) -> tuple[Decoder, Fold]:
+    def fit(self, drive: Driver) -> tuple[Regressor, Fold]:
         fold = self.folds.fold(self.index, self.decoder.needs_validation)
         decoder = clone(self.decoder)
-        if isinstance(decoder, GradientDecoder):
-            decoder.fit_split(fold.train, fold.validation, fold.refit, drive)
-        else:
-            fit_fold(decoder, fold)
+        decoder.fit_split(fold.train, fold.validation, fold.refit, drive)
         return decoder, fold
 
-    def score(self, fitted: tuple[Decoder, Fold]) -> FoldResult:
+    def score(self, fitted: tuple[Regressor, Fold]) -> FoldResult:
         return score_fold(*fitted)
 
     def numbers(self, scored: FoldResult) -> dict[str, float | Tensor]:
-        numbers: dict[str, float | Tensor] = {}
-        if hasattr(scored.decoder, "n_epochs_"):
-            numbers["fold/epochs"] = scored.decoder.n_epochs_
+        own = scored.decoder.fold_numbers()
+        numbers: dict[str, float | Tensor] = {f"fold/{name}": value for name, value in own.items()}
         for score, values in {"r": scored.r, "fvaf": scored.fvaf}.items():
             for name, value in zip(self.target_names, values.unbind(), strict=True):
                 numbers[f"fold/{score}/{name}"] = value

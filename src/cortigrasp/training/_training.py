@@ -15,7 +15,7 @@ from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from sklearn.base import clone
 
-from cortigrasp.decoders import Decoder, GradientDecoder
+from cortigrasp.decoders import Regressor
 from cortigrasp.errors import CortigraspError, listing
 from cortigrasp.evaluation import FoldResult, Folds
 from cortigrasp.solvers import Descent, Split
@@ -115,7 +115,7 @@ class Training:
 
     def fit_folds(
         self,
-        decoder: Decoder,
+        decoder: Regressor,
         folds: Folds,
         target_names: Sequence[str],
         log: Log | None = None,
@@ -125,14 +125,11 @@ class Training:
         jobs = [RegressionJob(decoder, folds, index, target_names) for index in range(len(folds))]
         return self.run(jobs, log, progress)
 
-    def fit_whole(self, decoder: Decoder, whole: Split, tuned: Sequence[Any]) -> Decoder:
+    def fit_whole(self, decoder: Regressor, whole: Split, tuned: Sequence[Any]) -> Regressor:
         """Return a copy of a regressor, fitted on all data with the folds' choices."""
         final = clone(decoder)
         with self.repeatable():
-            if isinstance(final, GradientDecoder):
-                final.fit_whole(whole, tuned, self.descend)
-            else:
-                final.fit_whole(whole, tuned)
+            final.fit_whole(whole, tuned, self.descend)
         return final
 
     def finish(self) -> None:

@@ -1,5 +1,6 @@
 """The channel curve: the score with the best N channels, for every N, from one factorisation a fold."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,14 @@ from cortigrasp.evaluation._cross_validate import array_folds, as_given
 from cortigrasp.evaluation._folds import Fold, Folds
 from cortigrasp.evaluation.analyses._ranking import fit_one_penalty, rank_channels
 from cortigrasp.evaluation.scoring._scores import scores_from_sums
-from cortigrasp.solvers import Penalty, Split, refit_ridge, regularised_cholesky
+from cortigrasp.solvers import (
+    Penalty,
+    Split,
+    factor_derivative,
+    lower_product,
+    refit_ridge,
+    regularised_cholesky,
+)
 
 
 @dataclass(frozen=True)
@@ -40,18 +48,19 @@ class NestedFits:
         self._ends = counts.cumsum(0) * train.n_lags - 1
         gram, magnitude = train.gram()
         self._factor = regularised_cholesky(self._ranked(gram), magnitude[self._columns], alpha[None])[0]
-        whitened = self._whiten(self._whiten(self._ranked(test.gram()[0])).T)
-        # Row i then holds what coordinate i adds to the predictions' sum of squares.
-        self._growth = whitened.tril() + whitened.tril(-1)
+        self._derivative = factor_derivative(self._factor, self._ranked(test.gram()[0]))
         self._drift = self._whiten((test.x_mean - train.x_mean).flatten()[self._columns, None])
 
     def scores(self, train: Split, test: Split) -> tuple[Tensor, Tensor]:
         """Return r and FVAF, (N, targets), for these rows with any targets."""
         z = self._whiten(train.cross()[self._columns])
-        terms = torch.stack(
-            [self._whiten(test.cross()[self._columns]), self._growth @ z, self._drift.expand_as(z)]
+        # Row i of each term, times z, is what coordinate i adds to one of the predictions' sums.
+        terms = (
+            self._whiten(test.cross()[self._columns]),
+            self._whiten(lower_product(self._derivative, z)).mul_(2),
+            self._drift,
         )
-        products, squares, drift = (terms * z).cumsum(1)[:, self._ends]
+        products, squares, drift = ((term * z).cumsum(0)[self._ends] for term in terms)
         return scores_from_sums(
             products, squares, test.y_squares(), drift + train.y_mean - test.y_mean, test.n_rows
         )
@@ -76,6 +85,10 @@ class FoldCurve:
 
 def fold_curves(folds: Folds, penalty: Penalty, validate: bool) -> list[FoldCurve]:
     """Rank on each fold's training blocks, or on all data if `published`, and score every N."""
+    return list(_each_curve(folds, penalty, validate))
+
+
+def _each_curve(folds: Folds, penalty: Penalty, validate: bool) -> Iterator[FoldCurve]:
     folds = folds.with_recipe(keep=1.0, n_best=None)
     channels, channel_of = folds.channels()
 
@@ -91,7 +104,7 @@ def fold_curves(folds: Folds, penalty: Penalty, validate: bool) -> list[FoldCurv
             validation_r = trial.scores(fold.train, fold.validation)[0]
         return FoldCurve(fold, order, alphas[0], fits, *fits.scores(fold.fitted_on, fold.test), validation_r)
 
-    return list(folds.map(fit, validate, closed_form=True))
+    return folds.map(fit, validate, closed_form=True)
 
 
 def channel_curve(decoder: WienerFilter, X: Any, y: Any, n_folds: int = 8) -> ChannelCurve:
@@ -103,8 +116,6 @@ def channel_curve(decoder: WienerFilter, X: Any, y: Any, n_folds: int = 8) -> Ch
     if type(decoder) is not WienerFilter:
         raise CortigraspError(f"The channel curve needs a WienerFilter, not a {type(decoder).__name__}.")
     folds, _ = array_folds(decoder, X, y, n_folds)
-    curves = fold_curves(folds, decoder.penalty, decoder.needs_validation)
-    fields = (
-        torch.stack([getattr(curve, name) for curve in curves]) for name in ("r", "fvaf", "order", "alpha")
-    )
-    return ChannelCurve(*(as_given(values, X) for values in fields))
+    curves = _each_curve(folds, decoder.penalty, decoder.needs_validation)
+    by_fold = [(curve.r, curve.fvaf, curve.order, curve.alpha) for curve in curves]  # lets the factors go
+    return ChannelCurve(*(as_given(torch.stack(values), X) for values in zip(*by_fold, strict=True)))
