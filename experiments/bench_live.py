@@ -31,7 +31,8 @@ from cortigrasp.realtime.control._loop import Loop
 from cortigrasp.realtime.control._mapping import synergy_map
 from cortigrasp.realtime.hands._simulated_hand import SimulatedHand
 from cortigrasp.realtime.recording._success import read_log
-from cortigrasp.realtime.streams._lsl import LslSource, Publisher, describe, lsl
+from cortigrasp.realtime.streams._lsl import Publisher, describe, lsl
+from cortigrasp.realtime.streams._lsl_source import LslSource
 from cortigrasp.stages._linear import Standardise
 from cortigrasp.targets._motor_synergies import SYNERGY_NAMES
 
@@ -131,7 +132,7 @@ def amplifier(name, kind, n_ticks, done):
 
 
 def with_amplifier(kind, seconds, listener):
-    """Return listener(source, samples that will be sent), with the amplifier in a process of its own."""
+    """Return listener(the stream's name, samples that will be sent), with the amplifier in a process of its own."""
     context, name, n_ticks = (
         multiprocessing.get_context("spawn"),
         f"bench-{uuid.uuid4()}",
@@ -141,29 +142,33 @@ def with_amplifier(kind, seconds, listener):
     process = context.Process(target=amplifier, args=(name, kind, n_ticks, done), daemon=True)
     process.start()
     try:
-        return listener(LslSource(name, wait=60), n_ticks * round(0.02 * SETUPS[kind][1]))
+        return listener(name, n_ticks * round(0.02 * SETUPS[kind][1]))
     finally:
         done.set()
         process.join(5)
 
 
-def bare_latencies(source, n_samples):
-    seconds = []
-    while n_samples > 0:
-        stamps = source.pull().stamps
-        n_samples -= len(stamps)
-        if len(stamps):
-            seconds.append(source.now() - stamps[-1])
+def bare_latencies(name, n_samples):
+    """Wait for each chunk with MNE-LSL's inlet alone, and do nothing with it."""
+    (info,) = lsl().resolve_streams(60, name=name)
+    inlet, now = lsl().StreamInlet(info, processing_flags=["clocksync"]), lsl().local_clock
+    inlet.time_correction(10)
+    inlet.open_stream(10)
+    n_tick, seconds = round(0.02 * info.sfreq), []
+    for _ in range(n_samples // n_tick):
+        stamps = inlet.pull_chunk(10, n_tick)[1]
+        seconds.append(now() - stamps[-1])
     return np.array(seconds)
 
 
 def run_loop(kind, decoder, seconds, out):
     """Return the latencies, the log, samples sent less samples recorded, and MB in use every five seconds."""
 
-    def listener(source, n_samples):
+    def listener(name, n_samples):
+        source = LslSource(name, wait=60)
         settings = ControlSettings("continuous", synergy_map(SYNERGY_NAMES, decoder.output_scale))
         publish = Publisher(out.stem, SYNERGY_NAMES, decoder.output_sfreq)
-        loop = Loop(source, out, settings, decoder=decoder, make_hand=SimulatedHand, publish=publish)
+        loop = Loop(source, out, settings, decoders=[decoder], publishers=[publish], make_hand=SimulatedHand)
         process, memory = psutil.Process(), []
 
         def watch():
@@ -184,7 +189,8 @@ def show(label, seconds, peer_label, peer):
     (p50, p99), (peer_p50, peer_p99) = (1e6 * np.percentile(values, [50, 99]) for values in (seconds, peer))
     print(
         f"  {label}: p50 {p50:.0f} us, p99 {p99:.0f} us (n = {len(seconds)}); "
-        f"{peer_label}: p50 {peer_p50:.0f} us, p99 {peer_p99:.0f} us; ratio of p99 {p99 / peer_p99:.2f}",
+        f"{peer_label}: p50 {peer_p50:.0f} us, p99 {peer_p99:.0f} us; ratio of p50 {p50 / peer_p50:.2f}, "
+        f"which is {p50 - peer_p50:+.0f} us; ratio of p99 {p99 / peer_p99:.2f}",
         flush=True,
     )
 

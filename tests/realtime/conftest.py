@@ -42,7 +42,7 @@ class FilterDecoder:
         self.channel_names, self.sfreq, self.output_sfreq = list(names), 100.0, 100.0
         self.units, self.input_scale = ["V"] * len(names), [1e-5] * len(names)
         self.target_names, self.output_scale = list(SYNERGY_NAMES), [200.0, 220.0]
-        self.settle_seconds = 0.5
+        self.kind, self.clock, self.settle_seconds = "continuous", [0, 1, 1], 0.5
         self.sos = signal.butter(2, 3, fs=100, output="sos") if sos is None else sos
         self.coef = 2e7 * np.eye(len(names), 2) if coef is None else coef
         self.intercept = intercept
@@ -133,9 +133,9 @@ def rig(tmp_path):
             source,
             tmp_path / "run.vhdr",
             ControlSettings(mode, synergy_map(SYNERGY_NAMES, decoder.output_scale), seed=0),
-            decoder=decoder,
+            decoders=[decoder],
             make_hand=lambda clock: hand,
-            publish=lambda outputs, stamp: published.extend(outputs),
+            publishers=[lambda outputs, stamps: published.extend(outputs)],
             **options,
         )
 

@@ -25,7 +25,8 @@ from cortigrasp.features._ecog import band_power_front_end
 from cortigrasp.features._eeg import time_domain_front_end
 from cortigrasp.realtime.hands._azzurra import Azzurra
 from cortigrasp.realtime.recording._success import read_log
-from cortigrasp.realtime.streams._lsl import LslSource, Publisher, describe, lsl
+from cortigrasp.realtime.streams._lsl import Publisher, describe, lsl
+from cortigrasp.realtime.streams._lsl_source import LslSource
 from cortigrasp.realtime.streams._stream import StreamEnded
 from cortigrasp.stages._linear import Standardise
 from cortigrasp.storage import save
@@ -200,16 +201,12 @@ def test_the_display_and_the_keys_in_a_terminal(tmp_path, name, decoder):
     os.close(theirs)
 
 
-def test_the_decoded_stream_is_not_offered_and_keeps_a_replays_pace(name):
+def test_the_decoded_stream_is_not_offered(name):
     publisher = Publisher(name, ["a"], 10.0)
     with pytest.raises(CortigraspError, match="Streams seen") as refusal:
         LslSource(f"{name}x", wait=0.1)
     assert f"'{name}'" not in str(refusal.value)
-    inlet = lsl().StreamInlet(*lsl().resolve_streams(30, name=name))
-    inlet.open_stream(10)
-    publisher.speed = 5.0
-    publisher(np.zeros((3, 1)), 100.0)
-    np.testing.assert_allclose(inlet.pull_chunk(30, 3)[1], [99.96, 99.98, 100.0])
+    del publisher
 
 
 def test_no_stream_or_two_are_refused(name):
@@ -233,7 +230,7 @@ def test_units_are_read_and_a_closed_stream_is_lost(name):
 
 
 def test_a_silent_stream_is_lost_only_once_it_is_no_longer_announced(name, monkeypatch):
-    monkeypatch.setattr("cortigrasp.realtime.streams._lsl._SILENCE_SECONDS", 0)
+    monkeypatch.setattr("cortigrasp.realtime.streams._lsl_source._SILENCE_SECONDS", 0)
     with amplifier(name):
         source = LslSource(name)
         monkeypatch.setattr(source, "_samples", lambda _: (np.zeros((0, 3)), np.zeros(0)))

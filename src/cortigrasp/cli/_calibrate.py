@@ -1,6 +1,8 @@
-"""Record an LSL stream while the hand plays its fixed grasps, one at each press of the switch.
+"""Record an LSL stream to train a decoder on.
 
-The recording trains `cortigrasp run study=closed_loop`. Research software, not a medical device.
+By default the hand plays its fixed grasps, one at each press of the switch, for `study=closed_loop`.
+With --classes the participant is cued to imagine each class and rest, for `study=motor_imagery` and
+`study=onset`. Research software, not a medical device.
 """
 
 import argparse
@@ -16,15 +18,35 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from cortigrasp.realtime import ControlSettings
+    from cortigrasp.realtime import ControlSettings, detector_file
 
-    if args.hand == "none":
-        raise CortigraspError(
-            "Calibration needs a hand to watch. Use --hand simulated or --hand azzurra:PORT."
-        )
-    settings = ControlSettings("calibration", n_trials=args.trials, seed=args.seed, max_speed=args.max_speed)
+    if detector_file(args.switch):
+        raise CortigraspError("Calibration decodes nothing. Use --switch decoder:FILE with `cortigrasp live`.")
+    _settle_hand(args)
+    mode = "cued" if args.classes else "calibration"
+    settings = ControlSettings(mode, n_trials=args.trials, seed=args.seed, max_speed=args.max_speed)
     loop, status = run_loop(args, settings)
-    print(f"{loop.outcomes['played']} grasps were played.")
-    if loop.outcomes["played"]:
-        print(f"Next: cortigrasp run study=closed_loop {shlex.quote(f'data.path={loop.path}')}")
+    if args.classes:
+        n_done, studies = loop.outcomes["cued"], ["motor_imagery", "onset"]
+        print(f"{n_done} cues were recorded.")
+    else:
+        n_done, studies = loop.outcomes["played"], ["closed_loop"]
+        print(f"{n_done} grasps were played.")
+    if n_done:
+        for study in studies:
+            print(f"Next: cortigrasp run study={study} {shlex.quote(f'data.path={loop.path}')}")
     return status
+
+
+def _settle_hand(args: argparse.Namespace) -> None:
+    if args.classes:
+        if args.hand not in (None, "none"):
+            raise CortigraspError(
+                "No hand moves in the cued protocol, or a decoder would learn the sight of it. Leave out --hand."
+            )
+        args.hand = "none"
+    elif args.hand == "none":
+        raise CortigraspError(
+            "Calibration needs a hand to watch. Use --hand simulated or --hand azzurra:PORT, or cue "
+            "imagined movements with --classes."
+        )

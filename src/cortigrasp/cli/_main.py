@@ -23,9 +23,9 @@ COMMANDS = {
     "export": "write a run's decoder as TorchScript (.ts) or torch.export (.pt2)",
     "predict": "apply a decoder to a recording",
     "replay": "play a recording as an LSL stream",
-    "calibrate": "record an LSL stream while the hand plays its fixed grasps",
+    "calibrate": "record an LSL stream to train on: fixed grasps, or cued imagery",
     "live": "decode an LSL stream and drive a hand",
-    "success": "show the success rate of live runs against chance",
+    "success": "score live runs against chance",
     "days": "report on fixed decoders, success and signal stability across recordings",
 }
 

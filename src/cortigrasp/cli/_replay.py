@@ -5,9 +5,9 @@ It begins when a program listens, and ends with the recording or when the last l
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from cortigrasp.cli.live._options import count, positive, seed
+from cortigrasp.cli.live._options import count, names, positive, seed
 from cortigrasp.errors import CortigraspError, notice
 
 if TYPE_CHECKING:
@@ -22,6 +22,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--now", action="store_true", help="play to the end at once, whether or not a program listens")
     add = parser.add_argument_group("simulated participant").add_argument
     add("--participant", action="store_true", help="play one, in place of a file")
+    add(
+        "--imagine",
+        choices=["cued", "self-paced"],
+        help="imagine grasps on cue, or at their own pace and with no switch (default: press the switch)",
+    )
+    add("--classes", type=names, metavar="A,B", help="what is imagined (default: cylindrical,lateral)")
+    add("--channels", type=int, choices=[8, 64], help="of the imagining participant's cap (default: 64)")
     add("--trials", type=count, metavar="N", help="(default: 100)")
     add("--coupling", type=float, metavar="X", help="of the EEG to the grasps; 0 is none (default: 1)")
     add("--seed", type=seed, help="another seed is another day (default: 0)")
@@ -54,15 +61,36 @@ def _recording(args: argparse.Namespace) -> "Recording":
     options = {name: value for name, value in given.items() if value is not None}
     if args.participant == (args.file is not None):
         raise CortigraspError("Give either a FILE to play or --participant.")
+    if (args.classes or args.channels) and not args.imagine:
+        raise CortigraspError("--classes and --channels need --imagine cued or --imagine self-paced.")
     if args.participant:
         from cortigrasp.simulation import participant_eeg
 
-        return participant_eeg(**options)
-    if options:
-        raise CortigraspError("--trials, --coupling and --seed belong to --participant, not to a file.")
+        return _imagining(args, options) if args.imagine else participant_eeg(**options)
+    if options or args.imagine:
+        raise CortigraspError(
+            "--imagine, --trials, --coupling and --seed belong to --participant, not to a file."
+        )
     from cortigrasp.io import read
 
     recording = read(args.file)
     if len(recording.trials) > 1:
         notice(f"{args.file} holds trials that were cut beforehand. They are played end to end.")
+    return recording
+
+
+def _imagining(args: argparse.Namespace, options: dict[str, Any]) -> "Recording":
+    """Return the EEG, with a marker `cue/CLASS` at each cue or `intent/CLASS` at each free attempt."""
+    from cortigrasp.data import GRASPS, REST_CLASS
+    from cortigrasp.simulation import MOTOR_CAP, imagery_eeg
+
+    is_cued = args.imagine == "cued"
+    classes = [name for name in args.classes or GRASPS if name != REST_CLASS]
+    if is_cued:
+        classes.append(REST_CLASS)
+    if args.channels == len(MOTOR_CAP):
+        options = {**options, "channel_names": MOTOR_CAP}
+    recording = imagery_eeg(self_paced=not is_cued, classes=classes, **options)
+    prefix = "cue" if is_cued else "intent"
+    recording.raw.annotations.rename({event.label: f"{prefix}/{event.label}" for event in recording.events})
     return recording

@@ -13,6 +13,16 @@ from .recording._recorder import run_files as run_files
 from .recording._success import success_rates as success_rates
 from .streams._guard import Fault as Fault
 from .streams._guard import Limits as Limits
-from .streams._lsl import LslSource as LslSource
+from .streams._lsl_source import LslSource as LslSource
 from .streams._lsl import Publisher as Publisher
 from .streams._replay import Replay as Replay
+from .control._cues import CueSettings as CueSettings
+from .control._intent import ChoiceSettings as ChoiceSettings
+from .control._intent import class_actions as class_actions
+from .control._switch import detector_file as detector_file
+from .control._switch import DEFAULT_SWITCH as DEFAULT_SWITCH
+from .recording._success import score_runs as score_runs
+from .recording._success import SuccessRate as SuccessRate
+from .recording._intent_scores import IntentScore as IntentScore
+from .streams._lsl_description import ChannelOverrides as ChannelOverrides
+from .streams._stream import last_part as last_part

@@ -18,6 +18,8 @@ from cortigrasp.simulation._noise import coloured_noise, eeg_background
 from cortigrasp.simulation._participant import LEAD_IN_SECONDS, SFREQ, check_participant
 from cortigrasp.simulation._simulation import as_recording, smooth_step
 
+MOTOR_CAP = ("FC3", "FC4", "C3", "Cz", "C4", "CP3", "CP4", "Fz")
+
 _RHYTHM_SOURCES = ("C3", "C4", "Cz", "CP3", "CP4")  # the electrode above each class's source, in order
 _RHYTHMS = {(9.0, 13.0): 12e-6, (18.0, 25.0): 6e-6}  # band in Hz: volts at rest
 _OWN_DEPTH, _OTHER_DEPTH = 1.0, 0.2  # how far the log amplitude falls at the class's source, and elsewhere

@@ -15,7 +15,9 @@ def play(mode, seconds, switch=lambda t: t == 2, currents=lambda t: [0] * 5, see
     clock, trials, phases, targets = SampleClock(50), [], [], []
     protocol = TrialProtocol(mode, clock, np.random.default_rng(seed), trials.append)
     for clock.n_samples in range(50 * seconds):
-        targets.append(protocol.step(switch(clock()), STEERED, SENT, np.array(currents(clock()))))
+        action = protocol.next_grasp if switch(clock()) else None
+        steered = None if mode == "calibration" else STEERED
+        targets.append(protocol.step(action, steered, SENT, np.array(currents(clock()))))
         phases.append(protocol.phase)
     return [(phase, len(list(ticks)) / 50) for phase, ticks in groupby(phases)], trials, np.array(targets)
 

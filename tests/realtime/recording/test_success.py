@@ -75,7 +75,7 @@ def test_a_simulated_participant_beats_chance_only_when_coupled(fakes, tmp_path)
         source.arrivals = (np.arange(day.n_samples) // 4 * 4 + 3) / 100
         mapping = synergy_map(SYNERGY_NAMES, decoder.output_scale)
         settings = ControlSettings("testing", mapping, brownian=name == "brownian", seed=0)
-        Loop(source, tmp_path / name, settings, decoder=decoder, make_hand=SimulatedHand).run()
+        Loop(source, tmp_path / name, settings, decoders=[decoder], make_hand=SimulatedHand).run()
     coupled, uncoupled, brownian = success_rates(list(tmp_path.glob("*.vhdr")))
     assert [(run.n_trials, run.simulated) for run in (coupled, uncoupled, brownian)] == [(24, True)] * 3
     assert coupled.rate > brownian.rate + 0.4 and coupled.p < 0.001

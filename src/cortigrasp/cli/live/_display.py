@@ -12,6 +12,7 @@ from rich.text import Text
 
 from cortigrasp.cli.live._keys import keyboard
 from cortigrasp.data import CLOSED, MOTORS
+from cortigrasp.errors import listing
 from cortigrasp.realtime import Fault, Loop
 
 _REDRAW_SECONDS = 0.1
@@ -31,14 +32,20 @@ class Display:
         self._drawn_at = 0.0
         self._fault: Fault | None = None
         self._outcomes: Counter[str] = Counter()
+        self._n_decisions = 0
+        self._cue: str | None = None
 
     def __enter__(self) -> Self:
-        loop, description = self._loop, self._loop.description
+        loop, stream = self._loop, self._loop.stream
+        label = ", simulated" if stream.simulated else ""
         self._say(
-            f"Reading {description.name!r}: {len(description.channel_names)} channels "
-            f"at {description.sfreq:g} Hz"
-            f"{', simulated' if description.simulated else ''}. Recording to {loop.path}."
+            f"Reading {stream.name!r}: {len(stream.channel_names)} channels at {stream.sfreq:g} Hz{label}. "
+            f"Recording to {loop.path}."
         )
+        read = set(loop.decoders.picks.tolist())
+        others = [name for index, name in enumerate(stream.channel_names) if index not in read]
+        if others:
+            self._say(f"Recorded, and neither checked nor decoded: {listing(others)}.")
         with ExitStack() as stack:
             self._keys = stack.enter_context(keyboard())
             if self._console.is_terminal:
@@ -70,6 +77,15 @@ class Display:
 
     def _tell_news(self) -> None:
         loop = self._loop
+        cue = loop.cues.current.label if loop.cues and loop.cues.current else None
+        if cue != self._cue:
+            self._cue = cue
+            self._drawn_at = 0.0  # the participant must see it now
+            if cue and not self._console.is_terminal:
+                self._say(f"Cue: {cue}")
+        for decision in loop.decisions[self._n_decisions :]:
+            self._n_decisions += 1
+            self._say(f"Decision at {loop.clock():.1f} s: {decision.action or decision.outcome}.")
         if loop.outcomes != self._outcomes:
             for outcome in loop.outcomes - self._outcomes:
                 self._say(f"Trial {loop.outcomes.total()}: {outcome}.")
@@ -82,33 +98,62 @@ class Display:
         self._console.print(text, soft_wrap=True)
 
     def _lines(self) -> list[str]:
+        loop = self._loop
+        rows = [("state", self._state())]
+        if loop.cues:
+            # Only the cue changes on the screen: numbers that flicker would draw the eyes.
+            rows.append(("cue", f">>>  {self._cue.upper()}  <<<" if self._cue else "+"))
+        if loop.control or not loop.cues:
+            rows += self._hand_rows() + self._signal_rows()
+        keys = "space: switch   + -: gain   q: quit" if loop.control else "q: quit"
+        return [*(f"{name:<15} {text}" for name, text in rows), keys]
+
+    def _hand_rows(self) -> list[tuple[str, str]]:
         loop, control = self._loop, self._loop.control
-        lines = [f"{'state':<16}{self._state()}"]
-        if control:
-            for motor, position in zip(MOTORS, control.hand.command, strict=True):
-                lines.append(f"{motor:<16}{'#' * round(_BAR * position / CLOSED):.<{_BAR}} {position:3.0f}")
-            counts = ", ".join(f"{n} {outcome}" for outcome, n in sorted(loop.outcomes.items()))
-            lines.append(f"{'trials':<16}{counts or 'none yet'}{' (simulated)' if loop.simulated else ''}")
-            if len(control.next_gain):
-                lines.append(f"{'gain':<16}{' '.join(f'{gain:.2f}' for gain in control.next_gain)}")
-        outputs = zip(loop.decoding.output_names[:_MOST_OUTPUTS], loop.outputs, strict=False)
-        lines += [f"{name:<15} {value:.4g}" for name, value in outputs]
+        if control is None:
+            return []
+        rows = []
+        for motor, position in zip(MOTORS, control.hand.command, strict=True):
+            rows.append((motor, f"{_bar(position / CLOSED)} {position:3.0f}"))
+        counts = ", ".join(f"{n} {outcome}" for outcome, n in sorted(loop.outcomes.items())) or "none yet"
+        rows.append(("trials", f"{counts} (simulated)" if loop.simulated else counts))
+        if len(control.next_gain):
+            rows.append(("gain", " ".join(f"{gain:.2f}" for gain in control.next_gain)))
+        if control.intent.choice is not None:
+            for name, evidence in zip(control.intent.choice.classes, control.intent.evidence, strict=True):
+                rows.append((name, f"{_bar(evidence)} {evidence:.2f}"))
+        return rows
+
+    def _signal_rows(self) -> list[tuple[str, str]]:
+        loop, rows = self._loop, []
+        for decoding in loop.decoders.all:
+            for name, value in zip(decoding.output_names[:_MOST_OUTPUTS], decoding.latest, strict=False):
+                rows.append((name, f"{value:.4g}"))
         if self._latencies:
             median, high = 1e3 * np.percentile(self._latencies, [50, 99])
-            lines.append(f"{'latency':<16}{median:.1f} ms, 99% under {high:.1f} ms")
-        lines.append(f"{'lost samples':<16}{loop.stamps.n_lost} in {loop.clock():.0f} s")
-        return [*lines, "space: switch   + -: gain   q: quit"]
+            rows.append(("latency", f"{median:.1f} ms, 99% under {high:.1f} ms"))
+        return [*rows, ("lost samples", f"{loop.stamps.n_lost} in {loop.clock():.0f} s")]
 
     def _state(self) -> str:
-        loop = self._loop
+        loop, control = self._loop, self._loop.control
         if not loop.clock.n_samples:
             return "waiting for the first sample"
         stopped = f"STOPPED ({loop.fault.kind})" if loop.fault else ""
-        if loop.decoding.seconds_to_settle:
-            return f"{stopped} filters settle in {loop.decoding.seconds_to_settle:.0f} s".strip()
-        if stopped or loop.control is None:
-            return stopped or "decoding"
-        protocol = loop.control.protocol
+        if loop.decoders.seconds_to_settle:
+            return f"{stopped} filters settle in {loop.decoders.seconds_to_settle:.0f} s".strip()
+        if stopped or control is None:
+            return stopped or "recording"
+        protocol = control.protocol
+        if control.intent.is_choosing:
+            return "gathering evidence"
         if protocol.mode == "continuous":
             return protocol.phase
-        return f"{protocol.phase}, {'next: ' if protocol.phase == 'rest' else ''}{protocol.grasp} grasp"
+        if protocol.phase in ("move", "control", "hold", "release"):
+            return f"{protocol.phase}, {protocol.grasp} grasp"
+        if control.intent.choice is not None:
+            return protocol.phase
+        return f"{protocol.phase}, next: {protocol.next_grasp} grasp"
+
+
+def _bar(share: float) -> str:
+    return ("#" * round(_BAR * share)).ljust(_BAR, ".")

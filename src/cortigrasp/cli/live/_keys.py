@@ -23,12 +23,13 @@ def keyboard() -> Iterator[Callable[[], str]]:
         terminal = sys.stdin.fileno()
         before = termios.tcgetattr(terminal)
         tty.setcbreak(terminal)
+
+        def pressed() -> str:
+            is_waiting = select.select([terminal], [], [], 0)[0]
+            return os.read(terminal, 64).decode("latin-1") if is_waiting else ""
+
         try:
-            yield (
-                lambda: (
-                    os.read(terminal, 64).decode("latin-1") if select.select([terminal], [], [], 0)[0] else ""
-                )
-            )
+            yield pressed
         finally:
             with suppress(termios.error):  # the terminal may have been closed
                 termios.tcsetattr(terminal, termios.TCSAFLUSH, before)

@@ -3,10 +3,6 @@
 import argparse
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    pass
 
 
 def positive(text: str) -> float:
@@ -16,13 +12,22 @@ def positive(text: str) -> float:
 
 
 def count(text: str) -> int:
-    return int(positive(str(int(text))))
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text} is not a number above 0")
+    return int(text)
 
 
 def seed(text: str) -> int:
     if int(text) < 0:
         raise argparse.ArgumentTypeError(f"{text} is below 0")
     return int(text)
+
+
+def names(text: str) -> list[str]:
+    parts = [part.strip() for part in text.split(",")]
+    if not all(parts) or len(set(parts)) < len(parts):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of different names, as in A,B,C")
+    return parts
 
 
 def add_shared_arguments(parser: argparse.ArgumentParser, n_trials: int | None) -> None:
@@ -34,15 +39,26 @@ def add_shared_arguments(parser: argparse.ArgumentParser, n_trials: int | None) 
         "--switch",
         default="marker:switch",
         help="what starts a trial besides the space bar: marker:LABEL (default: marker:switch), "
-        "rise:CHANNEL, fall:CHANNEL or key",
+        "rise:CHANNEL, fall:CHANNEL, key or, in `live`, decoder:FILE with a detector from study=onset",
     )
-    add("--seed", type=seed, help="of the order of grasps and the Brownian noise (default: a new one)")
+    add("--seed", type=seed, help="of the order of trials and the Brownian noise (default: a new one)")
+    add = parser.add_argument_group("cues").add_argument
+    add("--classes", type=names, metavar="A,B", help="cue the participant to imagine these, and rest")
+    add("--cue-seconds", type=positive, metavar="S", help="how long each cue lasts (default: 4)")
+    add(
+        "--cues",
+        choices=["own", "markers"],
+        help="show them here in random order, or take markers named for a class (the default for a replay)",
+    )
     add = parser.add_argument_group("stream").add_argument
     add("--stream", metavar="NAME", help="the LSL stream (default: the only one)")
     add("--markers", metavar="NAME", help="the LSL marker stream (default: STREAM-markers, if there is one)")
     add(
         "--unit", choices=["V", "mV", "uV"], help="of the stream's values, where it gives none or a wrong one"
     )
+    add("--scale", type=positive, metavar="X", help="multiplies its numbers (default: its scaling_factor)")
+    add("--channel-names", type=names, metavar="A,B", help="all its channels' labels, where it gives none")
+    add("--neural", type=names, metavar="A,B", help="its EEG or ECoG channels, by name or pattern")
     add("--wait", type=positive, default=30.0, metavar="S", help="how long to look for it (default: 30)")
     add = parser.add_argument_group("safety").add_argument
     add("--max-delay", type=positive, default=70.0, metavar="MS", help="before the hand stops (default: 70)")

@@ -3,8 +3,9 @@
 import argparse
 import signal
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,39 +13,49 @@ from typing import TYPE_CHECKING, Any
 from cortigrasp.errors import CortigraspError, notice
 
 if TYPE_CHECKING:
-    from cortigrasp.realtime import ControlSettings, Hand, Loop, Publisher, ReadTime, StreamDecoder
+    from cortigrasp.realtime import (
+        ControlSettings,
+        CueSettings,
+        Hand,
+        Loop,
+        LslSource,
+        Publisher,
+        ReadTime,
+        StreamDecoder,
+    )
 
 
 def run_loop(
     args: argparse.Namespace,
     settings: "ControlSettings",
-    decoder: "StreamDecoder | None" = None,
-    publish: "Publisher | None" = None,
+    decoders: "Sequence[StreamDecoder]" = (),
+    publishers: "Sequence[Publisher]" = (),
 ) -> "tuple[Loop, int]":
     """Open the hand and the stream, run to the end, and return the loop and the exit status."""
     from cortigrasp.cli.live._display import Display
-    from cortigrasp.realtime import Limits, Loop, LslSource, refuse_to_overwrite
+    from cortigrasp.realtime import ChannelOverrides, Limits, Loop, LslSource, refuse_to_overwrite
 
+    if not args.classes and (args.cues or args.cue_seconds):
+        raise CortigraspError("--cues and --cue-seconds need the classes, as in --classes cylindrical,lateral.")
     out = args.out or Path("recordings", f"{settings.mode}-{datetime.now():%Y%m%d-%H%M%S}.vhdr")
     refuse_to_overwrite(out)
     hand = args.hand or "simulated"
     with ExitStack() as stack:
         make_hand = _open_hand(hand, stack)
         print("Looking for the stream...", flush=True)
-        source = stack.enter_context(closing(LslSource(args.stream, args.markers, args.unit, args.wait)))
+        overrides = ChannelOverrides(args.unit, args.scale, args.channel_names, args.neural)
+        source = stack.enter_context(closing(LslSource(args.stream, args.markers, overrides, args.wait)))
         if source.description.speed != 1 and hand.startswith("azzurra"):
             raise CortigraspError("A real hand needs real time. Replay without --speed.")
-        if publish:
-            publish.speed = source.description.speed
-        if make_hand and settings.mode != "continuous":
-            _check_switch(args.switch, source.has_markers)
+        if make_hand and not getattr(args, "continuous", False):
+            _check_switch(args.switch, source.has_markers, has_classifier=settings.choice is not None)
         loop = Loop(
             source,
             out,
-            settings,
-            decoder=decoder,
+            replace(settings, cues=_cues(args, source)),
+            decoders=decoders,
+            publishers=publishers,
             make_hand=make_hand,
-            publish=publish,
             switch=args.switch,
             limits=Limits(args.max_delay / 1e3, args.max_amplitude),
             about={"options": {key: _plain(value) for key, value in vars(args).items()}},
@@ -53,9 +64,25 @@ def run_loop(
             loop.run(display.update)
     seconds = loop.clock()
     print(f"Ended: {loop.end}. {seconds:.1f} s are in {loop.path}; {loop.stamps.n_lost} samples were lost.")
+    if loop.cues and loop.cues.settings.from_markers and not loop.outcomes["cued"]:
+        notice("No cue was recorded. The log lists the markers that came; name the classes as they do.")
     if received:
         return loop, 128 + received[0]
     return loop, int(loop.fault is not None and loop.fault.kind == "lost")
+
+
+def _cues(args: argparse.Namespace, source: "LslSource") -> "CueSettings | None":
+    from cortigrasp.data import CUE_SECONDS, REST_CLASS
+    from cortigrasp.realtime import CueSettings
+
+    if not args.classes:
+        return None
+    # A recording cannot follow new cues, so its own markers are the cues.
+    from_markers = source.is_replay if args.cues is None else args.cues == "markers"
+    if from_markers and not source.has_markers:
+        raise CortigraspError("--cues markers needs a marker stream. Name it with --markers NAME.")
+    classes = list(dict.fromkeys([*args.classes, REST_CLASS]))
+    return CueSettings(classes, args.cue_seconds or CUE_SECONDS, from_markers)
 
 
 def _plain(value: Any) -> Any:
@@ -75,13 +102,15 @@ def _open_hand(hand: str, stack: ExitStack) -> "Callable[[ReadTime], Hand] | Non
     return SimulatedHand if hand == "simulated" else None
 
 
-def _check_switch(switch: str, has_markers: bool) -> None:
+def _check_switch(switch: str, has_markers: bool, has_classifier: bool) -> None:
     if switch != "key" and (has_markers or not switch.startswith("marker:")):
         return
     if not sys.stdin.isatty():
+        remedy = "Give --markers NAME with --switch marker:LABEL, or --switch rise:CHANNEL, or use a terminal."
+        if has_classifier:
+            remedy += " With --switch decoder:FILE or --continuous the classifier needs no switch."
         raise CortigraspError(
-            "Nothing could start a trial: no marker is listened for, and there is no keyboard. "
-            "Give --markers NAME with --switch marker:LABEL, or --switch rise:CHANNEL, or use a terminal."
+            f"Nothing could start a trial: no marker is listened for, and there is no keyboard. {remedy}"
         )
     if switch != "key":
         notice("There is no marker stream, so only the space bar starts a trial. --markers names one.")

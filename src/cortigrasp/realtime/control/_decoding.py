@@ -1,5 +1,8 @@
 """A decoder on a stream: its channels, units and rate checked, its state kept clean."""
 
+import copy
+import math
+import time
 from collections.abc import Sequence
 from typing import Any, Protocol
 
@@ -15,20 +18,24 @@ from cortigrasp.realtime.streams._stream import StreamDescription
 _RATE_TOLERANCE = 1e-4
 _USUAL_SPREAD = 100e-6  # volts, where no decoder says
 _QUIET_SPREAD = 20e-6
+_LONGEST_REHEARSAL_SECONDS = 0.5e-3  # a longer one would be in the samples' way
 _UNIT_REMEDY = "Give it with --unit V, --unit mV or --unit uV."
 
 
 class StreamDecoder(Protocol):
-    """What `open_decoder` returns."""
+    """What `open_decoder` returns. `kind` is "continuous", "classifier" or "detector"."""
 
+    kind: str
     channel_names: list[str]
     sfreq: float
     units: list[str]
     target_names: list[str]
     output_sfreq: float
+    clock: list[int]  # output k stands at sample first + k * numerator / denominator
     settle_seconds: float
     input_scale: list[float]
     output_scale: list[float]
+    simulated: bool
 
     def initial_state(self) -> Any: ...
 
@@ -36,38 +43,52 @@ class StreamDecoder(Protocol):
 
 
 class Monitoring:
-    """Checks the neural channels and decodes nothing, as in calibration."""
+    """Checks the neural channels and decodes nothing, as in calibration.
 
+    After each `step`, `new` holds the outputs that it gave and `latest` the last one so far, or NaN.
+    """
+
+    kind = "none"
     output_names: Sequence[str] = ()
     settle_seconds = 0.0
 
-    def __init__(self, description: StreamDescription, limits: Limits) -> None:
-        picks = np.flatnonzero(description.neural & (description.volts > 0))
+    def __init__(self, stream: StreamDescription, limits: Limits) -> None:
+        if not stream.neural.any():
+            raise CortigraspError(
+                f"The stream {stream.name!r} declares none of its channels ({listing(stream.channel_names)}) "
+                "as EEG or ECoG. Name them with --neural A,B,... or --neural '*'."
+            )
+        picks = np.flatnonzero(stream.neural & (stream.volts > 0))
         if not len(picks):
             raise CortigraspError(
-                f"The stream {description.name!r} has no EEG or ECoG channel in volts. {_UNIT_REMEDY}"
+                f"The stream {stream.name!r} has no EEG or ECoG channel with a known unit. {_UNIT_REMEDY}"
             )
-        self._watch(description, picks, description.volts[picks], [_USUAL_SPREAD] * len(picks), limits)
+        self._watch(stream, picks, stream.volts[picks], [_USUAL_SPREAD] * len(picks), limits)
 
     def _watch(
         self,
-        description: StreamDescription,
+        stream: StreamDescription,
         picks: NDArray[np.intp],
         factors: NDArray[np.float64],
         spread: list[float],
         limits: Limits,
     ) -> None:
         self.picks = picks
+        self._takes_all = np.array_equal(picks, np.arange(len(stream.channel_names)))
         self._factors = factors
-        names = [description.channel_names[pick] for pick in picks]
+        names = [stream.channel_names[pick] for pick in picks]
         # A blink on a quiet channel is many times its spread, and no fault.
-        large = np.maximum(spread, _QUIET_SPREAD * (description.volts[picks] == factors))
-        self._guard = SignalGuard(names, np.array(spread), limits.amplitude * large, description.sfreq)
-        self._sfreq = description.sfreq
+        in_volts = stream.volts[picks] == factors
+        large = np.maximum(spread, np.where(in_volts, _QUIET_SPREAD, 0.0))
+        self._guard = SignalGuard(names, np.array(spread), limits.amplitude * large, stream.sfreq)
+        self._sfreq = stream.sfreq
         self.reset()
 
     def reset(self) -> None:
-        self._n_clean = 0
+        """Forget the past, so that settling starts afresh with the next samples."""
+        self._n_clean = self._n_outputs = 0
+        self.new = np.empty((0, len(self.output_names)))
+        self.latest = self._before = np.full(len(self.output_names), np.nan)
 
     def rehearse(self) -> None:
         """Prepare for samples that are about to come."""
@@ -76,68 +97,130 @@ class Monitoring:
     def seconds_to_settle(self) -> float:
         return max(0.0, self.settle_seconds - self._n_clean / self._sfreq)
 
-    def step(self, samples: NDArray[np.float64]) -> NDArray[np.float64] | Fault:
-        """Return the new outputs. After a fault, settling starts afresh with the next samples."""
-        chunk = samples[:, self.picks] * self._factors
-        result = self._guard.check(chunk) or self._decode(chunk)
-        self._n_clean += len(chunk)
-        if isinstance(result, Fault):
-            self.reset()
-        return result
+    @property
+    def is_settled(self) -> bool:
+        has_output = self._n_outputs > 0 or not self.output_names
+        return has_output and self._n_clean / self._sfreq >= self.settle_seconds
 
-    def _decode(self, chunk: NDArray[np.float64]) -> NDArray[np.float64] | Fault:
-        return np.empty((0, 0))
+    def step(self, samples: NDArray[np.float64]) -> Fault | None:
+        """Take (samples, the stream's channels), and return what is wrong with them or with the outputs."""
+        chunk = self._inputs(samples)
+        fault = self._guard.check(chunk) or self._decode(chunk)
+        self._n_clean += len(chunk)
+        if fault:
+            self.reset()
+        return fault
+
+    def new_rows(self, n_samples: int) -> NDArray[np.intp]:
+        """Return, for each new output, the row of the last step's `n_samples` that completed it."""
+        return np.empty(0, dtype=np.intp)
+
+    def at_each_sample(self, n_samples: int) -> NDArray[np.float64]:
+        """Return the latest output at each of the last step's samples."""
+        if len(self.new) == n_samples:
+            return self.new
+        n_so_far = np.searchsorted(self.new_rows(n_samples), np.arange(n_samples), side="right")
+        return np.vstack([self._before, self.new])[n_so_far]
+
+    def _inputs(self, samples: NDArray[np.float64]) -> NDArray[np.float64]:
+        picked = samples if self._takes_all else samples.take(self.picks, axis=1)
+        return picked * self._factors
+
+    def _decode(self, chunk: NDArray[np.float64]) -> Fault | None:
+        return None
 
 
 class Decoding(Monitoring):
     """Checks the decoder's channels and decodes them."""
 
-    def __init__(self, decoder: StreamDecoder, description: StreamDescription, limits: Limits) -> None:
+    def __init__(self, decoder: StreamDecoder, stream: StreamDescription, limits: Limits) -> None:
         import torch  # calibration starts seconds sooner without it
 
-        if abs(description.sfreq / decoder.sfreq - 1) > _RATE_TOLERANCE:
+        if abs(stream.sfreq / decoder.sfreq - 1) > _RATE_TOLERANCE:
             raise CortigraspError(
-                f"The stream {description.name!r} runs at {description.sfreq:g} Hz and the decoder needs "
+                f"The stream {stream.name!r} runs at {stream.sfreq:g} Hz and the decoder needs "
                 f"{decoder.sfreq:g} Hz. Set the amplifier to that rate, or calibrate at this one."
             )
         names = list(decoder.channel_names)
-        picks = np.array(match_channels(names, description.channel_names, f"the stream {description.name!r}"))
-        in_volts, volts = np.array(decoder.units) == "V", description.volts[picks]
-        if (unknown := in_volts & (volts == 0)).any():
-            raise CortigraspError(
-                f"The stream {description.name!r} gives no unit of voltage for "
-                f"{listing(np.array(names)[unknown], 4)}. {_UNIT_REMEDY}"
-            )
-        if (~in_volts & (volts > 0)).any():
-            notice("The decoder was fitted on values of unknown unit. It gets the stream's numbers unscaled.")
+        picks = np.array(match_channels(names, stream.channel_names, f"the stream {stream.name!r}"))
+        factors = _unit_factors(decoder, stream.volts[picks], stream.name)
         self._torch = torch
         self._decoder = decoder
+        self._clock = tuple(decoder.clock)
+        self.kind = decoder.kind
         self.output_names = list(decoder.target_names)
+        self.output_sfreq = decoder.output_sfreq
         self.settle_seconds = decoder.settle_seconds
-        self._warm_up(len(names))
-        self._scratch = torch.zeros(
-            max(1, round(TICK_SECONDS * description.sfreq)), len(names), dtype=torch.float64
-        )
-        self._scratch_state = decoder.initial_state()
-        self._watch(description, picks, np.where(in_volts, volts, 1.0), list(decoder.input_scale), limits)
+        self._watch(stream, picks, factors, list(decoder.input_scale), limits)
+        self._warm_up(len(stream.channel_names))
 
-    def _warm_up(self, n_channels: int) -> None:
+    def _warm_up(self, n_stream_channels: int) -> None:
         """TorchScript compiles during its first calls, which would otherwise be a backlog."""
+        noise = np.zeros((max(20, math.ceil(self._sfreq)), n_stream_channels))
+        spread = np.array(self._decoder.input_scale) / self._factors
+        noise[:, self.picks] = spread * np.random.default_rng(0).standard_normal((len(noise), len(spread)))
+        n_tick = max(1, round(TICK_SECONDS * self._sfreq))
+        for n_samples in (1, 2, 20, len(noise)) * 4:
+            self._decode(self._inputs(noise[:n_samples]))
+        self._scratch = noise[:n_tick]
+        self._scratch_guard = copy.deepcopy(self._guard)
+        self._scratch_state = self._state
+        self._rehearses = True
+        seconds = []
+        for _ in range(5):
+            began = time.perf_counter()
+            self.rehearse()
+            seconds.append(time.perf_counter() - began)
+        self._rehearses = min(seconds) < _LONGEST_REHEARSAL_SECONDS
         self.reset()
-        for n_samples in (1, 2, 20, round(self._decoder.sfreq)) * 4:
-            self._decode(np.zeros((n_samples, n_channels)))
 
     def rehearse(self) -> None:
         """A tick of idling empties the processor's caches, and makes the next step several times slower."""
-        with self._torch.no_grad():
-            self._decoder(self._scratch, self._scratch_state)
+        if self._rehearses:
+            chunk = self._inputs(self._scratch)
+            self._scratch_guard.check(chunk)
+            _are_finite(self._apply(chunk, self._scratch_state)[0])
 
     def reset(self) -> None:
         super().reset()
         self._state = self._decoder.initial_state()
 
-    def _decode(self, chunk: NDArray[np.float64]) -> NDArray[np.float64] | Fault:
-        with self._torch.no_grad():
-            decoded, self._state = self._decoder(self._torch.from_numpy(chunk), self._state)
-        outputs = decoded.numpy()
-        return outputs if np.isfinite(outputs).all() else Fault("nan", "The decoder gave NaN or infinity.")
+    def new_rows(self, n_samples: int) -> NDArray[np.intp]:
+        first, numerator, denominator = self._clock
+        numbers = np.arange(self._n_outputs - len(self.new), self._n_outputs)
+        completed_at = first + (numbers * numerator + denominator - 1) // denominator
+        return completed_at - (self._n_clean - n_samples)
+
+    def _apply(self, chunk: NDArray[np.float64], state: Any) -> tuple[NDArray[np.float64], Any]:
+        # No gradient is kept: an exported step's weights need none.
+        decoded, state = self._decoder(self._torch.from_numpy(chunk), state)
+        return decoded.numpy(force=True), state
+
+    def _decode(self, chunk: NDArray[np.float64]) -> Fault | None:
+        self._before = self.latest
+        self.new, self._state = self._apply(chunk, self._state)
+        if not len(self.new):
+            return None
+        if not _are_finite(self.new):
+            return Fault("nan", "The decoder gave NaN or infinity.")
+        self.latest = self.new[-1]
+        self._n_outputs += len(self.new)
+        return None
+
+
+def _are_finite(values: NDArray[np.float64]) -> bool:
+    return bool(np.count_nonzero(np.isfinite(values)) == values.size)
+
+
+def _unit_factors(decoder: StreamDecoder, volts: NDArray[np.float64], stream: str) -> NDArray[np.float64]:
+    """Return what takes the stream's numbers to the decoder's units, given what each is worth in volts."""
+    in_volts = np.array(decoder.units) == "V"
+    unknown = in_volts & (volts == 0)
+    if unknown.any():
+        raise CortigraspError(
+            f"The stream {stream!r} gives no unit of voltage for "
+            f"{listing(np.array(decoder.channel_names)[unknown], 4)}. {_UNIT_REMEDY}"
+        )
+    if (~in_volts & (volts > 0)).any():
+        notice("The decoder was fitted on values of unknown unit. It gets the stream's numbers unscaled.")
+    return np.where(in_volts, volts, 1.0)

@@ -1,33 +1,35 @@
-"""The real-time loop: pull, check, decode, command, publish, record."""
+"""The real-time loop: pull, check, decode, command, and only then publish and record."""
 
 import gc
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cortigrasp.data import GRASPS
 from cortigrasp.realtime.control._control import Control, ControlSettings
-from cortigrasp.realtime.control._decoding import Decoding, Monitoring, StreamDecoder
+from cortigrasp.realtime.control._cues import Cue, CueProtocol
+from cortigrasp.realtime.control._decoders import Detection, Publish, RunningDecoders
+from cortigrasp.realtime.control._decoding import StreamDecoder
+from cortigrasp.realtime.control._intent import Decision, Trigger
 from cortigrasp.realtime.control._protocol import GraspTrial
-from cortigrasp.realtime.control._switch import DEFAULT_SWITCH, Switch, is_marker
+from cortigrasp.realtime.control._switch import DEFAULT_SWITCH, Switch
 from cortigrasp.realtime.hands._hand import TICK_SECONDS, Hand, HandError, ReadTime
 from cortigrasp.realtime.recording._journal import Journal
+from cortigrasp.realtime.recording._markers import MarkerPlacer
 from cortigrasp.realtime.recording._recorder import Recorder
-from cortigrasp.realtime.streams._guard import Fault, Limits, StampGuard
-from cortigrasp.realtime.streams._stream import Packet, SampleClock, SampleSource, StreamEnded
-
-Publish = Callable[[NDArray[np.float64], float], None]
+from cortigrasp.realtime.streams._guard import Fault, Limits
+from cortigrasp.realtime.streams._stamps import StampGuard, UnbrokenSamples
+from cortigrasp.realtime.streams._stream import SampleClock, SampleSource, StreamEnded, is_marker
 
 
 class Loop:
-    """Building one checks the stream, the decoder and the hand against each other, and moves nothing.
+    """Building one checks the stream, the decoders and the hand against each other, and moves nothing.
 
-    `make_hand` is given the signal's clock, which a simulated hand runs on. `publish` is given new
-    outputs and the time stamp of the last. `about` is added to the first line of the log.
+    `publishers` has one for each of `decoders`. `make_hand` is given the signal's clock, which a simulated
+    hand runs on. `about` is added to the first line of the log.
     """
 
     def __init__(
@@ -36,57 +38,62 @@ class Loop:
         out: Path,
         settings: ControlSettings,
         *,
-        decoder: StreamDecoder | None = None,
+        decoders: Sequence[StreamDecoder] = (),
+        publishers: Sequence[Publish] = (),
         make_hand: Callable[[ReadTime], Hand] | None = None,
-        publish: Publish | None = None,
         switch: str = DEFAULT_SWITCH,
         limits: Limits | None = None,
         about: Mapping[str, Any] | None = None,
     ) -> None:
-        self.description = description = source.description
-        self.clock = SampleClock(description.sfreq)
-        self._source, self._publish, self._settings = source, publish, settings
+        self.stream = stream = source.description
+        self.clock = SampleClock(stream.sfreq)
+        self._source, self._publishers, self._settings = source, publishers, settings
         limits = limits or Limits()
         # A slow stream is not late between its samples.
-        self._delay = limits.delay + max(0.0, 1 / description.sfreq - TICK_SECONDS)
-        self.switch = Switch(switch, description)
+        self._delay = limits.delay + max(0.0, 1 / stream.sfreq - TICK_SECONDS)
+        self.switch = Switch(switch, stream)
         if self.switch.channel is not None:
-            description.neural[self.switch.channel] = False
-        self.decoding = (
-            Monitoring(description, limits) if decoder is None else Decoding(decoder, description, limits)
-        )
-        self.stamps = StampGuard(description.sfreq * description.speed, limits)
+            stream.neural[self.switch.channel] = False
+        self.decoders = RunningDecoders(decoders, stream, limits)
+        self.stamps = StampGuard(stream.sfreq, limits, stream.speed)
+        self._placer = MarkerPlacer(stream.sfreq * stream.speed)
         self.outcomes: Counter[str] = Counter()
-        self.outputs = np.full(len(self.decoding.output_names), np.nan)
+        self.decisions: list[Decision] = []
         self.fault: Fault | None = None  # why the hand is stopped, until it goes on
         self.latency: float | None = None  # from the newest sample's time stamp to its command
         self.end: str | None = None
+        self._heard_at: float | None = None
+        self._taken_at: float | None = None
+        self._switched = self._begun = False
 
+        self.cues = None
+        if settings.cues is not None:
+            rng = np.random.default_rng(settings.seed)
+            self.cues = CueProtocol(settings.cues, stream.sfreq, rng, self._on_cue)
         hand = None if make_hand is None else make_hand(self.clock)
-        simulated_hand = hand is not None and hand.simulated
         self.control = None
         if hand is not None:
-            hand_clock = self.clock if simulated_hand else source.now
-            self.control = Control(hand, settings, self.clock, hand_clock, self._on_trial)
+            hand_clock = self.clock if hand.simulated else source.now
+            self.control = Control(hand, settings, self.clock, hand_clock, self._on_trial, self._on_decision)
         # A fast replay is always behind. That harms no simulated hand, so lateness is no fault there.
-        self._timed = description.speed == 1 or not (hand is None or simulated_hand)
-        self.simulated = description.simulated or simulated_hand
-        self._heard_at: float | None = None
-        self._switched = self._trusted = self._begun = False
+        self._timed = stream.speed == 1 or (hand is not None and not hand.simulated)
+        self.simulated = stream.simulated or (hand is not None and hand.simulated)
 
-        neural = description.neural & (description.volts > 0)
-        neural[self.decoding.picks] = True
+        neural = stream.neural & (stream.volts > 0)
+        neural[self.decoders.picks] = True
         about = {
             **(about or {}),
-            "stream": description.name,
-            "sfreq": description.sfreq,
+            "stream": stream.name,
+            "sfreq": stream.sfreq,
             "mode": settings.mode,
             "brownian": settings.brownian,
             "simulated": self.simulated,
+            "decoders": {decoder.kind: list(decoder.target_names) for decoder in decoders},
+            "actions": dict(settings.choice.actions) if settings.choice else {},
+            "hand": hand is not None,
         }
-        names = self.decoding.output_names
-        self._recorder = Recorder(out, description, neural, names, hand is not None, about)
-        self._journal = Journal(self._recorder, description)
+        self._recorder = Recorder(out, stream, neural, self.decoders.output_names, hand is not None, about)
+        self._journal = Journal(self._recorder, stream, cues_only=settings.mode == "cued")
         self.path = self._recorder.path
 
     def run(self, after_tick: Callable[[], None] = lambda: None) -> None:
@@ -102,9 +109,10 @@ class Loop:
         finally:
             try:
                 self._halt()
+                self._interrupt_cue()
             finally:
                 gc.unfreeze()
-                self._journal.close(self.end, self.stamps.n_lost)
+                self._journal.close(self.end, self.stamps.n_lost, self._placer.unplaced)
 
     def finish(self, reason: str) -> None:
         """Ask `run` to return. A signal handler may call this."""
@@ -112,93 +120,124 @@ class Loop:
 
     def _tick(self) -> None:
         try:
-            packet = self._source.pull(self.decoding.rehearse)
+            samples, stamps, markers = self._source.pull(self._rehearse)
         except StreamEnded as ended:
             if ended.lost:
-                self._stop(Fault("lost", f"The stream {self.description.name!r}, or its markers, was lost."))
+                self._stop(Fault("lost", f"The stream {self.stream.name!r}, or its markers, was lost."))
             self.finish("the stream was lost" if ended.lost else "the replay ended")
             return
         now = self._source.now()
         self.latency = None
-        self._read_markers(packet)
-        if len(packet.stamps):
+        for stamp, label in markers:
+            self._hear(stamp, label)
+        if len(stamps):
             self._heard_at = now
-            self._take(packet)
-        elif self._timed and self._heard_at is not None and now - self._heard_at > self._delay:
-            self._stop(Fault("stall", f"The stream stalled: no sample for {self._delay * 1e3:g} ms."))
+            for unbroken in self.stamps.admit(samples, stamps):
+                self._taken_at = now
+                self._take(unbroken)
+        if self._timed and self._heard_at is not None and self._taken_at is not None:
+            if now - self._heard_at > self._delay:
+                self._stop(Fault("stall", f"The stream stalled: no sample for {self._delay * 1e3:g} ms."))
+            elif now - self._taken_at > self._delay:
+                self._stop(Fault("backlog", "The time stamps have a gap; waiting for the samples in it."))
         self._recorder.flush(now)
 
-    def _read_markers(self, packet: Packet) -> None:
-        labels = [label for _, label in packet.markers]
-        self._switched |= self.switch.marked(labels)
-        for label in labels:
-            for grasp in GRASPS:
-                if self.control and is_marker(label, f"object/{grasp}"):
-                    self.control.protocol.cue(grasp)
-        self._journal.markers(packet)
+    def _rehearse(self) -> None:
+        self.decoders.rehearse()
+        if self.control:
+            self.control.rehearse()
 
-    def _take(self, packet: Packet) -> None:
-        samples, stamps, _ = packet
-        start = self.clock.n_samples
-        self.clock.n_samples += len(samples)
-        previous, outputs = self.outputs, np.empty((0, len(self.outputs)))
+    def _hear(self, stamp: float, label: str) -> None:
+        """Obey a marker as it arrives. It is recorded later, on the sample of its time stamp."""
+        self._placer.add(stamp, label)
+        self._switched |= self.switch.is_its_marker(label)
+        for grasp in GRASPS:
+            if self.control and is_marker(label, f"object/{grasp}"):
+                self.control.show_object(grasp)
+
+    def _take(self, unbroken: UnbrokenSamples) -> None:
+        samples, stamps, jump = unbroken
+        start, n_samples, newest = self.clock.n_samples, len(samples), float(stamps[-1])
+        self.clock.n_samples += n_samples
+        if jump:
+            self._stop(jump)
+            self._recorder.mark("", start, kind="New Segment")
+            self.decoders.reset()
+            self.stamps.forget_usual_age()
+        self.latency, outputs = None, None
         try:
-            outputs = self._decode(packet, start)
+            fault = self.decoders.step(samples)
+            if fault:
+                self._stop(fault)
             pressed = self.switch.pressed(samples)
-            if pressed:
-                self._recorder.mark("switch", self.clock.n_samples - 1)
-            switched, self._switched = pressed or self._switched, False
-            self._command(float(stamps[-1]), len(stamps), switched)
-            if self._publish and len(outputs):
-                self._publish(outputs, float(stamps[-1]))
+            detections = self.decoders.detections(n_samples)
+            self._command(newest, n_samples, self._trigger(pressed, detections))
+            self.decoders.publish(self._publishers, n_samples, newest)
+            outputs = self.decoders.at_each_sample(n_samples)
             self._sense()
         finally:
-            command = self.control.hand.command if self.control else np.empty(0)
-            held = previous if len(outputs) else self.outputs
-            self._recorder.add(samples, _at_each_sample(held, outputs, len(samples)), command)
-        self._journal.tick(float(stamps[-1]), self.latency, self.stamps.n_lost)
-        if self.control:
-            self._journal.state(self.control.protocol.phase, self.control.gain)
-            n_done = self.outcomes.total() - self.outcomes["aborted"]
-            if n_done == self._settings.n_trials and self.control.protocol.phase == "rest":
-                self.finish("all trials are done")
+            self._recorder.add(samples, outputs, self.control.hand.command if self.control else np.empty(0))
+        self._journal.quality(fault, start)
+        if pressed:
+            self._journal.press()
+        is_trusted = self.latency is not None and self.decoders.has_trusted_news
+        for row, probability in detections:
+            self._journal.detection(start + row, probability, is_trusted)
+        self._follow_up(newest)
 
-    def _decode(self, packet: Packet, start: int) -> NDArray[np.float64]:
-        first = 0
-        for first, fault in self.stamps.jumps(packet.stamps):
-            self._stop(fault)
-            self._recorder.mark("", start + first, kind="New Segment")
-            self.decoding.reset()
-            self.outputs = np.full_like(self.outputs, np.nan)
-        result = self.decoding.step(packet.samples[first:])
-        self._journal.quality(result if isinstance(result, Fault) else None, start)
-        if isinstance(result, Fault):
-            self._stop(result)
-            self.outputs = np.full_like(self.outputs, np.nan)
-            self._trusted = False
-            return np.empty((0, len(self.outputs)))
-        if len(result):
-            self.outputs = result[-1]
-        self._trusted = self.decoding.seconds_to_settle == 0 and not np.isnan(self.outputs).any()
-        return result
+    def _trigger(self, pressed: bool, detections: list[Detection]) -> Trigger | None:
+        switched, self._switched = pressed or self._switched, False
+        if detections and self.switch.kind == "decoder" and self.decoders.has_trusted_news:
+            return Trigger("detector", detections[-1].probability)
+        return Trigger("switch") if switched else None
 
-    def _command(self, newest: float, n_samples: int, switched: bool) -> None:
+    def _command(self, newest: float, n_samples: int, trigger: Trigger | None) -> None:
         # The oldest sample counts: what the protocol missed meanwhile, a switch too, is stale.
         late = self.stamps.lateness(self._source.now() - newest, n_samples)
-        late += max(0.0, (n_samples - 1) / self.description.sfreq - TICK_SECONDS)
-        if self._timed and late > self._delay and self._trusted:
+        late += max(0.0, (n_samples - 1) / self.stream.sfreq - TICK_SECONDS)
+        if not self.decoders.is_settled or self.end is not None:
+            return
+        if self._timed and late > self._delay:
             if self._begun:  # what gathered while the loop was being set up is no news
                 self._stop(Fault("backlog", f"Samples came {late * 1e3:.0f} ms late; catching up."))
-        elif self._trusted and self.end is None and not (self.fault and self.fault.kind == "hand"):
-            try:
-                if self.control:
-                    self.control.step(self.outputs, switched)
-            except HandError as error:
-                self._stop(Fault("hand", str(error)))
-                return
-            self.latency = self._source.now() - newest
+            return
+        if self.fault and self.fault.kind == "hand":
+            return
+        try:
+            if self.control:
+                self.control.step(self.decoders.steering, trigger, self.decoders.probabilities)
+        except HandError as error:
+            self._stop(Fault("hand", str(error)))
+            return
+        self.latency = self._source.now() - newest
+        if not self._begun:
             self._begun = True
-            self._resume()
+            self._recorder.log("ready")
+        self._resume()
+
+    def _follow_up(self, newest: float) -> None:
+        """Do what can wait until the command has gone."""
+        n_samples = self.clock.n_samples
+        for sample, label in self._placer.place(n_samples, newest):
+            if not (self.cues and self.cues.hear(label, sample)):
+                self._journal.marker(label, sample)
+        if self.cues:
+            is_running = self.latency is not None
+            n_in_transit = self._placer.n_in_transit(self._source.now()) if self.stream.speed == 1 else 0
+            self.cues.step(n_samples, n_in_transit, may_begin=is_running)
+            if self.control and self.cues.current and self.cues.current.label in GRASPS:
+                self.control.protocol.set_next_grasp(self.cues.current.label)
+        self._journal.tick(newest, self.latency, self.stamps.n_lost)
+        if self.control:
+            self._journal.state(self.control.protocol.phase, self.control.gain)
+        is_at_rest = self.control is None or self.control.protocol.phase == "rest"
+        if is_at_rest and self._settings.n_trials and self._n_done() >= self._settings.n_trials:
+            self.finish("all trials are done")
+
+    def _n_done(self) -> int:
+        if self.cues:
+            return self.outcomes["cued"]
+        return self.outcomes.total() - self.outcomes["aborted"]
 
     def _sense(self) -> None:
         try:
@@ -213,6 +252,8 @@ class Loop:
     def _stop(self, fault: Fault) -> None:
         self._halt()
         self._switched = False
+        if fault.spoils_samples:
+            self._interrupt_cue()
         if self.fault is None or self.fault.kind != fault.kind:
             self._journal.fault(fault)
             self.fault = fault
@@ -220,6 +261,10 @@ class Loop:
     def _halt(self) -> None:
         if self.control:
             self.control.halt()
+
+    def _interrupt_cue(self) -> None:
+        if self.cues:
+            self.cues.interrupt(self._recorder.n_samples)
 
     def _resume(self) -> None:
         if self.fault:
@@ -230,11 +275,10 @@ class Loop:
         self.outcomes[trial.outcome] += 1
         self._journal.trial(trial)
 
+    def _on_cue(self, cue: Cue) -> None:
+        self.outcomes["cued" if cue.complete else "aborted"] += 1
+        self._journal.cue(cue)
 
-def _at_each_sample(
-    previous: NDArray[np.float64], outputs: NDArray[np.float64], n: int
-) -> NDArray[np.float64]:
-    """Return the latest output at each of n samples, the new ones falling on the last samples."""
-    if len(outputs) == n:
-        return outputs
-    return np.concatenate([np.tile(previous, (n - len(outputs), 1)), outputs])
+    def _on_decision(self, decision: Decision) -> None:
+        self.decisions.append(decision)
+        self._journal.decision(decision, self.clock.n_samples - 1)

@@ -25,7 +25,8 @@ class MotorMap:
     suggested_gain: NDArray[np.float64]
 
     def posture(self, outputs: NDArray[np.float64], gain: NDArray[np.float64]) -> Posture:
-        return (self.anchor + (gain * (outputs - self.centre)) @ self.matrix).clip(0.0, CLOSED)
+        unbounded = self.anchor + (gain * (outputs - self.centre)).dot(self.matrix)
+        return np.minimum(np.maximum(unbounded, 0.0), CLOSED)  # `clip` takes twice as long
 
 
 def synergy_map(output_names: Sequence[str], output_scale: Sequence[float]) -> MotorMap | None:
@@ -47,11 +48,9 @@ def synergy_map(output_names: Sequence[str], output_scale: Sequence[float]) -> M
 
 def explicit_map(rules: Sequence[str], output_names: Sequence[str]) -> MotorMap:
     """Return the map of rules OUTPUT:MOTOR+MOTOR:OPEN:CLOSED. Motors that no rule names stay at rest."""
-    centre, matrix, anchor = (
-        np.zeros(len(output_names)),
-        np.zeros((len(output_names), len(MOTORS))),
-        REST.copy(),
-    )
+    centre = np.zeros(len(output_names))
+    matrix = np.zeros((len(output_names), len(MOTORS)))
+    anchor = REST.copy()
     for rule in rules:
         output, motors, at_open, at_closed = _parse_rule(rule)
         row = _find(output, output_names, "output")

@@ -1,5 +1,6 @@
 """What a hand must do, and the bounds that every command to one passes through."""
 
+import math
 from collections.abc import Callable
 from typing import Protocol
 
@@ -64,11 +65,25 @@ class BoundedHand:
             self._moved_at = now
         # A pause does not save up for one large step.
         reach = self._max_speed * min(max(now - self._moved_at, 0.0), _LONGEST_STEP_SECONDS)
-        wanted = np.where(np.isfinite(target), target, self.command).clip(0.0, CLOSED)
-        self.command = self.command + (wanted - self.command).clip(-reach, reach)
+        self.command = _step_towards(self.command, target, reach)
         self._moved_at = now
-        self.hand.move(self.command.round())
+        self.hand.move(np.rint(self.command))
+
+    def rehearse(self, target: Posture) -> None:
+        """Do a step's arithmetic, and send nothing."""
+        np.rint(_step_towards(self.command, target, 1.0))
 
     def stop(self) -> None:
         self._moved_at = None
         self.hand.stop()
+
+
+def _step_towards(command: Posture, target: Posture, reach: float) -> Posture:
+    # For five numbers, plain floats are several times faster than arrays.
+    stepped = []
+    for position, wanted in zip(command.tolist(), target.tolist(), strict=True):
+        if math.isfinite(wanted):
+            in_range = min(max(wanted, 0.0), CLOSED)
+            position = min(max(in_range, position - reach), position + reach)
+        stepped.append(position)
+    return np.array(stepped, dtype=np.float64)

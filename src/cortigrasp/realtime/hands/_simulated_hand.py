@@ -36,17 +36,22 @@ class SimulatedHand:
         self._positions = REST.copy()
         self._target = REST.copy()
         self._currents = np.full(len(REST), _IDLE_CURRENT)
+        self._order: tuple[float, Posture] | None = None
+        self._object: _Object | None = None
         self.reach_for(None)
 
     def reach_for(self, grasp: str | None) -> None:
         """Carry the hand to the object of this grasp, or away from any."""
+        self._advance()
         self._object = None if grasp is None else _OBJECTS[grasp]
         self._arrives_at = self._clock() + _TRANSPORT_SECONDS
         self._around_object = False
 
     def move(self, posture: Posture) -> None:
-        self._advance()
-        self._target = posture.copy()
+        if self._order is not None:
+            self._advance()
+        # Like a real hand it only takes the order here, and works out its motion when it is next asked.
+        self._order = (self._clock(), posture.copy())
 
     def positions(self) -> Posture:
         self._advance()
@@ -63,7 +68,13 @@ class SimulatedHand:
         self.stop()
 
     def _advance(self) -> None:
-        now = self._clock()
+        if self._order is not None:
+            given_at, target = self._order
+            self._advance_to(given_at)
+            self._target, self._order = target, None
+        self._advance_to(self._clock())
+
+    def _advance_to(self, now: float) -> None:
         if now == self._time:
             return
         reach, self._time = SPEED * (now - self._time), now
@@ -83,5 +94,5 @@ class SimulatedHand:
             self._around_object = False
             return
         fingers[touching] = thing.touched_at
-        blocked = touching * (self._target[1:] - thing.touched_at).clip(min=0)
+        blocked = np.where(touching, self._target[1:] - thing.touched_at, 0.0).clip(min=0)
         self._currents[1:] = (self._currents[1:] + _CURRENT_PER_BLOCKED_STEP * blocked).clip(max=1023)

@@ -53,12 +53,12 @@ def refuse_to_overwrite(path: Path) -> None:
 
 
 class Recorder:
-    """Channels: the input, `decoded_*` and, with a hand, its commands. Only `neural` ones are in volts."""
+    """Channels: the input, the outputs and, with a hand, its commands. Only `neural` ones are in volts."""
 
     def __init__(
         self,
         path: Path,
-        description: StreamDescription,
+        stream: StreamDescription,
         neural: NDArray[np.bool_],
         output_names: Sequence[str],
         has_hand: bool,
@@ -67,19 +67,17 @@ class Recorder:
         refuse_to_overwrite(path)
         self.path, data, markers, log = run_files(path)
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        own = [f"decoded_{name}" for name in output_names] + (list(HAND_CHANNELS) if has_hand else [])
-        scales = [
-            (f"{volts * 1e6:.12g},µV" if volts else "1,n/a") if is_neural else _NOT_NEURAL
-            for volts, is_neural in zip(description.volts, neural, strict=True)
-        ]
-        channels = [*zip(_apart(description.channel_names, own), scales, strict=True)]
+        own = [*output_names, *(HAND_CHANNELS if has_hand else ())]
+        self._n_outputs = len(output_names)
+        scales = [_scale(volts, is_neural) for volts, is_neural in zip(stream.volts, neural, strict=True)]
+        channels = [*zip(_renamed_apart(stream.channel_names, own), scales, strict=True)]
         channels += [(name, _NOT_NEURAL) for name in own]
         with ExitStack() as files:
             self._data, self._markers, self._log = (
                 files.enter_context(file.open("xb")) for file in (data, markers, log)
             )
             with self.path.open("x", encoding="utf-8") as header:
-                header.write(_header(data, markers, channels, description.sfreq))
+                header.write(_header(data, markers, channels, stream.sfreq))
                 header.flush()
                 os.fsync(header.fileno())
             self._files = files.pop_all()
@@ -96,8 +94,10 @@ class Recorder:
         self.log("start", format=LOG_FORMAT, version=__version__, date=started.isoformat(), **settings)
         self._submit()
 
-    def add(self, samples: NDArray[np.float64], outputs: NDArray[np.float64], command: Posture) -> None:
-        """Append samples, the outputs at each, and the command that followed the last of them."""
+    def add(self, samples: NDArray[np.float64], outputs: NDArray[np.float64] | None, command: Posture) -> None:
+        """Append samples, the outputs at each if there are any, and the command that followed the last."""
+        if outputs is None:
+            outputs = np.full((len(samples), self._n_outputs), np.nan)
         self.n_samples += len(samples)
         self._ticks.append(_Tick(self.n_samples, samples, outputs, command))
 
@@ -155,7 +155,14 @@ class Recorder:
         return np.hstack([samples, outputs, PchipInterpolator(times, commands)(rows)])
 
 
-def _apart(names: Sequence[str], own: Sequence[str]) -> list[str]:
+def _scale(volts: float, is_neural: bool) -> str:
+    """Return a channel's resolution and unit, as the header gives them."""
+    if not is_neural:
+        return _NOT_NEURAL
+    return f"{volts * 1e6:.12g},µV" if volts else "1,n/a"
+
+
+def _renamed_apart(names: Sequence[str], own: Sequence[str]) -> list[str]:
     """Rename inputs that clash with the run's own channels, as those of a replayed run do."""
     taken, renamed = {*own, *HAND_CHANNELS}, []
     for name in names:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from scipy import stats
 
 from cortigrasp.errors import CortigraspError, notice
+from cortigrasp.realtime.recording._intent_scores import IntentScore, Log, follows_intent, score_intent
 from cortigrasp.realtime.recording._recorder import LOG_FORMAT, run_files
 
 
@@ -31,7 +32,7 @@ class SuccessRate(NamedTuple):
     p: float | None = None
 
 
-def read_log(path: Path) -> list[dict[str, Any]]:
+def read_log(path: Path) -> Log:
     """Return a run's log, less a last line that a crash cut short."""
     log = run_files(path)[-1]
     if not log.is_file():
@@ -54,8 +55,30 @@ def read_log(path: Path) -> list[dict[str, Any]]:
 
 def success_rates(paths: Sequence[Path]) -> list[SuccessRate]:
     """Return each run's rate, in order of date. A run that is named twice counts once."""
+    return _against_brownian([_rate(log, entries) for log, entries in _read_logs(paths).items()])
+
+
+def score_runs(
+    paths: Sequence[Path], labels: Sequence[str] = (), window: tuple[float, float] | None = None
+) -> tuple[list[SuccessRate], list[IntentScore]]:
+    """Return the rates of the runs that were steered, and the scores of those that followed intent."""
+    rates, scores = [], []
+    for log, entries in _read_logs(paths).items():
+        was_steered = any(entry.get("outcome") in ("success", "failure") for entry in entries)
+        if was_steered or not follows_intent(entries):
+            rates.append(_rate(log, entries))
+        if follows_intent(entries):
+            scores.append(score_intent(log, entries, labels, window))
+    return _against_brownian(rates) if rates else [], sorted(scores, key=lambda score: score.date)
+
+
+def _read_logs(paths: Sequence[Path]) -> dict[Path, Log]:
     logs = dict.fromkeys(run_files(path)[-1].resolve() for path in paths)
-    runs = sorted((_rate(log) for log in logs), key=lambda run: run.date)
+    return {log: read_log(log) for log in logs}
+
+
+def _against_brownian(runs: list[SuccessRate]) -> list[SuccessRate]:
+    runs = sorted(runs, key=lambda run: run.date)
     controls = [run for run in runs if run.brownian]
     if not controls:
         notice("No run used the Brownian control, so chance is unknown. Record one with `live --brownian`.")
@@ -72,8 +95,7 @@ def success_rates(paths: Sequence[Path]) -> list[SuccessRate]:
     return [run if run.brownian else tested(run) for run in runs]
 
 
-def _rate(log: Path) -> SuccessRate:
-    entries = read_log(log)
+def _rate(log: Path, entries: Log) -> SuccessRate:
     try:
         outcomes = Counter(entry["outcome"] for entry in entries if entry["type"] == "trial")
         date, brownian, simulated = (entries[0][key] for key in ("date", "brownian", "simulated"))

@@ -1,5 +1,6 @@
-"""Whether a stream's samples can be trusted, and whether they are fresh."""
+"""Whether a stream's values can be trusted."""
 
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from cortigrasp.errors import listing
 _FLAT = 1e-3  # of a channel's typical spread
 _FLAT_SECONDS = 0.04
 _LEVEL_SECONDS = 5.0
-_CLOCK_DRIFT = 1e-3  # far above that of any two crystals
+_LEVEL_UPDATE_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
@@ -24,85 +25,77 @@ class Limits:
 
 
 class Fault(NamedTuple):
+    """Why the hand is stopped. docs/live.md lists the kinds."""
+
     kind: str
     message: str
 
-
-class StampGuard:
-    """Finds jumps in the time stamps. Amplifiers deliver in bursts, so small ones count as jitter."""
-
-    def __init__(self, sfreq: float, limits: Limits) -> None:
-        self.n_lost = 0
-        self._period = 1 / sfreq
-        self._jitter = max(limits.delay / 2, self._period / 2)
-        self._last: float | None = None
-        self._least_age = np.inf
-
-    def jumps(self, stamps: NDArray[np.float64]) -> list[tuple[int, Fault]]:
-        """Return each sample that does not follow on the one before it."""
-        before = stamps[0] - self._period if self._last is None else self._last
-        self._last = float(stamps[-1])
-        excess = stamps - np.concatenate(([before], stamps[:-1])) - self._period
-        found = []
-        for index in np.flatnonzero(~(np.abs(excess) <= self._jitter)):
-            n_lost = round(excess[index] / self._period) if 0 < excess[index] < np.inf else 0
-            self.n_lost += n_lost
-            self._least_age = np.inf
-            message = f"The time stamps jump by {excess[index]:+.3f} s ({n_lost} samples lost)."
-            found.append((int(index), Fault("jump", message)))
-        return found
-
-    def lateness(self, age: float, n_samples: int) -> float:
-        """Return how much older the newest sample is than usual: a steady delay is the amplifier's own."""
-        self._least_age = min(age, self._least_age + _CLOCK_DRIFT * n_samples * self._period)
-        return age - self._least_age
+    @property
+    def spoils_samples(self) -> bool:
+        """Whether samples are missing or wrong, and not merely late."""
+        return self.kind in ("jump", "nan", "amplitude", "flat", "lost")
 
 
 class SignalGuard:
-    """Finds values that no brain makes. Size is measured from each channel's recent level, not from zero."""
+    """Finds values that no brain makes. Size is measured from each channel's recent level, not from zero.
+
+    It stands between a sample and its command, so good samples pass with as few operations as can be.
+    """
 
     def __init__(
         self, names: Sequence[str], spread: NDArray[np.float64], highest: NDArray[np.float64], sfreq: float
     ) -> None:
         self._names = np.array(names)
-        self._spread = spread
+        self._flat_below = _FLAT * spread
         self._highest = np.where(highest > 0, highest, np.inf)
         self._sfreq = sfreq
         self._level: NDArray[np.float64] | None = None
+        self._n_since_level = 0
         self._n_recent = max(4, round(_FLAT_SECONDS * sfreq))
-        self._recent = np.empty((0, len(names)))
+        self._recent: deque[NDArray[np.float64]] = deque(maxlen=self._n_recent)  # chunks
 
     def check(self, samples: NDArray[np.float64]) -> Fault | None:
-        fault = self._not_finite(samples) or self._too_large(samples) or self._flat(samples)
+        """Return what is wrong with these (samples, channels), if anything."""
+        fault = self._out_of_range(samples) or self._flat(samples)
         if fault:
             self._level = None
         return fault
 
-    def _not_finite(self, samples: NDArray[np.float64]) -> Fault | None:
-        finite = np.isfinite(samples)
-        if finite.all():
+    def _out_of_range(self, samples: NDArray[np.float64]) -> Fault | None:
+        if self._level is None:
+            self._level = np.nan_to_num(samples[0])
+        within = np.abs(samples - self._level) < self._highest  # false for NaN and infinity too
+        if np.count_nonzero(within) == within.size:
+            self._follow_level(self._level, samples)
             return None
-        return Fault("nan", f"NaN or infinity in {listing(self._names[~finite.all(axis=0)], 4)}.")
-
-    def _too_large(self, samples: NDArray[np.float64]) -> Fault | None:
-        level = samples[0] if self._level is None else self._level
-        deviation = samples - level
-        too_large = np.abs(deviation) > self._highest
-        self._level = level + deviation[-1] * min(1.0, len(samples) / self._sfreq / _LEVEL_SECONDS)
-        if not too_large.any():
-            return None
+        finite = np.isfinite(samples).all(axis=0)
+        if not finite.all():
+            return Fault("nan", f"NaN or infinity in {listing(self._names[~finite], 4)}.")
         return Fault(
             "amplitude",
-            f"Implausible amplitude in {listing(self._names[too_large.any(axis=0)], 4)}. Check the "
+            f"Implausible amplitude in {listing(self._names[~within.all(axis=0)], 4)}. Check the "
             "electrodes and the stream's unit; --max-amplitude sets the limit.",
         )
 
+    def _follow_level(self, level: NDArray[np.float64], samples: NDArray[np.float64]) -> None:
+        self._n_since_level += len(samples)
+        seconds = self._n_since_level / self._sfreq
+        if seconds >= _LEVEL_UPDATE_SECONDS:
+            self._level = level + (samples[-1] - level) * min(1.0, seconds / _LEVEL_SECONDS)
+            self._n_since_level = 0
+
     def _flat(self, samples: NDArray[np.float64]) -> Fault | None:
-        self._recent = np.concatenate((self._recent, samples))[-self._n_recent :]
-        flat = self._recent.max(axis=0) - self._recent.min(axis=0) < _FLAT * self._spread
-        if len(self._recent) < self._n_recent or 2 * np.count_nonzero(flat) <= len(flat):
+        self._recent.append(samples)
+        # Channels that differ between two of the recent samples are not flat, which nearly always settles it.
+        if len(samples) > 1 and not self._mostly_flat(np.abs(samples[-1] - samples[-2])):
+            return None
+        recent = np.concatenate(self._recent)[-self._n_recent :]
+        if len(recent) < self._n_recent or not self._mostly_flat(np.ptp(recent, axis=0)):
             return None
         return Fault(
             "flat",
             "Implausible amplitude: most channels are flat. Check the amplifier and the stream's unit.",
         )
+
+    def _mostly_flat(self, change: NDArray[np.float64]) -> bool:
+        return bool(2 * np.count_nonzero(change < self._flat_below) > len(change))

@@ -21,7 +21,8 @@ class Replay:
         self._speed = speed
         names, raw = recording.channel_names, recording.raw
         self.simulated = simulated
-        info = describe(name, "EEG", names, recording.sfreq, "float64", "replay")
+        role = "replay" if speed == 1 else "replay-fast"
+        info = describe(name, "EEG", names, recording.sfreq, "float64", role)
         info.set_channel_types(raw.get_channel_types())
         info.set_channel_units([recording.units.get(channel) or "n/a" for channel in names])
         info.desc.append_child_value("replay_speed", repr(float(speed)))

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 class StreamDescription:
     """A stream's channels. `volts` is what one unit of each is worth, or 0 where that is unknown.
 
-    `neural` marks the channels that the stream does not declare to be something else. `speed` is above
-    1 for a recording that is replayed faster than it was made.
+    `neural` marks the channels that the stream does not declare, or name, as something else. `speed` is
+    above 1 for a recording that is replayed faster than it was made.
     """
 
     name: str
@@ -41,6 +41,8 @@ class StreamEnded(Exception):
 
 
 class SampleSource(Protocol):
+    """Where the loop gets its samples and markers."""
+
     description: StreamDescription
 
     def pull(self, get_ready: Callable[[], None]) -> Packet:
@@ -62,3 +64,13 @@ class SampleClock:
 
     def __call__(self) -> float:
         return self.n_samples / self.sfreq
+
+
+def is_marker(label: str, name: str) -> bool:
+    """Files put a marker's type before its name, as in `Comment/switch`."""
+    return label == name or label.endswith(f"/{name}")
+
+
+def last_part(label: str) -> str:
+    """Return a marker's or a class's name without any type before it."""
+    return label.rpartition("/")[2]

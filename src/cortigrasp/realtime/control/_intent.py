@@ -1,0 +1,165 @@
+"""When to move, and how: from a switch, a detector and a classifier to a decision."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cortigrasp.data import GRASPS, POSTURES
+from cortigrasp.errors import CortigraspError, listing, suggest
+from cortigrasp.realtime.hands._hand import ReadTime
+from cortigrasp.realtime.streams._stream import is_marker, last_part
+
+ACTIONS = (*GRASPS, *POSTURES)
+_NO_ACTION = "none"
+
+
+class Trigger(NamedTuple):
+    """A press of the switch, or a detected onset with its probability."""
+
+    source: Literal["switch", "detector"]
+    probability: float | None = None
+
+
+class Decision(NamedTuple):
+    """What was decided, and why. `action` is None where the classifier stayed unsure, or a fault came.
+
+    `seconds` passed since the trigger. `evidence` is each class's at that moment.
+    """
+
+    trigger: str
+    outcome: Literal["acted", "unsure", "aborted"]
+    action: str | None
+    chosen_class: str | None
+    seconds: float
+    onset_probability: float | None
+    evidence: dict[str, float]
+
+
+@dataclass(frozen=True)
+class ChoiceSettings:
+    """How a classifier's outputs, `output_sfreq` a second, become actions.
+
+    Evidence is each class's probability, averaged with a `memory` in seconds and starting from an even
+    share. A class in `actions` is chosen once its evidence reaches `threshold`. That must happen within
+    `patience` seconds of a trigger, unless the classifier is `always_on` and needs none.
+    """
+
+    classes: Sequence[str]
+    actions: Mapping[str, str]
+    output_sfreq: float
+    threshold: float = 0.7
+    memory: float = 1.0
+    patience: float = 4.0
+    always_on: bool = False
+
+
+def class_actions(rules: Sequence[str], classes: Sequence[str]) -> dict[str, str]:
+    """Return the action of each class that has one: by the rules CLASS:ACTION, or else by its own name.
+
+    Examples
+    --------
+    >>> class_actions(["T1:open"], ["T0", "T1", "Cue/close"])
+    {'Cue/close': 'close', 'T1': 'open'}
+    """
+    actions = {name: last_part(name) for name in classes if last_part(name) in ACTIONS}
+    for rule in rules:
+        given, _, action = rule.rpartition(":")
+        if not given or action not in (*ACTIONS, _NO_ACTION):
+            raise CortigraspError(
+                f"--action {rule} is not CLASS:ACTION. The actions are {listing([*ACTIONS, _NO_ACTION])}."
+            )
+        matches = [given] if given in classes else [name for name in classes if is_marker(name, given)]
+        if len(matches) != 1:
+            raise CortigraspError(
+                f"--action names the class {given!r}.{suggest(given, classes)} "
+                f"The classifier's classes are {listing(classes)}."
+            )
+        actions[matches[0]] = action
+    return {name: action for name, action in actions.items() if action != _NO_ACTION}
+
+
+class Intent:
+    """Turns triggers and class probabilities into actions. With no classifier, a trigger is enough.
+
+    It is stepped only with fresh outputs of settled filters. Anything else must `interrupt` it.
+    """
+
+    def __init__(
+        self, choice: ChoiceSettings | None, clock: ReadTime, on_decision: Callable[[Decision], None]
+    ) -> None:
+        self.choice = choice
+        self._clock = clock
+        self._on_decision = on_decision
+        self._trigger: Trigger | None = None
+        self._triggered_at = 0.0
+        self._forget()
+
+    @property
+    def is_choosing(self) -> bool:
+        """Whether a trigger has come, and evidence is being gathered."""
+        return self._trigger is not None
+
+    def step(self, trigger: Trigger | None, probabilities: NDArray[np.float64], next_grasp: str) -> str | None:
+        """Return the action to take now, if any. `probabilities` is (new outputs, classes)."""
+        choice = self.choice
+        if choice is None:
+            if trigger is None:
+                return None
+            if trigger.source == "detector":
+                self._on_decision(Decision("detector", "acted", next_grasp, None, 0.0, trigger.probability, {}))
+            return next_grasp
+        if trigger is not None and not choice.always_on:
+            self._trigger, self._triggered_at = trigger, self._clock()
+        if not (choice.always_on or self.is_choosing):
+            return None
+        chosen = self._gather(choice, probabilities)
+        if chosen is not None:
+            self._conclude("acted", chosen)
+            return choice.actions[chosen]
+        if self.is_choosing and self._clock() - self._triggered_at >= choice.patience:
+            self._conclude("unsure")
+        return None
+
+    def interrupt(self) -> None:
+        """Drop the trigger and all evidence."""
+        if self.is_choosing:
+            self._conclude("aborted")
+        self._forget()
+
+    def _gather(self, choice: ChoiceSettings, probabilities: NDArray[np.float64]) -> str | None:
+        weight = 1 - math.exp(-1 / (choice.output_sfreq * choice.memory))
+        for row in probabilities:
+            self.evidence = self.evidence + weight * (row - self.evidence)
+            best = int(self.evidence.argmax())
+            name = choice.classes[best]
+            if name != self._last_chosen:
+                self._last_chosen = None
+            is_new = self._last_chosen is None
+            if is_new and name in choice.actions and self.evidence[best] >= choice.threshold:
+                return name
+        return None
+
+    def _conclude(self, outcome: Literal["acted", "unsure", "aborted"], chosen: str | None = None) -> None:
+        assert self.choice is not None
+        evidence = dict(zip(self.choice.classes, self.evidence.tolist(), strict=True))
+        action = None if chosen is None else self.choice.actions[chosen]
+        trigger = self._trigger
+        if trigger is None:
+            decision = Decision("classifier", outcome, action, chosen, 0.0, None, evidence)
+            # One sustained thought is one decision: another class must lead before this one counts again.
+            self._last_chosen = chosen
+        else:
+            seconds = self._clock() - self._triggered_at
+            decision = Decision(trigger.source, outcome, action, chosen, seconds, trigger.probability, evidence)
+            self._forget()
+        self._on_decision(decision)
+
+    def _forget(self) -> None:
+        n_classes = 0 if self.choice is None else len(self.choice.classes)
+        self.evidence: NDArray[np.float64] = np.ones(n_classes) / max(n_classes, 1)
+        self._last_chosen: str | None = None
+        self._trigger = None

@@ -1,0 +1,230 @@
+"""How well a run followed the participant's intent: hits, false activations and right grasps, with chance."""
+
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cortigrasp.data import REST_CLASS
+from cortigrasp.errors import CortigraspError, listing, notice
+from cortigrasp.realtime.streams._stream import is_marker, last_part
+
+_DETECTOR_WINDOW = (-0.5, 2.0)
+_CLASSIFIER_WINDOW = (-0.5, 4.0)  # evidence takes time to gather
+_N_SURROGATES = 1999
+
+Log = list[dict[str, Any]]
+
+
+class IntentScore(NamedTuple):
+    """One run, over the `minutes` in which nothing had stopped it. What its log cannot tell is None.
+
+    An activation is a movement that a decision started or, with no hand, a detection. It is a hit if it is
+    the first within `window` seconds of an intent, and false otherwise. `latency` is the hits' median.
+    `n_right` of the `n_judged` hits chose the class that was meant. `n_unheard` intents came while the
+    loop was stopped, and are in no other count.
+    """
+
+    name: str
+    date: str
+    simulated: bool
+    minutes: float
+    window: tuple[float, float]
+    n_activations: int
+    n_unsure: int
+    n_intents: int
+    n_unheard: int
+    n_hits: int | None = None
+    hit_rate: float | None = None
+    chance_hit_rate: float | None = None
+    hit_p: float | None = None
+    n_false: int | None = None
+    false_per_minute: float | None = None
+    latency: float | None = None
+    n_judged: int | None = None
+    n_right: int | None = None
+    chance_right_rate: float | None = None
+    right_p: float | None = None
+
+
+class _Moment(NamedTuple):
+    sample: int
+    label: str | None
+
+
+def follows_intent(entries: Log) -> bool:
+    """Say whether a detector or a classifier took part in the run of this log."""
+    return bool({"classifier", "detector"} & set(entries[0].get("decoders", ())))
+
+
+def score_intent(
+    path: Path, entries: Log, labels: Sequence[str] = (), window: tuple[float, float] | None = None
+) -> IntentScore:
+    """Score one run's log. `labels` names the markers that say when, and what, the participant intended."""
+    try:
+        return _score(path, entries, labels, window)
+    except (KeyError, TypeError) as error:
+        raise CortigraspError(f"{path} is damaged: an entry lacks {error}.") from error
+
+
+def _score(path: Path, entries: Log, labels: Sequence[str], window: tuple[float, float] | None) -> IntentScore:
+    start, sfreq = entries[0], entries[0]["sfreq"]
+    window = window or (_CLASSIFIER_WINDOW if start["actions"] else _DETECTOR_WINDOW)
+    running = _running_spans(entries)
+    seconds = sum(stop - first for first, stop in running) / sfreq
+    activations = _activations(entries)
+    all_intents = _intents(entries, labels)
+    intents = [intent for intent in all_intents if any(a <= intent.sample < b for a, b in running)]
+    n_unsure = sum(entry["outcome"] == "unsure" for entry in _of_type(entries, "decision"))
+    counts = (len(activations), n_unsure, len(intents), len(all_intents) - len(intents))
+    score = IntentScore(path.stem, start["date"], start["simulated"], seconds / 60, window, *counts)
+    if not intents:
+        markers = sorted({entry["label"] for entry in _of_type(entries, "marker")})
+        notice(
+            f"{path} does not say when the participant meant to move, so its hits are unknown. Its markers: "
+            f"{listing(markers)}. Name those of the intents with --labels, or record with `live --classes`."
+        )
+        return score
+
+    rng = np.random.default_rng(0)
+    times = _running_time(activations, running) / sfreq
+    onsets = _running_time(intents, running) / sfreq
+    pairs = match_in_time(onsets, times, window)
+    by_chance = [len(match_in_time(_reshuffled(onsets, seconds, rng), times, window)) for _ in range(_N_SURROGATES)]
+    n_false = len(activations) - len(pairs)
+    score = score._replace(
+        n_hits=len(pairs),
+        hit_rate=len(pairs) / len(intents),
+        chance_hit_rate=float(np.mean(by_chance)) / len(intents),
+        hit_p=_p_value(len(pairs), by_chance),
+        n_false=n_false,
+        false_per_minute=n_false / score.minutes,
+        latency=float(np.median([times[hit] - onsets[intent] for intent, hit in pairs])) if pairs else None,
+    )
+    choices = [(_meant_action(intents[intent].label, start["actions"]), activations[hit].label) for intent, hit in pairs]
+    return _with_choices(score, [pair for pair in choices if None not in pair], rng)
+
+
+def match_in_time(
+    onsets: NDArray[np.float64], times: NDArray[np.float64], window: tuple[float, float]
+) -> list[tuple[int, int]]:
+    """Pair each onset with the first free time in its window. Both are sorted; the pairs hold indices."""
+    pairs, free = [], 0
+    for number, first in enumerate(np.searchsorted(times, onsets + window[0]).tolist()):
+        candidate = max(first, free)
+        if candidate < len(times) and times[candidate] <= onsets[number] + window[1]:
+            pairs.append((number, candidate))
+            free = candidate + 1
+    return pairs
+
+
+def _with_choices(score: IntentScore, choices: list[Any], rng: np.random.Generator) -> IntentScore:
+    """Chance deals the same choices out anew, so a classifier that always says the same gains nothing."""
+    if not choices:
+        return score
+    meant, chosen = np.array(choices).T
+    n_right = int((meant == chosen).sum())
+    by_chance = [int((meant == rng.permutation(chosen)).sum()) for _ in range(_N_SURROGATES)]
+    times_chosen = Counter(chosen)
+    return score._replace(
+        n_judged=len(choices),
+        n_right=n_right,
+        chance_right_rate=sum(times_chosen[action] for action in meant) / len(choices) ** 2,
+        right_p=_p_value(n_right, by_chance),
+    )
+
+
+def _p_value(observed: int, by_chance: list[int]) -> float:
+    return (1 + sum(count >= observed for count in by_chance)) / (1 + len(by_chance))
+
+
+def _reshuffled(onsets: NDArray[np.float64], seconds: float, rng: np.random.Generator) -> NDArray[np.float64]:
+    """Return onsets with the same intervals in another order, from a random start, wrapped round the run."""
+    intervals = np.diff(onsets, append=onsets[0] + seconds)
+    return np.sort((rng.uniform(0, seconds) + np.cumsum(rng.permutation(intervals))) % seconds)
+
+
+def _of_type(entries: Log, kind: str) -> Log:
+    return [entry for entry in entries if entry["type"] == kind]
+
+
+def _running_spans(entries: Log) -> list[tuple[int, int]]:
+    """Return the spans of samples in which the filters had settled and no fault stood."""
+    spans, since = [], None
+    for entry in entries:
+        if entry["type"] in ("ready", "resume") and since is None:
+            since = entry["sample"]
+        elif entry["type"] == "fault" and since is not None:
+            spans.append((since, entry["sample"]))
+            since = None
+    if since is not None:
+        spans.append((since, entries[-1]["sample"]))
+    return spans
+
+
+def _running_time(moments: list[_Moment], running: list[tuple[int, int]]) -> NDArray[np.float64]:
+    """Return how many samples the loop had run for at each moment."""
+    samples = np.array([moment.sample for moment in moments], dtype=np.float64)
+    elapsed = np.zeros(len(samples))
+    for first, stop in running:
+        elapsed += samples.clip(first, stop) - first
+    return elapsed
+
+
+def _activations(entries: Log) -> list[_Moment]:
+    """Return each activation, labelled by its action where a classifier chose that."""
+    start = entries[0]
+    decides = start["hand"] and (start["actions"] or start["mode"] != "continuous")
+    if not decides:
+        return [_Moment(entry["at"], None) for entry in _of_type(entries, "detection") if entry["trusted"]]
+    acted = [entry for entry in _of_type(entries, "decision") if entry["outcome"] == "acted"]
+    return [_Moment(entry["at"], entry["action"] if entry["chosen_class"] else None) for entry in acted]
+
+
+def _intents(entries: Log, labels: Sequence[str]) -> list[_Moment]:
+    """Return when the participant meant to move, and what they meant where that is known."""
+    markers = [_Moment(entry["at"], entry["label"]) for entry in _of_type(entries, "marker") if entry["at"] is not None]
+    cues = [_Moment(entry["at"], entry["label"]) for entry in _of_type(entries, "cue")]
+    moments = sorted(markers + cues, key=lambda moment: moment.sample)
+    if labels:
+        return [moment for moment in moments if any(is_marker(str(moment.label), name) for name in labels)]
+    actions = entries[0]["actions"]
+    classes = entries[0]["decoders"].get("classifier", [])
+    # A class with no action, such as rest, asks the hand to keep still.
+    idle = {REST_CLASS, *(last_part(name) for name in classes if actions and name not in actions)}
+    announced = [moment for moment in markers if "intent" in str(moment.label).split("/")]
+    named = [moment for moment in markers if _names_class(str(moment.label), actions)]
+    intents = cues or announced or named or _switched(entries, markers)
+    wanted = [intent for intent in intents if last_part(intent.label or "") not in idle]
+    return sorted(wanted, key=lambda moment: moment.sample)
+
+
+def _names_class(label: str, actions: dict[str, str]) -> bool:
+    shows_object = "object" in label.split("/")
+    return not shows_object and _meant_action(label, actions) is not None
+
+
+def _switched(entries: Log, markers: list[_Moment]) -> list[_Moment]:
+    """Return each press of the switch, labelled by the object that was shown since the one before."""
+    presses = [_Moment(entry["at"], "switch") for entry in _of_type(entries, "press")]
+    intents, shown = [], None
+    for sample, label in sorted(markers + presses, key=lambda moment: moment.sample):
+        if "object" in str(label).split("/"):
+            shown = label
+        elif is_marker(str(label), "switch"):
+            intents.append(_Moment(sample, shown))
+            shown = None
+    return intents
+
+
+def _meant_action(label: str | None, actions: dict[str, str]) -> str | None:
+    """Return the action that an intent's label asks for: that of its class, or the one that it names."""
+    if label is None:
+        return None
+    for name, action in actions.items():
+        if last_part(name) == last_part(label):
+            return action
+    return last_part(label) if last_part(label) in actions.values() else None

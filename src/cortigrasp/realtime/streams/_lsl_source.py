@@ -1,0 +1,224 @@
+"""Receiving over Lab Streaming Layer, as transport only: no filter, no dejittering, no silent reconnection."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cortigrasp.errors import CortigraspError, listing, suggest
+from cortigrasp.realtime.hands._hand import TICK_SECONDS
+from cortigrasp.realtime.streams._lsl import DECODED, END_OF_REPLAY, has_role, lsl, markers_name
+from cortigrasp.realtime.streams._lsl_description import (
+    ChannelOverrides,
+    as_text,
+    read_description,
+    read_text,
+)
+from cortigrasp.realtime.streams._stream import Packet, StreamEnded
+
+_CONNECT_SECONDS = 10.0
+_MOST_SAMPLES = 4096
+_SILENCE_SECONDS = 2.0
+_LAST_SAMPLES_SECONDS = 0.5
+_PATIENCE_SECONDS = 1.25 * TICK_SECONDS
+_READY_SECONDS = TICK_SECONDS - 0.002
+
+_Chunk = tuple[NDArray[np.float64], NDArray[np.float64]]
+
+
+class LslSource:
+    """One stream of samples and, where there is one, its markers.
+
+    Without a `name` the only regular stream is taken. Without `markers`, NAME-markers is taken if it
+    exists. `wait` is how many seconds to look for them.
+    """
+
+    def __init__(
+        self,
+        name: str | None = None,
+        markers: str | None = None,
+        overrides: ChannelOverrides | None = None,
+        wait: float = 30.0,
+    ) -> None:
+        self.now: Callable[[], float] = lsl().local_clock
+        signal, marking = _find(name, markers, wait)
+        self.is_replay = has_role(signal, "replay")
+        self.has_markers = marking is not None
+        # Stamps that lie microseconds apart need no clock correction, and would suffer from its error.
+        synchronise = not has_role(signal, "replay-fast")
+        try:
+            self._inlet = self._connect(signal, synchronise)
+            self._markers = None if marking is None else self._connect(marking, synchronise)
+            # A replay begins once its samples have a listener, so the markers are opened first.
+            if self._markers is not None:
+                self._markers.open_stream(_CONNECT_SECONDS)
+            self._inlet.open_stream(_CONNECT_SECONDS)
+            info = self._inlet.get_sinfo(_CONNECT_SECONDS)
+        except (RuntimeError, TimeoutError) as error:
+            raise CortigraspError(
+                f"The stream {signal.name!r} was found but does not answer ({error}) Check its program and "
+                "any firewall."
+            ) from error
+        self.description, self._scales = read_description(info, overrides or ChannelOverrides())
+        self._tick = max(1, round(TICK_SECONDS * self.description.sfreq))
+        self._waiting: deque[tuple[float, str]] = deque()
+        self._last_label = ""
+        self._ending = False
+        self._heard_at = -math.inf
+        self._alive_at = time.monotonic()
+        self._uid = signal.uid
+
+    def _connect(self, info: Any, synchronise: bool) -> Any:
+        seconds = 3600 if self.is_replay else 360  # a fast replay runs far ahead
+        flags = ["clocksync"] if synchronise else None
+        try:
+            inlet = lsl().StreamInlet(info, max_buffered=seconds, recover=False, processing_flags=flags)
+        except UnicodeDecodeError as error:
+            raise CortigraspError(
+                f"The stream {as_text(error)!r} has a name that is not UTF-8. Rename it in plain letters."
+            ) from error
+        if synchronise:
+            inlet.time_correction(_CONNECT_SECONDS)  # slow the first time only
+        return inlet
+
+    def pull(self, get_ready: Callable[[], None] = lambda: None) -> Packet:
+        try:
+            # Pulling is how a lost marker stream is found. That is done before the wait, when it costs nothing.
+            self._pull_markers()
+            samples, stamps = self._samples(get_ready)
+            if self._markers is not None and self._markers.samples_available:
+                self._pull_markers()
+            if len(stamps):
+                self._alive_at = self._heard_at = time.monotonic()
+            elif self._ending:
+                raise StreamEnded(lost=False)
+            elif time.monotonic() > self._alive_at + _SILENCE_SECONDS:
+                self._look_for_stream()
+            return Packet(samples, stamps, self._due_markers(stamps))
+        except (RuntimeError, TimeoutError) as error:
+            raise StreamEnded(lost=not self._ending) from error
+
+    def _look_for_stream(self) -> None:
+        """liblsl does not always tell an inlet that its outlet closed. The hand is stopped by now."""
+        announced = lsl().resolve_streams(2.0, name=self.description.name)
+        if not any(info.uid == self._uid for info in announced):
+            raise StreamEnded(lost=True)
+        self._alive_at = time.monotonic()
+
+    def _samples(self, get_ready: Callable[[], None]) -> _Chunk:
+        if self.description.speed != 1:
+            # Taken tick by tick, a fast replay plays out as it would have in real time. Its end marker
+            # travels apart from its last samples, and may overtake them.
+            return self._pull(_LAST_SAMPLES_SECONDS if self._ending else _PATIENCE_SECONDS, self._tick)
+        early = max(0.0, self._heard_at + _READY_SECONDS - time.monotonic())
+        chunk = self._pull(early, self._tick)
+        n_missing = self._tick - len(chunk[1])
+        if n_missing:
+            if early:
+                get_ready()
+            chunk = _joined(chunk, self._pull(_PATIENCE_SECONDS - early, n_missing))
+        if self._inlet.samples_available:
+            chunk = _joined(chunk, self._pull(0.0, _MOST_SAMPLES))
+        return chunk
+
+    def _pull(self, timeout: float, n_samples: int) -> _Chunk:
+        # The inlet hands out its own buffers, which the next call overwrites.
+        samples, stamps = self._inlet.pull_chunk(timeout, n_samples)
+        return samples * self._scales, stamps.copy()
+
+    def _pull_markers(self) -> None:
+        while self._markers is not None:
+            marker = self._pull_marker(self._markers)
+            if marker is None:
+                return
+            label = marker[1]
+            # A marker stream with a regular rate repeats its value, and sends 0 or nothing for no marker.
+            is_filler = self._markers.sfreq > 0 and label in (self._last_label, "0")
+            self._last_label = label
+            if self.is_replay and label == END_OF_REPLAY:
+                self._ending = True
+            elif label and not is_filler:
+                self._waiting.append(marker)
+
+    def _pull_marker(self, inlet: Any) -> tuple[float, str] | None:
+        try:
+            values, stamps = inlet.pull_chunk(0.0, 1)
+        except UnicodeDecodeError as error:
+            # MNE-LSL has pulled the marker by then, and its stamp is still in the inlet's buffer.
+            buffer = getattr(inlet, "_buffer_ts", {}).get(1)
+            return (self.now() if buffer is None else buffer[0]), as_text(error)
+        if not len(stamps):
+            return None
+        value = values[0][0]
+        return float(stamps[0]), value if isinstance(value, str) else f"{value:.15g}"
+
+    def _due_markers(self, stamps: NDArray[np.float64]) -> list[tuple[float, str]]:
+        if not self._waiting:
+            return []
+        reached = math.inf if self.description.speed == 1 else stamps.max(initial=-math.inf)
+        due = []
+        while self._waiting and self._waiting[0][0] <= reached:
+            due.append(self._waiting.popleft())
+        return due
+
+    def close(self) -> None:
+        self._inlet = self._markers = None
+
+
+def _joined(first: _Chunk, second: _Chunk) -> _Chunk:
+    if not len(first[1]):
+        return second
+    return np.concatenate([first[0], second[0]]), np.concatenate([first[1], second[1]])
+
+
+def _name(info: Any) -> str:
+    return read_text(lambda: info.name)
+
+
+def _find(name: str | None, markers: str | None, wait: float) -> tuple[Any, Any]:
+    """Return the stream of samples, and that of markers or None."""
+    deadline = time.monotonic() + wait
+    while True:
+        # Listening for a whole second, not for the first answer, is what shows up a second match.
+        streams = lsl().resolve_streams(1.0)
+        signal = _only([info for info in streams if _could_be_signal(info, name, markers)], "--stream")
+        if signal is not None:
+            wanted = markers or markers_name(_name(signal))
+            marking = _only([info for info in streams if _name(info) == wanted], "--markers")
+            if marking is not None or not (markers or has_role(signal, "replay")):
+                return signal, marking
+        if time.monotonic() >= deadline:
+            missing = name if signal is None else wanted
+            seen = [_name(info) for info in streams if not _is_decoded(info)]
+            named = f" named {missing!r}" if missing else ""
+            raise CortigraspError(
+                f"No {'regularly sampled' if signal is None else 'marker'} LSL stream{named} appeared in "
+                f"{wait:g} s.{suggest(missing or '', seen)} Streams seen: {listing(seen)}. Start the "
+                "amplifier's LSL program or `cortigrasp replay FILE`, or give a longer --wait."
+            )
+
+
+def _is_decoded(info: Any) -> bool:
+    return read_text(lambda: info.stype) == DECODED
+
+
+def _could_be_signal(info: Any, name: str | None, markers: str | None) -> bool:
+    if info.sfreq <= 0 or info.dtype == "string":
+        return False
+    if name:
+        return _name(info) == name
+    return not _is_decoded(info) and _name(info) != markers
+
+
+def _only(streams: list[Any], flag: str) -> Any:
+    if len(streams) > 1:
+        found = listing(f"{_name(info)!r} on {info.hostname}" for info in streams)
+        raise CortigraspError(
+            f"{len(streams)} LSL streams match: {found}. "
+            f"Choose one with {flag} NAME, and stop any other of the same name."
+        )
+    return streams[0] if streams else None
