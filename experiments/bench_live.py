@@ -132,7 +132,7 @@ def amplifier(name, kind, n_ticks, done):
 
 
 def with_amplifier(kind, seconds, listener):
-    """Return listener(the stream's name, samples that will be sent), with the amplifier in a process of its own."""
+    """Return listener(stream name, samples to come), with the amplifier in a process of its own."""
     context, name, n_ticks = (
         multiprocessing.get_context("spawn"),
         f"bench-{uuid.uuid4()}",

@@ -32,3 +32,13 @@ def test_a_stored_run_folder_exports_and_compares(cli, tmp_path):
     status, out, _ = cli("compare", run, "--out", tmp_path / "compared")
     assert status == 0
     assert f"{json.loads((run / 'metrics.json').read_text())['targets']['Force']['r']:.3f}" in out
+
+
+def test_a_stored_live_run_opens_and_is_scored(cli):
+    run = STORED / "live_format_1"
+    status, out, _ = cli("success", run / "decoder.vhdr", run / "brownian.jsonl", "--json")
+    counts = [(rate["n_successes"], rate["n_trials"], rate["n_aborted"]) for rate in json.loads(out)["runs"]]
+    assert status == 0 and sorted(counts) == [(0, 1, 1), (1, 1, 1)]
+    recording = cg.read(run / "decoder.vhdr")
+    assert (recording.n_samples, len(recording.channel_names)) == (950, 10)
+    assert (4.01, 0.94, "Comment/success/grasp/lateral") in recording.events

@@ -55,6 +55,26 @@ class FilterDecoder:
         return torch.from_numpy(filtered @ self.coef + self.intercept), state
 
 
+class ChannelDecoder:
+    """A classifier or a detector that is told its outputs: `read` turns a channel's microvolts into them.
+
+    It gives one output for every five samples, from the fifth on.
+    """
+
+    def __init__(self, kind, target_names, channel, read):
+        self.kind, self.target_names, self.read = kind, list(target_names), read
+        self.channel_names, self.units, self.input_scale = [channel, "Cz", "C3"], ["V"] * 3, [1e-5] * 3
+        self.sfreq, self.output_sfreq, self.clock, self.settle_seconds = 100.0, 20.0, [4, 5, 1], 0.5
+
+    def initial_state(self):
+        return 0
+
+    def __call__(self, chunk, seen):
+        values = 1e6 * chunk.numpy()[(4 - seen) % 5 :: 5, 0]
+        outputs = np.array([self.read(value) for value in values], dtype=float)
+        return torch.from_numpy(outputs.reshape(-1, len(self.target_names))), seen + len(chunk)
+
+
 class ScriptedSource:
     """Delivers microvolts on a clock of its own. `arrivals` says when each sample comes."""
 
@@ -119,7 +139,9 @@ class WatchedHand:
 
 @pytest.fixture(scope="session")
 def fakes():
-    return SimpleNamespace(Decoder=FilterDecoder, Source=ScriptedSource, Hand=WatchedHand)
+    return SimpleNamespace(
+        Decoder=FilterDecoder, Told=ChannelDecoder, Source=ScriptedSource, Hand=WatchedHand
+    )
 
 
 @pytest.fixture

@@ -21,7 +21,9 @@ def main(args: argparse.Namespace) -> int:
     from cortigrasp.realtime import ControlSettings, detector_file
 
     if detector_file(args.switch):
-        raise CortigraspError("Calibration decodes nothing. Use --switch decoder:FILE with `cortigrasp live`.")
+        raise CortigraspError(
+            "Calibration decodes nothing. Use --switch decoder:FILE with `cortigrasp live`."
+        )
     _settle_hand(args)
     mode = "cued" if args.classes else "calibration"
     settings = ControlSettings(mode, n_trials=args.trials, seed=args.seed, max_speed=args.max_speed)
@@ -42,7 +44,8 @@ def _settle_hand(args: argparse.Namespace) -> None:
     if args.classes:
         if args.hand not in (None, "none"):
             raise CortigraspError(
-                "No hand moves in the cued protocol, or a decoder would learn the sight of it. Leave out --hand."
+                "No hand moves in the cued protocol, or a decoder would learn the sight of it. Leave out "
+                "--hand."
             )
         args.hand = "none"
     elif args.hand == "none":

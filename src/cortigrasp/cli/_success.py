@@ -37,7 +37,9 @@ def main(args: argparse.Namespace) -> int:
 
     window = None if args.window is None else (args.window[0], args.window[1])
     if window and not -math.inf < window[0] < window[1] < math.inf:
-        raise CortigraspError("--window needs two times in seconds, the earlier first, as in --window -0.5 2.")
+        raise CortigraspError(
+            "--window needs two times in seconds, the earlier first, as in --window -0.5 2."
+        )
     rates, scores = score_runs(args.runs, args.labels, window)
     if args.json:
         runs, intent = ([run._asdict() for run in part] for part in (rates, scores))
@@ -66,7 +68,10 @@ def _print_rates(runs: "list[SuccessRate]") -> None:
 
 def _print_intent(score: "IntentScore") -> None:
     label = " (simulated)" if score.simulated else ""
-    print(f"{score.name}, {score.date[:10]}: {score.n_activations} activations in {score.minutes:.1f} min{label}")
+    print(
+        f"{score.name}, {score.date[:10]}: {score.n_activations} activations in {score.minutes:.1f} "
+        f"min{label}"
+    )
     rows = {}
     if score.n_hits is not None:
         rows["hits"] = (

@@ -9,6 +9,7 @@ from ._grasps import HAND_CHANNELS as HAND_CHANNELS
 from ._grasps import HOLD_SECONDS as HOLD_SECONDS
 from ._grasps import MOTORS as MOTORS
 from ._grasps import PAUSE_SECONDS as PAUSE_SECONDS
+from ._grasps import POSTURES as POSTURES
 from ._grasps import REST as REST
 from ._grasps import REST_CLASS as REST_CLASS
 from ._grasps import grasp_posture as grasp_posture

@@ -1,4 +1,5 @@
 from ._channels import BRAIN_TYPES as BRAIN_TYPES
+from ._channels import guess_type as guess_type
 from ._channels import volts_per as volts_per
 from ._contents import Contents as Contents
 from ._contents import Hints as Hints

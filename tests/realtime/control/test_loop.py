@@ -103,8 +103,36 @@ def test_a_jump_in_the_time_stamps_restarts_the_filters(rig, fakes, jump, n_lost
     assert [fault["fault"] for fault in run.logged("fault")] == ["jump"]
     assert run.loop.stamps.n_lost == n_lost
     before, after = pause(run.hand)
-    assert before < run.hand.stops[0] < 2.02 and after >= 2.5
+    assert before < 2.02 and before < run.hand.stops[0] <= before + 0.1 and after >= 2.5
     np.testing.assert_allclose(run.published[-199:], offline(run.decoder, source.samples[201:]))
+
+
+def stamp_on_arrival(source, burst):
+    source.arrivals = (np.arange(len(source.samples)) // burst + 1) * burst / 100
+    source.stamps = source.arrivals + 1e-5 * (np.arange(len(source.samples)) % burst - burst)
+
+
+@pytest.mark.parametrize("most", [1, 2, 4096])
+def test_bursts_that_are_stamped_on_arrival_settle_and_move_the_hand(rig, fakes, most):
+    source = fakes.Source()
+    stamp_on_arrival(source, 6)
+    source.most = most
+    run = rig(source)
+    run.loop.run()
+    assert run.logged("fault") == [] and run.hand.moves[0] < 0.6
+    np.testing.assert_allclose(run.published[:396], offline(run.decoder, source.samples[:396]))
+
+
+def test_a_lost_burst_stops_the_hand(rig, fakes):
+    source = fakes.Source()
+    stamp_on_arrival(source, 5)
+    source.arrivals[200:] += 0.05
+    source.stamps[200:] += 0.05
+    run = rig(source)
+    run.loop.run()
+    assert "jump" in [fault["fault"] for fault in run.logged("fault")] and run.loop.stamps.n_lost == 5
+    before, after = pause(run.hand)
+    assert before <= 2.0 < run.hand.stops[0] <= 2.1 and after >= 2.5
 
 
 @pytest.mark.parametrize("speed", [0.1, 30.0])

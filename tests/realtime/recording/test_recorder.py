@@ -36,6 +36,44 @@ def test_a_calibration_reads_back_with_its_movements(fakes, tmp_path):
     np.testing.assert_allclose(recording.get(HAND_CHANNELS, 201, 401)[5:, 1:], played[5:, 1:], atol=0.07)
 
 
+@pytest.mark.parametrize("amplifier_delay", [0.0, 0.5, 2.0])
+@pytest.mark.parametrize("marker_delay", [0.0, 1.2])
+def test_a_marker_is_put_on_the_sample_of_its_stamp_whenever_it_arrives(
+    rig, fakes, amplifier_delay, marker_delay
+):
+    source = fakes.Source()
+    source.stamps[200:] += 0.4  # samples are lost between the marker and its late arrival
+    source.arrivals = source.stamps + amplifier_delay
+    pull, waiting = source.pull, [(1.5, "early"), (3.0, "after the loss")]
+
+    def pull_with_markers(get_ready):
+        packet = pull(get_ready)
+        if waiting and source.time >= waiting[0][0] + marker_delay:
+            packet.markers.append(waiting.pop(0))
+        return packet
+
+    source.pull = pull_with_markers
+    run = rig(source)
+    run.loop.run()
+    found = {event.label: event.onset for event in cg.read(run.loop.path).events}
+    assert (found["Comment/early"], found["Comment/after the loss"]) == pytest.approx((1.5, 2.6))
+
+
+def test_a_marker_on_another_clock_is_put_where_it_arrives_and_one_past_the_end_is_logged(rig, fakes):
+    source = fakes.Source(markers=[(1.0, "a"), (3.9, "b")])
+    pull, shift = source.pull, {"a": 1e9, "b": 2.0}
+
+    def pull_with_other_stamps(get_ready):
+        packet = pull(get_ready)
+        return packet._replace(markers=[(stamp + shift[label], label) for stamp, label in packet.markers])
+
+    source.pull = pull_with_other_stamps
+    run = rig(source)
+    with pytest.warns(CortigraspWarning, match="put where they arrive"):
+        run.loop.run()
+    assert [(entry["label"], entry["at"]) for entry in run.logged("marker")] == [("a", 101), ("b", None)]
+
+
 def test_mne_reads_outputs_and_bad_spans(rig, fakes):
     source = fakes.Source()
     source.samples[200:210] = np.nan

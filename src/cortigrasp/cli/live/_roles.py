@@ -49,7 +49,8 @@ def open_decoders(args: argparse.Namespace) -> dict[str, StreamDecoder]:
         given = [f"--{option.replace('_', '-')}" for option in options if getattr(args, option)]
         if given and kind not in decoders:
             raise CortigraspError(
-                f"{given[0]} needs a {_KIND_IN_WORDS[kind]}, and this run has none. Leave it out, or give one."
+                f"{given[0]} needs a {_KIND_IN_WORDS[kind]}, and this run has none. Leave it out, or give "
+                "one."
             )
     return decoders
 

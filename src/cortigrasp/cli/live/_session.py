@@ -36,7 +36,9 @@ def run_loop(
     from cortigrasp.realtime import ChannelOverrides, Limits, Loop, LslSource, refuse_to_overwrite
 
     if not args.classes and (args.cues or args.cue_seconds):
-        raise CortigraspError("--cues and --cue-seconds need the classes, as in --classes cylindrical,lateral.")
+        raise CortigraspError(
+            "--cues and --cue-seconds need the classes, as in --classes cylindrical,lateral."
+        )
     out = args.out or Path("recordings", f"{settings.mode}-{datetime.now():%Y%m%d-%H%M%S}.vhdr")
     refuse_to_overwrite(out)
     hand = args.hand or "simulated"
@@ -106,7 +108,9 @@ def _check_switch(switch: str, has_markers: bool, has_classifier: bool) -> None:
     if switch != "key" and (has_markers or not switch.startswith("marker:")):
         return
     if not sys.stdin.isatty():
-        remedy = "Give --markers NAME with --switch marker:LABEL, or --switch rise:CHANNEL, or use a terminal."
+        remedy = (
+            "Give --markers NAME with --switch marker:LABEL, or --switch rise:CHANNEL, or use a terminal."
+        )
         if has_classifier:
             remedy += " With --switch decoder:FILE or --continuous the classifier needs no switch."
         raise CortigraspError(

@@ -36,7 +36,9 @@ class RunningDecoders:
         self.all: list[Monitoring] = [Decoding(decoder, stream, limits) for decoder in decoders]
         by_kind = {decoding.kind: decoding for decoding in self.all}
         if len(by_kind) < len(self.all):
-            raise CortigraspError("A run takes one continuous decoder, one classifier and one detector at most.")
+            raise CortigraspError(
+                "A run takes one continuous decoder, one classifier and one detector at most."
+            )
         self._steering = by_kind.get("continuous")
         self._classifier = by_kind.get("classifier")
         self._detector = by_kind.get("detector")
@@ -108,7 +110,7 @@ class RunningDecoders:
                 publish(decoding.new, newest_stamp - samples_ago * self._stamp_period)
 
     def at_each_sample(self, n_samples: int) -> NDArray[np.float64]:
-        """Return (samples, `output_names`) for the last step: the latest outputs, NaN where there are none."""
+        """Return (samples, `output_names`) for the last step: the latest outputs, or NaN."""
         return np.hstack([decoding.at_each_sample(n_samples) for decoding in self.all])
 
     def rehearse(self) -> None:

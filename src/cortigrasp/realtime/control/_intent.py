@@ -103,14 +103,18 @@ class Intent:
         """Whether a trigger has come, and evidence is being gathered."""
         return self._trigger is not None
 
-    def step(self, trigger: Trigger | None, probabilities: NDArray[np.float64], next_grasp: str) -> str | None:
+    def step(
+        self, trigger: Trigger | None, probabilities: NDArray[np.float64], next_grasp: str
+    ) -> str | None:
         """Return the action to take now, if any. `probabilities` is (new outputs, classes)."""
         choice = self.choice
         if choice is None:
             if trigger is None:
                 return None
             if trigger.source == "detector":
-                self._on_decision(Decision("detector", "acted", next_grasp, None, 0.0, trigger.probability, {}))
+                self._on_decision(
+                    Decision("detector", "acted", next_grasp, None, 0.0, trigger.probability, {})
+                )
             return next_grasp
         if trigger is not None and not choice.always_on:
             self._trigger, self._triggered_at = trigger, self._clock()
@@ -154,7 +158,9 @@ class Intent:
             self._last_chosen = chosen
         else:
             seconds = self._clock() - self._triggered_at
-            decision = Decision(trigger.source, outcome, action, chosen, seconds, trigger.probability, evidence)
+            decision = Decision(
+                trigger.source, outcome, action, chosen, seconds, trigger.probability, evidence
+            )
             self._forget()
         self._on_decision(decision)
 

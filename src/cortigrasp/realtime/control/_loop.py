@@ -132,9 +132,10 @@ class Loop:
             self._hear(stamp, label)
         if len(stamps):
             self._heard_at = now
-            for unbroken in self.stamps.admit(samples, stamps):
+            admitted = self.stamps.admit(samples, stamps)
+            for unbroken in admitted:
                 self._taken_at = now
-                self._take(unbroken)
+                self._take(unbroken, may_command=unbroken is admitted[-1])
         if self._timed and self._heard_at is not None and self._taken_at is not None:
             if now - self._heard_at > self._delay:
                 self._stop(Fault("stall", f"The stream stalled: no sample for {self._delay * 1e3:g} ms."))
@@ -155,7 +156,7 @@ class Loop:
             if self.control and is_marker(label, f"object/{grasp}"):
                 self.control.show_object(grasp)
 
-    def _take(self, unbroken: UnbrokenSamples) -> None:
+    def _take(self, unbroken: UnbrokenSamples, may_command: bool) -> None:
         samples, stamps, jump = unbroken
         start, n_samples, newest = self.clock.n_samples, len(samples), float(stamps[-1])
         self.clock.n_samples += n_samples
@@ -171,7 +172,8 @@ class Loop:
                 self._stop(fault)
             pressed = self.switch.pressed(samples)
             detections = self.decoders.detections(n_samples)
-            self._command(newest, n_samples, self._trigger(pressed, detections))
+            if may_command:
+                self._command(newest, n_samples, self._trigger(pressed, detections))
             self.decoders.publish(self._publishers, n_samples, newest)
             outputs = self.decoders.at_each_sample(n_samples)
             self._sense()

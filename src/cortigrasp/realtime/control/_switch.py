@@ -36,7 +36,9 @@ class Switch:
         self.kind, self._name = parse_switch(rule)
         self.channel: int | None = None
         if self.kind in ("rise", "fall"):
-            (self.channel,) = match_channels([self._name], stream.channel_names, f"the stream {stream.name!r}")
+            (self.channel,) = match_channels(
+                [self._name], stream.channel_names, f"the stream {stream.name!r}"
+            )
         self._was_on = True  # a switch that is on from the start has not been pressed
         self._pressed = False
 

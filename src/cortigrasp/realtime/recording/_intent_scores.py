@@ -70,7 +70,9 @@ def score_intent(
         raise CortigraspError(f"{path} is damaged: an entry lacks {error}.") from error
 
 
-def _score(path: Path, entries: Log, labels: Sequence[str], window: tuple[float, float] | None) -> IntentScore:
+def _score(
+    path: Path, entries: Log, labels: Sequence[str], window: tuple[float, float] | None
+) -> IntentScore:
     start, sfreq = entries[0], entries[0]["sfreq"]
     window = window or (_CLASSIFIER_WINDOW if start["actions"] else _DETECTOR_WINDOW)
     running = _running_spans(entries)
@@ -93,7 +95,9 @@ def _score(path: Path, entries: Log, labels: Sequence[str], window: tuple[float,
     times = _running_time(activations, running) / sfreq
     onsets = _running_time(intents, running) / sfreq
     pairs = match_in_time(onsets, times, window)
-    by_chance = [len(match_in_time(_reshuffled(onsets, seconds, rng), times, window)) for _ in range(_N_SURROGATES)]
+    by_chance = [
+        len(match_in_time(_reshuffled(onsets, seconds, rng), times, window)) for _ in range(_N_SURROGATES)
+    ]
     n_false = len(activations) - len(pairs)
     score = score._replace(
         n_hits=len(pairs),
@@ -104,7 +108,10 @@ def _score(path: Path, entries: Log, labels: Sequence[str], window: tuple[float,
         false_per_minute=n_false / score.minutes,
         latency=float(np.median([times[hit] - onsets[intent] for intent, hit in pairs])) if pairs else None,
     )
-    choices = [(_meant_action(intents[intent].label, start["actions"]), activations[hit].label) for intent, hit in pairs]
+    choices = [
+        (_meant_action(intents[intent].label, start["actions"]), activations[hit].label)
+        for intent, hit in pairs
+    ]
     return _with_choices(score, [pair for pair in choices if None not in pair], rng)
 
 
@@ -186,7 +193,11 @@ def _activations(entries: Log) -> list[_Moment]:
 
 def _intents(entries: Log, labels: Sequence[str]) -> list[_Moment]:
     """Return when the participant meant to move, and what they meant where that is known."""
-    markers = [_Moment(entry["at"], entry["label"]) for entry in _of_type(entries, "marker") if entry["at"] is not None]
+    markers = [
+        _Moment(entry["at"], entry["label"])
+        for entry in _of_type(entries, "marker")
+        if entry["at"] is not None
+    ]
     cues = [_Moment(entry["at"], entry["label"]) for entry in _of_type(entries, "cue")]
     moments = sorted(markers + cues, key=lambda moment: moment.sample)
     if labels:

@@ -94,7 +94,9 @@ class Recorder:
         self.log("start", format=LOG_FORMAT, version=__version__, date=started.isoformat(), **settings)
         self._submit()
 
-    def add(self, samples: NDArray[np.float64], outputs: NDArray[np.float64] | None, command: Posture) -> None:
+    def add(
+        self, samples: NDArray[np.float64], outputs: NDArray[np.float64] | None, command: Posture
+    ) -> None:
         """Append samples, the outputs at each if there are any, and the command that followed the last."""
         if outputs is None:
             outputs = np.full((len(samples), self._n_outputs), np.nan)

@@ -1,4 +1,4 @@
-"""Receiving over Lab Streaming Layer, as transport only: no filter, no dejittering, no silent reconnection."""
+"""Receiving over Lab Streaming Layer, as mere transport: no filter, dejittering or silent reconnection."""
 
 import math
 import time
@@ -87,7 +87,7 @@ class LslSource:
 
     def pull(self, get_ready: Callable[[], None] = lambda: None) -> Packet:
         try:
-            # Pulling is how a lost marker stream is found. That is done before the wait, when it costs nothing.
+            # Pulling is how a lost marker stream is found. Before the wait, it costs nothing.
             self._pull_markers()
             samples, stamps = self._samples(get_ready)
             if self._markers is not None and self._markers.samples_available:
