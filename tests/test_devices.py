@@ -53,6 +53,8 @@ class Pretend(torch.Tensor):
 
 class PretendGPU(TorchDispatchMode):
     waits = 0
+    blocking_uploads = 0  # on CUDA, a plain copy from the host ends with a wait too
+    launches = 0
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         kwargs, op = dict(kwargs or {}), func.overloadpacket
@@ -67,8 +69,17 @@ class PretendGPU(TorchDispatchMode):
             strict = [args[0], *args[2:3]] if op in INDEXING else tensors
             strays = [tensor for tensor in strict if not isinstance(tensor, Pretend) and tensor.ndim]
             assert not strays, f"{func} mixes the GPU with a CPU tensor of {tuple(strays[0].shape)}"
-        masked = op is aten.index and any(i is not None and i.dtype == torch.bool for i in args[1])
+        indices = [index for index in args[1] if index is not None] if op in INDEXING else []
+        masked = op is aten.index and any(index.dtype == torch.bool for index in indices)
         self.waits += op in WAITING or masked or not lands
+        self.launches += not func.is_view
+        if op is aten._to_copy:
+            self.blocking_uploads += not reads and not kwargs.get("non_blocking")
+        elif op is aten.copy_:
+            from_host = not isinstance(args[1], Pretend) and args[1].ndim > 0
+            self.blocking_uploads += from_host and not (len(args) > 2 and args[2])
+        else:
+            self.blocking_uploads += any(not isinstance(index, Pretend) for index in indices)
 
         plain_args, plain_kwargs = tree_map_only(Pretend, lambda tensor: tensor.held, (args, kwargs))
         result = func(

@@ -16,7 +16,7 @@ from cortigrasp.evaluation._cross_validate import array_folds, fold_scores, run_
 from cortigrasp.evaluation._folds import Folds, Recipe, features_kept
 from cortigrasp.evaluation.analyses._peak import double_exponential
 from cortigrasp.evaluation.splitters._blocks import cut_blocks
-from cortigrasp.training._lightning import Training
+from cortigrasp.training import Training
 
 LENGTHS = [40, 55, 31, 70, 45, 38, 62, 50]
 

@@ -70,7 +70,7 @@ def test_penalties_that_converge_too_slowly_are_factorised(monkeypatch):
         unsolved.append(left)
         return solved, left
 
-    for name, value in {"_DEAR_ABOVE": 0, "LEAST_STEPS": 0, "shifted_solves": impatient}.items():
+    for name, value in {"_EXPENSIVE_ABOVE": 0, "LEAST_STEPS": 0, "shifted_solves": impatient}.items():
         monkeypatch.setattr(_ridge, name, value)
     xs, ys = trials([300], 40)
     xs = [xs[0] * np.logspace(-2, 1, 40)]

@@ -27,6 +27,7 @@ COMMANDS = {
     "live": "decode an LSL stream and drive a hand",
     "success": "score live runs against chance",
     "days": "report on fixed decoders, success and signal stability across recordings",
+    "benchmark": "time the main jobs on this machine, on a GPU beside the CPU",
 }
 
 

@@ -1,7 +1,9 @@
 from ._cross_validate import FoldResult as FoldResult
+from ._cross_validate import array_folds as array_folds
 from ._cross_validate import cross_validate as cross_validate
 from ._cross_validate import fit_fold as fit_fold
 from ._cross_validate import fold_scores as fold_scores
+from ._cross_validate import run_folds as run_folds
 from ._cross_validate import score_fold as score_fold
 from ._folds import Fold as Fold
 from ._folds import Folds as Folds

@@ -1,6 +1,7 @@
 from ._budget import batch_size as batch_size
 from ._threads import Returned as Returned
 from ._threads import side_by_side as side_by_side
+from ._upload import upload as upload
 from .descent._crops import Crops as Crops
 from .descent._descent import Descent as Descent
 from .descent._descent import Driver as Driver

@@ -24,7 +24,8 @@ def cached_batch_size(item_bytes: int, device: torch.device) -> int:
 
 
 def _budget(device: torch.device) -> float:
-    if given := os.environ.get(_VARIABLE):
+    given = os.environ.get(_VARIABLE)
+    if given:
         try:
             megabytes = float(given)
         except ValueError:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -133,6 +133,12 @@ class Stage(nn.Module):
     def clock(self) -> OutputClock | None:
         """Return the outputs' times, for a stage that changes the rate."""
         return None
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """As `nn.Module.to`. Each fold makes new stages, so a move to a GPU is not waited for."""
+        if len(args) == 1 and isinstance(args[0], torch.device) and args[0].type != "cpu":
+            kwargs.setdefault("non_blocking", True)
+        return super().to(*args, **kwargs)
 
     def keep(self, name: str, values: Any, *, stored: bool = False) -> None:
         """Register a float64 buffer; one that the settings determine is not stored."""

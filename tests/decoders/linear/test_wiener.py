@@ -117,7 +117,7 @@ def test_the_automatic_grid_follows_the_scale_and_widens(monkeypatch):
     np.testing.assert_allclose(
         cg.WienerFilter(2).fit(x * 1e-6, y).predict(x * 1e-6), whole_grid.predict(x), atol=1e-8
     )
-    monkeypatch.setattr("cortigrasp.solvers.ridge._ridge._DEAR_ABOVE", 0)
+    monkeypatch.setattr("cortigrasp.solvers.ridge._ridge._EXPENSIVE_ABOVE", 0)
     assert (whole_grid.alpha_ < 1).all()
     np.testing.assert_allclose(cg.WienerFilter(2).fit(x, y).alpha_, whole_grid.alpha_)
 

@@ -26,7 +26,7 @@ def factorised(monkeypatch):
         counts.append(len(alphas))
         return factorise(gram, magnitude, alphas)
 
-    monkeypatch.setattr(_ridge, "_DEAR_ABOVE", 0)
+    monkeypatch.setattr(_ridge, "_EXPENSIVE_ABOVE", 0)
     monkeypatch.setattr(_ridge, "regularised_cholesky", counting)
     monkeypatch.setattr(_shared, "_patience", lambda whole, train: 300)
     return counts

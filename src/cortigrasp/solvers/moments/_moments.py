@@ -12,6 +12,7 @@ from torch import Tensor
 
 from cortigrasp.solvers._budget import batch_size
 from cortigrasp.solvers._threads import once
+from cortigrasp.solvers._upload import upload
 from cortigrasp.solvers.moments._stretches import Indices, Stretches
 from cortigrasp.solvers.moments._tiles import correlate
 
@@ -40,8 +41,8 @@ class Piece:
         first_times = times[np.cumsum(lengths) - lengths] - (n_lags - 1)
         self.x = x.take(np.repeat(first_times - starts, padded) + np.arange(padded.sum())).sub_(offset)
         windows = np.arange(len(times)) + np.repeat(np.arange(len(starts)) * (n_lags - 1), lengths)
-        self.windows = torch.as_tensor(windows, device=x.device)  # where each row's window starts in self.x
-        self._ends = torch.as_tensor(np.r_[starts + lengths, starts], device=x.device)
+        self.windows = upload(windows, x.device)  # where each row's window starts in self.x
+        self._ends = upload(np.r_[starts + lengths, starts], x.device)
 
     def lag(self, position: int) -> Tensor:
         """Return (rows, features) at one position of the window."""
@@ -49,7 +50,8 @@ class Piece:
 
     def correlate(self, values: Tensor) -> Tensor:
         """Return design' @ values as (lags, features, m), for `values` of (rows, m)."""
-        if (span := len(self.x) - self.n_lags + 1) != self.n_rows:
+        span = len(self.x) - self.n_lags + 1
+        if span != self.n_rows:
             values = values.new_zeros(span, values.shape[1]).index_put_((self.windows,), values)
         return correlate(self.x, values, self.n_lags)
 

@@ -8,6 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp.solvers._upload import upload
+
 Indices = NDArray[np.int64]
 
 
@@ -32,7 +34,7 @@ class Stretches:
     def take(self, times: Indices) -> Tensor:
         """Return a copy of these rows."""
         if len(self.parts) == 1:
-            return self.parts[0].index_select(0, torch.as_tensor(times, device=self.device))
+            return self.parts[0].index_select(0, upload(times, self.device))
         owners = np.searchsorted(self.ends, times, "right")
         firsts = np.r_[0, np.flatnonzero((np.diff(times) != 1) | (np.diff(owners) != 0)) + 1]
         owners, lengths = owners[firsts], np.diff(np.r_[firsts, len(times)])

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cortigrasp.solvers._budget import cached_batch_size
+from cortigrasp.solvers._upload import upload
 
 _LEAST_LAGS, _LEAST_COLUMNS, _LEAST_TILES = 5, 12, 12
 _LEAST_AT_ONCE = 96  # columns; a thinner matrix product is slow
@@ -44,7 +45,7 @@ class Tiled:
     """Features in the frequency domain, for as many products as are wanted."""
 
     def __init__(self, x: Tensor, n_lags: int) -> None:
-        forward, self._backward, self._recombine = (torch.as_tensor(m).to(x) for m in _transforms(n_lags))
+        forward, self._backward, self._recombine = (upload(m, x.device, x.dtype) for m in _transforms(n_lags))
         self._n_windows = len(x) - n_lags + 1
         self._spectra = self._transformed(forward, x, x.shape[1])
         fitting = cached_batch_size(len(forward) * x.shape[1] * x.element_size(), x.device)

@@ -9,13 +9,14 @@ from torch import Tensor
 
 from cortigrasp.solvers._budget import batch_size
 from cortigrasp.solvers._threads import once
+from cortigrasp.solvers._upload import upload
 from cortigrasp.solvers.moments._split import Split
 from cortigrasp.solvers.ridge._krylov import LEAST_STEPS, gram_product, shifted_solves
 
 # Directions whose singular value is under 1e-6 of the columns' own size are rounding noise in the moments.
 RANK_TOLERANCE = 1e-12
 _DECADES = range(-8, 4)  # the automatic grid
-_DEAR_ABOVE = 1200  # unknowns; past this a factorisation is worth avoiding
+_EXPENSIVE_ABOVE = 1200  # unknowns; past this a factorisation is worth avoiding
 
 Penalty = float | Sequence[float] | str
 
@@ -44,7 +45,7 @@ def solve_factored(factors: Tensor, side: Tensor) -> Tensor:
 
 def is_expensive(train: Split) -> bool:
     """On a GPU every check of a search's progress would stall the queue, and factorising is cheap."""
-    return min(train.n_rows, train.width) > _DEAR_ABOVE and train.offset.device.type == "cpu"
+    return min(train.n_rows, train.width) > _EXPENSIVE_ABOVE and train.offset.device.type == "cpu"
 
 
 def penalty_unit(train: Split) -> Tensor:
@@ -128,8 +129,9 @@ def fit_ridge(train: Split, alpha: Penalty, loss: Callable[[Tensor], Tensor]) ->
     """
     system = RidgeSystem(train)
     values = [10.0**decade for decade in _DECADES] if isinstance(alpha, str) else np.unique(alpha).tolist()
-    grid = torch.tensor(values, dtype=train.offset.dtype, device=train.offset.device)
-    if automatic := isinstance(alpha, str):
+    grid = upload(values, train.offset.device, train.offset.dtype)
+    automatic = isinstance(alpha, str)
+    if automatic:
         grid = grid * penalty_unit(train)
 
     def path(low: int, high: int) -> Tensor:

@@ -56,7 +56,8 @@ class SharedRidge:
         if index is None:
             return []
         values = [value for value in values if value > 0]
-        if wanted := [value for value in values if (value, relative) not in self._solved]:
+        wanted = [value for value in values if (value, relative) not in self._solved]
+        if wanted:
             self._solve(wanted, relative)
         places, ratios = self._places[index], self._ratios[:, index]
         found = []
