@@ -18,7 +18,11 @@ import cortigrasp as cg
 from cortigrasp.evaluation._cross_validate import array_folds, run_folds
 from cortigrasp.evaluation.chance._chance import score_surrogates
 from cortigrasp.evaluation.chance._surrogate_data import SurrogateData
-from cortigrasp.evaluation.classification._time_course import time_course
+from cortigrasp.evaluation.classification._fits import BatchedFits
+from cortigrasp.evaluation.classification._held_out import hold_out
+from cortigrasp.evaluation.classification._trial_folds import TrialFolds
+from cortigrasp.evaluation.splitters._pooled import StratifiedTrials
+from cortigrasp.evaluation.splitters._splitter import Unit
 from cortigrasp.features._ecog import BANDS, band_power_front_end
 from cortigrasp.solvers.moments._split import Split
 
@@ -186,9 +190,13 @@ def mkl():
     """Both stop at one gap. Neither tunes the penalty, calibrates probabilities or shuffles labels."""
     features, labels, groups = grasp_trials()
     classifier = cg.SimpleMKL(groups, peer_mkl.WIDTHS, C=peer_mkl.PENALTY, tol=peer_mkl.GAP)
-    call = partial(time_course, classifier, features, labels, n_folds=FOLDS, n_shuffles=0, calibrate=False)
+    folds = TrialFolds([Unit(label=str(label)) for label in labels], StratifiedTrials(FOLDS))
+    batch = BatchedFits(classifier, torch.from_numpy(features), folds, calibrate=False)
+    call = partial(hold_out, batch, folds, folds.shuffles(0))
     row, course = ours("MKL time course", call, 2)
-    fits = [(t, course.folds != (t + k) % FOLDS) for t in range(len(features)) for k in (0, FOLDS // 2)]
+    fits = [
+        (t, folds.fold_of_tested != (t + k) % FOLDS) for t in range(len(features)) for k in (0, FOLDS // 2)
+    ]
     sample = measure_each(
         [partial(peer_mkl.run_peer, features[t], labels, groups, train) for t, train in fits]
     )
@@ -197,8 +205,10 @@ def mkl():
         classifier.fit(StandardScaler().fit_transform(features[when, train]), labels[train])
         np.testing.assert_allclose(classifier.objective_, objective, rtol=peer_mkl.GAP)
         same.extend(course.predictions[when, ~train] == decisions)
-    assert course.converged.all() and np.mean(same) >= 0.85
-    row.peers.append(Peer("SimpleMKL over libsvm", course.gaps.size * sample.seconds, sample.megabytes, True))
+    assert course.details["converged"].all() and np.mean(same) >= 0.85
+    row.peers.append(
+        Peer("SimpleMKL over libsvm", course.details["gap"].size * sample.seconds, sample.megabytes, True)
+    )
     return [row]
 
 

@@ -13,15 +13,7 @@ from .classifiers._linear import LogisticClassifier as LogisticClassifier
 from .classifiers._linear import ShrinkageLDA as ShrinkageLDA
 from .classifiers._linear import SoftmaxModel as SoftmaxModel
 from .classifiers._mkl import SimpleMKL as SimpleMKL
-from .classifiers._mkl_fit import at_rough_precision as at_rough_precision
-from .classifiers._mkl_fit import fit_batch as fit_batch
-from .classifiers._mkl_fit import make_kernels as make_kernels
-from .classifiers._mkl_fit import report_convergence as report_convergence
-from .classifiers._mkl_fit import require_solved as require_solved
-from .classifiers._mkl_fit import trial_weights as trial_weights
 from .classifiers._mkl_model import KernelClassifier as KernelClassifier
-from .classifiers._mkl_settings import MklSettings as MklSettings
-from .classifiers._mkl_settings import check_settings as check_settings
 from .classifiers._pipeline import FittedPipeline as FittedPipeline
 from .classifiers._pipeline import TrialPipeline as TrialPipeline
 from .linear._banded import BandedFilter as BandedFilter

@@ -34,6 +34,5 @@ from .sections._steps import leaks_in_words as leaks_in_words
 from .sections._steps import trials_in_words as trials_in_words
 from .sections._synergies import synergy_section as synergy_section
 from .sections._traces import traces_section as traces_section
-from .tasks._classification import class_sections as class_sections
-from .tasks._classification import class_summary as class_summary
-from .tasks._classification import class_verdict as class_verdict
+from .tasks.classification._verdict import class_summary as class_summary
+from .tasks.classification._verdict import class_verdict as class_verdict

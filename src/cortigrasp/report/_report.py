@@ -10,9 +10,9 @@ from cortigrasp.report.figures._layout import layout_in
 from cortigrasp.report.sections._drift import drift_sections, pooling_caution
 from cortigrasp.report.sections._ica import ica_section
 from cortigrasp.report.sections._steps import inputs_in_words, leaks_in_words
-from cortigrasp.report.tasks._classification import report_classification
 from cortigrasp.report.tasks._continuous import report_continuous
 from cortigrasp.report.tasks._movements import report_movements
+from cortigrasp.report.tasks.classification._report import report_classification
 from cortigrasp.study import StudyResult
 
 _TASKS: dict[str, Callable[[StudyResult], TaskReport]] = {

@@ -24,7 +24,7 @@ from .settings._settings import Settings as Settings
 from .settings._settings import with_defaults as with_defaults
 from .settings._tasks import ClassificationSettings as ClassificationSettings
 from .settings._tasks import MovementSettings as MovementSettings
-from .tasks._classification import ClassificationDetails as ClassificationDetails
 from .tasks._movements import MovementDetails as MovementDetails
 from .tasks._scoring import target_scores as target_scores
+from .tasks.classification._details import ClassificationDetails as ClassificationDetails
 from .tasks.continuous._task import ContinuousDetails as ContinuousDetails

@@ -9,10 +9,10 @@ from cortigrasp.study._job import Job
 from cortigrasp.study._result import InputSummary, StudyResult
 from cortigrasp.study.inputs._across_days import across_days
 from cortigrasp.study.inputs._front_end import Extracted, extract_features
-from cortigrasp.study.tasks._classification import ClassificationTask
 from cortigrasp.study.tasks._folds_tested import describe_folds
 from cortigrasp.study.tasks._movements import MovementTask
 from cortigrasp.study.tasks._task import Task
+from cortigrasp.study.tasks.classification._task import ClassificationTask
 from cortigrasp.study.tasks.continuous._task import ContinuousTask
 
 TASKS: dict[str, type[Task]] = {

@@ -52,6 +52,10 @@ class Classifier(ClassifierMixin, BaseEstimator, nn.Module):
         Whether `predict_permuted` gives exactly what a fit to each labelling would.
     has_patterns : bool
         Whether it has `patterns_`, (classes, features), once it is fitted.
+    uses_groups : bool
+        Whether it treats the groups of a view, such as scalp regions, apart.
+    batches_folds : bool
+        Whether `fold_batch` solves many folds and times together.
     can_export : bool
         Whether it can be stored, exported and streamed.
     classes_ : ndarray, (classes,)
@@ -64,6 +68,8 @@ class Classifier(ClassifierMixin, BaseEstimator, nn.Module):
     is_closed_form = False
     has_patterns = False
     has_weights = False  # on lags and features, as a linear regressor has
+    uses_groups = False
+    batches_folds = False
     can_export = True
 
     device: str | None = None
@@ -85,6 +91,22 @@ class Classifier(ClassifierMixin, BaseEstimator, nn.Module):
     def predict_permuted(self, train: Tensor, labellings: Tensor, n_classes: int, test: Tensor) -> Tensor:
         """Return the classes (labellings, test trials) that a fit to each labelling of `train` predicts."""
         raise NotImplementedError
+
+    def fold_batch(
+        self,
+        features: Tensor,
+        classes: np.ndarray,
+        training: np.ndarray,
+        testing: np.ndarray,
+        scale_on_all: bool,
+        advance: Callable[[int], None],
+    ) -> Any:
+        """Return what fits (times, trials, features) in every fold, as `MklFolds` does."""
+        raise NotImplementedError
+
+    def fit_details(self) -> dict[str, Tensor]:
+        """Return what a report may show of this fit."""
+        return {}
 
     def copy(self, **settings: Any) -> Self:
         """Return an unfitted copy, with some settings changed."""

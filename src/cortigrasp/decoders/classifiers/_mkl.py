@@ -1,13 +1,15 @@
 """The multiple-kernel classifier of single trials."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from cortigrasp.decoders.classifiers._classifier import Classifier, TrainingTrials, as_given
 from cortigrasp.decoders.classifiers._mkl_fit import fit_batch, report_convergence
+from cortigrasp.decoders.classifiers._mkl_folds import MklFolds
 from cortigrasp.decoders.classifiers._mkl_model import KernelClassifier
 from cortigrasp.decoders.classifiers._mkl_settings import check_settings
 from cortigrasp.features import TrialWindow, View
@@ -66,6 +68,8 @@ class SimpleMKL(Classifier):
     (0, ['pinch'])
     """
 
+    uses_groups = True
+    batches_folds = True
     model: KernelClassifier
 
     def __init__(
@@ -98,7 +102,11 @@ class SimpleMKL(Classifier):
     def fit_model(self, trials: TrainingTrials) -> KernelClassifier:
         features, classes = trials.x, trials.classes
         settings = check_settings(self.get_params(), features.shape[1], classes)
-        fit = fit_batch(features[None], trials.labels[None], settings)
+        groups = None
+        if trials.groups is not None:
+            numbers = np.unique(trials.groups, return_inverse=True)[1]
+            groups = torch.as_tensor(numbers[None], device=features.device)
+        fit = fit_batch(features[None], trials.labels[None], settings, groups=groups)
         report_convergence(fit.gap, settings)
         columns = group_columns(settings.groups)
         with torch.device("cpu"):
@@ -114,6 +122,29 @@ class SimpleMKL(Classifier):
         state.update(columns=columns, widths=features.new_tensor(settings.widths), support_vectors=features)
         model.load_state_dict(model.state_dict() | state)
         return model
+
+    def fold_batch(
+        self,
+        features: Tensor,
+        classes: np.ndarray,
+        training: np.ndarray,
+        testing: np.ndarray,
+        scale_on_all: bool,
+        advance: Callable[[int], None],
+    ) -> MklFolds:
+        settings = check_settings(self.get_params(), features.shape[2], classes)
+        train, test = torch.as_tensor(np.stack([training, testing]), device=features.device)
+        return MklFolds(features, train, test, settings, scale_on_all, advance)
+
+    def fit_details(self) -> dict[str, Tensor]:
+        model = self.model
+        converged = model.gap <= self.tol
+        return {
+            "kernel_weights": model.kernel_weights,
+            "C": model.penalty,
+            "gap": model.gap,
+            "converged": converged,
+        }
 
     def decision_function(self, X: Any) -> Any:
         """As in SVC: for two classes the margin of `classes_[1]`, else votes plus a small confidence."""

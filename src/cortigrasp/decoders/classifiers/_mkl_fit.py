@@ -62,10 +62,17 @@ def at_rough_precision(kernels: Tensor, costs: Tensor) -> Tensor:
     return kernels.float() if costs.sum(-1).max() * torch.finfo(torch.float32).eps < 0.01 else kernels
 
 
-def fit_batch(features: Tensor, labels: Tensor, settings: MklSettings, calibrate: bool = True) -> MklFit:
+def fit_batch(
+    features: Tensor,
+    labels: Tensor,
+    settings: MklSettings,
+    calibrate: bool = True,
+    groups: Tensor | None = None,
+) -> MklFit:
     """Fit one classifier for each entry of features (batch, trials, features).
 
-    Without `calibrate`, a single penalty needs no inner fits, and the slope is 1.
+    Without `calibrate`, a single penalty needs no inner fits, and the slope is 1. The inner folds keep
+    `groups` whole, which are numbered from 0 and shaped as the labels.
     """
     kernels = make_kernels(features, settings)
     batch = torch.arange(len(kernels), device=kernels.device)
@@ -77,7 +84,7 @@ def fit_batch(features: Tensor, labels: Tensor, settings: MklSettings, calibrate
         kernels, places = kernels[batch.unsqueeze(1), kept], places.gather(1, kept)
 
     if calibrate or len(settings.penalties) > 1:
-        penalty, slope, start = _tune(kernels, labels, settings)
+        penalty, slope, start = _tune(kernels, labels, settings, groups)
     else:
         slope, start = kernels.new_ones(len(kernels)), None
         penalty = slope * settings.penalties[0]
@@ -139,22 +146,31 @@ def _fit_machines(
     )
 
 
-def _inner_folds(labels: Tensor, n_classes: int) -> Tensor:
-    """Deal each class's trials to the inner folds in turn. A class's only trial is never held out (-1)."""
+def _inner_folds(labels: Tensor, n_classes: int, groups: Tensor | None = None) -> Tensor:
+    """Deal each class's trials to the inner folds in turn. A class's only trial is never held out (-1).
+
+    Groups are dealt instead, where that leaves every class in every inner fit.
+    """
     members = labels.unsqueeze(-1) == torch.arange(n_classes, device=labels.device)
     turn = ((members.cumsum(1) - 1) * members).sum(-1)
     has_company = (members & (members.sum(1, keepdim=True) > 1)).any(-1)
-    return torch.where(has_company, turn % _INNER_FOLDS, -1)
+    by_trial = torch.where(has_company, turn % _INNER_FOLDS, -1)
+    if groups is None:
+        return by_trial
+    by_group = torch.where(labels >= 0, groups % _INNER_FOLDS, -1)
+    trains = by_group.unsqueeze(1) != torch.arange(_INNER_FOLDS, device=labels.device).unsqueeze(1)
+    class_trains = (trains.unsqueeze(-1) & members.unsqueeze(1)).any(2)
+    return torch.where(class_trains.flatten(1).all(1, keepdim=True), by_group, by_trial)
 
 
 def _tune(
-    kernels: Tensor, labels: Tensor, settings: MklSettings
+    kernels: Tensor, labels: Tensor, settings: MklSettings, groups: Tensor | None
 ) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor]]:
     """The penalty that is most accurate on inner folds (the lowest of a tie), and its calibration slope.
 
     The mean of its inner solutions comes last, as a warm start.
     """
-    folds = _inner_folds(labels, settings.n_classes)
+    folds = _inner_folds(labels, settings.n_classes, groups)
     penalties = kernels.new_tensor(settings.penalties)
     signs = pair_signs(settings.n_classes, kernels)
     importance = trial_weights(labels, settings, kernels)

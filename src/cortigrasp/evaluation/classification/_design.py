@@ -101,7 +101,7 @@ def read_design(codes: Codes, origins: Sequence[Origin], in_order: bool = True) 
     group = _group_followed(codes, origins)
     free = Design(codes, sequence, Exchange(np.arange(len(codes)), sequence), np.zeros(2), group)
     if not in_order:
-        return free
+        return replace(free, exchange=Exchange(_trials_or_files(codes, origins), sequence))
     for step, exchange in enumerate(_exchanges(codes, sequence)):
         pilot = exchange.draw(codes, np.zeros_like(codes), _PILOT_SHUFFLES, np.random.default_rng(0))
         own = order_in_time(codes[None], sequence)[0]
@@ -135,8 +135,18 @@ def _sequences(codes: Codes, origins: Sequence[Origin]) -> Codes:
     """Each file is a sequence, but the files of a session that hold one class each form one together."""
     groups = groups_by_level(origins)
     files, sessions = groups["file"], groups["session"]
+    return number_groups(np.where(_in_mixed_file(codes, files), files, -1 - sessions).tolist())
+
+
+def _trials_or_files(codes: Codes, origins: Sequence[Origin]) -> Codes:
+    """Each trial is a block, but a file that holds one class is a single block."""
+    files = number_groups(origins)
+    return number_groups(np.where(_in_mixed_file(codes, files), np.arange(len(codes)), -1 - files).tolist())
+
+
+def _in_mixed_file(codes: Codes, files: Codes) -> NDArray[np.bool_]:
     is_mixed = np.array([np.ptp(codes[files == file]) > 0 for file in range(files.max() + 1)])
-    return number_groups(np.where(is_mixed[files], files, -1 - sessions).tolist())
+    return is_mixed[files]
 
 
 def _group_followed(codes: Codes, origins: Sequence[Origin]) -> str | None:

@@ -8,8 +8,6 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cortigrasp.evaluation.classification._shuffles import Codes
-
 WINDOW_SECONDS = 0.5
 STEP_SECONDS = 0.125
 _LEAST_TO_REFERENCE = 8  # channels; with fewer, their mean holds too much of each one's own signal
@@ -41,16 +39,16 @@ class RhythmMaps:
 
 
 def rhythm_maps(
-    trials: Iterable[Tensor], codes: Codes, sfreq: float, start: float, highest: float = 40.0
-) -> RhythmMaps:
+    trials: Iterable[tuple[Tensor, int]], n_classes: int, sfreq: float, start: float, highest: float = 40.0
+) -> RhythmMaps | None:
     """Average the trials' spectrograms by class (Pfurtscheller and Lopes da Silva 1999).
 
     Parameters
     ----------
-    trials : iterable of Tensor of shape (samples, channels)
-        All of one length, which is half a second or more. They are read one at a time.
-    codes : ndarray of shape (trials,)
-        Each trial's class, from 0.
+    trials : iterable of (Tensor of shape (samples, channels), int)
+        Each trial with its class, from 0. All have one length, of half a second or more.
+    n_classes : int
+        If some class has no trial, there are no maps.
     sfreq : float
         The sampling rate in Hz.
     start : float
@@ -63,15 +61,17 @@ def rhythm_maps(
     --------
     >>> wave = torch.sin(2 * torch.pi * 10 * torch.arange(300.0) / 100)[:, None]
     >>> halved = torch.cat([wave[:100], wave[100:] / 2])
-    >>> maps = rhythm_maps([wave, halved], np.array([0, 1]), sfreq=100, start=-1.0)
+    >>> maps = rhythm_maps([(wave, 0), (halved, 1)], 2, sfreq=100, start=-1.0)
     >>> round(maps.change[1, 0, maps.frequencies == 10, -1].item())
     -75
     """
     length, step = round(WINDOW_SECONDS * sfreq), max(round(STEP_SECONDS * sfreq), 1)
     frequencies = np.arange(4.0, min(highest, 0.45 * sfreq) + 0.5, 2.0)
     sums: dict[int, Tensor] = {}
+    counts = np.zeros(n_classes)
     waves, referenced = None, False
-    for trial, code in zip(trials, codes.tolist(), strict=True):
+    for trial, code in trials:
+        counts[code] += 1
         if waves is None:
             waves = _tapered_waves(frequencies / sfreq, length).to(trial)
             referenced = trial.shape[1] >= _LEAST_TO_REFERENCE
@@ -79,13 +79,15 @@ def rhythm_maps(
         parts = signals.T.contiguous().unfold(1, length, step) @ waves
         power = parts.square().unflatten(-1, (2, -1)).sum(dim=-2)
         sums[code] = sums.get(code, 0) + power.clamp(min=torch.finfo(power.dtype).tiny).log()
+    if not counts.all():
+        return None
     totals = torch.stack([sums[code] for code in sorted(sums)]).transpose(2, 3).cpu().numpy()
 
     starts = start + np.arange(totals.shape[-1]) * step / sfreq
     in_reference = starts + WINDOW_SECONDS <= 0.5 / sfreq
     in_reference[0] = True
-    at_rest = totals[..., in_reference].mean(axis=-1, keepdims=True).sum(axis=0) / len(codes)
-    by_class = totals / np.unique(codes, return_counts=True)[1][:, None, None, None]
+    at_rest = totals[..., in_reference].mean(axis=-1, keepdims=True).sum(axis=0) / counts.sum()
+    by_class = totals / counts[:, None, None, None]
     return RhythmMaps(
         times=starts + WINDOW_SECONDS / 2,
         frequencies=frequencies,

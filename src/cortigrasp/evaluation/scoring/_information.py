@@ -19,8 +19,10 @@ def accuracy(confusion: np.ndarray) -> np.ndarray:
 
 
 def balanced_accuracy(confusion: np.ndarray) -> np.ndarray:
-    """The mean of the classes' recalls."""
-    return (np.diagonal(confusion, axis1=-2, axis2=-1) / confusion.sum(-1)).mean(-1)
+    """The mean of the classes' recalls. A class with no trials is left out."""
+    trials = confusion.sum(-1)
+    recalls = np.diagonal(confusion, axis1=-2, axis2=-1) / np.maximum(trials, 1)
+    return recalls.sum(-1) / (trials > 0).sum(-1)
 
 
 def bits(confusion: np.ndarray) -> np.ndarray:

@@ -115,7 +115,14 @@ def _shared_targets(
 def _run(name: str, folder: Path, metrics: dict[str, Any], by: str, shared: list[str]) -> Run:
     config = read_settings(folder)
     targets = shared or list(metrics["targets"])
-    if course := metrics.get("classification"):
+    course = metrics.get("classification")
+    if course and course.get("headline") == "final":
+        by_fold = course["final"]["accuracy_folds"]
+        chance, baseline = (
+            [(course["final"]["chance"] or {}).get("accuracy_95")],
+            [course["baseline"]["accuracy"]],
+        )
+    elif course:
         by_fold = course["accuracy_folds"][course["times"].index(course["peak"]["time"])]
         chance, baseline = [(course["chance"] or {}).get("peak_95")], [course["baseline"]["accuracy"]]
     else:

@@ -15,10 +15,11 @@ def fold_overlap(first: TestedFolds, second: TestedFolds) -> float:
 
 
 def headline_scores(metrics: Mapping[str, Any], targets: Sequence[str] | None = None) -> dict[str, float]:
-    """Return a classifier's scores at its peak, or else the mean over the targets of each median score."""
+    """Return the scores of a classifier's verdict, or else the mean over the targets of each median score."""
     if "classification" in metrics:
-        peak = metrics["classification"]["peak"]
-        return {name: defined_mean([peak[name]]) for name in ("accuracy", "bits")}
+        found = metrics["classification"]
+        headline = found[found.get("headline", "peak")]
+        return {name: defined_mean([headline[name]]) for name in ("accuracy", "bits")}
     entries = [metrics["targets"][name] for name in targets or metrics["targets"]]
     return {name: defined_mean(entry[name] for entry in entries) for name in ("r", "fvaf")}
 

@@ -10,12 +10,14 @@ from cortigrasp.features import (
     band_power_front_end,
     electrode,
     passthrough_front_end,
+    rhythm_front_end,
     time_domain_front_end,
 )
 from cortigrasp.study.settings._features import (
     AsGivenSettings,
     BandPowerSettings,
     FeatureSettings,
+    RhythmSettings,
     TimeDomainSettings,
 )
 from cortigrasp.study.settings._rules import as_names
@@ -78,6 +80,16 @@ def _time_domain(
     return front_end
 
 
+def _rhythms(
+    dataset: Dataset, channels: Sequence[str], settings: RhythmSettings, cleaning: Cleaning | None
+) -> FrontEnd:
+    options = {name: value for name, value in settings.as_dict().items() if name != "kind"}
+    options["notch"] = _mains(dataset, settings.notch)
+    options["causal"] = bool(settings.causal)
+    options["average_reference"] = bool(settings.average_reference)
+    return rhythm_front_end(channels, dataset.sfreq, **options)
+
+
 def _mains(dataset: Dataset, notch: Any) -> float | None:
     return dataset.line_freq if notch == "auto" else notch
 
@@ -85,5 +97,6 @@ def _mains(dataset: Dataset, notch: Any) -> float | None:
 FRONT_ENDS: dict[str, Callable[[Dataset, Sequence[str], Any, Cleaning | None], FrontEnd]] = {
     "as_given": _as_given,
     "band_power": _band_power,
+    "rhythms": _rhythms,
     "time_domain": _time_domain,
 }

@@ -20,6 +20,7 @@ from cortigrasp.study.settings._rules import (
 from cortigrasp.study.settings._schema import Group, setting
 
 _NOTCH = or_off(either(POSITIVE, one_of("auto")))
+_AUTO_OR_PAIRS = either(one_of("auto"), list_of(list_of(FROM_ZERO)))
 _NOTCH_MEANS = "The mains frequency in Hz, or `auto` for the one that the file states"
 
 
@@ -85,4 +86,34 @@ class TimeDomainSettings(Group):
     delay: float | None = setting(0.0, or_off(FROM_ZERO), "Seconds by which the signal is delayed")
 
 
-FeatureSettings = AsGivenSettings | BandPowerSettings | TimeDomainSettings
+@dataclass(frozen=True)
+class RhythmSettings(Group):
+    """For classifiers: the covariances of a window in a bank of bands."""
+
+    kind: str = setting("rhythms", TEXT, "")
+    causal: bool | None = setting(
+        True, SWITCH, "Use filters that never see the future, so that it can run live"
+    )
+    highpass: float | None = setting(0.1, or_off(POSITIVE), "Hz")
+    lowpass: float | None = setting(45.0, or_off(POSITIVE), "Hz")
+    notch: float | Literal["auto"] | None = setting(None, _NOTCH, _NOTCH_MEANS)
+    average_reference: bool | None = setting(False, SWITCH, "Subtract the mean of the good channels")
+    rate: float | None = setting(
+        100, or_off(POSITIVE), "Every k-th sample is kept, for a rate of at least this"
+    )
+    step: float = setting(0.1, POSITIVE, "Seconds between decisions when the decoder streams")
+    bands: list[list[float]] | str = setting("auto", _AUTO_OR_PAIRS, "Each band's edges in Hz")
+    spans: list[list[float]] | str = setting(
+        "auto",
+        _AUTO_OR_PAIRS,
+        "The parts of the window that each give a covariance, in seconds from its start",
+    )
+    shrinkage: float | str = setting(
+        "auto", either(one_of("auto"), FROM_ZERO), "Of each covariance, from 0 to 1"
+    )
+    spatial: str = setting("tangent", one_of("tangent", "csp"), "What turns the covariances into features")
+    mean: str = setting("euclid", one_of("euclid", "logeuclid", "riemann"), "Where the tangent space touches")
+    n_filters: int = setting(4, count(1), "CSP's filters for each band and span")
+
+
+FeatureSettings = AsGivenSettings | BandPowerSettings | TimeDomainSettings | RhythmSettings

@@ -24,6 +24,7 @@ from cortigrasp.study.settings._rules import (
 from cortigrasp.study.settings._schema import Group, setting
 
 CONTINUOUS = ("continuous",)
+WITH_CLASSES = ("continuous", "classification")
 WITH_TARGETS = ("continuous", "movements")
 _GROUPS = Rule(
     "groups such as {M1:[A1,A2],S1:[B*]}",
@@ -117,7 +118,7 @@ class ChanceSettings(Group):
 class AnalysisSettings(Group):
     """What the report shows beside the scores."""
 
-    bands: bool | None = setting(False, SWITCH, "Score each band alone", CONTINUOUS)
+    bands: bool | None = setting(False, SWITCH, "Score each band alone", WITH_CLASSES)
     electrodes: bool | None = setting(False, SWITCH, "Score each electrode alone", CONTINUOUS)
     electrode_band: str | None = setting(
         None, optional(TEXT), "Score each electrode by this band alone, such as `LMP`", CONTINUOUS
@@ -126,15 +127,20 @@ class AnalysisSettings(Group):
         None,
         optional(_GROUPS),
         "Groups of electrodes, written `{M1:[A1,A2],S1:[B*]}`. Each is scored alone, or is a kernel of `mkl`",
-        ("continuous", "classification"),
+        WITH_CLASSES,
     )
     peak_error: bool | None = setting(False, SWITCH, "The error at the peaks of force", CONTINUOUS)
     channel_curve: bool | None = setting(
         False, SWITCH, "The score with the best N channels, for every N", CONTINUOUS
     )
-    maps: bool | None = setting(False, SWITCH, "Maps of weights and patterns", CONTINUOUS)
+    maps: bool | None = setting(
+        False, SWITCH, "Maps of weights and patterns; for classes, of patterns and ERD/ERS", WITH_CLASSES
+    )
     eyes: bool | None = setting(
-        False, SWITCH, "Scores without the frontal row, and from the EOG alone", CONTINUOUS
+        False,
+        SWITCH,
+        "Scores without the frontal row (for classes, from it alone), and from the EOG alone",
+        WITH_CLASSES,
     )
     learning_curve: bool | None = setting(False, SWITCH, "The score against the amount of training data")
 

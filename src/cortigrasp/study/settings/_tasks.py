@@ -8,10 +8,19 @@ from cortigrasp.study.settings._rules import (
     NUMBER,
     POSITIVE,
     TEXT,
+    Rule,
     count,
+    either,
+    list_of,
     one_of,
+    optional,
 )
 from cortigrasp.study.settings._schema import Group, setting
+
+_SPAN = Rule(
+    "[start,stop] with the start first",
+    lambda value: list_of(NUMBER).accepts(value) and len(value) == 2 and value[0] < value[1],
+)
 
 
 @dataclass(frozen=True)
@@ -40,6 +49,20 @@ class ClassificationSettings(TaskSettings):
     tmax: float = setting(3.0, NUMBER, "The last time that is scored")
     step: float = setting(0.25, POSITIVE, "Seconds from one scored time to the next")
     n_lags: int = setting(11, count(1), "How many samples the classifier sees at each time")
+    window: float | None = setting(
+        None, optional(POSITIVE), "How many seconds it sees at each time, in place of `n_lags`"
+    )
+    decision: list[float] | Literal["auto"] | None = setting(
+        None,
+        optional(either(one_of("auto"), _SPAN)),
+        "The window of the one decision a trial, in seconds from the onset. `auto` is the trial's first 4 s, "
+        "and null the best of the scored times",
+    )
+    order: Literal["recorded", "random"] = setting(
+        "recorded",
+        one_of("recorded", "random"),
+        "`random` says that the trials were recorded in random order and have been sorted since",
+    )
     chance: Literal["closed_form", "refit"] = setting(
         "closed_form", one_of("closed_form", "refit"), "`refit` fits the classifier itself to every shuffle"
     )

@@ -1,0 +1,1 @@
+"""The task of telling each trial's class."""

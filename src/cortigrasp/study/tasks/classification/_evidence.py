@@ -1,0 +1,184 @@
+"""The analyses that show where a classifier's evidence lies."""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cortigrasp.decoders import FittedPipeline, ShrinkageLDA, TrialPipeline
+from cortigrasp.errors import notice
+from cortigrasp.evaluation import (
+    PipelineFits,
+    RhythmMaps,
+    TrialFolds,
+    TrialWindows,
+    hold_out,
+    rhythm_maps,
+)
+from cortigrasp.features import (
+    Features,
+    FrontEnd,
+    Stretch,
+    TrialWindow,
+    View,
+    electrode,
+    eog_channels,
+    extract,
+    slow_view,
+)
+from cortigrasp.study._job import Job
+from cortigrasp.study.inputs._build_front_end import build_front_end
+from cortigrasp.study.tasks.classification._cues import Cues
+from cortigrasp.study.tasks.classification._details import Evidence
+from cortigrasp.study.tasks.classification._regions import given_groups
+
+_NEAR_THE_EYES = re.compile(r"FP.+|AF.+|F(7|8|9|10)")
+_MAP_MARGIN = 1.5  # seconds before the onset and after the decision
+_LEAST_MAP_SECONDS, _LEAST_MAP_RATE = 1.0, 40.0
+
+
+class _SlowLDA(ShrinkageLDA):
+    """Reads the waveform whatever the front end offers: the eyes, above all, show in slow potentials."""
+
+    def choose_views(self, window: TrialWindow, offered: View) -> list[View]:
+        return [slow_view(window)]
+
+
+@dataclass(frozen=True)
+class EvidenceFinder:
+    """`windows` has a single time, `time` seconds from the onset: that of the saved decoder."""
+
+    job: Job
+    cues: Cues
+    folds: TrialFolds
+    windows: TrialWindows
+    time: float
+
+    def find(self, deployed: FittedPipeline, groups_are_kernels: bool) -> Evidence:
+        wanted, evidence = self.job.settings.analyses, Evidence()
+        if wanted.maps:
+            self.job.progress("Mapping the rhythms", None)
+            evidence.maps = self._rhythm_maps()
+            trained = ~self.cues.is_test
+            probabilities = deployed.probabilities(self.windows.rows(0)[trained])
+            ends = self.windows.ends[0, trained]
+            evidence.patterns = self._pipeline.patterns(self.windows.features, ends, probabilities)
+        if wanted.bands:
+            self.job.progress("Scoring each band", None)
+            evidence.alone["bands"] = self._by_band()
+        if wanted.eyes:
+            self.job.progress("Scoring the eyes alone", None)
+            evidence.alone["eyes"] = self._by_the_eyes()
+        if wanted.groups and not groups_are_kernels:
+            groups = given_groups(self.job.settings, self._pipeline.front_end)
+            evidence.alone["groups"] = {
+                name: self._accuracy(ShrinkageLDA(), own) for name, own in groups.items()
+            }
+        evidence.alone = {kind: scores for kind, scores in evidence.alone.items() if scores}
+        return evidence
+
+    @property
+    def _pipeline(self) -> TrialPipeline:
+        return self.windows.pipeline
+
+    def _by_band(self) -> dict[str, float]:
+        codes, rows = self.folds.codes, self.windows.rows(0)
+        hits = dict.fromkeys(self._pipeline.bands, 0)
+        for fit in self.folds.fits:
+            if np.ptp(codes[fit.train]) > 0:
+                by_band = self._pipeline.predict_by_band(rows[fit.train], codes[fit.train], rows[fit.test])
+                for band, predictions in by_band.items():
+                    hits[band] += int((predictions == codes[fit.test]).sum())
+        scores = {band: count / len(self.folds.tested) for band, count in hits.items()}
+        if self._pipeline.offered.fixed:
+            return {"slow potentials": self._accuracy(_SlowLDA(), self._pipeline.chosen), **scores}
+        return scores
+
+    def _by_the_eyes(self) -> dict[str, float]:
+        """The better of a classifier of rhythms and one of slow potentials, for each set of channels."""
+        front_end = self._pipeline.front_end
+        names = front_end.feature_channels
+        frontal = [index for index, name in enumerate(names) if _NEAR_THE_EYES.fullmatch(electrode(name))]
+        sets: dict[str, tuple[list[int] | None, FrontEnd, Features]] = {}
+        if frontal:
+            sets["frontal_only"] = frontal, front_end, self.windows.features
+        eog = self._eog()
+        if eog:
+            sets["eog_only"] = None, *eog
+        readers = [ShrinkageLDA(), _SlowLDA()] if self._pipeline.offered.fixed else [ShrinkageLDA()]
+        return {name: max(self._accuracy(reader, *own) for reader in readers) for name, own in sets.items()}
+
+    def _eog(self) -> tuple[FrontEnd, Features] | None:
+        """Return a front end for the EOG channels, and their features in the same rows as the others'."""
+        job, features = self.job, self.windows.features
+        names = eog_channels(job.dataset)
+        if not names or (job.test and not set(names) <= set(eog_channels(job.test))):
+            return None
+        settings = job.settings.features
+        steps_off: dict[str, Any] = {
+            each.name: None for each in fields(settings) if each.name in ("average_reference", "drop")
+        }
+        front_end = build_front_end(job.dataset, names, replace(settings, **steps_off), None).to(job.device)
+        everything = replace(job.dataset, segments=self.cues.segments)
+        x = extract(everything, _stretches_of(features, front_end), front_end).x
+        if len(x) != len(features.x) or not x.isfinite().all():
+            notice("The classifier of the EOG alone was skipped: the EOG holds NaN or has gaps.")
+            return None
+        return front_end, replace(features, x=x)
+
+    def _accuracy(
+        self,
+        classifier: ShrinkageLDA,
+        chosen: list[int] | None,
+        front_end: FrontEnd | None = None,
+        features: Features | None = None,
+    ) -> float:
+        """Cross-validate a linear classifier on other features of the same windows."""
+        own = self._pipeline
+        pipeline = TrialPipeline(front_end or own.front_end, classifier, own.window.n_samples, chosen=chosen)
+        windows = TrialWindows(pipeline, features or self.windows.features, self.windows.ends)
+        no_shuffles = self.folds.codes[None][:0]
+        held_out = hold_out(PipelineFits(windows, self.folds), self.folds, no_shuffles, closed_form_only=True)
+        return float((held_out.predictions[0] == self.folds.codes[self.folds.tested]).mean())
+
+    def _rhythm_maps(self) -> RhythmMaps | None:
+        """From the raw signals of the training trials, over a span that most of them have."""
+        trained = ~self.cues.is_test
+        cues = self.cues.only(trained)
+        start = -min(_MAP_MARGIN, np.percentile(cues.onset, 25, method="lower"))
+        stop = min(max(self.time, 0) + _MAP_MARGIN, np.percentile(cues.seconds_left, 25, method="lower"))
+        if stop - start < _LEAST_MAP_SECONDS or cues.sfreq < _LEAST_MAP_RATE:
+            return None
+        owners = self._pipeline.front_end.feature_channels
+        channels = list(dict.fromkeys(owners[index] for index in self._pipeline.chosen))
+        if not set(channels) <= set(self.job.dataset.neural):
+            return None  # the inputs are a table of features
+
+        def trials() -> Iterator[tuple[Tensor, int]]:
+            length = int((stop - start) * cues.sfreq + 1e-6)
+            for number, onset, code in zip(cues.segment, cues.onset, self.folds.codes[trained], strict=True):
+                segment, first = cues.segments[number], round((onset + start) * cues.sfreq)
+                if 0 <= first <= segment.n_samples - length and not segment.bad[first : first + length].any():
+                    samples = segment.read(channels, first, first + length)
+                    if np.isfinite(samples).all():
+                        yield torch.as_tensor(samples, device=self.job.device), int(code)
+
+        return rhythm_maps(trials(), len(self.folds.classes), cues.sfreq, float(start))
+
+
+def _stretches_of(features: Features, front_end: FrontEnd) -> list[Stretch]:
+    """Return the raw samples from which a front end like this one gave these features."""
+    lead = front_end.clock.positions(front_end.history + 1)[-1]
+    stretches = []
+    for stop, length in zip(np.cumsum(features.lengths), features.lengths, strict=True):
+        if length:
+            first, last = features.position[stop - length], features.position[stop - 1]
+            stretches.append(
+                Stretch(int(features.segment[stop - 1]), round(first - lead), math.ceil(last - 1e-6) + 1)
+            )
+    return stretches

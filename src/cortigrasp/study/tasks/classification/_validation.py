@@ -1,0 +1,107 @@
+"""Cross-validating the task's classifier, with Lightning running its fits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cortigrasp.decoders import FittedPipeline
+from cortigrasp.evaluation import (
+    ClassLearningCurve,
+    FinalScores,
+    HeldOut,
+    PipelineFits,
+    TrialFolds,
+    TrialWindows,
+    Work,
+    best_time,
+    class_learning_curve,
+    final_scores,
+    fits_at_every_time,
+    hold_out,
+)
+from cortigrasp.study._job import Job
+from cortigrasp.study.settings._tasks import ClassificationSettings
+from cortigrasp.training import SimpleJob
+
+Codes = NDArray[np.int64]
+_COURSE_SHUFFLES = 200  # for a time course that only illustrates the decision
+
+
+class Decided(NamedTuple):
+    """The held-out predictions, and the scores of the one decision a trial among them.
+
+    `time_of_trial` is the index of the time at which each tested trial was decided. `only_fit` is set where
+    all folds share one fit at one time.
+    """
+
+    held_out: HeldOut
+    final: FinalScores
+    time_of_trial: Codes
+    only_fit: FittedPipeline | None
+    scaled_on_all: bool
+
+
+@dataclass(frozen=True)
+class Validation:
+    job: Job
+    task: ClassificationSettings
+    folds: TrialFolds
+
+    def decide(self, windows: TrialWindows, shuffles: Codes) -> Decided:
+        """Choose each fit's time on its training trials. Without `task.decision`, fit at every time."""
+        job, folds = self.job, self.folds
+        time_of_fit = [self.best_time(windows, fit.train) for fit in folds.fits]
+        time_of_trial = np.zeros(len(folds.units), np.int64)
+        for fit, time in zip(folds.fits, time_of_fit, strict=True):
+            time_of_trial[fit.test] = time
+        time_of_trial = time_of_trial[folds.tested]
+
+        step, refit, chose_time = "Classifying", self.task.chance == "refit", len(windows.ends) > 1
+        run = partial(self._run, step)
+        if self.task.decision is None:
+            fits = fits_at_every_time(
+                windows, folds, run, job.settings.published, partial(job.progress, step)
+            )
+            held_out = hold_out(fits, folds, shuffles, refit=refit)
+            final = final_scores(held_out.at(time_of_trial), folds, chose_time)
+            return Decided(held_out, final, time_of_trial, None, fits.scale_on_all)
+        at_own_times = PipelineFits(windows, folds, run, time_of_fit)
+        held_out = hold_out(at_own_times, folds, shuffles, refit=refit)
+        only_fit = at_own_times.latest if len(folds.fits) == 1 and folds.has_fixed_test_set else None
+        return Decided(held_out, final_scores(held_out, folds, chose_time), time_of_trial, only_fit, False)
+
+    def best_time(self, windows: TrialWindows, train: list[int]) -> int:
+        if len(windows.ends) == 1:
+            return 0
+        self.job.progress("Choosing the time of the decision", None)
+        prefer_first = self.task.decision is not None
+        return best_time(PipelineFits(windows, self.folds), self.folds, train, prefer_first)
+
+    def over_time(self, windows: TrialWindows, shuffles: Codes) -> HeldOut:
+        """The time course beside a decision. A slow classifier leaves it to the closed form."""
+        pipeline, folds = windows.pipeline, self.folds
+        shuffles = shuffles[:_COURSE_SHUFFLES]
+        if any(stage.uses_labels for stage in pipeline.offered.fitted) and not folds.has_fixed_test_set:
+            shuffles = shuffles[:0]  # such a stage would be fitted again to every shuffle at every time
+        fits = PipelineFits(windows, folds, partial(self._run, "Classifying at each time"))
+        in_closed_form = pipeline.classifier.is_expensive or pipeline.permutes_exactly
+        return hold_out(fits, folds, shuffles, closed_form_only=in_closed_form)
+
+    def learning_curve(self, windows: TrialWindows) -> ClassLearningCurve:
+        fits = PipelineFits(windows, self.folds, partial(self._run, "Learning curve"))
+        return class_learning_curve(fits, self.folds, windows.pipeline.classifier.is_expensive)
+
+    def fit(self, windows: TrialWindows, train: list[int]) -> FittedPipeline:
+        """Fit to these trials at the windows' first time."""
+        folds = self.folds
+        labels, groups = folds.classes[folds.codes[train]], folds.groups_within(train)
+        return windows.pipeline.fit(windows.rows(0)[train], labels, self.job.training.descend, groups)
+
+    def _run(self, step: str, works: Sequence[Work]) -> list[Any]:
+        self.job.progress(step, None)
+        progress = partial(self.job.progress, step) if len(works) > 1 else None
+        return self.job.training.run([SimpleJob(work) for work in works], progress=progress)
