@@ -15,6 +15,7 @@ from ._grasps import REST_CLASS as REST_CLASS
 from ._grasps import grasp_posture as grasp_posture
 from ._grasps import shuffled_grasps as shuffled_grasps
 from ._origin import Origin as Origin
+from ._recording import UNLABELLED as UNLABELLED
 from ._recording import Event as Event
 from ._recording import Recording as Recording
 from ._recording import Span as Span

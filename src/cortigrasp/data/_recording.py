@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 
 __all__ = ["Recording"]
 
+# The label of an event whose class is not known.
+UNLABELLED = "unlabelled"
+
 
 class Event(NamedTuple):
     """Something that happened; onset and duration in seconds from the first sample."""

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from cortigrasp.data import Event, Span
 from cortigrasp.errors import CortigraspError
 from cortigrasp.io._limits import MAX_SFREQ, MIN_SFREQ
+from cortigrasp.io.events._table import EventTable
 
 Floats = NDArray[np.float64]
 # (columns, start, stop) -> (time, columns), as stored.
@@ -68,6 +69,7 @@ class ChannelGroup:
     onset: float = 0.0  # seconds from each cut trial's start to its time zero
     onsets: tuple[float, ...] = ()  # the same for each trial, where they differ
     metadata: dict[str, list[Any]] = field(default_factory=dict)  # columns with one value a cut trial
+    are_runs: bool = False  # the `trials` have turned out to be whole runs, with events in them
     typed: bool = True
     no_rate_because: str = "states no sampling rate"
     remark: str = ""
@@ -124,9 +126,14 @@ class Contents:
     `sources` are the other files that were read with it. `began` is the wall-clock time of the file's time
     zero, in seconds since 1970. `shortfall` says what shows that the end of the data is missing.
     `shared_clock` is false where streams of different lengths need not start together. `acquired` is
-    the start that a BIDS scans table states, which is exact enough to align by. `classes` are the labels of
-    the events that start trials, where the format tells them from other events. `cropped` is the number of
+    the start that a BIDS scans table states, which is exact enough to align by. `cropped` is the number of
     seconds that MNE cut from the recording's start, and still counts in its own files of events.
+
+    `events` are those that count unless a setting names others. These may be in a channel, in one of the
+    `event_tables`, or among the `arrays`, which are the values of the `variables`. Where the format tells
+    the events that start trials from the others, `cues` are those in their stored order, `classes` their
+    known labels, and `class_names` the labels of the classes 1, 2 and so on. `event_remark` is told to the
+    user if the file's own events are used.
     """
 
     path: Path
@@ -143,6 +150,11 @@ class Contents:
     acquired: float | None = None
     classes: tuple[str, ...] | None = None
     cropped: float = 0.0
+    event_tables: list[EventTable] = field(default_factory=list)
+    arrays: dict[str, Any] = field(default_factory=dict)
+    cues: list[Event] | None = None
+    class_names: tuple[str, ...] = ()
+    event_remark: str = ""
     n_units: int = 0  # sorted units with spike times
 
     def order_streams(self, key: Callable[[ChannelGroup], Any]) -> None:
@@ -186,7 +198,6 @@ class Hints:
     decimal: str | None = None
     sheet: str | None = None
     axes: Sequence[str] | None = None
-    trial_labels: str | None = None
     role: str = ""
     spike_bin: float | None = None
 
@@ -204,7 +215,7 @@ class Hints:
                 f"{self.key('sfreq')} is {self.sfreq!r}. Give the sampling rate in Hz, a number above 0."
             )
         # The command line turns a name such as 1 into a number, and a list of one name into that name.
-        for name in ("time", "time_unit", "encoding", "decimal", "sheet", "trial_labels"):
+        for name in ("time", "time_unit", "encoding", "decimal", "sheet"):
             if getattr(self, name) is not None:
                 setattr(self, name, str(getattr(self, name)))
         for name in ("channel_names", "axes"):

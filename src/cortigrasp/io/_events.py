@@ -19,27 +19,40 @@ def is_bad(label: str) -> bool:
     return bool(re.match(r"BAD|[Bb]ad(?![a-z])", label)) and not is_join(label)
 
 
+def is_mark(label: str) -> bool:
+    """Say whether an event marks a bad span or a join. Those stay, whichever events are chosen."""
+    return is_bad(label) or is_join(label)
+
+
 def code_events(stream: ChannelGroup, column: int) -> list[Event]:
-    """Return an event "name/code" for each run of one code other than zero."""
+    """Return an event "name/code" for each run of one code.
+
+    The rest between events is 0. In a column that is mostly blank it is the blank, and 0 is a code.
+    """
     channel = stream.channels[column]
     rest, scale = 0.0, 1.0
     if channel.unit == "V":  # a line that was stored as a voltage need not rest at zero
         rest, scale = float(np.nan_to_num(np.median(_probe(stream, column)))), channel.scale or 1.0
-    starts, codes, last = [], [], 0.0
+    # A code that lasts across the end of a run or a cut trial starts anew.
+    edges = np.array([start for start, _ in stream.stretches()] if stream.trials else [0])
+    starts, codes, last = [], [], np.inf
     for first, stop in stream.blocks():
-        values = np.nan_to_num((stream.read([column], first, stop)[:, 0] - rest) / scale, posinf=0, neginf=0)
-        changes = np.flatnonzero(np.diff(values, prepend=last))
-        starts.append(changes + first)
-        codes.append(values[changes])
+        values = (stream.read([column], first, stop)[:, 0] - rest) / scale
+        values[~np.isfinite(values)] = np.inf
+        is_new = values != np.append(last, values[:-1])
+        is_new[edges[(edges >= first) & (edges < stop)] - first] = True
+        starts.append(np.flatnonzero(is_new) + first)
+        codes.append(values[is_new])
         last = values[-1]
     at, code = np.concatenate(starts), np.concatenate(codes)
-    lengths = np.diff(at, append=stream.n_samples) / (stream.sfreq or 1.0)
-    on = code != 0
+    lengths, on = np.diff(at, append=stream.n_samples), np.isfinite(code)
+    n_zeros = lengths[code == 0].sum()
+    if n_zeros > 0.1 * lengths[~on].sum():
+        on &= code != 0
+    rows = zip(stream.time_at(at[on]).tolist(), lengths[on].tolist(), code[on].tolist(), strict=True)
     return [
-        Event(onset, length, f"{channel.name}/{value:.10g}")
-        for onset, length, value in zip(
-            stream.time_at(at[on]).tolist(), lengths[on].tolist(), code[on].tolist(), strict=True
-        )
+        Event(onset, length / (stream.sfreq or 1.0), f"{channel.name}/{value + 0.0:.10g}")
+        for onset, length, value in rows
     ]
 
 

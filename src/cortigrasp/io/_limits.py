@@ -74,7 +74,8 @@ def free_memory() -> int | None:
     with suppress(AttributeError, ValueError, OSError):
         bounds.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with suppress(OSError):
-        if found := re.search(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text()):
+        found = re.search(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text())
+        if found:
             bounds.append(int(found[1]) * 1024)
     with suppress(OSError, ValueError):
         bounds.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))

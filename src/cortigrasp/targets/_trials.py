@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import Dataset
+from cortigrasp.data import UNLABELLED, Dataset
 from cortigrasp.errors import CortigraspError, listing, notice, suggest
 from cortigrasp.io import runs
 from cortigrasp.targets._signals import over_known, smooth, velocity
@@ -36,6 +36,8 @@ def from_cuts(dataset: Dataset, labels: Sequence[str] | None) -> list[Trial]:
         Trial(index, 0.0, segment.n_samples / dataset.sfreq, segment.label or "")
         for index, segment in enumerate(dataset.segments)
     ]
+    if not dataset.targets and any(cut.label for cut in cuts):  # those with no class cannot be classified
+        cuts = [cut for cut in cuts if cut.label]
     wanted = _matching(labels, [cut.label for cut in cuts]) if labels else None
     return [cut for cut in cuts if wanted is None or cut.label in wanted]
 
@@ -43,14 +45,22 @@ def from_cuts(dataset: Dataset, labels: Sequence[str] | None) -> list[Trial]:
 def from_events(dataset: Dataset, labels: Sequence[str] | None, endings: Sequence[str] | None) -> list[Trial]:
     """An event ends with its own duration, or else at one of `endings` before the next onset.
 
-    With no `labels`, the onsets are the kinds of event that have a duration, or else all but the endings.
+    With no `labels`, the onsets are the data set's classes if it states any, or else the kinds of event that
+    have a duration, or else all but the endings.
     """
     events = [event for segment in dataset.segments for event in segment.events]
     found = [event.label for event in events]
     instant = 1.5 / dataset.sfreq  # BrainVision gives a marker the length of one sample
     ending = _matching(endings, found, "trials.offset") if endings else set(filter(_ENDING.search, found))
     lasting = {event.label for event in events if event.duration > instant and not endings}
-    starting = _matching(labels, found) if labels else (lasting - ending or set(found) - ending)
+    if labels:
+        starting = _matching(labels, found)
+    elif dataset.classes is not None:
+        starting = set(dataset.classes) - (ending if endings else set())
+    else:
+        starting = lasting - ending or set(found) - ending
+        if not dataset.targets:
+            starting.discard(UNLABELLED)
     trials = []
     for index, segment in enumerate(dataset.segments):
         marks = [event for event in segment.events if event.label in starting | ending]

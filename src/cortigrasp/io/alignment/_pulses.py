@@ -105,11 +105,9 @@ def match_pulses(neural: Floats, other: Floats, resolution: float) -> Match:
     """
     spacing = min(np.median(np.diff(neural)), np.median(np.diff(other)))
     tolerance = min(max(2 * resolution, 0.005), 0.25 * spacing)
-    found = [
-        match
-        for anchor, partner in _pairings(neural, other, tolerance)
-        if (match := _grow(neural, other, anchor, partner, tolerance)) is not None
-    ]
+    pairings = _pairings(neural, other, tolerance)
+    grown = [_grow(neural, other, anchor, partner, tolerance) for anchor, partner in pairings]
+    found = [match for match in grown if match is not None]
     enough = max(MIN_PULSES, 0.25 * min(len(neural), len(other)))
     good = [match for match in found if match.share >= _MIN_SHARE and len(match.residuals) >= enough]
     if not good:

@@ -30,12 +30,13 @@ def contents_of_variables(
     `known` are the streams of structs with a standard layout, whose fields are not looked at again.
     """
     variables = dict(flatten(stored))
-    streams = [
-        stream
-        for name, value in variables.items()
-        if name.partition(".")[0] not in {struct.name for struct in known}
-        and (stream := _stream(path, name, value, hints, matlab=format_name.startswith("MATLAB")))
-    ]
+    streams = []
+    for name, value in variables.items():
+        if name.partition(".")[0] in {struct.name for struct in known}:
+            continue
+        stream = _stream(path, name, value, hints, matlab=format_name.startswith("MATLAB"))
+        if stream is not None:
+            streams.append(stream)
     streams.sort(key=lambda stream: -stream.n_samples * len(stream.channels))
     for stream in streams[1:]:
         _cut_like(stream, streams[0])
@@ -48,10 +49,8 @@ def contents_of_variables(
         if clock and not hints.ignores_time:
             _use_clock(path, stream, clock, hints)
     streams = [*known, *streams]
-    if hints.trial_labels is not None:
-        _label_trials(path, streams, variables, hints.trial_labels)
     described = {name: describe(value) for name, value in variables.items()}
-    return Contents(path, format_name, streams, variables=described, shared_clock=False)
+    return Contents(path, format_name, streams, variables=described, shared_clock=False, arrays=variables)
 
 
 def flatten(stored: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -99,7 +98,14 @@ def _is_numeric(value: Any) -> bool:
 
 def _stream(path: Path, name: str, value: Any, hints: Hints, matlab: bool) -> ChannelGroup | None:
     remark, cut = "", isinstance(value, list)
-    if cut:
+    metadata: dict[str, list[Any]] = {}
+    if cut and value and all(_is_numeric(block) and block.ndim == 3 for block in value):
+        axes = _axes_of_block(value[0].shape, hints, matlab)
+        blocks = [block.transpose([axes.index(axis) for axis in _AXES]) for block in value]
+        parts = [trial for block in blocks for trial in block]
+        metadata["block"] = [k + 1 for k, block in enumerate(blocks) for _ in block]
+        remark = f"Each cell of {name} in {path.name} is read as {' x '.join(axes)}. Else set data.axes. "
+    elif cut:
         leaves = [leaf for leaf in _leaves(value) if leaf is not None]
         filled = [leaf for leaf in leaves if not (isinstance(leaf, np.ndarray) and not leaf.size)]
         if not filled or not all(_is_numeric(leaf) and leaf.ndim <= 2 for leaf in filled):
@@ -132,7 +138,14 @@ def _stream(path: Path, name: str, value: Any, hints: Hints, matlab: bool) -> Ch
         channel.type = "misc" if lists_onsets(name) else guess_type(name.rpartition(".")[2]) or "misc"
     trials = end_to_end([len(part) for part in parts]) if cut else ()
     return ChannelGroup(
-        name, channels, len(values), InMemory(values), trials=trials, typed=False, remark=remark
+        name,
+        channels,
+        len(values),
+        InMemory(values),
+        trials=trials,
+        metadata=metadata,
+        typed=False,
+        remark=remark,
     )
 
 
@@ -169,7 +182,8 @@ def _orient_trials(parts: list[NDArray], hints: Hints) -> list[NDArray]:
         return [part.reshape(-1, 1) for part in parts]
     heights, widths = ({part.shape[axis] for part in matrices} for axis in (0, 1))
     n_names = {len(hints.channel_names or [])}
-    if axes := _given_axes(hints):
+    axes = _given_axes(hints)
+    if axes:
         turn = axes.index("channels") < axes.index("time")
     elif (len(heights) > 1) != (len(widths) > 1):
         turn = len(widths) > 1
@@ -182,7 +196,8 @@ def _orient_trials(parts: list[NDArray], hints: Hints) -> list[NDArray]:
 
 
 def _axes_of_block(shape: tuple[int, ...], hints: Hints, matlab: bool) -> list[str]:
-    if len(axes := _given_axes(hints)) == 3:
+    axes = _given_axes(hints)
+    if len(axes) == 3:
         return axes
     time = int(np.argmax(shape))
     others = [axis for axis in range(3) if axis != time]
@@ -211,7 +226,8 @@ def _name_channels(stream: ChannelGroup, variables: dict[str, Any], streams: lis
     }
     own = [name for name in lists if _split(name)[1].startswith(leaf[:3])]
     first_of_width = next(other for other in streams if len(other.channels) == width)
-    if chosen := own or (list(lists) if len(lists) == 1 and stream is first_of_width else []):
+    chosen = own or (list(lists) if len(lists) == 1 and stream is first_of_width else [])
+    if chosen:
         for channel, name in zip(stream.channels, lists[chosen[0]], strict=True):
             channel.name, channel.type = name.strip(), guess_type(name) or channel.type
 
@@ -278,30 +294,3 @@ def _use_clock(path: Path, stream: ChannelGroup, clock: ChannelGroup, hints: Hin
     timed = replace(stream, n_samples=stop, trials=()) if stream.trials else stream
     use_time_column(timed, stamps, clock.name, _clock_unit(clock.name) or "", hints, path.name)
     stream.sfreq, stream.no_rate_because, stream.remark = timed.sfreq, timed.no_rate_because, timed.remark
-
-
-def _label_trials(path: Path, streams: list[ChannelGroup], variables: dict[str, Any], name: str) -> None:
-    if name not in variables:
-        raise CortigraspError(
-            f"{path.name} has no variable {name!r}.{suggest(name, variables)} "
-            f"Set data.trial_labels to one of {listing(variables)}."
-        )
-    value = variables[name]
-    items = list(_leaves(value)) if isinstance(value, list) else np.ravel(value).tolist()
-    labels = [label_of(item) for item in items]
-    fitting = [stream for stream in streams if len(stream.trials) == len(labels)]
-    if not fitting or None in labels:
-        raise CortigraspError(
-            f"{name} in {path.name} ({describe(value)}) is not one label for each trial. "
-            "Set data.trial_labels to a variable that is."
-        )
-    for stream in fitting:
-        stream.trials = end_to_end([trial.stop - trial.start for trial in stream.trials], labels)
-
-
-def label_of(item: Any) -> str | None:
-    """Return a text or a single number as a label."""
-    if isinstance(item, str):
-        return item.strip().strip('"')
-    number = np.asarray(item)
-    return f"{float(number.item()):.10g}" if number.size == 1 and number.dtype.kind in "biuf" else None

@@ -16,7 +16,7 @@ import numpy as np
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.io._channels import METRES, set_unit
 from cortigrasp.io._contents import Channel, Contents, Hints
-from cortigrasp.io._events import is_bad, is_join
+from cortigrasp.io._events import is_mark
 from cortigrasp.io._limits import check_rate, damaged, library_errors
 from cortigrasp.io.alignment._stamps import use_stamps
 from cortigrasp.io.tables._columns import parse_table
@@ -139,8 +139,11 @@ def apply_sidecars(contents: Contents, hints: Hints) -> None:
     _add_acquisition_time(contents, hints)
     for file in sidecars(path, "events", ".tsv")[:1]:
         contents.sources.append(file)
-        if events := read_event_table(file, Hints(encoding=hints.encoding), unit="s").events:
-            contents.events = events + [e for e in contents.events if is_bad(e.label) or is_join(e.label)]
+        table = read_event_table(file, Hints(encoding=hints.encoding), unit="s")
+        if table.events:
+            marks = [event for event in contents.events if is_mark(event.label)]
+            contents.events = table.events + marks
+            contents.event_tables.insert(0, table)
     duration = settings.get("RecordingDuration")
     if contents.streams and isinstance(duration, int | float) and not contents.streams[0].trials:
         length = contents.streams[0].n_samples / (contents.streams[0].sfreq or 1)

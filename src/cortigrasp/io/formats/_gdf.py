@@ -9,6 +9,7 @@ from cortigrasp.data import Event
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.io._contents import Contents, Hints
 from cortigrasp.io._limits import check_channel_count, damaged, whole_frames
+from cortigrasp.io.events._biosig import coded_events, mark_cues
 from cortigrasp.io.formats._records import INT24, Signal, calibrate, header_text, lay_out, streams_by_rate
 
 _DTYPES = {1: "i1", 2: "u1", 3: "<i2", 4: "<u2", 5: "<i4", 6: "<u4", 7: "<i8", 8: "<u8", 16: "<f4", 17: "<f8"}
@@ -16,7 +17,6 @@ _DTYPES[279] = INT24
 # ISO 11073 codes: a base unit, plus a prefix in the lowest five bits.
 _BASE_UNITS = {4256: "V", 1280: "m", 736: "deg", 768: "rad", 2496: "Hz", 544: "%", 3776: "N"}
 _PREFIXES = {0: "", 3: "k", 17: "c", 18: "m", 19: "u", 20: "n"}
-_NEW_SEGMENT = 0x7FFE
 
 
 def read_gdf(path: Path, hints: Hints) -> Contents:
@@ -51,7 +51,9 @@ def read_gdf(path: Path, hints: Hints) -> Contents:
         file.seek(header_bytes + n_records * record_bytes)
         table = file.read() if n_records == promised else b""
     fastest = max(stream.sfreq or 0 for stream in streams)
-    return Contents(path, "GDF", streams, _events(path, table, head[4:8] < b"1.94", fastest))
+    contents = Contents(path, "GDF", streams, _events(path, table, head[4:8] < b"1.94", fastest))
+    mark_cues(contents)
+    return contents
 
 
 def _signals(path: Path, block: bytes, count: int, old: bool) -> list[Signal]:
@@ -63,7 +65,8 @@ def _signals(path: Path, block: bytes, count: int, old: bool) -> list[Signal]:
     else:
         units = [_unit(code) for code in column(102, "<u2")]
     counts, kinds = column(216, "<u4"), column(220, "<u4")
-    if unknown := set(kinds) - set(_DTYPES):
+    unknown = set(kinds) - set(_DTYPES)
+    if unknown:
         raise CortigraspError(
             f"{path.name} stores samples as GDF type {min(unknown)}, which is not read. Export it as EDF."
         )
@@ -99,8 +102,5 @@ def _events(path: Path, table: bytes, old: bool, sfreq: float) -> list[Event]:
     rate = rate if 0 < rate < np.inf else sfreq
     onsets = (np.frombuffer(table, "<u4", count, 8) - 1.0) / rate
     codes = np.frombuffer(table, "<u2", count, 8 + 4 * count)
-    durations = np.frombuffer(table, "<u4", count, 8 + 8 * count) / rate if mode & 2 else np.zeros(count)
-    return [
-        Event(onset, duration, "New Segment/" if code == _NEW_SEGMENT else str(code))
-        for onset, duration, code in zip(onsets.tolist(), durations.tolist(), codes.tolist(), strict=True)
-    ]
+    durations = (np.frombuffer(table, "<u4", count, 8 + 8 * count) / rate).tolist() if mode & 2 else None
+    return coded_events(onsets.tolist(), codes.tolist(), durations)

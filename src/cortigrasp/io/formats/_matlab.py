@@ -13,7 +13,14 @@ from cortigrasp.io._contents import Contents, Hints
 from cortigrasp.io._isolation import read_in_isolation
 from cortigrasp.io._limits import check_fits, damaged, library_errors
 from cortigrasp.io.formats._arrays import contents_of_variables
-from cortigrasp.io.formats._toolboxes import eeglab_contents, fieldtrip_stream, is_eeglab, is_fieldtrip
+from cortigrasp.io.formats._competitions import apply_layout, with_known_axes
+from cortigrasp.io.formats._toolboxes import (
+    add_fieldtrip_events,
+    eeglab_contents,
+    fieldtrip_stream,
+    is_eeglab,
+    is_fieldtrip,
+)
 
 _MATRIX, _COMPRESSED = 14, 15
 _ELEMENT_TYPES = {*range(1, 19)} - {8, 10, 11}
@@ -30,15 +37,20 @@ def read_matlab(path: Path, hints: Hints) -> Contents:
     stored = read_in_isolation(partial(_variables, path), path, "a MATLAB file")
     with library_errors(path, "a MATLAB file"):
         # EEGLAB saves one struct, or that struct's fields as variables.
-        if sets := [value for value in (stored, *stored.values()) if is_eeglab(value)]:
+        sets = [value for value in (stored, *stored.values()) if is_eeglab(value)]
+        if sets:
             if len(sets) > 1:
                 notice(f"{path.name} holds {len(sets)} EEGLAB sets, and the first is read.")
             return eeglab_contents(path, sets[0])
         structs = {name: value for name, value in stored.items() if is_fieldtrip(value)}
         streams = [fieldtrip_stream(path, name, value) for name, value in structs.items()]
-        return contents_of_variables(
-            path, "MATLAB (FieldTrip)" if streams else "MATLAB", stored, hints, streams
-        )
+        format_name = "MATLAB (FieldTrip)" if streams else "MATLAB"
+        contents = contents_of_variables(path, format_name, stored, with_known_axes(stored, hints), streams)
+        if streams:
+            add_fieldtrip_events(contents, structs[streams[0].name])
+        else:
+            apply_layout(contents)
+        return contents
 
 
 def _variables(path: Path) -> dict[str, Any]:
@@ -54,7 +66,10 @@ def _check_tags(path: Path) -> None:
     """Walk the elements of a version 5 file, since SciPy crashes the process on one of an unknown type."""
     with path.open("rb") as file:
         order = {b"IM": "<II", b"MI": ">II"}.get(file.read(128)[126:])
-        while order and len(tag := file.read(8)) == 8:
+        while order:
+            tag = file.read(8)
+            if len(tag) < 8:
+                break
             kind, size = struct.unpack(order, tag)
             kind, size = (kind & 0xFFFF, 0) if kind >> 16 else (kind, size)  # a small element holds its data
             if kind not in _ELEMENT_TYPES:
@@ -75,7 +90,8 @@ def _unpacked_bytes(path: Path) -> float:
     with h5py.File(path, "r") as file:
         # Through the low-level interface, since a struct array can have many thousand datasets.
         def add(name: bytes) -> None:
-            if isinstance(item := h5py.h5o.open(file.id, name), h5py.h5d.DatasetID):
+            item = h5py.h5o.open(file.id, name)
+            if isinstance(item, h5py.h5d.DatasetID):
                 sizes.append(item.get_space().get_simple_extent_npoints() * item.get_type().get_size())
 
         h5py.h5o.visit(file.id, add)

@@ -10,16 +10,16 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import Event
+from cortigrasp.data import UNLABELLED, Event
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.io._channels import BRAIN_TYPES, guess_type, make_channel
 from cortigrasp.io._contents import ChannelGroup, Contents, Floats, Hints
 from cortigrasp.io._isolation import read_in_isolation
 from cortigrasp.io._limits import check_channel_count, check_fits, check_rate, damaged, library_errors
 from cortigrasp.io.alignment._stamps import use_stamps
-from cortigrasp.io.formats._arrays import label_of
+from cortigrasp.io.events._labels import LABEL_NAMES, label_of
+from cortigrasp.io.events._table import EventColumn, EventTable
 from cortigrasp.io.formats._nwb_units import binned_units, count_units
-from cortigrasp.io.tables._event_table import LABEL_NAMES
 
 _ELECTRODES = "general/extracellular_ephys/electrodes"
 _MOST_COMPRESSION = 10_000
@@ -60,7 +60,9 @@ def _read(path: Path, hints: Hints) -> Contents:
         for group, leaf in zip(groups, leaves, strict=True):
             _add_series(contents, file, group, leaf if leaves.count(leaf) == 1 else group.name[1:])
         for name, table in file.get("intervals", {}).items():
-            contents.events += _intervals(name, table)
+            events = _intervals(name, table)
+            contents.events += events
+            contents.event_tables.append(EventTable(name, events, _columns(table, len(events)), "start_time"))
         contents.order_streams(lambda s: -s.n_samples * sum(c.type in BRAIN_TYPES for c in s.channels))
         contents.n_units = count_units(file)
         if hints.spike_bin is not None:
@@ -92,7 +94,9 @@ def _add_series(contents: Contents, file: h5py.File, group: h5py.Group, name: st
     path, data, kind = contents.path, group["data"], _plain(group.attrs.get("neurodata_type", ""))
     if data.dtype.kind in "OS" and "timestamps" in group:
         pairs = zip(group["timestamps"][:].tolist(), data[:], strict=True)
-        contents.events += [Event(time, 0.0, str(_plain(text))) for time, text in pairs]
+        events = [Event(time, 0.0, str(_plain(text))) for time, text in pairs]
+        contents.events += events
+        contents.event_tables.append(EventTable(name, events))
     if data.dtype.kind not in "biuf" or data.ndim not in (1, 2) or len(data) < 2 or kind in _NOT_SIGNALS:
         return
     width = data.shape[1] if data.ndim == 2 else 1
@@ -159,9 +163,19 @@ def _intervals(name: str, table: h5py.Group) -> list[Event]:
     labels = ["BAD_invalid" if name == "invalid_times" else name.removesuffix("s")] * len(starts)
     keys = [key for pattern in LABEL_NAMES for key in table if pattern.fullmatch(key.lower())]
     if name != "invalid_times" and keys and table[keys[0]].shape == starts.shape:
-        labels = [label_of(_plain(item)) or "event" for item in table[keys[0]][:]]
+        labels = [label_of(_plain(item)) or UNLABELLED for item in table[keys[0]][:]]
     return [
         Event(start, max(float(np.nan_to_num(stop - start)), 0.0), label)
         for start, stop, label in zip(starts.tolist(), stops.tolist(), labels, strict=True)
-        if np.isfinite(start)
     ]
+
+
+def _columns(table: h5py.Group, n_rows: int) -> dict[str, EventColumn]:
+    """Return the columns of an interval table that have one number or text in each row."""
+    columns = {}
+    for name, column in table.items():
+        is_ragged = name.endswith("_index") or f"{name}_index" in table
+        is_plain = isinstance(column, h5py.Dataset) and column.dtype.kind in "biufOS"
+        if is_plain and column.shape == (n_rows,) and not is_ragged:
+            columns[name] = EventColumn.of(column[:].tolist())
+    return columns

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import Event, Span, end_to_end
+from cortigrasp.data import Event, end_to_end
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.io._channels import HEAD_RADIUS, METRES, guess_type, make_channel
 from cortigrasp.io._contents import Channel, ChannelGroup, Contents, Floats, InMemory, ReadSamples
 from cortigrasp.io._limits import check_channel_count, check_rate, damaged, whole_frames
-from cortigrasp.io.formats._arrays import label_of
+from cortigrasp.io.events._labels import label_of
+from cortigrasp.io.events._table import EventColumn, EventTable
 from cortigrasp.io.formats._records import map_rows
 
 Struct = dict[str, Any]
@@ -54,25 +55,41 @@ def eeglab_contents(path: Path, eeg: Struct) -> Contents:
         raise damaged(path, f"its data do not have the {count} x {length} x {n_trials} values that it states")
     stream = ChannelGroup("", _eeglab_channels(eeg, count), n_samples, source, sfreq)
     contents.streams = [stream]
-    for event in _rows(eeg.get("event")):
-        if np.isfinite(latency := _scalar(event.get("latency"))):
-            label = label_of(event.get("type")) or "event"
-            # A boundary's duration is that of the data that were removed there.
-            duration = (
-                0.0 if label == "boundary" else max(float(np.nan_to_num(_scalar(event.get("duration")))), 0)
-            )
-            contents.events.append(Event((latency - 1) / sfreq, duration / sfreq, label))
+    rows = _rows(eeg.get("event"))
+    contents.events = [_eeglab_event(row, sfreq) for row in rows]
     if n_trials > 1:
-        zero = -_scalar(eeg.get("xmin")) * sfreq
-        stream.onset = float(np.nan_to_num(zero / sfreq))
-        labels = {
-            round(event.onset * sfreq) // length: event.label
-            for event in contents.events[::-1]
-            if abs(round(event.onset * sfreq) % length - zero) < 1.01
+        _cut_epochs(stream, length, -_scalar(eeg.get("xmin")), contents.events, rows)
+    elif rows:
+        fields = [name for name in rows[0] if name not in ("latency", "duration", "urevent")]
+        columns = {
+            name: EventColumn(EventColumn.of([row.get(name) for row in rows]).labels) for name in fields
         }
-        spans = end_to_end([length] * (n_samples // length))
-        stream.trials = tuple(Span(span.start, span.stop, labels.get(k)) for k, span in enumerate(spans))
+        contents.event_tables = [EventTable("event", list(contents.events), columns)]
     return contents
+
+
+def _eeglab_event(row: Struct, sfreq: float) -> Event:
+    label = label_of(row.get("type")) or "event"
+    # A boundary's duration is that of the data that were removed there.
+    duration = 0.0 if label == "boundary" else max(float(np.nan_to_num(_scalar(row.get("duration")))), 0)
+    return Event((_scalar(row.get("latency")) - 1) / sfreq, duration / sfreq, label)
+
+
+def _cut_epochs(
+    stream: ChannelGroup, length: int, zero: float, events: list[Event], rows: list[Struct]
+) -> None:
+    """Each epoch gets the type and the other fields of the first event at its time zero."""
+    sfreq = stream.sfreq or 1.0
+    at_zero: dict[int, Struct] = {}
+    for event, row in zip(events, rows, strict=True):
+        if np.isfinite(event.onset):
+            epoch, sample = divmod(round(event.onset * sfreq), length)
+            if abs(sample - zero * sfreq) < 1.01:
+                at_zero.setdefault(epoch, {**row, "type": event.label})
+    epochs = [at_zero.get(k, {}) for k in range(stream.n_samples // length)]
+    stream.onset = float(np.nan_to_num(zero))
+    stream.trials = end_to_end([length] * len(epochs), [epoch.get("type") for epoch in epochs])
+    stream.metadata = {name: [epoch.get(name) for epoch in epochs] for name in (rows[0] if rows else [])}
 
 
 def _data_file(path: Path, named: str) -> Path:
@@ -134,14 +151,53 @@ def fieldtrip_stream(path: Path, name: str, data: Struct) -> ChannelGroup:
     values = np.concatenate(parts) if len(parts) > 1 else parts[0]
     stream = ChannelGroup(name, channels, len(values), InMemory(values), check_rate(path, sfreq))
     if len(parts) > 1:
-        info = data.get("trialinfo")
-        has_codes = isinstance(info, np.ndarray) and info.size and len(info) == len(parts)
-        codes = [label_of(np.ravel(row)[0]) for row in info] if has_codes and info is not None else None
+        stream.metadata = _trial_info(data.get("trialinfo"), len(parts))
+        first = next(iter(stream.metadata.values()), None)
+        codes = None if first is None else [label_of(value) for value in first]
         stream.trials = end_to_end([len(part) for part in parts], codes)
-        starts = np.array([np.ravel(time)[0] for time in times], dtype=float)
-        if starts[0] < 0 and np.ptp(starts) < 0.5 / sfreq:  # else the times are the recording's own
-            stream.onset = -float(starts[0])
+        _set_time_zero(stream, times)
     return stream
+
+
+def _trial_info(info: Any, n_trials: int) -> dict[str, list[Any]]:
+    if isinstance(info, list) and len(info) == n_trials:
+        if all(isinstance(row, dict) for row in info):
+            return {name: [row.get(name) for row in info] for name in info[0]}
+        return {"trialinfo_1": info}
+    if not isinstance(info, np.ndarray) or not info.ndim or not info.size or len(info) != n_trials:
+        return {}
+    return {f"trialinfo_{k + 1}": column for k, column in enumerate(info.reshape(n_trials, -1).T.tolist())}
+
+
+def _set_time_zero(stream: ChannelGroup, times: list[Any]) -> None:
+    starts = np.array([np.ravel(time)[0] for time in times], dtype=float)
+    stops = np.array([np.ravel(time)[-1] for time in times], dtype=float)
+    if starts.max() > stops.min() and (np.diff(starts) > 0).all():  # the times are the recording's own
+        return
+    if np.ptp(starts) < 0.5 / (stream.sfreq or 1.0):
+        stream.onset = 0.0 - float(starts[0])
+    else:
+        stream.onsets = tuple((0.0 - starts).tolist())
+
+
+def add_fieldtrip_events(contents: Contents, data: Struct) -> None:
+    """Read the events that a continuous struct keeps in `cfg.event`, as samples of the original file."""
+    stream, cfg, header = contents.streams[0], data.get("cfg"), data.get("hdr")
+    rows = _rows(cfg.get("event")) if isinstance(cfg, dict) and not stream.trials else []
+    if not rows:
+        return
+    rate = _scalar(header.get("Fs")) if isinstance(header, dict) else np.nan
+    rate = rate if rate > 0 else stream.sfreq or 1.0
+    if np.size(data.get("sampleinfo", [])) == 2:
+        begin = (float(np.ravel(data["sampleinfo"])[0]) - 1) / rate
+    else:  # resampling removes it
+        begin = float(np.ravel(_listed(data["time"])[0])[0])
+    for row in rows:
+        label = "/".join(filter(None, [label_of(row.get("type")), label_of(row.get("value"))])) or "event"
+        duration = max(float(np.nan_to_num(_scalar(row.get("duration")))), 0) / rate
+        contents.events.append(Event((_scalar(row.get("sample")) - 1) / rate - begin, duration, label))
+    columns = {name: EventColumn([label_of(row.get(name)) for row in rows]) for name in ("type", "value")}
+    contents.event_tables = [EventTable("event", list(contents.events), columns)]
 
 
 def _by_label(struct: Struct, key: str) -> dict[str, Any]:

@@ -15,6 +15,10 @@ from cortigrasp.io._channels import BRAIN_TYPES, guess_type, make_channel
 from cortigrasp.io._contents import ChannelGroup, Contents, Hints, InMemory
 from cortigrasp.io._limits import check_channel_count, check_fits, check_rate, damaged, library_errors
 from cortigrasp.io.alignment._stamps import use_stamps
+from cortigrasp.io.events._labels import label_of
+from cortigrasp.io.events._table import EventColumn, EventTable
+
+_MOST_MARKERS = 20_000
 
 
 def read_xdf(path: Path, hints: Hints) -> Contents:
@@ -55,23 +59,36 @@ def _child(node: Any, *keys: str) -> Any:
     return node or ""
 
 
+def _marker_table(
+    name: str, names: list[str], stamps: np.ndarray, rows: Any, are_markers: bool
+) -> EventTable:
+    """The codes of a stream that is not declared as markers are labelled like those of a trigger channel."""
+    events = []
+    for time, row in zip(stamps.tolist(), rows, strict=True):
+        words = [cell if isinstance(cell, str) else f"{cell:.10g}" for cell in row]
+        events.append(Event(time, 0.0, "/".join(words if are_markers else [names[0], *words])))
+    columns = {column: EventColumn([label_of(row[k]) for row in rows]) for k, column in enumerate(names)}
+    return EventTable(name, events, columns if len(names) > 1 else {})
+
+
 def _add(contents: Contents, entry: dict[str, Any]) -> None:
     info, stamps, values = entry["info"], np.asarray(entry["time_stamps"]), entry["time_series"]
     name, kind = _child(info, "name") or f"stream{info['stream_id']}", _child(info, "type")
     rate = float(_child(info, "nominal_srate") or 0)
     if not len(stamps):
         return
-    if _child(info, "channel_format") == "string" or (not rate and "marker" in kind.lower()):
-        labels = (
-            "/".join(cell if isinstance(cell, str) else f"{cell:.10g}" for cell in row) for row in values
-        )
-        contents.events += [
-            Event(time, 0.0, label) for time, label in zip(stamps.tolist(), labels, strict=True)
-        ]
-        return
-    check_channel_count(contents.path, values.shape[1])
+    width = len(values[0])
+    check_channel_count(contents.path, width)
     described = (_child(info, "desc", "channels") or {}).get("channel", [])
-    described = described if len(described) == values.shape[1] else [None] * values.shape[1]
+    described = described if len(described) == width else [None] * width
+    are_markers = _child(info, "channel_format") == "string" or (not rate and "marker" in kind.lower())
+    # Any stream without a rate may hold codes, each of which is an event even if it repeats the last.
+    if are_markers or (not rate and len(stamps) < _MOST_MARKERS):
+        names = [_child(about, "label") or f"{name}_{k + 1}" for k, about in enumerate(described)]
+        contents.event_tables.append(_marker_table(name, names, stamps, values, are_markers))
+    if are_markers:
+        contents.events += contents.event_tables[-1].events
+        return
     channels = []
     for k, about in enumerate(described):
         label = _child(about, "label") or _child(about, "name") or f"{name}_{k + 1}"

@@ -103,6 +103,8 @@ def assemble(contents: Contents, neural: ChannelGroup, links: dict[ChannelGroup,
     raw.set_annotations(annotations_of(inside + joins), emit_warning=False, verbose="error")
     units = {channel.name: channel.unit for channel in channels}
     sources = (contents.path, *contents.sources)
+    if neural.are_runs:
+        return Recording(raw, units, sources=sources, classes=contents.classes)
     return Recording(
         raw, units, neural.trials, sources, neural.onset, neural.onsets, neural.metadata, contents.classes
     )

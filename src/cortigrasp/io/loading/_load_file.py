@@ -10,13 +10,18 @@ from cortigrasp.data import Dataset, Event, Recording
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.io._auxiliary import doubt_stated_eeg
 from cortigrasp.io._channels import plain_name
-from cortigrasp.io._contents import ChannelGroup, Contents, Floats, Pick, as_list, by_stream
-from cortigrasp.io._events import JOIN, is_bad, is_join, trigger_events
+from cortigrasp.io._contents import ChannelGroup, Contents, Floats, Hints, Pick, as_list, by_stream
+from cortigrasp.io._events import JOIN, is_bad, is_join, is_mark
 from cortigrasp.io._limits import RATE_TOLERANCE, check_fits
 from cortigrasp.io.alignment._behaviour import link_files
 from cortigrasp.io.alignment._clocks import ChoosePrepare, ClockLink, Prepare, place
-from cortigrasp.io.alignment._given_events import events_from_channel, events_from_file
 from cortigrasp.io.alignment._pulses import link_by_pulses
+from cortigrasp.io.events._gather import (
+    EventSettings,
+    gather_events,
+    holds_named_events,
+    reserve_event_channels,
+)
 from cortigrasp.io.loading._assemble import assemble, events_by_sample, link_within, links_within
 from cortigrasp.io.loading._open import open_file
 from cortigrasp.io.loading._read import clock_of, give_unit, settle_rate
@@ -45,8 +50,14 @@ def load_file(
         behaviour = open_file(behaviour_path, settings.target_hints)
         if behaviour.shortfall:
             notice(f"{behaviour.path.name} seems truncated: {behaviour.shortfall}.")
-    targets = _choose_targets(contents, behaviour, settings)
-    coded = choose(contents, settings.event_channels, "data.event_channels")
+    wanted = settings.events(events_path)
+    in_behaviour = (
+        events_path is None
+        and not holds_named_events(contents, wanted)
+        and holds_named_events(behaviour, wanted)
+    )
+    coded = reserve_event_channels(behaviour if in_behaviour else contents, wanted)
+    targets = _choose_targets(contents, behaviour, settings, coded)
     syncs = matches(contents.picks(), str(settings.sync or ""), contents.path.name, "data.sync")
     twins = [] if behaviour is contents else _twins(contents, targets)
     inputs = choose_inputs(contents, settings.neural, targets + twins, coded + syncs)
@@ -54,11 +65,6 @@ def load_file(
     neural = clock_of(contents, inputs)
     settle_rate(contents, neural, settings.hints)
     give_unit(contents, inputs, settings.unit)
-    if settings.hints.trial_labels is not None and not contents.variables:
-        raise CortigraspError(
-            f"data.trial_labels names a MATLAB or NumPy variable, and {contents.path.name} has none. Leave "
-            "it out."
-        )
     for pick in inputs + targets:
         if pick.channel.fault:
             raise CortigraspError(pick.channel.fault)
@@ -73,11 +79,16 @@ def load_file(
             notice(f"Inputs at {stream.sfreq:g} Hz are resampled to the {neural.sfreq:g} Hz of the others.")
     links = {stream: _link(contents, neural, behaviour, stream, settings) for stream in by_stream(targets)}
     values = _target_values(targets, neural, links, settings.prepare_targets, behaviour)
-    _gather_events(contents, neural, coded, events_path, settings)
+    if in_behaviour:
+        _take_events_of(behaviour, next(iter(links)), contents, neural, wanted)
+    else:
+        gather_events(contents, neural, wanted, settings.hints)
     if behaviour is not contents:
         for twin in twins:  # the target keeps the name
             twin.channel.name += "-2"
-        _adopt(contents, neural, behaviour, links, events_path is None and not coded)
+        _adopt(
+            contents, neural, behaviour, links, in_behaviour or not (events_path or settings.event_channels)
+        )
     recording = _recording(contents, neural, links, in_memory)
     events = events_by_sample(contents.events, neural)
     events += [Event(join / recording.sfreq, 0.0, JOIN) for join in neural.joins]
@@ -116,7 +127,9 @@ def _recording(
     return replace(recording, raw=raw, sources=(*in_memory.sources, *contents.sources))
 
 
-def _choose_targets(contents: Contents, behaviour: Contents, settings: LoadSettings) -> list[Pick]:
+def _choose_targets(
+    contents: Contents, behaviour: Contents, settings: LoadSettings, coded: list[Pick]
+) -> list[Pick]:
     if behaviour is contents or as_list(settings.targets):
         targets = choose(behaviour, settings.targets, "data.targets")
     else:
@@ -130,7 +143,7 @@ def _choose_targets(contents: Contents, behaviour: Contents, settings: LoadSetti
         targets = [
             pick
             for pick in behaviour.picks()
-            if pick not in syncs
+            if pick not in syncs + coded
             and pick.channel.type != "stim"
             and (
                 pick.stream.n_samples == main.n_samples
@@ -197,23 +210,19 @@ def _target_values(
     return values
 
 
-def _gather_events(
-    contents: Contents,
-    neural: ChannelGroup,
-    coded: list[Pick],
-    events_path: Path | None,
-    settings: LoadSettings,
+def _take_events_of(
+    behaviour: Contents, stream: ChannelGroup, contents: Contents, neural: ChannelGroup, wanted: EventSettings
 ) -> None:
-    """Let events that the user names replace the file's own, and triggers stand in where it has none."""
-    asked = [e for pick in coded for e in events_from_channel(pick, settings.events_unit, contents, neural)]
-    if events_path is not None:
-        asked += events_from_file(events_path, settings.hints, settings.events_unit, contents, neural)
-        contents.sources.append(events_path)
-    marks = [event for event in contents.events if is_bad(event.label) or is_join(event.label)]
-    if asked:
-        contents.events = marks + asked
-    elif len(marks) == len(contents.events):
-        contents.events = marks + trigger_events(neural)
+    """Read the named events in the behaviour file. `_adopt` then moves them to the neural clock."""
+    stream.sfreq = stream.sfreq or neural.sfreq
+    gather_events(behaviour, stream, wanted, Hints())
+    if not all(is_mark(event.label) for event in contents.events):
+        notice(f"The events that you named in {behaviour.path.name} replace those of {contents.path.name}.")
+    contents.events = [event for event in contents.events if is_mark(event.label)]
+    contents.classes = behaviour.classes
+    if len(stream.trials) == len(neural.trials):
+        pairs = zip(neural.trials, stream.trials, strict=True)
+        neural.trials = tuple(own._replace(label=other.label) for own, other in pairs)
 
 
 def _twins(contents: Contents, targets: list[Pick]) -> list[Pick]:
@@ -244,7 +253,7 @@ def _adopt(
             taken.add(channel.name)
     stream, link = next(iter(links.items()))
     offset = neural.span[0] - stream.span[0] if link.by_sample else link.offset
-    with_events &= all(is_bad(event.label) or is_join(event.label) for event in contents.events)
+    with_events &= all(is_mark(event.label) for event in contents.events)
     contents.events += [
         event._replace(onset=offset + link.slope * event.onset)
         for event in behaviour.events

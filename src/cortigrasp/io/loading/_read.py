@@ -1,18 +1,21 @@
 """Read a file as one recording."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields
 from os import PathLike
+from pathlib import Path
 
 from cortigrasp.data import Recording
-from cortigrasp.errors import CortigraspError, listing, notice
+from cortigrasp.errors import CortigraspError, listing, notice, suggest
 from cortigrasp.io._auxiliary import is_vouched_for, set_aside_auxiliary
 from cortigrasp.io._channels import guess_type, set_unit, volts_per
 from cortigrasp.io._contents import Channel, ChannelGroup, Contents, Hints, Pick, Request, as_list, by_stream
 from cortigrasp.io._limits import RATE_TOLERANCE
+from cortigrasp.io.events._gather import EventSettings, gather_events, reserve_event_channels
 from cortigrasp.io.loading._assemble import assemble, links_within
 from cortigrasp.io.loading._open import find_files, open_file
 from cortigrasp.io.loading._select import choose
+from cortigrasp.io.loading._settings import LoadSettings
 from cortigrasp.io.loading._unit_factors import is_physical
 
 
@@ -29,26 +32,76 @@ def read(
     decimal: str | None = None,
     sheet: str | None = None,
     axes: Sequence[str] | None = None,
+    events_path: str | PathLike[str] | None = None,
+    event_channels: Request = None,
+    events_unit: str | None = None,
     trial_labels: str | None = None,
     subject: str | None = None,
     session: str | None = None,
     task: str | None = None,
     run: str | int | None = None,
-    spike_bin: float | None = None,
+    **others: object,
 ) -> Recording:
     """Open a file, or one recording of a BIDS root. Binary formats are read in chunks, on demand.
 
-    `sfreq`, `channel_names` and `unit` are for files that lack them. Where a file has several streams or
-    variables, `neural` names the one whose samples the recording has, and the others are put on its clock.
-    Each argument means what the setting `data.<argument>` does; see docs/formats.md.
+    Each keyword means what the setting `data.<keyword>` does; see docs/formats.md.
+
+    Parameters
+    ----------
+    path : str or path
+        The file, a pattern that means one file, or a BIDS root.
+    sfreq : float, optional
+        The sampling rate in Hz, for a file that states none. It never resamples.
+    channel_names : sequence of str, optional
+        One name for each channel of the neural matrix.
+    unit : {"V", "mV", "uV", "nV"}, optional
+        The unit of the channels for which the file states none.
+    neural : str, optional
+        Where a file has several streams or variables, the one whose samples the recording has. The others
+        are put on its clock.
+    time, time_unit : str, optional
+        The column or variable of time stamps ("none" ignores it), and its unit.
+    encoding, decimal, sheet : str, optional
+        A table's code page, its decimal mark ("point" or "comma"), and a workbook's sheet.
+    axes : sequence of str, optional
+        The order of "time", "channels" and "trials" in an array.
+    events_path : str or path, optional
+        A file with the events, or with the labels alone.
+    event_channels : str or sequence of str, optional
+        The channels, columns, variables or streams that hold the onsets.
+    events_unit : {"s", "ms", "samples"}, optional
+        The unit of onsets that state none.
+    trial_labels : str, optional
+        The column, variable, channel or stream that holds the classes.
+    subject, session, task, run : str, optional
+        What to take from a BIDS root.
+
+    Returns
+    -------
+    Recording
+        Its voltages are in volts, and its `raw` is an `mne.io.Raw`.
+
+    Raises
+    ------
+    CortigraspError
+        If the file is damaged or in no known format, or a keyword does not fit it. Settings of a whole
+        run, such as `targets`, are refused too.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import numpy as np
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.savez(f"{folder}/session.npz", eeg=np.ones((500, 3)), fs=250)
+    ...     recording = read(f"{folder}/session.npz", channel_names=["C3", "Cz", "C4"], unit="uV")
+    >>> recording.sfreq, float(recording.get(["Cz"]).max())
+    (250.0, 1e-06)
     """
-    files = find_files(path, "the path", {"subject": subject, "session": session, "task": task, "run": run})
-    if len(files) > 1:
-        raise CortigraspError(
-            f"{path} means {len(files)} recordings: {listing(f.name for f in files)}. Name one file or run."
-        )
-    hints = Hints(sfreq, channel_names, time, time_unit, encoding, decimal, sheet, axes, trial_labels)
-    contents = open_file(files[0], replace(hints, spike_bin=spike_bin))
+    _refuse(others)
+    file = _only_file(path, "the path", {"subject": subject, "session": session, "task": task, "run": run})
+    events_file = None if events_path is None else _only_file(events_path, "events_path", {})
+    hints = Hints(sfreq, channel_names, time, time_unit, encoding, decimal, sheet, axes)
+    contents = open_file(file, hints)
     rename_channels(contents, hints, neural)
     stream = clock_of(contents, choose(contents, neural, "data.neural"))
     settle_rate(contents, stream, hints)
@@ -58,7 +111,30 @@ def read(
             notice(message.strip())
     if contents.shortfall:
         notice(f"{contents.path.name} seems truncated: {contents.shortfall}.")
+    events = EventSettings(events_file, event_channels, trial_labels, events_unit)
+    reserve_event_channels(contents, events)
+    gather_events(contents, stream, events, hints, triggers=False)  # the trigger channels stay channels
     return assemble(contents, stream, links_within(contents, stream))
+
+
+def _refuse(keywords: dict[str, object]) -> None:
+    of_runs = ["labels", *(field.name for field in fields(LoadSettings))]
+    for key in keywords:
+        if key in of_runs:
+            raise CortigraspError(
+                f"{key} is a setting of runs only, and read gives one whole recording. Pass it to cg.run, "
+                f'as in {{"data.{key}": ...}}.'
+            )
+        raise CortigraspError(f"read has no keyword {key!r}.{suggest(key, of_runs)} See help(cg.read).")
+
+
+def _only_file(path: str | PathLike[str], key: str, entities: dict[str, object]) -> Path:
+    files = find_files(path, key, entities)
+    if len(files) > 1:
+        raise CortigraspError(
+            f"{path} means {len(files)} recordings: {listing(f.name for f in files)}. Name one file or run."
+        )
+    return files[0]
 
 
 def clock_of(contents: Contents, picks: list[Pick]) -> ChannelGroup:

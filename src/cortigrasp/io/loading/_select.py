@@ -48,6 +48,7 @@ def matches(picks: list[Pick], word: str, where: str, key: str) -> list[Pick]:
         (True, lambda pick: fold(pick.name) == folded),
         (False, lambda pick: fold(pick.stream.name) == folded or pick.channel.type == folded),
         (True, lambda pick: plain_name(pick.name) == plain and plain == folded.replace(" ", "_")),
+        (True, lambda pick: bool(pick.stream.name) and word == f"{pick.stream.name}_{pick.column + 1}"),
         (False, lambda pick: fnmatchcase(fold(pick.name), folded)),
         (False, lambda pick: fnmatchcase(plain_name(pick.name), folded)),
     ]
@@ -118,8 +119,9 @@ def _tell_left_out(contents: Contents, inputs: list[Pick], expected: set[Pick]) 
     ]
     if doubtful:
         notice(f"Left out of the inputs, as auxiliary channels: {listing(doubtful)}. {_TO_USE}")
-    if stream.no_numbers:
-        notice(f"Left out of the inputs, as columns of text: {listing(stream.no_numbers)}.")
+    texts = [name for name in stream.no_numbers if guess_type(name) != "stim"]
+    if texts:
+        notice(f"Left out of the inputs, as columns of text: {listing(texts)}.")
 
 
 def flag_unvouched(contents: Contents, request: Request, inputs: list[Pick]) -> tuple[str, ...]:

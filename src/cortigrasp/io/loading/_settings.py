@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Any
 
 from cortigrasp.errors import CortigraspError, suggest
 from cortigrasp.io._contents import Hints, Request
 from cortigrasp.io.alignment._clocks import ChoosePrepare
+from cortigrasp.io.events._gather import EventSettings
 from cortigrasp.io.loading._open import Paths
 from cortigrasp.io.loading._origins import GroupLabels
 
@@ -75,7 +77,6 @@ class LoadSettings:
             self.decimal,
             self.sheet,
             self.axes,
-            self.trial_labels,
             spike_bin=self.spike_bin,
         )
 
@@ -90,6 +91,10 @@ class LoadSettings:
             sheet=self.target_sheet,
             role="target_",
         )
+
+    def events(self, path: Path | None) -> EventSettings:
+        """Return the settings of one recording's events; `path` is its own file of them."""
+        return EventSettings(path, self.event_channels, self.trial_labels, self.events_unit)
 
     @property
     def entities(self) -> dict[str, Any]:

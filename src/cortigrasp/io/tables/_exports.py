@@ -80,7 +80,8 @@ def _openbci(path: Path, lines: list[str], separator: str, hints: Hints) -> Cont
     for k, column in enumerate(columns):
         if column.values is None or column.is_date:
             continue
-        if k >= count and (unit := epoch_unit(column.values[0])):
+        unit = epoch_unit(column.values[0])
+        if k >= count and unit:
             began = column.values[0] * (seconds_per(unit) or 1)
         elif column.name != "Not Used":
             column.name = column.name or (f"EXG Channel {k}" if k < count else f"Aux Channel {k - count}")
@@ -92,7 +93,8 @@ def _openbci(path: Path, lines: list[str], separator: str, hints: Hints) -> Cont
     steps = np.nan_to_num(np.diff(numbers_of(path, index)), posinf=0, neginf=0)
     if (steps > 0).any():
         steps = np.maximum(steps / np.median(steps[steps > 0]), 1)
-        if lost := tuple((np.flatnonzero(steps > 1.5) + 1).tolist()):
+        lost = tuple((np.flatnonzero(steps > 1.5) + 1).tolist())
+        if lost:
             stream.joins, stream.times = lost, np.concatenate([[0], np.cumsum(steps)]) / sfreq
             stream.remark = f"Samples were lost in {len(lost)} place(s) in {path.name}; it is split there."
     return Contents(path, "OpenBCI", [stream], _marker_events(stream), began=began)
@@ -238,7 +240,8 @@ def _delsys_discover(path: Path, lines: list[str], separator: str, hints: Hints)
     columns = parse_table(path, lines, separator, hints, layout, ragged=True).columns
     groups: dict[float, list[tuple[int, Column]]] = {}
     for k, (column, rate) in enumerate(zip(columns, split(lines[at], separator), strict=False)):
-        if (found := _HERTZ.fullmatch(rate)) and "Time Series" not in column.name:
+        found = _HERTZ.fullmatch(rate)
+        if found and "Time Series" not in column.name:
             column.unit = split_unit(column.name)[1]
             groups.setdefault(_number(path, found[1], "rate"), []).append((k, column))
     streams = []

@@ -7,6 +7,8 @@ from cortigrasp.data import Event
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.io._contents import Contents, Hints
 from cortigrasp.io._limits import check_rate
+from cortigrasp.io.events._biosig import mark_cues
+from cortigrasp.io.events._table import EventTable
 from cortigrasp.io.tables._columns import check_row_lengths, parse_table
 from cortigrasp.io.tables._layout import TableHeader
 from cortigrasp.io.tables._table import table_stream
@@ -51,7 +53,12 @@ def read_openvibe(path: Path, lines: list[str], separator: str, header: int, hin
         notice(
             f"The times in {path.name} run back, as with overlapping epochs, so its events may be misplaced."
         )
-    return Contents(path, "OpenViBE", [signals], events)
+    contents = Contents(path, "OpenViBE", [signals], events)
+    if events:  # named as a column, its codes are labelled like those of any other
+        coded = [event._replace(label=f"Event Id/{event.label}") for event in events]
+        contents.event_tables = [EventTable("Event Id", coded)]
+    mark_cues(contents)
+    return contents
 
 
 def _stimulations(path: Path, line: int, codes: str, dates: str, durations: str) -> list[Event]:

@@ -1,15 +1,18 @@
 """A table with one row a sample."""
 
 import re
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
 
 from cortigrasp.errors import CortigraspError, listing, suggest
-from cortigrasp.io._channels import fold, make_channel, plain_name, split_unit
+from cortigrasp.io._channels import fold, guess_type, make_channel, plain_name, split_unit
 from cortigrasp.io._contents import ChannelGroup, Contents, Hints, InMemory
 from cortigrasp.io._limits import MAX_SFREQ
 from cortigrasp.io.alignment._stamps import seconds_per, use_time_column
+from cortigrasp.io.events._marker_columns import table_of_cells
+from cortigrasp.io.events._table import EventTable
 from cortigrasp.io.tables._columns import Column, ParsedTable, check_row_lengths, parse_table
 
 _TIME = re.compile(
@@ -20,6 +23,7 @@ _TIME = re.compile(
 _INDEX = re.compile(
     r"(unnamed:_\d+|#|no|nr|row|id|idx|index|(sample|frame|trial|block)s?(_?(index|idx|number|num|no|nr|id|#))?)?"
 )
+_MOST_CODES = 256
 _STATED_RATE = re.compile(
     r"\b(?:sampl\w*[ _]?(?:rate|freq\w*)|fs|sfreq|srate)"
     r"\W{0,4}(?:hz\W{1,4})?(\d+(?:\.\d+)?)(?![\d,]\d)\s*(k?)",
@@ -32,9 +36,19 @@ def read_plain_table(path: Path, lines: list[str], separator: str, hints: Hints)
     check_row_lengths(path, table, lines, separator)
     stated = _STATED_RATE.search("\n".join(table.layout.titles))
     sfreq = float(stated[1]) * (1000 if stated[2] else 1) if stated else 0
-    return Contents(
-        path, "table", [table_stream(path, table, hints, sfreq if 0 < sfreq < MAX_SFREQ else None)]
-    )
+    stream = table_stream(path, table, hints, sfreq if 0 < sfreq < MAX_SFREQ else None)
+    return Contents(path, "table", [stream], event_tables=marker_tables(table))
+
+
+def marker_tables(table: ParsedTable) -> list[EventTable]:
+    """Return the events of the columns that hold words, or other cells that are no plain numbers."""
+    tables = []
+    for column in table.columns:
+        is_marker = (column.is_date or column.fault) and guess_type(column.name) == "stim"
+        has_few_codes = column.fault and len(set(column.cells)) <= _MOST_CODES
+        if column.values is None or is_marker or has_few_codes:
+            tables.append(table_of_cells(column.name, column.cells))
+    return [found for found in tables if found.name and found.events]
 
 
 def table_stream(path: Path, table: ParsedTable, hints: Hints, sfreq: float | None = None) -> ChannelGroup:
@@ -58,8 +72,7 @@ def table_stream(path: Path, table: ParsedTable, hints: Hints, sfreq: float | No
     ]
     stream = stream_of(path, numeric, sfreq)
     stream.joins = table.joins
-    if texts := [column.name for column in table.columns if column.values is None and column.name]:
-        stream.no_numbers = texts
+    stream.no_numbers = [column.name for column in table.columns if column.values is None and column.name]
     if time is not None and time.values is not None:
         if time.fault:
             raise CortigraspError(time.fault)
@@ -75,6 +88,7 @@ def _drop_empty_rows(table: ParsedTable) -> None:
         table.joins = tuple(sorted({int(filled[:k].sum()) for k in table.joins} - {0, int(filled.sum())}))
         for column in table.columns:
             column.values = None if column.values is None else column.values[filled]
+            column.cells = list(compress(column.cells, filled))
 
 
 def stream_of(path: Path, columns: list[Column], sfreq: float | None, *, typed: bool = False) -> ChannelGroup:
@@ -103,7 +117,8 @@ def time_unit(name: str) -> str | None:
     plain = re.sub("_+", "_", plain)
     if seconds_per(plain) and len(plain) > 2:
         return plain
-    if found := _TIME.fullmatch(plain):
+    found = _TIME.fullmatch(plain)
+    if found:
         unit = found["unit"] or stated
         return unit if seconds_per(unit) else ""
     return stated if plain == "x" and seconds_per(stated) else None
