@@ -1,0 +1,1 @@
+"""Scoring detected events against true ones, and tuning the trigger that makes them."""

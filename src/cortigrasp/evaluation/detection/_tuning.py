@@ -1,0 +1,68 @@
+"""Choosing a trigger for a stated rate of false activations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from cortigrasp.evaluation.detection._events import Array, ScoreTrace, Window, count_events
+from cortigrasp.stages import Trigger
+
+# The thresholds that are tried, as the share of samples above them, from the highest down.
+_SHARES_ABOVE = np.r_[0, np.geomspace(0.001, 0.4, 80)]
+_LEAST_SLOPE = 0.1  # log odds for one SD of the score, so that the probability always rises with it
+
+
+@dataclass(frozen=True)
+class TunedTrigger:
+    """The chosen stage, and the `thresholds` among which its own was chosen."""
+
+    stage: Trigger
+    thresholds: Array
+
+
+def tune_trigger(
+    traces: Sequence[ScoreTrace],
+    window: Window,
+    false_per_minute: float,
+    dwells: Sequence[int],
+    refractories: Sequence[int],
+) -> TunedTrigger:
+    """Choose a trigger from scores that were held out within the training data.
+
+    The threshold is the lowest down to which the false activations stay within the rate. Dwell and refractory
+    time, in samples, are those with the most hits on average over the rates up to it: a few dozen onsets are too
+    few to compare them at one threshold.
+    """
+    thresholds = np.quantile(np.concatenate([trace.score for trace in traces]), 1 - _SHARES_ABOVE)
+    budgets = np.linspace(0.25, 1, 7) * false_per_minute * sum(trace.minutes for trace in traces)
+    best_hits, best = -1.0, (0, 0, 0.0)
+    for dwell, refractory in product(dwells, refractories):
+        hits, false = count_events(traces, thresholds, dwell, refractory, window)
+        lowest = np.searchsorted(np.maximum.accumulate(false), budgets, side="right") - 1
+        if hits[lowest].mean() > best_hits:
+            best_hits = hits[lowest].mean()
+            best = dwell, refractory, thresholds[lowest[-1]]
+    dwell, refractory, threshold = best
+    return TunedTrigger(Trigger(float(threshold), dwell, refractory, *_log_odds(traces, window)), thresholds)
+
+
+def nearness(time: Array, onsets: Array, window: Window) -> Array:
+    """Return what a detector learns to give: a raised cosine over the window of each onset, else 0."""
+    centre, half = (window[0] + window[1]) / 2, (window[1] - window[0]) / 2
+    centres = np.r_[-np.inf, onsets + centre, np.inf]
+    following = np.searchsorted(centres, time)
+    distance = np.minimum(time - centres[following - 1], centres[following] - time)
+    return np.cos(np.pi / 2 * np.minimum(distance / half, 1)) ** 2 * (distance < half)
+
+
+def _log_odds(traces: Sequence[ScoreTrace], window: Window) -> tuple[float, float]:
+    """Return the slope and intercept of a linear discriminant on the score."""
+    score = np.concatenate([trace.score for trace in traces])
+    weight = np.concatenate([nearness(trace.time, trace.onsets, window) for trace in traces])
+    onset_mean, rest_mean = np.average(score, weights=weight), np.average(score, weights=1 - weight)
+    variance = np.mean(weight * (score - onset_mean) ** 2 + (1 - weight) * (score - rest_mean) ** 2) + 1e-12
+    slope = max((onset_mean - rest_mean) / variance, _LEAST_SLOPE / variance**0.5)
+    prior = np.log(weight.sum() / (1 - weight).sum())
+    return float(slope), float(prior - slope * (onset_mean + rest_mean) / 2)

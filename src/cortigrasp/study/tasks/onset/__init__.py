@@ -1,0 +1,1 @@
+"""The task of detecting when a movement starts."""

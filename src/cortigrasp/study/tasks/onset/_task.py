@@ -1,0 +1,178 @@
+"""The task of detecting when a movement starts."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from cortigrasp.chain import Chain
+from cortigrasp.data import Dataset
+from cortigrasp.decoders import DETECTOR_OUTPUTS, Detector, Regressor, Series
+from cortigrasp.errors import CortigraspError
+from cortigrasp.evaluation import Folds, Partition, make_splitter, nearness, plan_blocks
+from cortigrasp.features import Features, rows_by_recording, stretch_origins
+from cortigrasp.solvers import Stretches
+from cortigrasp.stages import CHUNK, run_stages
+from cortigrasp.study._job import Job
+from cortigrasp.study._result import Outcome
+from cortigrasp.study.inputs._front_end import Extracted
+from cortigrasp.study.settings._tasks import OnsetSettings
+from cortigrasp.study.tasks._folds_tested import describe_folds
+from cortigrasp.study.tasks._per_sample import describe_features_to, feature_scaler, fold_gap, folds_of
+from cortigrasp.study.tasks._task import Task
+from cortigrasp.study.tasks.onset._fitting import DetectorFitter, FittedDetector
+from cortigrasp.study.tasks.onset._metrics import (
+    TestedFold,
+    chance_level,
+    describe_trigger,
+    event_scores,
+    operating_curve,
+)
+from cortigrasp.study.tasks.onset._onsets import Timeline, find_onsets, onset_source
+from cortigrasp.targets import tell_dropped
+from cortigrasp.training import SimpleJob
+
+
+@dataclass(frozen=True)
+class OnsetDetails:
+    """`source` says where the true onsets came from, and `regressor` what gives the score."""
+
+    folds: list[TestedFold]
+    source: str
+    regressor: str
+
+
+@dataclass(frozen=True)
+class _Evaluated:
+    folds: list[TestedFold]
+    timeline: Timeline  # of the rows that were tested
+    final: FittedDetector
+
+
+class OnsetTask(Task):
+    """A regressor learns how near an onset is, and a trigger turns its score into detections."""
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        self.task = cast(OnsetSettings, self.settings.task)
+        if not isinstance(job.decoder, Regressor):
+            raise CortigraspError(
+                f"{type(job.decoder).__name__} classifies whole trials, and a detector scores every sample. Use "
+                "decoder=wiener, which is a linear discriminant here, or another continuous decoder."
+            )
+        job.decoder.check_settings()
+        self.splitter = make_splitter(self.settings.cv.by, self.settings.cv.folds)
+        self.source = onset_source(job.dataset, self.settings)
+        self.trials = find_onsets(job.dataset, self.settings, self.source)
+        self.test_trials = find_onsets(job.test, self.settings, self.source) if job.test else []
+        self.features = self.features.for_each_sample()
+
+    def evaluate(self, extracted: Extracted) -> Outcome:
+        job, task = self.job, self.task
+        evaluated = self._evaluate(extracted, logs=True)
+        folds, final = evaluated.folds, evaluated.final
+        labels, dropped = evaluated.timeline.labels_among(np.concatenate([fold.rows for fold in folds]))
+        tell_dropped(dropped, len(labels), "Check that the onsets' times belong to this recording.")
+
+        detection = event_scores(folds, task)
+        n_shifts = self.settings.chance.surrogates
+        detection["chance"] = chance_level(
+            folds, task, detection["hit_rate"], n_shifts, self.settings.seed, widen=job.test is None
+        )
+        detection["curve"] = operating_curve(folds, task)
+        detection["trigger"] = describe_trigger(final.trigger.stage, evaluated.timeline.sfreq)
+        if extracted.frozen:
+            frozen = event_scores(self._evaluate(extracted.frozen, logs=False).folds, task)
+            detection["frozen"] = {key: frozen[key] for key in ("hit_rate", "false_per_minute", "latency")}
+
+        names = list(DETECTOR_OUTPUTS)
+        facts = self.facts(extracted, names, [""] * len(names), torch.ones(1, len(names)), kind="detector")
+        detector = Detector.of(final.regressor, final.trigger.stage)
+        chain = Chain(extracted.front_end, feature_scaler(final.train), detector, facts)
+        dataset = job.test or job.dataset
+        predictions = _predictions(folds, dataset, extracted.test_features or extracted.features)
+        metrics = {
+            "targets": {},
+            "detection": detection,
+            "n_trials": len(labels),
+            "trials_dropped": dict(dropped),
+            "folds": describe_folds(predictions, dataset),
+        }
+        details = OnsetDetails(folds, self.source, type(final.regressor).__name__)
+        leaks = ["scaling", "fold_edges"] if self.settings.published and job.test is None else []
+        return Outcome(chain, metrics, predictions, details, labels, leaks)
+
+    def _evaluate(self, extracted: Extracted, logs: bool) -> _Evaluated:
+        job = self.job
+        timeline = Timeline.of(job.dataset, extracted.features, self.trials, extracted.front_end.output_sfreq)
+        folds = self._folds(extracted, timeline)
+        describe_features_to(job.decoder, extracted.front_end, folds.whole.n_features, 1)
+        fitter = DetectorFitter(job.decoder, folds, timeline, self.task)
+        tested = []
+        if job.test is None:
+            jobs = [self._fold_job(fitter, partition) for partition in folds.partitions(validate=False)]
+            tested = job.training.run(jobs, job.log if logs else None, partial(job.progress, "Fitting the folds"))
+        job.progress("Fitting on all data", None)
+        final = fitter.fit(list(range(len(folds.whole.blocks))), job.training.descend)
+        job.decoder.review(final.inner_fits)
+        if job.test is None or extracted.test_features is None:
+            return _Evaluated(tested, timeline, final)
+
+        timeline = Timeline.of(job.test, extracted.test_features, self.test_trials, timeline.sfreq)
+        tested = _test_files(final, job.test, extracted.test_features, timeline)
+        for step, fold in enumerate(tested if logs else []):
+            job.log(self._logged(fold), step)
+        return _Evaluated(tested, timeline, final)
+
+    def _folds(self, extracted: Extracted, timeline: Timeline) -> Folds:
+        job, features = self.job, extracted.features
+        target = torch.as_tensor(nearness(timeline.time, timeline.onsets, self.task.window), device=job.device)
+        series = Series(Stretches(features.x), Stretches(target.unsqueeze(1)), features.lengths)
+        plan = plan_blocks(
+            self.splitter,
+            series.usable(job.decoder.n_lags),
+            series.stretch,
+            gap=fold_gap(job, extracted.front_end),
+            origins=stretch_origins(job.dataset, features),
+        )
+        return folds_of(job, extracted.front_end, series, plan)
+
+    def _fold_job(self, fitter: DetectorFitter, partition: Partition) -> SimpleJob:
+        def score(fitted: FittedDetector) -> TestedFold:
+            trace = fitter.trace(fitted.regressor, fitted.train, partition.test)
+            return TestedFold(partition.name, fitter.folds.whole.take(partition.test).times, trace, fitted.trigger)
+
+        return SimpleJob(partial(fitter.fit, partition.train), score, self._logged)
+
+    def _logged(self, fold: TestedFold) -> dict[str, float]:
+        scores = event_scores([fold], self.task)
+        return {f"fold/{key}": float(scores[f"{key}_folds"][0]) for key in ("hit_rate", "false_per_minute")}
+
+
+@torch.no_grad()
+def _test_files(final: FittedDetector, test: Dataset, features: Features, timeline: Timeline) -> list[TestedFold]:
+    """Score each file with the very stages that are deployed."""
+    stages = [feature_scaler(final.train), final.regressor.model]
+    scores = [run_stages(stages, x.split(CHUNK)) for x in features.x.split(features.lengths)]
+    score = torch.cat(scores)[:, 0].cpu().numpy()
+    folds = []
+    for origin, own in rows_by_recording(test, features).items():
+        rows = np.arange(len(score))[own]
+        folds.append(TestedFold(origin.file, rows, timeline.trace(rows, score[rows]), final.trigger))
+    return folds
+
+
+def _predictions(folds: list[TestedFold], dataset: Dataset, features: Features) -> dict[str, NDArray[Any]]:
+    rows = np.concatenate([fold.rows for fold in folds])
+    is_onset = [np.isin(np.arange(len(fold.rows)), fold.trace.onset_places) for fold in folds]
+    return {
+        "segment": features.segment[rows] + 1,
+        "time": features.position[rows] / dataset.sfreq,
+        "fold": np.repeat(np.arange(1, len(folds) + 1), [len(fold.rows) for fold in folds]),
+        "onset": np.concatenate(is_onset).astype(np.int64),
+        "p(onset)": np.concatenate([fold.probability for fold in folds]),
+        "detected": np.concatenate([fold.fired for fold in folds]).astype(np.int64),
+    }
