@@ -7,6 +7,10 @@ defaults:
   - override /decoder: wiener
 
 study: onset
+features:
+  history: 3.2
+decoder:
+  n_lags: 1  # the moving averages hold the past
 cv:
   folds: 5
 simulation:

@@ -31,6 +31,7 @@ SAMPLES = {
     "resample": lambda n: stages.Resample(2, 1, n),
     "resample by a fraction": lambda n: stages.Resample(8, 5, n),
     "spatial_filter": lambda n: stages.SpatialFilter(n, 2),
+    "trigger": lambda n: stages.Trigger(3.0, 2, 3, 1.0, -3.0),
     "standardise": lambda n: stages.Standardise(n),
     "banded_filter": lambda n: decoders.BandedFilter(n, 2, 3, 1),
     "kalman_stage": lambda n: decoders.KalmanStage(n, 2, 3),

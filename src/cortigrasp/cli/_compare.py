@@ -18,7 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--out", type=Path, metavar="DIR", help="where to write (default for one sweep: DIR/comparison)"
     )
     parser.add_argument(
-        "--by", choices=["r", "fvaf", "accuracy"], help="the score to rank by (default: r, or accuracy)"
+        "--by",
+        choices=["r", "fvaf", "accuracy", "hit_rate"],
+        help="the score to rank by (default: the runs' main one)",
     )
     parser.add_argument(
         "--target",

@@ -3,6 +3,8 @@ from ._arrays import as_matrix as as_matrix
 from ._arrays import is_trials as is_trials
 from ._checks import check_count as check_count
 from ._checks import choose_device as choose_device
+from ._detector import DETECTOR_OUTPUTS as DETECTOR_OUTPUTS
+from ._detector import Detector as Detector
 from ._regressor import Decoder as Decoder
 from ._regressor import Regressor as Regressor
 from .classifiers._classifier import Classifier as Classifier

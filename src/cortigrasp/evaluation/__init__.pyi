@@ -48,6 +48,13 @@ from .classification._rhythm_maps import rhythm_maps as rhythm_maps
 from .classification._time_course import TimeCourse as TimeCourse
 from .classification._time_course import time_course as time_course
 from .classification._trial_folds import TrialFolds as TrialFolds
+from .detection._events import ScoreTrace as ScoreTrace
+from .detection._events import count_events as count_events
+from .detection._events import latencies as latencies
+from .detection._events import shifted_hits as shifted_hits
+from .detection._tuning import TunedTrigger as TunedTrigger
+from .detection._tuning import nearness as nearness
+from .detection._tuning import tune_trigger as tune_trigger
 from .scoring._baseline import baseline_scores as baseline_scores
 from .scoring._fixed import score_fixed as score_fixed
 from .scoring._metrics import FVAF as FVAF

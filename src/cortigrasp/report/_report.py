@@ -12,6 +12,7 @@ from cortigrasp.report.sections._ica import ica_section
 from cortigrasp.report.sections._steps import inputs_in_words, leaks_in_words
 from cortigrasp.report.tasks._continuous import report_continuous
 from cortigrasp.report.tasks._movements import report_movements
+from cortigrasp.report.tasks._onset import report_onset
 from cortigrasp.report.tasks.classification._report import report_classification
 from cortigrasp.study import StudyResult
 
@@ -19,6 +20,7 @@ _TASKS: dict[str, Callable[[StudyResult], TaskReport]] = {
     "continuous": report_continuous,
     "classification": report_classification,
     "movements": report_movements,
+    "onset": report_onset,
 }
 
 

@@ -25,3 +25,19 @@ def motor_imagery(
         blocks = [(_CHANNELS, "eeg", "V", eeg), (["VEOG"], "eog", "V", eye)]
         recording = as_recording(blocks, sfreq, recording.raw.annotations)
     return Simulation(recording, [], {"sources": _SOURCES})
+
+
+def self_paced_imagery(
+    seed: int = 0, coupling: float = 1.0, n_trials: int = 60, sfreq: float = 100.0
+) -> Simulation:
+    """Imagined movements start at random times, each with a slow negative wave and weaker mu and beta."""
+    recording = imagery_eeg(
+        seed,
+        coupling,
+        n_trials,
+        self_paced=True,
+        classes=list(_SOURCES),
+        channel_names=_CHANNELS,
+        sfreq=sfreq,
+    )
+    return Simulation(recording, [], {"sources": _SOURCES})

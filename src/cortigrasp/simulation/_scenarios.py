@@ -8,7 +8,7 @@ from cortigrasp.data import HAND_CHANNELS
 from cortigrasp.errors import CortigraspError, listing, suggest
 from cortigrasp.simulation._ecog import ecog_force
 from cortigrasp.simulation._features import feature_table
-from cortigrasp.simulation._imagery import motor_imagery
+from cortigrasp.simulation._imagery import motor_imagery, self_paced_imagery
 from cortigrasp.simulation._participant import closed_loop_calibration
 from cortigrasp.simulation._rapid_grasp import rapid_grasp
 from cortigrasp.simulation._reach import grasp_types, reach_to_grasp
@@ -25,6 +25,7 @@ SCENARIOS: dict[str, Callable[..., Simulation]] = {
     "eeg_kinematics": reach_to_grasp,
     "grasp_type": grasp_types,
     "motor_imagery": motor_imagery,
+    "onset": self_paced_imagery,
     "synergy_weights": rapid_grasp,
     "closed_loop": _calibration,
     "features": feature_table,

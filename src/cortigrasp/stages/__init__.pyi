@@ -29,6 +29,8 @@ from ._stage import settle_of as settle_of
 from ._trial_window import SlidingWindow as SlidingWindow
 from ._trial_window import WindowMap as WindowMap
 from ._trial_window import cosine_basis as cosine_basis
+from ._trigger import Trigger as Trigger
+from ._trigger import firings as firings
 from ._windows import BandPower as BandPower
 from ._windows import MeanPower as MeanPower
 from ._windows import bins_in as bins_in

@@ -1,6 +1,8 @@
 """From a score at every sample to single detections."""
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from cortigrasp.stages._linear import last_rows
@@ -45,6 +47,10 @@ class Trigger(Stage):
         super().__init__((history, 1), history, dwell=dwell, refractory=refractory, **numbers)
         self.threshold, self.slope, self.intercept = float(threshold), float(slope), float(intercept)
         self.dwell, self.refractory = dwell, refractory
+
+    def probability(self, score: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Return the probability of an onset that `forward` gives for each score."""
+        return torch.sigmoid(self.slope * torch.from_numpy(score) + self.intercept).numpy()
 
     def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
         score = x.narrow(1, 0, 1)

@@ -44,6 +44,9 @@ KINDS = {
     "lagged_filter": "decoders.LaggedFilter",
     "network": "decoders.NetworkStage",
     "polynomial_filter": "decoders.PolynomialFilter",
+    # Detectors
+    "detector": "decoders.Detector",
+    "trigger": "stages.Trigger",
     # Regressors
     "banded": "decoders.BandedRidge",
     "cascade": "decoders.WienerCascade",

@@ -24,7 +24,9 @@ from .settings._settings import Settings as Settings
 from .settings._settings import with_defaults as with_defaults
 from .settings._tasks import ClassificationSettings as ClassificationSettings
 from .settings._tasks import MovementSettings as MovementSettings
+from .settings._tasks import OnsetSettings as OnsetSettings
 from .tasks._movements import MovementDetails as MovementDetails
 from .tasks._scoring import target_scores as target_scores
 from .tasks.classification._details import ClassificationDetails as ClassificationDetails
 from .tasks.continuous._task import ContinuousDetails as ContinuousDetails
+from .tasks.onset._task import OnsetDetails as OnsetDetails

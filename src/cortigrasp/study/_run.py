@@ -14,11 +14,13 @@ from cortigrasp.study.tasks._movements import MovementTask
 from cortigrasp.study.tasks._task import Task
 from cortigrasp.study.tasks.classification._task import ClassificationTask
 from cortigrasp.study.tasks.continuous._task import ContinuousTask
+from cortigrasp.study.tasks.onset._task import OnsetTask
 
 TASKS: dict[str, type[Task]] = {
     "continuous": ContinuousTask,
     "classification": ClassificationTask,
     "movements": MovementTask,
+    "onset": OnsetTask,
 }
 
 
@@ -28,9 +30,7 @@ def run_study(job: Job) -> StudyResult:
     if job.test is not None:
         job = replace(job, test=like_training(job.test, dataset))
     task = TASKS[settings.task.kind](job)
-    extracted = extract_features(
-        dataset, settings.features, settings.seed, job.device, job.progress, job.cache
-    )
+    extracted = extract_features(dataset, task.features, settings.seed, job.device, job.progress, job.cache)
     extracted = across_days(job, extracted)
     with job.training.repeatable():
         outcome = task.evaluate(extracted)

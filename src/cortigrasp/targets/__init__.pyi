@@ -1,3 +1,4 @@
+from ._levels import from_level as from_level
 from ._motor_synergies import MOTORS_TO_SYNERGIES as MOTORS_TO_SYNERGIES
 from ._motor_synergies import SYNERGIES_TO_MOTORS as SYNERGIES_TO_MOTORS
 from ._motor_synergies import SYNERGY_NAMES as SYNERGY_NAMES

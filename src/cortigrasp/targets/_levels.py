@@ -17,7 +17,9 @@ def from_level(dataset: Dataset, threshold: float) -> list[Trial]:
     columns = np.concatenate([segment.targets for segment in dataset.segments]).T
     rest = np.array([_resting_level(column) for column in columns])
     peak = np.nanpercentile(np.abs(columns.T - rest), _PEAK_PERCENTILE, axis=0)
-    is_moving = [(np.abs(segment.targets - rest) > threshold * peak).any(axis=1) for segment in dataset.segments]
+    is_moving = [
+        (np.abs(segment.targets - rest) > threshold * peak).any(axis=1) for segment in dataset.segments
+    ]
     return trials_where(is_moving, dataset.sfreq)
 
 

@@ -109,10 +109,15 @@ def from_speed(dataset: Dataset, threshold: float) -> list[Trial]:
         raise CortigraspError("trials=speed needs the movement. Name it in data.targets.")
     speeds = [np.linalg.norm([rate(column) for column in s.targets.T], axis=0) for s in dataset.segments]
     level = threshold * np.nanpercentile(np.concatenate(speeds), 95)
+    return trials_where([speed > level for speed in speeds], sfreq)
+
+
+def trials_where(is_moving: Sequence[NDArray[np.bool_]], sfreq: float) -> list[Trial]:
+    """Make a trial of each segment's spans of movement. Short pauses are bridged, and twitches left out."""
     return [
         Trial(index, start / sfreq, stop / sfreq, "")
-        for index, speed in enumerate(speeds)
-        for start, stop in _merged(runs(speed > level), _PAUSE_SECONDS * sfreq)
+        for index, moving in enumerate(is_moving)
+        for start, stop in _merged(runs(moving), _PAUSE_SECONDS * sfreq)
         if stop - start >= 2 * _SHORTEST_SECONDS * sfreq
     ]
 

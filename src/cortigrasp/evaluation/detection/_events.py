@@ -18,8 +18,8 @@ Window = Sequence[float]  # seconds from an onset: the earliest and the latest h
 class ScoreTrace:
     """A detector's score at some rows of features, with the true onsets among them.
 
-    `time` and `onsets` are seconds on one rising clock. `run` labels the unbroken runs of rows, and `onset_places`
-    has each onset's last row before it, as an index into this trace.
+    `time` and `onsets` are seconds on one rising clock. `run` labels the unbroken runs of rows, and
+    `onset_places` has each onset's last row before it, as an index into this trace.
     """
 
     score: Array

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from cortigrasp.evaluation.detection._events import Array, ScoreTrace, Window, count_events
 from cortigrasp.stages import Trigger
 
 # The thresholds that are tried, as the share of samples above them, from the highest down.
 _SHARES_ABOVE = np.r_[0, np.geomspace(0.001, 0.4, 80)]
+_NEIGHBOURS = 7
 _LEAST_SLOPE = 0.1  # log odds for one SD of the score, so that the probability always rises with it
 
 
@@ -31,21 +33,22 @@ def tune_trigger(
 ) -> TunedTrigger:
     """Choose a trigger from scores that were held out within the training data.
 
-    The threshold is the lowest down to which the false activations stay within the rate. Dwell and refractory
-    time, in samples, are those with the most hits on average over the rates up to it: a few dozen onsets are too
-    few to compare them at one threshold.
+    It is the one with the most hits, of those whose false activations stay within the rate. A lower threshold
+    does not always hit more, since it can fire before the window opens. Hits are averaged over neighbouring
+    thresholds, because a few dozen onsets are too few to compare single ones. Times are in samples.
     """
     thresholds = np.quantile(np.concatenate([trace.score for trace in traces]), 1 - _SHARES_ABOVE)
-    budgets = np.linspace(0.25, 1, 7) * false_per_minute * sum(trace.minutes for trace in traces)
-    best_hits, best = -1.0, (0, 0, 0.0)
+    most_false = false_per_minute * sum(trace.minutes for trace in traces)
+    best_hits, best = -1.0, (0.0, 0, 0)
     for dwell, refractory in product(dwells, refractories):
         hits, false = count_events(traces, thresholds, dwell, refractory, window)
-        lowest = np.searchsorted(np.maximum.accumulate(false), budgets, side="right") - 1
-        if hits[lowest].mean() > best_hits:
-            best_hits = hits[lowest].mean()
-            best = dwell, refractory, thresholds[lowest[-1]]
-    dwell, refractory, threshold = best
-    return TunedTrigger(Trigger(float(threshold), dwell, refractory, *_log_odds(traces, window)), thresholds)
+        # Far down, the trigger is always on and so seldom fires. The running maximum rules that out.
+        is_allowed = np.maximum.accumulate(false) <= most_false
+        smoothed = uniform_filter1d(hits, _NEIGHBOURS)[is_allowed]
+        if smoothed.max() > best_hits:
+            best_hits = smoothed.max()
+            best = float(thresholds[smoothed.argmax()]), dwell, refractory
+    return TunedTrigger(Trigger(*best, *_log_odds(traces, window)), thresholds)
 
 
 def nearness(time: Array, onsets: Array, window: Window) -> Array:

@@ -33,9 +33,10 @@ def _verdict(result: StudyResult) -> Verdict:
     task = cast(OnsetSettings, result.settings.task)
     chance, (earliest, latest) = detection["chance"], detection["window"]
     text = [
-        f"On held-out data, {detection['n_hits']} of {detection['n_onsets']} onsets ({detection['hit_rate']:.0%}) were "
-        f"detected between {earliest:g} and {latest:g} s, with {detection['false_per_minute']:.2g} false "
-        f"activations a minute. The threshold was chosen for {task.false_per_minute:g}."
+        f"On held-out data, {detection['n_hits']} of {detection['n_onsets']} onsets "
+        f"({detection['hit_rate']:.0%}) were detected between {earliest:g} and {latest:g} s, with "
+        f"{detection['false_per_minute']:.2g} false activations a minute. The threshold was chosen for "
+        f"{task.false_per_minute:g}."
     ]
     if detection["n_hits"]:
         text.append(f"The median detection came {detection['latency']:+.2f} s from the onset.")
@@ -47,13 +48,13 @@ def _verdict(result: StudyResult) -> Verdict:
     if "frozen" in detection:
         frozen = detection["frozen"]
         text.append(
-            f"Without adaptation, it detects {frozen['hit_rate']:.0%} with {frozen['false_per_minute']:.2g} false "
-            "activations a minute."
+            f"Without adaptation, it detects {frozen['hit_rate']:.0%} with {frozen['false_per_minute']:.2g} "
+            "false activations a minute."
         )
     if result.details.source in ("events", "switch"):
         text.append(
-            "If these onsets are cues, the brain's response to the cue may be what is detected, and a movement at "
-            "the person's own pace has none."
+            "If these onsets are cues, the brain's response to the cue may be what is detected, and a "
+            "movement at the person's own pace has none."
         )
     if not chance or too_few(chance["surrogates"]):
         return Verdict("Chance was not tested, so these detections may be accidents.", "mixed", text)
@@ -74,8 +75,8 @@ def _summary(detection: Detection) -> Table:
         "baseline": chance.get("hit_rate_mean"),
     }
     caption = (
-        "Over all held-out data. Chance is the 95th percentile of the hit rate against shifted onsets. The baseline "
-        "is its mean: what as many activations get with no brain signal."
+        "Over all held-out data. Chance is the 95th percentile of the hit rate against shifted onsets. The "
+        "baseline is its mean: what as many activations get with no brain signal."
     )
     return Table("scores", caption, {name: [value] for name, value in row.items()})
 
@@ -92,7 +93,12 @@ def _trace(details: OnsetDetails) -> Section:
         (ax,) = panels(figure, 1, 1, 2.0)
         ax.vlines(onsets, 0, 1, color=MEASURED, lw=0.8, label="true onset")
         ax.plot(time, probability, color=DECODED, label="probability")
-        ax.axhline(float(stage.probability(np.array(stage.threshold))), color=BASELINE, ls="dashed", label="threshold")
+        ax.axhline(
+            float(stage.probability(np.array(stage.threshold))),
+            color=BASELINE,
+            ls="dashed",
+            label="threshold",
+        )
         ax.plot(time[fired], np.full(fired.sum(), 1.04), "v", color=OTHER, label="detected")
         ax.set(xlabel="seconds of scored data", ylabel="probability of an onset", ylim=(0, 1.1))
         legend(figure, ax)
@@ -119,13 +125,16 @@ def _trade_off(detection: Detection) -> Section:
         legend(figure, left)
 
     text = [
-        "The curve shows what other thresholds would have given on the held-out data. A point that is picked from "
-        "it flatters; to get another, set task.false_per_minute."
+        "The curve shows what other thresholds would have given on the held-out data. A point that is picked "
+        "from it flatters; to get another, set task.false_per_minute."
     ]
     if not chance:
         text.append(CHANCE_SKIPPED)
     plot = Plot("detection", "Hits against false activations, and the latencies of the hits.", draw)
-    tables = [Table("detection_curve", "", curve), Table("latencies", "", {"seconds": detection["latencies"]})]
+    tables = [
+        Table("detection_curve", "", curve),
+        Table("latencies", "", {"seconds": detection["latencies"]}),
+    ]
     return Section("Hits, false activations and latency", text, plots=[plot], tables=tables)
 
 
@@ -146,8 +155,9 @@ def _steps(result: StudyResult) -> list[str]:
     trigger = result.metrics["detection"]["trigger"]
     return [
         f"The onsets are {_SOURCES[details.source]}. {trials_in_words(result)}",
-        f"A {details.regressor} learns a bump over each onset's window. Its penalty, the threshold, the dwell and "
-        "the refractory time are chosen on blocks that are held out within the training data.",
+        f"A {details.regressor} learns a bump over each onset's window. Its penalty, the threshold, the "
+        "dwell and the refractory time are chosen on blocks that are held out within the training data.",
         f"The saved detector is fitted on all training data. It fires when the probability has been above "
-        f"{trigger['threshold']:.2f} for {trigger['dwell']:.2g} s, after {trigger['refractory']:.2g} s without that.",
+        f"{trigger['threshold']:.2f} for {trigger['dwell']:.2g} s, after {trigger['refractory']:.2g} s "
+        "without that.",
     ]

@@ -27,7 +27,14 @@ from cortigrasp.runs.compare._runs import Run, find_runs, read_runs
 from cortigrasp.runs.folder._folder import METRICS, default_folder
 
 TABLE = "comparison.csv"  # arrives first, and marks the folder as a comparison's
-_LABELS = {"r": "r", "fvaf": "FVAF", "accuracy": "accuracy", "bits": "bits"}
+_LABELS = {
+    "r": "r",
+    "fvaf": "FVAF",
+    "accuracy": "accuracy",
+    "bits": "bits",
+    "hit_rate": "hit rate",
+    "false_per_minute": "false a minute",
+}
 
 
 @dataclass(frozen=True)
@@ -103,11 +110,10 @@ def _runs_table(ranking: Ranking, by: str, targets: Sequence[str]) -> Table:
     }
     if ranking.pairs and not ranking.across:
         columns |= against_the_best(ranking.contenders, ranking.pairs)
-    scores = (
-        "Scores are pooled over the test folds at each run's best time, whose choice makes them optimistic."
-        if by == "accuracy"
-        else f"Scores are medians over the test folds, averaged over {', '.join(targets) or 'the targets'}."
-    )
+    scores = {
+        "accuracy": "Scores are pooled over the test folds. A peak over time is optimistic.",
+        "hit_rate": "Hit rates are pooled over the test folds. Read them beside the false activations.",
+    }.get(by, f"Scores are medians over the test folds, averaged over {', '.join(targets) or 'the targets'}.")
     return Table("runs", f"Ranked by {label}. {scores} Chance is the surrogates' 95th percentile.", columns)
 
 

@@ -65,14 +65,15 @@ def find_runs(places: Sequence[Path]) -> list[Path]:
 def read_runs(folders: Sequence[Path], by: str | None, targets: Sequence[str]) -> tuple[list[Run], str]:
     """Return the runs, and the name of the score that they are ranked by."""
     metrics = [read_metrics(folder) for folder in folders]
-    classifiers = [folder for folder, own in zip(folders, metrics, strict=True) if "classification" in own]
-    if 0 < len(classifiers) < len(folders):
-        raise CortigraspError(
-            f"Accuracy and r cannot be ranked together. Compare the classifiers ({listing(classifiers, 3)}) "
-            "apart from the other runs."
-        )
-    known = ["accuracy"] if classifiers else ["r", "fvaf"]
-    if (by := by or known[0]) not in known:
+    known = _ranking_scores(metrics[0])
+    for folder, own in zip(folders, metrics, strict=True):
+        if _ranking_scores(own) != known:
+            raise CortigraspError(
+                f"{known[0]} and {_ranking_scores(own)[0]} cannot be ranked together. Compare runs like "
+                f"{folder} apart from those like {folders[0]}."
+            )
+    by = by or known[0]
+    if by not in known:
         raise CortigraspError(f"These runs cannot be ranked by {by}. Give --by {' or '.join(known)}.")
     shared = _shared_targets(folders, metrics, targets)
     absolute = [os.path.abspath(folder) for folder in folders]  # noqa: PTH100 - links keep their names
@@ -84,6 +85,12 @@ def read_runs(folders: Sequence[Path], by: str | None, targets: Sequence[str]) -
         except (KeyError, TypeError, AttributeError, IndexError) as error:
             raise CortigraspError(f"The run in {folder} is damaged ({error!r}). Repeat it.") from error
     return runs, by
+
+
+def _ranking_scores(metrics: dict[str, Any]) -> list[str]:
+    if "detection" in metrics:
+        return ["hit_rate"]
+    return ["accuracy"] if "classification" in metrics else ["r", "fvaf"]
 
 
 def _below(folder: Path, depth: int) -> Iterator[Path]:
@@ -116,7 +123,10 @@ def _run(name: str, folder: Path, metrics: dict[str, Any], by: str, shared: list
     config = read_settings(folder)
     targets = shared or list(metrics["targets"])
     course = metrics.get("classification")
-    if course and course.get("headline") == "final":
+    if "detection" in metrics:
+        by_fold, shifted = metrics["detection"]["hit_rate_folds"], metrics["detection"]["chance"] or {}
+        chance, baseline = [shifted.get("hit_rate_95")], [shifted.get("hit_rate_mean")]
+    elif course and course.get("headline") == "final":
         by_fold = course["final"]["accuracy_folds"]
         chance, baseline = (
             [(course["final"]["chance"] or {}).get("accuracy_95")],
@@ -143,7 +153,7 @@ def _run(name: str, folder: Path, metrics: dict[str, Any], by: str, shared: list
         data=digest(
             [list(metrics["inputs"].values()), list(metrics.get("test_inputs", {}).values()), simulation]
         ),
-        targets=list(metrics["targets"]) or metrics["classification"]["classes"],
+        targets=list(metrics["targets"]) or (course["classes"] if course else ["onset"]),
         folds=metrics["folds"],
         test_to_train=1 / max(n_training, 1),
         scores=headline_scores(metrics, targets),

@@ -141,9 +141,11 @@ def _check_choices(choices: dict[str, str]) -> None:
 def _defaults(choices: dict[str, str]) -> dict[str, Any]:
     """Return every setting as the chosen YAML files and the schema leave it, with no ${...} resolved."""
     values = _from_files(tuple(choices.items()))
-    classifier = f"{choices.get('decoder')}_classifier"
-    if classifier in options("decoder") and Settings.from_dict({"task": values["task"]}).task.classifies:
-        return _from_files(tuple({**choices, "decoder": classifier}.items()))
+    task = Settings.from_dict({"task": values["task"]}).task
+    # One name, such as `auto`, can mean another class for each task.
+    variant = f"{choices.get('decoder')}_{'classifier' if task.classifies else task.kind}"
+    if variant in options("decoder"):
+        return _from_files(tuple({**choices, "decoder": variant}.items()))
     return values
 
 

@@ -16,6 +16,8 @@ def fold_overlap(first: TestedFolds, second: TestedFolds) -> float:
 
 def headline_scores(metrics: Mapping[str, Any], targets: Sequence[str] | None = None) -> dict[str, float]:
     """Return the scores of a classifier's verdict, or else the mean over the targets of each median score."""
+    if "detection" in metrics:
+        return {name: defined_mean([metrics["detection"][name]]) for name in ("hit_rate", "false_per_minute")}
     if "classification" in metrics:
         found = metrics["classification"]
         headline = found[found.get("headline", "peak")]

@@ -12,6 +12,7 @@ from cortigrasp.features import (
     passthrough_front_end,
     rhythm_front_end,
     time_domain_front_end,
+    with_history,
 )
 from cortigrasp.study.settings._features import (
     AsGivenSettings,
@@ -27,7 +28,8 @@ def build_front_end(
     dataset: Dataset, channels: Sequence[str], settings: FeatureSettings, cleaning: Cleaning | None
 ) -> FrontEnd:
     """Return the fixed stages for these channels of the data set."""
-    return FRONT_ENDS[settings.kind](dataset, channels, settings, cleaning)
+    front_end = FRONT_ENDS[settings.kind](dataset, channels, settings, cleaning)
+    return with_history(front_end, settings.as_dict().get("history") or None)
 
 
 def _as_given(

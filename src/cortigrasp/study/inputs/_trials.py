@@ -14,6 +14,7 @@ from cortigrasp.targets import (
     Trial,
     from_cuts,
     from_events,
+    from_level,
     from_speed,
     from_switch,
     tell_dropped,
@@ -31,6 +32,8 @@ def find_trials(dataset: Dataset, settings: Settings, required: bool = False) ->
         return None
     if source == "speed":
         trials = from_speed(dataset, wanted.threshold)
+    elif source == "level":
+        trials = from_level(dataset, wanted.threshold)
     elif source == "switch" or (source == "auto" and wanted.channel):
         trials = from_switch(dataset, wanted.channel)
         trials = [trial for trial in trials if not labels or trial.label in labels]
@@ -44,7 +47,11 @@ def find_trials(dataset: Dataset, settings: Settings, required: bool = False) ->
         notice(f"The recording was cut into contiguous blocks, not trials: {found}. See the trials settings.")
         return None
     if not trials:
-        what = {"speed": "no movement in the targets' speed", "switch": f"no change in {wanted.channel}"}
+        what = {
+            "level": "no change in the targets' level",
+            "speed": "no movement in the targets' speed",
+            "switch": f"no change in {wanted.channel}",
+        }
         raise CortigraspError(
             f"No trials were found: there are {what.get(source, 'no events')}. Give data.events_path, or "
             "find them by trials=switch with trials.channel=NAME, or by trials=speed."

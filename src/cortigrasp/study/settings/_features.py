@@ -21,6 +21,7 @@ from cortigrasp.study.settings._schema import Group, setting
 
 _NOTCH = or_off(either(POSITIVE, one_of("auto")))
 _AUTO_OR_PAIRS = either(one_of("auto"), list_of(list_of(FROM_ZERO)))
+_HISTORY_MEANS = "Join each feature with its moving averages over up to so many seconds"
 _NOTCH_MEANS = "The mains frequency in Hz, or `auto` for the one that the file states"
 
 
@@ -29,6 +30,7 @@ class AsGivenSettings(Group):
     """The input already holds features."""
 
     kind: str = setting("as_given", TEXT, "")
+    history: float | None = setting(None, or_off(FROM_ZERO), _HISTORY_MEANS)
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class BandPowerSettings(Group):
     highpass: float | None = setting(
         0.1, or_off(POSITIVE), "Hz; keeps amplifier drift out of the window's mean"
     )
+    history: float | None = setting(None, or_off(FROM_ZERO), _HISTORY_MEANS)
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,7 @@ class TimeDomainSettings(Group):
     )
     differentiate: bool | None = setting(True, SWITCH, "Take the signal's derivative")
     delay: float | None = setting(0.0, or_off(FROM_ZERO), "Seconds by which the signal is delayed")
+    history: float | None = setting(None, or_off(FROM_ZERO), _HISTORY_MEANS)
 
 
 @dataclass(frozen=True)
@@ -117,3 +121,19 @@ class RhythmSettings(Group):
 
 
 FeatureSettings = AsGivenSettings | BandPowerSettings | TimeDomainSettings | RhythmSettings
+
+
+def for_each_sample(settings: FeatureSettings) -> FeatureSettings:
+    """Covariances describe a whole trial. For a decoder of every sample, take the power in their bands."""
+    if not isinstance(settings, RhythmSettings):
+        return settings
+    return BandPowerSettings(
+        bands=[[4, 8], [8, 13], [13, 20], [20, 30]] if isinstance(settings.bands, str) else settings.bands,
+        lmp=False,
+        window=0.5,
+        step=settings.step,
+        average_reference=settings.average_reference,
+        notch=settings.notch,
+        highpass=settings.highpass,
+        history=3.2,
+    )

@@ -25,6 +25,7 @@ from cortigrasp.study.settings._schema import Group, setting
 
 CONTINUOUS = ("continuous",)
 WITH_CLASSES = ("continuous", "classification")
+EACH_SAMPLE = ("continuous", "onset")
 WITH_TARGETS = ("continuous", "movements")
 _GROUPS = Rule(
     "groups such as {M1:[A1,A2],S1:[B*]}",
@@ -58,8 +59,8 @@ class TrialSettings(Group):
 
     source: str = setting(
         "none",
-        one_of("none", "auto", "events", "switch", "speed"),
-        "`none`, `auto`, `events`, `switch` or `speed`, as `trials=NAME` sets it",
+        one_of("none", "auto", "events", "switch", "speed", "level"),
+        "`none`, `auto`, `events`, `switch`, `speed` or `level`, as `trials=NAME` sets it",
     )
     before: float = setting(0.4, NUMBER, "Seconds that are kept before the onset", CONTINUOUS)
     after: float = setting(0.1, NUMBER, "Seconds that are kept after the offset", CONTINUOUS)
@@ -70,7 +71,12 @@ class TrialSettings(Group):
         "The events that end a movement. By default, those with the word offset, stop or end",
     )
     channel: str | None = setting(None, or_off(NAMES), "The switch or trigger channel")
-    threshold: float = setting(0.15, SHARE, "For `trials=speed`, as a share of the speed's 95th percentile")
+    threshold: float = setting(
+        0.15,
+        SHARE,
+        "As a share of the speed's 95th percentile, or for `trials=level` of the 99th of the distance from "
+        "rest",
+    )
     onset: float | None = setting(
         None,
         optional(NUMBER),
@@ -87,7 +93,7 @@ class CrossValidationSettings(Group):
         False, SWITCH, "Let the validation block join the training data once it has served", CONTINUOUS
     )
     gap: float = setting(
-        0.0, FROM_ZERO, "Seconds left out at a fold's edge, beyond the lags and windows", CONTINUOUS
+        0.0, FROM_ZERO, "Seconds left out at a fold's edge, beyond the lags and windows", EACH_SAMPLE
     )
     by: str = setting("block", TEXT, "What is held out whole: `block`, `file`, `session` or `subject`")
 
@@ -97,10 +103,10 @@ class SelectionSettings(Group):
     """What each fold does to the features, from its training data."""
 
     standardise: bool | None = setting(
-        True, SWITCH, "Give each feature zero mean and unit variance", CONTINUOUS
+        True, SWITCH, "Give each feature zero mean and unit variance", EACH_SAMPLE
     )
     keep: float = setting(
-        1.0, SHARE, "The share of features kept, by correlation with the targets", CONTINUOUS
+        1.0, SHARE, "The share of features kept, by correlation with the targets", EACH_SAMPLE
     )
 
 
@@ -142,7 +148,12 @@ class AnalysisSettings(Group):
         "Scores without the frontal row (for classes, from it alone), and from the EOG alone",
         WITH_CLASSES,
     )
-    learning_curve: bool | None = setting(False, SWITCH, "The score against the amount of training data")
+    learning_curve: bool | None = setting(
+        False,
+        SWITCH,
+        "The score against the amount of training data",
+        ("continuous", "classification", "movements"),
+    )
 
 
 @dataclass(frozen=True)

@@ -36,12 +36,13 @@ from cortigrasp.study.settings._tasks import (
     ClassificationSettings,
     ContinuousSettings,
     MovementSettings,
+    OnsetSettings,
     TaskSettings,
 )
 
 # Each group's class. Where it has several, the group's `kind` chooses.
 GROUPS: dict[str, tuple[type[Group], ...]] = {
-    "task": (ContinuousSettings, ClassificationSettings, MovementSettings),
+    "task": (ContinuousSettings, ClassificationSettings, MovementSettings, OnsetSettings),
     "data": (DataSettings,),
     "features": get_args(FeatureSettings),
     "targets": (TargetSettings,),

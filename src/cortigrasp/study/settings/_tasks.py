@@ -5,6 +5,7 @@ from typing import ClassVar, Literal
 
 from cortigrasp.study.settings._rules import (
     FLAG,
+    FROM_ZERO,
     NUMBER,
     POSITIVE,
     TEXT,
@@ -78,3 +79,30 @@ class MovementSettings(TaskSettings):
     step: float = setting(0.25, POSITIVE, "Seconds from one window to the next")
     rate: float = setting(125, POSITIVE, "The movement's rate in Hz")
     centre: bool = setting(False, FLAG, "Take the mean movement out before the synergies are fitted")
+
+
+_WINDOW = Rule(
+    "two rising numbers, such as [-0.5,1]",
+    lambda value: list_of(NUMBER).accepts(value) and len(value) == 2 and value[0] < value[1],
+)
+
+
+@dataclass(frozen=True)
+class OnsetSettings(TaskSettings):
+    """Detect when a movement starts."""
+
+    kind: str = setting("onset", TEXT, "")
+    window: list[float] = setting(
+        [-0.5, 1.0], _WINDOW, "A detection hits an onset within these seconds from it"
+    )
+    false_per_minute: float = setting(
+        1.5, POSITIVE, "The most false activations that the trigger may give on training data"
+    )
+    dwell: float | Literal["auto"] = setting(
+        "auto", either(one_of("auto"), FROM_ZERO), "Seconds that the score must stay above the threshold"
+    )
+    refractory: float | Literal["auto"] = setting(
+        "auto",
+        either(one_of("auto"), POSITIVE),
+        "Seconds that the detector must have been off before it fires",
+    )

@@ -21,6 +21,7 @@ class Task(ABC):
     def __init__(self, job: Job) -> None:
         self.job = job
         self.settings = job.settings
+        self.features = job.settings.features  # a task may ask for others
 
     @abstractmethod
     def evaluate(self, extracted: Extracted) -> Outcome:

@@ -49,7 +49,10 @@ class DetectorFitter:
         traces = [self.trace(*each) for each in zip(fits, trains, groups, strict=True)]
 
         task = self.task
-        dwells, refractories = self._samples(task.dwell, _DWELLS), self._samples(task.refractory, _REFRACTORIES)
+        dwells, refractories = (
+            self._samples(task.dwell, _DWELLS),
+            self._samples(task.refractory, _REFRACTORIES),
+        )
         trigger = tune_trigger(traces, task.window, task.false_per_minute, dwells, refractories)
         train = self._prepared(blocks)
         return FittedDetector(self._refitted(train, fits, drive), train, trigger, fits)
@@ -81,10 +84,13 @@ class DetectorFitter:
 
     def _check_enough(self, blocks: list[int]) -> None:
         if len(blocks) < 2:
-            raise CortigraspError("A detector is tuned on two training blocks or more. Set cv.folds to 3 or more.")
+            raise CortigraspError(
+                "A detector is tuned on two training blocks or more. Set cv.folds to 3 or more."
+            )
         n_onsets = np.isin(self.timeline.onset_rows, self.folds.whole.take(blocks).times).sum()
         if n_onsets < _LEAST_ONSETS:
             raise CortigraspError(
-                f"A fold has {n_onsets} onsets to train on, and needs at least {_LEAST_ONSETS}. Give a recording "
-                "with more, spread over its length; for trials=level or trials=speed, check trials.threshold."
+                f"A fold has {n_onsets} onsets to train on, and needs at least {_LEAST_ONSETS}. Give a "
+                "recording with more, spread over its length; for trials=level or trials=speed, check "
+                "trials.threshold."
             )

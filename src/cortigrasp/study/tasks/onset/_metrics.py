@@ -62,8 +62,8 @@ def chance_level(
 ) -> dict[str, Any] | None:
     """Score the same detections against shifted onsets.
 
-    In cross-validation each pair of blocks meets twice, which up to doubles a score's variance. Shifts after the
-    fact do not see that, so `widen` spreads them by the square root of two.
+    In cross-validation each pair of blocks meets twice, which up to doubles a score's variance. Shifts after
+    the fact do not see that, so `widen` spreads them by the square root of two.
     """
     if not n_shifts:
         return None
@@ -84,7 +84,13 @@ def chance_level(
 def operating_curve(folds: list[TestedFold], task: OnsetSettings) -> dict[str, Array]:
     """Return the held-out scores as every fold's threshold is lowered, until the false activations peak."""
     counts = [
-        count_events([fold.trace], fold.trigger.thresholds, fold.trigger.stage.dwell, fold.trigger.stage.refractory, task.window)
+        count_events(
+            [fold.trace],
+            fold.trigger.thresholds,
+            fold.trigger.stage.dwell,
+            fold.trigger.stage.refractory,
+            task.window,
+        )
         for fold in folds
     ]
     hits, false = np.sum(counts, axis=0)
@@ -98,4 +104,8 @@ def operating_curve(folds: list[TestedFold], task: OnsetSettings) -> dict[str, A
 def describe_trigger(stage: Trigger, sfreq: float) -> dict[str, float]:
     """Return the threshold as a probability, and the two times in seconds."""
     threshold = stage.probability(np.array(stage.threshold))
-    return {"threshold": float(threshold), "dwell": stage.dwell / sfreq, "refractory": stage.refractory / sfreq}
+    return {
+        "threshold": float(threshold),
+        "dwell": stage.dwell / sfreq,
+        "refractory": stage.refractory / sfreq,
+    }

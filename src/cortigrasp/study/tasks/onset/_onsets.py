@@ -40,7 +40,9 @@ def find_onsets(dataset: Dataset, settings: Settings, source: str) -> list[Trial
     trials = find_trials(dataset, chosen, required=True) or []
     movements = [trial for trial in trials if trial.label.rpartition("/")[2].casefold() != REST_CLASS]
     if len(movements) < len(trials):
-        notice(f"{len(trials) - len(movements)} events called {REST_CLASS} start no movement, so are no onsets.")
+        notice(
+            f"{len(trials) - len(movements)} events called {REST_CLASS} start no movement, so are no onsets."
+        )
     # Two kinds of event at one time, or a movement under way at the first sample, are no further onsets.
     distinct = {(trial.segment, trial.onset): trial for trial in movements if trial.onset > 0}
     return [distinct[key] for key in sorted(distinct)]
@@ -48,7 +50,7 @@ def find_onsets(dataset: Dataset, settings: Settings, source: str) -> list[Trial
 
 @dataclass(frozen=True)
 class Timeline:
-    """Rows of features and onsets on one clock, in seconds. `onset_rows` has the last row before each onset."""
+    """Rows of features and onsets on one clock, in seconds. `onset_rows` has the row before each onset."""
 
     time: Array
     stretch: Rows

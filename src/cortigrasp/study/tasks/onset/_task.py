@@ -1,6 +1,6 @@
 """The task of detecting when a movement starts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
 
@@ -19,6 +19,7 @@ from cortigrasp.stages import CHUNK, run_stages
 from cortigrasp.study._job import Job
 from cortigrasp.study._result import Outcome
 from cortigrasp.study.inputs._front_end import Extracted
+from cortigrasp.study.settings._features import for_each_sample
 from cortigrasp.study.settings._tasks import OnsetSettings
 from cortigrasp.study.tasks._folds_tested import describe_folds
 from cortigrasp.study.tasks._per_sample import describe_features_to, feature_scaler, fold_gap, folds_of
@@ -60,15 +61,15 @@ class OnsetTask(Task):
         self.task = cast(OnsetSettings, self.settings.task)
         if not isinstance(job.decoder, Regressor):
             raise CortigraspError(
-                f"{type(job.decoder).__name__} classifies whole trials, and a detector scores every sample. Use "
-                "decoder=wiener, which is a linear discriminant here, or another continuous decoder."
+                f"{type(job.decoder).__name__} classifies whole trials, and a detector scores every sample. "
+                "Use decoder=wiener, which is a linear discriminant here, or another continuous decoder."
             )
         job.decoder.check_settings()
         self.splitter = make_splitter(self.settings.cv.by, self.settings.cv.folds)
         self.source = onset_source(job.dataset, self.settings)
         self.trials = find_onsets(job.dataset, self.settings, self.source)
         self.test_trials = find_onsets(job.test, self.settings, self.source) if job.test else []
-        self.features = self.features.for_each_sample()
+        self.features = for_each_sample(self.features)
 
     def evaluate(self, extracted: Extracted) -> Outcome:
         job, task = self.job, self.task
@@ -89,9 +90,11 @@ class OnsetTask(Task):
             detection["frozen"] = {key: frozen[key] for key in ("hit_rate", "false_per_minute", "latency")}
 
         names = list(DETECTOR_OUTPUTS)
-        facts = self.facts(extracted, names, [""] * len(names), torch.ones(1, len(names)), kind="detector")
+        facts = self.facts(extracted, names, [""] * len(names), torch.ones(1, len(names)))
         detector = Detector.of(final.regressor, final.trigger.stage)
-        chain = Chain(extracted.front_end, feature_scaler(final.train), detector, facts)
+        chain = Chain(
+            extracted.front_end, feature_scaler(final.train), detector, replace(facts, kind="detector")
+        )
         dataset = job.test or job.dataset
         predictions = _predictions(folds, dataset, extracted.test_features or extracted.features)
         metrics = {
@@ -114,7 +117,9 @@ class OnsetTask(Task):
         tested = []
         if job.test is None:
             jobs = [self._fold_job(fitter, partition) for partition in folds.partitions(validate=False)]
-            tested = job.training.run(jobs, job.log if logs else None, partial(job.progress, "Fitting the folds"))
+            tested = job.training.run(
+                jobs, job.log if logs else None, partial(job.progress, "Fitting the folds")
+            )
         job.progress("Fitting on all data", None)
         final = fitter.fit(list(range(len(folds.whole.blocks))), job.training.descend)
         job.decoder.review(final.inner_fits)
@@ -129,7 +134,9 @@ class OnsetTask(Task):
 
     def _folds(self, extracted: Extracted, timeline: Timeline) -> Folds:
         job, features = self.job, extracted.features
-        target = torch.as_tensor(nearness(timeline.time, timeline.onsets, self.task.window), device=job.device)
+        target = torch.as_tensor(
+            nearness(timeline.time, timeline.onsets, self.task.window), device=job.device
+        )
         series = Series(Stretches(features.x), Stretches(target.unsqueeze(1)), features.lengths)
         plan = plan_blocks(
             self.splitter,
@@ -143,7 +150,9 @@ class OnsetTask(Task):
     def _fold_job(self, fitter: DetectorFitter, partition: Partition) -> SimpleJob:
         def score(fitted: FittedDetector) -> TestedFold:
             trace = fitter.trace(fitted.regressor, fitted.train, partition.test)
-            return TestedFold(partition.name, fitter.folds.whole.take(partition.test).times, trace, fitted.trigger)
+            return TestedFold(
+                partition.name, fitter.folds.whole.take(partition.test).times, trace, fitted.trigger
+            )
 
         return SimpleJob(partial(fitter.fit, partition.train), score, self._logged)
 
@@ -153,7 +162,9 @@ class OnsetTask(Task):
 
 
 @torch.no_grad()
-def _test_files(final: FittedDetector, test: Dataset, features: Features, timeline: Timeline) -> list[TestedFold]:
+def _test_files(
+    final: FittedDetector, test: Dataset, features: Features, timeline: Timeline
+) -> list[TestedFold]:
     """Score each file with the very stages that are deployed."""
     stages = [feature_scaler(final.train), final.regressor.model]
     scores = [run_stages(stages, x.split(CHUNK)) for x in features.x.split(features.lengths)]
