@@ -1,5 +1,6 @@
 from ._version import __version__ as __version__
 from .data import Recording as Recording
+from .decoders import AutoDecoder as AutoDecoder
 from .decoders import BandedRidge as BandedRidge
 from .decoders import CustomDecoder as CustomDecoder
 from .decoders import GRUDecoder as GRUDecoder

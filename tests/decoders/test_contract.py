@@ -53,6 +53,7 @@ DECODERS = {
     "refined_cascade": (cg.RefinedCascade, QUICK),
     "gru": (cg.GRUDecoder, {**QUICK, "hidden": 8}),
     "tcn": (cg.TCNDecoder, {**QUICK, "hidden": 8, "cascade": True}),
+    "auto": (cg.AutoDecoder, {"n_lags": 3, "effort": 0.2}),
     "custom": (partial(cg.CustomDecoder, Perceptron), QUICK),
 }
 NAMES = list("abcd")
@@ -95,7 +96,9 @@ def test_no_decoder_is_left_out():
     assert (
         leaves(Regressor) <= set(tested.values()) == {kind for kind in public if issubclass(kind, Regressor)}
     )
-    assert {path.stem for path in (CONF / "decoder").iterdir()} - {"mkl"} == set(DECODERS)
+    configured = {path.stem: yaml.safe_load(path.read_text()) for path in (CONF / "decoder").iterdir()}
+    classes = {name: pkgutil.resolve_name(config["_target_"]) for name, config in configured.items()}
+    assert {name for name, kind in classes.items() if issubclass(kind, Regressor)} == set(DECODERS)
 
 
 def test_config_has_the_class_defaults(name):

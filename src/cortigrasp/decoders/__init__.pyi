@@ -7,6 +7,11 @@ from ._detector import DETECTOR_OUTPUTS as DETECTOR_OUTPUTS
 from ._detector import Detector as Detector
 from ._regressor import Decoder as Decoder
 from ._regressor import Regressor as Regressor
+from .auto._auto import AutoDecoder as AutoDecoder
+from .auto._ensembles import LSTMEnsemble as LSTMEnsemble
+from .auto._ensembles import PerceptronEnsemble as PerceptronEnsemble
+from .auto._stages import Blend as Blend
+from .auto._stages import Clip as Clip
 from .classifiers._classifier import Classifier as Classifier
 from .classifiers._classifier import TrainingTrials as TrainingTrials
 from .classifiers._inputs import as_features as as_features

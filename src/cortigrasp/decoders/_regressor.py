@@ -46,6 +46,8 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
     """Whether it is, or begins with, a lagged filter. It then has `weights` and `coef_`."""
     uses_descent: ClassVar[bool] = False
     """Whether fitting calls `drive`. Such fits draw on torch's one generator, so they go one at a time."""
+    reference_member: ClassVar[str | None] = None
+    """For a blend, the one of `predict_members` that its gain is measured against."""
 
     @property
     def needs_validation(self) -> bool:
@@ -92,6 +94,17 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
         """Return (rows, targets); each unbroken run starts from the initial state."""
         with torch.no_grad():
             return torch.cat([self._run(x)[self.n_lags - 1 :] for x, _ in split.sequences()])
+
+    def predict_members(self, split: Split) -> dict[str, Tensor]:
+        """Return what each member of a blend predicts alone, (rows, targets); nothing for one decoder."""
+        return {}
+
+    def can_time_trials(self, split: Split) -> bool:
+        """Say whether its state tells the time since these rows' trials began.
+
+        It can then learn the mean trajectory from features that hold nothing, and chance must allow for that.
+        """
+        return False
 
     def for_surrogates(self) -> Any:
         """Return the fitted Wiener decoder that is refitted to surrogates in this one's place, if any."""

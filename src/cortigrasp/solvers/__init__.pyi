@@ -8,6 +8,8 @@ from .descent._descent import Driver as Driver
 from .descent._descent import Schedule as Schedule
 from .descent._descent import descend as descend
 from .descent._descent import private_randomness as private_randomness
+from .descent._ensemble import EnsembleDescent as EnsembleDescent
+from .descent._ensemble import EnsembleSchedule as EnsembleSchedule
 from .kernel._discriminant import Components as Components
 from .kernel._discriminant import fit_discriminants as fit_discriminants
 from .kernel._discriminant import fit_logistic as fit_logistic
@@ -46,5 +48,7 @@ from .ridge._ridge import distinct as distinct
 from .ridge._ridge import fit_ridge as fit_ridge
 from .ridge._ridge import refit_ridge as refit_ridge
 from .ridge._ridge import regularised_cholesky as regularised_cholesky
+from .ridge._ridge import solve_factored as solve_factored
 from .ridge._shared import SharedRidge as SharedRidge
 from .ridge._shared import worth_sharing as worth_sharing
+from .ridge._stacking import stacking_weights as stacking_weights

@@ -40,6 +40,10 @@ KINDS = {
     "window_map": "stages.WindowMap",
     # Fitted models of regressors
     "banded_filter": "decoders.BandedFilter",
+    "blend": "decoders.Blend",
+    "clip": "decoders.Clip",
+    "lstm_ensemble": "decoders.LSTMEnsemble",
+    "perceptron_ensemble": "decoders.PerceptronEnsemble",
     "kalman_stage": "decoders.KalmanStage",
     "lagged_filter": "decoders.LaggedFilter",
     "network": "decoders.NetworkStage",
@@ -48,6 +52,7 @@ KINDS = {
     "detector": "decoders.Detector",
     "trigger": "stages.Trigger",
     # Regressors
+    "auto": "decoders.AutoDecoder",
     "banded": "decoders.BandedRidge",
     "cascade": "decoders.WienerCascade",
     "custom": "decoders.CustomDecoder",

@@ -42,8 +42,14 @@ class Crops:
         """Return crops around random rows."""
         length = min(length, self.longest)
         middle = torch.randint(len(self), (count,), device=self.inputs.device)
-        start = torch.minimum(middle - length // 2, self._end[middle] - length)
-        return self._cut(torch.maximum(start, self._first[middle]), length)
+        return self._cut(self._starts(middle, length), length)
+
+    def rows_around(self, middle: Tensor, length: int) -> tuple[Tensor, Tensor]:
+        """Return the rows of crops, (crops, time), and which lie in the run; past it, its last repeats."""
+        length = min(length, self.longest)
+        rows = self._starts(middle, length)[:, None] + torch.arange(length, device=middle.device)
+        last = self._end[middle, None] - 1
+        return torch.minimum(rows, last), rows <= last
 
     def tiles(self) -> Iterator[Batch]:
         """Yield crops that score every row once."""
@@ -52,6 +58,10 @@ class Crops:
         tile_bytes = 4 * (length + self.warm_up) * (self.inputs.shape[1] + 1000)
         for starts in self._tiles.split(batch_size(tile_bytes, self.inputs.device)):
             yield self._cut(starts, length)
+
+    def _starts(self, middle: Tensor, length: int) -> Tensor:
+        start = torch.minimum(middle - length // 2, self._end[middle] - length)
+        return torch.maximum(start, self._first[middle])
 
     def _cut(self, start: Tensor, length: int) -> Batch:
         steps = torch.arange(-self.warm_up, length, device=start.device)

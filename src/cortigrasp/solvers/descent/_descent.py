@@ -73,7 +73,7 @@ class Descent:
             foreach=True,
         )
         self.steps_per_epoch = max(math.ceil(len(train) / (schedule.batch_size * _CROP)), _LEAST_STEPS)
-        self._drift = schedule.drift * _own_deviation(train.inputs)
+        self._own_deviation = _own_deviation(train.inputs)
         self._start_is_fitted = start_is_fitted
         self.steps = self.best_epoch = 0
         self.errors = [self._validation_error()]  # before the first epoch, then after each
@@ -88,11 +88,10 @@ class Descent:
         return self.epoch >= min(self.schedule.max_epochs, enough)
 
     def loss(self) -> Tensor:
-        # A step's randomness depends on its number alone, so every driver and every resumed fit agree.
-        _reseed((self.schedule.seed * 1_000_003 + self.steps + 1) % 2**63, self.device)
+        self._reseed_step()
         batch = self.train.draw(self.schedule.batch_size, _CROP)
         noisy = batch.inputs + self.schedule.noise * torch.randn_like(batch.inputs)
-        noisy += self._drift * torch.randn_like(noisy[:, :1])
+        noisy += self.schedule.drift * self._own_deviation * torch.randn_like(noisy[:, :1])
         return _squared_error(self.network, batch._replace(inputs=noisy)) / batch.scored.sum()
 
     def clip(self) -> None:
@@ -136,6 +135,10 @@ class Descent:
         self.optimiser.load_state_dict({**self.optimiser.state_dict(), "state": moments})
         self.errors = snapshot["errors"].tolist()
         self.steps, self.best_epoch = snapshot["counts"].tolist()
+
+    def _reseed_step(self) -> None:
+        """A step's randomness depends on its number alone, so every driver and every resumed fit agree."""
+        _reseed((self.schedule.seed * 1_000_003 + self.steps + 1) % 2**63, self.device)
 
     def _copies(self) -> nn.Module:
         return nn.ModuleDict({"network": self.network, "average": self.average, "best": self.best})

@@ -1,0 +1,1 @@
+"""A blend of several regressors, which needs no tuning."""

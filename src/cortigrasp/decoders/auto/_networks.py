@@ -1,0 +1,106 @@
+"""Training the members of a blend that are networks."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cortigrasp.decoders.auto._ensembles import EachCopy, Ensemble, LSTMEnsemble, PerceptronEnsemble
+from cortigrasp.decoders.auto._inner_folds import FittedMembers, InnerFolds
+from cortigrasp.solvers import Crops, Driver, EnsembleDescent, EnsembleSchedule, private_randomness
+from cortigrasp.stages import MovingAverages
+
+_STEPS_PER_EPOCH = 20
+_CROP = 48
+_CROPS_A_STEP = 16
+_MOST_UNSCORED = 8
+_RELEVANCE_SPANS = (2, 8, 200)  # the last is the slow level, which is taken from the others
+_RELEVANCE_POWER = 0.7
+
+
+@dataclass(frozen=True)
+class NetworkRecipe:
+    """`build` takes the numbers of copies, features and targets. `length` scales the number of steps."""
+
+    build: Callable[[int, int, int], Ensemble]
+    length: float
+    learning_rate: float
+    noise: float
+    drift: float
+    mixup: float
+    weight_decay: float = 0.1
+    sparsity: float = 0.002
+
+
+# Mixing crops helps where the signal is weak, and blunts a strong nonlinear one. So one LSTM goes without.
+NETWORKS = {
+    "perceptron": NetworkRecipe(
+        partial(PerceptronEnsemble, width=24, hidden=48, spans=[1, 2, 4, 8, 16, 32]), 1.0, 0.02, 0.5, 0.3, 0.3
+    ),
+    "lstm": NetworkRecipe(partial(LSTMEnsemble, width=24, hidden=48), 1.0, 0.015, 0.7, 0.3, 0.0),
+    "lstm_mixup": NetworkRecipe(partial(LSTMEnsemble, width=24, hidden=48), 1.0, 0.015, 0.5, 0.3, 0.5),
+}
+
+
+def feature_relevance(data: InnerFolds) -> Tensor:
+    """Return each feature's squared correlation with the targets outside each fold, (folds, features)."""
+    n_features = data.runs.x.shape[1]
+    stage = MovingAverages(_RELEVANCE_SPANS, n_features).to(data.y.device)
+    averages = data.runs.outputs(stage).unflatten(1, (len(_RELEVANCE_SPANS), -1))
+    changes = (averages[:, :-1] - averages[:, -1:]).flatten(1)
+    changes -= changes.mean(0)
+    folds = list(zip(changes.split(data.sizes), data.y.split(data.sizes), strict=True))
+    crosses = torch.stack([x.T @ y for x, y in folds])
+    squares = torch.stack([x.square().sum(0) for x, _ in folds])
+    explained = (crosses.sum(0) - crosses).square().mean(2) / (squares.sum(0) - squares + 1e-9)
+    return explained.unflatten(1, (-1, n_features)).mean(1) + 1e-30
+
+
+def fit_network(
+    name: str, data: InnerFolds, relevance: Tensor, n_lags: int, effort: float, seed: int, drive: Driver
+) -> FittedMembers:
+    """Train one copy of the network for each fold, on the other folds."""
+    recipe, runs, device = NETWORKS[name], data.runs, data.y.device
+    n_folds, n_targets = len(data.sizes), data.y.shape[1]
+    folds = np.full(len(runs.x), -1)
+    folds[runs.rows] = np.repeat(np.arange(n_folds), data.sizes)
+    crops = Crops(runs.x, runs.spread(data.y), runs.lengths, 0)
+    with private_randomness(seed, device):
+        ensemble = recipe.build(n_folds, runs.x.shape[1], n_targets).to(device)
+        emphasis = relevance**_RELEVANCE_POWER
+        ensemble.relevance.copy_((emphasis / emphasis.mean(1, keepdim=True)).sqrt()[:, :, None])
+        descent = EnsembleDescent(ensemble, crops, folds, _schedule(recipe, data, n_lags, effort, seed))
+        drive(descent)
+    ensemble.load_state_dict(descent.network.state_dict())
+    ensemble.eval()
+    each = runs.outputs(EachCopy(ensemble)).unflatten(1, (n_folds, n_targets))
+    held_out = torch.cat([rows[:, fold] for fold, rows in enumerate(each.split(data.sizes))])
+    return FittedMembers([name], ensemble, held_out)
+
+
+def _schedule(
+    recipe: NetworkRecipe, data: InnerFolds, n_lags: int, effort: float, seed: int
+) -> EnsembleSchedule:
+    n_rows = len(data.y)
+    n_steps = min(max(2 * math.sqrt(n_rows), 100), 600) * recipe.length * min(effort, 1)
+    n_epochs = math.ceil(n_steps / _STEPS_PER_EPOCH)
+    return EnsembleSchedule(
+        min_epochs=n_epochs,
+        max_epochs=n_epochs,
+        patience=1,
+        learning_rate=recipe.learning_rate,
+        weight_decay=recipe.weight_decay,
+        noise=recipe.noise,
+        drift=recipe.drift,
+        batch_size=min(_CROPS_A_STEP, 1 + math.ceil(n_rows / _CROP)),
+        seed=seed,
+        steps_per_epoch=_STEPS_PER_EPOCH,
+        crop=_CROP,
+        unscored=min(n_lags - 1, _MOST_UNSCORED),
+        mixup=recipe.mixup,
+        sparsity=recipe.sparsity,
+    )
