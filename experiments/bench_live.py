@@ -108,7 +108,7 @@ def scipy_step(kind):
 
 def time_steps(step, state, chunk, n_steps=10_000, n_warm=500):
     seconds = np.empty(n_warm + n_steps)
-    with torch.no_grad():
+    with torch.inference_mode():
         for index in range(len(seconds)):
             began = time.perf_counter()
             _, state = step(chunk, state)
@@ -212,7 +212,7 @@ def main():
             n_channels, sfreq = SETUPS[kind]
             print(f"{kind}, {n_channels} channels at {sfreq:g} Hz")
             chunk = np.random.default_rng(0).normal(0, SPREAD, (round(0.02 * sfreq), n_channels))
-            ours = time_steps(decoder, decoder.initial_state(), torch.from_numpy(chunk))
+            ours = time_steps(decoder.forward, decoder.initial_state(), torch.from_numpy(chunk))
             show("decoder step", ours, "SciPy", time_steps(*scipy_step(kind), chunk))
             latencies = run_loop(kind, decoder, decoder.settle_seconds + args.seconds, folder / kind)[0]
             show(

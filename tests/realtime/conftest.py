@@ -50,7 +50,7 @@ class FilterDecoder:
     def initial_state(self):
         return np.zeros((len(self.sos), 2, len(self.channel_names)))
 
-    def __call__(self, chunk, state):
+    def forward(self, chunk, state):
         filtered, state = signal.sosfilt(self.sos, chunk.numpy(), axis=0, zi=state)
         return torch.from_numpy(filtered @ self.coef + self.intercept), state
 
@@ -69,7 +69,7 @@ class ChannelDecoder:
     def initial_state(self):
         return 0
 
-    def __call__(self, chunk, seen):
+    def forward(self, chunk, seen):
         values = 1e6 * chunk.numpy()[(4 - seen) % 5 :: 5, 0]
         outputs = np.array([self.read(value) for value in values], dtype=float)
         return torch.from_numpy(outputs.reshape(-1, len(self.target_names))), seen + len(chunk)

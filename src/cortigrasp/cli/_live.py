@@ -73,8 +73,7 @@ def main(args: argparse.Namespace) -> int:
     for kind, decoder in decoders.items():
         name = f"{args.publish}-{kind}" if publishers else args.publish
         publishers.append(Publisher(name, decoder.target_names, decoder.output_sfreq))
-    with torch.no_grad():
-        loop, status = run_loop(args, settings, list(decoders.values()), publishers)
+    loop, status = run_loop(args, settings, list(decoders.values()), publishers)
     _summarise(loop)
     return status
 

@@ -14,7 +14,7 @@ from cortigrasp.realtime.streams._guard import Limits
 
 
 def offline(decoder, microvolts):
-    return decoder(torch.from_numpy(microvolts[:, ::-1] * 1e-6), decoder.initial_state())[0].numpy()
+    return decoder.forward(torch.from_numpy(microvolts[:, ::-1] * 1e-6), decoder.initial_state())[0].numpy()
 
 
 def pause(hand):

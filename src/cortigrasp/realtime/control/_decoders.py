@@ -1,7 +1,8 @@
 """The decoders of one run: at most one that steers, one classifier and one detector."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -81,6 +82,14 @@ class RunningDecoders:
         if self._classifier is None or not self.has_trusted_news:
             return _NO_OUTPUTS
         return self._classifier.new
+
+    def without_gradients(self) -> AbstractContextManager[Any]:
+        """Return the context in which to step. It is entered once, since that takes time."""
+        if not self.output_names:
+            return nullcontext()
+        import torch
+
+        return torch.inference_mode()
 
     def step(self, samples: NDArray[np.float64]) -> Fault | None:
         """Step each decoder, and return the first fault of any."""

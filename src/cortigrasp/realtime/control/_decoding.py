@@ -39,7 +39,7 @@ class StreamDecoder(Protocol):
 
     def initial_state(self) -> Any: ...
 
-    def __call__(self, chunk: Any, state: Any) -> tuple[Any, Any]: ...
+    def forward(self, chunk: Any, state: Any) -> tuple[Any, Any]: ...
 
 
 class Monitoring:
@@ -144,7 +144,8 @@ class Decoding(Monitoring):
         names = list(decoder.channel_names)
         picks = np.array(match_channels(names, stream.channel_names, f"the stream {stream.name!r}"))
         factors = _unit_factors(decoder, stream.volts[picks], stream.name)
-        self._torch = torch
+        self._as_tensor = torch.from_numpy
+        self._forward = decoder.forward  # looking it up, or calling the module, costs a fifth of a step
         self._decoder = decoder
         self._clock = tuple(decoder.clock)
         self.kind = decoder.kind
@@ -152,7 +153,8 @@ class Decoding(Monitoring):
         self.output_sfreq = decoder.output_sfreq
         self.settle_seconds = decoder.settle_seconds
         self._watch(stream, picks, factors, list(decoder.input_scale), limits)
-        self._warm_up(len(stream.channel_names))
+        with torch.inference_mode():
+            self._warm_up(len(stream.channel_names))
 
     def _warm_up(self, n_stream_channels: int) -> None:
         """TorchScript compiles during its first calls, which would otherwise be a backlog."""
@@ -192,9 +194,8 @@ class Decoding(Monitoring):
         return completed_at - (self._n_clean - n_samples)
 
     def _apply(self, chunk: NDArray[np.float64], state: Any) -> tuple[NDArray[np.float64], Any]:
-        # No gradient is kept: an exported step's weights need none.
-        decoded, state = self._decoder(self._torch.from_numpy(chunk), state)
-        return decoded.numpy(force=True), state
+        decoded, state = self._forward(self._as_tensor(chunk), state)
+        return decoded.numpy(), state
 
     def _decode(self, chunk: NDArray[np.float64]) -> Fault | None:
         self._before = self.latest

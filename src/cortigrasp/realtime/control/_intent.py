@@ -132,7 +132,8 @@ class Intent:
         """Drop the trigger and all evidence."""
         if self.is_choosing:
             self._conclude("aborted")
-        self._forget()
+        elif self.choice is not None:
+            self._forget()
 
     def _gather(self, choice: ChoiceSettings, probabilities: NDArray[np.float64]) -> str | None:
         weight = 1 - math.exp(-1 / (choice.output_sfreq * choice.memory))

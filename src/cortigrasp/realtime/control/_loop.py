@@ -100,9 +100,10 @@ class Loop:
         """Go on until the stream or the trials end, or `finish` is called. The hand always stops."""
         gc.freeze()  # a full collection over torch's objects takes several ticks
         try:
-            while self.end is None:
-                self._tick()
-                after_tick()
+            with self.decoders.without_gradients():
+                while self.end is None:
+                    self._tick()
+                    after_tick()
         except BaseException as error:
             self.end = f"{type(error).__name__}: {error}"
             raise

@@ -25,7 +25,8 @@ _MOST_SAMPLES = 4096
 _SILENCE_SECONDS = 2.0
 _LAST_SAMPLES_SECONDS = 0.5
 _PATIENCE_SECONDS = 1.25 * TICK_SECONDS
-_READY_SECONDS = TICK_SECONDS - 0.002
+_ALERT_SECONDS = 0.0015  # either side of the time at which a tick's samples are due
+_REHEARSAL_SECONDS = 0.0005  # no rehearsal begins later than this before that time
 
 _Chunk = tuple[NDArray[np.float64], NDArray[np.float64]]
 
@@ -114,16 +115,28 @@ class LslSource:
             # Taken tick by tick, a fast replay plays out as it would have in real time. Its end marker
             # travels apart from its last samples, and may overtake them.
             return self._pull(_LAST_SAMPLES_SECONDS if self._ending else _PATIENCE_SECONDS, self._tick)
-        early = max(0.0, self._heard_at + _READY_SECONDS - time.monotonic())
+        began = time.monotonic()
+        due = self._heard_at + self._tick / self.description.sfreq
+        early = min(max(0.0, due - _ALERT_SECONDS - began), _PATIENCE_SECONDS)
         chunk = self._pull(early, self._tick)
         n_missing = self._tick - len(chunk[1])
         if n_missing:
-            if early:
-                get_ready()
-            chunk = _joined(chunk, self._pull(_PATIENCE_SECONDS - early, n_missing))
+            if 0 < early < _PATIENCE_SECONDS:
+                self._stay_alert(n_missing, due, get_ready)
+            patience = max(0.0, began + _PATIENCE_SECONDS - time.monotonic())
+            chunk = _joined(chunk, self._pull(patience, n_missing))
         if self._inlet.samples_available:
             chunk = _joined(chunk, self._pull(0.0, _MOST_SAMPLES))
         return chunk
+
+    def _stay_alert(self, n_samples: int, due: float, get_ready: Callable[[], None]) -> None:
+        """Wait without sleeping: a thread that sleeps takes time to wake, and wakes with empty caches."""
+        while self._inlet.samples_available < n_samples:
+            time_left = due - time.monotonic()
+            if time_left > _REHEARSAL_SECONDS:
+                get_ready()
+            elif time_left < -_ALERT_SECONDS:
+                return
 
     def _pull(self, timeout: float, n_samples: int) -> _Chunk:
         # The inlet hands out its own buffers, which the next call overwrites.
