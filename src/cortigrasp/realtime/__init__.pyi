@@ -3,6 +3,7 @@ from .control._cues import CueSettings as CueSettings
 from .control._decoding import StreamDecoder as StreamDecoder
 from .control._intent import ChoiceSettings as ChoiceSettings
 from .control._intent import class_actions as class_actions
+from .control._intent import class_names as class_names
 from .control._loop import Loop as Loop
 from .control._mapping import MotorMap as MotorMap
 from .control._mapping import explicit_map as explicit_map

@@ -13,6 +13,7 @@ from cortigrasp.realtime import (
     MotorMap,
     StreamDecoder,
     class_actions,
+    class_names,
     detector_file,
     explicit_map,
     last_part,
@@ -119,7 +120,7 @@ def _motor_map(args: argparse.Namespace, decoder: StreamDecoder) -> MotorMap | N
 
 
 def _choice(args: argparse.Namespace, classifier: StreamDecoder) -> ChoiceSettings | None:
-    classes = list(classifier.target_names)
+    classes = class_names(classifier.target_names)
     actions = class_actions(args.action or (), classes)
     if not actions:
         cause = f"The classifier's classes ({listing(classes)}) are not the hand's actions"

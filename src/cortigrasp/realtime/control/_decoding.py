@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.chain import match_channels
+from cortigrasp.chain import match_channels, state_after_break
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.realtime.hands._hand import TICK_SECONDS
 from cortigrasp.realtime.streams._guard import Fault, Limits, SignalGuard
@@ -147,6 +147,7 @@ class Decoding(Monitoring):
         self._as_tensor = torch.from_numpy
         self._forward = decoder.forward  # looking it up, or calling the module, costs a fifth of a step
         self._decoder = decoder
+        self._state = decoder.initial_state()
         self._clock = tuple(decoder.clock)
         self.kind = decoder.kind
         self.output_names = list(decoder.target_names)
@@ -174,6 +175,7 @@ class Decoding(Monitoring):
             self.rehearse()
             seconds.append(time.perf_counter() - began)
         self._rehearses = min(seconds) < _LONGEST_REHEARSAL_SECONDS
+        self._state = self._decoder.initial_state()  # running statistics must not keep the noise
         self.reset()
 
     def rehearse(self) -> None:
@@ -185,7 +187,7 @@ class Decoding(Monitoring):
 
     def reset(self) -> None:
         super().reset()
-        self._state = self._decoder.initial_state()
+        self._state = state_after_break(self._decoder, self._state)
 
     def new_rows(self, n_samples: int) -> NDArray[np.intp]:
         first, numerator, denominator = self._clock
@@ -203,6 +205,7 @@ class Decoding(Monitoring):
         if not len(self.new):
             return None
         if not _are_finite(self.new):
+            self._state = self._decoder.initial_state()  # its running statistics may be the cause
             return Fault("nan", "The decoder gave NaN or infinity.")
         self.latest = self.new[-1]
         self._n_outputs += len(self.new)

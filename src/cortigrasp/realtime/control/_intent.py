@@ -1,6 +1,7 @@
 """When to move, and how: from a switch, a detector and a classifier to a decision."""
 
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -55,6 +56,11 @@ class ChoiceSettings:
     memory: float = 1.0
     patience: float = 4.0
     always_on: bool = False
+
+
+def class_names(output_names: Sequence[str]) -> list[str]:
+    """Return a classifier's classes. A run calls the probability of each p(CLASS)."""
+    return [re.sub(r"^p\((.*)\)$", r"\1", name) for name in output_names]
 
 
 def class_actions(rules: Sequence[str], classes: Sequence[str]) -> dict[str, str]:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from cortigrasp.data import REST_CLASS
 from cortigrasp.errors import CortigraspError, listing, notice
+from cortigrasp.realtime.control._intent import class_names
 from cortigrasp.realtime.streams._stream import is_marker, last_part
 
 _DETECTOR_WINDOW = (-0.5, 2.0)
@@ -203,7 +204,7 @@ def _intents(entries: Log, labels: Sequence[str]) -> list[_Moment]:
     if labels:
         return [moment for moment in moments if any(is_marker(str(moment.label), name) for name in labels)]
     actions = entries[0]["actions"]
-    classes = entries[0]["decoders"].get("classifier", [])
+    classes = class_names(entries[0]["decoders"].get("classifier", []))
     # A class with no action, such as rest, asks the hand to keep still.
     idle = {REST_CLASS, *(last_part(name) for name in classes if actions and name not in actions)}
     announced = [moment for moment in markers if "intent" in str(moment.label).split("/")]

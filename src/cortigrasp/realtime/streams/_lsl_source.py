@@ -27,6 +27,8 @@ _LAST_SAMPLES_SECONDS = 0.5
 _PATIENCE_SECONDS = 1.25 * TICK_SECONDS
 _ALERT_SECONDS = 0.0015  # either side of the time at which a tick's samples are due
 _REHEARSAL_SECONDS = 0.0005  # no rehearsal begins later than this before that time
+_PUSHED_ASIDE_SECONDS = 0.001
+_NO_POLLING_SECONDS = 1.0
 
 _Chunk = tuple[NDArray[np.float64], NDArray[np.float64]]
 
@@ -69,7 +71,7 @@ class LslSource:
         self._waiting: deque[tuple[float, str]] = deque()
         self._last_label = ""
         self._ending = False
-        self._heard_at = -math.inf
+        self._heard_at = self._polls_from = -math.inf
         self._alive_at = time.monotonic()
         self._uid = signal.uid
 
@@ -130,13 +132,19 @@ class LslSource:
         return chunk
 
     def _stay_alert(self, n_samples: int, due: float, get_ready: Callable[[], None]) -> None:
-        """Wait without sleeping: a thread that sleeps takes time to wake, and wakes with empty caches."""
-        while self._inlet.samples_available < n_samples:
-            time_left = due - time.monotonic()
-            if time_left > _REHEARSAL_SECONDS:
+        """Wait without sleeping: a thread that sleeps takes time to wake, and wakes with empty caches.
+
+        On a busy machine it is the other way round, because the system serves sleepers first. So being
+        pushed aside once ends the polling for a while.
+        """
+        get_ready()
+        now = time.monotonic()
+        while self._polls_from < now < due + _ALERT_SECONDS and self._inlet.samples_available < n_samples:
+            if now < due - _REHEARSAL_SECONDS:
                 get_ready()
-            elif time_left < -_ALERT_SECONDS:
-                return
+            before, now = now, time.monotonic()
+            if now - before > _PUSHED_ASIDE_SECONDS:
+                self._polls_from = now + _NO_POLLING_SECONDS
 
     def _pull(self, timeout: float, n_samples: int) -> _Chunk:
         # The inlet hands out its own buffers, which the next call overwrites.
