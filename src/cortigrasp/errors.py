@@ -13,6 +13,18 @@ class CortigraspError(ValueError):
     """A mistake in the input or the settings. The message names the cause and the remedy."""
 
 
+class MissingRateError(CortigraspError):
+    """A file states no sampling rate, and none was given."""
+
+
+class MissingChannelError(CortigraspError):
+    """A file has no channel of a name that was asked for. `cause` is the message without its remedy."""
+
+    def __init__(self, cause: str, remedy: str = "") -> None:
+        super().__init__(f"{cause} {remedy}".strip())
+        self.cause = cause
+
+
 class CortigraspWarning(UserWarning):
     """Something that was changed or left out. A run lists these in its report."""
 

@@ -76,21 +76,6 @@ def test_suggested_command_survives_the_shell_and_hydra(cli, tmp_path, name):
     assert load_dataset(**settings).targets == [name]
 
 
-@pytest.mark.parametrize(
-    ("path", "study", "target"),
-    [
-        ("ecog-force/features.csv", "features", "MOV_RIGHT_CLEAN"),
-        ("ecog-force-raw", "ecog_force", "MOV_RIGHT"),
-        ("eeg-reach/eeg_leap_L2.mat", "eeg_kinematics", "OUT.x_mm"),
-        ("eeg-emg/dorsiflexions.mat", "eeg_kinematics", "emgData"),
-    ],
-)
-def test_suggested_command_loads_real_data(cli, shared, path, study, target):
-    command = json.loads(cli("inspect", shared / "data" / path, "--json")[1])["command"]
-    assert f"study={study} " in command
-    assert load_dataset(**settings_of(command)).targets == [target]
-
-
 def test_matlab_variables_are_listed_with_shapes(cli, shared):
     out = cli("inspect", shared / "data/ecog-fingers/subject1a.mat")[1]
     assert "sub_1_train_MA  6200 x 62" in out

@@ -3,86 +3,52 @@
 import argparse
 import json
 import re
-import warnings
-from pathlib import Path
-from typing import Any
 
-from cortigrasp.cli._inspect_command import suggest_command
-from cortigrasp.errors import CortigraspError, CortigraspWarning, listing
-from cortigrasp.io import Hints, find_files, open_file, settle_rate, summarise
+from cortigrasp.cli._inspect_command import suggest_commands
+from cortigrasp.cli._inspect_text import as_text
+from cortigrasp.errors import CortigraspError, listing
+from cortigrasp.io import Hints, find_files, inspect_file
 
-_MOST_ROWS = 300
+_READING_OPTIONS = ("sfreq", "encoding", "decimal", "sheet", "axes")
 _ENTITIES = ("subject", "session", "task", "run")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="a recording, a table, a MATLAB file or a BIDS root")
     parser.add_argument("--json", action="store_true", help="print only JSON")
+    parser.add_argument("--all", action="store_true", help="list every channel, variable and event")
     parser.add_argument("--sfreq", type=float, metavar="HZ", help="the rate, for a file that states none")
     parser.add_argument("--encoding", help="the code page of a table that is not Unicode, such as cp1251")
     parser.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark, where it is unclear")
     parser.add_argument("--sheet", help="the sheet of an Excel workbook")
+    parser.add_argument(
+        "--axes",
+        type=lambda text: re.findall(r"\w+", text),
+        help="the order of the axes, as in channels,time",
+    )
     for entity in _ENTITIES:
         parser.add_argument(f"--{entity}", help=f"the {entity} to take from a BIDS root")
 
 
 def main(args: argparse.Namespace) -> int:
+    entities = {entity: getattr(args, entity) for entity in _ENTITIES if getattr(args, entity)}
     try:
-        files = find_files(args.file, "FILE", {entity: getattr(args, entity) for entity in _ENTITIES})
+        files = find_files(args.file, "FILE", entities)
     except CortigraspError as error:
         raise CortigraspError(re.sub(r"data\.(subject|session|task|run)\b", r"--\1", str(error))) from error
-    hints = Hints(args.sfreq, encoding=args.encoding, decimal=args.decimal, sheet=args.sheet)
-    with warnings.catch_warnings(record=True) as told:
-        warnings.simplefilter("always", CortigraspWarning)
-        contents = open_file(files[0], hints)
-        if args.sfreq is not None and contents.streams:
-            settle_rate(contents, contents.streams[0], hints)
-        summary = summarise(contents)
-    notices = [str(one.message) for one in told if issubclass(one.category, CortigraspWarning)]
+    hints = Hints(args.sfreq, encoding=args.encoding, decimal=args.decimal, sheet=args.sheet, axes=args.axes)
+    inspection = inspect_file(files[0], hints)
+    summary = inspection.summary
+    given = {key: getattr(args, key) for key in _READING_OPTIONS if getattr(args, key)}
     if len(files) > 1:
-        notices.append(f"This is the first of {len(files)} files: {listing(file.name for file in files)}.")
-    summary["warnings"] = notices + summary["warnings"]
-    given = {key: value for key in ("sfreq", "encoding", "decimal", "sheet") if (value := getattr(args, key))}
-    summary["command"] = suggest_command(contents, summary, given)
-    print(json.dumps(summary, indent=2) if args.json else _as_text(summary))
+        names = listing((file.name for file in files), 6)
+        summary["warnings"].insert(0, f"This is the first of {len(files)} files: {names}.")
+    for proposal in inspection.proposals:
+        proposal.settings.update(given)
+        if len(files) > 1 and not {"target_path", "events_path"} & set(proposal.settings):
+            proposal.settings.update(path=args.file, **entities)
+    suggestions = suggest_commands(inspection.proposals)
+    summary["command"] = suggestions[0].command if suggestions else None
+    summary["commands"] = [suggestion._asdict() for suggestion in suggestions]
+    print(json.dumps(summary, indent=2) if args.json else as_text(summary, args.all))
     return 0
-
-
-def _as_text(summary: dict[str, Any]) -> str:
-    rate = f"{summary['sfreq']:.7g} Hz" if summary["sfreq"] else "not stated"
-    length = f"{summary['n_samples']:,} samples"
-    length += f", {summary['duration']:.6g} s" if summary["duration"] else ""
-    length += f", in {summary['n_trials']} trials" if summary["n_trials"] else ""
-    lines = [
-        Path(summary["path"]).name,
-        *_aligned([["format", summary["format"]], ["rate", rate], ["length", length]]),
-    ]
-    rows = [
-        [
-            *(channel["name"], channel["type"], channel["unit"] or "?"),
-            *("-" if channel[key] is None else f"{channel[key]:.4g}" for key in ("mean", "std")),
-            f"at {channel['sfreq']:.7g} Hz" if channel["sfreq"] not in (None, summary["sfreq"]) else "",
-        ]
-        for channel in summary["channels"]
-    ]
-    sections = {
-        "Variables": [list(item) for item in summary["variables"].items()],
-        f"Channels ({len(rows)})": rows and [["name", "type", "unit", "mean", "std", ""], *rows],
-        f"Events ({summary['n_events']})": [[label, str(n)] for label, n in summary["events"].items()]
-        or [["none"]],
-        "Trials": [[label, str(n)] for label, n in summary["trial_labels"].items()],
-        "Triggers": [[label, str(n)] for label, n in summary["triggers"].items()],
-        "Warnings": [[warning] for warning in summary["warnings"]],
-        "To start from": [[summary["command"]]] if summary["command"] else [],
-    }
-    for title, table in sections.items():
-        if table:
-            lines += ["", title, *_aligned(table)]
-    # A name from a file must not steer the terminal.
-    return "\n".join(re.sub(r"[\x00-\x1f\x7f-\x9f]", "?", line) for line in lines)
-
-
-def _aligned(rows: list[list[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows[:_MOST_ROWS], strict=True)]
-    lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows[:_MOST_ROWS]]
-    return lines + [f"  and {len(rows) - _MOST_ROWS} more; --json lists all"] * (len(rows) > _MOST_ROWS)

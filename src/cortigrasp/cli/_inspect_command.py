@@ -1,64 +1,101 @@
-"""The run command that `inspect` suggests."""
+"""The run commands that `inspect` suggests: a study for each reading of a file."""
 
 import re
 import shlex
-from typing import Any
+from typing import Any, NamedTuple
 
-from cortigrasp.io import BRAIN_TYPES, Contents, Pick, is_bad, is_join
+from cortigrasp.io import Proposal
 
-_BEHAVIOUR = re.compile(
-    r"force|grip|(?<![a-z])mov|glove|finger|joint|angle|torque|joystick|cursor|pos(?!t)|veloc|target(?!code)"
-    r"|(?<![a-z])[xy]_?(mm|cm)?$",
-    re.IGNORECASE,
-)
+_MOST_COMMANDS = 3
+_FOLDS = {"motor_imagery": 5, "grasp_type": 8, "eeg_kinematics": 8}
+_CLASSIFYING = {
+    "motor_imagery": "by the mu and beta rhythms, as for imagined or attempted movements",
+    "grasp_type": "by the slow potentials, as for executed grasps",
+}
+_REGRESSING = {
+    "eeg": ("eeg_kinematics", "raw EEG"),
+    "ecog": ("ecog_force", "raw ECoG"),
+    "features": ("features", "ready-made features or spike counts"),
+}
+# eeg_kinematics differentiates its targets, which suits only positions and angles.
+_EEG_TARGETS = {"force": "force", "velocity": "position", "emg": "emg"}
 
 
-def suggest_command(contents: Contents, summary: dict[str, Any], given: dict[str, Any]) -> str | None:
-    """Guess study, inputs and target. What cannot be guessed is in capitals, for the user to fill in."""
-    if not contents.streams:
-        return None
-    main = contents.streams[0]
-    varying = [p for p, about in zip(contents.picks(), summary["channels"], strict=True) if about["std"]]
-    kinds = [kind for kind in BRAIN_TYPES if any(channel.type == kind for channel in main.channels)]
-    target = _likely_target(contents, varying)
-    counts = {label: n for label, n in summary["events"].items() if not is_bad(label) and not is_join(label)}
-    classes = sorted(label for label, n in (summary["trial_labels"] or counts).items() if n > 4)
-    is_raw = (main.sfreq or 100) >= 100
-    settings: dict[str, Any] = {"path": str(contents.path)}
-    if contents.variables and not main.typed:
-        settings["neural"] = main.name
-    elif kinds and not main.typed:
-        settings["neural"] = kinds[0]
-    if target is None and len(classes) > 1 and kinds and is_raw:
-        study, settings["labels"] = "grasp_type", classes[:12]
-    else:
-        by_rate = "ecog_force" if kinds and kinds[0] != "eeg" else "eeg_kinematics"
-        study = by_rate if kinds and is_raw else "features"
-        if target is not None:
-            whole = contents.variables and target.stream is not main
-            settings["targets"] = [target.stream.name if whole else target.name]
+class Suggestion(NamedTuple):
+    command: str
+    why: str
+
+
+def suggest_commands(proposals: list[Proposal]) -> list[Suggestion]:
+    """Return the likeliest command, and then those for the other plausible readings."""
+    by_proposal = [_classifying(one) if one.classes else _regressing(one) for one in proposals]
+    firsts = [suggestions[0] for suggestions in by_proposal]
+    second = by_proposal[0][1:2] if by_proposal else []
+    # Labelled trials always lead to both ways of classifying them. Otherwise another task matters more.
+    if proposals and proposals[0].classes:
+        return (firsts[:1] + second + firsts[1:])[:_MOST_COMMANDS]
+    return (firsts[:2] + second + firsts[2:])[:_MOST_COMMANDS]
+
+
+def _classifying(proposal: Proposal) -> list[Suggestion]:
+    if len(proposal.classes) == 1:
+        words = ["features=as_given"] if proposal.signals[0] == "features" else []
+        return [Suggestion(_command("onset", proposal, words), f"Detects the times of {proposal.why}.")]
+    if proposal.signals[0] == "features":
+        words = ["features=as_given", *_folds("grasp_type", min(proposal.classes.values()) - 2)]
+        return [Suggestion(_command("grasp_type", proposal, words), f"Tells apart {proposal.why}.")]
+    studies = list(_CLASSIFYING)
+    if not proposal.suggests_imagery:
+        studies.reverse()
+    suggestions = []
+    for study in studies:
+        # A trial at either end of the recording may be dropped.
+        words = _folds(study, min(proposal.classes.values()) - 2)
+        if proposal.n_cuts and study == "grasp_type":
+            words.append("features.highpass=null")
+        what = "the same classes" if suggestions else proposal.why
+        why = f"Tells apart {what}, {_CLASSIFYING[study]}."
+        suggestions.append(Suggestion(_command(study, proposal, words), why))
+    return suggestions
+
+
+def _regressing(proposal: Proposal) -> list[Suggestion]:
+    suggestions = []
+    for signal in proposal.signals:
+        study, inputs = _REGRESSING[signal]
+        words = []
+        if signal == "eeg":
+            words += _eeg_settings(proposal)
+        elif signal == "ecog" and proposal.behaviour == "emg":
+            words.append("targets=emg")
+        words.append("decoder=auto")
+        if suggestions:
+            why = f"Does the same if the inputs are {inputs}; the file does not say."
         else:
-            settings["target_path"] = "BEHAVIOUR_FILE"
-    if main.sfreq is None:
-        settings["sfreq"] = "RATE_IN_HZ"
-    words = [f"data.{key}={_for_hydra(value)}" for key, value in (settings | given).items()]
-    if main.trials and study in ("eeg_kinematics", "grasp_type"):
+            why = f"Decodes from {inputs}, with {proposal.why}."
+        suggestions.append(Suggestion(_command(study, proposal, words), why))
+    return suggestions
+
+
+def _eeg_settings(proposal: Proposal) -> list[str]:
+    words = []
+    if proposal.behaviour in _EEG_TARGETS:
+        words.append(f"targets={_EEG_TARGETS[proposal.behaviour]}")
+    if proposal.n_cuts:
         words.append("features.highpass=null")  # on short trials it would remove the slow signal
-    return shlex.join(["cortigrasp", "run", f"study={study}", *words])
+        words += _folds("eeg_kinematics", proposal.n_cuts // 2)
+    elif 0 < proposal.n_spans < 3 * _FOLDS["eeg_kinematics"]:
+        words.append("trials=none")  # too few to fill the folds
+    return words
 
 
-def _likely_target(contents: Contents, varying: list[Pick]) -> Pick | None:
-    main = contents.streams[0]
-    others = [pick for pick in varying if pick.channel.type in ("misc", "emg") and not pick.channel.fault]
-    if contents.variables and not main.typed:
-        others = [p for p in others if p.stream is not main and p.stream.n_samples >= main.n_samples / 100]
-    others = [pick for pick in others if not re.search("switch|button|onset", pick.name, re.IGNORECASE)]
-    named = [pick for pick in others if _BEHAVIOUR.search(pick.name)]
-    named.sort(key=lambda pick: ("force" not in pick.name.lower(), not re.search(r"\.x", pick.name)))
-    muscles = [pick for pick in others if pick.channel.type == "emg"]
-    # In a plain table the behaviour usually comes last.
-    rest = others[::-1] if not main.typed else [pick for pick in others if pick.stream is not main]
-    return next(iter(named + muscles + rest), None)
+def _folds(study: str, most: int) -> list[str]:
+    return [f"cv.folds={max(most, 3)}"] if most < _FOLDS[study] else []
+
+
+def _command(study: str, proposal: Proposal, others: list[str]) -> str:
+    words = [f"data.{key}={_for_hydra(value)}" for key, value in proposal.settings.items()]
+    return shlex.join(["cortigrasp", "run", f"study={study}", *words, *others])
 
 
 def _for_hydra(value: Any) -> str:

@@ -31,7 +31,7 @@ def main(args: argparse.Namespace) -> int:
     ):
         raise CortigraspError(f"--out {args.out} is one of the inputs. Choose another file.")
     write_table(args.out, predicted.columns(), predicted.simulated)
-    label = " (simulated)" * predicted.simulated
+    label = " (simulated)" if predicted.simulated else ""
     print(
         f"Wrote {len(predicted.outputs.x)} predictions of {', '.join(predicted.names)}{label} to {args.out}"
     )

@@ -10,6 +10,8 @@ from ._limits import RATE_TOLERANCE as RATE_TOLERANCE
 from ._limits import check_fits as check_fits
 from .alignment._clocks import ChoosePrepare as ChoosePrepare
 from .alignment._resample import runs as runs
+from .inspection._inspect import inspect_file as inspect_file
+from .inspection._proposals import Proposal as Proposal
 from .inspection._summary import summarise as summarise
 from .loading._load import build_dataset as build_dataset
 from .loading._load import load_dataset as load_dataset

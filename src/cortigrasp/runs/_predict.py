@@ -1,24 +1,21 @@
 """Applying a fitted decoder to another recording."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 
-from cortigrasp.chain import describe, load_chain, match_channels, open_decoder
+from cortigrasp.chain import describe, load_chain, open_decoder
 from cortigrasp.data import Dataset
-from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.features import Features, FrontEnd, Survey, extract, survey
-from cortigrasp.io import RATE_TOLERANCE, load_dataset
+from cortigrasp.errors import CortigraspError
+from cortigrasp.features import Features, FrontEnd, extract, survey
+from cortigrasp.io import RATE_TOLERANCE
+from cortigrasp.runs._decoder_inputs import compare_scale, load_for_decoder
 from cortigrasp.runs._inputs import is_simulated
 from cortigrasp.stages import CHUNK, OutputClock
 
-_ODD_SCALE, _WRONG_SCALE = 3.0, 30.0
 _FACTS = ("channel_names", "sfreq", "units", "input_scale", "target_names", "simulated")
 
 
@@ -45,16 +42,14 @@ def predict(decoder_path: Path, data: Mapping[str, Any], check_scale: bool = Tru
     decoder = open_decoder(decoder_path) if exported else load_chain(decoder_path)
     facts = {name: getattr(decoder, name) for name in _FACTS} if exported else describe(decoder)
     source = Path(str(data["path"])).name
-    dataset = _load(data, facts)
-    offered = dataset.segments[0].recording.channel_names
-    names = [offered[index] for index in match_channels(facts["channel_names"], offered, source)]
+    dataset, names = load_for_decoder(data, facts, source)
     if abs(dataset.sfreq / facts["sfreq"] - 1) > RATE_TOLERANCE:
         raise CortigraspError(
             f"{source} has a sampling rate of {dataset.sfreq:g} Hz, but the decoder was fitted at "
             f"{facts['sfreq']:g} Hz. Resample the recording, or fit a decoder at its rate."
         )
     found = survey(dataset, names, may_drop=False)
-    _check_scale(found, facts["input_scale"], source, check_scale)
+    compare_scale(found, dataset, facts, source, strict=check_scale)
     features = None
     with torch.no_grad():
         if exported:
@@ -94,41 +89,3 @@ class _Streamed(FrontEnd):
             output, state = self.decoder(torch.as_tensor(read(start, min(start + CHUNK, n_samples))), state)
             outputs.append(output)
         return torch.cat(outputs)
-
-
-def _load(data: Mapping[str, Any], facts: Mapping[str, Any]) -> Dataset:
-    """Ask for the decoder's channels and, from a file that has no rate of its own, assume the decoder's."""
-    settings = {key: value for key, value in data.items() if value is not None and key != "labels"}
-    settings.setdefault("neural", list(facts["channel_names"]))
-    try:
-        return load_dataset(**settings)
-    except CortigraspError as error:
-        if "data.sfreq" in str(error) and "sfreq" not in settings:
-            notice(f"The file gives no sampling rate, so the decoder's {facts['sfreq']:g} Hz is assumed.")
-            return _load({**data, "sfreq": facts["sfreq"]}, facts)
-        if "data.neural" in str(error) and data.get("neural") is None:
-            raise CortigraspError(
-                f"The decoder needs the channels {listing(facts['channel_names'])}. "
-                + re.sub(r"[^.]*data\.neural[^.]*\.?$", " Use a recording that has them.", str(error))
-            ) from error
-        raise
-
-
-def _check_scale(found: Survey, trained: Sequence[float], source: str, strict: bool) -> None:
-    known = (found.scale > 0) & (np.array(trained) > 0)
-    ratios: NDArray[np.float64] = np.where(known, found.scale, 1) / np.where(known, trained, 1)
-    typical = float(np.median(ratios))
-    if strict and not 1 / _WRONG_SCALE < typical < _WRONG_SCALE:
-        raise CortigraspError(
-            f"The scale of {source} is {typical:.3g} times that of the decoder's training data, so its unit "
-            "is probably another. Convert it or give data.unit; if the scale is right, add --any-scale."
-        )
-    if odd := [
-        name
-        for name, ratio in zip(found.channels, ratios, strict=True)
-        if not 1 / _ODD_SCALE < ratio < _ODD_SCALE
-    ]:
-        notice(
-            f"These channels' scale is over {_ODD_SCALE:g} times larger or smaller than in training: "
-            f"{listing(odd)}."
-        )

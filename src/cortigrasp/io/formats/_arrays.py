@@ -19,6 +19,7 @@ from cortigrasp.io.tables._table import time_unit
 
 _RATE = r"fs|sr|sfreq|s_?rate|fsample|sampl(e|ing)?_?(rate|freq(uency)?)(_?hz)?"
 _NAMES = re.compile(r"chan|label|name|electrode|^ch|clab", re.IGNORECASE)
+_CLOCK_NAME = r"^(t|times?)_|_(t|times?|timestamps?)$|^(t|time)(frames?|base|vec(tor)?|axis|points|bins)$"
 _AXES = ("trials", "time", "channels")
 
 
@@ -225,7 +226,10 @@ def _name_channels(stream: ChannelGroup, variables: dict[str, Any], streams: lis
         and len(value) == len(set(value)) == width > 1
     }
     own = [name for name in lists if _split(name)[1].startswith(leaf[:3])]
-    first_of_width = next(other for other in streams if len(other.channels) == width)
+    # A list inside a struct can belong only to a matrix of that struct.
+    is_inner = bool(lists) and all("." in name for name in lists)
+    rivals = [other for other in streams if not is_inner or _split(other.name)[0] == parent]
+    first_of_width = next(other for other in rivals if len(other.channels) == width)
     chosen = own or (list(lists) if len(lists) == 1 and stream is first_of_width else [])
     if chosen:
         for channel, name in zip(stream.channels, lists[chosen[0]], strict=True):
@@ -281,10 +285,10 @@ def _clocks(path: Path, streams: list[ChannelGroup], hints: Hints) -> list[Chann
 
 
 def _clock_unit(name: str) -> str | None:
-    """Know `t_ms` and `time`, and also `glove_time` and `t_glove`."""
+    """Know `t_ms` and `time`, and also `timeframe`, `glove_time` and `t_glove`."""
     leaf = _split(name)[1]
     unit = time_unit(leaf)
-    return "" if unit is None and re.search(r"^(t|times?)_|_(t|times?|timestamps?)$", leaf) else unit
+    return "" if unit is None and re.search(_CLOCK_NAME, leaf) else unit
 
 
 def _use_clock(path: Path, stream: ChannelGroup, clock: ChannelGroup, hints: Hints) -> None:

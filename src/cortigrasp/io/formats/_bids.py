@@ -73,7 +73,8 @@ def find_recordings(root: Path, wanted: Mapping[str, Any]) -> list[Path]:
             labels = {
                 _label(str(one), entity) for one in (given if isinstance(given, list | tuple) else [given])
             }
-            if missing := labels - {_label(one, entity) for one in present}:
+            missing = labels - {_label(one, entity) for one in present}
+            if missing:
                 raise CortigraspError(
                     f"{root} has no {key} {min(missing)!r}. Set data.{key} to one of {listing(present)}."
                 )
@@ -117,11 +118,13 @@ def apply_sidecars(contents: Contents, hints: Hints) -> None:
     """Add types, bad channels, positions, line frequency and events."""
     path = contents.path
     settings = _settings(contents, parse_name(path)[1])
-    if isinstance(line := settings.get("PowerLineFrequency"), int | float) and line > 0:
+    line = settings.get("PowerLineFrequency")
+    if isinstance(line, int | float) and line > 0:
         contents.line_freq = float(line)
     channels = {pick.name: pick.channel for pick in contents.picks()}
     rows = _rows(contents, sidecars(path, "channels", ".tsv"), hints)
-    if strangers := [row["name"] for row in rows if row["name"] not in channels]:
+    strangers = [row["name"] for row in rows if row["name"] not in channels]
+    if strangers:
         if len(rows) != len(channels) or any(row["name"] in channels for row in rows):
             notice(f"The channels.tsv of {path.name} lists {listing(strangers)}, which the recording lacks.")
         else:
@@ -181,7 +184,8 @@ def read_bids_table(path: Path, hints: Hints) -> Contents:
     for channel, row in zip(stream.channels, rows, strict=True):
         channel.unit, channel.scale = "", 1.0
         _describe(channel, row)
-    if isinstance(start := settings.get("StartTime"), int | float):
+    start = settings.get("StartTime")
+    if isinstance(start, int | float):
         stream.times = start + np.arange(stream.n_samples) / rate
     for column, row in enumerate(rows):
         if row.get("type", "").upper() == "LATENCY" and len(rows) > 1:
@@ -227,7 +231,8 @@ def _rows(contents: Contents, files: list[Path], hints: Hints, key: str = "name"
 
 
 def _describe(channel: Channel, row: dict[str, str]) -> None:
-    if not is_missing(kind := row.get("type", "")):
+    kind = row.get("type", "")
+    if not is_missing(kind):
         channel.type, channel.guessed = _TYPES.get(kind.lower(), "misc"), False
     channel.bad |= row.get("status", "").lower() == "bad"
     # A recording's own header knows the unit of its numbers best.
@@ -244,10 +249,9 @@ def _place_electrodes(contents: Contents, channels: dict[str, Channel], hints: H
     unit = next((str(v) for k, v in stated.items() if re.fullmatch("(i?EEG|EMG)CoordinateUnits", k)), "")
     places = {}
     for row in _rows(contents, files, hints):
+        height = "0" if is_missing(row.get("z", "")) else row["z"]
         try:
-            place = np.array(
-                [float(row[axis]) for axis in "xy"] + [0 if is_missing(z := row.get("z", "")) else float(z)]
-            )
+            place = np.array([float(row["x"]), float(row["y"]), float(height)])
         except (KeyError, ValueError):
             continue
         if row["name"] in channels and np.isfinite(place).all():

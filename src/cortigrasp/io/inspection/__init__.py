@@ -1,1 +1,1 @@
-"""What a file holds, and how it could be decoded."""
+"""What a file holds, what looks wrong with it, and how it could be decoded."""

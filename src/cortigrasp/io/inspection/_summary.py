@@ -1,66 +1,36 @@
-"""Describe a file: its channels with their statistics, and what looks wrong."""
+"""Describe a file: its channels with their statistics and roles, and what looks wrong."""
 
 from collections import Counter
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from cortigrasp.errors import listing
 from cortigrasp.io._channels import BRAIN_TYPES
-from cortigrasp.io._contents import ChannelGroup, Contents, Floats, Pick
+from cortigrasp.io._contents import ChannelGroup, Contents, Pick
 from cortigrasp.io._events import trigger_events
 from cortigrasp.io.formats._arrays import lists_onsets
+from cortigrasp.io.inspection._roles import Judged, judge
+from cortigrasp.io.inspection._tally import Tally, tally_of
+from cortigrasp.io.inspection._traits import traits_of
+from cortigrasp.io.inspection._trial_classes import label_variables, onset_variables
 
 # The standard deviation of brain signals, in volts, from the quietest scalp EEG to unfiltered drift.
 _PLAUSIBLE_VOLTS = (1e-8, 0.05)
 _CLIPPED_SHARE = 0.01
-
-
-@dataclass
-class _Tally:
-    """Statistics of each column of a stream, gathered block by block."""
-
-    count: Floats
-    mean: Floats
-    squares: Floats
-    extremes: Floats  # (2, columns): the negated lowest value, and the highest
-    n_at_extremes: Floats
-
-    def add(self, values: Floats) -> None:
-        known = np.isfinite(values)
-        count = known.sum(axis=0)
-        mean = values.sum(axis=0, where=known) / np.maximum(count, 1)
-        share = count / np.maximum(self.count + count, 1)
-        self.squares += ((values - mean) ** 2).sum(axis=0, where=known) + (
-            mean - self.mean
-        ) ** 2 * self.count * share
-        self.mean += (mean - self.mean) * share
-        self.count += count
-        for side, signed in enumerate((-values, values)):
-            extreme = np.maximum(signed.max(axis=0, where=known, initial=-np.inf), self.extremes[side])
-            self.n_at_extremes[side] *= extreme == self.extremes[side]
-            self.n_at_extremes[side] += (signed == extreme).sum(axis=0)
-            self.extremes[side] = extreme
-
-
-def _tally(stream: ChannelGroup) -> _Tally:
-    width = len(stream.channels)
-    tally = _Tally(
-        np.zeros(width), np.zeros(width), np.zeros(width), np.full((2, width), -np.inf), np.zeros((2, width))
-    )
-    with np.errstate(all="ignore"):
-        for start, stop in stream.blocks():
-            tally.add(stream.read(range(width), start, stop))
-    return tally
+_ROOM_FOR_NAMES = 80
 
 
 def summarise(contents: Contents) -> dict[str, Any]:
     """Return plain values for JSON. Each channel's statistics are of its own samples, without NaN."""
-    tallies = {stream: _tally(stream) for stream in contents.streams}
-    picks = contents.picks()
-    channels = [_channel(pick, tallies[pick.stream]) for pick in picks]
-    main = contents.streams[0] if contents.streams else None
+    return describe(judge(contents))
+
+
+def describe(judged: Judged) -> dict[str, Any]:
+    contents = judged.contents
+    tallies = {stream: tally_of(stream) for stream in contents.streams}
+    channels = {pick: _channel(pick, tallies[pick.stream], v.role) for pick, v in judged.verdicts.items()}
+    main = judged.main or next(iter(contents.streams), None)
     return {
         "path": str(contents.path),
         "format": contents.format,
@@ -69,19 +39,18 @@ def summarise(contents: Contents) -> dict[str, Any]:
         "duration": main.n_samples / main.sfreq if main and main.sfreq else None,
         "n_trials": len(main.trials) if main else 0,
         "line_freq": contents.line_freq,
-        "channels": channels,
+        "channels": list(channels.values()),
         "n_events": len(contents.events),
         "events": dict(Counter(event.label for event in contents.events)),
         "trial_labels": dict(Counter(trial.label for trial in main.trials if trial.label)) if main else {},
-        "triggers": dict(Counter(event.label for event in trigger_events(main)))
-        if main and not contents.events
-        else {},
+        "triggers": _triggers(contents, main),
         "variables": contents.variables,
-        "warnings": _file_warnings(contents) + _channel_warnings(picks, channels, tallies),
+        "roles": _variable_roles(judged) if contents.variables else _column_roles(judged),
+        "warnings": _file_warnings(judged, main) + _channel_warnings(channels, tallies),
     }
 
 
-def _channel(pick: Pick, tally: _Tally) -> dict[str, Any]:
+def _channel(pick: Pick, tally: Tally, role: str) -> dict[str, Any]:
     k, count = pick.column, tally.count[pick.column]
     low, high = -tally.extremes[0, k], tally.extremes[1, k]
     std = 0.0 if low == high else np.sqrt(tally.squares[k] / max(count, 1))
@@ -89,6 +58,7 @@ def _channel(pick: Pick, tally: _Tally) -> dict[str, Any]:
     return {
         "name": pick.name,
         "type": pick.channel.type,
+        "role": role,
         "unit": pick.channel.unit,
         **{key: float(value) if count and np.isfinite(value) else None for key, value in statistics.items()},
         "bad": pick.channel.bad,
@@ -99,60 +69,117 @@ def _channel(pick: Pick, tally: _Tally) -> dict[str, Any]:
     }
 
 
-def _file_warnings(contents: Contents) -> list[str]:
-    name = contents.path.name
-    found = [stream.remark.strip() for stream in contents.streams if stream.remark]
+def _triggers(contents: Contents, main: ChannelGroup | None) -> dict[str, int]:
+    if main is None or contents.events:
+        return {}
+    tables = [table for table in contents.event_tables if table.is_trigger]
+    events = [event for table in tables for event in table.events] or trigger_events(main)
+    return dict(Counter(event.label for event in events))
+
+
+def _column_roles(judged: Judged) -> list[dict[str, str]]:
+    """Return one entry for the channels that have the same role for the same reason."""
+    by_verdict: dict[tuple[str, str], list[str]] = {}
+    for pick, verdict in judged.verdicts.items():
+        by_verdict.setdefault((verdict.role, verdict.why), []).append(pick.name)
+    for table in judged.contents.event_tables:
+        by_verdict.setdefault(("labels", "lists events"), []).append(table.name)
+    entries = []
+    for (role, why), found in by_verdict.items():
+        name = ", ".join(found) if len(found) < 3 else f"{found[0]} and {len(found) - 1} more"
+        entries.append({"name": name, "role": role, "why": why})
+    return entries
+
+
+def _variable_roles(judged: Judged) -> list[dict[str, str]]:
+    """Give each variable the role of most of its columns."""
+    contents = judged.contents
+    roles: dict[str, tuple[str, str]] = {}
+    for group in contents.streams:
+        verdicts = Counter(judged.verdicts[Pick(group, k)][:2] for k in range(len(group.channels)))
+        roles[group.name] = verdicts.most_common(1)[0][0]
+    if judged.main is not None:
+        onsets = onset_variables(judged, judged.main)
+        lengths = {len(judged.main.trials), len(contents.cues or []), *onsets.values()}
+        for name in onsets:
+            roles[name] = ("labels", "rises, so it may list onsets")
+        for name, length in label_variables(contents).items():
+            if length in lengths:
+                roles[name] = ("labels", "a few values, one for each trial")
+    for name, value in contents.arrays.items():
+        first = value[0] if isinstance(value, list) and value else value
+        is_vector = isinstance(first, np.ndarray) and first.dtype.kind in "iuf" and first.ndim == 1
+        if name not in roles and is_vector and traits_of(first[:5000].astype(float)).rises:
+            roles[name] = ("clock", "rises steadily")
+    entries = []
+    for name in dict.fromkeys([*contents.variables, *roles]):
+        role, why = roles.get(name, ("other", ""))
+        entries.append({"name": name, "role": role, "why": why})
+    return entries
+
+
+def _file_warnings(judged: Judged, main: ChannelGroup | None) -> list[str]:
+    contents, name = judged.contents, judged.contents.path.name
+    used = {main, *(pick.stream for pick in judged.having("behaviour"))}
+    found = [stream.remark.strip() for stream in contents.streams if stream.remark and stream in used]
     found += dict.fromkeys(pick.channel.fault for pick in contents.picks() if pick.channel.fault)
+    if contents.event_remark:
+        found.append(contents.event_remark.strip())
     if contents.shortfall:
         found.append(f"{name} seems truncated: {contents.shortfall}.")
-    if not contents.streams:
+    if main is None:
         return [*found, f"{name} holds no signal."]
-    main = contents.streams[0]
+    if judged.main is None:
+        found.append(f"{name} seems to hold no brain signal. A file of behaviour goes in data.target_path.")
+        return found
     found += [
         f"If {stream.name} lists the times of events, data.event_channels={stream.name} reads them."
-        for stream in contents.streams[1:]
+        for stream in contents.streams
         if contents.variables and len(stream.channels) == 1 and lists_onsets(stream.name)
     ]
     if main.sfreq is None:
         found.append(f"{name} {main.no_rate_because}, so a run needs data.sfreq.")
-    else:
-        first, last = main.span
-        if outside := sum(
-            not first - e.duration <= e.onset <= last + 1.001 / main.sfreq for e in contents.events
-        ):
-            found.append(f"{outside} of {len(contents.events)} events lie outside the data.")
+        return found
+    first, last = main.span
+    last += 1.001 / main.sfreq
+    n_outside = sum(not first - event.duration <= event.onset <= last for event in contents.events)
+    if n_outside:
+        found.append(f"{n_outside} of {len(contents.events)} events lie outside the data.")
     return found
 
 
-def _channel_warnings(
-    picks: list[Pick], channels: list[dict[str, Any]], tallies: dict[ChannelGroup, _Tally]
-) -> list[str]:
-    low, high = _PLAUSIBLE_VOLTS
+def _channel_warnings(channels: dict[Pick, dict[str, Any]], tallies: dict[ChannelGroup, Tally]) -> list[str]:
     found: dict[str, list[str]] = {}
-    for pick, channel in zip(picks, channels, strict=True):
-        is_brain, std = channel["type"] in BRAIN_TYPES, channel["std"]
-        is_signal = channel["type"] != "stim" and (
-            channel["type"] != "misc" or channel["unit"] or not pick.stream.typed
+    for pick, channel in channels.items():
+        for flaw in _flaws(pick, channel, tallies[pick.stream]):
+            found.setdefault(flaw, []).append(pick.name)
+    messages = []
+    for flaw, flawed in found.items():
+        most = min(8, max(2, _ROOM_FOR_NAMES // max(map(len, flawed[:8]), default=1)))
+        messages.append(f"{flaw}: {listing(flawed, most)}.")
+    return messages
+
+
+def _flaws(pick: Pick, channel: dict[str, Any], tally: Tally) -> list[str]:
+    flaws = ["Marked bad"] if channel["bad"] else []
+    if channel["role"] not in ("signal", "behaviour") and channel["type"] not in ("eog", "ecg"):
+        return flaws
+    is_brain, std = channel["type"] in BRAIN_TYPES, channel["std"]
+    if channel["n_missing"]:
+        flaws.append("With NaN or missing values")
+    if std == 0:
+        flaws.append("Flat")
+    # A force or a spike count rests at its lowest value, so only biosignals are held to that.
+    n_lowest, n_highest = tally.n_at_extremes[:, pick.column]
+    n_clipped = max(n_lowest, n_highest) if is_brain else n_highest
+    is_count = channel["min"] == 0 and not is_brain and channel["role"] == "signal"
+    if std and not is_count and n_clipped > max(_CLIPPED_SHARE * channel["n_samples"], 10):
+        flaws.append("Clipped, with many samples at the highest or lowest value")
+    low, high = _PLAUSIBLE_VOLTS
+    if is_brain and channel["unit"] == "V" and std and not low <= std <= high:
+        flaws.append(
+            f"Implausible scale for brain signals (standard deviation outside {low:g} to {high:g} V)"
         )
-        at_a_limit = tallies[pick.stream].n_at_extremes[:, pick.column].max()
-        checks = {
-            "Marked bad": channel["bad"],
-            "With NaN or missing values": channel["n_missing"],
-            "Flat": is_signal and std == 0,
-            # A force rests at its lowest value, so only biosignals are held to this.
-            "Clipped, with many samples at the highest or lowest value": (
-                (is_brain or channel["type"] in ("emg", "eog") or not pick.stream.typed)
-                and std
-                and at_a_limit > max(_CLIPPED_SHARE * channel["n_samples"], 10)
-                and (is_brain or tallies[pick.stream].n_at_extremes[1, pick.column] == at_a_limit)
-            ),
-            f"Implausible scale for brain signals (standard deviation outside {low:g} to {high:g} V)": (
-                is_brain and channel["unit"] == "V" and std and not low <= std <= high
-            ),
-            "Unit unknown, so values are as stored (data.unit can state it)": is_brain
-            and not channel["unit"],
-        }
-        for message, holds in checks.items():
-            if holds:
-                found.setdefault(message, []).append(channel["name"])
-    return [f"{message}: {listing(names, 8)}." for message, names in found.items()]
+    if is_brain and not channel["unit"]:
+        flaws.append("Unit unknown, so values are as stored (data.unit can state it)")
+    return flaws

@@ -6,7 +6,7 @@ from os import PathLike
 from pathlib import Path
 
 from cortigrasp.data import Recording
-from cortigrasp.errors import CortigraspError, listing, notice, suggest
+from cortigrasp.errors import CortigraspError, MissingRateError, listing, notice, suggest
 from cortigrasp.io._auxiliary import is_vouched_for, set_aside_auxiliary
 from cortigrasp.io._channels import guess_type, set_unit, volts_per
 from cortigrasp.io._contents import Channel, ChannelGroup, Contents, Hints, Pick, Request, as_list, by_stream
@@ -176,7 +176,7 @@ def settle_rate(contents: Contents, stream: ChannelGroup, hints: Hints) -> None:
     name, key = f"{stream.name} in {contents.path.name}".removeprefix(" in "), hints.key("sfreq")
     if hints.sfreq is None:
         if stream.sfreq is None and not hints.role:
-            raise CortigraspError(f"{name} {stream.no_rate_because}. Give the rate in Hz, as in {key}=1000.")
+            raise MissingRateError(f"{name} {stream.no_rate_because}. Give the rate in Hz, as in {key}=1000.")
         return
     # Time stamps give only an estimate.
     tolerance = RATE_TOLERANCE if stream.times is None else 0.02

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from fnmatch import fnmatchcase
 
-from cortigrasp.errors import CortigraspError, listing, notice, suggest
+from cortigrasp.errors import CortigraspError, MissingChannelError, listing, notice, suggest
 from cortigrasp.io._auxiliary import is_not_brain, is_vouched_for
 from cortigrasp.io._channels import BRAIN_TYPES, fold, guess_type, plain_name
 from cortigrasp.io._contents import ChannelGroup, Contents, Pick, Request, as_list
@@ -213,7 +213,7 @@ def _no_match(contents: Contents, word: str, key: str) -> CortigraspError:
         known = f"Channels that are not neural: {listing(others[::-1] if len(others) > 12 else others)}"
     else:
         known = f"Its channels are {listing(names)}"
-    return CortigraspError(
-        f"No channel matches {word!r} in {name}.{suggest(word, streams + names)} {known}. "
-        f"Correct {key}; cortigrasp inspect lists them all."
+    return MissingChannelError(
+        f"No channel matches {word!r} in {name}.{suggest(word, streams + names)} {known}.",
+        f"Correct {key}; cortigrasp inspect lists them all.",
     )

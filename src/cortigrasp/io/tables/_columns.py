@@ -108,7 +108,8 @@ def check_row_lengths(path: Path, table: ParsedTable, lines: list[str], separato
             )
     if separator == WHITESPACE:
         widths = np.array([len(split(lines[k - 1], separator)) for k in table.lines])
-        if (odd := np.flatnonzero(widths != widths[0])).size:
+        odd = np.flatnonzero(widths != widths[0])
+        if odd.size:
             raise CortigraspError(
                 f"Line {table.lines[odd[0]]} of {path.name} has {widths[odd[0]]} cells, not {widths[0]}, and "
                 "spaces do not show which is missing. Write NaN in empty cells, or separate by commas."
@@ -151,7 +152,8 @@ def _data_lines(
     # A spreadsheet leaves single rows of bare separators. Several together are how pandas writes NaN.
     inner = {k for k in blanks if kept and kept[0] < k < kept[-1]}
     lost = {k for k in inner if k - 1 in inner or k + 1 in inner}
-    if single := inner - lost:
+    single = inner - lost
+    if single:
         notice(
             f"{path.name} has {len(single)} row(s) of empty cells, first on line {min(single) + 1}. They are "
             "skipped; if they stand for lost samples, write NaN in them."
@@ -160,11 +162,16 @@ def _data_lines(
     return kept, sorted({bisect_left(kept, line) for line in joins})
 
 
+def is_summary(cell: str) -> bool:
+    """Say whether a row's first cell announces a total, a mean or the like."""
+    return bool(_SUMMARY.match(cell))
+
+
 def _is_footer(line: str, first_line: str, separator: str) -> bool:
     cells, usual = split(line, separator), split(first_line, separator)
     numeric = [cell for cell, model in zip(cells, usual, strict=False) if looks_numeric(model)]
     texts = [cell for cell in numeric if not looks_numeric(cell) and tidy(cell) not in MISSING]
-    summary = bool(_SUMMARY.match(cells[0])) and (bool(texts) or not usual[0] or usual[0][0].isdigit())
+    summary = is_summary(cells[0]) and (bool(texts) or not usual[0] or usual[0][0].isdigit())
     return summary or (bool(texts) and not any(map(looks_numeric, numeric)))
 
 
@@ -230,12 +237,13 @@ def _convert(path: Path, columns: list[Column], lines: NDArray, hints: Hints, se
             column.is_date = column.values is not None
             continue
         column.values = values
+        unsure = [row for row, cell in enumerate(cells) if "," in cell] if len(proven) != 1 else []
         if unread:
             column.fault = (
                 f"Line {lines[unread[0]]} has {column.cells[unread[0]][:40]!r} in {where}, which is no "
                 "number like the others. Correct the cell, or leave it empty."
             )
-        elif len(proven) != 1 and (unsure := [row for row, cell in enumerate(cells) if "," in cell]):
+        elif unsure:
             column.fault = (
                 f"Line {lines[unsure[0]]} has {column.cells[unsure[0]]!r} in {where}, where the comma may "
                 "mark decimals or thousands. Set data.decimal=comma or data.decimal=point."

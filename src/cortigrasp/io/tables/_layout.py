@@ -41,7 +41,8 @@ def is_comment(line: str) -> bool:
 
 def find_header(lines: list[str], separator: str) -> TableHeader | None:
     """Return the layout, or None if no row holds numbers."""
-    rows = {k: cells for k, line in enumerate(lines[:SAMPLE_LINES]) if any(cells := split(line, separator))}
+    every_row = [split(line, separator) for line in lines[:SAMPLE_LINES]]
+    rows = {k: cells for k, cells in enumerate(every_row) if any(cells)}
     body = [k for k in rows if not is_comment(lines[k])]
     valued = _valued_columns([rows[k] for k in body])
     if not valued:

@@ -23,11 +23,11 @@ _EVENT_COLUMNS = ("event id", "event date", "event duration")
 def openvibe_header(lines: list[str], separator: str) -> int | None:
     """Return the index of OpenViBE's row of names, or None if the table is not one of its files."""
     for k, line in enumerate(lines[:SAMPLE_LINES]):
-        if "time" not in line[:20].lower():
+        if "time" not in line.lower():
             continue
         names = [name.lower() for name in split(line, separator) if name]
         is_legacy = names[0] == "time (s)" and names[-1] == "sampling rate"
-        if is_legacy or _CLOCK.fullmatch(names[0]):
+        if is_legacy or any(map(_CLOCK.fullmatch, names)):
             return k
     return None
 
@@ -35,17 +35,23 @@ def openvibe_header(lines: list[str], separator: str) -> int | None:
 def read_openvibe(path: Path, lines: list[str], separator: str, header: int, hints: Hints) -> Contents:
     names = split(lines[header], separator)
     keys = [name.lower() for name in names]
-    clock = _CLOCK.fullmatch(names[0])
+    place = next((k for k, name in enumerate(names) if _CLOCK.fullmatch(name)), 0)
+    clock = _CLOCK.fullmatch(names[place])
     sfreq = check_rate(path, float(clock["rate"])) if clock and clock["rate"] else None
-    names[0] = "Time (s)"
+    names[place] = "Time (s)"
     table = parse_table(path, lines, separator, hints, TableHeader(names, [], header + 1, []), ragged=True)
     check_row_lengths(path, table, lines, separator)
     events = []
-    if set(_EVENT_COLUMNS) <= set(keys):
-        places = [keys.index(key) for key in _EVENT_COLUMNS]
+    if "event id" in keys:
+        # Where a column has been deleted, an event lies at its row's time and does not last.
+        stand_ins = (0, place, len(keys))
+        places = [
+            keys.index(key) if key in keys else other
+            for key, other in zip(_EVENT_COLUMNS, stand_ins, strict=True)
+        ]
         for number in table.lines.tolist():
             cells = split(lines[number - 1], separator) + [""] * len(keys)
-            events += _stimulations(path, number, *(cells[place] for place in places))
+            events += _stimulations(path, number, *(cells[k] for k in places))
     others = _NO_CHANNELS + _EVENT_COLUMNS
     table.columns = [column for column in table.columns if column.name.lower() not in others]
     signals = table_stream(path, table, hints, sfreq)

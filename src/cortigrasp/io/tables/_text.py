@@ -45,7 +45,8 @@ def read_lines(path: Path, hints: Hints) -> tuple[list[str], str]:
     lines = text.split("\n")
     if any(line.count('"') % 2 for line in lines):  # a line break within a cell
         lines = _QUOTED.sub(lambda cell: cell[0].replace("\n", " "), text).split("\n")
-    if declared := re.fullmatch(r'"?sep=([^"\w])"?\W*', lines[0]):
+    declared = re.fullmatch(r'"?sep=([^"\w])"?\W*', lines[0])
+    if declared:
         return ["", *lines[1:]], declared[1]
     return lines, _separator(lines)
 
@@ -64,7 +65,7 @@ def split(line: str, separator: str) -> list[str]:
 def _unzip(path: Path, stored: bytes) -> bytes:
     parts = []
     with library_errors(path, "gzip"), gzip.open(io.BytesIO(stored)) as file:
-        while part := file.read(2**26):
+        for part in iter(lambda: file.read(2**26), b""):
             parts.append(part)
             check_fits(_MEMORY_A_BYTE * sum(map(len, parts)), f"Reading {path.name}")
     return b"".join(parts)
@@ -91,7 +92,8 @@ def _decode(path: Path, stored: bytes, encoding: str | None) -> str:
             ) from error
     # Byte by byte, since a file that was edited on two systems mixes both.
     text = stored.decode(errors="surrogateescape").translate(_STRAY_BYTES)
-    if not re.search(r"[\x00-\x08]", text) and (word := re.search(r"\w{0,20}[^\0-\x7fµ°]\w{0,20}", text)):
+    word = re.search(r"\w{0,20}[^\0-\x7fµ°]\w{0,20}", text)
+    if word and not re.search(r"[\x00-\x08]", text):
         notice(
             f"{path.name} is not UTF-8, and is read as Windows-1252, which gives {word[0]!r}. "
             "If that is wrong, set data.encoding."
@@ -125,7 +127,8 @@ def _is_one_column(lines: list[str]) -> bool:
     numbers = [bool(re.fullmatch(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?", line)) for line in sample]
     if True not in numbers:
         return False
-    if not (first := numbers.index(True)):  # with no name, only "0,05" and "-0,5" cannot be two whole numbers
+    first = numbers.index(True)
+    if not first:  # with no name, only "0,05" and "-0,5" cannot be two whole numbers
         return all(numbers) and any(re.search(r",0\d|^-0,", line) for line in sample)
     return "," not in sample[first - 1] and sum(numbers[first:]) > 0.9 * len(numbers[first:])
 

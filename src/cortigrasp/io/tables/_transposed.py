@@ -8,6 +8,7 @@ from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.io._channels import BRAIN_TYPES, guess_type
 from cortigrasp.io._contents import Hints
 from cortigrasp.io._limits import MAX_CHANNELS
+from cortigrasp.io.tables._columns import is_summary
 from cortigrasp.io.tables._layout import is_comment
 from cortigrasp.io.tables._numbers import is_missing, looks_numeric
 from cortigrasp.io.tables._text import split
@@ -28,7 +29,7 @@ def with_samples_in_rows(path: Path, lines: list[str], separator: str, hints: Hi
     width = len(split(filled[len(filled) // 2], separator))
     if not is_asked and width < max(_LEAST_SAMPLES, 2 * len(filled)):
         return lines, separator
-    rows = [split(line, separator) for line in filled]
+    rows = [[cell.replace("\t", " ") for cell in split(line, separator)] for line in filled]
     titles = []
     while len(rows[0]) < width / 2 or (width > 2 and not any(rows[0][2:])):
         titles.append(" ".join(rows.pop(0)))
@@ -40,6 +41,8 @@ def with_samples_in_rows(path: Path, lines: list[str], separator: str, hints: Hi
         if len(rows) == 1 or not (is_asked or 2 * n_electrodes > len(rows)):
             return lines, separator
         rows = rows[1:]
+    while len(rows) > 1 and (not any(rows[-1][1:]) or is_summary(rows[-1][0])):
+        notice(f"The last row of {path.name} ({rows.pop()[0][:30]!r}) is no channel, and is left out.")
     rows = _of_one_length(path, rows)
     if not rows[0][0] and _is_clock(rows[0][1:]):
         rows[0][0] = "time"

@@ -1,0 +1,143 @@
+"""Read a recording for a decoder that is already fitted: find its channels, and check their scale."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cortigrasp.chain import match_channels
+from cortigrasp.data import Dataset
+from cortigrasp.errors import CortigraspError, MissingChannelError, MissingRateError, listing, notice
+from cortigrasp.features import Survey
+from cortigrasp.io import load_dataset
+
+_ODD_SCALE, _WRONG_SCALE = 3.0, 30.0
+_UNITS_A_VOLT = {"V": 1.0, "mV": 1e3, "uV": 1e6, "nV": 1e9}
+_NUMBERED = re.compile(r"(ch|.+_)(\d+)")
+
+
+def load_for_decoder(
+    data: Mapping[str, Any], facts: Mapping[str, Any], source: str
+) -> tuple[Dataset, list[str]]:
+    """Return the recording that the `data` settings name, and its name for each of the decoder's channels."""
+    wanted = list(facts["channel_names"])
+    settings = {key: value for key, value in data.items() if value is not None and key != "labels"}
+    if set(facts["units"]) == {"spikes"} and source.lower().endswith(".nwb"):
+        settings.setdefault("spike_bin", 1 / facts["sfreq"])
+    if "neural" in settings:
+        dataset = _load(settings, facts)
+        return dataset, _among_chosen(wanted, dataset, source)
+    try:
+        dataset = _load(settings | {"neural": wanted}, facts)
+    except MissingChannelError as error:
+        return _only_array(settings, facts, source, error)
+    return dataset, _by_name(wanted, list(dataset.types), source)
+
+
+def _load(settings: dict[str, Any], facts: Mapping[str, Any]) -> Dataset:
+    try:
+        return load_dataset(**settings)
+    except MissingRateError:
+        notice(f"The file gives no sampling rate, so the decoder's {facts['sfreq']:g} Hz is assumed.")
+        return load_dataset(**settings, sfreq=facts["sfreq"])
+
+
+def _by_name(wanted: list[str], offered: list[str], source: str) -> list[str]:
+    return [offered[index] for index in match_channels(wanted, offered, source)]
+
+
+def _among_chosen(wanted: list[str], dataset: Dataset, source: str) -> list[str]:
+    """The file may also hold the array that the decoder was fitted on, and that is not what was asked for."""
+    if not set(wanted) & set(dataset.neural):
+        in_order = _by_position(wanted, dataset.neural, source)
+        if in_order is not None:
+            return in_order
+        return _by_name(wanted, dataset.neural, f"data.neural of {source}")
+    # A channel that is marked bad is no input of the data set, and the decoder needs it all the same.
+    return _by_name(wanted, list(dataset.types), source)
+
+
+def _only_array(
+    settings: dict[str, Any], facts: Mapping[str, Any], source: str, error: MissingChannelError
+) -> tuple[Dataset, list[str]]:
+    """A file's only matrix is often named after its run, so that its columns have other names."""
+    wanted = list(facts["channel_names"])
+    remedy = "Use a recording that has them, or name its channels in data.channel_names."
+    if _numbers_of(wanted):
+        remedy = "If an array has the same columns under another name, name it in data.neural."
+        try:
+            dataset = _load(settings, facts)
+        except CortigraspError:
+            pass
+        else:
+            # Real names that end in numbers are not matched by position: the file would share some.
+            in_order = (
+                None if set(wanted) & set(dataset.types) else _by_position(wanted, dataset.neural, source)
+            )
+            if in_order is not None:
+                return dataset, in_order
+    raise CortigraspError(
+        f"The decoder needs the channels {listing(wanted)}. {error.cause} {remedy}"
+    ) from error
+
+
+def _by_position(wanted: list[str], inputs: list[str], source: str) -> list[str] | None:
+    """Match the columns of an array that has no names of its own, if it has the decoder's width."""
+    if _numbers_of(inputs) != list(range(1, len(inputs) + 1)) and len(inputs) > 1:
+        return None
+    numbers = _numbers_of(wanted)
+    if len(wanted) == len(inputs) and sorted(numbers) != list(range(1, len(inputs) + 1)):
+        chosen = inputs
+    elif numbers and min(numbers) > 0 and max(numbers) == len(inputs):  # some may have been left out
+        chosen = [inputs[number - 1] for number in numbers]
+    else:
+        return None
+    notice(f"{listing(chosen, 2)} of {source} are taken, in order, for the decoder's {listing(wanted, 2)}.")
+    return chosen
+
+
+def _numbers_of(channels: list[str]) -> list[int]:
+    """Return k for each name of the form ARRAY_k or chk, or nothing unless all have one such form."""
+    found = [match for match in map(_NUMBERED.fullmatch, channels) if match]
+    if len(found) < len(channels) or len({match[1] for match in found}) > 1:
+        return []
+    return [int(match[2]) for match in found]
+
+
+def compare_scale(
+    found: Survey, dataset: Dataset, facts: Mapping[str, Any], source: str, strict: bool
+) -> None:
+    """Refuse signals whose size shows another unit than in training, and tell of single odd channels."""
+    trained = np.array(facts["input_scale"])
+    known = (found.scale > 0) & (trained > 0)
+    ratios = np.where(known, found.scale, 1) / np.where(known, trained, 1)
+    typical = float(np.median(ratios))
+    if strict and not 1 / _WRONG_SCALE < typical < _WRONG_SCALE:
+        own_units = {dataset.units[name] for name in found.channels}
+        remedy = _scale_remedy(typical, own_units == {"V"}, set(facts["units"]) == {"V"})
+        raise CortigraspError(
+            f"The scale of {source} is {typical:.3g} times that of the decoder's training data, so its unit "
+            f"is probably another. {remedy}; if the scale is right, add --any-scale."
+        )
+    is_odd = (ratios <= 1 / _ODD_SCALE) | (ratios >= _ODD_SCALE)
+    if is_odd.any():
+        notice(
+            f"These channels' scale is over {_ODD_SCALE:g} times larger or smaller than in training: "
+            f"{listing(found.channels[k] for k in np.flatnonzero(is_odd))}."
+        )
+
+
+def _scale_remedy(ratio: float, file_in_volts: bool, decoder_in_volts: bool) -> str:
+    """data.unit helps only the side that states no unit."""
+
+    def likeliest(units_a_volt: float) -> str:
+        return min(_UNITS_A_VOLT, key=lambda unit: abs(np.log(_UNITS_A_VOLT[unit] / units_a_volt)))
+
+    if decoder_in_volts and not file_in_volts and ratio > 1:
+        return f"State the file's unit, which looks like data.unit={likeliest(ratio)}"
+    if file_in_volts and not decoder_in_volts and ratio < 1:
+        return (
+            f"The training data stated no unit: fit the decoder again with data.unit={likeliest(1 / ratio)}"
+        )
+    return "Convert the file to the training data's unit, or correct the unit in its header or in data.unit"
