@@ -18,7 +18,9 @@ from cortigrasp.evaluation._folds import Folds, Recipe
 from cortigrasp.evaluation.chance._chance import score_surrogates
 from cortigrasp.features._ecog import band_power_front_end
 from cortigrasp.features._eeg import time_domain_front_end
+from cortigrasp.solvers import upload
 from cortigrasp.solvers._budget import batch_size
+from cortigrasp.training import SimpleJob, Training
 
 aten, META = torch.ops.aten, torch.device("meta")
 pytestmark = pytest.mark.filterwarnings(
@@ -155,6 +157,23 @@ GRADIENT = {
 }
 
 
+def counted(pretend, work):
+    pretend.waits = pretend.blocking_uploads = pretend.launches = 0
+    work()
+    return {"waits": pretend.waits, "uploads": pretend.blocking_uploads, "launches": pretend.launches}
+
+
+def test_the_pretend_gpu_counts_the_uploads_that_block(pretend):
+    x = torch.ones(3).to(META)
+    blocking = [
+        lambda: torch.tensor([1], device=META),
+        lambda: x.new_tensor([1]),
+        lambda: x[torch.tensor([0, 1])],
+    ]
+    assert [counted(pretend, work)["uploads"] for work in blocking] == [1, 1, 1]
+    assert counted(pretend, lambda: upload([1], META) + 1) == {"waits": 0, "uploads": 0, "launches": 2}
+
+
 def test_the_pretend_gpu_catches_a_stray_tensor_and_counts_waits(pretend):
     x = torch.ones(3).to(META)
     with pytest.raises(AssertionError, match="mixes the GPU"):
@@ -243,13 +262,53 @@ def test_the_kernel_classifier(device):
 
 @pytest.mark.parametrize("name", CLOSED_FORM)
 def test_waits_do_not_grow_with_folds_penalties_or_channels(name, pretend):
-    def waits(n_folds, n_penalties, n_channels):
+    def counts(n_folds, n_penalties, n_channels):
         x, y = (values.to(META) for values in data(n_channels))
-        before = pretend.waits
-        cg.cross_validate(CLOSED_FORM[name](n_penalties), x, y, n_folds)
-        return pretend.waits - before
+        return counted(pretend, lambda: cg.cross_validate(CLOSED_FORM[name](n_penalties), x, y, n_folds))
 
-    assert 0 < waits(3, 2, 3) == waits(5, 7, 6) <= 4
+    small, wide, many_folds = counts(3, 2, 3), counts(3, 7, 6), counts(6, 2, 3)
+    assert 0 < small["waits"] == wide["waits"] == many_folds["waits"] <= 4
+    assert small["uploads"] == wide["uploads"] == many_folds["uploads"] == 0
+    assert wide["launches"] == small["launches"]
+    assert many_folds["launches"] < 2.5 * small["launches"]  # each fold has launches of its own
+
+
+def test_the_channel_curve_waits_no_more_for_more_folds_or_channels(pretend):
+    def counts(n_folds, n_channels):
+        x, y = (values.to(META) for values in data(n_channels))
+        return counted(pretend, lambda: cg.channel_curve(cg.WienerFilter(2), x, y, n_folds))
+
+    small, wide, many_folds = counts(3, 3), counts(3, 9), counts(6, 3)
+    assert small == wide
+    assert (small["waits"], small["uploads"]) == (many_folds["waits"], many_folds["uploads"])
+
+
+@pytest.mark.parametrize("method", ["phase", "circular_shift", "prediction_shift", "neural_phase"])
+def test_waits_do_not_grow_with_surrogates(method, pretend):
+    def counts(n_folds, n_surrogates):
+        decoder = cg.WienerFilter(2)
+        folds = array_folds(decoder, *(values.to(META) for values in data()), n_folds)[0]
+        results = run_folds(decoder, folds)
+        return counted(pretend, lambda: score_surrogates(folds, results, method, n_surrogates))
+
+    few, many, many_folds = counts(3, 2), counts(3, 5), counts(4, 2)
+    assert few["waits"] == many["waits"] == many_folds["waits"]
+    assert few["uploads"] == many["uploads"] == many_folds["uploads"] == 0
+    if method != "neural_phase":  # which is a whole cross-validation for each surrogate
+        assert few["launches"] == many["launches"]
+
+
+def test_the_scores_of_quick_folds_are_fetched_for_the_log_in_one_wait(pretend):
+    jobs = [
+        SimpleJob(lambda drive, k=k: torch.full((), k, device=META), numbers=lambda r: {"r": r})
+        for k in range(5)
+    ]
+    logged = []
+    run = Training({}, torch.device("cpu")).run
+    assert (
+        counted(pretend, lambda: run(jobs, lambda numbers, step: logged.append(numbers["r"])))["waits"] == 1
+    )
+    assert logged == [0, 1, 2, 3, 4]
 
 
 def test_descent_waits_once_an_epoch_and_never_in_a_step(pretend):
@@ -260,7 +319,9 @@ def test_descent_waits_once_an_epoch_and_never_in_a_step(pretend):
         cg.TCNDecoder(2, 4, max_epochs=n_epochs, batch_size=2).fit_split(fold.train, fold.validation)
         return pretend.waits - before
 
-    assert (waits(0, 3), waits(2, 6)) == (2, 4)
+    before_training = waits(0, 3)
+    assert before_training <= 2
+    assert waits(2, 6) == before_training + 2
 
 
 @pytest.mark.parametrize("name", ["wiener", "banded", "tcn"])

@@ -42,3 +42,8 @@ def test_a_stored_live_run_opens_and_is_scored(cli):
     recording = cg.read(run / "decoder.vhdr")
     assert (recording.n_samples, len(recording.channel_names)) == (950, 10)
     assert (4.01, 0.94, "Comment/success/grasp/lateral") in recording.events
+
+
+@pytest.mark.parametrize("name", ["decoder_format_1.ts", "decoder_format_1.pt2", "run_format_1"])
+def test_a_decoder_from_before_kinds_is_continuous(name):
+    assert open_decoder(STORED / name).kind == "continuous"

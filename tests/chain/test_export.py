@@ -1,6 +1,10 @@
-"""Every registered regressor behind every causal front end, in both formats."""
+"""Every registered regressor behind every causal front end, in both formats.
+
+CORTIGRASP_TEST_ALL=1 also traces the pairs that only repeat a case of `.pt2`.
+"""
 
 import inspect
+import os
 from functools import cache
 
 import numpy as np
@@ -19,6 +23,7 @@ NAMES = ["C3", "C4"]
 FRONT_ENDS = {
     "passthrough": lambda: features.passthrough_front_end(NAMES, 10),
     "band_power": lambda: features.band_power_front_end(NAMES, 500),
+    "rhythm": lambda: features.rhythm_front_end(NAMES, 250),
     "time_domain": lambda: features.time_domain_front_end(NAMES, 250, causal=True),
 }
 
@@ -56,9 +61,14 @@ def test_no_front_end_is_left_out():
 @pytest.mark.parametrize("name", sorted(FRONT_ENDS.keys() - {"passthrough"}))  # that: the decoders' contract
 def test_all_regressors_side_by_side(name, suffix, tmp_path):
     front_end = FRONT_ENDS[name]()
-    width, n_outputs = len(front_end.feature_names), len(models())
+    # Tracing is slow, and what it makes of a model behind one change of rate, it makes of it behind any.
+    traced_elsewhere = suffix == ".pt2" and name != "band_power" and not os.environ.get("CORTIGRASP_TEST_ALL")
+    chosen = (
+        [cg.WienerFilter(2, 1.0).fit(np.eye(9, 2), np.arange(9.0)).model] if traced_elsewhere else models()
+    )
+    width, n_outputs = len(front_end.feature_names), len(chosen)
     holder = cg.WienerFilter()
-    holder.model = Sequential([SpatialFilter(width, 2), Parallel(models())])
+    holder.model = Sequential([SpatialFilter(width, 2), Parallel(chosen)])
     facts = ChainFacts(
         ["V"] * 2, [1.0] * 2, [*map(str, range(n_outputs))], [""] * n_outputs, [1.0] * n_outputs
     )

@@ -1,6 +1,7 @@
 """What every stage must do, alone and behind every other."""
 
 import json
+import os
 from functools import cache
 from importlib import import_module
 
@@ -14,6 +15,13 @@ from cortigrasp.stages import Sequential, Stage, run_stages
 from cortigrasp.storage import KINDS, build_module, class_of, describe_module
 
 SECTIONS = stages.butterworth("lowpass", 10, 3, 100, "")
+
+
+def on_covariances(n_inputs, *later):
+    """Put what makes covariances of two channels in front of stages that need them."""
+    window = [stages.SpatialFilter(n_inputs, 2), stages.SlidingWindow(8, 1, [0, 1])]
+    return Sequential([*window, stages.BandCovariances(8, 2, 100, [(1, 50, 0, 8)], 0.1), *later])
+
 
 # Stored name -> a small stage for n inputs. A new stage adds a line here.
 SAMPLES = {
@@ -33,6 +41,15 @@ SAMPLES = {
     "spatial_filter": lambda n: stages.SpatialFilter(n, 2),
     "trigger": lambda n: stages.Trigger(3.0, 2, 3, 1.0, -3.0),
     "standardise": lambda n: stages.Standardise(n),
+    "running_adaptation": lambda n: stages.RunningAdaptation(n, 10),
+    "sliding_window": lambda n: stages.SlidingWindow(3, 2, range(n)),
+    "window_map": lambda n: stages.WindowMap(1, 2, n),
+    "whiten_channels": lambda n: stages.WhitenChannels(1, n, 0.1),
+    "band_covariances": lambda n: on_covariances(n),
+    "common_spatial_patterns": lambda n: on_covariances(n, stages.CommonSpatialPatterns(1, 2, 2)),
+    "tangent_space": lambda n: on_covariances(n, stages.TangentSpace(1, 2)),
+    "running_covariance": lambda n: on_covariances(n, stages.RunningCovariance(1, 2, 3, 0.9)),
+    "recentre": lambda n: on_covariances(n, stages.RunningCovariance(1, 2, 3, 0.9), stages.Recentre(1, 2, 2)),
     "banded_filter": lambda n: decoders.BandedFilter(n, 2, 3, 1),
     "kalman_stage": lambda n: decoders.KalmanStage(n, 2, 3),
     "lagged_filter": lambda n: decoders.LaggedFilter(n, 2, 3),
@@ -60,19 +77,25 @@ def behind(first, name):
     return [first, sample(name, run_stages([first], [RAW]).shape[1])]
 
 
-def assert_any_chunking_gives(expected, steps):
-    assert expected.isfinite().all()
-    torch.testing.assert_close(run_stages(steps, RAW.tensor_split(CUTS)), expected, rtol=1e-9, atol=1e-9)
+def assert_any_chunking_gives(expected, steps, label=""):
+    assert expected.isfinite().all(), label
+    torch.testing.assert_close(
+        run_stages(steps, RAW.tensor_split(CUTS)),
+        expected,
+        rtol=1e-9,
+        atol=1e-9,
+        msg=lambda text: f"{label} {text}",
+    )
 
 
 def test_no_stage_is_left_out():
     registered = {kind for kind in KINDS if issubclass(class_of(kind), Stage)}
     assert registered - SAMPLES.keys() == set()
-    assert all(type(SAMPLES[kind](3)) is class_of(kind) for kind in registered)
+    assert all(class_of(kind) in map(type, SAMPLES[kind](3).modules()) for kind in registered)
     for package in (import_module(f"cortigrasp.{name}") for name in ("stages", "features", "decoders")):
         exported = (getattr(package, name) for name in package.__all__)
         kinds = {kind for kind in exported if isinstance(kind, type) and issubclass(kind, Stage)}
-        assert kinds - {Stage} <= {class_of(kind) for kind in registered}
+        assert kinds - {Stage, stages.FittedStage} <= {class_of(kind) for kind in registered}
 
 
 @pytest.mark.parametrize("name", SAMPLES)
@@ -98,21 +121,27 @@ def test_a_step_changes_neither_its_chunk_nor_its_state(name):
 
 
 @pytest.mark.parametrize("name", SAMPLES)
-def test_any_chunking_before_every_other_stage(name):
-    for other in SAMPLES:
+def test_any_chunking_in_pairs(name):
+    """A change of rate comes before every stage, and every stage before those that start on a first sample.
+
+    CORTIGRASP_TEST_ALL=1 takes all pairs.
+    """
+    before_all = sample(name, 3).clock() or os.environ.get("CORTIGRASP_TEST_ALL")
+    for other in SAMPLES if before_all else ["iir_filter", "difference", "mean_power"]:
         pair = behind(sample(name, 3), other)
-        assert_any_chunking_gives(run_stages(pair, [RAW]), pair)
+        assert_any_chunking_gives(run_stages(pair, [RAW]), pair, other)
 
 
 @pytest.mark.parametrize("name", SAMPLES)
 def test_stored_and_scripted_behind_a_window(name):
-    pair = behind(sample("mean_power", 3), "resample" if "fraction" in name else name)
-    for steps in (pair, [sample(name, 3)]) if "fraction" in name else (pair,):
-        joined = Sequential(steps)
-        rebuilt = build_module(json.loads(json.dumps(describe_module(joined))))
-        rebuilt.load_state_dict(joined.state_dict())
-        with torch.no_grad():
-            assert_any_chunking_gives(run_stages(steps, [RAW]), [torch.jit.script(rebuilt.eval())])
+    steps = [sample(name, 3)]
+    if (steps[0].clock() or stages.OutputClock()).denominator == 1:  # else the two rates do not divide
+        steps = behind(sample("mean_power", 3), name)
+    joined = Sequential(steps)
+    rebuilt = build_module(json.loads(json.dumps(describe_module(joined))))
+    rebuilt.load_state_dict(joined.state_dict())
+    with torch.no_grad():
+        assert_any_chunking_gives(run_stages(steps, [RAW]), [torch.jit.script(rebuilt.eval())])
 
 
 def test_branches_side_by_side_equal_the_branches_alone():

@@ -33,7 +33,31 @@ class ChainFacts:
 
 
 class Chain(nn.Module):
-    """Raw samples of `channel_names` at `sfreq` in, `target_names` at `output_sfreq` out."""
+    """A run's decoder: raw samples of `channel_names` at `sfreq` in, `target_names` at `output_sfreq` out.
+
+    Parameters
+    ----------
+    front_end : FrontEnd
+        The stages from raw samples to features.
+    scaler : Standardise
+        Picks the selected features, and scales them as in training.
+    decoder : Regressor or Classifier
+        A fitted decoder, whose `model` is the last stage.
+    facts : ChainFacts
+        Names, units and typical sizes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from cortigrasp.decoders import WienerFilter
+    >>> from cortigrasp.features import time_domain_front_end
+    >>> front_end = time_domain_front_end(["C3", "C4"], sfreq=200, causal=True, rate=100)
+    >>> x = np.random.default_rng(0).standard_normal((400, 2))
+    >>> facts = ChainFacts(["V", "V"], [1.0, 1.0], ["force"], ["N"], [1.0])
+    >>> chain = Chain(front_end, Standardise(2), WienerFilter(3, 1.0).fit(x, x[:, :1]), facts)
+    >>> chain.predict(x).shape
+    (200, 1)
+    """
 
     def __init__(self, front_end: FrontEnd, scaler: Standardise, decoder: Any, facts: ChainFacts) -> None:
         super().__init__()

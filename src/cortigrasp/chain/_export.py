@@ -18,7 +18,20 @@ _TOLERANCE = 1e-6  # of each output's spread
 
 
 def export(chain: Chain, path: Path) -> float:
-    """Write `path`, whose suffix picks the format; return the largest error found on reading it back."""
+    """Write a causal chain as a file that needs only torch, and check it against the offline output.
+
+    Parameters
+    ----------
+    chain : Chain
+        A run's decoder, with its front end.
+    path : Path
+        Ends in `.ts` for TorchScript, or in `.pt2` for torch.export. Nothing is written if the check fails.
+
+    Returns
+    -------
+    error : float
+        The largest difference on reading the file back and streaming noise through it, in SDs of an output.
+    """
     if path.suffix not in (".ts", ".pt2"):
         raise CortigraspError(f"{path.name} must end in .ts (TorchScript) or .pt2 (torch.export).")
     require_causal(chain)

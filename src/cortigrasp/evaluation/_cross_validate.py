@@ -16,6 +16,7 @@ from cortigrasp.evaluation._folds import Fold, Folds, Recipe
 from cortigrasp.evaluation.scoring._scores import scores
 from cortigrasp.evaluation.splitters._blocks import plan_blocks
 from cortigrasp.evaluation.splitters._pooled import ContiguousBlocks
+from cortigrasp.solvers import upload
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ def cross_validate(decoder: Decoder, X: Any, y: Any, n_folds: int = 11) -> Cross
     fold, decoders, pairs = np.full(len(predictions), -1), [], []
     for result in _each_fold(decoder, folds):  # one fold's traces at a time
         times = result.fold.test.times
-        predictions[torch.as_tensor(times, device=predictions.device)] = result.predicted
+        predictions[upload(times, predictions.device)] = result.predicted
         fold[times] = result.fold.index
         decoders.append(result.decoder)
         pairs.append(torch.stack([result.r, result.fvaf]))

@@ -46,6 +46,7 @@ from .ridge._ridge import RidgeFit as RidgeFit
 from .ridge._ridge import RidgeSystem as RidgeSystem
 from .ridge._ridge import distinct as distinct
 from .ridge._ridge import fit_ridge as fit_ridge
+from .ridge._ridge import penalty_groups as penalty_groups
 from .ridge._ridge import refit_ridge as refit_ridge
 from .ridge._ridge import regularised_cholesky as regularised_cholesky
 from .ridge._ridge import solve_factored as solve_factored

@@ -45,6 +45,20 @@ class IIRFilter(Stage):
 
     Inside a block, outputs and next state are linear in the inputs and the state. Across blocks the states
     come from a doubling scan.
+
+    Parameters
+    ----------
+    sections : list of list of float
+        Six coefficients a section, as SciPy's `output="sos"` gives them.
+    n_channels : int
+        The number of inputs, each of which is filtered by itself.
+
+    Examples
+    --------
+    >>> low_pass = IIRFilter(butterworth("lowpass", 10, 2, 100, "lowpass"), 1)
+    >>> y, _ = low_pass(torch.full((3, 1), 5.0).double(), low_pass.initial_state, 0)
+    >>> y.flatten().round(decimals=9).tolist()
+    [5.0, 5.0, 5.0]
     """
 
     impulse: Tensor

@@ -68,8 +68,8 @@ def test_what_does_not_converge_is_factorised(factorised, monkeypatch):
     assert factorised and set(factorised) == {1}
 
 
-@pytest.mark.parametrize("alpha", ["auto", [0.0, 1.0, 100.0], 5.0])
-def test_folds_with_their_own_features_scaling_and_synergies(factorised, alpha):
+@pytest.mark.parametrize(("alpha", "n_factorised"), [("auto", 0), ([0.0, 1.0, 100.0], 8), (5.0, 0)])
+def test_folds_with_their_own_features_scaling_and_synergies(factorised, alpha, n_factorised):
     (x,), (y,) = trials([700], 20, 4, offset=50)
     x *= np.logspace(-3, 3, 20)
     x[:620, 7] = 0  # constant in some folds' training data
@@ -78,7 +78,7 @@ def test_folds_with_their_own_features_scaling_and_synergies(factorised, alpha):
     folds = Folds(whole, Recipe(standardise=True, keep=0.8, synergies=2))
     results = run_folds(decoder, folds)
     assert len({tuple(result.fold.train.columns.tolist()) for result in results}) > 1
-    assert sum(factorised) == (8 if alpha == [0.0, 1.0, 100.0] else 0) or alpha == "auto"
+    assert sum(factorised) == n_factorised
     for result in results:
         alone = cg.WienerCascade(4, alpha)
         alone.fit_split(replace(result.fold.train, shared=None), result.fold.validation)

@@ -15,7 +15,7 @@ from cortigrasp.decoders.linear._linear import LinearDecoder
 from cortigrasp.decoders.linear._wiener import WienerFilter
 from cortigrasp.decoders.linear._wiener_stages import LaggedFilter
 from cortigrasp.errors import CortigraspError, listing
-from cortigrasp.solvers import Driver, Split, banded_path, descend, random_ratios
+from cortigrasp.solvers import Driver, Split, banded_path, descend, random_ratios, upload
 
 
 class BandedFilter(LaggedFilter):
@@ -98,12 +98,12 @@ class BandedRidge(LinearDecoder):
                 raise CortigraspError(
                     f"alpha has {len(self.alpha)} numbers for {n_groups} groups. Give one each."
                 )
-            penalties = train.offset.new_tensor([list(map(float, self.alpha))])
+            penalties = upload([list(map(float, self.alpha))], train.offset.device)
             return self._adopt(banded_path(train, group_of, penalties)[:, 0], penalties, train)
         assert validation is not None
         plain = WienerFilter(self.n_lags)
         plain.fit_split(train, validation)
-        ratios = train.offset.new_tensor(random_ratios(self.n_candidates, n_groups, self.seed))
+        ratios = upload(random_ratios(self.n_candidates, n_groups, self.seed), train.offset.device)
         drawn = ratios * plain.model.alpha.median()
         weights = torch.cat([plain.weights[:, None], banded_path(train, group_of, drawn)], dim=1)
         predicted = plain.outputs(weights.flatten(1), train, validation).unflatten(1, weights.shape[1:])
@@ -152,7 +152,7 @@ class BandedRidge(LinearDecoder):
                 f"groups must hold each column from 0 to {n_features - 1} once. Correct {listing(wrong)}."
             )
         owners = np.repeat(np.arange(len(groups)), list(map(len, groups)))[np.argsort(members)]
-        group_of = torch.as_tensor(owners, device=split.offset.device)
+        group_of = upload(owners, split.offset.device)
         return group_of if split.columns is None else group_of[split.columns], len(groups)
 
 

@@ -12,7 +12,7 @@ from cortigrasp.decoders._regressor import Regressor
 from cortigrasp.decoders.linear._wiener import WienerFilter
 from cortigrasp.decoders.linear._wiener_stages import LaggedFilter
 from cortigrasp.errors import CortigraspError
-from cortigrasp.solvers import Driver, Penalty, Split, descend, fit_kalman
+from cortigrasp.solvers import Driver, Penalty, Split, descend, fit_kalman, upload
 from cortigrasp.stages import Stage, exporting
 
 _DOUBLINGS = 16  # the filter has long forgotten what lies 65536 samples back
@@ -98,7 +98,7 @@ class KalmanFilter(Regressor):
         wiener.fit_split(train, validation)
         self._readouts = [wiener]  # a list, so that torch does not take it for a part
         grid = _INERTIAS if self.inertia == "auto" else [float(self.inertia)]
-        self._adopt(wiener, train, validation, train.offset.new_tensor(grid))
+        self._adopt(wiener, train, validation, upload(grid, train.offset.device))
         if refit and validation:
             self.fit_whole(train + validation, [self])
 
@@ -127,7 +127,7 @@ class KalmanFilter(Regressor):
         carries, gains = fit_kalman(
             train.targets() - mean,
             wiener.predict_split(train) - mean,
-            torch.as_tensor(follows, device=mean.device),
+            upload(follows, mean.device),
             inertias,
         )
         errors = torch.zeros_like(inertias)

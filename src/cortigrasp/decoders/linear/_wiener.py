@@ -22,9 +22,9 @@ from cortigrasp.solvers import (
     Split,
     apply_polynomials,
     descend,
-    distinct,
     fit_polynomials,
     fit_ridge,
+    penalty_groups,
     refit_ridge,
 )
 
@@ -111,10 +111,9 @@ class WienerFilter(LinearDecoder):
     def refitter(self, train: Split) -> Callable[[Split], Tensor]:
         """Return what fits the same rows to other sets of targets, with the fitted penalties."""
         system = RidgeSystem(train)
-        alphas, which = distinct(self.model.alpha)
         solvers = [
-            ((which == index).nonzero()[:, 0], system.solver(alpha[None], unpenalised=bool(alpha == 0)))
-            for index, alpha in enumerate(alphas)
+            (targets, system.solver(alpha, unpenalised=system.dual and bool(alpha == 0)))
+            for alpha, targets in penalty_groups(self.model.alpha)
         ]
         right_side = system.right_side
         del system.equations  # only its factors are needed from here on

@@ -133,11 +133,18 @@ def _scorer(result: FoldResult) -> Scorer:
 def _shifted_predictions(results: Sequence[FoldResult], n: int, seed: int) -> Tensor:
     shift = circular_shifter(torch.cat([result.measured for result in results]))
     sizes = [len(result.measured) for result in results]
+    generators = surrogate_generators(seed, n)
+    # The shifted targets, the repeated predictions, and a centred copy of each.
+    at_once = batch_size(4 * sum(result.measured.nbytes for result in results), results[0].measured.device)
     null = []
-    for rng in surrogate_generators(seed, n):
-        pairs = zip(results, shift([rng]).split(sizes), strict=True)
-        null.append(torch.stack([torch.stack(scores(result.predicted, y)) for result, y in pairs], dim=1))
-    return torch.stack(null, dim=2)
+    for first in range(0, n, at_once):
+        batch = generators[first : first + at_once]
+        by_fold = [
+            torch.stack(scores(result.predicted.repeat(1, len(batch)), shifted))
+            for result, shifted in zip(results, shift(batch).split(sizes), strict=True)
+        ]
+        null.append(torch.stack(by_fold, dim=1).unflatten(2, (len(batch), -1)))
+    return torch.cat(null, dim=2)
 
 
 def _scrambled_features(folds: Folds, decoder: Any, n: int, seed: int, progress: Progress) -> Tensor:
@@ -147,7 +154,7 @@ def _scrambled_features(folds: Folds, decoder: Any, n: int, seed: int, progress:
 
     def score(rng: np.random.Generator) -> Tensor:
         results = run_folds(clone(decoder), folds.with_other_values(scramble([rng])))
-        return torch.as_tensor(np.stack(fold_scores(results)))
+        return torch.stack([torch.stack([result.r, result.fvaf]) for result in results], dim=1)
 
     # Training draws on torch's one generator, and a wide fit needs much memory.
     light = isinstance(decoder, WienerFilter) and whole.width <= NARROW

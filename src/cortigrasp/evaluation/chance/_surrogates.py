@@ -9,6 +9,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from cortigrasp.errors import CortigraspError
+from cortigrasp.solvers import upload
 
 # Takes one generator a surrogate, and gives (rows, surrogates * targets).
 Maker = Callable[[Sequence[np.random.Generator]], Tensor]
@@ -21,14 +22,14 @@ class Trials:
         starts = np.cumsum(lengths) - lengths
         self.of_row = np.repeat(np.arange(len(lengths)), lengths)
         progress = (np.arange(lengths.sum()) - starts[self.of_row]) / np.maximum(lengths - 1, 1)[self.of_row]
-        self.progress = torch.as_tensor(progress, device=device)
+        self.progress = upload(progress, device)
         self.lengths = lengths
-        self._first = torch.as_tensor(starts, device=device)
-        self._last = torch.as_tensor(starts + lengths - 1, device=device)
+        self._first = upload(starts, device)
+        self._last = upload(starts + lengths - 1, device)
 
     def read(self, y: Tensor, trials: NDArray[np.int64], progress: Tensor) -> Tensor:
         """Interpolate y in the given trials at the given progress, from 0 to 1; the two broadcast."""
-        index = torch.as_tensor(trials, device=y.device)
+        index = upload(trials, y.device)
         first, last = self._first[index], self._last[index]
         place = first + progress * (last - first)
         before = place.long()
@@ -47,9 +48,7 @@ def phase_scrambler(y: Tensor, *, together: bool = True) -> Maker:
     shape = (1 if together else y.shape[1], spectrum.shape[1])
 
     def make(generators: Sequence[np.random.Generator]) -> Tensor:
-        angles = torch.as_tensor(
-            np.stack([rng.uniform(0, 2 * np.pi, shape) for rng in generators]), device=y.device
-        )
+        angles = upload(np.stack([rng.uniform(0, 2 * np.pi, shape) for rng in generators]), y.device)
         scrambled = torch.fft.irfft(spectrum * torch.complex(angles.cos(), angles.sin()), n_fft)
         return scrambled.add_(mean[:, None]).flatten(0, 1)[:, : len(y)].T
 
@@ -61,9 +60,9 @@ def circular_shifter(y: Tensor) -> Maker:
     least = max(len(y) // 20, 1)
 
     def make(generators: Sequence[np.random.Generator]) -> Tensor:
-        return torch.cat(
-            [y.roll(int(rng.integers(least, len(y) - least + 1)), 0) for rng in generators], dim=1
-        )
+        shifts = [int(rng.integers(least, len(y) - least + 1)) for rng in generators]
+        rows = torch.arange(len(y), device=y.device)[:, None] - upload(shifts, y.device)
+        return y.index_select(0, rows.remainder_(len(y)).flatten()).view(len(y), -1)
 
     return make
 

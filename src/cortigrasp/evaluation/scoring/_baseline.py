@@ -11,6 +11,7 @@ from cortigrasp.evaluation._cross_validate import FoldResult
 from cortigrasp.evaluation._folds import Folds
 from cortigrasp.evaluation.chance._surrogates import Trials
 from cortigrasp.evaluation.scoring._scores import scores
+from cortigrasp.solvers import upload
 
 _POINTS = 201
 
@@ -37,7 +38,7 @@ def baseline_scores(
         else:
             y = folds.whole.seen_as(fold.train).targets()
             training = np.unique(trials.of_row[folds.rows(fold.training_blocks)])
-            progress = trials.progress[torch.as_tensor(folds.rows(fold.test_blocks), device=y.device)]
+            progress = trials.progress[upload(folds.rows(fold.test_blocks), y.device)]
             predicted = mean_trajectory(trials, y, training, progress)
         pairs.append(torch.stack(scores(predicted, result.measured)))
     r, fvaf = torch.stack(pairs, dim=1).cpu().numpy()

@@ -171,6 +171,14 @@ def distinct(alpha: Tensor) -> tuple[Tensor, Tensor]:
     return alpha, torch.arange(len(alpha), device=alpha.device)
 
 
+def penalty_groups(alpha: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """Return each penalty to factorise, as a tensor of one, with the indices of the targets that have it."""
+    alphas, which = distinct(alpha)
+    if alpha.device.type != "cpu":
+        return list(zip(alphas.split(1), which.split(1), strict=True))
+    return [(one, (which == index).nonzero()[:, 0]) for index, one in enumerate(alphas.split(1))]
+
+
 def _walk(path: Callable[[int, int], Tensor], loss: Callable[[Tensor], Tensor]) -> tuple[int, Tensor, Tensor]:
     """Start with three penalties, and widen towards any target whose best lies at an end."""
     low, high = _DECADES.index(-1), _DECADES.index(1) + 1
