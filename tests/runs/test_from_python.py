@@ -188,3 +188,12 @@ def test_it_runs_inside_a_program_that_uses_hydra(tmp_path):
     with initialize_config_dir(str(tmp_path), version_base="1.3"), warnings.catch_warnings(action="ignore"):
         assert compose_config(["study=features"]).study == "features"
         assert compose("own").answer == 42
+
+
+def test_notices_obey_the_callers_filters_and_are_recorded_all_the_same():
+    with warnings.catch_warnings(record=True, action="ignore") as shown:
+        result = run(squeezes(), {"features.bands": [[8, 12], [70, 90]]})
+    assert (shown, "Nyquist" in "".join(result.metrics["notices"])) == ([], True)
+    with pytest.warns(cg.CortigraspWarning, match="Nyquist") as caught:
+        run(squeezes(), {"features.bands": [[8, 12], [70, 90]]})
+    assert caught[0].filename == __file__

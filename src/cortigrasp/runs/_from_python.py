@@ -1,5 +1,6 @@
 """Running a study from Python."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike
@@ -11,8 +12,9 @@ import torch
 from tqdm import tqdm
 
 from cortigrasp.data import Recording
-from cortigrasp.errors import CortigraspError
+from cortigrasp.errors import CortigraspError, CortigraspWarning
 from cortigrasp.runs._inputs import InputLoader
+from cortigrasp.runs._notices import collecting_notices
 from cortigrasp.runs._result import Result
 from cortigrasp.runs._run import Runner
 from cortigrasp.runs.config._compose import compose_config
@@ -81,9 +83,20 @@ def run(
     if composed.logger.kind == "wandb" and not writes:
         raise CortigraspError("logger=wandb keeps its files in the run folder. Give `out`.")
     # The run seeds torch, which must not reach the caller's own random numbers.
-    with _showing(progress) as show, torch.random.fork_rng(devices=[]):
+    with _warning_afterwards(), _showing(progress) as show, torch.random.fork_rng(devices=[]):
         runner = Runner(composed, words, show, InputLoader(recordings, test_recordings))
         return Result(runner.into_folder() if writes else runner.in_memory())
+
+
+@contextmanager
+def _warning_afterwards() -> Iterator[None]:
+    """A run records every notice, whatever the caller's filters. Those then decide what is shown."""
+    try:
+        with collecting_notices(pass_on=False) as notices:
+            yield
+    finally:
+        for message in notices:
+            warnings.warn(message, CortigraspWarning, stacklevel=4)  # the line that called `run`
 
 
 def _give(values: dict[str, Any], key: str, value: Any) -> None:

@@ -35,7 +35,7 @@ def _verdict(result: StudyResult) -> Verdict:
     text = [
         f"On held-out data, {detection['n_hits']} of {detection['n_onsets']} onsets "
         f"({detection['hit_rate']:.0%}) were detected between {earliest:g} and {latest:g} s, with "
-        f"{detection['false_per_minute']:.2g} false activations a minute. The threshold was chosen for "
+        f"{detection['false_per_minute']:.2g} false activations a minute. It was tuned for at most "
         f"{task.false_per_minute:g}."
     ]
     if detection["n_hits"]:
