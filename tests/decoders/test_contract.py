@@ -97,8 +97,10 @@ def test_no_decoder_is_left_out():
         leaves(Regressor) <= set(tested.values()) == {kind for kind in public if issubclass(kind, Regressor)}
     )
     configured = {path.stem: yaml.safe_load(path.read_text()) for path in (CONF / "decoder").iterdir()}
-    classes = {name: pkgutil.resolve_name(config["_target_"]) for name, config in configured.items()}
-    assert {name for name, kind in classes.items() if issubclass(kind, Regressor)} == set(DECODERS)
+    regressors = {f"cortigrasp.{kind.__name__}" for kind in tested.values()}
+    assert {name for name, config in configured.items() if config.get("_target_") in regressors} == set(
+        DECODERS
+    )
 
 
 def test_config_has_the_class_defaults(name):
@@ -131,6 +133,15 @@ def test_the_future_does_not_change_the_past(fitted):
     changed = np.r_[x[:50], x[50:] + 1]
     difference = np.abs(fitted.predict(changed) - fitted.predict(x)).max(1)
     assert difference[:50].max() < 1e-10 < difference[50]
+
+
+def test_a_gap_in_the_input_spoils_only_its_own_lags(fitted):
+    x, _ = planted()
+    x[100:103, 1] = np.nan
+    predicted = fitted.predict(x)
+    assert np.flatnonzero(np.isnan(predicted).any(1)).tolist() == list(range(100, 105))
+    np.testing.assert_allclose(predicted[:100], fitted.predict(x[:100]), atol=1e-10)
+    np.testing.assert_allclose(predicted[105:], fitted.predict(x[103:])[2:], atol=1e-10)
 
 
 def test_a_test_fold_does_not_reach_its_decoder(name):
@@ -183,7 +194,8 @@ def test_a_run_gives_the_numbers_of_cross_validate(name, cli, tmp_path):
     x, y = planted(200)
     pd.DataFrame(np.c_[x, y], columns=[*NAMES, "u", "v"]).to_csv(tmp_path / "data.csv", index=False)
     words = [f"decoder.{key}={value}" for key, value in DECODERS[name][1].items()]
-    words += [f"decoder.network._target_={__name__}.Perceptron"] * (name == "custom")
+    if name == "custom":
+        words.append(f"decoder.network._target_={__name__}.Perceptron")
     status, _, errors = cli(
         "run", "study=features", f"data.path={tmp_path / 'data.csv'}", "data.sfreq=10", "data.targets=[u,v]",
         "data.neural=[a,b,c,d]", f"decoder={name}", *words, "cv.folds=3", "selection.keep=1",

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy import sparse
 from torch import Tensor
 
 from cortigrasp.decoders._checks import choose_device
@@ -22,16 +23,33 @@ def is_trials(values: Any) -> bool:
 
 def as_matrix(values: Any, name: str, device: torch.device | None = None) -> Tensor:
     """Return (time, columns) in float64; a vector is one column."""
+    if sparse.issparse(values):
+        raise CortigraspError(f"{name} is a sparse matrix, which is not supported. Give {name}.toarray().")
     if not isinstance(values, Tensor):
-        try:
-            values = torch.from_numpy(np.require(values, np.float64, ["C", "W"]))
-        except (TypeError, ValueError) as error:
-            raise CortigraspError(
-                f"{name} must be numbers, (time, columns), or a list of such arrays."
-            ) from error
-    if values.ndim not in (1, 2) or 0 in values.shape[1:]:
-        raise CortigraspError(f"{name} must have the shape (time, columns), not {tuple(values.shape)}.")
+        values = _as_tensor(values, name)
+    shape = tuple(values.shape)
+    if values.is_complex():
+        raise CortigraspError(f"Complex data not supported: give {name} as real numbers, such as magnitudes.")
+    if values.ndim not in (1, 2):
+        raise CortigraspError(f"{name} must have the shape (time, columns), not {shape}.")
+    if 0 in shape[1:]:
+        raise CortigraspError(f"{name} has 0 feature(s) (shape={shape}) while a minimum of 1 is required.")
     return (values[:, None] if values.ndim == 1 else values).to(device, torch.float64)
+
+
+class _NotNumbersError(CortigraspError, TypeError):
+    """scikit-learn expects a TypeError here."""
+
+
+def _as_tensor(values: Any, name: str) -> Tensor:
+    try:
+        array = np.asarray(values)
+        dtype = np.complex128 if array.dtype.kind == "c" else np.float64
+        return torch.from_numpy(np.require(array, dtype, ["C", "W"]))
+    except (TypeError, ValueError) as error:
+        raise _NotNumbersError(
+            f"{name} must be numbers, (time, columns), or a list of such arrays ({error})."
+        ) from error
 
 
 @dataclass(frozen=True)
@@ -45,7 +63,9 @@ class Series:
     @classmethod
     def of(cls, X: Any, y: Any, device: str | torch.device | None) -> "Series":
         if y is None:
-            raise CortigraspError("y is missing: give the targets as (time, targets).")
+            raise CortigraspError(
+                "Fitting requires y to be passed, but the target y is None. Give it as (time, targets)."
+            )
         xs, ys = (list(X), list(y)) if is_trials(X) else ([X], [y])
         if len(xs) != len(ys):
             raise CortigraspError(
@@ -78,16 +98,16 @@ class Series:
     def usable(self, n_lags: int, *, quiet: bool = False) -> NDArray[np.bool_]:
         """Mark the samples with a finite target and a whole, finite history."""
         known_x, known_y = torch.stack([self.x.finite(), self.y.finite()]).cpu().numpy()
-        early = np.minimum(self.lengths, n_lags - 1)
-        has_history = np.repeat(
-            np.resize([False, True], 2 * len(early)), np.c_[early, self.lengths - early].ravel()
-        )
+        has_history = np.ones(len(known_y), bool)
+        for end, length in zip(np.cumsum(self.lengths), self.lengths, strict=True):
+            has_history[end - length : end][: n_lags - 1] = False
         usable = has_history & known_y
         for lag in range(min(n_lags, len(usable))):
             usable[lag:] &= known_x[: len(usable) - lag]
         if has_history.any() and not usable.any():
             self._refuse_empty_columns()
-        if not quiet and (lost := int(has_history.sum() - usable.sum())):
+        lost = int(has_history.sum() - usable.sum())
+        if lost and not quiet:
             notice(
                 f"{lost} of {len(usable)} samples were left out: their target or their history holds NaN or "
                 "infinity."
@@ -97,7 +117,8 @@ class Series:
     def _refuse_empty_columns(self) -> None:
         for name, values in {"X": self.x, "y": self.y}.items():
             known = torch.stack([part.isfinite().any(0) for part in values.parts]).any(0)
-            if empty := (~known).nonzero()[:, 0].tolist():
+            empty = (~known).nonzero()[:, 0].tolist()
+            if empty:
                 raise CortigraspError(
                     f"Column {listing(empty)} of {name} (counted from 0) holds only NaN or infinity. Leave "
                     "it out."

@@ -1,6 +1,7 @@
 """What every continuous decoder has in common."""
 
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -8,6 +9,7 @@ import numpy as np
 import torch
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import NotFittedError
+from sklearn.utils import Tags
 from torch import Tensor, nn
 
 from cortigrasp.decoders._arrays import Series, as_matrix, is_trials
@@ -154,9 +156,18 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
         return self.predict_split(train).std(0, correction=0)
 
     def fit(self, X: Any, y: Any) -> Self:
-        """Fit on X of (time, features) and y of (time, targets), or on lists of them, one a trial.
+        """Fit the decoder. What needs choosing is chosen on held-out samples, and all are then used.
 
-        Settings that need choosing are chosen on the last fifth of the samples.
+        Parameters
+        ----------
+        X : array of shape (time, features), or a list of them
+            NumPy, pandas or torch. A list holds one array a trial, and no history crosses a trial's edge.
+        y : array of shape (time, targets) or (time,), or a list of them
+            The targets, in any unit. Samples whose target or history holds NaN are left out, with a notice.
+
+        Returns
+        -------
+        self
         """
         self.check_settings()
         series = Series.of(X, y, self.device)
@@ -165,21 +176,24 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
         if len(times) < least:
             raise CortigraspError(
                 f"Only {len(times)} samples have {self.n_lags} lags of history and a target; at least "
-                f"{least} are needed. Give longer data, or lower n_lags."
+                f"{least} are needed. Give longer data, or lower n_lags. (n_samples={len(series.x)}, "
+                f"n_features={series.x.n_columns})"
             )
         blocks = np.split(times, [len(times) * 4 // 5]) if self.needs_validation else [times]
         self.fit_whole(series.split(blocks, self.n_lags), [])
         self.n_features_in_ = series.x.n_columns
-        if (names := _column_names(X[0] if is_trials(X) else X)) is not None:
+        first_x, first_y = (X[0], y[0]) if is_trials(X) else (X, y)
+        names = _column_names(first_x)
+        if names is not None:
             self.feature_names_in_ = np.array(names)
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
-        self.vector_output_ = np.ndim(y[0] if is_trials(X) else y) == 1
+        self.vector_output_ = (first_y if isinstance(first_y, Tensor) else np.asarray(first_y)).ndim == 1
         self.review([self])
         return self
 
     def forward(self, X: Tensor) -> Tensor:
-        """Differentiable predictions for (time, features) or (trials, time, features), in X's dtype."""
+        """Predict differentiably from (time, features) or (trials, time, features), in X's dtype."""
         if X.ndim == 3:
             return torch.stack([self(trial) for trial in X])
         if not self.__sklearn_is_fitted__():
@@ -187,14 +201,26 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
         x = as_matrix(X, "X")
         if x.shape[1] != self.n_features_in_:
             raise CortigraspError(
-                f"X has {x.shape[1]} features, but the decoder was fitted on {self.n_features_in_}. "
-                "Give X as (time, features), with the same columns."
+                f"X has {x.shape[1]} features, but {type(self).__name__} is expecting {self.n_features_in_} "
+                "features as input. Reshape your data to (time, features), with the columns it was fitted on."
             )
-        y = self._run(x.to(self.model.initial_state))
+        y = self._run_between_gaps(x.to(self.model.initial_state))
         return (y[:, 0] if self.vector_output_ else y).to(X.dtype if X.is_floating_point() else y.dtype)
 
     def predict(self, X: Any) -> Any:
-        """Return predictions as long as X; the first `n_lags - 1` take the training mean for their past."""
+        """Decode causally: output t uses no sample after t.
+
+        Parameters
+        ----------
+        X : array of shape (time, features), or a list of them
+            With the columns that the decoder was fitted on. Each array starts with an empty memory.
+
+        Returns
+        -------
+        y : array of shape (time, targets) or (time,), or a list of them
+            A tensor for a tensor, else NumPy. The first `n_lags - 1` outputs lack part of their history.
+            An output is NaN where its last `n_lags` samples hold NaN, and the memory is empty after that.
+        """
         if is_trials(X) and not isinstance(X, Tensor):
             trials = [self.predict(trial) for trial in X]
             return np.stack(trials) if isinstance(X, np.ndarray) else trials
@@ -203,7 +229,13 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
             return self(X).to(X.device) if isinstance(X, Tensor) else self(as_matrix(X, "X")).cpu().numpy()
 
     def score(self, X: Any, y: Any) -> float:
-        """Return the targets' mean FVAF (R squared) over the samples that have their history."""
+        """Return the targets' mean FVAF (R squared) over the samples that have their history.
+
+        Parameters
+        ----------
+        X, y : arrays, or lists of them
+            As for `fit`.
+        """
         for trial in X if is_trials(X) else [X]:
             self._check_names(trial)
         series = Series.of(X, y, "cpu")
@@ -213,8 +245,34 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
         return float((1 - (truth - predicted[usable]).square().mean(0) / truth.var(0, correction=0)).mean())
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write a `.safetensors` file that `cortigrasp.load` reads."""
+        """Write the fitted decoder, without pickling.
+
+        Parameters
+        ----------
+        path : str or path
+            A `.safetensors` file, which `cortigrasp.load` reads.
+        """
         save(self, path)
+
+    @property
+    def training(self) -> bool:
+        """Torch's flag. It is kept privately, since scikit-learn allows only settings before `fit`."""
+        return vars(self).get("_training", True)
+
+    @training.setter
+    def training(self, value: bool) -> None:
+        self._training = value
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if "__init__" in vars(cls) and not cls.__init__.__doc__:
+            # Else `help` shows that of torch's Module.
+            cls.__init__.__doc__ = "Keep the settings, which the class describes."
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model")
@@ -226,6 +284,22 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
                 f"X has the columns {listing(names)}, but the decoder was fitted on {listing(fitted)}. "
                 "Give the same ones, in the same order."
             )
+
+    def _run_between_gaps(self, x: Tensor) -> Tensor:
+        """A NaN would stay in a recurrent state for good, so each finite stretch is run on its own."""
+        finite = x.detach().sum(1).isfinite().cpu().numpy()
+        if finite.all():
+            return self._run(x)
+        edges = np.r_[0, np.flatnonzero(np.diff(finite)) + 1, len(x)].tolist()
+        outputs = []
+        for start, stop in pairwise(edges):
+            y = self._run(x[start:stop].nan_to_num(0.0, 0.0, 0.0)).clone()
+            if not finite[start]:
+                y[:] = torch.nan
+            elif start > 0:
+                y[: self.n_lags - 1] = torch.nan
+            outputs.append(y)
+        return torch.cat(outputs)
 
     def _run(self, x: Tensor) -> Tensor:
         return run_stages([self.model], x.split(CHUNK))

@@ -60,7 +60,7 @@ def test_groups_survive_feature_selection():
         ({"groups": [[0, 1], [1, 2, 3, 4, 9]]}, "Correct 1, 5, 9"),
         ({"groups": [0, 0, 1, 1, 2, 2]}, "lists of column numbers"),
         ({"groups": GROUPS, "alpha": [1, 2]}, "2 numbers for 3 groups"),
-        ({"alpha": 1.0}, "one number from 0 up a group"),
+        ({"alpha": -1.0}, "a number from 0 up"),
     ],
 )
 def test_mistakes(settings, message):

@@ -11,6 +11,8 @@ from torch import nn
 
 import cortigrasp as cg
 from cortigrasp.decoders.neural._cores import GRUCore, TCNCore
+from cortigrasp.decoders.neural._validation import spread_validation
+from cortigrasp.solvers import Split
 
 pytestmark = pytest.mark.filterwarnings("ignore:The validation error was still falling")
 CLEAN = {"noise": 0, "drift": 0, "weight_decay": 0, "batch_size": 8, "learning_rate": 0.02}
@@ -93,6 +95,26 @@ def test_a_constant_validation_block_does_not_leave_the_network_untrained():
     result = cg.cross_validate(cg.TCNDecoder(1, min_epochs=3, max_epochs=4, **CLEAN), x, y, n_folds=3)
     assert result.decoders[0].n_epochs_ >= 3
     assert result.fvaf[0, 0] > 0.7
+
+
+def test_a_validation_block_that_has_drifted_does_not_leave_the_network_untrained():
+    x = noise(300)
+    y = np.where(np.arange(300) // 100 == 1, -x[:, 0], x[:, 0])  # there a constant beats all that is learnt
+    result = cg.cross_validate(cg.TCNDecoder(1, max_epochs=3, **CLEAN), x, y, n_folds=3)
+    assert np.argmin(result.decoders[0].validation_errors_) == 0
+    assert result.r[0, 0] > 0.9
+
+
+def test_one_short_validation_block_is_traded_for_several_stretches():
+    time = torch.arange(403.0, dtype=torch.float64)[:, None]
+    whole = Split.of(time, time, np.split(np.arange(3, 403), [360]), n_lags=4)
+    training, held_out = spread_validation(whole.take([0]), whole.take([1]))
+    assert [(int(run.y[0]), len(run.y)) for run in held_out] == [(93, 10), (193, 10), (293, 10), (393, 10)]
+    assert sorted(torch.cat([run.y for run in training + held_out])[:, 0].tolist()) == list(range(3, 403))
+    assert all(torch.equal(run.x[3:], run.y) for run in training + held_out)
+
+    two_files = Split.of(time, time, [np.arange(3, 360), np.arange(363, 403)], 4, lengths=[360, 43])
+    assert len(spread_validation(two_files.take([0]), two_files.take([1]))[1]) == 1
 
 
 @pytest.mark.filterwarnings("ignore:TCNDecoder collapsed")

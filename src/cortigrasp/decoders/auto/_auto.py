@@ -21,7 +21,7 @@ from cortigrasp.decoders.auto._networks import NETWORKS, feature_relevance, fit_
 from cortigrasp.decoders.auto._runs import FeatureRuns, samples_before
 from cortigrasp.decoders.auto._stages import Blend, Clip
 from cortigrasp.decoders.neural._gradient import Scaling
-from cortigrasp.decoders.neural._network_stage import per
+from cortigrasp.decoders.neural._network_stage import divide_or_zero
 from cortigrasp.errors import CortigraspError
 from cortigrasp.solvers import Driver, Split, descend, stacking_weights
 from cortigrasp.stages import Parallel, Sequential, Standardise
@@ -187,7 +187,9 @@ class AutoDecoder(Regressor):
         n_folds = min(max(round(_LEAST_FOLDS * self.effort), _LEAST_FOLDS), train.n_rows // 3)
         order = np.argsort(train.times)
         runs = FeatureRuns.of(train, self._lead_in).through(standardise)
-        y = per(train.targets() - scaling.mean, scaling.scale)[torch.as_tensor(order, device=runs.x.device)]
+        y = divide_or_zero(train.targets() - scaling.mean, scaling.scale)[
+            torch.as_tensor(order, device=runs.x.device)
+        ]
         sizes = fold_sizes(train.times[order], train.blocks[0].cuts, n_folds)
         return InnerFolds(replace(runs, rows=runs.rows[order]), y, sizes)
 

@@ -29,11 +29,47 @@ class BandedFilter(LaggedFilter):
 
 
 class BandedRidge(LinearDecoder):
-    """Minimise |y - intercept - sum_k X[t - k] w_k|^2 + sum_g alpha_g |w_g|^2.
+    """Ridge regression with a penalty for each group of features, such as a band or a region.
 
-    `groups` lists each group's columns of X; with None, each column is a group. `alpha` is one number a
-    group, or "auto": each target then takes, of plain ridge and `n_candidates` random sets of penalties, the
-    best on validation data.
+    It minimises |y - intercept - sum_k X[t - k] w_k|^2 + sum_g alpha_g |w_g|^2.
+
+    Parameters
+    ----------
+    groups : list of lists of int, dict of them, or None
+        Each group's columns of X. With None, each column is a group.
+    n_lags : int
+        How many samples an output sees, the present one included.
+    alpha : list of float, float or "auto"
+        One penalty a group, or one for all. With "auto", each target takes the best on validation data of
+        plain ridge and `n_candidates` random sets of penalties.
+    n_candidates : int
+        How many sets of penalties to try.
+    seed : int
+        Of the candidates.
+    device : str, torch.device or None
+        Where to fit, such as "cpu" or "cuda". None works where X is.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (targets, lags, features)
+        The filter's weights, in target units per feature unit. Lag 0 is the present.
+    intercept_ : ndarray of shape (targets,)
+        The filter's output for features that are all zero.
+    penalties_ : ndarray of shape (targets, groups)
+        The penalties in use.
+
+    References
+    ----------
+    Dupre la Tour et al. (2022). Feature-space selection with banded ridge regression. NeuroImage 264, 119728.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cortigrasp as cg
+    >>> X = np.random.default_rng(0).standard_normal((500, 3))
+    >>> decoder = cg.BandedRidge([[0], [1, 2]], n_lags=1, alpha=[0, 1e9]).fit(X, X[:, 0] + X[:, 1])
+    >>> decoder.coef_[0, 0].round().tolist()[:2]
+    [1.0, 0.0]
     """
 
     model: BandedFilter
@@ -42,7 +78,7 @@ class BandedRidge(LinearDecoder):
         self,
         groups: Any = None,
         n_lags: int = 11,
-        alpha: Sequence[float] | str = "auto",
+        alpha: Sequence[float] | float | str = "auto",
         *,
         n_candidates: int = 40,
         seed: int = 0,
@@ -81,12 +117,12 @@ class BandedRidge(LinearDecoder):
         super().check_settings()
         check_count("n_candidates", self.n_candidates, 1)
         check_count("seed", self.seed, 0)
-        numbers = _is_list(self.alpha) and all(
-            isinstance(v, Real) and 0 <= float(v) < math.inf for v in self.alpha
-        )
-        if not (self.alpha == "auto" if isinstance(self.alpha, str) else numbers):
+        if isinstance(self.alpha, str) and self.alpha == "auto":
+            return
+        given: Any = self.alpha if _is_list(self.alpha) else [self.alpha]
+        if not all(isinstance(value, Real) and 0 <= float(value) < math.inf for value in given):
             raise CortigraspError(
-                f"alpha must be 'auto', or a list with one number from 0 up a group, not {self.alpha!r}."
+                f"alpha must be 'auto', a number from 0 up, or a list with one a group, not {self.alpha!r}."
             )
 
     def fit_split(
@@ -94,11 +130,10 @@ class BandedRidge(LinearDecoder):
     ) -> None:
         group_of, n_groups = self._membership(train)
         if not self.needs_validation:
-            if len(self.alpha) != n_groups:
-                raise CortigraspError(
-                    f"alpha has {len(self.alpha)} numbers for {n_groups} groups. Give one each."
-                )
-            penalties = upload([list(map(float, self.alpha))], train.offset.device)
+            given: Any = self.alpha if _is_list(self.alpha) else [self.alpha] * n_groups
+            if len(given) != n_groups:
+                raise CortigraspError(f"alpha has {len(given)} numbers for {n_groups} groups. Give one each.")
+            penalties = upload([list(map(float, given))], train.offset.device)
             return self._adopt(banded_path(train, group_of, penalties)[:, 0], penalties, train)
         assert validation is not None
         plain = WienerFilter(self.n_lags)

@@ -57,9 +57,41 @@ class KalmanStage(Stage):
 class KalmanFilter(Regressor):
     """A steady-state Kalman filter with the targets as its state, and the lagged features as its observation.
 
-    The features enter through a Wiener filter with penalty `alpha`. `inertia`, from 0 to 1, scales the fitted
-    transition, since neural noise is not white and the filter would lag; "auto" lets validation data choose.
-    `n_lags=1, alpha=0, inertia=1` is the textbook decoder, and `inertia=0` is the Wiener filter.
+    The features enter through a Wiener filter. `n_lags=1, alpha=0, inertia=1` is the textbook decoder, and
+    `inertia=0` is the Wiener filter.
+
+    Parameters
+    ----------
+    n_lags : int
+        How many samples an output sees, the present one included.
+    alpha : float, list of float or "auto"
+        The ridge penalty, on scikit-learn's scale. From a list, or from the grid that "auto" fits to the
+        data's scale, each target's is chosen on validation data.
+    inertia : float or "auto"
+        From 0 to 1. It scales the fitted transition, since neural noise is not white and the filter would
+        lag. "auto" lets validation data choose.
+    device : str, torch.device or None
+        Where to fit, such as "cpu" or "cuda". None works where X is.
+
+    Attributes
+    ----------
+    inertia_ : float
+        The inertia in use.
+
+    References
+    ----------
+    Wu et al. (2006). Bayesian population decoding of motor cortical activity using a Kalman filter. Neural
+    Computation 18, 80-118.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cortigrasp as cg
+    >>> X = np.random.default_rng(0).standard_normal((500, 3))
+    >>> y = np.sin(np.arange(500) / 20)
+    >>> X += y[:, None]  # a smooth target in white noise
+    >>> cg.KalmanFilter(n_lags=1).fit(X, y).score(X, y) > cg.WienerFilter(n_lags=1).fit(X, y).score(X, y)
+    True
     """
 
     model: KalmanStage

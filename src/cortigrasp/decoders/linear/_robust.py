@@ -19,10 +19,45 @@ _HARDLY_MOVES = 0.2  # of the size of the least-squares output
 
 
 class RobustFilter(LinearDecoder):
-    """Least squares, reweighted by Tukey's bisquare until the fit stays put.
+    """A lagged linear filter that outliers in the targets cannot pull.
 
-    `leverage` widens the residuals of samples that pull hard, as MATLAB's `robustfit` does. `alpha` is a
-    ridge penalty, one number.
+    Least squares is reweighted by Tukey's bisquare until the fit stays put. It fails, with a warning, on a
+    target that mostly rests, whose movements it takes for outliers.
+
+    Parameters
+    ----------
+    n_lags : int
+        How many samples an output sees, the present one included.
+    alpha : float
+        The ridge penalty, on scikit-learn's scale.
+    leverage : bool
+        Whether to widen the residuals of samples that pull hard, as MATLAB's `robustfit` does.
+    device : str, torch.device or None
+        Where to fit, such as "cpu" or "cuda". None works where X is.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (targets, lags, features)
+        The filter's weights, in target units per feature unit. Lag 0 is the present.
+    intercept_ : ndarray of shape (targets,)
+        The filter's output for features that are all zero.
+    converged_ : Tensor of shape (targets,)
+        Whether the reweighting had settled.
+
+    References
+    ----------
+    Holland and Welsch (1977). Robust regression using iteratively reweighted least-squares. Communications
+    in Statistics A6, 813-827.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cortigrasp as cg
+    >>> X = np.random.default_rng(0).standard_normal((500, 3))
+    >>> y = 2 * X[:, 0] + 0.01 * np.sin(np.arange(500))
+    >>> y[::50] = 1000  # a glove that glitches
+    >>> round(float(cg.RobustFilter().fit(X, y).coef_[0, 0, 0]), 2)
+    2.0
     """
 
     converged_: Tensor

@@ -32,10 +32,43 @@ _LEAST_FOR_CORRELATION = 100  # validation samples; with fewer, r is mostly nois
 
 
 class WienerFilter(LinearDecoder):
-    """Ridge regression on lagged features: minimise |y - intercept - sum_k X[t - k] w_k|^2 + alpha |w|^2.
+    """Ridge regression on lagged features, the standard linear decoder.
 
-    `alpha` is scikit-learn's. With a list, or "auto" for a grid fitted to the data's scale, each target's is
-    chosen on validation data. `device=None` works where X is.
+    It minimises |y - intercept - sum_k X[t - k] w_k|^2 + alpha |w|^2, without building the lagged design.
+
+    Parameters
+    ----------
+    n_lags : int
+        How many samples an output sees, the present one included.
+    alpha : float, list of float or "auto"
+        The ridge penalty, on scikit-learn's scale. From a list, or from the grid that "auto" fits to the
+        data's scale, each target's is chosen on validation data.
+    device : str, torch.device or None
+        Where to fit, such as "cpu" or "cuda". None works where X is.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (targets, lags, features)
+        The filter's weights, in target units per feature unit. Lag 0 is the present.
+    intercept_ : ndarray of shape (targets,)
+        The filter's output for features that are all zero.
+    alpha_ : ndarray of shape (targets,)
+        Each target's penalty.
+
+    References
+    ----------
+    Agashe et al. (2015). Global cortical activity predicts shape of hand during grasping. Frontiers in
+    Neuroscience 9, 121.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cortigrasp as cg
+    >>> X = np.random.default_rng(0).standard_normal((500, 3))
+    >>> y = 2 * np.roll(X[:, 0], 1)  # the first feature, one sample ago
+    >>> decoder = cg.WienerFilter(n_lags=2).fit(X, y)
+    >>> round(float(decoder.coef_[0, 1, 0]), 3)
+    2.0
     """
 
     edge_: Tensor
@@ -166,9 +199,45 @@ class WienerFilter(LinearDecoder):
 
 
 class WienerCascade(WienerFilter):
-    """A Wiener filter, then a polynomial of `degree` fitted to its output on the training data.
+    """A Wiener filter, then a polynomial that is fitted to its output on the training data.
 
-    Outside its training range the polynomial holds its end value, so an artefact cannot explode.
+    It suits targets such as force and EMG, which rest at a floor. Outside its training range the polynomial
+    holds its end value, so an artefact cannot explode.
+
+    Parameters
+    ----------
+    n_lags : int
+        How many samples an output sees, the present one included.
+    alpha : float, list of float or "auto"
+        The ridge penalty, on scikit-learn's scale. From a list, or from the grid that "auto" fits to the
+        data's scale, each target's is chosen on validation data.
+    degree : int
+        The polynomial's degree.
+    device : str, torch.device or None
+        Where to fit, such as "cpu" or "cuda". None works where X is.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (targets, lags, features)
+        The filter's weights, in target units per feature unit. Lag 0 is the present.
+    intercept_ : ndarray of shape (targets,)
+        The filter's output for features that are all zero.
+    alpha_ : ndarray of shape (targets,)
+        Each target's penalty.
+
+    References
+    ----------
+    Flint et al. (2014). Extracting kinetic information from human motor cortical signals. NeuroImage 101,
+    695-703.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cortigrasp as cg
+    >>> X = np.random.default_rng(0).standard_normal((500, 3))
+    >>> force = np.maximum(X[:, 0], 0)
+    >>> cg.WienerCascade(n_lags=2).fit(X[:400], force[:400]).score(X[400:], force[400:]) > 0.9
+    True
     """
 
     model: PolynomialFilter

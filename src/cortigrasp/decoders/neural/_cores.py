@@ -73,8 +73,8 @@ class TCNCore(Stage):
         # Two rows more than the lags need, since torch.export would specialise on a length of 0 or 1.
         super().__init__(((n_lags + 1) * n_inputs,), n_lags - 1)
         dilations: list[int] = []
-        while left := n_lags - 1 - sum(dilations):
-            dilations.append(min(2 ** len(dilations), left))
+        while sum(dilations) < n_lags - 1:
+            dilations.append(min(2 ** len(dilations), n_lags - 1 - sum(dilations)))
         self.layers = nn.Sequential(
             nn.Linear(n_inputs, hidden),
             nn.GELU(),

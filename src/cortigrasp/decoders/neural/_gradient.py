@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from cortigrasp.decoders._checks import check_count
 from cortigrasp.decoders._regressor import Regressor
 from cortigrasp.decoders.linear._wiener import WienerCascade
+from cortigrasp.decoders.neural._validation import Run, runs_of, spread_validation
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.solvers import Crops, Descent, Driver, Schedule, Split, descend, private_randomness
 from cortigrasp.stages import Stage
@@ -51,15 +52,15 @@ class GradientDecoder(Regressor):
     batch_size: int
     seed: int
 
-    def first_fit(self) -> WienerCascade | None:
+    def starting_cascade(self) -> WienerCascade | None:
         """Return the unfitted cascade to start from, if there is one."""
         raise NotImplementedError
 
-    def begin(self, scaling: Scaling, cascade: WienerCascade | None) -> tuple[Stage, nn.Module]:
+    def untrained_model(self, scaling: Scaling, cascade: WienerCascade | None) -> tuple[Stage, nn.Module]:
         """Return the untrained model, and the network that descent is to train for it."""
         raise NotImplementedError
 
-    def lesson(self, model: Any, scaling: Scaling, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    def training_pair(self, model: Any, scaling: Scaling, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """Return the network's inputs and targets for one run; `x` starts `n_lags - 1` samples early."""
         raise NotImplementedError
 
@@ -90,9 +91,14 @@ class GradientDecoder(Regressor):
         self, train: Split, validation: Split | None, refit: bool = False, drive: Driver = descend
     ) -> None:
         assert validation is not None
-        if cascade := self.first_fit():
+        cascade = self.starting_cascade()
+        if cascade:
+            # The cascade has seen all of `train`, so none of that can judge what improves on it.
             cascade.fit_split(train, validation)
-        descent = self._train(train, validation, cascade, self._schedule(), drive)
+            training, held_out = runs_of(train), runs_of(validation)
+        else:
+            training, held_out = spread_validation(train, validation)
+        descent = self._train(train, training, held_out, cascade, self._schedule(), drive)
         self.validation_errors_ = descent.errors
         self._starts = [cascade] if cascade else []  # a list, so that torch does not take it for a part
         if refit:
@@ -102,10 +108,11 @@ class GradientDecoder(Regressor):
         if not tuned:
             last = len(whole.parts) - 1
             return self.fit_split(whole.take(range(last)), whole.take([last]), True, drive)
-        if cascade := self.first_fit():
+        cascade = self.starting_cascade()
+        if cascade:
             cascade.fit_whole(whole, [decoder._starts[0] for decoder in tuned])
         epochs = math.ceil(np.median([decoder.n_epochs_ for decoder in tuned]))
-        self._train(whole, None, cascade, replace(self._schedule(), max_epochs=epochs), drive)
+        self._train(whole, runs_of(whole), [], cascade, replace(self._schedule(), max_epochs=epochs), drive)
         if not torch.stack([weight.isfinite().all() for weight in self.model.parameters()]).all():
             raise CortigraspError("Training on all the data diverged. Lower learning_rate.")
 
@@ -120,15 +127,17 @@ class GradientDecoder(Regressor):
 
     def review(self, fitted: Sequence[Self]) -> None:
         super().review(fitted)
-        if count := sum(not np.isfinite(decoder.validation_errors_).all() for decoder in fitted):
+        n_diverged = sum(not np.isfinite(decoder.validation_errors_).all() for decoder in fitted)
+        if n_diverged:
             notice(
-                f"Training diverged in {count} of {len(fitted)} fits, which kept their best weights before "
-                "that. Lower learning_rate."
+                f"Training diverged in {n_diverged} of {len(fitted)} fits, which kept their best weights "
+                "before that. Lower learning_rate."
             )
-        if (count := sum(0 < self.max_epochs == decoder.n_epochs_ for decoder in fitted)) > len(fitted) / 2:
+        n_cut_short = sum(0 < self.max_epochs == decoder.n_epochs_ for decoder in fitted)
+        if n_cut_short > len(fitted) / 2:
             notice(
-                f"The validation error was still falling at the last epoch in {count} of {len(fitted)} fits. "
-                "Raise max_epochs."
+                f"The validation error was still falling at the last epoch in {n_cut_short} of {len(fitted)} "
+                "fits. Raise max_epochs."
             )
 
     def _schedule(self) -> Schedule:
@@ -138,18 +147,18 @@ class GradientDecoder(Regressor):
     def _train(
         self,
         train: Split,
-        validation: Split | None,
+        training: list[Run],
+        held_out: list[Run],
         cascade: WienerCascade | None,
         schedule: Schedule,
         drive: Driver,
     ) -> Descent:
         device, scaling = train.offset.device, Scaling.of(train)
         with private_randomness(schedule.seed % 2**63, device):
-            model, network = self.begin(scaling, cascade)
-            held_out = self._crops(model, scaling, validation) if validation else None
-            descent = Descent(
-                network, self._crops(model, scaling, train), held_out, schedule, cascade is not None
-            )
+            model, network = self.untrained_model(scaling, cascade)
+            validation = self._crops(model, scaling, held_out) if held_out else None
+            crops = self._crops(model, scaling, training)
+            descent = Descent(network, crops, validation, schedule, start_is_fitted=cascade is not None)
             drive(descent)
         with torch.no_grad():
             self.adopt(model, scaling, descent.best.to(device, torch.float64))
@@ -159,8 +168,8 @@ class GradientDecoder(Regressor):
         return descent
 
     @torch.no_grad()
-    def _crops(self, model: Stage, scaling: Scaling, split: Split) -> Crops:
-        inputs, targets = zip(*(self.lesson(model, scaling, x, y) for x, y in split.sequences()), strict=True)
-        return Crops(
-            torch.cat(inputs), torch.cat(targets), np.array(list(map(len, targets))), self.n_lags - 1
-        )
+    def _crops(self, model: Stage, scaling: Scaling, runs: list[Run]) -> Crops:
+        pairs = [self.training_pair(model, scaling, run.x, run.y) for run in runs]
+        inputs, targets = zip(*pairs, strict=True)
+        lengths = np.array([len(run.y) for run in runs])
+        return Crops(torch.cat(inputs), torch.cat(targets), lengths, self.n_lags - 1)

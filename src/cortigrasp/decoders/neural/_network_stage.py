@@ -11,7 +11,7 @@ from cortigrasp.decoders.neural._own_module import OwnCore
 from cortigrasp.stages import Stage
 
 
-def per(values: Tensor, scale: Tensor) -> Tensor:
+def divide_or_zero(values: Tensor, scale: Tensor) -> Tensor:
     """Divide, with 0 for a column whose scale is 0."""
     return values * torch.where(scale > 0, 1 / scale, 0.0)
 
@@ -37,7 +37,7 @@ class NetworkStage(Stage):
         options: dict[str, Any],
     ) -> None:
         cascade = PolynomialFilter(n_features, n_targets, n_lags, degree) if degree else None
-        n_inputs = n_features + n_targets * bool(degree)
+        n_inputs = n_features + n_targets if cascade else n_features
         core: Stage
         if kind == "gru":
             core = GRUCore(n_inputs, n_targets, **options)
@@ -45,7 +45,7 @@ class NetworkStage(Stage):
             core = {"tcn": TCNCore, "own": OwnCore}[kind](n_inputs, n_targets, n_lags=n_lags, **options)
         super().__init__(
             (len(core.initial_state) + (cascade.initial_state.numel() if cascade else 0),),
-            n_lags - 1 + core.history * bool(degree),
+            n_lags - 1 + (core.history if cascade else 0),
             n_features=n_features,
             n_targets=n_targets,
             n_lags=n_lags,
@@ -54,9 +54,8 @@ class NetworkStage(Stage):
             options=options,
         )
         self.core, self.cascade = core.double(), cascade
-        self.limit = (
-            6.0  # standard deviations: an artefact cannot drive the network far from what it has seen
-        )
+        # In standard deviations: an artefact cannot drive the network far from what it has seen.
+        self.limit = 6.0
         for name, size in {
             "centre": n_features,
             "gain": n_features,
@@ -78,4 +77,8 @@ class NetworkStage(Stage):
             return inputs, self.mean.expand(x.shape[0], -1), window
         else:
             base, window = self.cascade(x, window.view_as(self.cascade.initial_state), 0)
-            return torch.cat([inputs, per(base - self.mean, self.scale)], dim=1), base, window.flatten()
+            return (
+                torch.cat([inputs, divide_or_zero(base - self.mean, self.scale)], dim=1),
+                base,
+                window.flatten(),
+            )

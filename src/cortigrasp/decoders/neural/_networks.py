@@ -11,9 +11,10 @@ from torch import Tensor, nn
 from cortigrasp.decoders._checks import check_count
 from cortigrasp.decoders.linear._wiener import WienerCascade
 from cortigrasp.decoders.neural._gradient import GradientDecoder, Scaling
-from cortigrasp.decoders.neural._network_stage import NetworkStage, per
+from cortigrasp.decoders.neural._network_stage import NetworkStage, divide_or_zero
 from cortigrasp.decoders.neural._own_module import Blueprint, using
 from cortigrasp.errors import CortigraspError
+from cortigrasp.solvers import Split
 from cortigrasp.storage import load
 
 
@@ -33,10 +34,12 @@ class NetworkDecoder(GradientDecoder):
             raise CortigraspError(f"cascade must be true or false, not {self.cascade!r}.")
         self.architecture()
 
-    def first_fit(self) -> WienerCascade | None:
+    def starting_cascade(self) -> WienerCascade | None:
         return WienerCascade(self.n_lags) if self.cascade else None
 
-    def begin(self, scaling: Scaling, cascade: WienerCascade | None) -> tuple[NetworkStage, nn.Module]:
+    def untrained_model(
+        self, scaling: Scaling, cascade: WienerCascade | None
+    ) -> tuple[NetworkStage, nn.Module]:
         sizes = len(scaling.centre), len(scaling.mean), int(self.n_lags)
         model = NetworkStage(*sizes, cascade.degree if cascade else None, *self.architecture())
         model.to(scaling.mean.device)
@@ -44,9 +47,11 @@ class NetworkDecoder(GradientDecoder):
         model.cascade = cascade.model if cascade else None
         return model, model.core
 
-    def lesson(self, model: NetworkStage, scaling: Scaling, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    def training_pair(
+        self, model: NetworkStage, scaling: Scaling, x: Tensor, y: Tensor
+    ) -> tuple[Tensor, Tensor]:
         inputs, base, _ = model.prepare(x, model.initial_state[len(model.core.initial_state) :])
-        return inputs, per(y - base[self.n_lags - 1 :], scaling.scale)
+        return inputs, divide_or_zero(y - base[self.n_lags - 1 :], scaling.scale)
 
     def adopt(self, model: NetworkStage, scaling: Scaling, network: Any) -> None:
         model.core = network
@@ -93,26 +98,167 @@ class _BuiltIn(NetworkDecoder):
 
 
 class GRUDecoder(_BuiltIn):
-    """A GRU of `hidden` units. It warms up for `n_lags - 1` samples, and may remember more.
+    """A small gated recurrent network. What it keeps is a running average of its weights.
 
-    In training, the standardised inputs get white `noise`, and `drift`: an offset that lasts a whole crop, so
-    that the network cannot lean on slow baselines. Training stops `patience` epochs after its best.
+    Parameters
+    ----------
+    n_lags : int
+        It warms up for `n_lags - 1` samples before it is scored, and may remember more.
+    hidden : int
+        The number of units.
+    cascade : bool
+        Whether to start from a fitted Wiener cascade, and learn what that leaves.
+    min_epochs, max_epochs : int
+        The first epoch whose weights may be kept, and the last to be run.
+    patience : int
+        Training stops this many epochs after the least validation error.
+    learning_rate, weight_decay : float
+        AdamW's.
+    noise : float
+        White noise on the features in training, in standard deviations.
+    drift : float
+        A random offset on each feature for a whole crop, so that slow baselines cannot be learnt. Its unit is
+        the part of the feature that the others do not explain.
+    batch_size : int
+        Crops of 24 samples a step.
+    seed : int
+        Torch's global generator is left as it was.
+    device : str, torch.device or None
+        Where to fit, such as "cpu" or "cuda". None works where X is.
+
+    Attributes
+    ----------
+    n_epochs_ : int
+        How many epochs the kept weights were trained for.
+    validation_errors_ : list of float
+        The mean squared error of the standardised targets, before the first epoch and after each.
+
+    References
+    ----------
+    Cho et al. (2014). Learning phrase representations using RNN encoder-decoder for statistical machine
+    translation. EMNLP, 1724-1734.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cortigrasp as cg
+    >>> X = np.random.default_rng(0).standard_normal((500, 3))
+    >>> decoder = cg.GRUDecoder(n_lags=2, patience=1, batch_size=4).fit(X[:400], X[:400, 0])
+    >>> decoder.score(X[400:], X[400:, 0]) > 0.2
+    True
     """
 
     _kind = "gru"
 
+    def can_time_trials(self, split: Split) -> bool:
+        return True  # it starts afresh in each
+
 
 class TCNDecoder(_BuiltIn):
-    """Dilated causal convolutions, `hidden` wide, over `n_lags` samples. Trained as `GRUDecoder` is."""
+    """A small network of dilated causal convolutions. What it keeps is a running average of its weights.
+
+    Parameters
+    ----------
+    n_lags : int
+        How many samples an output sees, the present one included.
+    hidden : int
+        The number of channels in each layer.
+    cascade : bool
+        Whether to start from a fitted Wiener cascade, and learn what that leaves.
+    min_epochs, max_epochs : int
+        The first epoch whose weights may be kept, and the last to be run.
+    patience : int
+        Training stops this many epochs after the least validation error.
+    learning_rate, weight_decay : float
+        AdamW's.
+    noise : float
+        White noise on the features in training, in standard deviations.
+    drift : float
+        A random offset on each feature for a whole crop, so that slow baselines cannot be learnt. Its unit is
+        the part of the feature that the others do not explain.
+    batch_size : int
+        Crops of 24 samples a step.
+    seed : int
+        Torch's global generator is left as it was.
+    device : str, torch.device or None
+        Where to fit, such as "cpu" or "cuda". None works where X is.
+
+    Attributes
+    ----------
+    n_epochs_ : int
+        How many epochs the kept weights were trained for.
+    validation_errors_ : list of float
+        The mean squared error of the standardised targets, before the first epoch and after each.
+
+    References
+    ----------
+    Bai, Kolter and Koltun (2018). An empirical evaluation of generic convolutional and recurrent networks
+    for sequence modeling. arXiv:1803.01271.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cortigrasp as cg
+    >>> X = np.random.default_rng(0).standard_normal((500, 3))
+    >>> decoder = cg.TCNDecoder(n_lags=2, patience=1).fit(X[:400], np.abs(X[:400, 0]))
+    >>> decoder.score(X[400:], np.abs(X[400:, 0])) > 0
+    True
+    """
 
     _kind = "tcn"
 
 
 class CustomDecoder(NetworkDecoder):
-    """Your own module, trained as `GRUDecoder` is.
+    """Your own torch module as a decoder, trained as the built-in networks are.
 
-    `network` is its class, or a `functools.partial` of that. It is built with the keywords `n_inputs`,
-    `n_lags` and `n_targets`, and maps (batch, n_lags, n_inputs), oldest first, to (batch, n_targets).
+    Parameters
+    ----------
+    network : class of torch.nn.Module, or a functools.partial of one
+        It is built with the keywords `n_inputs`, `n_lags` and `n_targets`. It maps standardised windows of
+        (batch, n_lags, n_inputs), oldest first, to standardised targets of (batch, n_targets).
+    n_lags : int
+        How many samples an output sees, the present one included.
+    cascade : bool
+        Whether to start from a fitted Wiener cascade, and learn what that leaves.
+    min_epochs, max_epochs : int
+        The first epoch whose weights may be kept, and the last to be run.
+    patience : int
+        Training stops this many epochs after the least validation error.
+    learning_rate, weight_decay : float
+        AdamW's.
+    noise : float
+        White noise on the features in training, in standard deviations.
+    drift : float
+        A random offset on each feature for a whole crop, so that slow baselines cannot be learnt. Its unit is
+        the part of the feature that the others do not explain.
+    batch_size : int
+        Crops of 24 samples a step.
+    seed : int
+        Torch's global generator is left as it was.
+    device : str, torch.device or None
+        Where to fit, such as "cpu" or "cuda". None works where X is.
+
+    Attributes
+    ----------
+    n_epochs_ : int
+        How many epochs the kept weights were trained for.
+    validation_errors_ : list of float
+        The mean squared error of the standardised targets, before the first epoch and after each.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cortigrasp as cg
+    >>> X = np.random.default_rng(0).standard_normal((500, 3))
+    >>> class Newest(nn.Linear):
+    ...     def __init__(self, n_inputs, n_lags, n_targets):
+    ...         super().__init__(n_inputs, n_targets)
+    ...
+    ...     def forward(self, windows):
+    ...         return super().forward(windows[:, -1])
+    >>> decoder = cg.CustomDecoder(Newest, n_lags=1, patience=1, learning_rate=0.1).fit(X, X[:, 0])
+    >>> decoder.score(X, X[:, 0]) > 0
+    True
     """
 
     def __init__(

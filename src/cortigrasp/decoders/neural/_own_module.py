@@ -46,7 +46,8 @@ def using(maker: type[nn.Module] | None) -> Iterator[None]:
 
 
 def _class_of(blueprint: dict[str, Any]) -> type[nn.Module]:
-    if maker := getattr(blueprint, "maker", None) or _given.get():
+    maker = getattr(blueprint, "maker", None) or _given.get()
+    if maker:
         return maker
     name = blueprint["name"]
     if name not in filter(None, os.environ.get(_VARIABLE, "").split(",")):

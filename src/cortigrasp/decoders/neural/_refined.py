@@ -7,7 +7,7 @@ from cortigrasp.decoders._checks import check_count
 from cortigrasp.decoders.linear._wiener import WienerCascade
 from cortigrasp.decoders.linear._wiener_stages import PolynomialFilter
 from cortigrasp.decoders.neural._gradient import GradientDecoder, Scaling
-from cortigrasp.decoders.neural._network_stage import per
+from cortigrasp.decoders.neural._network_stage import divide_or_zero
 from cortigrasp.solvers import apply_polynomials
 
 
@@ -17,12 +17,12 @@ class _UnitCascade(nn.Module):
     def __init__(self, model: PolynomialFilter, scaling: Scaling) -> None:
         super().__init__()
         self.spread = model.weight[0].numel() ** 0.5
-        weight = per(model.weight.detach(), scaling.gain[:, None]) / model.reach[:, None, None]
+        weight = divide_or_zero(model.weight.detach(), scaling.gain[:, None]) / model.reach[:, None, None]
         self.weight = nn.Parameter(weight * self.spread)
         self.bias = nn.Parameter((model.bias.detach() - model.middle) / model.reach)
         coefficients = model.coefficients.detach().clone()
         coefficients[0] -= scaling.mean
-        self.coefficients = nn.Parameter(per(coefficients, scaling.scale))
+        self.coefficients = nn.Parameter(divide_or_zero(coefficients, scaling.scale))
 
     def batch(self, x: Tensor) -> Tensor:
         padded = nn.functional.pad(x.mT, (self.weight.shape[2] - 1, 0))
@@ -31,9 +31,49 @@ class _UnitCascade(nn.Module):
 
 
 class RefinedCascade(GradientDecoder):
-    """A Wiener cascade, then gradient descent on all of it. The other settings are `GRUDecoder`'s.
+    """A Wiener cascade whose filter and polynomial are then refined together by gradient descent.
 
     The closed form fits the filter as if no polynomial followed. The result is as small and fast as that one.
+
+    Parameters
+    ----------
+    n_lags : int
+        How many samples an output sees, the present one included.
+    degree : int
+        The polynomial's degree.
+    min_epochs, max_epochs : int
+        The first epoch whose weights may be kept, and the last to be run.
+    patience : int
+        Training stops this many epochs after the least validation error.
+    learning_rate, weight_decay : float
+        AdamW's.
+    noise : float
+        White noise on the features in training, in standard deviations.
+    drift : float
+        A random offset on each feature for a whole crop, so that slow baselines cannot be learnt. Its unit is
+        the part of the feature that the others do not explain.
+    batch_size : int
+        Crops of 24 samples a step.
+    seed : int
+        Torch's global generator is left as it was.
+    device : str, torch.device or None
+        Where to fit, such as "cpu" or "cuda". None works where X is.
+
+    Attributes
+    ----------
+    n_epochs_ : int
+        How many epochs the kept weights were trained for.
+    validation_errors_ : list of float
+        The mean squared error of the standardised targets, before the first epoch and after each.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cortigrasp as cg
+    >>> X = np.random.default_rng(0).standard_normal((500, 3))
+    >>> force = np.maximum(X[:, 0], 0)
+    >>> cg.RefinedCascade(n_lags=2, patience=1).fit(X[:400], force[:400]).score(X[400:], force[400:]) > 0.9
+    True
     """
 
     def __init__(
@@ -70,17 +110,19 @@ class RefinedCascade(GradientDecoder):
         super().check_settings()
         check_count("degree", self.degree, 1)
 
-    def first_fit(self) -> WienerCascade:
+    def starting_cascade(self) -> WienerCascade:
         return WienerCascade(self.n_lags, degree=self.degree)
 
-    def begin(self, scaling: Scaling, cascade: WienerCascade | None) -> tuple[PolynomialFilter, nn.Module]:
+    def untrained_model(
+        self, scaling: Scaling, cascade: WienerCascade | None
+    ) -> tuple[PolynomialFilter, nn.Module]:
         assert cascade is not None
         return cascade.model, _UnitCascade(cascade.model, scaling)
 
-    def lesson(
+    def training_pair(
         self, model: PolynomialFilter, scaling: Scaling, x: Tensor, y: Tensor
     ) -> tuple[Tensor, Tensor]:
-        return (x - scaling.centre) * scaling.gain, per(y - scaling.mean, scaling.scale)
+        return (x - scaling.centre) * scaling.gain, divide_or_zero(y - scaling.mean, scaling.scale)
 
     def adopt(self, model: PolynomialFilter, scaling: Scaling, network: _UnitCascade) -> None:
         model.weight.copy_(
