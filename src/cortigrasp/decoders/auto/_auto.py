@@ -23,7 +23,7 @@ from cortigrasp.decoders.auto._stages import Blend, Clip
 from cortigrasp.decoders.neural._gradient import Scaling
 from cortigrasp.decoders.neural._network_stage import divide_or_zero
 from cortigrasp.errors import CortigraspError
-from cortigrasp.solvers import Driver, Split, descend, stacking_weights
+from cortigrasp.solvers import Driver, Split, descend, stacking_weights, upload
 from cortigrasp.stages import Parallel, Sequential, Standardise
 
 _LIMIT = 4.0  # standard deviations
@@ -187,9 +187,7 @@ class AutoDecoder(Regressor):
         n_folds = min(max(round(_LEAST_FOLDS * self.effort), _LEAST_FOLDS), train.n_rows // 3)
         order = np.argsort(train.times)
         runs = FeatureRuns.of(train, self._lead_in).through(standardise)
-        y = divide_or_zero(train.targets() - scaling.mean, scaling.scale)[
-            torch.as_tensor(order, device=runs.x.device)
-        ]
+        y = divide_or_zero(train.targets() - scaling.mean, scaling.scale)[upload(order, runs.x.device)]
         sizes = fold_sizes(train.times[order], train.blocks[0].cuts, n_folds)
         return InnerFolds(replace(runs, rows=runs.rows[order]), y, sizes)
 
@@ -213,7 +211,7 @@ def _fit_blend(fits: Sequence[FittedMembers], y: Tensor) -> Blend:
     names = [name for fit in fits for name in fit.names]
     held_out = torch.cat([fit.held_out for fit in fits], dim=1).unflatten(1, (len(names), -1))
     errors = held_out - y[:, None]
-    votes = y.new_tensor([0.5 if name in _HALF_VOTES else 1.0 for name in names])
+    votes = upload([0.5 if name in _HALF_VOTES else 1.0 for name in names], y.device)
     blend = Blend(names, y.shape[1]).to(y.device)
     blend.weights.copy_(stacking_weights(errors, votes / votes.sum()))
     blend.inner_fvaf.copy_(1 - errors.square().mean(0))

@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from cortigrasp.decoders.auto._inner_folds import FittedMembers, InnerFolds
 from cortigrasp.decoders.linear._wiener import WienerCascade
 from cortigrasp.decoders.linear._wiener_stages import LaggedFilter, PolynomialFilter
-from cortigrasp.solvers import NARROW, fit_polynomials, regularised_cholesky, solve_factored
+from cortigrasp.solvers import NARROW, fit_polynomials, regularised_cholesky, solve_factored, upload
 from cortigrasp.stages import MovingAverages, Parallel, Sequential, Standardise
 
 _N_SPANS = 5
@@ -53,7 +54,7 @@ def fit_history_ridge(data: InnerFolds, relevance: Tensor, longest_span: float) 
     averages = data.runs.outputs(Sequential(stages).to(ones.device)).unflatten(1, (_N_SPANS, -1))
 
     centre = averages.mean(0)
-    bumps = _bumps(spans).to(ones.device)
+    bumps = upload(_bumps(spans), ones.device)
     design = (bumps @ averages.sub_(centre)).flatten(1)
     spread = design.square().mean(0).sqrt()
     gain = torch.where(spread > 1e-9, 1 / spread, 0.0)
@@ -72,13 +73,12 @@ def fit_history_ridge(data: InnerFolds, relevance: Tensor, longest_span: float) 
     return FittedMembers(["history_ridge", "history_cascade"], Sequential([*stages, ridge, both]), held_out)
 
 
-def _bumps(spans: list[float]) -> Tensor:
+def _bumps(spans: list[float]) -> NDArray[np.float64]:
     """Return the mixing of averages into windows that peak at ever longer delays, (windows, spans).
 
     Every average weighs the present sample most. Ridge on those would resist a response that is delayed.
     """
-    ratios = torch.tensor(spans[:-1]).double() / torch.tensor(spans[1:]).double()
-    return torch.eye(len(spans), dtype=torch.float64) - torch.diag(ratios, -1)
+    return np.eye(len(spans)) - np.diag(np.divide(spans[:-1], spans[1:]), -1)
 
 
 def _ridge_by_folds(design: Tensor, data: InnerFolds, level_rows: int) -> tuple[Tensor, Tensor]:
@@ -89,7 +89,7 @@ def _ridge_by_folds(design: Tensor, data: InnerFolds, level_rows: int) -> tuple[
         grams.append(x.T @ x)
         crosses.append(x.T @ y)
     whole_gram, whole_cross = sum(grams[1:], grams[0]), sum(crosses[1:], crosses[0])
-    penalties = design.new_tensor(_PENALTIES) * len(design)
+    penalties = upload(_PENALTIES, design.device) * len(design)
 
     paths, outputs = [], []
     for x, gram, cross in zip(design.split(data.sizes), grams, crosses, strict=True):

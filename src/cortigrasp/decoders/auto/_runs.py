@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cortigrasp.solvers import Split
+from cortigrasp.solvers import Split, upload
 from cortigrasp.stages import CHUNK, Stage, run_stages
 
 Indices = NDArray[np.int64]
@@ -47,11 +47,11 @@ class FeatureRuns:
 
     def at_rows(self, values: Tensor) -> Tensor:
         """Take values of (samples, columns) to (rows, columns)."""
-        return values.index_select(0, torch.as_tensor(self.rows, device=values.device))
+        return values.index_select(0, upload(self.rows, values.device))
 
     def spread(self, values: Tensor) -> Tensor:
         """Take values of (rows, columns) to (samples, columns), with zeros between the rows."""
-        rows = torch.as_tensor(self.rows, device=values.device)
+        rows = upload(self.rows, values.device)
         return values.new_zeros(len(self.x), values.shape[1]).index_copy_(0, rows, values)
 
     @torch.no_grad()

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cortigrasp.solvers._budget import batch_size
+from cortigrasp.solvers._upload import upload
 
 _TILE = 256
 
@@ -31,8 +32,7 @@ class Crops:
         tiles = np.flatnonzero((np.arange(len(run)) - first) % _TILE == 0)
         # For each target row: its run's first row and end, and how far on in `inputs` its warm-up starts.
         self._first, self._end, self._shift, self._tiles = (
-            torch.as_tensor(values, device=inputs.device)
-            for values in (first, ends[run], run * warm_up, tiles)
+            upload(values, inputs.device) for values in (first, ends[run], run * warm_up, tiles)
         )
 
     def __len__(self) -> int:

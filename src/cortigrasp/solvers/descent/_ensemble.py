@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp.solvers._upload import upload
 from cortigrasp.solvers.descent._crops import Crops
 from cortigrasp.solvers.descent._descent import Descent, Schedule
 
@@ -40,14 +42,16 @@ class EnsembleDescent(Descent):
     schedule: EnsembleSchedule
     network: Any
 
-    def __init__(self, network: Any, train: Crops, folds: np.ndarray, schedule: EnsembleSchedule) -> None:
+    def __init__(
+        self, network: Any, train: Crops, folds: NDArray[np.int64], schedule: EnsembleSchedule
+    ) -> None:
         super().__init__(network, train, None, schedule)
         self.steps_per_epoch = schedule.steps_per_epoch
         learns = (folds >= 0) & (folds != np.arange(network.n_copies)[:, None])
-        self._learns = torch.as_tensor(learns, device=self.device)
+        self._learns = upload(learns, self.device)
         longest = learns.sum(1).max()
         rows = np.array([np.flatnonzero(own)[np.arange(longest) * own.sum() // longest] for own in learns])
-        self._rows = torch.as_tensor(rows, device=self.device)
+        self._rows = upload(rows, self.device)
         # Drawing fresh noise would cost more than the step itself, so each step takes a slice of this.
         batch_values = network.n_copies * schedule.batch_size * schedule.crop * train.inputs.shape[1]
         self._noise = torch.randn(2 * batch_values, device=self.device)

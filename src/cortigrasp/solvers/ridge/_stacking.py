@@ -5,6 +5,8 @@ import itertools
 import torch
 from torch import Tensor
 
+from cortigrasp.solvers._upload import upload
+
 _N_SEGMENTS = 24
 _SPREAD = 0.2  # how far a weight is expected to lie from the one that it is shrunk toward
 
@@ -38,7 +40,7 @@ def _shrunk(moments: Tensor, prior: Tensor) -> Tensor:
 def minimise_on_simplex(quadratic: Tensor, linear: Tensor) -> Tensor:
     """Minimise w' quadratic w - 2 linear' w for each of a batch, by trying every set of nonzero weights."""
     size = linear.shape[1]
-    sets = linear.new_tensor(list(itertools.product([0.0, 1.0], repeat=size))[1:])
+    sets = upload(list(itertools.product([0.0, 1.0], repeat=size))[1:], linear.device)
     systems = quadratic[:, None] * sets[:, :, None] * sets[:, None] + torch.diag_embed(1 - sets)
     sides = torch.stack([linear[:, None] * sets, sets.expand(len(linear), -1, -1)], dim=3)
     free, shift = torch.linalg.solve_ex(systems, sides)[0].unbind(3)
