@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import peer_mkl
 import torch
+from benchmark_permutations import permutations_and_one_validation
 from himalaya.ridge import RidgeCV
 from measure import Operations, measure, measure_each
 from peers import LAGS, PEERS, correlations, design, scored
@@ -212,6 +213,16 @@ def mkl():
     return [row]
 
 
+def permutations(count=1000):
+    """The ratio to one cross-validation is to stay above a third."""
+    many, once = permutations_and_one_validation(count)
+    peers = [
+        Peer("our own cross-validation, once", once.seconds, once.megabytes, False),
+        Peer("the same for each permutation", count * once.seconds, once.megabytes, True),
+    ]
+    return [Row(f"{count:,} permutations of LDA", many.seconds, many.megabytes, None, peers)]
+
+
 def band_power():
     by_channel = np.random.default_rng(0).standard_normal((64, 600_000))
     by_time = np.ascontiguousarray(by_channel.T)
@@ -254,4 +265,7 @@ def scale():
     return "\n".join(lines)
 
 
-JOBS = {job.__name__: job for job in (curve, cross_validation, nested_ridge, surrogates, mkl, band_power)}
+JOBS = {
+    job.__name__: job
+    for job in (curve, cross_validation, nested_ridge, surrogates, mkl, permutations, band_power)
+}

@@ -44,6 +44,8 @@ class WandbRun:
             columns, rows = _thinned(predictions, bool(summary["simulated"]))
             media["predictions"] = wandb.Table(columns=columns, data=rows)
             self.logger.log_metrics(media)
+            if not decoder.exists():  # it is of a kind that no file can hold
+                return
             name = re.sub(r"[^A-Za-z0-9_.-]+", "-", f"decoder-{run.name}")[:100]
             facts = {key: summary[key] for key in ("study", "simulated", "causal")}
             artifact = wandb.Artifact(f"{name}-{run.id}", type="model", metadata=facts)

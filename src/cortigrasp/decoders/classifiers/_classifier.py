@@ -76,6 +76,10 @@ class Classifier(ClassifierMixin, BaseEstimator, nn.Module):
     model: Any
     get_params: Callable[..., dict[str, Any]]  # mypy would take it for a tensor of nn.Module
 
+    def __init__(self) -> None:
+        """Take no arguments, so that a subclass with no settings needs no constructor."""
+        super().__init__()
+
     def fit_model(self, trials: TrainingTrials) -> nn.Module:
         """Check the settings, and return the fitted model."""
         raise NotImplementedError

@@ -96,12 +96,12 @@ class FinishedRun:
         (folder / SETTINGS).write_text(OmegaConf.to_yaml(settings.as_dict()), encoding="utf-8")
         if settings.save.predictions:
             write_table(folder / PREDICTIONS, result.predictions, result.simulated)
-        save(result.chain, folder / FILE_NAME)
-        if result.chain.causal:
-            try:
+        try:
+            save(result.chain, folder / FILE_NAME)
+            if result.chain.causal:
                 export(result.chain, folder / "decoder.ts")
-            except CortigraspError as error:  # the scores are still worth keeping
-                notice(str(error).replace(f"{folder}{os.sep}", ""))
+        except CortigraspError as error:  # the scores are still worth keeping
+            notice(str(error).replace(f"{folder}{os.sep}", ""))
         report = self.report()
         write_report(folder, report.title, report.verdict, report.summary, report.sections, result.simulated)
         write_metrics(folder, self.metrics())

@@ -60,7 +60,8 @@ def extract_features(
     values = settings.as_dict()
     progress("Checking the signals", None)
     found = _surveyed(dataset, cache)
-    _check_highpass(dataset, found, values.get("highpass"))
+    if settings.kind != "rhythms":  # those lie far above any high-pass
+        _check_highpass(dataset, found, values.get("highpass"))
 
     cleaning, ica_recipe = None, None
     ica_options = _ica_options(values, seed)

@@ -1,7 +1,7 @@
 """The settings of each kind of task."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 from cortigrasp.study.settings._rules import (
     FLAG,
@@ -58,6 +58,11 @@ class ClassificationSettings(TaskSettings):
         optional(either(one_of("auto"), _SPAN)),
         "The window of the one decision a trial, in seconds from the onset. `auto` is the trial's first 4 s, "
         "and null the best of the scored times",
+    )
+    stages: list[str | dict[str, Any]] = setting(
+        [],
+        list_of(either(TEXT, Rule("{_target_:NAME,KEY:VALUE}", lambda value: isinstance(value, dict)))),
+        "Your own stages, as `MODULE.CLASS`, to fit in each fold before the classifier",
     )
     order: Literal["recorded", "random"] = setting(
         "recorded",

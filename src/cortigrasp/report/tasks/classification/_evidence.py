@@ -3,14 +3,15 @@
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter
 
 from cortigrasp.evaluation import RhythmMaps
 from cortigrasp.features import electrode
 from cortigrasp.report._page import Plot, Section, Table
 from cortigrasp.report.figures._layout import ElectrodeLayout, layout_in
 from cortigrasp.report.figures._maps import draw_map_rows
-from cortigrasp.report.figures._style import DECODED, legend, name_ticks, panels, short
-from cortigrasp.report.tasks.classification._scores import mark_chance
+from cortigrasp.report.figures._style import CHANCE, DECODED, OTHER, legend, name_ticks, panels, short
+from cortigrasp.report.tasks.classification._verdict import chance_of_a_part
 from cortigrasp.study import ClassificationDetails, InputSummary
 
 _MOTOR_ROW = ("C3", "CZ", "C4")
@@ -43,7 +44,7 @@ def _rhythm_section(details: ClassificationDetails, maps: RhythmMaps, inputs: In
         axes = panels(figure, len(classes) * len(shown), len(shown), 1.35, left=0.75, below=0.45)
         limit = float(np.clip(np.percentile(np.abs(np.nan_to_num(change[:, shown])), 99), 20, 100))
         for ax, (row, column) in zip(axes, np.ndindex(len(classes), len(shown)), strict=True):
-            values = change[row, shown[column]]
+            values = gaussian_filter(change[row, shown[column]], (0.6, 1.2))
             mesh = ax.pcolormesh(maps.times, maps.frequencies, values, cmap="RdBu_r", vmin=-limit, vmax=limit)
             if maps.times[0] < 0:
                 ax.axvline(0, color="k", lw=0.7)
@@ -64,7 +65,9 @@ def _rhythm_section(details: ClassificationDetails, maps: RhythmMaps, inputs: In
     if stop > 0.1:
         text.append("The trials hold too little before their onset, so the reference is their beginning.")
     reference = "against their mean" if maps.average_reference else "as they were recorded"
-    plots = [Plot("erd_ers", f"ERD/ERS maps, of the channels {reference}.", draw_spectrograms)]
+    plots = [
+        Plot("erd_ers", f"ERD/ERS maps, lightly smoothed, of the channels {reference}.", draw_spectrograms)
+    ]
 
     by_band = {}
     for name, (low, high) in _BANDS.items():
@@ -127,12 +130,13 @@ def _alone_section(details: ClassificationDetails) -> Section:
 
     def draw(figure: Figure) -> None:
         (ax,) = panels(figure, 1, 1, 2.2, below=0.9)
-        mark_chance(ax, details)
+        ax.axhline(details.decision.scores.accuracy, color=OTHER, label="the decoder")
+        ax.axhspan(0, chance_of_a_part(details), color=CHANCE, alpha=0.5, lw=0, label="chance")
         ax.plot(accuracies, "o", color=DECODED, label="alone")
         for place in range(1, len(kinds)):
             if kinds[place] != kinds[place - 1]:
                 ax.axvline(place - 0.5, color="k", lw=0.5)
-        lowest = min(*accuracies, 1 / len(details.folds.classes))
+        lowest = min(*accuracies, details.decision.scores.accuracy, 1 / len(details.folds.classes))
         ax.set(ylabel="accuracy", ylim=(max(lowest - 0.1, 0), 1.02), xlim=(-0.5, len(names) - 0.5))
         name_ticks(ax, names)
         legend(figure, ax)

@@ -1,7 +1,6 @@
 """A classifier's scores: over time, by class, by held-out group and by the amount of training."""
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cortigrasp.report._page import Plot, Section, Table
@@ -178,11 +177,3 @@ def chance_section(details: ClassificationDetails) -> Section:
             "shuffled scores doubled."
         )
     return Section("Chance", text)
-
-
-def mark_chance(ax: Axes, details: ClassificationDetails) -> None:
-    """Draw the whole decoder's accuracy, and chance, across a panel of accuracies."""
-    final = details.decision.scores
-    ax.axhline(final.accuracy, color=OTHER, label="the decoder")
-    if final.chance:
-        ax.axhspan(0, final.chance.level_95, color=CHANCE, alpha=0.5, lw=0, label="chance")

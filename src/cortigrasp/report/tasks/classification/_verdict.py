@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from scipy.stats import binom
+
 from cortigrasp.report._page import Table, Verdict
 from cortigrasp.report.sections._scores import LEVEL, too_few
 from cortigrasp.study import ClassificationDetails
@@ -74,6 +76,7 @@ def class_verdict(details: ClassificationDetails, saw_rhythms: bool) -> Verdict:
     if folds.design.follows:
         cause = _CONFOUNDS[folds.design.follows][0]
         text.append(f"The class partly follows {cause}, so the shuffles were made to follow it too.")
+    text += _parts_in_words(details)
     if score.p >= LEVEL:
         if not saw_rhythms:
             text.append(
@@ -83,9 +86,7 @@ def class_verdict(details: ClassificationDetails, saw_rhythms: bool) -> Verdict:
         return Verdict("Nothing was decoded.", "none", text)
     if score.accuracy <= max(baselines.majority, baselines.time_and_file):
         return Verdict("The classifier beats chance but not the baseline.", "mixed", text)
-    return Verdict(
-        "The class was decoded above chance and baseline.", "good", [*text, *_eyes_in_words(details)]
-    )
+    return Verdict("The class was decoded above chance and baseline.", "good", text)
 
 
 def class_summary(details: ClassificationDetails) -> Table:
@@ -158,11 +159,25 @@ def _groups_in_words(details: ClassificationDetails) -> list[str]:
     ]
 
 
-def _eyes_in_words(details: ClassificationDetails) -> list[str]:
-    final = details.decision.scores
-    least = max(final.accuracy - _AS_WELL, final.chance.level_95 if final.chance else 0)
-    return [
-        f"{_EYES[name]} {accuracy:.0%}, so the eyes may carry the class, and not the motor cortex."
-        for name, accuracy in details.evidence.alone.get("eyes", {}).items()
-        if accuracy >= least
-    ]
+def chance_of_a_part(details: ClassificationDetails) -> float:
+    """Return roughly what a classifier of one band or of the eyes gets one time in twenty, for no reason."""
+    n_trials, chance = len(details.folds.tested), details.decision.scores.chance
+    by_guessing = binom.ppf(1 - LEVEL, n_trials, details.baseline) / n_trials
+    return float(max(by_guessing, chance.level_95 if chance else 0))
+
+
+def _parts_in_words(details: ClassificationDetails) -> list[str]:
+    """Tell of eyes that do as well as the decoder, and of slow potentials that do better."""
+    alone, own = details.evidence.alone, details.decision.scores.accuracy
+    # Each part is one more try, so it must clear chance with room to spare.
+    least = chance_of_a_part(details) + _AS_WELL
+    words = []
+    slow = alone.get("bands", {}).get("slow potentials", 0)
+    if slow > max(least, own + _AS_WELL):
+        words.append(f"Slow potentials alone get {slow:.0%}. decoder=auto uses them too.")
+    for name, accuracy in alone.get("eyes", {}).items():
+        if accuracy >= max(least, own - _AS_WELL):
+            words.append(
+                f"{_EYES[name]} {accuracy:.0%}, so the eyes may carry the class, and not the motor cortex."
+            )
+    return words

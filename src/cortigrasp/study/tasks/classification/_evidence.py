@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,11 +34,14 @@ from cortigrasp.features import (
 )
 from cortigrasp.study._job import Job
 from cortigrasp.study.inputs._build_front_end import build_front_end
+from cortigrasp.study.inputs._channels import by_owner
+from cortigrasp.study.settings._features import RhythmSettings
 from cortigrasp.study.tasks.classification._cues import Cues
 from cortigrasp.study.tasks.classification._details import Evidence
 from cortigrasp.study.tasks.classification._regions import given_groups
 
 _NEAR_THE_EYES = re.compile(r"FP.+|AF.+|F(7|8|9|10)")
+_USUAL_BANDS = [[4.0, 8.0], [8.0, 13.0], [13.0, 20.0], [20.0, 30.0], [30.0, 45.0]]
 _MAP_MARGIN = 1.5  # seconds before the onset and after the decision
 _LEAST_MAP_SECONDS, _LEAST_MAP_RATE = 1.0, 40.0
 
@@ -67,7 +71,7 @@ class EvidenceFinder:
             trained = ~self.cues.is_test
             probabilities = deployed.probabilities(self.windows.rows(0)[trained])
             ends = self.windows.ends[0, trained]
-            evidence.patterns = self._pipeline.patterns(self.windows.features, ends, probabilities)
+            evidence.patterns = self._in_bands.pipeline.patterns(self.windows.features, ends, probabilities)
         if wanted.bands:
             self.job.progress("Scoring each band", None)
             evidence.alone["bands"] = self._by_band()
@@ -86,18 +90,39 @@ class EvidenceFinder:
     def _pipeline(self) -> TrialPipeline:
         return self.windows.pipeline
 
+    @cached_property
+    def _in_bands(self) -> TrialWindows:
+        """The same windows in the usual bands, unless the user has named others."""
+        job, own = self.job, self._pipeline
+        front_end, settings = own.front_end, job.settings.features
+        if isinstance(settings, RhythmSettings) and settings.bands == "auto":
+            bands = [band for band in _USUAL_BANDS if band[1] < front_end.output_sfreq / 2]
+            usual = replace(settings, bands=bands or "auto")
+            front_end = build_front_end(job.dataset, front_end.channel_names, usual, None).to(job.device)
+        adapt = job.settings.adapt if front_end.adapts_windows else "none"
+        pipeline = TrialPipeline(
+            front_end, ShrinkageLDA(), own.window.n_samples, chosen=own.chosen, adapt=adapt
+        )
+        return replace(self.windows, pipeline=pipeline)
+
     def _by_band(self) -> dict[str, float]:
-        codes, rows = self.folds.codes, self.windows.rows(0)
-        hits = dict.fromkeys(self._pipeline.bands, 0)
+        pipeline = self._in_bands.pipeline
+        if not pipeline.offered.fixed:
+            return self._by_band_of_features()
+        codes, rows = self.folds.codes, self._in_bands.rows(0)
+        hits = dict.fromkeys(pipeline.bands, 0)
         for fit in self.folds.fits:
             if np.ptp(codes[fit.train]) > 0:
-                by_band = self._pipeline.predict_by_band(rows[fit.train], codes[fit.train], rows[fit.test])
+                by_band = pipeline.predict_by_band(rows[fit.train], codes[fit.train], rows[fit.test])
                 for band, predictions in by_band.items():
                     hits[band] += int((predictions == codes[fit.test]).sum())
         scores = {band: count / len(self.folds.tested) for band, count in hits.items()}
-        if self._pipeline.offered.fixed:
-            return {"slow potentials": self._accuracy(_SlowLDA(), self._pipeline.chosen), **scores}
-        return scores
+        return {"slow potentials": self._accuracy(_SlowLDA(), pipeline.chosen), **scores}
+
+    def _by_band_of_features(self) -> dict[str, float]:
+        """For a front end whose features each belong to a band, or to none."""
+        bands = by_owner(self._pipeline.front_end.feature_bands, self._pipeline.chosen)
+        return {name: self._accuracy(ShrinkageLDA(), own) for name, own in bands.items() if name}
 
     def _by_the_eyes(self) -> dict[str, float]:
         """The better of a classifier of rhythms and one of slow potentials, for each set of channels."""

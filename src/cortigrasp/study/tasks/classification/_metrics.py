@@ -36,7 +36,7 @@ def class_metrics(details: ClassificationDetails, chance_method: str) -> dict[st
     }
     if course.chance:
         metrics["chance"] = {
-            "method": chance_method,
+            "method": "test_set" if folds.has_fixed_test_set else chance_method,
             "surrogates": len(course.chance.peaks),
             "p": course.chance.p,
             "peak_95": course.chance.peak_95,
@@ -79,7 +79,7 @@ def class_predictions(
         "fold": folds.fold_of_tested[trial] + 1,
         "label": folds.classes[folds.codes[folds.tested]][trial],
         "predicted": folds.classes[probabilities.argmax(axis=1)],
-        **dict(zip(probability_names(folds), probabilities.T, strict=True)),
+        **dict(zip(probability_names(folds.classes), probabilities.T, strict=True)),
     }
     origins = [folds.units[tested].origin for tested in folds.tested]
     for level in ("file", "session", "subject"):
@@ -89,8 +89,8 @@ def class_predictions(
     return columns
 
 
-def probability_names(folds: TrialFolds) -> list[str]:
-    return [f"p({label})" for label in folds.classes]
+def probability_names(classes: NDArray[np.str_]) -> list[str]:
+    return [f"p({label})" for label in classes]
 
 
 def logged_rows(details: ClassificationDetails) -> list[dict[str, float]]:

@@ -1,15 +1,23 @@
 """From a job's features to the windows that its classifier is given."""
 
+import inspect
+import pkgutil
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 import torch
 
 from cortigrasp.decoders import TrialPipeline
+from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation import TrialWindows, number_groups
 from cortigrasp.features import Features
+from cortigrasp.stages import FittedStage
 from cortigrasp.study._job import Job
 from cortigrasp.study.inputs._front_end import Extracted
+from cortigrasp.study.settings._tasks import ClassificationSettings
 from cortigrasp.study.tasks.classification._windows import Timing
 
 
@@ -32,6 +40,9 @@ class Pipelines:
         self.chosen = chosen
         self.regions = regions
         self._classifier = job.decoder
+        self._stages = [
+            stage_maker(stage) for stage in cast(ClassificationSettings, job.settings.task).stages
+        ]
         # Any other front end has adapted its features already.
         self._adapt = adapt if self.front_end.adapts_windows else "none"
         self._by_length: dict[int, TrialPipeline] = {}
@@ -48,11 +59,36 @@ class Pipelines:
                 chosen=self.chosen,
                 groups=self.regions,
                 adapt=self._adapt,
+                fitted_stages=self._stages,
             )
         return self._by_length[n_samples]
 
     def windows(self, timing: Timing) -> TrialWindows:
         return TrialWindows(self.of_length(timing.n_samples), self.features, timing.ends, self._files)
+
+
+def stage_maker(given: str | dict[str, Any]) -> Callable[[int], FittedStage]:
+    """Return what builds one entry of `task.stages` for a number of inputs."""
+    arguments = {"_target_": given} if isinstance(given, str) else dict(given)
+    name = str(arguments.pop("_target_", ""))
+    try:
+        stage = pkgutil.resolve_name(name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise CortigraspError(
+            f"task.stages names {name!r}, which cannot be imported ({error}). Write MODULE.CLASS, and put "
+            "the module's folder on PYTHONPATH."
+        ) from error
+    if not (isinstance(stage, type) and issubclass(stage, FittedStage)):
+        raise CortigraspError(
+            f"task.stages names {name}, which is no subclass of cortigrasp.stages.FittedStage."
+        )
+    try:
+        inspect.signature(stage).bind(1, **arguments)
+    except TypeError as error:
+        raise CortigraspError(
+            f"{name} must take the number of inputs, and then the keys given in task.stages: {error}."
+        ) from error
+    return partial(stage, **arguments)
 
 
 def _joined(training: Features, test: Features | None, n_training_segments: int) -> Features:

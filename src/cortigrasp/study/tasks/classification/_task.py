@@ -154,7 +154,7 @@ class ClassificationTask(Task):
     def _chain(
         self, extracted: Extracted, folds: TrialFolds, windows: TrialWindows, deployed: FittedPipeline
     ) -> Chain:
-        names = probability_names(folds)
+        names = probability_names(deployed.classes)
         rows = windows.rows(0)[: sum(not unit.is_test for unit in folds.units)]
         facts = self.facts(extracted, names, [""] * len(names), deployed.probabilities(rows))
         return Chain(*deployed.chain_parts(), replace(facts, kind="classifier"))
@@ -162,7 +162,7 @@ class ClassificationTask(Task):
     def _metrics(self, details: ClassificationDetails, plan: WindowPlan) -> dict[str, Any]:
         return {
             "targets": {},
-            "classification": class_metrics(details, self.task.chance),
+            "classification": class_metrics(details, "closed_form" if plan.decision else self.task.chance),
             "folds": fold_metrics(details.folds),
             "n_trials": len(details.folds.units),
             "trials_dropped": dict(plan.dropped),

@@ -113,9 +113,11 @@ class WindowPlanner:
             start, stop = self.task.decision
             times = np.array([float(stop)])
         else:
-            length = min(_trial_seconds(self.cues.only(~self.cues.is_test)), _LATEST_END)
-            start, stop = 0.0, min(length, _LONGEST_WINDOW)
-            times = np.arange(stop, length + 1e-9, _LATER_STEP).round(3)
+            training = self.cues.only(~self.cues.is_test)
+            start = max(-float(np.median(training.onset)), 0.0)  # trials may have been cut after their onset
+            end = min(_trial_seconds(training), start + _LATEST_END)
+            stop = min(end, start + _LONGEST_WINDOW)
+            times = np.arange(stop, end + 1e-9, _LATER_STEP).round(3)
         n_samples = round((stop - start) * self.front_end.output_sfreq)
         return self._timing(times, max(self._fitting_in_cuts(n_samples, times[0]), 1))
 
@@ -129,7 +131,8 @@ class WindowPlanner:
         first_rows = (stops - self.features.lengths)[np.searchsorted(stops, last_rows, side="right")]
         history, hop = self.front_end.history, self.front_end.window_hop
         room = int(np.percentile(last_rows - first_rows + 1, 25, method="lower")) - (-history % hop)
-        return room if n_samples - history - hop - 1 <= room < n_samples else n_samples
+        least = n_samples - self.front_end.overlap - hop - 1
+        return room if least <= room < n_samples else n_samples
 
     def _timing(self, times: NDArray[np.float64], n_samples: int) -> Timing:
         rows = self._last_rows(times, n_samples)
