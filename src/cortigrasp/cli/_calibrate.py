@@ -12,6 +12,9 @@ from cortigrasp.cli.live._options import add_shared_arguments
 from cortigrasp.cli.live._session import run_loop
 from cortigrasp.errors import CortigraspError
 
+# Imagery begins after its cue, and a short window lets a live classifier decide soon.
+_CUED_STUDIES = [["study=onset", "task.window=[0,2]"], ["study=motor_imagery", "task.decision=[0.5,2.5]"]]
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_shared_arguments(parser, n_trials=100)
@@ -29,14 +32,14 @@ def main(args: argparse.Namespace) -> int:
     settings = ControlSettings(mode, n_trials=args.trials, seed=args.seed, max_speed=args.max_speed)
     loop, status = run_loop(args, settings)
     if args.classes:
-        n_done, studies = loop.outcomes["cued"], ["motor_imagery", "onset"]
+        n_done, studies = loop.outcomes["cued"], _CUED_STUDIES
         print(f"{n_done} cues were recorded.")
     else:
-        n_done, studies = loop.outcomes["played"], ["closed_loop"]
+        n_done, studies = loop.outcomes["played"], [["study=closed_loop"]]
         print(f"{n_done} grasps were played.")
     if n_done:
         for study in studies:
-            print(f"Next: cortigrasp run study={study} {shlex.quote(f'data.path={loop.path}')}")
+            print("Next: cortigrasp run", shlex.join([*study, f"data.path={loop.path}"]))
     return status
 
 
