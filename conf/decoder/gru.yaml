@@ -2,9 +2,9 @@ _target_: cortigrasp.GRUDecoder
 n_lags: 11
 hidden: 16
 cascade: false  # start from the Wiener cascade, and learn what it leaves
-min_epochs: 10
+min_epochs: 1
 max_epochs: 40
-patience: 5
+patience: 10
 learning_rate: 0.01
 weight_decay: 0.5
 noise: 0.5  # added to the standardised features in training

@@ -8,7 +8,7 @@ from torch import Tensor
 from cortigrasp.solvers._upload import upload
 
 _N_SEGMENTS = 24
-_SPREAD = 0.2  # how far a weight is expected to lie from the one that it is shrunk toward
+_SPREAD = 0.15  # how far a weight is expected to lie from the one that it is shrunk toward
 
 
 def stacking_weights(errors: Tensor, prior: Tensor) -> Tensor:
