@@ -1,10 +1,12 @@
 """What an event's label means, and events from channels that hold codes."""
 
 import re
+from collections import Counter
 
 import numpy as np
 
 from cortigrasp.data import Event
+from cortigrasp.errors import listing
 from cortigrasp.io._contents import ChannelGroup
 
 JOIN = "EDGE boundary"
@@ -22,6 +24,21 @@ def is_bad(label: str) -> bool:
 def is_mark(label: str) -> bool:
     """Say whether an event marks a bad span or a join. Those stay, whichever events are chosen."""
     return is_bad(label) or is_join(label)
+
+
+def without_twin(events: list[Event], others: list[Event], sfreq: float | None) -> list[Event]:
+    """Return the events that start with none of the others, to within a sample. Marks are not counted."""
+    times, slack = np.sort([event.onset for event in others]), 1.5 / (sfreq or 1.0)
+    onsets = np.array([event.onset for event in events])
+    is_alone = np.searchsorted(times, onsets + slack) == np.searchsorted(times, onsets - slack)
+    return [
+        event for event, alone in zip(events, is_alone, strict=True) if alone and not is_mark(event.label)
+    ]
+
+
+def counted(events: list[Event]) -> str:
+    """List each label with its count, for a message."""
+    return listing(f"{label} ({count})" for label, count in Counter(e.label for e in events).items())
 
 
 def code_events(stream: ChannelGroup, column: int) -> list[Event]:

@@ -295,3 +295,25 @@ def test_markers_in_the_behaviour_file_follow_its_clock(key):
     pd.DataFrame({"flex": EEG[10:, 0], "cue": sparse(WORDS)[10:]}).to_csv("glove.csv", index=False)
     settings = {"target_path": "glove.csv", "target_sfreq": RATE, "target_offset": 1, key: "cue"}
     assert trials("eeg.csv", **settings) == planted()
+
+
+def test_runs_with_a_class_for_each_sample():
+    state = np.zeros(len(EEG))
+    for cue, code in zip(CUES, CODES, strict=True):
+        state[cue : cue + 15] = code
+    runs = [{"eeg": EEG[part], "state": state[part]} for part in (slice(200), slice(200, None))]
+    savemat("runs.mat", {"runs": cell(runs), "fs": RATE})
+    assert trials("runs.mat", trial_labels="runs.state") == planted(CODES)
+
+
+def test_event_in_a_gap_of_the_clock_is_not_moved_to_its_edge(notices):
+    pd.read_csv("eeg.csv").drop(range(100, 120)).to_csv("eeg.csv", index=False)
+    found = trials("eeg.csv", **save_events(onset=CUES / RATE, label=WORDS))
+    assert found == planted()[:1] + [(cue - 20, word) for cue, word in planted()[2:]]
+    assert "start in a gap of the recording, and are left out: power at 11 s" in notices()
+
+
+def test_spellings_of_one_label_are_joined_or_told(notices):
+    save_signals(Marker=sparse(["pin\u00e7a", "pinc\u0327a", "power", "Power", "power", "power"]))
+    assert {label for _, label in trials("eeg.csv")} == {"pin\u00e7a", "power", "Power"}
+    assert "differ only in spelling, and count as different: 'Power' and 'power'" in notices()

@@ -10,7 +10,7 @@ import numpy as np
 from cortigrasp.data import UNLABELLED, Event, end_to_end
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.io._contents import ChannelGroup, Contents
-from cortigrasp.io._events import is_mark
+from cortigrasp.io._events import counted, is_mark
 from cortigrasp.io.events._biosig import UNKNOWN_CUE
 from cortigrasp.io.events._labels import Labels, distinct, label_of, labels_in, with_class_names
 from cortigrasp.io.events._onsets import EventSearch, Onsets
@@ -118,6 +118,12 @@ def _by_sample(where: str, file: Contents, values: np.ndarray, stream: ChannelGr
     return FoundLabels(where, file, [event.label for event in events], timed=events)
 
 
+def changes_within_cuts(found: FoundLabels, neural: ChannelGroup) -> bool:
+    """Say whether the pieces of the data hold several labelled stretches each, as whole runs do."""
+    n_stretches = sum(event.label != "0" for event in found.timed or [])
+    return bool(neural.trials) and n_stretches > 2 * len(neural.trials)
+
+
 def label_cut_trials(search: EventSearch, found: FoundLabels) -> None:
     contents, neural = search.contents, search.neural
     labels, pieces = found.labels, stored_pieces(contents, neural)
@@ -223,11 +229,10 @@ def _as_many(
     if len(fitting) == 1:
         notice(f"The {count} labels of {found.where} go to the {count} events {fitting[0]!r}, in order.")
         return [event for event in plain if event.label == fitting[0]]
-    has = listing(f"{label} ({n})" for label, n in counts.items())
     raise CortigraspError(
         f"{found.where} has {count} labels, which is not one label for each trial: the events of "
-        f"{contents.path.name} are {has}. Check that the labels belong to this recording, or name as many "
-        "onsets in data.event_channels."
+        f"{contents.path.name} are {counted(plain)}. Check that the labels belong to this recording, or name "
+        "as many onsets in data.event_channels."
     )
 
 

@@ -1,6 +1,5 @@
 """Settle a recording's events and the classes of its trials, from its own and those that the user names."""
 
-from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,20 +7,21 @@ import numpy as np
 
 from cortigrasp.data import UNLABELLED, Event, end_to_end
 from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.io._channels import BRAIN_TYPES
+from cortigrasp.io._channels import BRAIN_TYPES, fold
 from cortigrasp.io._contents import ChannelGroup, Contents, Hints, Pick, Request, as_list
-from cortigrasp.io._events import code_events, holds_codes, is_mark
+from cortigrasp.io._events import code_events, counted, holds_codes, is_mark, without_twin
 from cortigrasp.io.events._classes import (
     UNKNOWN,
+    changes_within_cuts,
     find_labels,
     label_cut_trials,
     label_events,
     unasked_labels,
 )
 from cortigrasp.io.events._files import open_events_file
-from cortigrasp.io.events._labels import better_columns, label_of
+from cortigrasp.io.events._labels import better_columns, distinct, label_of
 from cortigrasp.io.events._onsets import EventSearch, Onsets, find_onsets
-from cortigrasp.io.events._placing import own_events
+from cortigrasp.io.events._placing import drop_events_in_gaps, own_events
 from cortigrasp.io.events._table import find_name
 from cortigrasp.io.events._variables import variable_named
 from cortigrasp.io.loading._select import matches
@@ -98,6 +98,8 @@ def gather_events(
         _replace_own(search, onsets, is_relabelled=labels is not None)
     else:
         _add_triggers(contents, neural, triggers)
+    if labels is not None and not onsets and changes_within_cuts(labels, neural):
+        _read_as_runs(neural, len(labels.labels))
     if labels is None:
         _suggest_columns(search, onsets)
     elif neural.trials and not neural.are_runs:
@@ -107,20 +109,17 @@ def gather_events(
     if contents.event_remark and not onsets:
         notice(contents.event_remark.strip())
     _drop_timeless(contents)
-    _tell_unknown(contents, neural)
+    drop_events_in_gaps(contents, neural)
+    _tell_unknown(contents, neural, were_named=labels is not None)
+    _tell_misspelt(contents, neural)
 
 
 def _replace_own(search: EventSearch, onsets: list[Onsets], is_relabelled: bool) -> None:
     contents = search.contents
     asked = [event for found in onsets for event in found.events]
-    kept = {round(event.onset, 6) for event in asked}
-    own = [event for event in contents.events if not is_mark(event.label)]
-    lost = Counter(event.label for event in own if round(event.onset, 6) not in kept)
+    lost = without_twin(contents.events, asked, search.neural.sfreq)
     if lost:
-        notice(
-            f"The events that you named replace those of {contents.path.name} itself: "
-            f"{listing((f'{label} ({count})' for label, count in lost.items()), 6)}."
-        )
+        notice(f"The events that you named replace those of {contents.path.name} itself: {counted(lost)}.")
     contents.events = [event for event in contents.events if is_mark(event.label)] + asked
     contents.classes = None
     if search.outside is not None and onsets[-1].table and onsets[-1].table.name == search.outside.path.name:
@@ -144,8 +143,12 @@ def _fit_to_cuts(neural: ChannelGroup, events: list[Event], is_relabelled: bool)
             lengths = [trial.stop - trial.start for trial in neural.trials]
             neural.trials = end_to_end(lengths, [event.label for event in events])
     elif not any(trial.label for trial in neural.trials):
-        notice(f"The {len(starts)} pieces of the data are read as runs, with {len(events)} events in all.")
-        neural.are_runs, neural.joins = True, tuple(starts[1:].tolist())
+        _read_as_runs(neural, len(events))
+
+
+def _read_as_runs(neural: ChannelGroup, n_events: int) -> None:
+    notice(f"The {len(neural.trials)} pieces of the data are read as runs, with {n_events} events in all.")
+    neural.are_runs, neural.joins = True, tuple(run.start for run in neural.trials[1:])
 
 
 def _add_triggers(contents: Contents, neural: ChannelGroup, from_channels: bool) -> None:
@@ -164,11 +167,8 @@ def _add_triggers(contents: Contents, neural: ChannelGroup, from_channels: bool)
         contents.events += sorted(event for events in by_source.values() for event in events)
         return
     # The same events are often stored twice, and a channel that rests on one code holds none.
-    times = np.sort([event.onset for event in own])
     for name, events in by_source.items():
-        onsets, slack = np.array([event.onset for event in events]), 1.5 / (neural.sfreq or 1.0)
-        n_new = np.sum(np.searchsorted(times, onsets + slack) == np.searchsorted(times, onsets - slack))
-        if n_new > 1:
+        if len(without_twin(events, own, neural.sfreq)) > 1:
             notice(
                 f"{contents.path.name} has events of its own, so the {len(events)} in {name} are not used. "
                 f"To use those, set data.event_channels=[{name}]."
@@ -203,11 +203,24 @@ def _drop_timeless(contents: Contents) -> None:
     contents.events = timed
 
 
-def _tell_unknown(contents: Contents, neural: ChannelGroup) -> None:
+def _tell_misspelt(contents: Contents, neural: ChannelGroup) -> None:
+    spellings: dict[str, list[str]] = {}
+    labels = [event.label for event in contents.events] + [trial.label for trial in neural.trials]
+    for label in distinct(labels):
+        spellings.setdefault(fold(label), []).append(label)
+    alike = [" and ".join(map(repr, same)) for same in spellings.values() if len(same) > 1]
+    if alike:
+        notice(
+            f"These labels of {contents.path.name} differ only in spelling, and count as different: "
+            f"{listing(alike, 4)}. If they mean the same, correct them."
+        )
+
+
+def _tell_unknown(contents: Contents, neural: ChannelGroup, were_named: bool) -> None:
     if neural.trials and not neural.are_runs:
         n_all = len(neural.trials)
         n_unknown = sum(trial.label is None for trial in neural.trials)
-        if n_unknown == n_all:
+        if n_unknown == n_all and not were_named:
             return
     else:
         unknown = (UNLABELLED,) if contents.classes is None else set(UNKNOWN) - set(contents.classes)

@@ -1,6 +1,7 @@
 """Labels as text, whatever they were stored as. None stands for one that is not known."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -20,7 +21,7 @@ def label_of(item: Any) -> str | None:
     if isinstance(item, bytes):
         item = item.decode(errors="replace")
     if isinstance(item, str):
-        text = item.strip().strip('"')
+        text = unicodedata.normalize("NFC", item.strip().strip('"'))
         return None if text.lower() in ("", "n/a", "nan") else text
     if isinstance(item, list | dict):
         return None

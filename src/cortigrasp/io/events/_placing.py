@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cortigrasp.data import Event
-from cortigrasp.errors import CortigraspError, notice
+from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.io._contents import ChannelGroup, Contents, Floats
 from cortigrasp.io.alignment._behaviour import shift_to_neural
 from cortigrasp.io.events._table import EventTable
@@ -49,6 +49,33 @@ def outside_events(table: EventTable, name: str, contents: Contents, neural: Cha
             f"{contents.path.name} or before its start ({begin:.10g} to {end:.10g} s). {remedy}"
         )
     return [event._replace(onset=event.onset + shift) for event in events]
+
+
+def drop_events_in_gaps(contents: Contents, neural: ChannelGroup) -> None:
+    """An event within a jump of the clock has no sample. At the gap's edge it would label the wrong ones."""
+    if neural.times is None or not neural.joins:
+        return
+    after_gap = np.array(neural.joins)
+    step = 1 / (neural.sfreq or 1.0)
+    gap_starts, gap_stops = neural.time_at(after_gap - 1) + step, neural.time_at(after_gap) - step / 2
+    kept, dropped, shortened = [], [], []
+    for event in contents.events:
+        gap = int(np.searchsorted(gap_starts, event.onset + 1e-9)) - 1
+        if gap < 0 or event.onset >= gap_stops[gap]:
+            kept.append(event)
+        elif event.onset + event.duration > gap_stops[gap] + step:
+            kept.append(event)
+            shortened.append(event)
+        else:
+            dropped.append(event)
+    contents.events = kept
+    for events, fate in ((dropped, "are left out"), (shortened, "are moved to the gap's end")):
+        if events:
+            shown = listing((f"{event.label} at {event.onset:g} s" for event in events), 4)
+            notice(
+                f"{len(events)} event(s) of {contents.path.name} start in a gap of the recording, and "
+                f"{fate}: {shown}."
+            )
 
 
 def _onsets(table: EventTable) -> Floats:

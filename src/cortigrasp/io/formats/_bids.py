@@ -16,7 +16,7 @@ import numpy as np
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.io._channels import METRES, set_unit
 from cortigrasp.io._contents import Channel, Contents, Hints
-from cortigrasp.io._events import is_mark
+from cortigrasp.io._events import counted, is_mark, without_twin
 from cortigrasp.io._limits import check_rate, damaged, library_errors
 from cortigrasp.io.alignment._stamps import use_stamps
 from cortigrasp.io.tables._columns import parse_table
@@ -145,6 +145,11 @@ def apply_sidecars(contents: Contents, hints: Hints) -> None:
         table = read_event_table(file, Hints(encoding=hints.encoding), unit="s")
         if table.events:
             marks = [event for event in contents.events if is_mark(event.label)]
+            lost = without_twin(
+                contents.events, table.events, contents.streams[0].sfreq if contents.streams else None
+            )
+            if lost:
+                contents.event_remark = f"{file.name} replaces the events of {path.name}: {counted(lost)}."
             contents.events = table.events + marks
             contents.event_tables.insert(0, table)
     duration = settings.get("RecordingDuration")

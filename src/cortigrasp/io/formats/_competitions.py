@@ -114,7 +114,7 @@ def _bnci(contents: Contents, main: ChannelGroup, prefix: str) -> None:
     _add_cues(contents, onsets, arrays.get(f"{prefix}y"))
     contents.event_remark += (
         f"The events of {name} are those of {prefix}trial. In several BNCI sets that is the start of the "
-        "trial, seconds before the cue. "
+        "trial, seconds before the cue, so that task.decision should be set, as in [2,6]. "
     )
     n_marked = (labels_in(arrays.get(f"{prefix}artifacts")) or []).count("1")
     if n_marked:

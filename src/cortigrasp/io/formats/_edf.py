@@ -13,7 +13,6 @@ from pathlib import Path
 import numpy as np
 
 from cortigrasp.data import Event
-from cortigrasp.errors import listing, notice
 from cortigrasp.io._contents import Contents, Hints
 from cortigrasp.io._limits import check_channel_count, damaged, whole_frames
 from cortigrasp.io.formats._records import (
@@ -73,7 +72,6 @@ def read_edf(path: Path, hints: Hints) -> Contents:
         raise damaged(path, f"it may have gaps (EDF+D), and only {len(starts)} of its records say their time")
     if len(starts) == n_records and (is_discontinuous or _skips_records(starts, seconds)):
         _mark_gaps(contents, np.array(starts) - starts[0], seconds)
-        _drop_events_in_gaps(contents)
     for signal in waves:
         if signal.mask is not None and signal.per_record:
             status = Records(path, header_bytes, record_bytes, [replace(signal, mask=_AMPLIFIER_BITS)])
@@ -159,34 +157,6 @@ def _skips_records(starts: list[float], seconds: float) -> bool:
     if not len(steps) or steps.min() < 0.999 * seconds:
         return False
     return bool(steps.min() < 1.001 * seconds and steps.max() > 1.5 * seconds)
-
-
-def _drop_events_in_gaps(contents: Contents) -> None:
-    """An event between two records has no sample. At the gap's edge it would label the wrong ones."""
-    if not contents.streams or not contents.streams[0].joins:
-        return
-    main = contents.streams[0]
-    after_gap = np.array(main.joins)
-    step = 1 / (main.sfreq or 1.0)
-    gap_starts, gap_stops = main.time_at(after_gap - 1) + step, main.time_at(after_gap) - step / 2
-    kept, dropped, shortened = [], [], []
-    for event in contents.events:
-        gap = int(np.searchsorted(gap_starts, event.onset + 1e-9)) - 1
-        if gap < 0 or event.onset >= gap_stops[gap]:
-            kept.append(event)
-        elif event.onset + event.duration > gap_stops[gap] + step:
-            kept.append(event)
-            shortened.append(event)
-        else:
-            dropped.append(event)
-    contents.events = kept
-    for events, fate in ((dropped, "are left out"), (shortened, "are moved to the gap's end")):
-        if events:
-            shown = listing((f"{event.label} at {event.onset:g} s" for event in events), 4)
-            notice(
-                f"{len(events)} annotation(s) of {contents.path.name} start in a gap of the recording, and "
-                f"{fate}: {shown}."
-            )
 
 
 def _mark_pauses(contents: Contents, status: Records, n_records: int) -> None:

@@ -36,6 +36,7 @@ def read(
     event_channels: Request = None,
     events_unit: str | None = None,
     trial_labels: str | None = None,
+    spike_bin: float | None = None,
     subject: str | None = None,
     session: str | None = None,
     task: str | None = None,
@@ -73,6 +74,8 @@ def read(
         The unit of onsets that state none.
     trial_labels : str, optional
         The column, variable, channel or stream that holds the classes.
+    spike_bin : float, optional
+        The width in seconds of the bins in which an NWB file's units are counted.
     subject, session, task, run : str, optional
         What to take from a BIDS root.
 
@@ -100,7 +103,7 @@ def read(
     _refuse(others)
     file = _only_file(path, "the path", {"subject": subject, "session": session, "task": task, "run": run})
     events_file = None if events_path is None else _only_file(events_path, "events_path", {})
-    hints = Hints(sfreq, channel_names, time, time_unit, encoding, decimal, sheet, axes)
+    hints = Hints(sfreq, channel_names, time, time_unit, encoding, decimal, sheet, axes, spike_bin=spike_bin)
     contents = open_file(file, hints)
     rename_channels(contents, hints, neural)
     stream = clock_of(contents, choose(contents, neural, "data.neural"))

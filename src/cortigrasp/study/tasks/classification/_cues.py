@@ -77,8 +77,8 @@ def require_two_classes(cues: Cues) -> list[str]:
     if len(classes) < 2:
         raise CortigraspError(
             "A classifier needs at least two classes, and the trials have only one class "
-            f"({listing(filter(None, classes))}). Name two or more events in data.labels; for trials "
-            "that are already cut, give data.trial_labels."
+            f"({listing(filter(None, classes))}). Name two or more events in data.labels, or the "
+            "column or variable that holds the classes in data.trial_labels."
         )
     return classes
 
