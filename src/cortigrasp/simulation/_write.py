@@ -11,7 +11,8 @@ RECORDING, BEHAVIOUR, TRUTH = "simulated_raw.fif", "simulated_behaviour_raw.fif"
 
 def write_simulation(simulation: Simulation, folder: Path) -> tuple[Path, Path | None]:
     """Write the recording, any behaviour of its own rate, and the truth; return the first two paths."""
-    if taken := [name for name in (RECORDING, BEHAVIOUR, TRUTH) if (folder / name).exists()]:
+    taken = [name for name in (RECORDING, BEHAVIOUR, TRUTH) if (folder / name).exists()]
+    if taken:
         raise CortigraspError(f"{folder / taken[0]} exists already. Choose another folder, or delete it.")
     folder.mkdir(parents=True, exist_ok=True)
     simulation.recording.raw.save(folder / RECORDING, verbose="error")

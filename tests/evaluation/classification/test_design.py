@@ -28,6 +28,7 @@ def dealt(codes, n_folds=5):
         (np.repeat([0, 1], [25, 35]), ONE_FILE, "time"),
         (np.repeat([0, 1, 2], 20), ONE_FILE, "time"),
         (np.repeat([0, 1, 0, 1], 15), ONE_FILE, "time"),
+        (np.arange(60) // 3 % 2, files_of(6, 10), "time"),
         (np.repeat([0, 1], 30), files_of(30, 2), "file"),
         (np.repeat([0, 1], 30), files_of(5, 12), "file"),
         (np.arange(60) // 5 % 2, files_of(5, 12, subjects=True), "subject"),
@@ -74,6 +75,11 @@ def test_randomised_designs_can_be_tested_and_are_seldom_restricted():
     designs = [read_design(generator.permutation(np.arange(60) % 2), ONE_FILE) for _ in range(60)]
     assert all(design.can_answer(np.zeros(60, int)) for design in designs)
     assert sum(design.follows is not None for design in designs) <= 5
+
+
+def test_one_random_order_that_every_file_repeats_can_be_tested():
+    codes = np.tile([0, 0, 1, 0, 0, 1, 0, 1, 1, 0, 1, 1, 1, 0], 8)
+    assert read_design(codes, files_of(14, 8)).can_answer(dealt(codes))
 
 
 def test_trials_that_were_sorted_afterwards_are_shuffled_freely_when_the_user_says_so():

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.stats import chi2_contingency
 
 from cortigrasp.data import Origin
-from cortigrasp.evaluation.classification._shuffles import Codes, Exchange, order_in_time
+from cortigrasp.evaluation.classification._shuffles import N_MEASURES, Codes, Exchange, order_in_time
 from cortigrasp.evaluation.scoring._information import confusion_matrices
 
 _PILOT_SHUFFLES = 1000
@@ -22,8 +22,8 @@ _NOTABLE = 0.15
 # Where fewer shuffles than this are like the labels, the trials were not in random order.
 _LEAST_ALIKE = 0.01
 _LEVEL = 0.05
-_SHORTEST_PIECE = 8  # trials
-_MOST_DRAWS = 200
+_SHORTEST_PIECE = 5  # trials
+_MOST_DRAWS = 60
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Design:
         Numbers the series of trials that were recorded one after another: mostly the files.
     exchange : Exchange
         Which labels may trade places.
-    least_order : ndarray of shape (2,)
+    least_order : ndarray of shape (measures,)
         How closely a shuffle must follow time, in the measures of `order_in_time`.
     follows : str or None
         "subject", "session", "file" or "time" where the class follows that beyond accident.
@@ -99,7 +99,7 @@ def read_design(codes: Codes, origins: Sequence[Origin], in_order: bool = True) 
     """
     sequence = _sequences(codes, origins)
     group = _group_followed(codes, origins)
-    free = Design(codes, sequence, Exchange(np.arange(len(codes)), sequence), np.zeros(2), group)
+    free = Design(codes, sequence, Exchange(np.arange(len(codes)), sequence), np.zeros(N_MEASURES), group)
     if not in_order:
         return replace(free, exchange=Exchange(_trials_or_files(codes, origins), sequence))
     for step, exchange in enumerate(_exchanges(codes, sequence)):

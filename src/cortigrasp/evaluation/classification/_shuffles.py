@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Codes = NDArray[np.int64]
+N_MEASURES = 3  # of `order_in_time`
 _MOST_REPAIRS = 1500
 
 
@@ -75,19 +76,23 @@ def _rebalance(
 
 
 def order_in_time(labellings: Codes, sequence: Codes) -> NDArray[np.float64]:
-    """Measure in two ways how closely each labelling, (labellings, trials), follows time.
+    """Measure how closely each labelling, (labellings, trials), follows time. Each column is one measure.
 
-    The first column counts the trials that repeat the class before them. The second is the squared running
-    excess of each class, which grows where a class is common early and rare late. Both are summed over the
-    sequences of trials.
+    The first counts the trials that repeat the class before them. The second is the squared running excess of
+    each class, which grows where a class is common early and rare late. Both are summed over the sequences of
+    trials. The third grows where several sequences favour the same class in their first half.
     """
-    measures = np.zeros((len(labellings), 2))
+    measures = np.zeros((len(labellings), N_MEASURES))
+    early_excess = np.zeros((len(labellings), labellings.max() + 1))
     for number in np.unique(sequence):
         labels = labellings[:, sequence == number]
+        length = labels.shape[1]
         measures[:, 0] += (labels[:, 1:] == labels[:, :-1]).sum(axis=1)
-        even_pace = np.arange(1, labels.shape[1] + 1) / labels.shape[1]
         for code in np.unique(labels):
             running = np.cumsum(labels == code, axis=1)
-            excess = running - running[:, -1:] * even_pace
+            excess = running - running[:, -1:] * np.arange(1, length + 1) / length
             measures[:, 1] += np.square(excess).mean(axis=1)
+            early_excess[:, code] += excess[:, (length - 1) // 2]
+    if np.ptp(sequence):
+        measures[:, 2] = np.square(early_excess).sum(axis=1)
     return measures.round(6)

@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from cortigrasp.decoders import FittedPipeline, ShrinkageLDA, TrialPipeline
@@ -32,6 +31,7 @@ from cortigrasp.features import (
     extract,
     slow_view,
 )
+from cortigrasp.solvers import upload
 from cortigrasp.study._job import Job
 from cortigrasp.study.inputs._build_front_end import build_front_end
 from cortigrasp.study.inputs._channels import by_owner
@@ -191,7 +191,7 @@ class EvidenceFinder:
                 if 0 <= first <= segment.n_samples - length and not segment.bad[first : first + length].any():
                     samples = segment.read(channels, first, first + length)
                     if np.isfinite(samples).all():
-                        yield torch.as_tensor(samples, device=self.job.device), int(code)
+                        yield upload(samples, self.job.device), int(code)
 
         return rhythm_maps(trials(), len(self.folds.classes), cues.sfreq, float(start))
 
