@@ -42,6 +42,7 @@ def models():
     """Fit each regressor briefly, and keep one of each kind of model: an export sees nothing else of them."""
     x = np.random.default_rng(0).standard_normal((200, 2))
     brief = {"n_lags": 2, "min_epochs": 1, "max_epochs": 1, "batch_size": 2, "hidden": 3, "network": Linear}
+    brief["effort"] = 0
     found = {}
     for kind in map(class_of, KINDS):
         if issubclass(kind, Regressor):

@@ -1,8 +1,9 @@
 import json
+import warnings
 
 import torch
 
-from cortigrasp.benchmark import JOBS
+from cortigrasp.benchmark import JOBS, measure
 from cortigrasp.benchmark._measure import OperationCounter
 
 
@@ -25,6 +26,27 @@ def test_every_job_is_measured_and_one_that_fails_loses_no_other(cli, tmp_path, 
     assert (status, list(jobs)) == (1, [*names, "too large"])
     assert all(jobs[name]["seconds"] > 0 and jobs[name]["operations"] > 10 for name in names)
     assert "failed: CUDA out of memory.\n" in printed
+
+
+def test_a_gpu_is_compared_with_the_cpu_and_its_waits_are_counted(monkeypatch):
+    """On a mock of `torch.cuda`, which warns of a wait as torch does while its debug mode is on."""
+    modes = ["default"]
+    monkeypatch.setattr(torch.cuda, "set_sync_debug_mode", modes.append)
+    monkeypatch.setattr(torch.cuda, "max_memory_allocated", lambda device: 3 * 2**20)
+    for name in ("synchronize", "reset_peak_memory_stats"):
+        monkeypatch.setattr(torch.cuda, name, lambda device: None)
+
+    def job(device, size):
+        def work():
+            for _ in range(2 if modes[-1] == "warn" else 0):
+                warnings.warn("called a synchronizing CUDA operation", stacklevel=1)
+            return torch.full((2,), 5.0 if device.type == "cuda" else 4.0)
+
+        return work
+
+    found = measure(job, torch.device("cuda"), 1.0, 1)
+    assert (found.waits, found.peak_megabytes, found.difference) == (2, 3, 0.25)
+    assert modes[-1] == "default"
 
 
 def test_wrong_arguments(cli, tmp_path):

@@ -26,15 +26,16 @@ def quiet_lightning() -> Iterator[None]:
     levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(logging.ERROR)
-    rank = rank_zero_only.rank
-    rank_zero_only.rank = 0
+    guard: Any = rank_zero_only  # the decorator, which also holds the rank
+    rank = guard.rank
+    guard.rank = 0
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PossibleUserWarning)
             warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
             yield
     finally:
-        rank_zero_only.rank = rank
+        guard.rank = rank
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
 
