@@ -51,6 +51,10 @@ SAMPLES = {
     "running_covariance": lambda n: on_covariances(n, stages.RunningCovariance(1, 2, 3, 0.9)),
     "recentre": lambda n: on_covariances(n, stages.RunningCovariance(1, 2, 3, 0.9), stages.Recentre(1, 2, 2)),
     "banded_filter": lambda n: decoders.BandedFilter(n, 2, 3, 1),
+    "blend": lambda n: decoders.Blend(["member"] * n, 1),
+    "clip": lambda n: decoders.Clip(3.5),
+    "lstm_ensemble": lambda n: decoders.LSTMEnsemble(2, n, 2, 2, 3),
+    "perceptron_ensemble": lambda n: decoders.PerceptronEnsemble(2, n, 2, 4, 8, [1, 3]),
     "kalman_stage": lambda n: decoders.KalmanStage(n, 2, 3),
     "lagged_filter": lambda n: decoders.LaggedFilter(n, 2, 3),
     "network": lambda n: decoders.NetworkStage(n, 2, 3, 2, "gru", {"hidden": 3}),
@@ -64,7 +68,9 @@ CUTS = [0, 1, 1, 2, 7, 40, 41, 110]
 @cache
 def sample(name, n_inputs):
     """Return the stage, with every stored number moved off its default."""
-    stage = SAMPLES[name](n_inputs).eval().requires_grad_(False)
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        stage = SAMPLES[name](n_inputs).eval().requires_grad_(False)
     generator = torch.Generator().manual_seed(0)
     for values in stage.state_dict().values():
         if values.is_floating_point():

@@ -112,6 +112,28 @@ def channel_curve(decoder: WienerFilter, X: Any, y: Any, n_folds: int = 8) -> Ch
 
     Each fold ranks the columns on its training data: by the norm of a column's weights over the targets,
     averaged over lags. A list of alphas is chosen from once a fold, with all columns.
+
+    Parameters
+    ----------
+    decoder : WienerFilter
+        Gives the lags, the penalty and the device.
+    X, y : array, or list of arrays
+        Features (time, channels) and targets (time, targets), or one of each for every trial.
+    n_folds : int
+        The number of contiguous blocks.
+
+    Returns
+    -------
+    curve : ChannelCurve
+        `r` and `fvaf` are (folds, channels, targets). `order` is (folds, channels), best first, and `alpha`
+        is each fold's penalty.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).standard_normal((400, 5))
+    >>> channel_curve(WienerFilter(2, alpha=1.0), X, X[:, 3], n_folds=4).order[:, 0].tolist()
+    [3, 3, 3, 3]
     """
     if type(decoder) is not WienerFilter:
         raise CortigraspError(f"The channel curve needs a WienerFilter, not a {type(decoder).__name__}.")
