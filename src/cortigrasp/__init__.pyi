@@ -6,6 +6,7 @@ from .decoders import CustomDecoder as CustomDecoder
 from .decoders import GRUDecoder as GRUDecoder
 from .decoders import KalmanFilter as KalmanFilter
 from .decoders import RefinedCascade as RefinedCascade
+from .decoders import RhythmClassifier as RhythmClassifier
 from .decoders import RobustFilter as RobustFilter
 from .decoders import SimpleMKL as SimpleMKL
 from .decoders import TCNDecoder as TCNDecoder

@@ -50,6 +50,13 @@ SAMPLES = {
     "tangent_space": lambda n: on_covariances(n, stages.TangentSpace(1, 2)),
     "running_covariance": lambda n: on_covariances(n, stages.RunningCovariance(1, 2, 3, 0.9)),
     "recentre": lambda n: on_covariances(n, stages.RunningCovariance(1, 2, 3, 0.9), stages.Recentre(1, 2, 2)),
+    "recentre_waveform": lambda n: Sequential(
+        [
+            stages.SlidingWindow(6, 2, [0, n - 1]),
+            stages.Parallel([stages.BandCovariances(6, 2, 6, [(0, 3, 0, 6)], 0.1), Sequential([])]),
+            stages.RecentreWaveform(6, 2, 2),
+        ]
+    ),
     "banded_filter": lambda n: decoders.BandedFilter(n, 2, 3, 1),
     "blend": lambda n: decoders.Blend(["member"] * n, 1),
     "clip": lambda n: decoders.Clip(3.5),

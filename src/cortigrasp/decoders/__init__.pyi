@@ -12,6 +12,8 @@ from .auto._ensembles import LSTMEnsemble as LSTMEnsemble
 from .auto._ensembles import PerceptronEnsemble as PerceptronEnsemble
 from .auto._stages import Blend as Blend
 from .auto._stages import Clip as Clip
+from .classifiers._auto import AutoClassifier as AutoClassifier
+from .classifiers._auto import BlendModel as BlendModel
 from .classifiers._classifier import Classifier as Classifier
 from .classifiers._classifier import TrainingTrials as TrainingTrials
 from .classifiers._inputs import as_features as as_features
@@ -23,6 +25,11 @@ from .classifiers._mkl import SimpleMKL as SimpleMKL
 from .classifiers._mkl_model import KernelClassifier as KernelClassifier
 from .classifiers._pipeline import FittedPipeline as FittedPipeline
 from .classifiers._pipeline import TrialPipeline as TrialPipeline
+from .classifiers._rhythm import RhythmClassifier as RhythmClassifier
+from .classifiers._sklearn import SklearnClassifier as SklearnClassifier
+from .classifiers.networks._classifiers import ConvNetClassifier as ConvNetClassifier
+from .classifiers.networks._classifiers import CustomClassifier as CustomClassifier
+from .classifiers.networks._model import WindowNetworks as WindowNetworks
 from .linear._banded import BandedFilter as BandedFilter
 from .linear._banded import BandedRidge as BandedRidge
 from .linear._kalman import KalmanFilter as KalmanFilter

@@ -15,8 +15,11 @@ from cortigrasp.stages import (
     BandCovariances,
     CommonSpatialPatterns,
     FittedStage,
+    Parallel,
     Recentre,
+    RecentreWaveform,
     RunningCovariance,
+    Sequential,
     TangentSpace,
     cosines_in,
 )
@@ -24,9 +27,12 @@ from cortigrasp.stages import (
 Tile = tuple[float, float, int, int]  # low and high in Hz, start and stop in samples
 
 _BROAD_BAND = (8.0, 30.0)
-_BANDS = ((4, 8), (8, 10), (10, 12), (12, 15), (15, 20), (20, 26), (26, 36), (8, 13), (13, 30))
+_LOWEST, _HIGHEST = 7.0, 34.0
+_RELATIVE_WIDTH = 0.3
 _VALUES_A_CHANNEL = 2  # what a covariance needs to be of use
-_SPAN_SECONDS = 2.0
+# In eighths of the window. The rhythms take the first to answer the cue, so no span holds it.
+_SPANS = ((1, 8), (1, 4), (2, 6), (4, 8))
+_LEAST_SECONDS_TO_DIVIDE = 1.9
 _MEMORY_SECONDS = 300.0
 _PRIOR_WEIGHT = 5.0
 
@@ -87,9 +93,7 @@ class FilterBank:
             words = "common spatial patterns"
         fitted, running = [spatial], None
         if adapt:
-            every = math.ceil(window.n_samples / hop)
-            decay = math.exp(-every * hop / window.sfreq / _MEMORY_SECONDS)
-            running = RunningCovariance(*size, every, decay)
+            running = _running(len(tiles), window, hop)
             fitted.insert(0, Recentre(*size, _PRIOR_WEIGHT))
             words = f"recentring on their running mean, then {words}"
 
@@ -106,17 +110,37 @@ class FilterBank:
             fitted=fitted,
             scaling="group",
             channel_values=partial(_log_power, tiles, window.n_channels),
-            description=f"Rhythms: {len(tiles)} shrunk covariances in {listing(groups)}; {words}.",
+            waveform=self._waveform_view(window, tiles, hop, adapt),
+            description=f"Rhythms: {len(tiles)} shrunk covariances in {listing(groups, 20)}; {words}.",
+        )
+
+    def _waveform_view(self, window: TrialWindow, tiles: list[Tile], hop: int, adapt: bool) -> View:
+        whole = min(tile[0] for tile in tiles), max(tile[1] for tile in tiles), 0, window.n_samples
+        whitening = RecentreWaveform(window.n_samples, window.n_channels, _PRIOR_WEIGHT)
+        reference = "running" if adapt else "training trials'"
+        return View(
+            "waveform",
+            whitening.n_outputs,
+            {"all": range(whitening.n_outputs)},
+            fixed=[Parallel([BandCovariances(*window, [whole], self.shrinkage), Sequential([])])],
+            running=_running(1, window, hop) if adapt else None,
+            fitted=[whitening],
+            scaling="none",
+            is_linear=False,
+            description=f"The waveform, whitened by the {reference} covariance in {_band_name(whole)}.",
         )
 
     def tiles(self, window: TrialWindow) -> list[Tile]:
         """Return each band with each span, less those that hold too little."""
         spans = self._spans(window)
         if isinstance(self.bands, str):
-            tiles = _filled(_BANDS, spans, window, _VALUES_A_CHANNEL * window.n_channels)
-            tiles += _filled([_BROAD_BAND], spans[:1], window, 1)
+            tiles = _filled([_BROAD_BAND], spans[:1], window)
+            for span in spans:
+                bands = _overlapping_bands((span[1] - span[0]) / window.sfreq, window.n_channels)
+                tiles += _filled(bands, [span], window)
+            tiles = sorted(dict.fromkeys(tiles), key=lambda tile: tile[:2])
         else:
-            tiles = _filled(self.bands, spans, window, 1)
+            tiles = _filled(self.bands, spans, window)
             used = {tile[:2] for tile in tiles}
             empty = [f"{low:g}-{high:g}" for low, high in self.bands if (low, high) not in used]
             if empty and tiles:
@@ -135,11 +159,9 @@ class FilterBank:
         """The first span is the main one."""
         n_samples = window.n_samples
         if isinstance(self.spans, str):
-            first = n_samples // 8
-            length = round(_SPAN_SECONDS * window.sfreq)
-            if n_samples - first < 1.25 * length:
-                return [(first, n_samples)]
-            return [(first, n_samples), (first, first + length)]
+            if n_samples < _LEAST_SECONDS_TO_DIVIDE * window.sfreq:
+                return [(0, n_samples)]
+            return [(start * n_samples // 8, stop * n_samples // 8) for start, stop in _SPANS]
         spans = [(round(start * window.sfreq), round(stop * window.sfreq)) for start, stop in self.spans]
         if any(stop > n_samples + 1 or min(stop, n_samples) - start < 2 for start, stop in spans):
             raise CortigraspError(
@@ -147,6 +169,27 @@ class FilterBank:
                 f"{n_samples / window.sfreq:g} s. Count them in seconds from its start, or use auto."
             )
         return [(start, min(stop, n_samples)) for start, stop in spans]
+
+
+def _running(n_matrices: int, window: TrialWindow, hop: int) -> RunningCovariance:
+    every = math.ceil(window.n_samples / hop)
+    decay = math.exp(-every * hop / window.sfreq / _MEMORY_SECONDS)
+    return RunningCovariance(n_matrices, window.n_channels, every, decay)
+
+
+def _overlapping_bands(seconds: float, n_channels: int) -> list[tuple[float, float]]:
+    """Return bands that overlap by half or more, each wide enough for a covariance of so many channels.
+
+    Nobody's rhythm keeps to fixed edges. With overlap, one band always holds it whole.
+    """
+    least_width = math.ceil(_VALUES_A_CHANNEL * n_channels / (2 * seconds))
+    bands, low = [], _LOWEST
+    while True:
+        width = max(round(_RELATIVE_WIDTH * low), least_width)
+        if low + width > _HIGHEST:
+            return bands
+        bands.append((low, low + width))
+        low += max(width // 2, 1)
 
 
 def _band_name(tile: Tile) -> str:
@@ -163,13 +206,13 @@ def _log_power(tiles: list[Tile], n_channels: int, rows: Tensor) -> dict[str, Te
 
 
 def _filled(
-    bands: Sequence[Sequence[float]], spans: list[tuple[int, int]], window: TrialWindow, least: int
+    bands: Sequence[Sequence[float]], spans: list[tuple[int, int]], window: TrialWindow
 ) -> list[Tile]:
-    """Return the tiles that hold at least `least` independent values."""
+    """Return the tiles that hold any frequency of their span's cosine transform."""
     tiles = []
     for low, high in bands:
         for start, stop in spans:
-            if len(cosines_in((low, high), stop - start, window.sfreq)) >= least:
+            if cosines_in((low, high), stop - start, window.sfreq):
                 tiles.append((float(low), float(high), start, stop))
     return tiles
 

@@ -33,7 +33,7 @@ class View:
     groups : dict
         The output's columns by band or by scalp region.
     fixed : list of Stage
-        Stages with `n_outputs`, no memory and nothing to learn. They run once for all folds.
+        Stages with no memory and nothing to learn. They run once for all folds.
     running : RunningCovariance or None
         What follows the recording after them, for `adapt=running`. It too runs once.
     fitted : list of FittedStage
@@ -44,6 +44,8 @@ class View:
         Whether a linear classifier can read the features.
     channel_values : callable or None
         Takes the fixed stages' rows to one value a trial and channel, by group, for maps of the scalp.
+    waveform : View or None
+        The view for a network, (samples * channels), where this one has lost the waveform.
     description : str
         A sentence for the report.
     """
@@ -57,6 +59,7 @@ class View:
     scaling: Literal["column", "group", "none"] = "column"
     is_linear: bool = True
     channel_values: Callable[[Tensor], dict[str, Tensor]] | None = None
+    waveform: "View | None" = None
     description: str = ""
 
 
@@ -73,12 +76,6 @@ def sample_view(window: TrialWindow, regions: Mapping[str, Sequence[int]] | None
         channel_values=lambda rows: {"mean": rows.unflatten(1, (window.n_samples, -1)).mean(1)},
         description=f"The last {window.n_samples} samples of {window.n_channels} features, standardised.",
     )
-
-
-def waveform_view(window: TrialWindow) -> View:
-    """Show the window as it is, for a network that scales it itself."""
-    columns = range(window.n_samples * window.n_channels)
-    return View("waveform", len(columns), {"all": columns}, scaling="none", is_linear=False)
 
 
 def slow_view(window: TrialWindow) -> View:

@@ -10,10 +10,14 @@ from .descent._descent import descend as descend
 from .descent._descent import private_randomness as private_randomness
 from .descent._ensemble import EnsembleDescent as EnsembleDescent
 from .descent._ensemble import EnsembleSchedule as EnsembleSchedule
+from .descent._trials import TrialDescent as TrialDescent
+from .descent._trials import TrialSchedule as TrialSchedule
+from .kernel._calibration import balancing_weights as balancing_weights
+from .kernel._calibration import fit_blend_weights as fit_blend_weights
+from .kernel._calibration import fit_temperature as fit_temperature
 from .kernel._discriminant import Components as Components
 from .kernel._discriminant import fit_discriminants as fit_discriminants
 from .kernel._discriminant import fit_logistic as fit_logistic
-from .kernel._discriminant import fit_temperature as fit_temperature
 from .kernel._discriminant import indicators as indicators
 from .kernel._discriminant import left_out_outputs as left_out_outputs
 from .kernel._kernel_ridge import fit_kernel_ridge as fit_kernel_ridge

@@ -41,6 +41,7 @@ from .covariance._bands import cosines_in as cosines_in
 from .covariance._csp import CommonSpatialPatterns as CommonSpatialPatterns
 from .covariance._matrices import MEANS as MEANS
 from .covariance._recentring import Recentre as Recentre
+from .covariance._recentring import RecentreWaveform as RecentreWaveform
 from .covariance._recentring import RunningCovariance as RunningCovariance
 from .covariance._tangent import TangentSpace as TangentSpace
 from .covariance._whitening import WhitenChannels as WhitenChannels

@@ -16,6 +16,8 @@ class _Composite(Stage):
     def __init__(self, stages: Sequence[Stage], history: int) -> None:
         super().__init__(history=history)
         self.stages: Any = nn.ModuleList(stages)
+        stateful = [stage for stage in stages if stage.initial_state.numel()]
+        self.outlasts_breaks = bool(stateful) and all(stage.outlasts_breaks for stage in stateful)
         _gather_initial_state(self)
         # A part's initial state may depend on its stored tensors.
         self.register_load_state_dict_post_hook(_gather_initial_state)

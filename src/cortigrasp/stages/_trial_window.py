@@ -69,7 +69,6 @@ class WindowMap(Stage):
     def __init__(self, n_samples: int, n_sums: int, n_channels: int) -> None:
         super().__init__(n_samples=n_samples, n_sums=n_sums, n_channels=n_channels)
         self.n_channels = n_channels
-        self.n_outputs = n_sums * n_channels
         self.keep("weights", torch.zeros(n_sums, n_samples), stored=True)
 
     @classmethod

@@ -1,13 +1,14 @@
 """Fit the stages and the scaling of a view to training trials."""
 
 import copy
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from cortigrasp.features import View
-from cortigrasp.stages import FittedStage, Stage
+from cortigrasp.stages import FittedStage, Parallel, Sequential, Stage, Standardise
 
 # A group's summed variance: that of 50 standardised features, for which MKL's default widths are made.
 _GROUP_VARIANCE = 50.0
@@ -44,6 +45,15 @@ def fit_view(view: View, rows: Tensor, labels: Tensor) -> tuple[FittedView, Tens
         stages.append(stage)
     centre, gain = _scaling(view, rows)
     return FittedView(view, stages, centre, gain), (rows - centre) * gain
+
+
+def joined_views(views: Sequence[FittedView]) -> tuple[Stage, Standardise]:
+    """Return the stage from a window to the views' features side by side, and what then scales them."""
+    branches = [Sequential(copy.deepcopy(fitted.all_stages())) for fitted in views]
+    centre = torch.cat([fitted.centre for fitted in views])
+    gain = torch.cat([fitted.gain for fitted in views])
+    scaler = Standardise.of(torch.arange(len(centre), device=centre.device), centre, gain)
+    return Parallel(branches).to(centre.device), scaler
 
 
 @torch.no_grad()

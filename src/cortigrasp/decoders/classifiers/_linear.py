@@ -10,6 +10,7 @@ from cortigrasp.decoders.classifiers._classifier import Classifier, TrainingTria
 from cortigrasp.errors import CortigraspError
 from cortigrasp.solvers import (
     Components,
+    balancing_weights,
     fit_discriminants,
     fit_logistic,
     fit_temperature,
@@ -58,11 +59,17 @@ class LinearClassifier(Classifier):
 
     has_patterns = True
     model: SoftmaxModel
+    priors: str
 
     @property
     def patterns_(self) -> Tensor:
         """(classes, features): each feature's covariance with a class's standardised score (Haufe 2014)."""
         return self.model.patterns
+
+    def _equal_priors(self) -> bool:
+        if self.priors not in ("equal", "training"):
+            raise CortigraspError(f"priors must be equal or training, not {self.priors!r}.")
+        return self.priors == "equal"
 
 
 class ShrinkageLDA(LinearClassifier):
@@ -74,8 +81,11 @@ class ShrinkageLDA(LinearClassifier):
     Parameters
     ----------
     shrinkage : float or 'auto'
-        From 0 to 1, as in scikit-learn. 'auto' takes the amount under which the training labels are most
-        probable.
+        From 0 to 1, as in scikit-learn. 'auto' takes three times the ridge under which the
+        training labels are most probable.
+    priors : {'equal', 'training'}
+        Whether the classes count as equally likely, or as likely as in the training trials. With 'training',
+        weak evidence gives the commonest class.
     device : str or None
         Where to fit. None is where X is.
 
@@ -96,19 +106,27 @@ class ShrinkageLDA(LinearClassifier):
 
     is_closed_form = True
 
-    def __init__(self, shrinkage: float | str = "auto", *, device: str | None = None) -> None:
+    def __init__(
+        self, shrinkage: float | str = "auto", *, priors: str = "equal", device: str | None = None
+    ) -> None:
         super().__init__()
         self.shrinkage = shrinkage
+        self.priors = priors
         self.device = device
 
     def fit_model(self, trials: TrainingTrials) -> SoftmaxModel:
-        model, _ = fit_lda(trials.x, trials.labels, len(trials.classes), self._shrinkage())
+        model, _ = fit_lda(
+            trials.x, trials.labels, len(trials.classes), self._shrinkage(), self._equal_priors()
+        )
         return model
 
     def predict_permuted(self, train: Tensor, labellings: Tensor, n_classes: int, test: Tensor) -> Tensor:
         components = Components.of(train)
         fits = fit_discriminants(components, labellings, n_classes, self._shrinkage())
-        return fits.scores(components.project(test)).argmax(2)
+        scores = fits.scores(components.project(test))
+        if not self._equal_priors():
+            scores = scores + fits.log_priors.unsqueeze(1)
+        return scores.argmax(2)
 
     def _shrinkage(self) -> float | None:
         if self.shrinkage == "auto":
@@ -119,16 +137,23 @@ class ShrinkageLDA(LinearClassifier):
 
 
 def fit_lda(
-    x: Tensor, labels: Tensor, n_classes: int, shrinkage: float | None
+    x: Tensor, labels: Tensor, n_classes: int, shrinkage: float | None = None, equal_priors: bool = True
 ) -> tuple[SoftmaxModel, Tensor]:
     """Return the calibrated model, and each training trial's scores (trials, classes) when it is left out."""
     components = Components.of(x)
-    ridge, mixing, intercepts, penalty = (
-        part[0] for part in fit_discriminants(components, labels.unsqueeze(0), n_classes, shrinkage)
-    )
+    fits = fit_discriminants(components, labels.unsqueeze(0), n_classes, shrinkage)
+    ridge, mixing, intercepts, log_priors, penalty = (part[0] for part in fits)
+    if not equal_priors:
+        intercepts = intercepts + log_priors
     left_out = left_out_outputs(components, labels, n_classes, penalty) @ mixing + intercepts
-    factor = fit_temperature(left_out, labels)
+    factor = fit_temperature(left_out, labels, _importance(labels, n_classes, x.dtype, equal_priors))
     return SoftmaxModel.of(components, factor * ridge @ mixing, factor * intercepts), factor * left_out
+
+
+def _importance(labels: Tensor, n_classes: int, dtype: torch.dtype, equal_priors: bool) -> Tensor:
+    if equal_priors:
+        return balancing_weights(labels, n_classes, dtype)
+    return torch.ones_like(labels, dtype=dtype)
 
 
 class LogisticClassifier(LinearClassifier):
@@ -139,6 +164,9 @@ class LogisticClassifier(LinearClassifier):
     C : float or 'auto'
         The inverse of the penalty, as in scikit-learn. 'auto' derives it from the ridge under which the
         training labels are most probable.
+    priors : {'equal', 'training'}
+        Whether the classes count as equally likely, or as likely as in the training trials. With 'training',
+        weak evidence gives the commonest class.
     device : str or None
         Where to fit. None is where X is.
 
@@ -153,9 +181,10 @@ class LogisticClassifier(LinearClassifier):
     ['a', 'b']
     """
 
-    def __init__(self, C: float | str = "auto", *, device: str | None = None) -> None:
+    def __init__(self, C: float | str = "auto", *, priors: str = "equal", device: str | None = None) -> None:
         super().__init__()
         self.C = C
+        self.priors = priors
         self.device = device
 
     def fit_model(self, trials: TrainingTrials) -> SoftmaxModel:
@@ -163,11 +192,13 @@ class LogisticClassifier(LinearClassifier):
         components = Components.of(trials.x)
         if self.C == "auto":
             ridge = fit_discriminants(components, trials.labels.unsqueeze(0), n_classes, None).penalty[0]
-            # Where the classes are partly told apart, the log loss bends a quarter as much as squared error.
-            penalty = (ridge / 4).maximum(1e-3 * components.scale)
+            # The log loss bends far less than squared error does, so it needs less of a penalty.
+            penalty = (ridge / 12).maximum(1e-3 * components.scale)
         elif isinstance(self.C, Real) and 0 < float(self.C) < math.inf:
             # For two classes scikit-learn penalises the difference of their weights.
             penalty = trials.x.new_tensor((2 if n_classes == 2 else 1) / float(self.C))
         else:
             raise CortigraspError(f"C must be auto or a positive number, not {self.C!r}.")
-        return SoftmaxModel.of(components, *fit_logistic(components, trials.labels, n_classes, penalty))
+        importance = _importance(trials.labels, n_classes, trials.x.dtype, self._equal_priors())
+        weights, intercepts = fit_logistic(components, trials.labels, n_classes, penalty, importance)
+        return SoftmaxModel.of(components, weights, intercepts)

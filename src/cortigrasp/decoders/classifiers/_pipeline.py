@@ -1,6 +1,5 @@
 """A trial's way from the front end to a classifier, offline and as a stream."""
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,12 +11,12 @@ from torch import Tensor
 
 from cortigrasp.decoders._checks import check_count
 from cortigrasp.decoders.classifiers._classifier import Classifier
-from cortigrasp.decoders.classifiers._fitted_views import FittedView, fit_view, in_pieces
+from cortigrasp.decoders.classifiers._fitted_views import FittedView, fit_view, in_pieces, joined_views
 from cortigrasp.decoders.classifiers._inputs import as_features, encode_labels
 from cortigrasp.errors import CortigraspError
 from cortigrasp.features import Features, FrontEnd, TrialWindow, View, slow_view
-from cortigrasp.solvers import Components, Driver, descend, fit_discriminants, indicators
-from cortigrasp.stages import FittedStage, Parallel, Sequential, SlidingWindow, Stage, Standardise
+from cortigrasp.solvers import Components, Driver, descend, fit_discriminants
+from cortigrasp.stages import FittedStage, SlidingWindow, Standardise
 
 _WINDOWS_AT_ONCE = 64
 
@@ -78,10 +77,11 @@ class TrialPipeline:
         self._linear_views = [view for view in self.views if view.is_linear]
         if not self._linear_views:
             self._linear_views = [self.offered]
-            if self.offered.fixed:  # it hides the waveform, in which the classifier may find the class
+            if self.offered.waveform:  # in which the classifier may find more than rhythms
                 self._linear_views.append(slow_view(self.window))
         needed = [*self.views, *self._linear_views, self.offered]
         self._described = list({view.name: view for view in needed}.values())
+        self._widths = [self._width(view) for view in self._described]
 
     @property
     def steps(self) -> list[str]:
@@ -194,13 +194,14 @@ class TrialPipeline:
         return [fitted for fitted, _ in fits], [features for _, features in fits]
 
     def _columns_of(self, view: View, rows: Tensor) -> Tensor:
-        widths = [self._width(described) for described in self._described]
         names = [described.name for described in self._described]
-        return rows.split(widths, 1)[names.index(view.name)]
+        return rows.split(self._widths, 1)[names.index(view.name)]
 
     def _width(self, view: View) -> int:
-        width = view.fixed[-1].n_outputs if view.fixed else self.window.n_samples * self.window.n_channels
-        return width + (view.running.n_sums if view.running else 0)
+        row = self.front_end.anchor.new_zeros(1, self.window.n_samples * self.window.n_channels)
+        for stage in view.fixed:
+            row = in_pieces(stage.to(row.device), row)
+        return row.shape[1] + (view.running.n_sums if view.running else 0)
 
     def _fixed_rows(self, view: View, x: Tensor, ends: NDArray[np.int64]) -> Tensor:
         offsets = torch.arange(1 - self.window.n_samples, 1, device=x.device)
@@ -251,19 +252,11 @@ class FittedPipeline:
         """Return (trials, classes) for some rows of `describe`."""
         return self.classifier.predict_proba(torch.cat(self.pipeline.transform(self.views, rows), 1))
 
-    def window_stages(self) -> tuple[Stage, Standardise]:
-        """Return the stage from a window to the features, and what then scales them."""
-        branches = [Sequential(copy.deepcopy(fitted.all_stages())) for fitted in self.views]
-        centre = torch.cat([fitted.centre for fitted in self.views])
-        gain = torch.cat([fitted.gain for fitted in self.views])
-        scaler = Standardise.of(torch.arange(len(centre), device=centre.device), centre, gain)
-        return Parallel(branches), scaler
-
     def chain_parts(self) -> tuple[FrontEnd, Standardise, Classifier]:
         """Return the first three arguments of the `Chain` that streams these probabilities."""
         pipeline = self.pipeline
         window = SlidingWindow(pipeline.window.n_samples, pipeline.hop, pipeline.chosen)
-        features, scaler = self.window_stages()
+        features, scaler = joined_views(self.views)
         return pipeline.front_end.followed_by([window, features], 1), scaler, self.classifier
 
 
@@ -280,7 +273,7 @@ def _ridge_winners(
     train: Sequence[Tensor], labellings: Tensor, n_classes: int, test: Sequence[Tensor]
 ) -> Tensor:
     """Return (labellings, test trials): the class with the largest output, summed over the views."""
-    outputs = indicators(labellings, n_classes, train[0].dtype).mean(1, keepdim=True)
+    outputs = train[0].new_zeros(())
     for seen, unseen in zip(train, test, strict=True):
         components = Components.of(seen)
         fits = fit_discriminants(components, labellings, n_classes, None)

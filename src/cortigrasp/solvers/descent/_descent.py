@@ -73,7 +73,8 @@ class Descent:
             foreach=True,
         )
         self.steps_per_epoch = max(math.ceil(len(train) / (schedule.batch_size * _CROP)), _LEAST_STEPS)
-        self._own_deviation = _own_deviation(train.inputs)
+        is_noisy = schedule.noise or schedule.drift
+        self._own_deviation = _own_deviation(train.inputs) if is_noisy else train.inputs.new_zeros(())
         self._start_is_fitted = start_is_fitted
         self.steps = self.best_epoch = 0
         self.errors = [self._validation_error()]  # before the first epoch, then after each

@@ -4,13 +4,14 @@ One decomposition, of the smaller of the two Gram matrices, serves every penalty
 thousands of features cost little, and a permutation of the labels is one more right-hand side.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 _PENALTY_POWERS = (-5.0, 2.0, 29)  # of ten, times a trial's mean squared length
+# Later trials differ from the training ones more than those do among themselves, so shrink harder.
+_CAUTION = 3.0
 
 
 class Components(NamedTuple):
@@ -48,11 +49,12 @@ class Discriminants(NamedTuple):
 
     ridge: Tensor  # (labellings, components, classes)
     mixing: Tensor  # (labellings, classes, classes)
-    intercepts: Tensor  # (labellings, classes)
+    intercepts: Tensor  # (labellings, classes): for classes that are equally likely
+    log_priors: Tensor  # (labellings, classes): what the classes' shares of the trials would add
     penalty: Tensor  # (labellings,)
 
     def scores(self, coordinates: Tensor) -> Tensor:
-        """Return LDA's log posteriors, but for a constant, as (labellings, rows, classes)."""
+        """Return LDA's log likelihoods, but for a constant, as (labellings, rows, classes)."""
         return self.ridge_outputs(coordinates) @ self.mixing + self.intercepts.unsqueeze(1)
 
     def ridge_outputs(self, coordinates: Tensor) -> Tensor:
@@ -69,7 +71,7 @@ def fit_discriminants(
     """Fit LDA to each row of `labellings` (labellings, trials).
 
     The classes' pooled covariance S becomes (1 - shrinkage) S + shrinkage mean(diag S) I. With None, each
-    labelling gets the ridge that makes it most probable, as in Bayesian linear regression.
+    labelling gets three times the ridge that makes it most probable, as in Bayesian linear regression.
     """
     n_trials, n_features = len(components.left), len(components.axes)
     variances = components.variances
@@ -92,7 +94,8 @@ def fit_discriminants(
     mixing = torch.linalg.inv_ex(torch.diag_embed(sizes[:, 0]) - explained)[0]
     mixing = mixing * n_trials * gain[:, None, None]
     own = (explained @ mixing).diagonal(dim1=1, dim2=2) / sizes[:, 0]
-    return Discriminants(ridge, mixing, (counts / n_trials).log() - own / 2, penalty)
+    intercepts = torch.where(counts > 0, -own / 2, -torch.inf)
+    return Discriminants(ridge, mixing, intercepts, (counts / n_trials).log(), penalty)
 
 
 def _most_probable_penalty(components: Components, projected: Tensor, counts: Tensor) -> Tensor:
@@ -103,7 +106,7 @@ def _most_probable_penalty(components: Components, projected: Tensor, counts: Te
     total = n_trials - counts.square().sum(1, keepdim=True) / n_trials
     residual = total - projected.square().sum(2) @ (ratios / (1 + ratios))
     cost = (n_trials - 1) * residual.clamp(min=1e-200).log() + ratios.log1p().sum(0)
-    return penalties[cost.argmin(1)]
+    return _CAUTION * penalties[cost.argmin(1)]
 
 
 def left_out_outputs(components: Components, labels: Tensor, n_classes: int, penalty: Tensor) -> Tensor:
@@ -118,44 +121,27 @@ def left_out_outputs(components: Components, labels: Tensor, n_classes: int, pen
     return targets - residuals / (1 - leverage).clamp(min=1e-12).unsqueeze(1) + targets / (n_trials - 1)
 
 
-def fit_temperature(scores: Tensor, labels: Tensor) -> Tensor:
-    """Return the factor on held-out scores (trials, classes) that gives the least log loss.
-
-    The targets are softened, so that a few perfect trials do not claim certainty.
-    """
-    n_trials, n_classes = scores.shape
-    scores = scores - scores.mean(1, keepdim=True)
-    wanted = scores.gather(1, labels.unsqueeze(1)).sum() * n_trials / (n_trials + n_classes)
-    log_factor = -scores.square().mean().clamp(min=1e-200).log() / 2
-    stride = math.log(1e3)
-    # The loss is convex in the factor, so bisect on the sign of its derivative.
-    for _ in range(20):
-        expected = ((log_factor.exp() * scores).softmax(1) * scores).sum()
-        stride /= 2
-        log_factor = log_factor + stride * (wanted - expected).sign()
-    return log_factor.exp()
-
-
 def fit_logistic(
-    components: Components, labels: Tensor, n_classes: int, penalty: Tensor
+    components: Components, labels: Tensor, n_classes: int, penalty: Tensor, importance: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Minimise the summed log loss plus `penalty / 2` times the squared weights, by damped Newton steps.
 
-    Returns the weights (components, classes) and the intercepts (classes,).
+    `importance` weighs each trial's loss. Returns the weights (components, classes) and the intercepts.
     """
     coordinates = components.left * (components.variances / penalty).sqrt()
     design = torch.cat([coordinates, torch.ones_like(coordinates[:, :1])], 1)
     members = indicators(labels, n_classes, design.dtype)
+    importance = importance.unsqueeze(1)
     ridge = torch.ones_like(design[0])
     ridge[-1] = 1e-8  # the intercepts are free, but for their sum
     weights = design.new_zeros(design.shape[1], n_classes)
     lengths = 0.5 ** torch.arange(16, dtype=design.dtype, device=design.device)
     for _ in range(100):
         shares = (design @ weights).softmax(1)
-        gradient = design.T @ (shares - members) + ridge.unsqueeze(1) * weights
-        step = _newton_step(design, shares, ridge, gradient)
+        gradient = design.T @ (importance * (shares - members)) + ridge.unsqueeze(1) * weights
+        step = _newton_step(design * importance.sqrt(), shares, ridge, gradient)
         tried = weights - lengths[:, None, None] * step
-        losses = -((design @ tried).log_softmax(2) * members).sum((1, 2))
+        losses = -((design @ tried).log_softmax(2) * members * importance).sum((1, 2))
         losses = losses + (tried.square().sum(2) @ ridge) / 2
         weights = tried[losses.argmin()]
         if (gradient * step).sum() < 1e-10 * len(design):

@@ -64,7 +64,6 @@ class BandCovariances(Stage):
         )
         self.n_samples = n_samples
         self.n_channels = n_channels
-        self.n_outputs = len(tiles) * n_channels**2
         lengths = {stop - start for _, _, start, stop in tiles}
         cosines = {length: cosine_basis(length) / length**0.5 for length in lengths}
         blocks = []

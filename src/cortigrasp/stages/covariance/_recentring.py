@@ -35,7 +35,7 @@ class RunningCovariance(Stage):
     Parameters
     ----------
     n_matrices, n_channels : int
-        An input row is (matrices * channels * channels).
+        An input row starts with (matrices * channels * channels). Any further columns are passed on.
     every : int
         Rows from one update to the next; windows that do not overlap are enough.
     decay : float
@@ -53,6 +53,8 @@ class RunningCovariance(Stage):
             decay=decay,
         )
         self.shape = [n_matrices, n_channels, n_channels]
+        self.width = n_matrices * n_channels**2
+        self.outlasts_breaks = True
         self.every = every
         self.decay = float(decay)
 
@@ -65,7 +67,7 @@ class RunningCovariance(Stage):
 
     def accumulate(self, updates: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         """Return the sums before the first update and after each, and the next state."""
-        matrices = updates.unflatten(1, self.shape)
+        matrices = updates[:, : self.width].unflatten(1, self.shape)
         power = matrices.diagonal(dim1=2, dim2=3).sum(1)
         recent = torch.cat([state[self.n_sums :].view(self.n_recent, -1), power])
         terms = summaries(matrices).flatten(1) * self._is_typical(power, recent).unsqueeze(1)
@@ -112,20 +114,66 @@ class Recentre(FittedStage):
             prior_weight=prior_weight,
         )
         self.shape = [n_matrices, n_channels, n_channels]
+        self.width = n_matrices * n_channels**2
         self.prior_weight = float(prior_weight)
         self.keep("prior", torch.zeros(n_matrices, n_channels**2 + 2), stored=True)
 
     def fit(self, x: Tensor, labels: Tensor) -> Self:
-        self.prior = summaries(x[:, : self.n_outputs].unflatten(1, self.shape)).mean(0)
+        self.prior = summaries(x[:, : self.width].unflatten(1, self.shape)).mean(0)
         return self
 
     def transform(self, x: Tensor) -> Tensor:
-        matrices = x[:, : self.n_outputs].unflatten(1, self.shape)
-        sums = x[:, self.n_outputs :].unflatten(1, self.prior.shape)
+        inverse_root = self.whiteners(x[:, self.width :])
+        return (inverse_root @ x[:, : self.width].unflatten(1, self.shape) @ inverse_root).flatten(1)
+
+    def whiteners(self, sums: Tensor) -> Tensor:
+        """Return (rows, matrices, channels, channels) from the columns that hold the running sums."""
+        sums = sums.unflatten(1, self.prior.shape)
         # The training mean gives way as the recording's own weight grows.
         prior_weight = self.prior_weight**2 / (self.prior_weight + sums[:, :, -1:])
         sums = sums + prior_weight * self.prior
         means = sums / sums[:, :, -1:].clamp(min=1e-200)
         reference = (means[:, :, :-2] * means[:, :, -2:-1].exp()).unflatten(2, self.shape[1:])
-        inverse_root, _ = whitener(reference)
-        return (inverse_root @ matrices @ inverse_root).flatten(1)
+        return whitener(reference)[0]
+
+
+class RecentreWaveform(FittedStage):
+    """Whiten a window's channels by the mean of its covariance in one band, for a network.
+
+    An input row holds that covariance, the window, and the running sums if there are any. With none, the
+    training trials' mean is used alone. Each channel's mean over the window is removed.
+
+    Parameters
+    ----------
+    n_samples, n_channels : int
+        An output row is (samples * channels).
+    prior_weight : float
+        As in `Recentre`.
+
+    References
+    ----------
+    He and Wu (2020), IEEE Transactions on Biomedical Engineering 67:399.
+    """
+
+    uses_labels = False
+
+    def __init__(self, n_samples: int, n_channels: int, prior_weight: float) -> None:
+        super().__init__(
+            n_samples * n_channels, n_samples=n_samples, n_channels=n_channels, prior_weight=prior_weight
+        )
+        self.shape = [n_samples, n_channels]
+        self.recentre = Recentre(1, n_channels, prior_weight)
+
+    def fit(self, x: Tensor, labels: Tensor) -> Self:
+        self.recentre.fit(x, labels)
+        return self
+
+    def transform(self, x: Tensor) -> Tensor:
+        start = self.recentre.width
+        stop = start + self.n_outputs
+        windows = x[:, start:stop].unflatten(1, self.shape)
+        windows = windows - windows.mean(1, keepdim=True)
+        if x.shape[1] == stop:
+            no_sums = torch.zeros_like(self.recentre.prior)
+            return (windows @ self.recentre.whiteners(no_sums)[0, 0]).flatten(1)
+        return torch.bmm(windows, self.recentre.whiteners(x[:, stop:])[:, 0]).flatten(1)

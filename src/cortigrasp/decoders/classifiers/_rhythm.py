@@ -1,0 +1,207 @@
+"""The rhythm decoder as a scikit-learn classifier of epochs."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils import Tags
+from sklearn.utils.multiclass import check_classification_targets
+from torch import Tensor
+
+from cortigrasp.decoders._checks import choose_device
+from cortigrasp.decoders.classifiers._auto import AutoClassifier
+from cortigrasp.decoders.classifiers._classifier import Classifier, UnfittedError, as_given
+from cortigrasp.decoders.classifiers._fitted_views import fit_view, in_pieces, joined_views
+from cortigrasp.decoders.classifiers._inputs import as_features, encode_labels
+from cortigrasp.decoders.classifiers._linear import LogisticClassifier, ShrinkageLDA
+from cortigrasp.decoders.classifiers._mkl import SimpleMKL
+from cortigrasp.decoders.classifiers._sklearn import SklearnClassifier
+from cortigrasp.decoders.classifiers.networks._classifiers import ConvNetClassifier
+from cortigrasp.errors import CortigraspError, listing
+from cortigrasp.features import FilterBank, TrialWindow
+from cortigrasp.stages import Sequential
+
+_DECODERS: dict[str, type[Classifier]] = {
+    "lda": ShrinkageLDA,
+    "logistic": LogisticClassifier,
+    "mkl": SimpleMKL,
+    "convnet": ConvNetClassifier,
+    "auto": AutoClassifier,
+}
+
+
+class RhythmClassifier(ClassifierMixin, BaseEstimator):
+    """Classify epochs by their mu and beta rhythms: a filter bank, covariances, and a classifier.
+
+    X is (trials, channels, samples) in any unit, or `mne.Epochs`. It needs no filtering beforehand. The
+    default spans suit epochs that start at the cue. Each epoch is classified by itself.
+
+    Parameters
+    ----------
+    sfreq : float or None
+        The sampling rate in Hz. None takes that of the `mne.Epochs`.
+    decoder : {'lda', 'logistic', 'mkl', 'convnet', 'auto'} or a classifier
+        'auto' blends LDA on the rhythms, LDA on slow potentials and the network. A classifier is one of
+        cortigrasp's or any of scikit-learn's.
+    bands : list of (low, high), or 'auto'
+        In Hz. 'auto' takes overlapping bands from 7 to 34 Hz, the wider the more channels there are.
+    spans : list of (start, stop), or 'auto'
+        The parts of an epoch that each give a covariance, in seconds from its first sample.
+    shrinkage : float or 'auto'
+        Of each covariance, from 0 to 1.
+    spatial : {'tangent', 'csp'}
+        The tangent space, or common spatial patterns.
+    mean : {'euclid', 'logeuclid', 'riemann'}
+        Where the tangent space touches.
+    n_filters : int
+        CSP's filters for each band and span.
+    random_state : int
+        The network's seed.
+    device : str or None
+        Where to fit. None is where X is.
+
+    Attributes
+    ----------
+    classes_ : ndarray, (classes,)
+    n_features_in_ : int
+        The number of channels.
+    features_ : torch.nn.Module
+        The fitted stages from an epoch to its features.
+    classifier_ : torch.nn.Module
+        The fitted classifier of those features.
+
+    References
+    ----------
+    Barachant et al. (2012), IEEE Transactions on Biomedical Engineering 59:920.
+
+    Examples
+    --------
+    The right hand halves the rhythms of the first channel.
+
+    >>> epochs = np.random.default_rng(0).standard_normal((60, 3, 500))
+    >>> hands = np.tile(["left", "right"], 30)
+    >>> epochs[hands == "right", 0] /= 2
+    >>> RhythmClassifier(sfreq=250).fit(epochs[:40], hands[:40]).score(epochs[40:], hands[40:])
+    1.0
+    """
+
+    def __init__(
+        self,
+        sfreq: float | None = None,
+        *,
+        decoder: Any = "lda",
+        bands: Sequence[Sequence[float]] | str = "auto",
+        spans: Sequence[Sequence[float]] | str = "auto",
+        shrinkage: float | str = "auto",
+        spatial: str = "tangent",
+        mean: str = "euclid",
+        n_filters: int = 4,
+        random_state: int | None = 0,
+        device: str | None = None,
+    ) -> None:
+        self.sfreq = sfreq
+        self.decoder = decoder
+        self.bands = bands
+        self.spans = spans
+        self.shrinkage = shrinkage
+        self.spatial = spatial
+        self.mean = mean
+        self.n_filters = n_filters
+        self.random_state = random_state
+        self.device = device
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit to epochs (trials, channels, samples) and one label each."""
+        if y is None:
+            raise CortigraspError("RhythmClassifier requires y to be passed, but the target y is None.")
+        epochs = _as_epochs(X, choose_device(self.device))
+        _, codes = encode_labels(y, len(epochs))
+        if not isinstance(y, Tensor):
+            check_classification_targets(y)
+        labels = torch.as_tensor(codes, device=epochs.device)
+        window = TrialWindow(epochs.shape[2], epochs.shape[1], self._rate(X))
+        bank = FilterBank(self.bands, self.spans, self.shrinkage, self.spatial, self.mean, self.n_filters)
+        classifier = self._classifier()
+        views = classifier.choose_views(window, bank.view(window))
+        rows = epochs.mT.flatten(1)
+        fits = []
+        for view in views:
+            fixed = Sequential(view.fixed).to(rows.device)
+            fits.append(fit_view(view, in_pieces(fixed, rows), labels))
+        features = torch.cat([x for _, x in fits], 1)
+        self.classifier_ = classifier.for_views(window, views).fit(features, y)
+        self.features_ = Sequential(joined_views([fitted for fitted, _ in fits]))
+        self.classes_ = self.classifier_.classes_
+        self.window_ = window
+        self.n_features_in_ = window.n_channels
+        self.ch_names_ = getattr(X, "ch_names", None)
+        return self
+
+    def predict(self, X: Any) -> Any:
+        """Return each epoch's most probable class."""
+        winners = self._probabilities(X).argmax(1).cpu().numpy()
+        return self.classes_[winners]
+
+    def predict_proba(self, X: Any) -> Any:
+        """Return the probabilities (trials, classes), in the order of `classes_`."""
+        return as_given(self._probabilities(X), X)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array = False
+        tags.input_tags.three_d_array = True
+        return tags
+
+    def _probabilities(self, X: Any) -> Tensor:
+        if not hasattr(self, "classifier_"):
+            raise UnfittedError("This RhythmClassifier is not fitted. Call fit(X, y) first.")
+        epochs = _as_epochs(X, self.features_.initial_state.device)
+        fitted = self.window_.n_channels, self.window_.n_samples
+        if epochs.shape[1:] != fitted:
+            raise CortigraspError(
+                f"X has (channels, samples) = {tuple(epochs.shape[1:])}, but the fit had {fitted}. Give the "
+                "same channels and the same length."
+            )
+        if hasattr(X, "info") and not np.isclose(X.info["sfreq"], self.window_.sfreq):
+            raise CortigraspError(
+                f"The epochs are at {X.info['sfreq']:g} Hz, but the fit was at {self.window_.sfreq:g} Hz. "
+                "Resample them."
+            )
+        names = getattr(X, "ch_names", None)
+        if names and self.ch_names_ and names != self.ch_names_:
+            raise CortigraspError(
+                f"The epochs have the channels {listing(names)}, but the fit had {listing(self.ch_names_)}. "
+                "Give the same ones, in the same order."
+            )
+        return self.classifier_.predict_proba(in_pieces(self.features_, epochs.mT.flatten(1)))
+
+    def _rate(self, X: Any) -> float:
+        own = X.info["sfreq"] if hasattr(X, "info") else None
+        sfreq = own if self.sfreq is None else self.sfreq
+        if not isinstance(sfreq, int | float | np.number) or not 0 < sfreq < np.inf:
+            raise CortigraspError(f"sfreq must be the sampling rate in Hz, such as 250, not {sfreq!r}.")
+        if own and not np.isclose(own, sfreq):
+            raise CortigraspError(f"sfreq is {sfreq:g}, but the epochs are at {own:g} Hz. Leave sfreq out.")
+        return float(sfreq)
+
+    def _classifier(self) -> Classifier:
+        seed = self.random_state or 0
+        if isinstance(self.decoder, Classifier):
+            return self.decoder
+        if not isinstance(self.decoder, str):
+            return SklearnClassifier(self.decoder, seed=seed)
+        if self.decoder not in _DECODERS:
+            raise CortigraspError(
+                f"decoder must be a classifier or one of {listing(_DECODERS)}, not {self.decoder!r}."
+            )
+        classifier = _DECODERS[self.decoder]()
+        return classifier.set_params(seed=seed) if classifier.uses_descent else classifier
+
+
+def _as_epochs(X: Any, device: torch.device | None) -> Tensor:
+    if hasattr(X, "get_data"):
+        # A trigger channel spells out the class.
+        X = X.get_data(picks="data")
+    return as_features(X, ("trials", "channels", "samples"), device)

@@ -1,0 +1,1 @@
+"""Classifiers that learn their filters from the waveform, by gradient descent."""

@@ -1,0 +1,242 @@
+"""The classifiers that are trained by gradient descent: ours, and a user's own module."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Real
+from os import PathLike
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from cortigrasp.decoders._checks import check_count
+from cortigrasp.decoders.classifiers._classifier import Classifier, TrainingTrials
+from cortigrasp.decoders.classifiers.networks._model import WindowNetworks
+from cortigrasp.decoders.neural._own_module import Blueprint, using
+from cortigrasp.errors import CortigraspError
+from cortigrasp.features import TrialWindow, View
+from cortigrasp.solvers import TrialDescent, TrialSchedule, indicators, private_randomness
+from cortigrasp.storage import load
+
+_GAIN_SPREAD = 0.2
+
+
+class NetworkClassifier(Classifier):
+    """Trains in float32, for a fixed number of epochs, on windows. The fitted model is float64.
+
+    X is (trials, samples * channels), oldest sample first. `window` is (samples, channels, sfreq); a study
+    and `RhythmClassifier` set it.
+    """
+
+    uses_descent = True
+    is_expensive = True
+
+    model: WindowNetworks
+    window: Sequence[float] | None
+    max_epochs: int
+    learning_rate: float
+    weight_decay: float
+    batch_size: int
+    n_pieces: int
+    seed: int
+
+    def options(self) -> dict[str, Any]:
+        """Return what `WindowNetworks` is to build."""
+        raise NotImplementedError
+
+    def choose_views(self, window: TrialWindow, offered: View) -> list[View]:
+        view = offered.waveform or offered
+        if view.n_features != window.n_samples * window.n_channels:
+            raise CortigraspError(
+                "A network needs the waveform, which the fitted stages have changed. Leave them out, or use "
+                "decoder=lda."
+            )
+        return [view]
+
+    def for_views(self, window: TrialWindow, views: Sequence[View]) -> Self:
+        return self.copy(window=list(window))
+
+    def fit_model(self, trials: TrainingTrials) -> WindowNetworks:
+        everything = torch.ones_like(trials.labels, dtype=torch.bool)
+        return self._train(trials, [everything])
+
+    def fit_in_folds(self, trials: TrainingTrials, n_folds: int) -> tuple[WindowNetworks, Tensor]:
+        """Train one network without each fold. Return them, and each trial's held-out logits."""
+        members = indicators(trials.labels, len(trials.classes), torch.long)
+        turn = ((members.cumsum(0) - 1) * members).sum(1)
+        folds = (turn + trials.labels) % n_folds
+        model = self._train(trials, [folds != fold for fold in range(n_folds)])
+        held_out = trials.x.new_zeros(len(folds), len(trials.classes))
+        with torch.no_grad():
+            for fold, network in enumerate(model.networks):
+                for some in (folds == fold).nonzero()[:, 0].split(256):
+                    held_out[some] = network(model.windows(trials.x[some]))
+        return model, held_out
+
+    def _train(self, trials: TrainingTrials, subsets: list[Tensor]) -> WindowNetworks:
+        schedule, device = self._schedule(), trials.x.device
+        n_samples, n_channels, sfreq = self.window or (trials.x.shape[1], 1, 100.0)
+        if n_samples * n_channels != trials.x.shape[1]:
+            raise CortigraspError(
+                f"window is {self.window}, but X has {trials.x.shape[1]} columns. Give (samples, channels, "
+                "sfreq), with one column for each sample of each channel."
+            )
+        with private_randomness(schedule.seed % 2**63, device):
+            with torch.device("cpu"):
+                model = WindowNetworks(
+                    int(n_samples), int(n_channels), sfreq, len(trials.classes), len(subsets), self.options()
+                )
+            windows = model.to(device).windows(trials.x.float())
+            for index, subset in enumerate(subsets):
+                own = replace(schedule, seed=schedule.seed * len(subsets) + index)
+                descent = TrialDescent(model.networks[index], windows[subset], trials.labels[subset], own)
+                trials.drive(descent)
+                model.networks[index] = descent.best.to(device, torch.float64)
+        if not torch.stack([weight.isfinite().all() for weight in model.parameters()]).all():
+            raise CortigraspError("Training diverged. Lower learning_rate.")
+        return model.eval()
+
+    def _schedule(self) -> TrialSchedule:
+        for name in ("learning_rate", "weight_decay"):
+            value = getattr(self, name)
+            if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+                raise CortigraspError(f"{name} must be a number from 0 up, not {value!r}.")
+        n_epochs = check_count("max_epochs", self.max_epochs, 1)
+        return TrialSchedule(
+            min_epochs=n_epochs,
+            max_epochs=n_epochs,
+            patience=n_epochs,
+            learning_rate=float(self.learning_rate),
+            weight_decay=float(self.weight_decay),
+            noise=0.0,
+            drift=0.0,
+            batch_size=check_count("batch_size", self.batch_size, 2),
+            seed=check_count("seed", self.seed, 0),
+            n_pieces=check_count("n_pieces", self.n_pieces, 1),
+            gain=_GAIN_SPREAD,
+        )
+
+
+class ConvNetClassifier(NetworkClassifier):
+    """A compact network that learns spatial filters and a wavelet for each, and reads their power and mean.
+
+    Parameters
+    ----------
+    n_filters : int
+        The pairs of a spatial filter and a wavelet.
+    max_epochs : int
+        It always trains this long. An epoch is one pass over the trials, or up to four where they are few.
+    learning_rate, weight_decay, batch_size
+        AdamW's. The learning rate falls to zero along a cosine.
+    n_pieces : int
+        Each training window is pieced together from so many trials of one class. 1 turns that off.
+    window : (samples, channels, sfreq) or None
+        How X's columns are laid out, oldest sample first. A study sets it. None is one channel at 100 Hz.
+    seed : int
+    device : str or None
+        Where to fit. None is where X is.
+
+    References
+    ----------
+    Schirrmeister et al. (2017), Human Brain Mapping 38:5391, for the shallow layout; Lotte (2015),
+    Proceedings of the IEEE 103:871, for piecing trials together.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).standard_normal((40, 100)) * np.repeat([[1], [3]], 20, 0)
+    >>> y = np.repeat(["faint", "loud"], 20)
+    >>> ConvNetClassifier(n_filters=4, max_epochs=2).fit(X, y).predict(X[[0, -1]]).tolist()
+    ['faint', 'loud']
+    """
+
+    def __init__(
+        self,
+        n_filters: int = 24,
+        *,
+        max_epochs: int = 15,
+        learning_rate: float = 0.02,
+        weight_decay: float = 2.0,
+        batch_size: int = 32,
+        n_pieces: int = 4,
+        window: Sequence[float] | None = None,
+        seed: int = 0,
+        device: str | None = None,
+    ) -> None:
+        super().__init__()
+        self.n_filters = n_filters
+        self.max_epochs = max_epochs
+        self.learning_rate = learning_rate
+        self.weight_decay = weight_decay
+        self.batch_size = batch_size
+        self.n_pieces = n_pieces
+        self.window = window
+        self.seed = seed
+        self.device = device
+
+    def options(self) -> dict[str, Any]:
+        return {"n_filters": check_count("n_filters", self.n_filters, 1)}
+
+
+class CustomClassifier(NetworkClassifier):
+    """Train your own torch module, or one of braindecode's, as a classifier.
+
+    Parameters
+    ----------
+    network : type or functools.partial
+        An `nn.Module` class. It is built with `n_chans`, `n_times` and `n_outputs`, and with `sfreq` if it
+        takes that. It maps (batch, n_chans, n_times) to logits (batch, n_outputs).
+    max_epochs, learning_rate, weight_decay, batch_size, n_pieces, window, seed, device
+        As in `ConvNetClassifier`.
+
+    Examples
+    --------
+    >>> class Linear(nn.Sequential):
+    ...     def __init__(self, n_chans, n_times, n_outputs):
+    ...         super().__init__(nn.Flatten(), nn.Linear(n_chans * n_times, n_outputs))
+    >>> X, y = [[-1.0], [-2.0], [1.0], [2.0]], ["a", "a", "b", "b"]
+    >>> CustomClassifier(Linear, max_epochs=5, learning_rate=0.1).fit(X, y).predict([[3.0]]).tolist()
+    ['b']
+    """
+
+    def __init__(
+        self,
+        network: Any,
+        *,
+        max_epochs: int = 40,
+        learning_rate: float = 0.003,
+        weight_decay: float = 0.1,
+        batch_size: int = 32,
+        n_pieces: int = 4,
+        window: Sequence[float] | None = None,
+        seed: int = 0,
+        device: str | None = None,
+    ) -> None:
+        super().__init__()
+        self.network = network
+        self.max_epochs = max_epochs
+        self.learning_rate = learning_rate
+        self.weight_decay = weight_decay
+        self.batch_size = batch_size
+        self.n_pieces = n_pieces
+        self.window = window
+        self.seed = seed
+        self.device = device
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, Blueprint.of(value) if name == "network" else value)
+
+    @staticmethod
+    def load(path: str | PathLike[str], network: type[nn.Module]) -> Any:
+        """Read a decoder file or run folder as `cortigrasp.load` does, with this class for its module."""
+        with using(network):
+            return load(path)
+
+    def options(self) -> dict[str, Any]:
+        if not (isinstance(self.network, dict) and self.network.keys() == {"name", "keywords"}):
+            raise CortigraspError(
+                "network must be an nn.Module class, or a functools.partial of one, and not an instance. On "
+                "the command line, set decoder.network._target_=package.module.Class."
+            )
+        return {"blueprint": self.network}
