@@ -105,3 +105,16 @@ def test_inspect_loads_nothing_slow(flawed):
     )
     done = subprocess.run([sys.executable, "-c", code, "inspect", flawed[0]], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_the_setting_that_an_error_names_is_taken_and_passed_on(cli, tmp_path):
+    values = np.random.default_rng(0).normal(size=(3, 200))
+    write_csv(tmp_path / "a.csv", {"time": values[0], "C3": values[1], "force": values[2]})
+    status, _, err = cli("inspect", tmp_path / "a.csv")
+    assert status == 2 and "data.time=none" in err
+    command = json.loads(cli("inspect", tmp_path / "a.csv", "data.time=none", "data.sfreq=20", "--json")[1])[
+        "command"
+    ]
+    dataset = load_dataset(**settings_of(command))
+    assert (dataset.sfreq, dataset.neural, dataset.targets) == (20, ["C3"], ["force"])
+    assert cli("inspect", tmp_path / "a.csv", "cv.folds=3")[0] == 2

@@ -289,3 +289,10 @@ def test_a_pattern_is_kept_and_all_lists_every_channel(cli, tmp_path):
     assert "run*.npz" in inspected(cli, tmp_path / "run*.npz")["command"]
     assert "ecog_40 " not in cli("inspect", tmp_path / "run1.npz")[1]
     assert "ecog_40 " in cli("inspect", tmp_path / "run1.npz", "--all")[1]
+
+
+def test_the_command_for_a_short_recording_runs_as_it_stands(cli, shared, tmp_path):
+    words = shlex.split(inspected(cli, shared / "data/ecog-force-raw")["command"])[1:]
+    quick = ["chance.surrogates=0", "decoder.effort=0", "analyses.electrodes=false", "save.figures=false"]
+    assert cli(*words, *quick, f"out={tmp_path / 'run'}")[0] == 0
+    assert list(json.loads((tmp_path / "run/metrics.json").read_text())["targets"]) == ["MOV_RIGHT"]

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 from cortigrasp.io import Proposal
 
 _MOST_COMMANDS = 3
-_FOLDS = {"motor_imagery": 5, "grasp_type": 8, "eeg_kinematics": 8}
+_FOLDS = {"motor_imagery": 5, "grasp_type": 8, "eeg_kinematics": 8, "ecog_force": 11, "features": 11}
+# What a fold of a continuous recording needs for its lags, its gap, and enough samples to score.
+_SECONDS_A_FOLD, _ROWS_A_FOLD = 4.0, 40
 _CLASSIFYING = {
     "motor_imagery": "by the mu and beta rhythms, as for imagined or attempted movements",
     "grasp_type": "by the slow potentials, as for executed grasps",
@@ -47,7 +49,7 @@ def _classifying(proposal: Proposal) -> list[Suggestion]:
     studies = list(_CLASSIFYING)
     if not proposal.suggests_imagery:
         studies.reverse()
-    suggestions = []
+    suggestions: list[Suggestion] = []
     for study in studies:
         # A trial at either end of the recording may be dropped.
         words = _folds(study, min(proposal.classes.values()) - 2)
@@ -60,7 +62,7 @@ def _classifying(proposal: Proposal) -> list[Suggestion]:
 
 
 def _regressing(proposal: Proposal) -> list[Suggestion]:
-    suggestions = []
+    suggestions: list[Suggestion] = []
     for signal in proposal.signals:
         study, inputs = _REGRESSING[signal]
         words = []
@@ -68,6 +70,7 @@ def _regressing(proposal: Proposal) -> list[Suggestion]:
             words += _eeg_settings(proposal)
         elif signal == "ecog" and proposal.behaviour == "emg":
             words.append("targets=emg")
+        words += _folds(study, _most_folds(proposal, study))
         words.append("decoder=auto")
         if suggestions:
             why = f"Does the same if the inputs are {inputs}; the file does not say."
@@ -83,10 +86,18 @@ def _eeg_settings(proposal: Proposal) -> list[str]:
         words.append(f"targets={_EEG_TARGETS[proposal.behaviour]}")
     if proposal.n_cuts:
         words.append("features.highpass=null")  # on short trials it would remove the slow signal
-        words += _folds("eeg_kinematics", proposal.n_cuts // 2)
     elif 0 < proposal.n_spans < 3 * _FOLDS["eeg_kinematics"]:
         words.append("trials=none")  # too few to fill the folds
     return words
+
+
+def _most_folds(proposal: Proposal, study: str) -> int:
+    if proposal.n_cuts:
+        return proposal.n_cuts // 2
+    if study == "features":
+        return proposal.n_samples // _ROWS_A_FOLD
+    usual_rate = 1000 if study == "ecog_force" else 250
+    return int(proposal.n_samples / (proposal.sfreq or usual_rate) / _SECONDS_A_FOLD)
 
 
 def _folds(study: str, most: int) -> list[str]:

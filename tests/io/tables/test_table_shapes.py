@@ -38,6 +38,11 @@ def test_openvibe_stimulation_without_a_date_is_an_error(tmp_path):
         cg.read(save(tmp_path / "a.csv", openvibe_rows({5: ["769:770", 5.0, 0]})))
 
 
+def test_openvibe_events_survive_moved_and_deleted_columns(tmp_path):
+    rows = [row[-2::-1] for row in openvibe_rows({96: [769, "6.0000", 0]})]
+    assert cg.read(save(tmp_path / "a.csv", rows)).events == [(1, 0, "769")]
+
+
 def test_openvibe_legacy_rate_column_is_no_channel(tmp_path):
     rows = [[TIMES[k], *row, "" if k else 100] for k, row in enumerate(EEG)]
     recording = cg.read(save(tmp_path / "a.csv", [["Time (s)", *NAMES, "Sampling Rate"], *rows], ";"))
@@ -61,6 +66,12 @@ def test_channels_in_rows_are_turned(tmp_path, notices, top, separator, ending):
     assert recording.channel_names == NAMES
     np.testing.assert_array_equal(recording.get(NAMES), EEG)
     assert "transposed" in notices()
+
+
+def test_row_of_totals_in_a_transposed_table_is_no_channel(tmp_path, notices):
+    rows = [[name, *row] for name, row in zip([*NAMES, "Total"], [*EEG.T, EEG.sum(axis=1)], strict=True)]
+    assert cg.read(save(tmp_path / "a.csv", [*rows, ["end of file"]]), sfreq=1).channel_names == NAMES
+    assert "('Total') is no channel" in notices()
 
 
 def test_axes_decide_how_a_table_without_names_is_read(tmp_path):

@@ -112,7 +112,8 @@ def use_stamps(stream: ChannelGroup, stamps: Floats, where: str) -> None:
 def _disordered(where: str) -> CortigraspError:
     return CortigraspError(
         f"The times in {where} do not rise from row to row at a possible rate. Sort the rows by time, "
-        "or name the right column with data.time (data.target_time for the behaviour file)."
+        "or name the right column with data.time (data.target_time for the behaviour file). To "
+        "ignore the times, set data.time=none and give the rate."
     )
 
 

@@ -5,6 +5,7 @@ The rules are applied here, since mne-bids reads neither motion nor physio table
 
 import json
 import re
+from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -62,7 +63,7 @@ def find_recordings(root: Path, wanted: Mapping[str, Any]) -> list[Path]:
     if not files:
         raise CortigraspError(
             f"{root} is a folder, and holds no BIDS recording of EEG, iEEG or EMG. Name a file in it, "
-            f"or several with a pattern such as {root.name}/*.edf."
+            f"or several with a pattern such as {root / ('*' + _likeliest_suffix(root))}"
         )
     for key, entity in _ENTITIES.items():
         present = sorted({parse_name(file)[0].get(entity, "") for file in files} - {""})
@@ -85,6 +86,15 @@ def find_recordings(root: Path, wanted: Mapping[str, Any]) -> list[Path]:
                 f"or data.{key}=all to take every one."
             )
     return files
+
+
+def _likeliest_suffix(folder: Path) -> str:
+    """Return the extension that most of a folder's bytes have."""
+    sizes = Counter[str]()
+    for file in folder.iterdir():
+        if file.is_file():
+            sizes[file.suffix] += file.stat().st_size
+    return sizes.most_common(1)[0][0] if sizes else ".edf"
 
 
 def _is_raw(relative: Path) -> bool:

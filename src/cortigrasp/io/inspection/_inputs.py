@@ -38,10 +38,12 @@ def request_for(judged: Judged, neural: ChannelGroup, targets: list[Pick], coded
     requests += [kind, os.path.commonprefix(spelled) + "*", _as_ranges(spelled)]  # noqa: RUF071
     for request in requests:
         try:
-            if set(choose_inputs(contents, request, targets, coded)) == set(wanted):
-                return request or None
+            chosen = set(choose_inputs(contents, request, targets, coded))
         except CortigraspError:
             continue
+        # Where the file types its channels, a run knows as much as is known here.
+        if chosen == set(wanted) or (neural.typed and chosen <= set(judged.having("signal", neural))):
+            return request or None
     return spelled
 
 

@@ -84,13 +84,13 @@ def _settings_that_help(judged: Judged, hints: Hints) -> tuple[dict[str, Any], s
         why = f"The spikes of its {contents.n_units} units are counted in bins of {_USUAL_SPIKE_BIN} s."
         return {"spike_bin": _USUAL_SPIKE_BIN}, why
     block = contents.arrays.get(main.name)
-    if isinstance(block, np.ndarray) and block.ndim == 3:
+    if isinstance(block, np.ndarray) and block.ndim == 3 and hints.axes is None:
         lengths = label_variables(contents)
         fitting = [name for name, n in lengths.items() if n in block.shape and names.says(names.LABELS, name)]
         if fitting and len(main.trials) not in lengths.values():
             axes = _axes_with_trials(block.shape, lengths[fitting[0]])
             return {"axes": axes}, f"{main.name} is read as {' x '.join(axes)}, to fit {fitting[0]}."
-    if main.sfreq is None and hints.sfreq is None:
+    if main.sfreq is None and hints.time is None:
         for pick in judged.having("clock"):
             is_alone = not contents.variables or len(pick.stream.channels) == 1
             is_counter = judged.traits[pick].step in (0, 1)

@@ -20,7 +20,7 @@ BEHAVIOURS = {
     ),
 }
 MUSCLE = re.compile(r"\bs?emg|muscle")
-OUTPUT = re.compile(r"\b(y|targets?|outputs?)\b")
+OUTPUT = re.compile(r"^y\b|\b(train|test) y\b|\b(targets?|outputs?)\b")
 LABELS = re.compile(
     r"label|class|trig|marker|event|\b(y|stim(ulus)?|cues?|cond(ition)?s?|codes?|types?|typ|targets?|gestures?"
     r"|grasps?|objects?|direct(ion)?s?|task|switch|button)\b"

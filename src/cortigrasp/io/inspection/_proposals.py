@@ -38,6 +38,8 @@ class Proposal:
     suggests_imagery: bool = False
     n_cuts: int = 0
     n_spans: int = 0
+    n_samples: int = 0
+    sfreq: float | None = None
 
 
 def propose(judged: Judged) -> list[Proposal]:
@@ -119,7 +121,8 @@ def _proposal(
     shortest = 1.5 / (neural.sfreq or 1e9)
     n_spans = sum(event.duration > shortest and not is_mark(event.label) for event in contents.events)
     signals = signal_kinds(judged, neural, None)
-    return Proposal(settings, why, signals, n_cuts=len(neural.trials), n_spans=n_spans)
+    proposal = Proposal(settings, why, signals, n_cuts=len(neural.trials), n_spans=n_spans)
+    return replace(proposal, n_samples=neural.n_samples, sfreq=neural.sfreq)
 
 
 def _behaviour_in_namesake(judged: Judged, neural: ChannelGroup) -> list[Behaviour]:

@@ -18,6 +18,7 @@ Role = Literal["signal", "behaviour", "labels", "clock", "other"]
 # How sure it is that a behaviour is the one to decode.
 DOUBTFUL, PLAUSIBLE, NAMED = 0, 1, 2
 _SHORTEST_ARRAY, _SHORTEST_TRIAL = 100, 25
+_SENSOR_FORMATS = ("Delsys", "Vicon", "BIDS motion", "BIDS physio")
 _LEAST_UNITS = 8  # columns of small counts that are spikes, and not triggers
 
 
@@ -72,13 +73,21 @@ def _judge_group(contents: Contents, picks: list[Pick], traits: dict[Pick, Trait
     verdicts = {}
     for pick in picks:
         verdict = _by_type(pick, traits[pick]) or _by_name(pick, traits[pick])
+        if contents.format.startswith("BCI2000") and "cursor" in pick.name.lower():
+            verdict = Verdict(
+                "behaviour", "feedback, which the brain signal itself may have moved", "position"
+            )
         if verdict is None and not are_counts:
             verdict = _by_values(traits[pick])
         if verdict is not None:
             verdicts[pick] = verdict
     undecided = [pick for pick in picks if pick not in verdicts]
     n_signals = sum(verdict.role == "signal" for verdict in verdicts.values())
-    if undecided:
+    n_behaviours = sum(verdict.role == "behaviour" for verdict in verdicts.values())
+    is_of_sensors = contents.format.startswith(_SENSOR_FORMATS) or n_behaviours > max(len(undecided), 2)
+    if is_of_sensors and not n_signals:
+        verdicts.update(dict.fromkeys(undecided, Verdict("behaviour", "among other sensors", "position")))
+    elif undecided:
         verdicts.update(_by_company(contents, undecided, n_signals, traits))
     return verdicts
 
@@ -89,6 +98,8 @@ def _by_type(pick: Pick, traits: Traits) -> Verdict | None:
         if traits.rises and not pick.stream.typed:
             return None
         return Verdict("signal", "typed or named as a brain signal")
+    if is_electrode(channel.name) and channel.type == "misc":
+        return Verdict("other", "an electrode that is not typed as one")
     if channel.unit == "spikes":
         return Verdict("signal", "spike counts")
     if channel.type == "emg":

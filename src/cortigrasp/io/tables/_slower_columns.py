@@ -81,7 +81,7 @@ def _own_rows(
         table,
         channels=channels,
         n_samples=len(rows),
-        source=InMemory(values[np.ix_(rows, columns)]),
+        source=InMemory(values[:, columns][rows]),
         sfreq=own_rate,
         start=float(times[0]),
         times=times,
