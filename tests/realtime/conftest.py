@@ -184,7 +184,10 @@ class Emulator(threading.Thread):
         while not self.done:
             if select.select([self.line], [], [], 0.01)[0]:
                 pending += os.read(self.line, 256)
-            while pending and len(pending) >= (size := {0x48: 7, 0x45: 2, 0x49: 2}.get(pending[0], 1)):
+            while pending:
+                size = {0x48: 7, 0x45: 2, 0x49: 2}.get(pending[0], 1)
+                if len(pending) < size:
+                    break
                 frame, pending = pending[:size], pending[size:]
                 self.frames.append(frame)
                 self._obey(frame)

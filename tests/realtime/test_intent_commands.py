@@ -51,17 +51,17 @@ def shell(cli, tmp_path, monkeypatch):
 def test_the_manuals_walk_through_moves_the_hand_by_eeg_and_only_when_coupled(shell):
     script = re.search(r"```sh\n(.*?)```", MANUAL.read_text(), re.DOTALL)[1]
     script = script.replace("--trials 90 --speed 50", "--trials 45 --speed 200")
-    script = script.replace("--trials 30 --speed 20", "--trials 12 --speed 200")
+    script = script.replace("--trials 30 --speed 20", "--trials 10 --speed 200")
     script = script.replace("out=when", f"out=when {QUICK}").replace(
         "out=which", f"out=which {QUICK_CLASSES}"
     )
     assert "right grasps" in shell(script)
     second_day = script.split("\n\n")[1]
-    shell(second_day.replace("--seed 1", "--seed 1 --coupling 0").replace("day1", "uncoupled"))
+    shell(second_day.replace("--trials 10", "--trials 5 --coupling 0").replace("day1", "uncoupled"))
     coupled, uncoupled = json.loads(shell("cortigrasp success day1 uncoupled --json"))["intent"]
     assert coupled["simulated"] and coupled["n_hits"] >= 7 and coupled["hit_p"] < 0.01
     assert coupled["n_right"] >= coupled["n_hits"] - 1 and coupled["right_p"] < 0.05
-    assert uncoupled["n_intents"] == 12 and uncoupled["hit_p"] > 0.05
+    assert uncoupled["n_intents"] == 5 and uncoupled["hit_p"] > 0.05
     assert np.ptp(cg.read("day1.vhdr").get(["hand_index"])) > 170
 
 

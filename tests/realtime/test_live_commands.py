@@ -80,7 +80,8 @@ def amplifier(name, names=NAMES, units="microvolts", sfreq=100.0):
 
     def send(outlet):
         rng, stamp = np.random.default_rng(0), lsl().local_clock()
-        while not done.wait((stamp := stamp + 2 / sfreq) - lsl().local_clock()):
+        while not done.wait(stamp + 2 / sfreq - lsl().local_clock()):
+            stamp += 2 / sfreq
             outlet.push_chunk(rng.normal(0, 10, (2, len(names))), stamp)
 
     with ThreadPoolExecutor() as pool:

@@ -28,8 +28,12 @@ def main(args: argparse.Namespace) -> int:
             "Calibration decodes nothing. Use --switch decoder:FILE with `cortigrasp live`."
         )
     _settle_hand(args)
-    mode = "cued" if args.classes else "calibration"
-    settings = ControlSettings(mode, n_trials=args.trials, seed=args.seed, max_speed=args.max_speed)
+    settings = ControlSettings(
+        "cued" if args.classes else "calibration",
+        n_trials=args.trials,
+        seed=args.seed,
+        max_speed=args.max_speed,
+    )
     loop, status = run_loop(args, settings)
     if args.classes:
         n_done, studies = loop.outcomes["cued"], _CUED_STUDIES

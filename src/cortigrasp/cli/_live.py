@@ -43,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--evidence", type=evidence, metavar="P", help="the mean probability that decides (default: 0.7)")
     add("--evidence-seconds", type=positive, metavar="S", help="the memory of that mean (default: 1)")
-    add("--decide-within", type=positive, metavar="S", help="of the switch, or do nothing (default: 4)")
+    add("--decide-within", type=positive, metavar="S", help="or do nothing (default: its window + 2)")
     add_shared_arguments(parser, n_trials=None)
 
 

@@ -27,8 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         nargs=2,
         metavar=("FROM", "TO"),
-        help="seconds from an intent within which a movement is a hit (default: -0.5 to 2, or to 4 with a "
-        "classifier)",
+        help="seconds from an intent within which a movement is a hit (default: -0.5 to 2, or with a "
+        "classifier to its --decide-within)",
     )
 
 
@@ -74,10 +74,10 @@ def _print_intent(score: "IntentScore") -> None:
     )
     rows = {}
     if score.n_hits is not None:
-        rows["hits"] = (
-            f"{score.n_hits} of {score.n_intents} ({score.hit_rate:.0%}), "
-            f"chance {score.chance_hit_rate:.0%}, p = {score.hit_p:.2g}"
-        )
+        chance = "timed by the switch"
+        if score.hit_p is not None:
+            chance = f"chance {score.chance_hit_rate:.0%}, p = {score.hit_p:.2g}"
+        rows["hits"] = f"{score.n_hits} of {score.n_intents} ({score.hit_rate:.0%}), {chance}"
         rows["false activations"] = f"{score.n_false} ({score.false_per_minute:.2g} a minute)"
     if score.n_judged and score.n_right is not None:
         rows["right grasps"] = (

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import cortigrasp as cg
+from cortigrasp.cli.live._display import Display
 from cortigrasp.realtime.control._control import ControlSettings
 from cortigrasp.realtime.control._cues import CueSettings
 from cortigrasp.realtime.control._loop import Loop
@@ -42,8 +43,11 @@ def test_a_cue_is_marked_when_it_was_shown_however_late_the_samples_come(fakes, 
     source.arrivals += 0.4
 
     def watch(loop):
-        if loop.cues.current:
+        if loop.cues.current and not shown:
             shown.append(source.now())
+            with Display(loop) as display:
+                display.update()
+            assert f">>>  {loop.cues.current.label.upper()}  <<<" in display._lines()[1]
 
     (cue,) = calibrate(source, tmp_path / "a", 1, watch=watch).events
     assert cue.onset == pytest.approx(shown[0], abs=0.011)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import cortigrasp as cg
+from cortigrasp.cli.live._display import Display
 from cortigrasp.data._grasps import HAND_CHANNELS, POSTURES, REST, grasp_posture
 from cortigrasp.errors import CortigraspError
 from cortigrasp.realtime.control._control import ControlSettings
@@ -75,6 +76,7 @@ def play(fakes, tmp_path):
         loop.run()
         log, postures = read_log(loop.path), np.array(hand.postures[1:])
         return SimpleNamespace(
+            loop=loop,
             path=loop.path,
             logged=lambda kind: [entry for entry in log if entry["type"] == kind],
             posture=lambda time: postures[np.searchsorted(hand.moves, time)],
@@ -169,6 +171,14 @@ def test_with_no_trials_the_classifier_turns_the_thumb_while_the_decoder_steers(
     source = scene(9, thoughts=[(1, 4, "second"), (4, 9, "first")])
     run = play(source, ["continuous", "classifier"], always_on=True, mode="continuous")
     assert (run.posture(3.5)[0], run.posture(8)[0]) == (120, 220) and run.logged("trial") == []
+
+
+def test_the_display_shows_the_evidence_and_tells_each_decision(scene, play, capsys):
+    run = play(scene(4, [2], [(2, 4, "second")]))
+    with Display(run.loop) as display:
+        display.update()
+    assert ": lateral." in capsys.readouterr().out
+    assert f"{'lateral':<16}{'#' * 11:.<32} 0.33" in display._lines()
 
 
 def spoil(source, fault):

@@ -11,6 +11,7 @@ from cortigrasp.realtime.recording._intent_scores import score_intent
 from cortigrasp.realtime.recording._success import score_runs
 
 ACTIONS = {"a": "cylindrical", "b": "lateral"}
+CHOICE = {"actions": ACTIONS, "patience": 4.0, "always_on": False}
 
 
 def entries(markers, decisions, seconds, others=()):
@@ -24,7 +25,7 @@ def entries(markers, decisions, seconds, others=()):
         "hand": True,
         "simulated": False,
     }
-    log = [(0, "start", {**start, "decoders": decoders, "actions": ACTIONS}), (0, "ready", {}), *others]
+    log = [(0, "start", {**start, "decoders": decoders, "choice": CHOICE}), (0, "ready", {}), *others]
     log += [(time, "marker", {"label": label, "at": round(10 * time)}) for time, label in markers]
     for time, chosen in decisions:
         fields = {
@@ -32,7 +33,7 @@ def entries(markers, decisions, seconds, others=()):
             "action": ACTIONS.get(chosen),
             "chosen_class": chosen,
         }
-        log.append((time, "decision", {**fields, "at": round(10 * time)}))
+        log.append((time, "decision", {**fields, "trigger": "detector", "at": round(10 * time)}))
     log.append((seconds, "end", {}))
     log.sort(key=lambda entry: entry[0])
     return [{"type": kind, "sample": round(10 * time), **fields} for time, kind, fields in log]
@@ -87,3 +88,14 @@ def test_the_intents_come_from_cues_the_switch_or_named_markers(tmp_path):
         assert score_intent(tmp_path, entries([(10, "S 12")], decisions, 20)).n_hits is None
     named = score_intent(tmp_path, entries([(10, "S 12")], decisions, 20), ["S 12"])
     assert (named.n_hits, named.n_right) == (1, None)
+
+
+def test_a_switch_or_the_space_bar_earns_no_credit_for_the_time(tmp_path, cli):
+    log = entries([(10, "intent/a"), (30, "intent/b")], [(11, "a"), (31, "b")], 60)
+    for entry in log:
+        entry["trigger"] = "switch"
+    assert score_intent(tmp_path, log).n_hits == 0
+    del log[0]["decoders"]["detector"]
+    score = score_intent(tmp_path, log)
+    assert (score.n_right, score.hit_p) == (2, None)
+    assert "timed by the switch" in cli("success", written(tmp_path, log))[1]

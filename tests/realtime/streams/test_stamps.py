@@ -57,6 +57,12 @@ def test_a_real_loss_is_found_where_it_happened(style, burst, least_lost, seed):
     assert jumps == [first] and abs(counted - n_lost) <= 1
 
 
+def test_a_slow_link_that_catches_up_little_by_little_loses_nothing():
+    stamps = np.arange(N_SAMPLES) / SFREQ
+    stamps[300:] = np.maximum(stamps[300:], stamps[300] + 0.3 + 0.75 * np.arange(N_SAMPLES - 300) / SFREQ)
+    assert admitted(stamps, np.random.default_rng(0)) == ([], 0)
+
+
 @pytest.mark.parametrize("change", [-0.05, -1e6, np.nan, np.inf])
 def test_stamps_that_go_back_or_are_no_number_are_a_jump(change):
     stamps = np.arange(600) / SFREQ

@@ -21,6 +21,7 @@ from cortigrasp.realtime import (
 )
 
 _KIND_IN_WORDS = {"continuous": "continuous decoder", "classifier": "classifier", "detector": "detector"}
+_SECONDS_AFTER_WINDOW = 2.0
 _STUDY_OF_KIND = {"classifier": "motor_imagery", "detector": "onset"}
 _OPTIONS_OF_KIND = {
     "continuous": ("gain", "map", "brownian"),
@@ -74,7 +75,7 @@ def control_settings(args: argparse.Namespace, decoders: dict[str, StreamDecoder
             "The continuous decoder steers the fingers, so the classifier cannot open or close them. "
             "Give its classes grasps, as in --action CLASS:lateral, or run it alone."
         )
-    if args.continuous and motor_map is None and choice is None and args.hand != "none":
+    if args.continuous and "detector" in decoders and args.hand != "none":
         raise CortigraspError("A detector starts trials, and --continuous has none. Leave out --continuous.")
     if args.trials and not args.classes and (args.continuous or args.hand == "none"):
         raise CortigraspError("There are no trials with --continuous or with no hand. Leave out --trials.")
@@ -130,12 +131,15 @@ def _choice(args: argparse.Namespace, classifier: StreamDecoder) -> ChoiceSettin
         )
         _do_without_hand(args, False, cause, remedy)
         return None
-    print(f"Actions: {listing(f'{name} -> {action}' for name, action in actions.items())}.")
+    print(f"Actions: {listing(f'{action} for {name}' for name, action in actions.items())}.")
     if args.continuous and len(actions) == len(classes):
         notice(
             "Every class has an action, so the classifier cannot tell that the participant is at rest, and "
-            "will move the hand then too. Fit it with a class for rest, or add --switch decoder:FILE."
+            "will move the hand then too. Fit it with a class for rest, or give --switch decoder:FILE "
+            "in place of --continuous."
         )
-    given = {"threshold": args.evidence, "memory": args.evidence_seconds, "patience": args.decide_within}
+    window = classifier.clock[0] / classifier.sfreq  # the first output comes with the first whole window
+    patience = args.decide_within or max(ChoiceSettings.patience, round(window + _SECONDS_AFTER_WINDOW, 1))
+    given = {"threshold": args.evidence, "memory": args.evidence_seconds, "patience": patience}
     options = {name: value for name, value in given.items() if value is not None}
     return ChoiceSettings(classes, actions, classifier.output_sfreq, always_on=args.continuous, **options)

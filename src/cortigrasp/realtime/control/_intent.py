@@ -94,6 +94,9 @@ class Intent:
     It is stepped only with fresh outputs of settled filters. Anything else must `interrupt` it.
     """
 
+    evidence: NDArray[np.float64]
+    _last_chosen: str | None
+
     def __init__(
         self, choice: ChoiceSettings | None, clock: ReadTime, on_decision: Callable[[Decision], None]
     ) -> None:
@@ -173,6 +176,6 @@ class Intent:
 
     def _forget(self) -> None:
         n_classes = 0 if self.choice is None else len(self.choice.classes)
-        self.evidence: NDArray[np.float64] = np.ones(n_classes) / max(n_classes, 1)
-        self._last_chosen: str | None = None
+        self.evidence = np.ones(n_classes) / max(n_classes, 1)
+        self._last_chosen = None
         self._trigger = None

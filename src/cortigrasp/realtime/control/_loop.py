@@ -3,6 +3,7 @@
 import gc
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -89,7 +90,7 @@ class Loop:
             "brownian": settings.brownian,
             "simulated": self.simulated,
             "decoders": {decoder.kind: list(decoder.target_names) for decoder in decoders},
-            "actions": dict(settings.choice.actions) if settings.choice else {},
+            "choice": asdict(settings.choice) if settings.choice else None,
             "hand": hand is not None,
         }
         self._recorder = Recorder(out, stream, neural, self.decoders.output_names, hand is not None, about)

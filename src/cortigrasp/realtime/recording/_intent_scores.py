@@ -13,8 +13,7 @@ from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.realtime.control._intent import class_names
 from cortigrasp.realtime.streams._stream import is_marker, last_part
 
-_DETECTOR_WINDOW = (-0.5, 2.0)
-_CLASSIFIER_WINDOW = (-0.5, 4.0)  # evidence takes time to gather
+_EARLIEST_SECONDS, _LATEST_SECONDS = -0.5, 2.0
 _N_SURROGATES = 1999
 
 Log = list[dict[str, Any]]
@@ -75,7 +74,9 @@ def _score(
     path: Path, entries: Log, labels: Sequence[str], window: tuple[float, float] | None
 ) -> IntentScore:
     start, sfreq = entries[0], entries[0]["sfreq"]
-    window = window or (_CLASSIFIER_WINDOW if start["actions"] else _DETECTOR_WINDOW)
+    choice = start["choice"]
+    # Evidence takes time to gather.
+    window = window or (_EARLIEST_SECONDS, choice["patience"] if choice else _LATEST_SECONDS)
     running = _running_spans(entries)
     seconds = sum(stop - first for first, stop in running) / sfreq
     activations = _activations(entries)
@@ -109,8 +110,11 @@ def _score(
         false_per_minute=n_false / score.minutes,
         latency=float(np.median([times[hit] - onsets[intent] for intent, hit in pairs])) if pairs else None,
     )
+    if choice and not choice["always_on"] and "detector" not in start["decoders"]:
+        # The switch gave the times, so hitting them is no feat of the classifier's.
+        score = score._replace(chance_hit_rate=None, hit_p=None)
     choices = [
-        (_meant_action(intents[intent].label, start["actions"]), activations[hit].label)
+        (_meant_action(intents[intent].label, _actions(entries)), activations[hit].label)
         for intent, hit in pairs
     ]
     return _with_choices(score, [pair for pair in choices if None not in pair], rng)
@@ -136,7 +140,7 @@ def _with_choices(score: IntentScore, choices: list[Any], rng: np.random.Generat
     meant, chosen = np.array(choices).T
     n_right = int((meant == chosen).sum())
     by_chance = [int((meant == rng.permutation(chosen)).sum()) for _ in range(_N_SURROGATES)]
-    times_chosen = Counter(chosen)
+    times_chosen: Counter[str] = Counter(chosen)
     return score._replace(
         n_judged=len(choices),
         n_right=n_right,
@@ -157,6 +161,11 @@ def _reshuffled(onsets: NDArray[np.float64], seconds: float, rng: np.random.Gene
 
 def _of_type(entries: Log, kind: str) -> Log:
     return [entry for entry in entries if entry["type"] == kind]
+
+
+def _actions(entries: Log) -> dict[str, str]:
+    choice = entries[0]["choice"]
+    return choice["actions"] if choice else {}
 
 
 def _running_spans(entries: Log) -> list[tuple[int, int]]:
@@ -185,10 +194,12 @@ def _running_time(moments: list[_Moment], running: list[tuple[int, int]]) -> NDA
 def _activations(entries: Log) -> list[_Moment]:
     """Return each activation, labelled by its action where a classifier chose that."""
     start = entries[0]
-    decides = start["hand"] and (start["actions"] or start["mode"] != "continuous")
+    decides = start["hand"] and (start["choice"] or start["mode"] != "continuous")
     if not decides:
         return [_Moment(entry["at"], None) for entry in _of_type(entries, "detection") if entry["trusted"]]
     acted = [entry for entry in _of_type(entries, "decision") if entry["outcome"] == "acted"]
+    if "detector" in start["decoders"]:
+        acted = [entry for entry in acted if entry["trigger"] != "switch"]  # the space bar is no detection
     return [_Moment(entry["at"], entry["action"] if entry["chosen_class"] else None) for entry in acted]
 
 
@@ -203,7 +214,7 @@ def _intents(entries: Log, labels: Sequence[str]) -> list[_Moment]:
     moments = sorted(markers + cues, key=lambda moment: moment.sample)
     if labels:
         return [moment for moment in moments if any(is_marker(str(moment.label), name) for name in labels)]
-    actions = entries[0]["actions"]
+    actions = _actions(entries)
     classes = class_names(entries[0]["decoders"].get("classifier", []))
     # A class with no action, such as rest, asks the hand to keep still.
     idle = {REST_CLASS, *(last_part(name) for name in classes if actions and name not in actions)}
@@ -222,6 +233,8 @@ def _names_class(label: str, actions: dict[str, str]) -> bool:
 def _switched(entries: Log, markers: list[_Moment]) -> list[_Moment]:
     """Return each press of the switch, labelled by the object that was shown since the one before."""
     presses = [_Moment(entry["at"], "switch") for entry in _of_type(entries, "press")]
+    if "detector" in entries[0]["decoders"]:
+        presses = []  # of the space bar, which overrules the detector
     intents, shown = [], None
     for sample, label in sorted(markers + presses, key=lambda moment: moment.sample):
         if "object" in str(label).split("/"):

@@ -16,6 +16,7 @@ from cortigrasp.realtime.streams._guard import Fault, Limits
 
 _CLOCK_DRIFT = 1e-3  # far above that of any two crystals
 _MEMORY_IN_DELAYS = 6  # enough to hold the end of a punctual burst
+_LEAST_GAIN = 0.1  # catching up means coming this much faster than the rate, which no crystal does
 
 
 class UnbrokenSamples(NamedTuple):
@@ -32,7 +33,7 @@ class _Gap:
     def __init__(self, due: float) -> None:
         self.due = due  # the next sample's stamp, had there been no gap
         self.n_held = 0
-        self.least_excess = math.inf
+        self.least_excess = self.excess_at_gain = math.inf
         self.n_without_gain = 0
 
 
@@ -137,8 +138,9 @@ class StampGuard:
 
     def _hold(self, gap: _Gap, time: float) -> None:
         excess = time - gap.due
-        gained = excess < gap.least_excess - self._period / 2
-        gap.n_without_gain = 0 if gained else gap.n_without_gain + 1
+        gap.n_without_gain += 1
+        if excess < gap.excess_at_gain - _LEAST_GAIN * self._longest_burst * self._period:
+            gap.excess_at_gain, gap.n_without_gain = excess, 0
         gap.least_excess = min(gap.least_excess, excess)
         gap.due += self._period
         gap.n_held += 1
