@@ -157,7 +157,7 @@ def surrogates(n=5000):
 
     row, (folds, found) = ours(f"{n:,} surrogates", call, 1)
     count = 250
-    scrambled = np.hstack(list(SurrogateData(folds.whole, "phase", count, None, 0).map(Split.targets)))
+    scrambled = np.hstack(list(SurrogateData(folds, "phase", count, None, 0).map(Split.targets)))
     lagged, fold_of = design(xs), np.repeat(np.arange(FOLDS), [block.n_rows for block in folds.whole.blocks])
 
     def refit(y):

@@ -5,7 +5,10 @@ from pymatreader import read_mat
 from scipy.linalg import subspace_angles
 
 import cortigrasp as cg
-from cortigrasp.evaluation._movements import cross_validate_movements, deal_folds
+from cortigrasp.data import Origin
+from cortigrasp.evaluation._movements import MovementFolds, MovementModel, cross_validate_movements
+from cortigrasp.evaluation.splitters._pooled import DealtTrials
+from cortigrasp.evaluation.splitters._splitter import Unit, fold_numbers
 
 
 def planted(rng, n_trials=60, coupling=1.0):
@@ -19,9 +22,11 @@ def planted(rng, n_trials=60, coupling=1.0):
     )
 
 
-def evaluate(x, movements, **options):
-    folds = deal_folds(["a", "b"] * (len(x) // 2), 3, 0)
-    return cross_validate_movements(cg.WienerFilter(1), x, movements, folds, n_synergies=2, **options), folds
+def evaluate(x, movements, published=False, **options):
+    folds = MovementFolds([Unit(label=label) for label in "ab" * (len(x) // 2)], DealtTrials(3))
+    model = MovementModel(cg.WienerFilter(1), x, movements, n_synergies=2, fit_on_all=published)
+    result = cross_validate_movements(model, folds, published=published, **options)
+    return result, fold_numbers(folds.partitions, len(x))
 
 
 def test_planted_synergies_and_movements_are_recovered():
@@ -50,10 +55,19 @@ def test_with_no_coupling_chance_holds_and_the_published_score_is_high_all_the_s
     assert np.mean([result.published[0] for result in results]) > 0.75
 
 
-def test_folds_are_stratified():
-    labels = np.repeat(["a", "b", "c"], [30, 15, 9])
-    folds = deal_folds(labels.tolist(), 3, 0)
-    assert [np.bincount(folds[labels == label]).tolist() for label in "abc"] == [[10] * 3, [5] * 3, [3] * 3]
+def test_movements_that_follow_only_from_the_session_are_not_decoded():
+    rng = np.random.default_rng(0)
+    x, movements, synergies = planted(rng, 60, coupling=0)
+    session = np.repeat([0, 1, 2], 20)
+    x += torch.tensor(rng.standard_normal((3, 12))[session])
+    movements += np.tensordot(8 * rng.standard_normal((3, 2))[session], synergies, 1)
+    folds = MovementFolds([Unit(Origin(str(number)), "a") for number in session], DealtTrials(3))
+    result = cross_validate_movements(
+        MovementModel(cg.WienerFilter(1), x, movements, 2), folds, n_surrogates=39
+    )
+    assert (result.strict[0] > 0.8).all()
+    assert (result.chance.p_corrected > 0.05).all()
+    assert (result.strict_baseline[1].mean(0) > result.strict[1].mean(0)).all()
 
 
 def test_the_model_runs_on_real_glove_movements(shared):

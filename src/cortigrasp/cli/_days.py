@@ -34,7 +34,8 @@ def main(args: argparse.Namespace) -> int:
         verdict, summary, simulated = compare_days(
             files, args.decoder, data_settings("", settings), out, args.overwrite, progress
         )
-    print(f"\n{'SIMULATED DATA. ' * simulated}{verdict.headline}")
+    label = "SIMULATED DATA. " if simulated else ""
+    print(f"\n{label}{verdict.headline}")
     print_table(summary)
     print(f"Report: {out / 'report.html'}")
     return 0

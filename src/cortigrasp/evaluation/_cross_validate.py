@@ -10,19 +10,20 @@ from numpy.typing import NDArray
 from sklearn.base import clone
 from torch import Tensor
 
-from cortigrasp.decoders import Decoder, Series, WienerFilter, check_count, is_trials
+from cortigrasp.decoders import Regressor, Series, check_count, is_trials
 from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation._folds import Fold, Folds, Recipe
 from cortigrasp.evaluation.scoring._scores import scores
 from cortigrasp.evaluation.splitters._blocks import plan_blocks
 from cortigrasp.evaluation.splitters._pooled import ContiguousBlocks
 from cortigrasp.solvers import upload
+from cortigrasp.solvers import Driver, descend, in_less_memory_if_needed
 
 
 @dataclass(frozen=True)
 class FoldResult:
     fold: Fold
-    decoder: Decoder
+    decoder: Regressor
     predicted: Tensor
     measured: Tensor
     r: Tensor
@@ -41,29 +42,41 @@ class CrossValidation:
     fvaf: Any
     predictions: Any
     fold: NDArray[np.int64]
-    decoders: list[Decoder]
+    decoders: list[Regressor]
 
 
-def fit_fold(decoder: Decoder, fold: Fold) -> None:
-    decoder.fit_split(fold.train, fold.validation, fold.refit)
+def fit_fold(decoder: Regressor, folds: Folds, index: int, drive: Driver = descend) -> tuple[Regressor, Fold]:
+    """Return a fresh copy of the decoder, fitted on one fold, and that fold."""
+    fold = in_less_memory_if_needed(lambda: folds.fold(index, decoder.needs_validation))
+    return _fitted_copy(decoder, fold, drive), fold
 
 
-def score_fold(decoder: Decoder, fold: Fold) -> FoldResult:
-    predicted, measured = decoder.predict_split(fold.test), fold.test.targets()
+def _fitted_copy(decoder: Regressor, fold: Fold, drive: Driver = descend) -> Regressor:
+    def fit() -> Regressor:
+        copy: Regressor = clone(decoder)
+        copy.fit_split(fold.train, fold.validation, fold.refit, drive)
+        return copy
+
+    return in_less_memory_if_needed(fit)
+
+
+def score_fold(decoder: Regressor, fold: Fold) -> FoldResult:
+    """Predict the fold's test rows with a decoder that was fitted on it."""
+    predicted = in_less_memory_if_needed(lambda: decoder.predict_split(fold.test))
+    measured = fold.test.targets()
     return FoldResult(fold, decoder, predicted, measured, *scores(predicted, measured))
 
 
-def run_folds(decoder: Decoder, folds: Folds) -> list[FoldResult]:
+def run_folds(decoder: Regressor, folds: Folds) -> list[FoldResult]:
     """Fit and score a fresh copy of the decoder on every fold."""
     return list(_each_fold(decoder, folds))
 
 
-def _each_fold(decoder: Decoder, folds: Folds) -> Iterator[FoldResult]:
+def _each_fold(decoder: Regressor, folds: Folds) -> Iterator[FoldResult]:
     def fit_and_score(fold: Fold) -> FoldResult:
-        fit_fold(copy := clone(decoder), fold)
-        return score_fold(copy, fold)
+        return score_fold(_fitted_copy(decoder, fold), fold)
 
-    return folds.map(fit_and_score, decoder.needs_validation, isinstance(decoder, WienerFilter))
+    return folds.map(fit_and_score, decoder.needs_validation, decoder.is_closed_form)
 
 
 def fold_scores(results: Sequence[FoldResult]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
@@ -73,9 +86,9 @@ def fold_scores(results: Sequence[FoldResult]) -> tuple[NDArray[np.float64], NDA
     return r, fvaf
 
 
-def array_folds(decoder: Decoder, X: Any, y: Any, n_folds: int) -> tuple[Folds, Series]:
+def array_folds(decoder: Regressor, X: Any, y: Any, n_folds: int) -> tuple[Folds, Series]:
     """Fold users' arrays as they are: whole trials for a list, else contiguous blocks."""
-    if not isinstance(decoder, Decoder):
+    if not isinstance(decoder, Regressor):
         raise CortigraspError(
             f"Give a decoder of continuous targets, such as WienerFilter(), not a {type(decoder).__name__}."
         )
@@ -94,11 +107,37 @@ def as_given(values: Tensor, X: Any) -> Any:
     return values if isinstance(X[0] if is_trials(X) else X, Tensor) else values.cpu().numpy()
 
 
-def cross_validate(decoder: Decoder, X: Any, y: Any, n_folds: int = 11) -> CrossValidation:
-    """Score a decoder on held-out blocks of X (time, features) and y (time, targets), or of lists of trials.
+def cross_validate(decoder: Regressor, X: Any, y: Any, n_folds: int = 11) -> CrossValidation:
+    """Score a decoder of continuous targets on contiguous held-out blocks, or on whole trials.
 
-    Where the decoder has a choice to make, such as a list of alphas, the block after the test block serves
-    for that alone. No two blocks share a sample, lags included.
+    No two blocks share a sample, lags included. Where the decoder has a choice to make, such as a list of
+    alphas, the block after the test block serves for that alone.
+
+    Parameters
+    ----------
+    decoder : Regressor
+        Such as `WienerFilter()`. It is left as it is: each fold fits a copy.
+    X : array or Tensor of shape (time, features), or a list of them, one a trial
+        The features. A sample that is not finite is left out, with those whose lags reach it.
+    y : array or Tensor of shape (time, targets) or (time,), or a list of them
+        The targets, in any unit.
+    n_folds : int
+        The number of blocks; at least 2, or 3 for a decoder that has a choice to make.
+
+    Returns
+    -------
+    CrossValidation
+        `r` and `fvaf` are (folds, targets). Both are NaN where a fold's target is constant, and `r` also
+        where its prediction is. `predictions` is (time, targets), NaN where a sample was not scored. `fold`
+        has each sample's test fold or -1, and `decoders` each fold's fit. NumPy in gives NumPy out.
+
+    Examples
+    --------
+    >>> import cortigrasp as cg
+    >>> X = np.random.default_rng(0).standard_normal((600, 4))
+    >>> result = cg.cross_validate(cg.WienerFilter(n_lags=3), X, X[:, 0] - X[:, 1], n_folds=5)
+    >>> result.r.round(2).ravel().tolist()
+    [1.0, 1.0, 1.0, 1.0, 1.0]
     """
     folds, series = array_folds(decoder, X, y, n_folds)
     predictions = folds.whole.offset.new_full((len(series.y), series.y.n_columns), torch.nan)

@@ -33,3 +33,6 @@ from ._survey import survey as survey
 from ._views import TrialWindow as TrialWindow
 from ._views import View as View
 from ._views import slow_view as slow_view
+from ._views import waveform_view as waveform_view
+from ._later import training_levels as training_levels
+from ._later import without_channels as without_channels

@@ -1,6 +1,6 @@
 """Taking later recordings through a front end that was fitted on others."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -13,6 +13,8 @@ from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.features._extract import Features, extract
 from cortigrasp.features._front_end import FrontEnd
 from cortigrasp.features._survey import survey
+from cortigrasp.features._adaptation import rows_by_recording
+from cortigrasp.stages import Standardise
 
 _ODD_SCALE, _WRONG_SCALE = 3.0, 30.0
 _MOST_ABSENT = 0.5  # of the decoder's channels
@@ -51,6 +53,7 @@ def extract_later(
     levels: Tensor | None = None,
     *,
     warm_only: bool = True,
+    unit_remedy: str | None = "give test.unit.",
     progress: Callable[[float], None] = lambda share: None,
 ) -> LaterFeatures:
     """Compute the features of other recordings with a front end as it is, going on without lost channels.
@@ -58,9 +61,9 @@ def extract_later(
     The data set has the front end's names, units and rate, as `io.like_training` gives them. `trained_scale`
     is each channel's in the training survey. In a file where a channel is dead or missing, its features are
     set to `levels`, their training means. With no levels, the mean of the other channels stands in for it. A
-    front end that adapts gets zeros, and deals with them itself, as it does live.
+    front end that adapts gets zeros, and deals with them itself, as it does live. With no `unit_remedy`, any
+    scale is taken.
     """
-    adapts = any(stage.outlasts_breaks for stage in front_end.stages)
     parts, absent = [], {}
     for origin in dict.fromkeys(segment.origin for segment in dataset.segments):
         places = np.array([place for place, own in enumerate(dataset.segments) if own.origin == origin])
@@ -76,24 +79,52 @@ def extract_later(
                 "named differently, give their names in test.channel_names."
             )
         trained = dict(zip(front_end.channel_names, trained_scale, strict=True))
-        check_scale(present, found.scale, [trained[name] for name in present], origin.file, "give test.unit.")
+        check_scale(present, found.scale, [trained[name] for name in present], origin.file, unit_remedy)
         if lost:
             absent[origin.file] = lost
             notice(f"Dead or missing in {origin.file}: {listing(lost)}. The decoder goes on without them.")
-            one = replace(one, segments=[_standing_in(segment, lost, adapts) for segment in one.segments])
+            segments = [_standing_in(segment, lost, _adapts(front_end)) for segment in one.segments]
+            one = replace(one, segments=segments)
         features = extract(one, found.stretches, front_end, warm_only=warm_only, progress=progress)
-        x = features.x
-        if lost and levels is not None and not adapts:
-            is_lost = torch.tensor([name in lost for name in front_end.feature_channels], device=x.device)
-            x = torch.where(is_lost, levels, x)
-        parts.append(replace(features, x=x, segment=places[features.segment]))
+        parts.append(replace(features, segment=places[features.segment]))
     joined = Features(
         torch.cat([part.x for part in parts]),
         [length for part in parts for length in part.lengths],
         np.concatenate([part.segment for part in parts]),
         np.concatenate([part.position for part in parts]),
     )
-    return LaterFeatures(joined, absent)
+    return LaterFeatures(without_channels(dataset, joined, front_end, absent, levels), absent)
+
+
+def without_channels(
+    dataset: Dataset,
+    features: Features,
+    front_end: FrontEnd,
+    absent: Mapping[str, list[str]],
+    levels: Tensor | None,
+) -> Features:
+    """Set the features of each file's `absent` channels to their `levels`, unless the front end adapts."""
+    if not absent or levels is None or _adapts(front_end):
+        return features
+    x = features.x.clone()
+    for origin, rows in rows_by_recording(dataset, features).items():
+        lost = absent.get(origin.file, [])
+        is_lost = torch.tensor([name in lost for name in front_end.feature_channels], device=x.device)
+        x[rows] = torch.where(is_lost, levels, x[rows])
+    return replace(features, x=x)
+
+
+def training_levels(front_end: FrontEnd, scaler: Standardise) -> Tensor | None:
+    """Return the features' training means as a chain's scaler has kept them, or None if it kept none."""
+    if not scaler.centre.any():
+        return None
+    return scaler.centre.new_zeros(len(front_end.feature_channels)).index_copy(
+        0, scaler.columns, scaler.centre
+    )
+
+
+def _adapts(front_end: FrontEnd) -> bool:
+    return any(stage.outlasts_breaks for stage in front_end.stages)
 
 
 def _standing_in(segment: Segment, absent: list[str], as_zero: bool) -> Segment:

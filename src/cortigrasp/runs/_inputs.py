@@ -89,7 +89,7 @@ class InputLoader:
                     f"test.{key}, or test.{key}=null if they need none."
                 )
         try:
-            return _read(settings, settings.test_data, self.test_recordings)
+            return _read(settings, settings.test_data, self.test_recordings, is_test=True)
         except CortigraspError as error:
             raise CortigraspError(
                 f"In the test recordings, where test.KEY takes the place of data.KEY: {error}"
@@ -122,11 +122,14 @@ def is_simulated(dataset: Dataset) -> bool:
     return any(map(is_marked, recordings.values()))
 
 
-def _read(settings: Settings, data: DataSettings, recordings: Sequence[Recording | Path]) -> LoadedData:
+def _read(
+    settings: Settings, data: DataSettings, recordings: Sequence[Recording | Path], is_test: bool = False
+) -> LoadedData:
     from cortigrasp.study import default_targets, envelopes  # loads torch
 
     keywords = data.for_reading()
     keywords["targets"] = data.targets or default_targets(settings.targets)
+    keywords["may_lack_inputs"] = is_test
     keywords["prepare_targets"] = envelopes(settings.targets)
     if recordings:
         dataset = build_dataset(recordings, **keywords)

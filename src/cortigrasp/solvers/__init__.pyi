@@ -1,4 +1,7 @@
+from ._budget import OutOfDeviceMemory as OutOfDeviceMemory
 from ._budget import batch_size as batch_size
+from ._budget import in_less_memory_if_needed as in_less_memory_if_needed
+from ._budget import skipped_if_out_of_memory as skipped_if_out_of_memory
 from ._threads import Returned as Returned
 from ._threads import side_by_side as side_by_side
 from ._upload import upload as upload

@@ -1,21 +1,61 @@
 """How much memory one batch of work may take."""
 
+import gc
 import math
 import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
 
 import torch
 
-from cortigrasp.errors import CortigraspError
+from cortigrasp.errors import CortigraspError, notice
 
 _VARIABLE = "CORTIGRASP_BATCH_MB"
 _CPU_BYTES = 2**26  # larger batches are no faster there
 _CACHED_SHARE = 1 / 16  # of the CPU's batch: about what its cache keeps between passes
 _GPU_SHARE = 1 / 8  # of what is free: a batch's results and workspace take several times its own size
+Returned = TypeVar("Returned")
+_RETRIES = 4  # each with a quarter of the memory of the one before
+_allowed_share = ContextVar("allowed_share", default=1.0)
 
 
-def batch_size(item_bytes: int, device: torch.device) -> int:
-    """Return how many items of this size go into one batch; at least one."""
-    return max(int(_budget(device) // max(item_bytes, 1)), 1)
+class OutOfDeviceMemory(CortigraspError):
+    """The work does not fit on the device, even in the smallest batches."""
+
+
+def batch_size(item_bytes: int, device: torch.device, least: int = 1) -> int:
+    """Return how many items of this size go into one batch. `least` gives way once memory has run out."""
+    share = _allowed_share.get()
+    return max(int(share * _budget(device) // max(item_bytes, 1)), int(share * least), 1)
+
+
+def in_less_memory_if_needed(work: Callable[[], Returned]) -> Returned:
+    """Do the work, and whenever the device runs out of memory, do it again in smaller batches."""
+    for retry in range(_RETRIES + 1):
+        before = _allowed_share.set(_allowed_share.get() / 4**retry)
+        try:
+            return work()
+        except torch.OutOfMemoryError:
+            pass  # its traceback holds the failed attempt's tensors, so nothing is done while it lives
+        finally:
+            _allowed_share.reset(before)
+        gc.collect()
+        torch.cuda.empty_cache()
+    raise OutOfDeviceMemory(
+        "The GPU ran out of memory, even in the smallest batches. Use fewer channels, bands or lags "
+        "(decoder.n_lags), free the GPU, or set device=cpu."
+    )
+
+
+@contextmanager
+def skipped_if_out_of_memory(step: str) -> Iterator[None]:
+    """Let a run go on without this step, so that the folds that are finished are not lost."""
+    try:
+        yield
+    except (OutOfDeviceMemory, torch.OutOfMemoryError):
+        notice(f"{step} was skipped: the GPU ran out of memory. To get it, free the GPU or set device=cpu.")
 
 
 def cached_batch_size(item_bytes: int, device: torch.device) -> int:

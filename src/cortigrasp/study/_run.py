@@ -4,17 +4,16 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from cortigrasp.evaluation import group_names
-from cortigrasp.io import like_training
 from cortigrasp.study._job import Job
 from cortigrasp.study._result import InputSummary, StudyResult
-from cortigrasp.study.inputs._across_days import across_days
+from cortigrasp.study.inputs._across_days import across_days, matched_test_set
 from cortigrasp.study.inputs._front_end import Extracted, extract_features
 from cortigrasp.study.tasks._folds_tested import describe_folds
-from cortigrasp.study.tasks._movements import MovementTask
 from cortigrasp.study.tasks._task import Task
 from cortigrasp.study.tasks.classification._task import ClassificationTask
 from cortigrasp.study.tasks.continuous._task import ContinuousTask
 from cortigrasp.study.tasks.onset._task import OnsetTask
+from cortigrasp.study.tasks.movements._task import MovementTask
 
 TASKS: dict[str, type[Task]] = {
     "continuous": ContinuousTask,
@@ -28,7 +27,7 @@ def run_study(job: Job) -> StudyResult:
     """Find the targets or trials, compute the features, cross-validate, and fit the decoder to deploy."""
     settings, dataset = job.settings, job.dataset
     if job.test is not None:
-        job = replace(job, test=like_training(job.test, dataset))
+        job = replace(job, test=matched_test_set(job.test, dataset, settings))
     task = TASKS[settings.task.kind](job)
     extracted = extract_features(dataset, task.features, settings.seed, job.device, job.progress, job.cache)
     extracted = across_days(job, extracted)

@@ -65,9 +65,29 @@ class Synergies:
 
 
 def fit_synergies(movements: Any, n_synergies: float = 0.9, *, centre: bool = True) -> Synergies:
-    """Find synergies by SVD: of postures for (time, joints), of whole movements for (trials, time, joints).
+    """Find the few patterns that movements are mixed from, by singular value decomposition.
 
-    `n_synergies` is a count, or below 1 the share of the variance to explain.
+    Parameters
+    ----------
+    movements : array of shape (time, joints) or (trials, time, joints)
+        Angles or velocities, all in one unit. The first shape gives synergies of postures, and the second
+        synergies of whole movements, as in Pei et al. (2019).
+    n_synergies : float
+        A count, or below 1 the share of the variance to explain.
+    centre : bool
+        Whether to subtract the mean posture or movement first.
+
+    Returns
+    -------
+    Synergies
+        `components` is (synergies, joints) or (synergies, time, joints), and `variance` has every component's
+        share. `transform` gives movements' weights, and `inverse_transform` the movements of weights.
+
+    Examples
+    --------
+    >>> closing = np.linspace(0, 1, 50)[:, None] * [3.0, 4.0]
+    >>> fit_synergies(closing, 1).components.round(2).tolist()
+    [[0.6, 0.8]]
     """
     try:
         values = np.asarray(movements, dtype=np.float64)

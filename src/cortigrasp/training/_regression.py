@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from sklearn.base import clone
 from torch import Tensor
 
 from cortigrasp.decoders import Regressor
-from cortigrasp.evaluation import Fold, FoldResult, Folds, score_fold
+from cortigrasp.evaluation import Fold, FoldResult, Folds, fit_fold, score_fold
 from cortigrasp.solvers import Driver
 
 
@@ -21,10 +20,7 @@ class RegressionJob:
     target_names: Sequence[str]
 
     def fit(self, drive: Driver) -> tuple[Regressor, Fold]:
-        fold = self.folds.fold(self.index, self.decoder.needs_validation)
-        decoder = clone(self.decoder)
-        decoder.fit_split(fold.train, fold.validation, fold.refit, drive)
-        return decoder, fold
+        return fit_fold(self.decoder, self.folds, self.index, drive)
 
     def score(self, fitted: tuple[Regressor, Fold]) -> FoldResult:
         return score_fold(*fitted)

@@ -50,7 +50,7 @@ def test_a_surrogates_score_is_that_of_a_separate_fit(kind, n_features, monkeypa
     monkeypatch.setenv("CORTIGRASP_BATCH_MB", "0.0001")
     (x,), (y,) = trials([400], n_features, offset=9.0)
     found, folds, _ = evaluate(kind(3, 5.0), x, y, "phase", 3, standardise=True)
-    scrambled = torch.cat(list(SurrogateData(folds.whole, "phase", 3, None, 0).map(Split.targets)), 1)
+    scrambled = torch.cat(list(SurrogateData(folds, "phase", 3, None, 0).map(Split.targets)), 1)
     y[folds.whole.times] = scrambled[:, 4:].numpy()
     r, fvaf = fold_scores(evaluate(kind(3, 5.0), x, y, "phase", 1, standardise=True)[2])
     np.testing.assert_allclose((found.r[2], found.fvaf[2]), np.median((r, fvaf), axis=1), atol=1e-9)

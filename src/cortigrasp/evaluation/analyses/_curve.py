@@ -108,34 +108,37 @@ def _each_curve(folds: Folds, penalty: Penalty, validate: bool) -> Iterator[Fold
 
 
 def channel_curve(decoder: WienerFilter, X: Any, y: Any, n_folds: int = 8) -> ChannelCurve:
-    """Cross-validate with the best 1, 2, ... columns of X, with the folds of `cross_validate`.
+    """Find how many channels a decoder needs: cross-validate with the best 1, 2, ... columns of X.
 
-    Each fold ranks the columns on its training data: by the norm of a column's weights over the targets,
-    averaged over lags. A list of alphas is chosen from once a fold, with all columns.
+    The folds are those of `cross_validate`. Each ranks the columns on its training data, by the norm of a
+    column's weights over the targets, averaged over lags, as in Agashe et al. (2015).
 
     Parameters
     ----------
     decoder : WienerFilter
-        Gives the lags, the penalty and the device.
-    X, y : array, or list of arrays
-        Features (time, channels) and targets (time, targets), or one of each for every trial.
+        It gives the lags and the penalty. A list of alphas is chosen from once a fold, with all columns.
+    X : array or Tensor of shape (time, channels), or a list of them, one a trial
+        The features. Give them one scale, since the size of the weights ranks them.
+    y : array or Tensor of shape (time, targets) or (time,), or a list of them
+        The targets.
     n_folds : int
-        The number of contiguous blocks.
+        The number of blocks.
 
     Returns
     -------
-    curve : ChannelCurve
-        `r` and `fvaf` are (folds, channels, targets). `order` is (folds, channels), best first, and `alpha`
-        is each fold's penalty.
+    ChannelCurve
+        `r` and `fvaf` are (folds, channels, targets), where row N has the best N + 1 channels. `order` is
+        (folds, channels), best first, and `alpha` is (folds,). NumPy in gives NumPy out.
 
     Examples
     --------
     >>> import numpy as np
-    >>> X = np.random.default_rng(0).standard_normal((400, 5))
-    >>> channel_curve(WienerFilter(2, alpha=1.0), X, X[:, 3], n_folds=4).order[:, 0].tolist()
-    [3, 3, 3, 3]
+    >>> X = np.random.default_rng(0).standard_normal((600, 4))
+    >>> curve = channel_curve(WienerFilter(n_lags=2), X, 3 * X[:, 2] + X[:, 0], n_folds=4)
+    >>> curve.order[0, :2].tolist(), curve.r[:, :2, 0].mean(0).round(1).tolist()
+    ([2, 0], [0.9, 1.0])
     """
-    if type(decoder) is not WienerFilter:
+    if not (getattr(decoder, "is_closed_form", False) and decoder.is_linear):
         raise CortigraspError(f"The channel curve needs a WienerFilter, not a {type(decoder).__name__}.")
     folds, _ = array_folds(decoder, X, y, n_folds)
     curves = _each_curve(folds, decoder.penalty, decoder.needs_validation)

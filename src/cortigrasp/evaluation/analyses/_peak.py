@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from cortigrasp.evaluation.analyses._curve import FoldCurve
 from cortigrasp.evaluation.chance._surrogate_data import SurrogateData, same_fold
-from cortigrasp.evaluation.scoring._scores import fold_median
-from cortigrasp.solvers import Split
+from cortigrasp.evaluation.scoring._scores import as_reference, fold_median
+from cortigrasp.solvers import Split, in_less_memory_if_needed
 
 Array = NDArray[np.float64]
 
@@ -57,7 +57,8 @@ def chance_curve(curves: Sequence[FoldCurve], data: SurrogateData) -> Array:
     """Return the surrogates' curves, (N, surrogates, targets), with each fold's ranking held."""
 
     def score(surrogates: Split) -> torch.Tensor:
-        return torch.stack([curve.fits.scores(*same_fold(surrogates, curve.fold))[0] for curve in curves])
+        pairs = [curve.fits.scores(*same_fold(surrogates, curve.fold)) for curve in curves]
+        return torch.stack([as_reference(*pair)[0] for pair in pairs])
 
-    batches = list(data.map(score))
+    batches = in_less_memory_if_needed(lambda: list(data.map(score)))
     return fold_median(torch.cat(batches, dim=2).unflatten(2, (data.n, -1)).cpu().numpy())

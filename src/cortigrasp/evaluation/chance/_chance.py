@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,20 +10,22 @@ import torch
 from sklearn.base import clone
 from torch import Tensor
 
-from cortigrasp.decoders import WienerCascade, WienerFilter
+from cortigrasp.decoders import Regressor
 from cortigrasp.errors import CortigraspError, listing, suggest
 from cortigrasp.evaluation._cross_validate import FoldResult, fold_scores, run_folds
 from cortigrasp.evaluation._folds import Folds
 from cortigrasp.evaluation.chance._significance import Chance
+from cortigrasp.evaluation.chance._strata import row_strata
 from cortigrasp.evaluation.chance._surrogate_data import SurrogateData, same_fold
 from cortigrasp.evaluation.chance._surrogates import (
     Trials,
     circular_shifter,
     phase_scrambler,
     surrogate_generators,
+    within_strata,
 )
-from cortigrasp.evaluation.scoring._scores import fold_median, scores, scores_from_sums
-from cortigrasp.solvers import NARROW, Split, batch_size, distinct, side_by_side
+from cortigrasp.evaluation.scoring._scores import as_reference, fold_median, scores, scores_from_sums
+from cortigrasp.solvers import NARROW, Split, batch_size, distinct, in_less_memory_if_needed, side_by_side
 
 METHODS = {
     "phase": "refitting to targets with scrambled phases",
@@ -31,9 +34,12 @@ METHODS = {
     "neural_phase": "refitting, with all tuning, to features with scrambled phases",
     "prediction_shift": "shifting the targets circularly against the held-out predictions, with no refit",
 }
-_FACTOR_BATCHES = 24  # factors may take this many batches' memory, since each group makes the surrogates anew
+# The factors of a group of folds may take this many batches' memory, since each group makes the surrogates
+# anew. A GPU's batch is an eighth of what is free, and the surrogates need room too.
+_FACTOR_BATCHES = {"cpu": 24, "gpu": 3}
 
 Progress = Callable[[float], None]
+Generators = Sequence[np.random.Generator]
 # Takes the data with other targets, and gives one fold's r and FVAF.
 Scorer = Callable[[Split], tuple[Tensor, Tensor]]
 
@@ -65,13 +71,13 @@ def score_surrogates(
     progress(0.0)
     if method == "neural_phase":
         decoder = results[0].decoder.for_surrogates() or results[0].decoder
-        null = _scrambled_features(folds, decoder, n_surrogates, seed, progress)
+        null = _scrambled_features(folds, trials, decoder, surrogate_generators(seed, n_surrogates), progress)
     elif method == "prediction_shift" or results[0].decoder.for_surrogates() is None:
-        method, null = "prediction_shift", _shifted_predictions(results, n_surrogates, seed)
+        method = "prediction_shift"
+        null = _shifted_predictions(folds, trials, results, surrogate_generators(seed, n_surrogates))
     else:
-        null = _refits(
-            results, SurrogateData(folds.whole, method, n_surrogates, trials, seed, store), progress
-        )
+        null = _refits(results, SurrogateData(folds, method, n_surrogates, trials, seed, store), progress)
+    null = torch.stack(as_reference(null[0], null[1]))
     real = fold_scores(results)[0]
     r, fvaf = (fold_median(np.where(np.isnan(real[:, None]), np.nan, score)) for score in null.cpu().numpy())
     if method == "prediction_shift":
@@ -84,14 +90,16 @@ def score_surrogates(
 def _refits(results: Sequence[FoldResult], data: SurrogateData, progress: Progress) -> Tensor:
     """Return (2, folds, surrogates, targets). Folds go in groups whose factors fit in memory together."""
     train = results[0].fold.fitted_on
+    device = train.offset.device
     n_factors = np.mean([len(distinct(result.decoder.for_surrogates().model.alpha)[0]) for result in results])
     factor_bytes = 8 * min(train.width, train.n_rows) ** 2 * n_factors
-    most = batch_size(round(factor_bytes / _FACTOR_BATCHES), train.offset.device)
-    size = math.ceil(len(results) / math.ceil(len(results) / most))
+    batch_bytes = round(factor_bytes / _FACTOR_BATCHES["cpu" if device.type == "cpu" else "gpu"])
 
     def score_group(first: int) -> Tensor:
-        group = results[first : first + size]
-        scorers = list(side_by_side(_scorer, group, train.offset.device))
+        n_left = len(results) - first
+        n_groups = math.ceil(n_left / batch_size(batch_bytes, device))
+        group = results[first : first + math.ceil(n_left / n_groups)]
+        scorers = list(side_by_side(_scorer, group, device))
 
         def score(surrogates: Split) -> Tensor:
             pairs = [torch.stack(scorer(surrogates)) for scorer in scorers]
@@ -104,7 +112,11 @@ def _refits(results: Sequence[FoldResult], data: SurrogateData, progress: Progre
             progress((first + len(group) * done / data.n) / len(results))
         return torch.cat(batches, dim=2)
 
-    return torch.cat([score_group(first) for first in range(0, len(results), size)], dim=1)
+    groups, n_finished = [], 0
+    while n_finished < len(results):
+        groups.append(in_less_memory_if_needed(partial(score_group, n_finished)))
+        n_finished += groups[-1].shape[1]
+    return torch.cat(groups, dim=1)
 
 
 def _scorer(result: FoldResult) -> Scorer:
@@ -115,7 +127,7 @@ def _scorer(result: FoldResult) -> Scorer:
         train, test = same_fold(surrogates, fold)
         return scores(decoder.outputs(refit(train), train, test), test.targets())
 
-    if isinstance(decoder, WienerCascade) or fold.test.n_rows < fold.test.width:
+    if not decoder.is_linear or fold.test.n_rows < fold.test.width:
         return from_outputs
     gram, drift = fold.test.gram()[0], (fold.test.x_mean - fold.fitted_on.x_mean).flatten()
 
@@ -130,14 +142,17 @@ def _scorer(result: FoldResult) -> Scorer:
     return from_moments
 
 
-def _shifted_predictions(results: Sequence[FoldResult], n: int, seed: int) -> Tensor:
-    shift = circular_shifter(torch.cat([result.measured for result in results]))
+def _shifted_predictions(
+    folds: Folds, trials: Trials | None, results: Sequence[FoldResult], generators: Generators
+) -> Tensor:
+    measured = torch.cat([result.measured for result in results])
+    tested = folds.rows([block for result in results for block in result.fold.test_blocks])
+    shift = within_strata(row_strata(folds, trials)[tested], lambda rows: circular_shifter(measured[rows]))
     sizes = [len(result.measured) for result in results]
-    generators = surrogate_generators(seed, n)
     # The shifted targets, the repeated predictions, and a centred copy of each.
     at_once = batch_size(4 * sum(result.measured.nbytes for result in results), results[0].measured.device)
     null = []
-    for first in range(0, n, at_once):
+    for first in range(0, len(generators), at_once):
         batch = generators[first : first + at_once]
         by_fold = [
             torch.stack(scores(result.predicted.repeat(1, len(batch)), shifted))
@@ -147,19 +162,25 @@ def _shifted_predictions(results: Sequence[FoldResult], n: int, seed: int) -> Te
     return torch.cat(null, dim=2)
 
 
-def _scrambled_features(folds: Folds, decoder: Any, n: int, seed: int, progress: Progress) -> Tensor:
+def _scrambled_features(
+    folds: Folds, trials: Trials | None, decoder: Regressor, generators: Generators, progress: Progress
+) -> Tensor:
     whole = folds.whole
     x = whole.blocks[0].x.joined
-    scramble = phase_scrambler(torch.where(x.isfinite(), x, whole.offset), together=False)
+    x = torch.where(x.isfinite(), x, whole.offset)
+    # A sample that is no row of the folds goes with the next one that is.
+    next_row = np.searchsorted(whole.times, np.arange(len(x))).clip(max=whole.n_rows - 1)
+    strata = row_strata(folds, trials)[next_row]
+    scramble = within_strata(strata, lambda rows: phase_scrambler(x[rows], together=False))
 
     def score(rng: np.random.Generator) -> Tensor:
         results = run_folds(clone(decoder), folds.with_other_values(scramble([rng])))
         return torch.stack([torch.stack([result.r, result.fvaf]) for result in results], dim=1)
 
     # Training draws on torch's one generator, and a wide fit needs much memory.
-    light = isinstance(decoder, WienerFilter) and whole.width <= NARROW
-    generators, null = surrogate_generators(seed, n), []
-    for pair in side_by_side(score, generators, x.device) if light else map(score, generators):
+    is_light = decoder.is_closed_form and whole.width <= NARROW
+    null = []
+    for pair in side_by_side(score, generators, x.device) if is_light else map(score, generators):
         null.append(pair)
-        progress(len(null) / n)
+        progress(len(null) / len(generators))
     return torch.stack(null, dim=2)

@@ -1,6 +1,7 @@
 """Targets that keep their spectrum and lose their tie to the brain."""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -27,6 +28,10 @@ class Trials:
         self._first = upload(starts, device)
         self._last = upload(starts + lengths - 1, device)
 
+    def among(self, rows: slice) -> "Trials":
+        """Return the whole trials that these rows are."""
+        return Trials(self.lengths[np.unique(self.of_row[rows])], self.progress.device)
+
     def read(self, y: Tensor, trials: NDArray[np.int64], progress: Tensor) -> Tensor:
         """Interpolate y in the given trials at the given progress, from 0 to 1; the two broadcast."""
         index = upload(trials, y.device)
@@ -34,6 +39,15 @@ class Trials:
         place = first + progress * (last - first)
         before = place.long()
         return torch.lerp(y[before], y[torch.minimum(before + 1, last)], (place - before).unsqueeze(-1))
+
+
+def within_strata(strata: NDArray[np.int64], maker_of: Callable[[slice], Maker]) -> Maker:
+    """Make the surrogates of each run of rows in one stratum by themselves, and join them."""
+    edges = np.r_[0, np.flatnonzero(np.diff(strata)) + 1, len(strata)].tolist()
+    makers = [maker_of(slice(start, stop)) for start, stop in pairwise(edges)]
+    if len(makers) == 1:
+        return makers[0]
+    return lambda generators: torch.cat([make(generators) for make in makers])
 
 
 def surrogate_generators(seed: int, n: int) -> list[np.random.Generator]:
@@ -69,9 +83,9 @@ def circular_shifter(y: Tensor) -> Maker:
 
 def trial_shuffler(y: Tensor, trials: Trials | None) -> Maker:
     """Give each trial another one's targets, stretched to its length."""
-    if trials is None:
+    if trials is None or len(trials.lengths) < 2:
         raise CortigraspError(
-            "Shuffling trials needs trials, and these data have none. Use chance.methods=[phase]."
+            "Shuffling trials needs trials, and these data have none, or one. Use chance.methods=[phase]."
         )
 
     def make(generators: Sequence[np.random.Generator]) -> Tensor:
@@ -93,6 +107,7 @@ def _other_trials(n: int, rng: np.random.Generator) -> NDArray[np.int64]:
 
 def derangement(n: int, rng: np.random.Generator) -> NDArray[np.int64]:
     """Return a random permutation that leaves nothing in its place; n is at least 2."""
-    while ((order := rng.permutation(n)) == np.arange(n)).any():
-        pass
-    return order
+    while True:
+        order = rng.permutation(n)
+        if (order != np.arange(n)).all():
+            return order

@@ -9,18 +9,23 @@ from torch import Tensor
 
 from cortigrasp.evaluation._cross_validate import FoldResult
 from cortigrasp.evaluation._folds import Folds
+from cortigrasp.evaluation.chance._strata import row_strata
 from cortigrasp.evaluation.chance._surrogates import Trials
-from cortigrasp.evaluation.scoring._scores import scores
+from cortigrasp.evaluation.scoring._scores import reference_scores
 from cortigrasp.solvers import upload
 
 _POINTS = 201
 
 
-def mean_trajectory(trials: Trials, y: Tensor, chosen: NDArray[np.int64], progress: Tensor) -> Tensor:
-    """Stretch the chosen trials to one length, average them, and read the mean at `progress`."""
+def trajectories(trials: Trials, y: Tensor) -> Tensor:
+    """Stretch every trial to one length: (trials, points, targets)."""
     grid = torch.linspace(0, 1, _POINTS, dtype=y.dtype, device=y.device)
-    trajectory = trials.read(y, chosen[:, None], grid).mean(0)
-    return Trials(np.array([_POINTS]), y.device).read(trajectory, np.zeros(1, int), progress)
+    return trials.read(y, np.arange(len(trials.lengths))[:, None], grid)
+
+
+def at_progress(trajectory: Tensor, progress: Tensor) -> Tensor:
+    """Read a trajectory of (points, targets) at fractions of its length."""
+    return Trials(np.array([_POINTS]), trajectory.device).read(trajectory, np.zeros(1, int), progress)
 
 
 def baseline_scores(
@@ -28,18 +33,26 @@ def baseline_scores(
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Return r and FVAF, (folds, targets), of the training data's mean trajectory, or else its mean.
 
-    The trajectory is stretched to each test trial, so this baseline knows when the trial starts and ends.
+    The trajectory is stretched to each test trial, so this baseline knows when the trial starts and ends. It
+    also knows the recording, where recordings differ and the fold trains on part of the same one.
     """
+    y, strata = folds.whole.targets(), row_strata(folds, trials)
+    stretched = trajectories(trials, y) if trials else y
+
+    def guess(training: NDArray[np.int64], test: NDArray[np.int64]) -> Tensor:
+        if trials is None:
+            return y[upload(training, y.device)].mean(0).expand(len(test), -1)
+        chosen = upload(np.unique(trials.of_row[training]), y.device)
+        return at_progress(stretched[chosen].mean(0), trials.progress[upload(test, y.device)])
+
     pairs = []
     for result in results:
         fold = result.fold
-        if trials is None:
-            predicted = fold.fitted_on.y_mean.expand_as(result.measured)
-        else:
-            y = folds.whole.seen_as(fold.train).targets()
-            training = np.unique(trials.of_row[folds.rows(fold.training_blocks)])
-            progress = trials.progress[upload(folds.rows(fold.test_blocks), y.device)]
-            predicted = mean_trajectory(trials, y, training, progress)
-        pairs.append(torch.stack(scores(predicted, result.measured)))
+        training, test = folds.rows(fold.training_blocks), folds.rows(fold.test_blocks)
+        predicted = y.new_empty(len(test), y.shape[1])
+        for stratum in np.unique(strata[test]):
+            own, places = training[strata[training] == stratum], np.flatnonzero(strata[test] == stratum)
+            predicted[upload(places, y.device)] = guess(own if len(own) else training, test[places])
+        pairs.append(torch.stack(reference_scores(fold.train.as_outputs(predicted), result.measured)))
     r, fvaf = torch.stack(pairs, dim=1).cpu().numpy()
     return r, fvaf

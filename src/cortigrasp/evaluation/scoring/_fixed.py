@@ -1,4 +1,8 @@
-"""Scoring a decoder that was fitted elsewhere."""
+"""Scoring a decoder as it is, on recordings that it was not fitted on."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -6,32 +10,106 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cortigrasp.evaluation.chance._significance import Chance
-from cortigrasp.evaluation.chance._surrogates import Trials, phase_scrambler
-from cortigrasp.evaluation.scoring._baseline import mean_trajectory
-from cortigrasp.evaluation.scoring._scores import scores
+from cortigrasp.evaluation.chance._surrogates import (
+    Trials,
+    circular_shifter,
+    phase_scrambler,
+    trial_shuffler,
+)
+from cortigrasp.evaluation.scoring._baseline import at_progress, trajectories
+from cortigrasp.evaluation.scoring._scores import fold_median, reference_scores, scores
+from cortigrasp.solvers import cached_batch_size, in_less_memory_if_needed, upload
 
 Pair = tuple[NDArray[np.float64], NDArray[np.float64]]
 
+# Nothing is refitted, so the methods that differ only in what they refit are one.
+FIXED_METHODS = {
+    "phase": "scrambling the phases of the test predictions",
+    "trial_shuffle": "scoring the test predictions against the targets of other trials",
+    "circular_shift": "shifting the targets circularly against the test predictions",
+}
+_SAME_AS = {"neural_phase": "phase", "prediction_shift": "circular_shift"}
 
-def score_fixed(
-    outputs: Tensor, scored: Tensor, measured: Tensor, trials: Trials | None, n_surrogates: int = 200
-) -> tuple[Pair, Pair, Chance]:
-    """Return r and FVAF, each (1, targets), the baseline's, and chance from outputs with scrambled phases.
 
-    `scored` marks the outputs that `measured` belongs to. The baseline is this recording's own mean
-    trajectory, or mean, which favours it over the decoder.
-    """
+@dataclass(frozen=True)
+class DecodedFile:
+    """A decoder's `outputs` for a file, (rows, targets). `measured` belongs to the rows `scored`."""
 
-    def pair(guess: Tensor, truth: Tensor) -> Pair:
-        r, fvaf = torch.stack(scores(guess, truth)).cpu().numpy()[:, None]
-        return r, fvaf.round(15) + 0.0  # the mean itself accounts for none, not for 1e-33
+    name: str
+    outputs: Tensor
+    scored: NDArray[np.int64]
+    measured: Tensor
+    trials: Trials | None
 
-    typical = measured.mean(0).expand_as(measured)
-    if trials:
-        typical = mean_trajectory(trials, measured, np.arange(len(trials.lengths)), trials.progress)
-    scramble = phase_scrambler(outputs)
-    r, fvaf = np.hstack(
-        [pair(scramble([rng])[scored], measured) for rng in np.random.default_rng(0).spawn(n_surrogates)]
+    @property
+    def predicted(self) -> Tensor:
+        return self.outputs[upload(self.scored, self.outputs.device)]
+
+
+def fixed_scores(files: Sequence[DecodedFile]) -> Pair:
+    """Return r and FVAF, each (files, targets)."""
+    return _stacked([scores(file.predicted, file.measured) for file in files])
+
+
+def fixed_baseline(files: Sequence[DecodedFile], y: Tensor, trials: Trials | None) -> Pair:
+    """Score the mean trajectory of the `trials` of y, or where either side has no trials, the mean of y."""
+    trajectory = trajectories(trials, y).mean(0) if trials else None
+    pairs = []
+    for file in files:
+        guess = y.mean(0).expand_as(file.measured)
+        if file.trials and trajectory is not None:
+            guess = at_progress(trajectory, file.trials.progress)
+        pairs.append(reference_scores(guess, file.measured))
+    r, fvaf = _stacked(pairs)
+    return r, fvaf.round(15) + 0.0  # a file's own mean accounts for none of it, not for 1e-33
+
+
+def fixed_chance(
+    files: Sequence[DecodedFile],
+    method: str,
+    n_surrogates: int,
+    seed: int = 0,
+    progress: Callable[[float], None] = lambda share: None,
+) -> Chance:
+    """Break the tie between predictions and targets within each file, and take the median over the files."""
+    method = _SAME_AS.get(method, method)
+    generators = np.random.default_rng(seed).spawn(n_surrogates)
+    null = []
+    for number, file in enumerate(files):
+        progress(number / len(files))
+        null.append(in_less_memory_if_needed(partial(_surrogate_scores, file, method, generators)))
+    real = fixed_scores(files)[0]
+    r, fvaf = (
+        np.where(np.isnan(real[:, None]), np.nan, score) for score in torch.stack(null, dim=1).cpu().numpy()
     )
-    own = pair(outputs[scored], measured)
-    return own, pair(typical, measured), Chance("phase", own[0][0], r, fvaf)
+    return Chance(method, fold_median(real), fold_median(r), fold_median(fvaf))
+
+
+def _surrogate_scores(file: DecodedFile, method: str, generators: Sequence[np.random.Generator]) -> Tensor:
+    """Return (2, surrogates, targets)."""
+    device, predicted = file.outputs.device, file.predicted
+    if method == "phase":
+        make = phase_scrambler(file.outputs)
+    elif method == "trial_shuffle":
+        make = trial_shuffler(file.measured, file.trials)
+    else:
+        make = circular_shifter(file.measured)
+    scored = upload(file.scored, device)
+
+    def score(batch: Sequence[np.random.Generator]) -> Tensor:
+        if method == "phase":
+            pair = reference_scores(make(batch)[scored], file.measured.repeat(1, len(batch)))
+        else:
+            pair = reference_scores(predicted.repeat(1, len(batch)), make(batch))
+        return torch.stack(pair).unflatten(1, (len(batch), -1))
+
+    # The spectra, the surrogates, what they are scored against, and a centred copy of both.
+    size = cached_batch_size(6 * file.outputs.nbytes, device)
+    return torch.cat(
+        [score(generators[first : first + size]) for first in range(0, len(generators), size)], dim=1
+    )
+
+
+def _stacked(pairs: Sequence[tuple[Tensor, Tensor]]) -> Pair:
+    r, fvaf = torch.stack([torch.stack(pair) for pair in pairs], dim=1).cpu().numpy()
+    return r, fvaf

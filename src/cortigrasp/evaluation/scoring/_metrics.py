@@ -9,6 +9,9 @@ from torchmetrics.utilities import dim_zero_cat
 from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation.scoring._scores import peak_error, scores
 
+# r does not depend on units, and a caller's predictions may be in volts where the targets are in microvolts.
+_CONSTANT_IN_ANY_UNIT = 1e-10
+
 
 class _TraceMetric(Metric):
     full_state_update = False
@@ -34,16 +37,48 @@ class _TraceMetric(Metric):
 
 
 class PearsonR(_TraceMetric):
-    """Pearson's correlation."""
+    """Pearson's correlation between predictions and targets, as a torchmetrics metric.
+
+    Give it samples with `update(preds, target)`, both (time,) or (time, targets), and read (targets,) with
+    `compute()`. It is NaN for a target or a prediction that is constant, rounding apart.
+
+    Parameters
+    ----------
+    **kwargs
+        The options of `torchmetrics.Metric`.
+
+    Examples
+    --------
+    >>> import torch
+    >>> target = torch.tensor([1.0, 2.0, 4.0])
+    >>> round(PearsonR()(5 - 2 * target, target).item(), 6)
+    -1.0
+    """
 
     higher_is_better = True
 
     def compute(self) -> Tensor:
-        return scores(*self._traces())[0]
+        return scores(*self._traces(), least=_CONSTANT_IN_ANY_UNIT)[0]
 
 
 class FVAF(_TraceMetric):
-    """The fraction of variance accounted for: 1 - squared error / variance."""
+    """The fraction of variance accounted for: 1 - mean squared error / the target's variance.
+
+    Unlike r, it counts errors of level and scale, and is below 0 where the target's own mean would do better.
+    It is used as `PearsonR` is, with predictions in the target's unit, and is NaN for a constant target.
+
+    Parameters
+    ----------
+    **kwargs
+        The options of `torchmetrics.Metric`.
+
+    Examples
+    --------
+    >>> import torch
+    >>> target = torch.tensor([0.0, 4.0, 0.0, 4.0])
+    >>> FVAF()(target + 1, target).item()
+    0.75
+    """
 
     higher_is_better = True
 
@@ -52,7 +87,23 @@ class FVAF(_TraceMetric):
 
 
 class PeakForceError(_TraceMetric):
-    """The median error at the measured peaks, in percent of each."""
+    """The median error at the measured peaks, in percent of each peak, as in Flint et al. (2014).
+
+    A peak is positive, and stands out by a quarter of the target's range. The metric is used as `PearsonR`
+    is, with samples in their order and predictions in the target's unit. It is NaN for a target with no peak.
+
+    Parameters
+    ----------
+    **kwargs
+        The options of `torchmetrics.Metric`.
+
+    Examples
+    --------
+    >>> import torch
+    >>> force = torch.tensor([0.0, 10.0, 0.0, 20.0, 0.0])
+    >>> PeakForceError()(0.75 * force, force).item()
+    25.0
+    """
 
     higher_is_better = False
 

@@ -8,25 +8,42 @@ from numpy.typing import NDArray
 from scipy import signal
 from torch import Tensor
 
+CONSTANT = 1e-6  # of the target's SD: a decoder's output that moves less is rounding
+
 
 def scores_from_sums(
-    products: Tensor, predicted_squares: Tensor, squares: Tensor, bias: Tensor, n: int
+    products: Tensor,
+    predicted_squares: Tensor,
+    squares: Tensor,
+    bias: Tensor,
+    n: int,
+    least: float = CONSTANT,
 ) -> tuple[Tensor, Tensor]:
     """Return r and FVAF from centred sums and the difference of the means.
 
-    Both are undefined for a constant target. A constant prediction of a varying one has r = 0.
+    Both are undefined for a constant target, and r also for a prediction that moves `least` as much or less.
     """
-    r = torch.where(
-        predicted_squares > 0, products / (predicted_squares.sqrt() * squares.sqrt()), predicted_squares * 0
-    )
+    is_undefined = (squares == 0) | (predicted_squares <= least**2 * squares)
+    r = products / (predicted_squares.sqrt() * squares.sqrt())
     fvaf = (2 * products - predicted_squares - n * bias**2) / squares
-    return r.clamp(-1, 1).masked_fill(squares == 0, torch.nan), fvaf.masked_fill(squares == 0, torch.nan)
+    return r.clamp(-1, 1).masked_fill(is_undefined, torch.nan), fvaf.masked_fill(squares == 0, torch.nan)
 
 
-def scores(predicted: Tensor, measured: Tensor) -> tuple[Tensor, Tensor]:
+def scores(predicted: Tensor, measured: Tensor, least: float = CONSTANT) -> tuple[Tensor, Tensor]:
     """Return each target's Pearson r and fraction of variance accounted for."""
     (a, a_mean, a_squares), (b, b_mean, b_squares) = _centred(predicted), _centred(measured)
-    return scores_from_sums(torch.linalg.vecdot(a, b, dim=0), a_squares, b_squares, a_mean - b_mean, len(a))
+    products = torch.linalg.vecdot(a, b, dim=0)
+    return scores_from_sums(products, a_squares, b_squares, a_mean - b_mean, len(a), least)
+
+
+def as_reference(r: Tensor, fvaf: Tensor) -> tuple[Tensor, Tensor]:
+    """Count a constant prediction as r = 0. A baseline or a surrogate must be a number to beat."""
+    return r.masked_fill(r.isnan() & ~fvaf.isnan(), 0.0), fvaf
+
+
+def reference_scores(predicted: Tensor, measured: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the scores of a baseline or a surrogate."""
+    return as_reference(*scores(predicted, measured))
 
 
 def _centred(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -8,19 +8,20 @@ from cortigrasp.io._contents import ChannelGroup, Contents, Request, as_list
 from cortigrasp.io.loading._select import matches
 
 
-def requests_by_file(opened: list[Contents], neural: Request) -> list[Request]:
+def requests_by_file(opened: list[Contents], neural: Request, may_lack: bool = False) -> list[Request]:
     """Return `data.neural` for each file, without the words that only other files answer to.
 
-    A word that no file answers to stays, as does a request that a file meets in no part. Both are errors.
+    A word that no file answers to stays, unless the files `may_lack` inputs. So does a request that a file
+    meets in no part. Both are errors.
     """
     words = as_list(neural)
-    if len(opened) == 1 or not words:
+    if not words or (len(opened) == 1 and not may_lack):
         return [neural] * len(opened)
     answered = []
     for contents in opened:
         picks = contents.picks()
         answered.append({word for word in words if matches(picks, word, contents.path.name, "data.neural")})
-    anywhere = set().union(*answered)
+    anywhere = set(words) if may_lack else set().union(*answered)
     requests: list[Request] = []
     for own in answered:
         requests.append([word for word in words if word in own or word not in anywhere] or words)

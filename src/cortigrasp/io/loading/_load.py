@@ -77,7 +77,7 @@ def _load_each(items: Sequence[Path | Recording], settings: LoadSettings) -> Dat
     for contents in opened:
         spell_like(contents, opened[0])
     parts = []
-    for k, request in enumerate(requests_by_file(opened, settings.neural)):
+    for k, request in enumerate(requests_by_file(opened, settings.neural, settings.may_lack_inputs)):
         item = items[k]
         in_memory = item if isinstance(item, Recording) else None
         own = replace(settings, neural=request)

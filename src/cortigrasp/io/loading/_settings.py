@@ -52,6 +52,7 @@ class LoadSettings:
     subjects: GroupLabels = None
     spike_bin: float | None = None
     prepare_targets: ChoosePrepare | None = None
+    may_lack_inputs: bool = False  # for recordings that a fitted decoder is applied to
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "LoadSettings":

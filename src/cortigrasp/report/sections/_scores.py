@@ -145,7 +145,7 @@ def folds_section(scores: Scores, text: Sequence[str]) -> Section:
     undefined = [name for name, score in scores.items() if np.isnan(score["r_folds"]).any()]
     if undefined:
         words.append(
-            "A fold in which the target never changes has no score, and is not counted: "
+            "A fold in which the target or its prediction never changes has no r, and is not counted: "
             f"{listing(undefined)}."
         )
     caption = "One dot a test fold, in order. The grey bar ends at the median's 95th percentile by chance."

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from cortigrasp.evaluation import METHODS, Chance
+from cortigrasp.evaluation import FIXED_METHODS, METHODS, SPLITTERS, Chance
 from cortigrasp.report._page import Section, TaskReport
 from cortigrasp.report.figures._layout import layout_in
 from cortigrasp.report.sections._contributions import subsets_section
 from cortigrasp.report.sections._curve import curve_section
 from cortigrasp.report.sections._filter import filter_section
+from cortigrasp.report.sections._held_out import across_recordings
 from cortigrasp.report.sections._scores import CHANCE_SKIPPED, LEVEL, folds_section, summary_table, verdict
 from cortigrasp.report.sections._steps import targets_in_words, trials_in_words
 from cortigrasp.report.sections._synergies import synergy_section
@@ -25,9 +26,12 @@ _MOST_CURVES = 6
 
 def report_continuous(result: StudyResult) -> TaskReport:
     entries = result.metrics["targets"]
-    baseline = "the training trials' mean trajectory" if result.labels else "the training mean"
+    baseline = (
+        "the training trials' mean trajectory" if "trial" in result.predictions else "the training mean"
+    )
     sections = [_traces(result), folds_section(entries, _scores_in_words(result)), *_analyses(result)]
-    return TaskReport(verdict(entries, baseline), summary_table(entries), sections, _steps(result))
+    report = TaskReport(verdict(entries, baseline), summary_table(entries), sections, _steps(result))
+    return across_recordings(report, result.metrics)
 
 
 def _traces(result: StudyResult) -> Section:
@@ -43,7 +47,14 @@ def _traces(result: StudyResult) -> Section:
 
 def _scores_in_words(result: StudyResult) -> list[str]:
     details: ContinuousDetails = result.details
-    text = [_chance_in_words(chance) for chance in details.chances] or [CHANCE_SKIPPED]
+    methods = FIXED_METHODS if _has_test_set(result) else METHODS
+    text = [_chance_in_words(chance, methods[chance.method]) for chance in details.chances]
+    if not text:
+        text = [
+            "Chance was skipped: see the notices." if result.settings.chance.surrogates else CHANCE_SKIPPED
+        ]
+    if _has_test_set(result):
+        text.append("Each test file counts as a fold. The analyses below use folds of the training data.")
     if details.stand_in:
         name = type(result.chain.decoder).__name__
         text.append(f"The surrogates were fitted by least squares, in the place of {name}.")
@@ -56,10 +67,14 @@ def _scores_in_words(result: StudyResult) -> list[str]:
     return text
 
 
-def _chance_in_words(chance: Chance) -> str:
+def _has_test_set(result: StudyResult) -> bool:
+    return bool(result.metrics["tested_on"] == "test set")
+
+
+def _chance_in_words(chance: Chance, method: str) -> str:
     n_passed = int((chance.p_corrected < LEVEL).sum())
     words = (
-        f"Chance by {METHODS[chance.method]}, {len(chance.r)} times: {n_passed} of {len(chance.p)} targets "
+        f"Chance by {method}, {len(chance.r)} times: {n_passed} of {len(chance.p)} targets "
         f"pass it at p < {LEVEL}, corrected."
     )
     if chance.method == "trial_shuffle":
@@ -101,7 +116,7 @@ def _synergies(result: StudyResult) -> Section:
     entries, synergies = result.metrics["targets"], result.metrics["synergies"]
     joints, shares = synergies["joints"], synergies["variance"]
     joint_r = {
-        "decoded directly": [entries[joint]["r"] for joint in joints],
+        "decoded directly": [entries[joint].get("cross_validation", entries[joint])["r"] for joint in joints],
         "from synergies": [entries[joint]["r_from_synergies"] for joint in joints],
     }
     names = list(entries)[: len(shares)]
@@ -122,7 +137,7 @@ def _subsets(result: StudyResult, name: str) -> Section:
             "eyes."
         )
     layout = layout_in(result.inputs, subsets.names) if name == "electrodes" else None
-    own_r = [entry["r"] for entry in entries.values()]
+    own_r = [entry.get("cross_validation", entry)["r"] for entry in entries.values()]
     return subsets_section(name, _SUBSET_TITLES[name], text, subsets, list(entries), own_r, layout)
 
 
@@ -149,12 +164,27 @@ def _steps(result: StudyResult) -> list[str]:
         )
     arguments = ", ".join(f"{key}={value}" for key, value in settings.decoder.items() if key != "_target_")
     name = type(result.chain.decoder).__name__
-    return [*steps, f"Decoder: {name}({arguments}). The saved one is refitted on all data."]
+    saved = (
+        "on all training data, and is what the test recordings scored"
+        if _has_test_set(result)
+        else "on all data"
+    )
+    return [*steps, f"Decoder: {name}({arguments}). The saved one is refitted {saved}."]
 
 
 def _folds_in_words(result: StudyResult) -> str:
     details: ContinuousDetails = result.details
-    n_folds = len(result.metrics["folds"])
+    n_folds, by = details.n_folds, result.settings.cv.by
+    if SPLITTERS[by].holds_out:
+        tuning = (
+            ", after choosing its settings on a part of them that was held out alike"
+            if details.validates
+            else ""
+        )
+        return (
+            f"{result.metrics['n_samples']} samples in {n_folds} folds by {by}. Each is tested by a decoder "
+            f"that was fitted on all the others{tuning}."
+        )
     roles = f"{n_folds - 1} train and 1 tests"
     if details.validates:
         joins = " and then joins them" if details.recipe.refit else ""

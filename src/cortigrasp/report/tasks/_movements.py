@@ -21,6 +21,7 @@ from cortigrasp.report.figures._style import (
     panels,
     short,
 )
+from cortigrasp.report.sections._held_out import across_recordings
 from cortigrasp.report.sections._scores import CHANCE_SKIPPED, Scores, folds_section, summary_table, verdict
 from cortigrasp.report.sections._steps import targets_in_words, trials_in_words
 from cortigrasp.study import MovementDetails, MovementSettings, StudyResult
@@ -49,19 +50,27 @@ def report_movements(result: StudyResult) -> TaskReport:
         folds_section(entries, [chance]),
         _maps(details.correlation, details.weight_norms, starts, details.channels, layout),
     ]
-    source = "all trials" if settings.published else "each fold's training trials"
+    source = "all trials" if result.leaks else "each fold's training trials"
     counts = ", ".join(map(str, result.metrics["synergies"]["count_folds"]))
     steps = [
         *targets_in_words(settings.targets, details.treatment),
         trials_in_words(result),
         f"Mean power in {n_windows} windows of {task.window:g} s over the {task.duration:g} s from each "
         "onset.",
-        f"{settings.cv.folds} folds, stratified by object. Scaling and synergies ({counts} by fold) come "
+        f"{_folds_in_words(result)} Scaling and synergies ({counts} by fold) come "
         f"from {source}; each synergy's penalty is chosen inside the training trials.",
-        "The saved decoder is refitted on all trials. It gives the weights of the movement that began "
-        f"{task.duration:g} s before; tables/synergies.csv has the synergies.",
+        "The saved decoder is refitted on all training trials. It gives the weights of the movement that "
+        f"began {task.duration:g} s before; tables/synergies.csv has the synergies.",
     ]
-    return TaskReport(_verdict(entries, settings.published), summary_table(entries), sections, steps)
+    report = TaskReport(_verdict(entries, settings.published), summary_table(entries), sections, steps)
+    return across_recordings(report, result.metrics)
+
+
+def _folds_in_words(result: StudyResult) -> str:
+    n_folds, held_out = len(result.metrics["folds"]), result.metrics.get("held_out")
+    if held_out:
+        return f"Each {held_out['by']} is a fold, {n_folds} in all."
+    return f"{n_folds} folds, stratified by object."
 
 
 def _verdict(entries: Scores, published: bool) -> Verdict:

@@ -1,6 +1,7 @@
 """Recordings of several days under fixed decoders."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +10,15 @@ import torch
 from numpy.typing import NDArray
 
 from cortigrasp.chain import Chain, load_chain
-from cortigrasp.decoders import LinearDecoder
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.evaluation import Trials, run_lengths, score_fixed
+from cortigrasp.evaluation import Trials, fixed_baseline, fixed_chance, run_lengths, scores
 from cortigrasp.features import Features
 from cortigrasp.realtime import run_files, success_rates
 from cortigrasp.report import (
     TRAINED_ON,
     Day,
     DecoderMap,
+    Section,
     Table,
     Verdict,
     days_report,
@@ -31,17 +32,20 @@ from cortigrasp.runs.folder._folder import drafting, read_metrics, read_settings
 from cortigrasp.study import (
     Progress,
     Settings,
+    decoded_files,
     default_targets,
     envelopes,
     find_trials,
-    mark_trials,
+    mix_up_metrics,
     onsets,
     prepare_targets,
     silent,
     target_scores,
+    tested_in_files,
 )
 from cortigrasp.targets import at_features
 
+_SURROGATES = 200
 _WINDOW_SECONDS = 10.0
 _AROUND_ONSET = np.arange(-1.0, 3.0, 0.05)
 _OWN_FILES = ("path", "target_path", "events_path", "neural", "sessions", "subjects")
@@ -62,16 +66,16 @@ def compare_days(
     chains = [load_chain(run) for run in runs]
     folders = [run if run.is_dir() else run.parent for run in runs]
     configs = [read_settings(folder) for folder in folders]
-    if other := [
-        str(run) for run, config in zip(runs, configs, strict=True) if config.task.kind != "continuous"
-    ]:
-        raise CortigraspError(
-            f"{other[0]} does not decode sample by sample. Apply it with `cortigrasp predict`."
-        )
+    for run, config in zip(runs, configs, strict=True):
+        if config.task.kind != "continuous":
+            raise CortigraspError(
+                f"{run} does not decode sample by sample. Apply it with `cortigrasp predict`, or repeat its "
+                "run with these recordings as test.path."
+            )
     names, labels = _distinct(folders), _distinct(files)
     trained_on = [set(read_metrics(folder)["inputs"].values()) for folder in folders]
     days, steered, simulated = [], [], False
-    with drafting(out, overwrite) as folder, collecting_notices():  # each notice once
+    with drafting(out, overwrite) as folder, collecting_notices() as notices:
         for file, label in zip(files, labels, strict=True):
             progress(f"Decoding {label}", None)
             decoded = [
@@ -80,20 +84,25 @@ def compare_days(
             dataset, simulated = decoded[0].dataset, simulated or any(each.simulated for each in decoded)
             is_live = run_files(file)[-1].is_file()
             events = [event.label for segment in dataset.segments for event in segment.events]
-            scores = {}
+            by_decoder = {}
             if is_live and not any("played/" in event for event in events):
                 # The hand's movement is then the decoder's own output.
-                steered += [file] * any("/grasp/" in event for event in events)
+                if any("/grasp/" in event for event in events):
+                    steered.append(file)
             else:
                 own = set(input_hashes(dataset).values())
                 for name, config, each, seen in zip(names, configs, decoded, trained_on, strict=True):
-                    scores[name + TRAINED_ON * (own <= seen)] = _scores(config, each)
-            days.append(Day(label, *_stability(configs[0], decoded[0]), scores))
+                    by_decoder[name + TRAINED_ON if own <= seen else name] = _scores(config, each)
+            days.append(Day(label, *_stability(configs[0], decoded[0]), by_decoder))
         success = success_rates(steered) if steered else []
         features = chains[0].front_end.feature_names
-        maps = [m for name, chain in zip(names, chains, strict=True) if (m := _map(name, chain, decoded[0]))]
+        maps = [_map(name, chain, decoded[0]) for name, chain in zip(names, chains, strict=True)]
         progress("Writing the report", None)
-        verdict, summary, sections = days_report(days, success, features, _AROUND_ONSET, maps)
+        verdict, summary, sections = days_report(
+            days, success, features, _AROUND_ONSET, list(filter(None, maps))
+        )
+        if notices:
+            sections.append(Section("Notices", items=list(notices)))
         write_report(folder, "cortigrasp · across days", verdict, summary, sections, simulated)
         entries = {day.name: day.scores for day in days}
         write_metrics(
@@ -120,21 +129,25 @@ def _data(config: Settings, file: Path, given: Mapping[str, Any]) -> dict[str, A
 def _scores(config: Settings, decoded: Predicted) -> dict[str, dict[str, Any]]:
     dataset, outputs = decoded.dataset, decoded.outputs
     targets = prepare_targets(dataset, config.targets)
-    if missing := [name for name in targets.names if name not in decoded.names]:
+    missing = [name for name in targets.names if name not in decoded.names]
+    if missing:
         raise CortigraspError(
             f"The decoder has no output called {missing[0]!r}. Give the same data.targets as in its run."
         )
     measured = at_features(targets.values, outputs)
-    usable, trials = np.isfinite(measured).all(axis=1), None
-    if (movements := find_trials(dataset, config)) is not None:
-        trial = mark_trials(dataset, config, outputs, movements)[0]
-        usable &= trial >= 0
-        trials = Trials(run_lengths(trial[usable]), torch.device("cpu"))
-    predicted = outputs.x[:, [decoded.names.index(name) for name in targets.names]]
-    own, baseline, chance = score_fixed(
-        predicted, torch.from_numpy(usable), torch.from_numpy(measured[usable]), trials
+    own = replace(outputs, x=outputs.x[:, [decoded.names.index(name) for name in targets.names]])
+    is_known = np.isfinite(measured).all(axis=1)
+    files = decoded_files(
+        dataset, config, own, torch.from_numpy(measured), is_known, find_trials(dataset, config)
     )
-    return target_scores(targets.names, own, baseline, (own[0][0], own[1][0]), [chance])
+    tested = tested_in_files(dataset, own, files)
+    mix_up_metrics(tested.by_file(slice(None)), targets.names)
+    # The training targets are gone, so the baseline is this recording's own mean, which favours it.
+    trials = None if tested.trial is None else Trials(run_lengths(tested.trial), tested.measured.device)
+    baseline = fixed_baseline(files, tested.measured, trials)
+    r, fvaf = scores(tested.predicted, tested.measured)
+    chance = fixed_chance(files, "phase", _SURROGATES)
+    return target_scores(targets.names, tested.scores, baseline, (r.numpy(), fvaf.numpy()), [chance])
 
 
 def _stability(
@@ -147,16 +160,18 @@ def _stability(
     seconds = len(x) * np.median(np.diff(features.position)) / dataset.sfreq
     windows = np.array_split(x, max(int(seconds // _WINDOW_SECONDS), 1))
     locked = None
-    if movements := find_trials(dataset, config):
-        segment, onset = onsets(dataset, config, movements)
+    trials = find_trials(dataset, config)
+    if trials:
+        segment, onset = onsets(dataset, config, trials)
         rows = features.unbroken(segment, (_AROUND_ONSET[:, None] + onset) * dataset.sfreq, 1)
-        if (whole := (rows >= 0).all(axis=0)).any():
+        whole = (rows >= 0).all(axis=0)
+        if whole.any():
             locked = x[rows[:, whole]].mean(axis=1)
     return np.array([w.std(axis=0) for w in windows]), np.array([np.ptp(w, axis=0) for w in windows]), locked
 
 
 def _map(name: str, chain: Chain, decoded: Predicted) -> DecoderMap | None:
-    if not isinstance(chain.decoder, LinearDecoder):
+    if not chain.decoder.has_weights:
         notice(f"{name} is no linear filter, so it has no map of weights.")
         return None
     front_end, weights = chain.front_end, chain.decoder.coef_.sum(axis=1)

@@ -75,6 +75,21 @@ class Split:
     def take(self, blocks: Iterable[int]) -> Split:
         return replace(self, parts=tuple(self.parts[index] for index in blocks))
 
+    def row_range(self, start: int, stop: int) -> Split:
+        """Return the rows start <= row < stop. A block that lies wholly inside keeps its moments."""
+        parts, first = [], 0
+        for part in self.parts:
+            block = part.block
+            inside = slice(max(start - first, 0), max(stop - first, 0))
+            times = block.times[inside]
+            if len(times) == block.n_rows:
+                parts.append(part)
+            elif len(times):
+                cut = Block(block.x, block.offset, times, block.n_lags, block.cuts)
+                parts.append(BlockTargets(cut, part.y[inside], part.n_targets))
+            first += block.n_rows
+        return replace(self, parts=tuple(parts))
+
     def seen_as(self, other: Split) -> Split:
         """Return these rows with the other split's selection, scaling and mixing."""
         return replace(other, parts=self.parts)
@@ -145,6 +160,10 @@ class Split:
     def targets(self) -> Tensor:
         """Return (rows, targets)."""
         return self._mix(torch.cat([part.y for part in self.parts]), shifted=True)
+
+    def as_outputs(self, y: Tensor) -> Tensor:
+        """Return other values of the data's targets, (rows, targets), mixed as this split's are."""
+        return self._mix(y, shifted=True)
 
     def lag(self, position: int) -> Tensor:
         """Return (rows, features) at one position of the window; the last is the rows' own time."""

@@ -15,8 +15,32 @@ from cortigrasp.features import (
     rows_by_recording,
     with_adaptation,
 )
+from cortigrasp.errors import listing, notice
+from cortigrasp.io import like_training
+from cortigrasp.study.settings._rules import as_names
+from cortigrasp.study.settings._settings import Settings
 from cortigrasp.study._job import Job
 from cortigrasp.study.inputs._front_end import Extracted
+
+
+def matched_test_set(test: Dataset, training: Dataset, settings: Settings) -> Dataset:
+    """Give the test set the training set's names and units.
+
+    Targets are matched by name, unless `test.targets` lists them one by one: then its order counts.
+    """
+    listed = [name.casefold() for name in as_names(settings.test.get("targets"))]
+    is_one_by_one = listed == [name.casefold() for name in test.targets]
+    if is_one_by_one and len(listed) == len(training.targets) and test.targets != training.targets:
+        pairs = list(zip(test.targets, training.targets, strict=True))
+        renamed = listing(f"{own} as {theirs}" for own, theirs in pairs if own != theirs)
+        notice(f"By the order of test.targets, the test recordings' targets are taken so: {renamed}.")
+        test = replace(
+            test,
+            targets=training.targets,
+            types=test.types | {theirs: test.types[own] for own, theirs in pairs},
+            units=test.units | {theirs: test.units[own] for own, theirs in pairs},
+        )
+    return like_training(test, training)
 
 
 def across_days(job: Job, extracted: Extracted) -> Extracted:

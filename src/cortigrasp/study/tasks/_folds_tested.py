@@ -12,8 +12,12 @@ def describe_folds(predictions: Mapping[str, Any], dataset: Dataset) -> list[dic
     """Return what each fold tested: its trials, or its span in seconds with the segments end to end."""
     fold = np.asarray(predictions["fold"])
     tested = [fold == number for number in np.unique(fold)]
+    names = predictions.get("held_out")
+    named = [{} if names is None else {"name": str(names[rows][0])} for rows in tested]
     if "segment" not in predictions:
-        return [{"trials": np.unique(predictions["trial"][rows]).tolist()} for rows in tested]
-    starts = np.cumsum([0, *(segment.n_samples for segment in dataset.segments)]) / dataset.sfreq
-    time = starts[predictions["segment"] - 1] + predictions["time"]
-    return [{"start": float(time[rows].min()), "stop": float(time[rows].max())} for rows in tested]
+        spans = [{"trials": np.unique(predictions["trial"][rows]).tolist()} for rows in tested]
+    else:
+        starts = np.cumsum([0, *(segment.n_samples for segment in dataset.segments)]) / dataset.sfreq
+        time = starts[predictions["segment"] - 1] + predictions["time"]
+        spans = [{"start": float(time[rows].min()), "stop": float(time[rows].max())} for rows in tested]
+    return [name | span for name, span in zip(named, spans, strict=True)]

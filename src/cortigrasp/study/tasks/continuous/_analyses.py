@@ -26,7 +26,7 @@ from cortigrasp.evaluation import (
     scores,
 )
 from cortigrasp.features import OVER_THE_EYES, electrode, eog_channels, extract
-from cortigrasp.solvers import Split
+from cortigrasp.solvers import Split, skipped_if_out_of_memory
 from cortigrasp.study._job import Job
 from cortigrasp.study.inputs._build_front_end import build_front_end
 from cortigrasp.study.inputs._channels import by_owner, features_of
@@ -101,13 +101,17 @@ class Analyses:
         if self.problem.folds.recipe.synergies:
             self._score_through_synergies(entries, results)
             findings.synergy_courses = self._synergy_courses(whole)
-        if self.settings.channel_curve and len(self.problem.folds) < 3:
+        folds = self.problem.folds
+        if self.settings.channel_curve and len(folds) < 3 and not folds.plan.splitter.holds_out:
             notice("The channel curve was skipped: choosing its peak needs at least 3 folds.")
         elif self.settings.channel_curve:
-            findings.curve = self._curve(entries)
+            with skipped_if_out_of_memory("The channel curve"):
+                findings.curve = self._curve(entries)
         if self.settings.maps:
-            findings.maps = self._maps(final, whole)
-        findings.subsets = self._subsets()
+            with skipped_if_out_of_memory("The map of weights"):
+                findings.maps = self._maps(final, whole)
+        with skipped_if_out_of_memory("Scoring subsets of the features"):
+            findings.subsets = self._subsets()
         for name, subsets in findings.subsets.items():
             for index, entry in enumerate(entries.values()):
                 rows = zip(subsets.names, subsets.r[:, index], subsets.fvaf[:, index], strict=True)
@@ -172,7 +176,7 @@ class Analyses:
         chance = {}
         for method in as_names(job.settings.chance.methods):
             if count and method in drawable:
-                surrogates = SurrogateData(folds.whole, method, count, trials, job.settings.seed, job.store)
+                surrogates = SurrogateData(folds, method, count, trials, job.settings.seed, job.store)
                 chance[method] = chance_curve(curves, surrogates)
         summed_rank = torch.stack([curve.order.argsort() for curve in curves]).sum(0)
         best_first = folds.channels()[0][summed_rank.argsort(stable=True)].tolist()

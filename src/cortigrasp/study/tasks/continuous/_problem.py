@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from cortigrasp.decoders import Series
 from cortigrasp.errors import CortigraspError, listing
-from cortigrasp.evaluation import Folds, Recipe, Trials, cut_blocks, run_lengths
+from cortigrasp.evaluation import Folds, Recipe, Trials, make_splitter, plan_blocks, run_lengths
+from cortigrasp.features import Features, stretch_origins
 from cortigrasp.io import check_fits
 from cortigrasp.solvers import Split, Stretches
 from cortigrasp.study._job import Job
@@ -41,8 +42,7 @@ def pose_problem(job: Job, extracted: Extracted, targets: Targets, found: list[T
     """`found` is None where the data are to be cut into contiguous blocks."""
     settings, n_lags = job.settings, job.decoder.n_lags
     front_end, features = extracted.front_end, extracted.features
-    y = torch.as_tensor(at_features(targets.values, features), device=job.device)
-    series = Series(Stretches(features.x), Stretches(y), features.lengths)
+    series = series_of(features, targets)
     usable = series.usable(n_lags)
     gap = n_lags - 1 + front_end.overlap + round(settings.cv.gap * front_end.output_sfreq)
     gap = 0 if job.settings.published else gap
@@ -50,9 +50,10 @@ def pose_problem(job: Job, extracted: Extracted, targets: Targets, found: list[T
     trial, trials, labels, dropped = None, None, [], Counter[str]()
     if found is not None:
         trial, found, dropped = mark_trials(job.dataset, settings, features, found)
-    blocks = cut_blocks(usable, series.stretch, trial, settings.cv.folds, gap)
-    _check_memory(series, blocks, n_lags)
-    whole = series.split(blocks, n_lags)
+    splitter = make_splitter(settings.cv.by, settings.cv.folds, settings.seed)
+    plan = plan_blocks(splitter, usable, series.stretch, trial, gap, stretch_origins(job.dataset, features))
+    _check_memory(series, plan.times, n_lags)
+    whole = series.split(plan.times, n_lags)
     if trial is not None and found is not None:
         used = trial[whole.times]
         trials = Trials(run_lengths(used), job.device)
@@ -74,7 +75,8 @@ def pose_problem(job: Job, extracted: Extracted, targets: Targets, found: list[T
         synergies=_synergy_count(job, whole),
         n_best=_best_count(settings.channels, len(channels)),
         channel_of=tuple(channels.index(name) for name in front_end.feature_channels),
-        refit=bool(settings.cv.refit),
+        # A whole session or subject is too much to spend on choosing a penalty alone.
+        refit=bool(settings.cv.refit or splitter.holds_out),
         published=job.settings.published,
     )
     if recipe.n_best is None and settings.channels != "all":
@@ -87,7 +89,13 @@ def pose_problem(job: Job, extracted: Extracted, targets: Targets, found: list[T
     if taken:
         raise CortigraspError(f"A target is called {listing(taken)} already. Set targets.synergies=null.")
     names, units = names + targets.names, [""] * len(names) + targets.units
-    return Problem(extracted, targets, Folds(whole, recipe), gap, names, units, trials, labels, dropped)
+    return Problem(extracted, targets, Folds(whole, recipe, plan), gap, names, units, trials, labels, dropped)
+
+
+def series_of(features: Features, targets: Targets) -> Series:
+    """Return the features with the targets at their times."""
+    y = torch.as_tensor(at_features(targets.values, features), device=features.x.device)
+    return Series(Stretches(features.x), Stretches(y), features.lengths)
 
 
 def _synergy_count(job: Job, whole: Split) -> int:

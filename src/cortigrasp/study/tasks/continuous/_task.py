@@ -13,28 +13,48 @@ from cortigrasp.decoders import Regressor
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.evaluation import (
     Chance,
+    DecodedFile,
     FoldResult,
+    Folds,
     Recipe,
     baseline_scores,
     check_method,
+    fixed_baseline,
+    fixed_chance,
     fold_scores,
+    learning_curve,
     peak_error,
     score_surrogates,
     scores,
 )
-from cortigrasp.solvers import Split
+from cortigrasp.features import training_levels, without_channels
+from cortigrasp.solvers import Split, in_less_memory_if_needed, skipped_if_out_of_memory
 from cortigrasp.stages import Standardise
-from cortigrasp.study._job import Job
+from cortigrasp.study._job import Job, Log, silent
 from cortigrasp.study._result import Outcome
 from cortigrasp.study.inputs._front_end import Extracted
 from cortigrasp.study.inputs._targets import TargetTreatment, prepare_targets
 from cortigrasp.study.inputs._trials import find_trials
 from cortigrasp.study.settings._rules import as_names
+from cortigrasp.study.tasks._folds_tested import describe_folds
+from cortigrasp.study.tasks._held_out import (
+    add_other_scores,
+    held_out_metrics,
+    learning_metrics,
+    mix_up_metrics,
+)
 from cortigrasp.study.tasks._scoring import target_scores
 from cortigrasp.study.tasks._task import Task
 from cortigrasp.study.tasks.continuous._analyses import Analyses, Findings
 from cortigrasp.study.tasks.continuous._groups import feature_groups
-from cortigrasp.study.tasks.continuous._problem import Problem, pose_problem
+from cortigrasp.study.tasks.continuous._problem import Problem, pose_problem, series_of
+from cortigrasp.study.tasks.continuous._tested import (
+    Tested,
+    decode_stretches,
+    decoded_files,
+    tested_in_files,
+    tested_in_folds,
+)
 
 Array = NDArray[np.float64]
 
@@ -43,8 +63,8 @@ Array = NDArray[np.float64]
 class ContinuousDetails:
     """`measured` and `predicted` are (rows, outputs), held out; `rows` has their places among the features.
 
-    `gap` counts the samples between folds. `validates` says that a block of each fold tuned the decoder, and
-    `stand_in` that the surrogates were fitted by least squares in its place.
+    `gap` counts the samples between the `n_folds` folds. `validates` says that part of each fold tuned the
+    decoder, and `stand_in` that the surrogates were fitted by least squares in its place.
     """
 
     measured: Array
@@ -52,11 +72,26 @@ class ContinuousDetails:
     rows: NDArray[np.int64]
     treatment: TargetTreatment
     recipe: Recipe
+    n_folds: int
     gap: int
     validates: bool
     chances: list[Chance]
     stand_in: bool
     findings: Findings
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    """The folds' fits, and the `chain` that is fitted on the `whole` data.
+
+    `files` are the test recordings under that chain. What is `tested` is them, or with none, the folds.
+    """
+
+    results: list[FoldResult]
+    whole: Split
+    chain: Chain
+    files: list[DecodedFile]
+    tested: Tested
 
 
 class ContinuousTask(Task):
@@ -73,65 +108,139 @@ class ContinuousTask(Task):
             check_method(method)
         self.targets = prepare_targets(job.dataset, self.settings.targets)
         self.trials = find_trials(job.dataset, self.settings)
+        if job.test is not None:
+            self.test_targets = prepare_targets(job.test, self.settings.targets)
+            self.test_trials = None if self.trials is None else find_trials(job.test, self.settings)
 
     def evaluate(self, extracted: Extracted) -> Outcome:
         job, decoder = self.job, self.decoder
         problem = pose_problem(job, extracted, self.targets, self.trials)
         self._tell_decoder_of_features(problem)
         analyses = Analyses(job, problem)
-        folds, names = problem.folds, problem.names
-
-        progress = partial(job.progress, "Fitting the folds")
-        results = job.training.fit_folds(decoder, folds, names, job.log, progress)
-        tuned = [result.decoder for result in results]
+        fitted = self._fit(problem, job.log, "Fitting the folds")
+        tested, final = fitted.tested, fitted.chain.decoder
+        tuned = [result.decoder for result in fitted.results]
         decoder.review(tuned)
-        job.progress("Fitting on all data", None)
-        whole = folds.prepare(folds.whole)
-        final = job.training.fit_whole(decoder, whole, tuned)
-        facts = self.facts(extracted, names, problem.units, final.predict_split(whole))
-        chain = Chain(extracted.front_end, _scaler(whole), final, facts)
 
-        chances = self._chances(problem, results)
-        predicted = torch.cat([result.predicted for result in results])
-        measured = torch.cat([result.measured for result in results])
-        pooled_r, pooled_fvaf = (score.cpu().numpy() for score in scores(predicted, measured))
-        baseline = baseline_scores(folds, results, problem.trials)
-        entries = target_scores(names, fold_scores(results), baseline, (pooled_r, pooled_fvaf), chances)
-        for name, ratio in self.targets.treatment.signal_to_error.items():
-            entries.get(name, {})["signal_to_error_db"] = ratio
-        if self.settings.analyses.peak_error:
-            for name, error in zip(names, peak_error(predicted, measured).tolist(), strict=True):
-                entries[name]["peak_error_percent"] = error
-        for key, values in final.target_details(tuned).items():
-            for entry, value in zip(entries.values(), values, strict=True):
-                entry[key] = value
-        findings = analyses.run(entries, results, final, whole)
-
+        chances = self._chances(problem, fitted)
+        if fitted.files:
+            baseline = fixed_baseline(fitted.files, fitted.whole.targets(), problem.trials)
+        else:
+            baseline = baseline_scores(problem.folds, fitted.results, problem.trials)
+        entries = self._entries(problem, fitted, baseline, chances)
+        findings = analyses.run(entries, fitted.results, final, fitted.whole)
         metrics = {
             "targets": entries,
-            "n_samples": whole.n_rows,
-            "n_features": whole.n_features,
+            "n_samples": fitted.whole.n_rows,
+            "n_features": fitted.whole.n_features,
             "n_trials": len(problem.labels) or None,
             "trials_dropped": dict(problem.dropped),
             **analyses.metrics,
+            **self._across_recordings(problem, fitted, baseline),
         }
         training = final.training_details(tuned)
         if training:
             metrics["training"] = training
         details = ContinuousDetails(
-            measured=measured.cpu().numpy(),
-            predicted=predicted.cpu().numpy(),
-            rows=whole.times,
+            measured=tested.measured.cpu().numpy(),
+            predicted=tested.predicted.cpu().numpy(),
+            rows=tested.rows,
             treatment=self.targets.treatment,
-            recipe=folds.recipe,
+            recipe=problem.folds.recipe,
+            n_folds=len(problem.folds),
             gap=problem.gap,
             validates=decoder.needs_validation,
             chances=chances,
-            stand_in=bool(chances) and final.for_surrogates() not in (None, final),
+            stand_in=bool(chances) and not fitted.files and final.for_surrogates() not in (None, final),
             findings=findings,
         )
-        predictions = self._predictions(problem, details)
-        return Outcome(chain, metrics, predictions, details, problem.labels, self._leaks(folds.recipe))
+        predictions = _predictions(tested, problem.names, details, named="held_out" in metrics)
+        metrics["folds"] = describe_folds(predictions, tested.dataset)
+        leaks = [] if fitted.files else self._leaks(problem.folds)
+        return Outcome(fitted.chain, metrics, predictions, details, problem.labels, leaks)
+
+    def _fit(self, problem: Problem, log: Log, doing: str) -> _Fitted:
+        job, folds, extracted = self.job, problem.folds, problem.extracted
+        results = job.training.fit_folds(
+            self.decoder, folds, problem.names, log, partial(job.progress, doing)
+        )
+        job.progress("Fitting on all data", None)
+        whole = folds.prepare(folds.whole)
+        tuned = [result.decoder for result in results]
+        final = in_less_memory_if_needed(lambda: job.training.fit_whole(self.decoder, whole, tuned))
+        facts = self.facts(extracted, problem.names, problem.units, final.predict_split(whole))
+        chain = Chain(extracted.front_end, _scaler(whole), final, facts)
+        if job.test is None or extracted.test_features is None:
+            return _Fitted(results, whole, chain, [], tested_in_folds(job.dataset, problem, results))
+
+        # The means that the saved chain holds, so that `cortigrasp predict` gives these same outputs.
+        levels = training_levels(chain.front_end, chain.scaler)
+        features = without_channels(
+            job.test, extracted.test_features, chain.front_end, extracted.absent, levels
+        )
+        series = series_of(features, self.test_targets)
+        outputs = decode_stretches(features, chain.decode)
+        measured, usable = whole.as_outputs(series.y.joined), series.usable(self.decoder.n_lags)
+        files = decoded_files(job.test, self.settings, outputs, measured, usable, self.test_trials)
+        return _Fitted(results, whole, chain, files, tested_in_files(job.test, outputs, files))
+
+    def _entries(
+        self, problem: Problem, fitted: _Fitted, baseline: tuple[Array, Array], chances: list[Chance]
+    ) -> dict[str, dict[str, Any]]:
+        tested, names = fitted.tested, problem.names
+        pooled_r, pooled_fvaf = torch.stack(scores(tested.predicted, tested.measured)).cpu().numpy()
+        # Predictions that are constant in every fold still differ from fold to fold.
+        pooled_r[np.isnan(tested.scores[0]).all(axis=0)] = np.nan
+        entries = target_scores(names, tested.scores, baseline, (pooled_r, pooled_fvaf), chances)
+        for name, ratio in self.targets.treatment.signal_to_error.items():
+            entries.get(name, {})["signal_to_error_db"] = ratio
+        if self.settings.analyses.peak_error:
+            for name, error in zip(
+                names, peak_error(tested.predicted, tested.measured).tolist(), strict=True
+            ):
+                entries[name]["peak_error_percent"] = error
+        tuned = [result.decoder for result in fitted.results]
+        for key, values in fitted.chain.decoder.target_details(tuned).items():
+            for entry, value in zip(entries.values(), values, strict=True):
+                entry[key] = value
+        if fitted.files:
+            add_other_scores(entries, "cross_validation", fold_scores(fitted.results))
+        if problem.extracted.frozen:
+            unadapted = pose_problem(self.job, problem.extracted.frozen, self.targets, self.trials)
+            frozen = self._fit(unadapted, silent, "Fitting without adaptation")
+            add_other_scores(entries, "frozen", frozen.tested.scores)
+        return entries
+
+    def _across_recordings(
+        self, problem: Problem, fitted: _Fitted, baseline: tuple[Array, Array]
+    ) -> dict[str, Any]:
+        tested, folds = fitted.tested, problem.folds
+        metrics: dict[str, Any] = {}
+        held_out = "test file" if fitted.files else folds.plan.splitter.holds_out
+        if held_out:
+            metrics["held_out"] = held_out_metrics(held_out, tested.names, tested.scores, baseline)
+        if fitted.files or len(folds.plan.origins) > 1:
+            without_synergies = slice(folds.recipe.synergies, None)
+            metrics["mix_ups"] = mix_up_metrics(tested.by_file(without_synergies), self.targets.names)
+        if self.settings.analyses.learning_curve:
+            with skipped_if_out_of_memory("The learning curve"):
+                metrics["learning_curve"] = self._learning_curve(problem, fitted)
+        return metrics
+
+    def _learning_curve(self, problem: Problem, fitted: _Fitted) -> dict[str, Any]:
+        extracted, tested = problem.extracted, fitted.tested
+        tests = None
+        if extracted.test_features is not None:
+            blocks = [tested.rows[tested.fold == number] for number in range(len(tested.names))]
+            test = series_of(extracted.test_features, self.test_targets).split(blocks, self.decoder.n_lags)
+            tests = [test.take([number]) for number in range(len(blocks))]
+        progress = partial(self.job.progress, "Learning curve")
+        curve = learning_curve(self.decoder.stand_in(), problem.folds, tests, progress)
+        sizes = np.array(curve.sizes)
+        amounts = {"minutes": (sizes / extracted.front_end.output_sfreq / 60).tolist()}
+        if problem.trials:
+            amounts["trials"] = (sizes / problem.trials.lengths.mean()).round().tolist()
+        return learning_metrics(curve, amounts)
 
     def _tell_decoder_of_features(self, problem: Problem) -> None:
         decoder, front_end = self.decoder, problem.extracted.front_end
@@ -142,54 +251,59 @@ class ContinuousTask(Task):
             # Before the training, not after it.
             decoder.check_exportable(problem.folds.whole.n_features, len(problem.names))
 
-    def _chances(self, problem: Problem, results: list[FoldResult]) -> list[Chance]:
-        job, settings = self.job, self.settings.chance
-        if not settings.surrogates:
-            return []
+    def _chances(self, problem: Problem, fitted: _Fitted) -> list[Chance]:
+        job, settings = self.job, self.settings
+        count = settings.chance.surrogates
+        has_trials = fitted.tested.trial is not None
         found: dict[str, Chance] = {}
-        for method in as_names(settings.methods):
-            if method == "trial_shuffle" and not problem.trials and found:
+        for method in as_names(settings.chance.methods) if count else []:
+            if method == "trial_shuffle" and not has_trials and found:
                 notice("Chance by trial shuffling was skipped: there are no trials.")
                 continue
-            chance = score_surrogates(
-                problem.folds,
-                results,
-                method,
-                settings.surrogates,
-                progress=partial(job.progress, f"Chance: {method.replace('_', ' ')}"),
-                trials=problem.trials,
-                seed=self.settings.seed,
-                store=job.store,
-            )
-            found[chance.method] = chance
+            progress = partial(job.progress, f"Chance: {method.replace('_', ' ')}")
+            with skipped_if_out_of_memory(f"Chance by {method}"):
+                if fitted.files:
+                    chance = fixed_chance(fitted.files, method, count, settings.seed, progress)
+                else:
+                    options: dict[str, Any] = {
+                        "trials": problem.trials,
+                        "seed": settings.seed,
+                        "store": job.store,
+                    }
+                    chance = score_surrogates(
+                        problem.folds, fitted.results, method, count, progress=progress, **options
+                    )
+                found[chance.method] = chance
         return list(found.values())
 
-    def _predictions(self, problem: Problem, details: ContinuousDetails) -> dict[str, Any]:
-        whole, features = problem.folds.whole, problem.extracted.features
-        columns = {
-            "segment": features.segment[details.rows] + 1,
-            "time": features.position[details.rows] / self.job.dataset.sfreq,
-            "fold": np.repeat(np.arange(1, len(whole.parts) + 1), [block.n_rows for block in whole.blocks]),
-        }
-        if problem.trials:
-            columns["trial"] = problem.trials.of_row + 1
-        for index, name in enumerate(problem.names):
-            columns[f"{name}_measured"] = details.measured[:, index]
-            columns[f"{name}_predicted"] = details.predicted[:, index]
-        return columns
-
-    def _leaks(self, recipe: Recipe) -> list[str]:
+    def _leaks(self, folds: Folds) -> list[str]:
         if not self.settings.published:
             return []
-        curve = self.settings.analyses.channel_curve
+        recipe, curve = folds.recipe, self.settings.analyses.channel_curve
         steps = {
             "scaling": recipe.standardise,
             "synergies": recipe.synergies,
             "ranking": recipe.n_best or curve,
             "curve_peak": curve,
-            "fold_edges": True,
+            "fold_edges": folds.plan.splitter.holds_out is None,
         }
         return [step for step, done in steps.items() if done]
+
+
+def _predictions(tested: Tested, names: list[str], details: ContinuousDetails, named: bool) -> dict[str, Any]:
+    columns: dict[str, Any] = {
+        "segment": tested.features.segment[tested.rows] + 1,
+        "time": tested.features.position[tested.rows] / tested.dataset.sfreq,
+        "fold": tested.fold + 1,
+    }
+    if named:
+        columns["held_out"] = np.array(tested.names)[tested.fold]
+    if tested.trial is not None:
+        columns["trial"] = tested.trial + 1
+    for index, name in enumerate(names):
+        columns[f"{name}_measured"] = details.measured[:, index]
+        columns[f"{name}_predicted"] = details.predicted[:, index]
+    return columns
 
 
 def _scaler(whole: Split) -> Standardise:
