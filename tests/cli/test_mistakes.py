@@ -194,7 +194,7 @@ def test_every_config_composes(group):
 
 def test_the_data_settings_are_the_loaders():
     keys = set(compose_config(["study=features"]).data.as_dict()) - {"labels", "path"}
-    assert keys == {field.name for field in fields(LoadSettings)} - {"prepare_targets"}
+    assert keys == {field.name for field in fields(LoadSettings)} - {"prepare_targets", "may_lack_inputs"}
 
 
 def test_help_loads_nothing_heavy():

@@ -16,8 +16,7 @@ from cortigrasp.evaluation._folds import Fold, Folds, Recipe
 from cortigrasp.evaluation.scoring._scores import scores
 from cortigrasp.evaluation.splitters._blocks import plan_blocks
 from cortigrasp.evaluation.splitters._pooled import ContiguousBlocks
-from cortigrasp.solvers import upload
-from cortigrasp.solvers import Driver, descend, in_less_memory_if_needed
+from cortigrasp.solvers import Driver, descend, in_less_memory_if_needed, upload
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,10 @@ from ._ica import Cleaning as Cleaning
 from ._ica import eog_channels as eog_channels
 from ._ica import fit_ica as fit_ica
 from ._later import LaterFeatures as LaterFeatures
-from ._later import check_scale as check_scale
+from ._later import compare_scales as compare_scales
 from ._later import extract_later as extract_later
+from ._later import training_levels as training_levels
+from ._later import without_channels as without_channels
 from ._rhythms import rhythm_front_end as rhythm_front_end
 from ._scalp import OVER_THE_EYES as OVER_THE_EYES
 from ._scalp import REGIONS as REGIONS
@@ -34,5 +36,3 @@ from ._views import TrialWindow as TrialWindow
 from ._views import View as View
 from ._views import slow_view as slow_view
 from ._views import waveform_view as waveform_view
-from ._later import training_levels as training_levels
-from ._later import without_channels as without_channels

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from cortigrasp.data import Dataset, Segment
 from cortigrasp.errors import CortigraspError, listing, notice
+from cortigrasp.features._adaptation import rows_by_recording
 from cortigrasp.features._extract import Features, extract
 from cortigrasp.features._front_end import FrontEnd
 from cortigrasp.features._survey import survey
-from cortigrasp.features._adaptation import rows_by_recording
 from cortigrasp.stages import Standardise
 
 _ODD_SCALE, _WRONG_SCALE = 3.0, 30.0
@@ -53,7 +53,7 @@ def extract_later(
     levels: Tensor | None = None,
     *,
     warm_only: bool = True,
-    unit_remedy: str | None = "give test.unit.",
+    unit_remedy: Callable[[float], str] | None = lambda ratio: "Convert it, or state its unit in test.unit.",
     progress: Callable[[float], None] = lambda share: None,
 ) -> LaterFeatures:
     """Compute the features of other recordings with a front end as it is, going on without lost channels.
@@ -79,7 +79,7 @@ def extract_later(
                 "named differently, give their names in test.channel_names."
             )
         trained = dict(zip(front_end.channel_names, trained_scale, strict=True))
-        check_scale(present, found.scale, [trained[name] for name in present], origin.file, unit_remedy)
+        compare_scales(present, found.scale, [trained[name] for name in present], origin.file, unit_remedy)
         if lost:
             absent[origin.file] = lost
             notice(f"Dead or missing in {origin.file}: {listing(lost)}. The decoder goes on without them.")
@@ -132,21 +132,21 @@ def _standing_in(segment: Segment, absent: list[str], as_zero: bool) -> Segment:
     return _WithStandIns(**own, absent=tuple(absent), as_zero=as_zero)
 
 
-def check_scale(
+def compare_scales(
     channels: Sequence[str],
     scale: NDArray[np.float64],
     trained: Sequence[float],
     source: str,
-    remedy: str | None,
+    remedy: Callable[[float], str] | None,
 ) -> None:
-    """Tell of channels far larger or smaller than in training. Given a `remedy`, refuse another unit."""
+    """Tell of channels far larger or smaller than in training. With a `remedy`, refuse another unit."""
     known = (scale > 0) & (np.array(trained) > 0)
     ratios = np.where(known, scale, 1) / np.where(known, trained, 1)
     typical = float(np.median(ratios))
     if remedy and not 1 / _WRONG_SCALE < typical < _WRONG_SCALE:
         raise CortigraspError(
             f"The scale of {source} is {typical:.3g} times that of the decoder's training data, so its unit "
-            f"is probably another. Convert it or {remedy}"
+            f"is probably another. {remedy(typical)}"
         )
     is_usual = (ratios > 1 / _ODD_SCALE) & (ratios < _ODD_SCALE)
     if not is_usual.all():

@@ -50,7 +50,8 @@ def comparison_verdict(contenders: Sequence[Contender], pairs: Sequence[Pair], l
     best = contenders[0]
     spread = "" if math.isnan(best.sem) else f" ± {best.sem:.3f} (mean ± s.e.m. of {len(best.values)})"
     score = f"{label} = {best.score:.3f}{spread}"
-    if not (own := _against(best, pairs)):
+    own = _against(best, pairs)
+    if not own:
         return Verdict(f"{best.name}: {score}.", "none")
     rivals = [pair.second for pair in own if pair.outcome != "worse"]
     text = (
@@ -73,11 +74,13 @@ def scores_section(contenders: Sequence[Contender], label: str, across: bool) ->
         if across
         else "One dot a test fold. The marker is the run's score."
     )
+    if len(contenders) > _MOST_DRAWN:
+        caption += f" Only the best {_MOST_DRAWN} are drawn."
     shown = contenders[:_MOST_DRAWN]
     rows = [(own.values, own.score, own.score - own.sem, own.score + own.sem) for own in shown]
     plot = Plot(
         "scores",
-        caption + f" Only the best {_MOST_DRAWN} are drawn." * (len(contenders) > _MOST_DRAWN),
+        caption,
         lambda figure: _draw(figure, [own.name for own in shown], rows, label, False),
     )
     return Section("Scores", plots=[plot])
@@ -100,9 +103,8 @@ def differences_section(
         f"p is corrected by Holm's method for all {tested} tested pairs, which tables/pairs.csv lists. The "
         "95% intervals hold for one pair at a time, so one may exclude zero where p does not pass.",
     ]
-    own = [(pair.second, d) for pair in _against(contenders[0], pairs) if (d := pair.difference)][
-        :_MOST_DRAWN
-    ]
+    own = [(pair.second, pair.difference) for pair in _against(contenders[0], pairs) if pair.difference]
+    own = own[:_MOST_DRAWN]
 
     def draw(figure: Figure) -> None:
         rows = [(found.values.tolist(), found.mean, found.low, found.high) for _, found in own]
@@ -118,7 +120,7 @@ def differences_section(
         **_tests(pairs),
         "p uncorrected": [pair.difference.p if pair.difference else None for pair in pairs],
     }
-    plots = [Plot("differences", caption, draw)] * bool(own)
+    plots = [Plot("differences", caption, draw)] if own else []
     return Section("Paired differences", text, plots=plots, tables=[Table("pairs", "", columns)])
 
 

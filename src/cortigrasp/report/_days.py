@@ -81,7 +81,8 @@ def days_report(
             plots=[Plot("success", "With exact 95% intervals.", partial(_draw_success, success))],
         )
     ]
-    first += [Section("Fixed decoders", tables=[scores])] * bool(scores.columns["decoder"])
+    if scores.columns["decoder"]:
+        first.append(Section("Fixed decoders", tables=[scores]))
     return verdict, _success_table(success), first + sections
 
 
@@ -129,9 +130,10 @@ def _success_table(success: Sequence[Any]) -> Table:
 def _draw_success(success: Sequence[Any], figure: Figure) -> None:
     (ax,) = panels(figure, 1, 1, 2.0, below=0.8)
     for brownian, colour, label in ((False, DECODED, "decoder"), (True, CHANCE, "Brownian control")):
-        if shown := [
+        shown = [
             (place, run.rate, *run.interval) for place, run in enumerate(success) if run.brownian == brownian
-        ]:
+        ]
+        if shown:
             place, rate, low, high = np.transpose(shown)
             ax.errorbar(place, rate, [rate - low, high - rate], fmt="o", color=colour, capsize=3, label=label)
     ax.set(ylim=(-0.03, 1.03), xlim=(-0.5, len(success) - 0.5), ylabel="success rate")
@@ -216,6 +218,6 @@ def _maps(maps: Sequence[DecoderMap]) -> list[Section]:
                 draw,
             )
         )
-    return [
-        Section("Decoder maps", ["Weights are not sources: they also cancel noise."], plots=plots)
-    ] * bool(plots)
+    if not plots:
+        return []
+    return [Section("Decoder maps", ["Weights are not sources: they also cancel noise."], plots=plots)]

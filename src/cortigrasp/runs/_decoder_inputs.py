@@ -2,29 +2,52 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from cortigrasp.chain import match_channels
-from cortigrasp.data import Dataset
+from cortigrasp.data import Dataset, StoredAs
 from cortigrasp.errors import CortigraspError, MissingChannelError, MissingRateError, listing, notice
-from cortigrasp.features import Survey
+from cortigrasp.features import unpadded
 from cortigrasp.io import load_dataset
 
-_ODD_SCALE, _WRONG_SCALE = 3.0, 30.0
 _UNITS_A_VOLT = {"V": 1.0, "mV": 1e3, "uV": 1e6, "nV": 1e9}
 _NUMBERED = re.compile(r"(ch|.+_)(\d+)")
 
 
-def load_for_decoder(
-    data: Mapping[str, Any], facts: Mapping[str, Any], source: str
-) -> tuple[Dataset, list[str]]:
-    """Return the recording that the `data` settings name, and its name for each of the decoder's channels."""
+def load_for_decoder(data: Mapping[str, Any], facts: Mapping[str, Any], source: str, may_lack: bool = False) -> Dataset:
+    """Return the recording that the `data` settings name, with the decoder's channels as its inputs.
+
+    They are spelled as the decoder spells them. With `may_lack`, those that the recording has will do.
+    """
     wanted = list(facts["channel_names"])
     settings = {key: value for key, value in data.items() if value is not None and key != "labels"}
     if set(facts["units"]) == {"spikes"} and source.lower().endswith(".nwb"):
         settings.setdefault("spike_bin", 1 / facts["sfreq"])
+    try:
+        dataset, own_names = _with_all_channels(settings, facts, source)
+    except CortigraspError:
+        if not may_lack:
+            raise
+        dataset = _load({"neural": wanted} | settings | {"may_lack_inputs": True}, facts)
+        offered = {unpadded(name) for name in dataset.types}
+        wanted = [name for name in wanted if unpadded(name) in offered]
+        own_names = _by_name(wanted, list(dataset.types), source)
+    pairs = dict(zip(wanted, own_names, strict=True))
+    stored = {name: StoredAs(own) for name, own in pairs.items()}
+    return replace(
+        dataset,
+        segments=[segment.with_channels(stored) for segment in dataset.segments],
+        neural=wanted,
+        units=dataset.units | {name: dataset.units[own] for name, own in pairs.items()},
+    )
+
+
+def _with_all_channels(settings: dict[str, Any], facts: Mapping[str, Any], source: str) -> tuple[Dataset, list[str]]:
+    """Return the recording, and its name for each of the decoder's channels."""
+    wanted = list(facts["channel_names"])
     if "neural" in settings:
         dataset = _load(settings, facts)
         return dataset, _among_chosen(wanted, dataset, source)
@@ -105,27 +128,11 @@ def _numbers_of(channels: list[str]) -> list[int]:
     return [int(match[2]) for match in found]
 
 
-def compare_scale(
-    found: Survey, dataset: Dataset, facts: Mapping[str, Any], source: str, strict: bool
-) -> None:
-    """Refuse signals whose size shows another unit than in training, and tell of single odd channels."""
-    trained = np.array(facts["input_scale"])
-    known = (found.scale > 0) & (trained > 0)
-    ratios = np.where(known, found.scale, 1) / np.where(known, trained, 1)
-    typical = float(np.median(ratios))
-    if strict and not 1 / _WRONG_SCALE < typical < _WRONG_SCALE:
-        own_units = {dataset.units[name] for name in found.channels}
-        remedy = _scale_remedy(typical, own_units == {"V"}, set(facts["units"]) == {"V"})
-        raise CortigraspError(
-            f"The scale of {source} is {typical:.3g} times that of the decoder's training data, so its unit "
-            f"is probably another. {remedy}; if the scale is right, add --any-scale."
-        )
-    is_odd = (ratios <= 1 / _ODD_SCALE) | (ratios >= _ODD_SCALE)
-    if is_odd.any():
-        notice(
-            f"These channels' scale is over {_ODD_SCALE:g} times larger or smaller than in training: "
-            f"{listing(found.channels[k] for k in np.flatnonzero(is_odd))}."
-        )
+def scale_remedy(dataset: Dataset, facts: Mapping[str, Any], ratio: float) -> str:
+    """Say what to do about signals that are `ratio` times as large as in training."""
+    own_units = {dataset.units[name] for name in dataset.neural}
+    remedy = _scale_remedy(ratio, own_units == {"V"}, set(facts["units"]) == {"V"})
+    return f"{remedy}; if the scale is right, add --any-scale."
 
 
 def _scale_remedy(ratio: float, file_in_volts: bool, decoder_in_volts: bool) -> str:

@@ -1,18 +1,19 @@
 """Applying a fitted decoder to another recording."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from cortigrasp.chain import describe, load_chain, open_decoder
-from cortigrasp.data import Dataset
+from cortigrasp.chain import describe, load_chain, open_decoder, state_after_break
+from cortigrasp.data import Dataset, Origin
 from cortigrasp.errors import CortigraspError
-from cortigrasp.features import Features, FrontEnd, extract, survey
+from cortigrasp.features import Features, FrontEnd, compare_scales, extract, extract_later, survey, training_levels
 from cortigrasp.io import RATE_TOLERANCE
-from cortigrasp.runs._decoder_inputs import compare_scale, load_for_decoder
+from cortigrasp.runs._decoder_inputs import load_for_decoder, scale_remedy
 from cortigrasp.runs._inputs import is_simulated
 from cortigrasp.stages import CHUNK, OutputClock
 
@@ -36,26 +37,38 @@ class Predicted:
         return {**place, **dict(zip(names, self.outputs.x.numpy().T, strict=True))}
 
 
-def predict(decoder_path: Path, data: Mapping[str, Any], check_scale: bool = True) -> Predicted:
-    """Decode the recording that the `data` settings name. Each clean stretch starts from rest."""
+def predict(
+    decoder_path: Path, data: Mapping[str, Any], check_scale: bool = True, may_lack_inputs: bool = False
+) -> Predicted:
+    """Decode the recording that the `data` settings name.
+
+    Each clean stretch starts from rest, but for running statistics. A run's decoder goes on without channels
+    that are dead, and with `may_lack_inputs` without those that are missing, as it does for `test.path`.
+    """
     exported = decoder_path.suffix in (".ts", ".pt2")
     decoder = open_decoder(decoder_path) if exported else load_chain(decoder_path)
     facts = {name: getattr(decoder, name) for name in _FACTS} if exported else describe(decoder)
     source = Path(str(data["path"])).name
-    dataset, names = load_for_decoder(data, facts, source)
+    dataset = load_for_decoder(data, facts, source, may_lack_inputs)
     if abs(dataset.sfreq / facts["sfreq"] - 1) > RATE_TOLERANCE:
         raise CortigraspError(
             f"{source} has a sampling rate of {dataset.sfreq:g} Hz, but the decoder was fitted at "
             f"{facts['sfreq']:g} Hz. Resample the recording, or fit a decoder at its rate."
         )
-    found = survey(dataset, names, may_drop=False)
-    compare_scale(found, dataset, facts, source, strict=check_scale)
+    remedy = partial(scale_remedy, dataset, facts) if check_scale else None
     features = None
     with torch.no_grad():
         if exported:
-            outputs = extract(dataset, found.stretches, _Streamed(decoder), names=names, warm_only=False)
+            found = survey(dataset, dataset.neural, may_drop=False)
+            compare_scales(found.channels, found.scale, facts["input_scale"], source, remedy)
+            origins = [dataset.segments[stretch.segment].origin for stretch in found.stretches]
+            outputs = extract(dataset, found.stretches, _Streamed(decoder, origins), warm_only=False)
         else:
-            features = extract(dataset, found.stretches, decoder.front_end, names=names, warm_only=False)
+            front_end = decoder.front_end
+            levels = training_levels(front_end, decoder.scaler)
+            features = extract_later(
+                dataset, front_end, facts["input_scale"], levels, warm_only=False, unit_remedy=remedy
+            ).features
             decoded = torch.cat([decoder.decode(x) for x in features.x.split(features.lengths)])
             outputs = Features(decoded, features.lengths, features.segment, features.position)
     if not len(outputs.x):
@@ -68,9 +81,12 @@ def predict(decoder_path: Path, data: Mapping[str, Any], check_scale: bool = Tru
 
 
 class _Streamed(FrontEnd):
-    """An exported decoder in a front end's place: its features are its outputs."""
+    """An exported decoder in a front end's place: its features are its outputs.
 
-    def __init__(self, decoder: Any) -> None:
+    `origins` are those of the stretches that it will be given, in their order.
+    """
+
+    def __init__(self, decoder: Any, origins: Sequence[Origin]) -> None:
         super().__init__(
             [],
             sfreq=decoder.sfreq,
@@ -78,14 +94,18 @@ class _Streamed(FrontEnd):
             feature_channels=decoder.target_names,
         )
         self.decoder = decoder
+        self._origins = iter(origins)
+        self._states: dict[Origin, list[torch.Tensor]] = {}
 
     @property
     def clock(self) -> OutputClock:
         return OutputClock(*self.decoder.clock)
 
     def transform(self, read: Any, n_samples: int) -> torch.Tensor:
-        state, outputs = self.decoder.initial_state(), []
+        origin, outputs = next(self._origins), []
+        state = state_after_break(self.decoder, self._states.get(origin) or self.decoder.initial_state())
         for start in range(0, n_samples, CHUNK):
             output, state = self.decoder(torch.as_tensor(read(start, min(start + CHUNK, n_samples))), state)
             outputs.append(output)
+        self._states[origin] = state
         return torch.cat(outputs)

@@ -25,13 +25,11 @@ from .settings._settings import with_defaults as with_defaults
 from .settings._tasks import ClassificationSettings as ClassificationSettings
 from .settings._tasks import MovementSettings as MovementSettings
 from .settings._tasks import OnsetSettings as OnsetSettings
-from .tasks._movements import MovementDetails as MovementDetails
-from .tasks._classification import ClassificationDetails as ClassificationDetails
 from .tasks._held_out import mix_up_metrics as mix_up_metrics
 from .tasks._scoring import target_scores as target_scores
 from .tasks.classification._details import ClassificationDetails as ClassificationDetails
 from .tasks.continuous._task import ContinuousDetails as ContinuousDetails
-from .tasks.onset._task import OnsetDetails as OnsetDetails
 from .tasks.continuous._tested import decoded_files as decoded_files
 from .tasks.continuous._tested import tested_in_files as tested_in_files
 from .tasks.movements._task import MovementDetails as MovementDetails
+from .tasks.onset._task import OnsetDetails as OnsetDetails

@@ -12,8 +12,8 @@ from cortigrasp.study.tasks._folds_tested import describe_folds
 from cortigrasp.study.tasks._task import Task
 from cortigrasp.study.tasks.classification._task import ClassificationTask
 from cortigrasp.study.tasks.continuous._task import ContinuousTask
-from cortigrasp.study.tasks.onset._task import OnsetTask
 from cortigrasp.study.tasks.movements._task import MovementTask
+from cortigrasp.study.tasks.onset._task import OnsetTask
 
 TASKS: dict[str, type[Task]] = {
     "continuous": ContinuousTask,

@@ -29,14 +29,19 @@ def paired_difference(first: ArrayLike, second: ArrayLike, test_to_train: float 
     """
     values = np.asarray(first, float) - np.asarray(second, float)
     values = values[np.isfinite(values)]
-    if (n := len(values)) < 2:
+    n = len(values)
+    if n < 2:
         return None
     # Two runs of one model on other hardware differ by rounding, which is no evidence however steady.
     values[np.abs(values) < 1e-9] = 0.0
     mean, error = float(values.mean()), math.sqrt(values.var(ddof=1) * (1 / n + test_to_train))
     reach = float(stats.t.ppf(0.975, n - 1)) * error
-    # Where all differences are equal there is no spread to go by; the sign test still holds.
-    p = float(2 * stats.t.sf(abs(mean) / error, n - 1)) if error > 1e-12 else 0.5 ** (n - 1) if mean else 1.0
+    if error > 1e-12:
+        p = float(2 * stats.t.sf(abs(mean) / error, n - 1))
+    elif mean:
+        p = 0.5 ** (n - 1)  # equal differences have no spread to go by, but the sign test still holds
+    else:
+        p = 1.0
     return Difference(values, mean, mean - reach, mean + reach, p)
 
 

@@ -58,7 +58,8 @@ def compare_runs(
             raise CortigraspError(f"No run has a defined {by}, so none can be ranked. See their reports.")
         out = _folder(places, out)
         simulated = all(run.simulated for run in runs)
-        runs = [replace(run, name=run.name + " (simulated)" * (run.simulated > simulated)) for run in runs]
+        if not simulated:
+            runs = [replace(run, name=f"{run.name} (simulated)") if run.simulated else run for run in runs]
         ranking = rank(runs, by)
         for caution in cautions(ranking):
             notice(caution)
@@ -71,8 +72,11 @@ def compare_runs(
     settings = differing([run.settings for run in ranking.runs])
     advice, command = _next_step(ranking)
     sections = [scores_section(contenders, label, ranking.across)]
-    sections += [differences_section(contenders, pairs, label, ranking.across)] * bool(pairs)
-    sections += [Section("Each run", tables=[by_run])] * ranking.across
+    if pairs:
+        sections.append(differences_section(contenders, pairs, label, ranking.across))
+    if ranking.across:
+        sections.append(Section("Each run", tables=[by_run]))
+    sections += _groups_section(ranking.runs, label)
     sections += [
         _settings_section(ranking.runs, settings),
         Section("Export the winner", [advice, command]),
@@ -129,6 +133,20 @@ def _methods_table(ranking: Ranking, label: str) -> Table:
     if ranking.pairs:
         columns |= against_the_best(methods, ranking.pairs)
     return Table("methods", "Mean and standard error across subjects, one recording each.", columns)
+
+
+def _groups_section(runs: Sequence[Run], label: str) -> list[Section]:
+    """Show each run's score on each file, session or subject that it held out."""
+    rows = []
+    for run in runs:
+        for fold, score in zip(run.folds, run.by_fold, strict=True):
+            if list(fold) == ["name"]:
+                rows.append((fold["name"], run.name, score))
+    if not rows:
+        return []
+    columns = dict(zip(("held out", "run", label), zip(*sorted(rows), strict=True), strict=True))
+    table = Table("held_out", "Runs on the same data are paired by these.", columns)
+    return [Section("Each held-out file, session or subject", tables=[table])]
 
 
 def _settings_section(runs: Sequence[Run], settings: dict[str, list[str]]) -> Section:

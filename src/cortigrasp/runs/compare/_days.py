@@ -79,7 +79,8 @@ def compare_days(
         for file, label in zip(files, labels, strict=True):
             progress(f"Decoding {label}", None)
             decoded = [
-                predict(run, _data(config, file, data)) for run, config in zip(runs, configs, strict=True)
+                predict(run, _data(config, file, data), may_lack_inputs=True)
+                for run, config in zip(runs, configs, strict=True)
             ]
             dataset, simulated = decoded[0].dataset, simulated or any(each.simulated for each in decoded)
             is_live = run_files(file)[-1].is_file()
@@ -91,8 +92,9 @@ def compare_days(
                     steered.append(file)
             else:
                 own = set(input_hashes(dataset).values())
-                for name, config, each, seen in zip(names, configs, decoded, trained_on, strict=True):
-                    by_decoder[name + TRAINED_ON if own <= seen else name] = _scores(config, each)
+                for number, name in enumerate(names):
+                    title = name + TRAINED_ON if own <= trained_on[number] else name
+                    by_decoder[title] = _scores(configs[number], chains[number], decoded[number])
             days.append(Day(label, *_stability(configs[0], decoded[0]), by_decoder))
         success = success_rates(steered) if steered else []
         features = chains[0].front_end.feature_names
@@ -126,7 +128,7 @@ def _data(config: Settings, file: Path, given: Mapping[str, Any]) -> dict[str, A
     }
 
 
-def _scores(config: Settings, decoded: Predicted) -> dict[str, dict[str, Any]]:
+def _scores(config: Settings, chain: Chain, decoded: Predicted) -> dict[str, dict[str, Any]]:
     dataset, outputs = decoded.dataset, decoded.outputs
     targets = prepare_targets(dataset, config.targets)
     missing = [name for name in targets.names if name not in decoded.names]
@@ -136,9 +138,11 @@ def _scores(config: Settings, decoded: Predicted) -> dict[str, dict[str, Any]]:
         )
     measured = at_features(targets.values, outputs)
     own = replace(outputs, x=outputs.x[:, [decoded.names.index(name) for name in targets.names]])
-    is_known = np.isfinite(measured).all(axis=1)
+    since_start = np.concatenate([np.arange(length) for length in outputs.lengths])
+    has_history = since_start >= chain.front_end.history + chain.decoder.n_lags - 1
+    usable = has_history & np.isfinite(measured).all(axis=1)
     files = decoded_files(
-        dataset, config, own, torch.from_numpy(measured), is_known, find_trials(dataset, config)
+        dataset, config, own, torch.from_numpy(measured), usable, find_trials(dataset, config)
     )
     tested = tested_in_files(dataset, own, files)
     mix_up_metrics(tested.by_file(slice(None)), targets.names)

@@ -32,11 +32,12 @@ class Ranking:
 def rank(runs: Sequence[Run], by: str) -> Ranking:
     runs = sorted(runs, key=lambda run: _falling(run.scores[by]))
     methods = _by_method(runs)
-    if across := len(methods) < len(runs):
-        contenders = [
-            Contender(name, *mean_and_sem(scores := [run.scores[by] for run in own.values()]), scores)
-            for name, own in methods.items()
-        ]
+    across = len(methods) < len(runs)
+    if across:
+        contenders = []
+        for name, own in methods.items():
+            scores = [run.scores[by] for run in own.values()]
+            contenders.append(Contender(name, *mean_and_sem(scores), scores))
         contenders.sort(key=lambda contender: _falling(contender.score))
         pairs = [_by_recording(a.name, b.name, methods, by) for a, b in combinations(contenders, 2)]
         winner = next(iter(methods[contenders[0].name].values()))
@@ -70,14 +71,16 @@ def cautions(ranking: Ranking) -> list[str]:
             f"The runs used different data: {len(recordings)} recordings, each taken as one subject. "
             "Sessions of one subject are not independent, and make the intervals too narrow."
         )
-        if short := [own.name for own in ranking.contenders if len(own.values) < len(recordings)]:
+        short = [own.name for own in ranking.contenders if len(own.values) < len(recordings)]
+        if short:
             found.append(
                 f"Not every recording was run with {listing(short, 4)}, so the means are not of the same "
                 "data. Each test uses the recordings that both sides have."
             )
     overlaps = [(fold_overlap(a.folds, b.folds), a, b) for own in recordings for a, b in combinations(own, 2)]
-    if overlaps and (worst := min(overlaps, key=lambda entry: entry[0]))[0] < 1:
-        overlap, a, b = worst
+    unequal = [entry for entry in overlaps if entry[0] < 1]
+    if unequal:
+        overlap, a, b = min(unequal, key=lambda entry: entry[0])
         found.append(
             f"The runs used different folds ({a.name} and {b.name}, for one). Such runs are not paired fold "
             "by fold: give them the same cv settings, trials and seed."
@@ -101,7 +104,8 @@ def cautions(ranking: Ranking) -> list[str]:
         "different versions of cortigrasp": ([run.version for run in runs], "That may change a score."),
     }
     for what, (values, meaning) in faults.items():
-        if len(groups := _grouped(runs, values)) > 1:
+        groups = _grouped(runs, values)
+        if len(groups) > 1:
             found.append(f"The runs used {what} ({_apart(groups)}). {meaning}")
     if len(ranking.contenders) > 1:
         found.append(

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from cortigrasp.errors import CortigraspError, listing, notice, suggest
+from cortigrasp.evaluation import SPLITTERS
 from cortigrasp.runs._cache import digest
 from cortigrasp.runs._inputs import scenario
 from cortigrasp.runs.config._compose import settings_that_count
@@ -17,9 +18,18 @@ from cortigrasp.runs.folder._record import TestedFolds, defined_mean, headline_s
 
 # These say how a run was made and recorded, and not what was fitted.
 _INCIDENTAL = re.compile(r"(logger|save|chance)\..*|device|analyses\.(?!groups\.).*")
-_WHICH_DATA = tuple(
-    f"data.{key}" for key in ("path", "target_path", "events_path", "subject", "session", "task", "run")
+_FILE_KEYS = (
+    "path",
+    "target_path",
+    "events_path",
+    "subject",
+    "session",
+    "task",
+    "run",
+    "sessions",
+    "subjects",
 )
+_WHICH_DATA = tuple(f"{group}.{key}" for group in ("data", "test") for key in _FILE_KEYS)
 
 
 @dataclass(frozen=True)
@@ -53,7 +63,8 @@ def find_runs(places: Sequence[Path]) -> list[Path]:
     for place in places:
         if not place.is_dir():
             raise CortigraspError(f"{place} is no folder. Give run folders, or the `out` of a sweep.")
-        if not (runs := list(_below(place, 3))):
+        runs = list(_below(place, 3))
+        if not runs:
             raise CortigraspError(
                 f"{place} holds no finished run. Give run folders, or the `out` of a sweep."
             )
@@ -112,7 +123,8 @@ def _shared_targets(
     """Return the targets to average over; none means each run's own."""
     names = [list(own.get("targets") or {}) for own in metrics]
     for folder, own in zip(folders, names, strict=True):
-        if missing := [name for name in asked if name not in own]:
+        missing = [name for name in asked if name not in own]
+        if missing:
             raise CortigraspError(
                 f"{folder} has no target {missing[0]!r}.{suggest(missing[0], own)} It has {listing(own)}."
             )
@@ -143,19 +155,29 @@ def _run(name: str, folder: Path, metrics: dict[str, Any], by: str, shared: list
     settings = settings_that_count(config)
     simulation = None if metrics["inputs"] else scenario(config)  # recordings in memory have no path either
     apart = (*_WHICH_DATA, "seed", "decoder.seed") if simulation else _WHICH_DATA
+    folds = metrics["folds"]
+    splitter = SPLITTERS.get(config.cv.by)
+    is_by_group = bool(metrics.get("test_inputs") or (splitter and splitter.holds_out))
+    if is_by_group and all("name" in fold for fold in folds):
+        # Groups pair by their names, in whatever order each run was given its files.
+        named = sorted(zip((fold["name"] for fold in folds), by_fold, strict=True))
+        folds, by_fold = [{"name": name} for name, _ in named], [score for _, score in named]
     # A fold that may be kept back for validation does not count as training data, to be safe.
-    n_training = len(by_fold) - 1 - (config.task.kind == "continuous" and not config.cv.refit)
+    keeps_one_back = config.task.kind == "continuous" and not (config.cv.refit or is_by_group)
+    n_training = len(by_fold) - (2 if keeps_one_back else 1)
+    hashes = [list(metrics[key].values()) if key in metrics else [] for key in ("inputs", "test_inputs")]
+    if is_by_group:
+        hashes = [sorted(own) for own in hashes]
     return Run(
         name=name,
         folder=folder,
         settings=settings,
         method={k: v for k, v in settings.items() if k not in apart and not _INCIDENTAL.fullmatch(k)},
-        data=digest(
-            [list(metrics["inputs"].values()), list(metrics.get("test_inputs", {}).values()), simulation]
-        ),
+        data=digest([*hashes, simulation]),
         targets=list(metrics["targets"]) or (course["classes"] if course else ["onset"]),
-        folds=metrics["folds"],
-        test_to_train=1 / max(n_training, 1),
+        folds=folds,
+        # Test files share no data with the fit or with each other.
+        test_to_train=0.0 if metrics.get("test_inputs") else 1 / max(n_training, 1),
         scores=headline_scores(metrics, targets),
         by_fold=[math.nan if value is None else value for value in by_fold],
         chance=defined_mean(chance),

@@ -32,7 +32,7 @@ def defined_mean(values: Iterable[float | None]) -> float:
 
 
 def _overlap(a: Mapping[str, Any], b: Mapping[str, Any]) -> float:
-    if a == b or "trials" in a or "trials" in b:
+    if a == b or "start" not in a or "start" not in b:
         return float(a == b)
     shared = min(a["stop"], b["stop"]) - max(a["start"], b["start"])
     return max(shared, 0) / (max(a["stop"], b["stop"]) - min(a["start"], b["start"]))

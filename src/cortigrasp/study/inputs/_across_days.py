@@ -6,6 +6,7 @@ from functools import partial
 from torch import Tensor
 
 from cortigrasp.data import Dataset
+from cortigrasp.errors import listing, notice
 from cortigrasp.features import (
     ChannelDrift,
     Features,
@@ -15,12 +16,11 @@ from cortigrasp.features import (
     rows_by_recording,
     with_adaptation,
 )
-from cortigrasp.errors import listing, notice
 from cortigrasp.io import like_training
-from cortigrasp.study.settings._rules import as_names
-from cortigrasp.study.settings._settings import Settings
 from cortigrasp.study._job import Job
 from cortigrasp.study.inputs._front_end import Extracted
+from cortigrasp.study.settings._rules import as_names
+from cortigrasp.study.settings._settings import Settings
 
 
 def matched_test_set(test: Dataset, training: Dataset, settings: Settings) -> Dataset:

@@ -34,7 +34,8 @@ def folds_of(job: Job, front_end: FrontEnd, series: Series, plan: BlockPlan) -> 
         keep=settings.selection.keep,
         n_best=_best_count(settings.channels, len(channels)),
         channel_of=tuple(channels.index(name) for name in front_end.feature_channels),
-        refit=bool(settings.cv.refit),
+        # A whole session or subject is too much to spend on choosing a penalty alone.
+        refit=bool(settings.cv.refit or plan.splitter.holds_out),
         published=settings.published,
     )
     if recipe.n_best is None and settings.channels != "all":

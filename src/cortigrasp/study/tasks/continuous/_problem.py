@@ -1,23 +1,21 @@
 """A continuous decoding problem: features, targets and trials, cut into folds."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from cortigrasp.decoders import Series
 from cortigrasp.errors import CortigraspError, listing
-from cortigrasp.evaluation import Folds, Recipe, Trials, make_splitter, plan_blocks, run_lengths
+from cortigrasp.evaluation import Folds, Trials, make_splitter, plan_blocks, run_lengths
 from cortigrasp.features import Features, stretch_origins
-from cortigrasp.io import check_fits
 from cortigrasp.solvers import Split, Stretches
 from cortigrasp.study._job import Job
-from cortigrasp.study.inputs._channels import features_of
 from cortigrasp.study.inputs._front_end import Extracted
 from cortigrasp.study.inputs._targets import Targets
 from cortigrasp.study.inputs._trials import mark_trials
+from cortigrasp.study.tasks._per_sample import fold_gap, folds_of
 from cortigrasp.targets import Trial, at_features, count_synergies, principal_axes, tell_dropped
 
 _LEAST_JOINTS = 4
@@ -44,16 +42,15 @@ def pose_problem(job: Job, extracted: Extracted, targets: Targets, found: list[T
     front_end, features = extracted.front_end, extracted.features
     series = series_of(features, targets)
     usable = series.usable(n_lags)
-    gap = n_lags - 1 + front_end.overlap + round(settings.cv.gap * front_end.output_sfreq)
-    gap = 0 if job.settings.published else gap
+    gap = fold_gap(job, front_end)
 
     trial, trials, labels, dropped = None, None, [], Counter[str]()
     if found is not None:
         trial, found, dropped = mark_trials(job.dataset, settings, features, found)
     splitter = make_splitter(settings.cv.by, settings.cv.folds, settings.seed)
     plan = plan_blocks(splitter, usable, series.stretch, trial, gap, stretch_origins(job.dataset, features))
-    _check_memory(series, plan.times, n_lags)
-    whole = series.split(plan.times, n_lags)
+    folds = folds_of(job, front_end, series, plan)
+    whole = folds.whole
     if trial is not None and found is not None:
         used = trial[whole.times]
         trials = Trials(run_lengths(used), job.device)
@@ -68,28 +65,23 @@ def pose_problem(job: Job, extracted: Extracted, targets: Targets, found: list[T
             "data.targets."
         )
 
-    channels = front_end.used_channels
-    recipe = Recipe(
-        standardise=bool(settings.selection.standardise),
-        keep=settings.selection.keep,
-        synergies=_synergy_count(job, whole),
-        n_best=_best_count(settings.channels, len(channels)),
-        channel_of=tuple(channels.index(name) for name in front_end.feature_channels),
-        # A whole session or subject is too much to spend on choosing a penalty alone.
-        refit=bool(settings.cv.refit or splitter.holds_out),
-        published=job.settings.published,
-    )
-    if recipe.n_best is None and settings.channels != "all":
-        whole = replace(
-            whole,
-            columns=torch.tensor(features_of(front_end, settings.channels, "channels"), device=job.device),
-        )
-    names = [f"synergy_{number + 1}" for number in range(recipe.synergies)]
+    n_synergies = _synergy_count(job, whole)
+    names = [f"synergy_{number + 1}" for number in range(n_synergies)]
     taken = set(names) & set(targets.names)
     if taken:
         raise CortigraspError(f"A target is called {listing(taken)} already. Set targets.synergies=null.")
     names, units = names + targets.names, [""] * len(names) + targets.units
-    return Problem(extracted, targets, Folds(whole, recipe, plan), gap, names, units, trials, labels, dropped)
+    return Problem(
+        extracted,
+        targets,
+        folds.with_recipe(synergies=n_synergies),
+        gap,
+        names,
+        units,
+        trials,
+        labels,
+        dropped,
+    )
 
 
 def series_of(features: Features, targets: Targets) -> Series:
@@ -103,24 +95,3 @@ def _synergy_count(job: Job, whole: Split) -> int:
     if not wanted or wanted == "hand" or whole.n_targets < _LEAST_JOINTS:
         return 0
     return count_synergies(principal_axes(whole.y_scatter()[0])[1], wanted, "targets.synergies")
-
-
-def _best_count(channels: object, available: int) -> int | None:
-    if not isinstance(channels, int):
-        return None
-    if not 1 <= channels <= available:
-        raise CortigraspError(
-            f"channels={channels} asks for the best N, and N must be from 1 to {available}."
-        )
-    return channels
-
-
-def _check_memory(series: Series, blocks: list[NDArray[np.int64]], n_lags: int) -> None:
-    n_features = series.x.n_columns
-    unknowns = min(n_features * n_lags, sum(map(len, blocks)))
-    if series.x.device.type == "cpu":
-        check_fits(
-            8 * (len(blocks) * n_lags * n_features**2 + 3 * unknowns**2),
-            f"Fitting {n_features} features at {n_lags} lags",
-            "Use fewer channels, bands or lags (decoder.n_lags).",
-        )

@@ -29,7 +29,6 @@ from cortigrasp.evaluation import (
 )
 from cortigrasp.features import training_levels, without_channels
 from cortigrasp.solvers import Split, in_less_memory_if_needed, skipped_if_out_of_memory
-from cortigrasp.stages import Standardise
 from cortigrasp.study._job import Job, Log, silent
 from cortigrasp.study._result import Outcome
 from cortigrasp.study.inputs._front_end import Extracted
@@ -43,10 +42,10 @@ from cortigrasp.study.tasks._held_out import (
     learning_metrics,
     mix_up_metrics,
 )
+from cortigrasp.study.tasks._per_sample import describe_features_to, feature_scaler
 from cortigrasp.study.tasks._scoring import target_scores
 from cortigrasp.study.tasks._task import Task
 from cortigrasp.study.tasks.continuous._analyses import Analyses, Findings
-from cortigrasp.study.tasks.continuous._groups import feature_groups
 from cortigrasp.study.tasks.continuous._problem import Problem, pose_problem, series_of
 from cortigrasp.study.tasks.continuous._tested import (
     Tested,
@@ -115,7 +114,7 @@ class ContinuousTask(Task):
     def evaluate(self, extracted: Extracted) -> Outcome:
         job, decoder = self.job, self.decoder
         problem = pose_problem(job, extracted, self.targets, self.trials)
-        self._tell_decoder_of_features(problem)
+        describe_features_to(decoder, extracted.front_end, problem.folds.whole.n_features, len(problem.names))
         analyses = Analyses(job, problem)
         fitted = self._fit(problem, job.log, "Fitting the folds")
         tested, final = fitted.tested, fitted.chain.decoder
@@ -169,7 +168,7 @@ class ContinuousTask(Task):
         tuned = [result.decoder for result in results]
         final = in_less_memory_if_needed(lambda: job.training.fit_whole(self.decoder, whole, tuned))
         facts = self.facts(extracted, problem.names, problem.units, final.predict_split(whole))
-        chain = Chain(extracted.front_end, _scaler(whole), final, facts)
+        chain = Chain(extracted.front_end, feature_scaler(whole), final, facts)
         if job.test is None or extracted.test_features is None:
             return _Fitted(results, whole, chain, [], tested_in_folds(job.dataset, problem, results))
 
@@ -242,15 +241,6 @@ class ContinuousTask(Task):
             amounts["trials"] = (sizes / problem.trials.lengths.mean()).round().tolist()
         return learning_metrics(curve, amounts)
 
-    def _tell_decoder_of_features(self, problem: Problem) -> None:
-        decoder, front_end = self.decoder, problem.extracted.front_end
-        decoder.set_feature_rate(front_end.output_sfreq)
-        if decoder.feature_grouping:
-            decoder.set_feature_groups(feature_groups(front_end, decoder.feature_grouping))
-        if front_end.causal:
-            # Before the training, not after it.
-            decoder.check_exportable(problem.folds.whole.n_features, len(problem.names))
-
     def _chances(self, problem: Problem, fitted: _Fitted) -> list[Chance]:
         job, settings = self.job, self.settings
         count = settings.chance.surrogates
@@ -304,11 +294,3 @@ def _predictions(tested: Tested, names: list[str], details: ContinuousDetails, n
         columns[f"{name}_measured"] = details.measured[:, index]
         columns[f"{name}_predicted"] = details.predicted[:, index]
     return columns
-
-
-def _scaler(whole: Split) -> Standardise:
-    ones = whole.offset.new_ones(whole.n_features)
-    columns = torch.arange(whole.n_features, device=ones.device) if whole.columns is None else whole.columns
-    centre = torch.zeros_like(ones) if whole.centre is None else whole.centre
-    gain = ones if whole.gain is None else whole.gain
-    return Standardise.of(columns, centre, gain)
