@@ -17,7 +17,9 @@ _UNITS_A_VOLT = {"V": 1.0, "mV": 1e3, "uV": 1e6, "nV": 1e9}
 _NUMBERED = re.compile(r"(ch|.+_)(\d+)")
 
 
-def load_for_decoder(data: Mapping[str, Any], facts: Mapping[str, Any], source: str, may_lack: bool = False) -> Dataset:
+def load_for_decoder(
+    data: Mapping[str, Any], facts: Mapping[str, Any], source: str, may_lack: bool = False
+) -> Dataset:
     """Return the recording that the `data` settings name, with the decoder's channels as its inputs.
 
     They are spelled as the decoder spells them. With `may_lack`, those that the recording has will do.
@@ -45,7 +47,9 @@ def load_for_decoder(data: Mapping[str, Any], facts: Mapping[str, Any], source: 
     )
 
 
-def _with_all_channels(settings: dict[str, Any], facts: Mapping[str, Any], source: str) -> tuple[Dataset, list[str]]:
+def _with_all_channels(
+    settings: dict[str, Any], facts: Mapping[str, Any], source: str
+) -> tuple[Dataset, list[str]]:
     """Return the recording, and its name for each of the decoder's channels."""
     wanted = list(facts["channel_names"])
     if "neural" in settings:

@@ -11,7 +11,15 @@ import torch
 from cortigrasp.chain import describe, load_chain, open_decoder, state_after_break
 from cortigrasp.data import Dataset, Origin
 from cortigrasp.errors import CortigraspError
-from cortigrasp.features import Features, FrontEnd, compare_scales, extract, extract_later, survey, training_levels
+from cortigrasp.features import (
+    Features,
+    FrontEnd,
+    compare_scales,
+    extract,
+    extract_later,
+    survey,
+    training_levels,
+)
 from cortigrasp.io import RATE_TOLERANCE
 from cortigrasp.runs._decoder_inputs import load_for_decoder, scale_remedy
 from cortigrasp.runs._inputs import is_simulated
