@@ -35,4 +35,3 @@ from ._survey import survey as survey
 from ._views import TrialWindow as TrialWindow
 from ._views import View as View
 from ._views import slow_view as slow_view
-from ._views import waveform_view as waveform_view
