@@ -88,7 +88,7 @@ def table_of_variable(
                 "variable with one vector of onsets for each run in data.event_channels."
             )
         in_samples = [run * scale * (neural.sfreq or 1) if scale else run - first for run in runs]
-        onsets, scale = _end_to_end(in_samples, pieces), None
+        onsets, scale = across_runs(in_samples, pieces), None
     else:
         onsets = onsets * scale if scale else onsets - first
     codes = columns[list(columns)[-1]].labels if columns else [name] * len(onsets)
@@ -126,8 +126,8 @@ def _lie_within(
     return not (samples > longest).any()
 
 
-def _end_to_end(runs: list[Floats], pieces: list[tuple[int, int] | None]) -> Floats:
-    """An onset beyond its own run becomes unknown, since it would otherwise land in the next."""
+def across_runs(runs: list[Floats], pieces: list[tuple[int, int] | None]) -> Floats:
+    """Count from the first run's start. An onset beyond its own run becomes NaN, and not one of the next."""
     placed = []
     for samples, piece in zip(runs, pieces, strict=True):
         start, stop = piece or (0, 0)

@@ -13,7 +13,7 @@ from cortigrasp.io._events import code_events
 from cortigrasp.io._limits import check_rate
 from cortigrasp.io.events._biosig import UNKNOWN_CUE, coded_events, mark_cues
 from cortigrasp.io.events._labels import Labels, distinct, labels_in, with_class_names
-from cortigrasp.io.events._variables import stored_pieces
+from cortigrasp.io.events._variables import across_runs, stored_pieces
 
 # The BNCI copies of the competitions' sets 2a and 2b name no channel, and end with three of EOG.
 _ENDING_IN_EOG = {
@@ -166,12 +166,8 @@ def _onsets(contents: Contents, main: ChannelGroup, positions: Any) -> np.ndarra
     runs = positions if isinstance(positions, list) and len(positions) == len(pieces) > 1 else [positions]
     if len(runs) == 1:
         return (np.ravel(positions).astype(float) - 1) / (main.sfreq or 1)
-    onsets = []
-    for run, piece in zip(runs, pieces, strict=True):
-        start, stop = piece or (0, 0)
-        samples = np.ravel([] if run is None else run).astype(float) - 1
-        onsets.append(np.where(samples < stop - start, start + samples, np.nan))
-    return np.concatenate(onsets) / (main.sfreq or 1)
+    samples = [np.ravel([] if run is None else run).astype(float) - 1 for run in runs]
+    return across_runs(samples, pieces) / (main.sfreq or 1)
 
 
 def _join_runs(contents: Contents, main: ChannelGroup) -> None:
