@@ -13,9 +13,13 @@ from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_a
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import cortigrasp as cg
+from cortigrasp.decoders import ShrinkageLDA, TrialPipeline
+from cortigrasp.evaluation import TrialFolds, TrialWindows, Unit, fits_at_every_time, hold_out, rhythm_maps
 from cortigrasp.evaluation._cross_validate import array_folds, run_folds
 from cortigrasp.evaluation._folds import Folds, Recipe
 from cortigrasp.evaluation.chance._chance import score_surrogates
+from cortigrasp.evaluation.splitters._pooled import StratifiedTrials
+from cortigrasp.features import Features, passthrough_front_end, rhythm_front_end
 from cortigrasp.features._ecog import band_power_front_end
 from cortigrasp.features._eeg import time_domain_front_end
 from cortigrasp.solvers import upload
@@ -258,6 +262,27 @@ def test_the_kernel_classifier(device):
     found, expected = make().fit(x.to(device), labels), make().fit(x, labels)
     assert {tensor.device for tensor in found.buffers()} == {device}
     torch.testing.assert_close(found.model(x.to(device)).cpu(), expected.model(x), atol=1e-5, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["lda", "mkl"])
+def test_the_folds_chance_and_maps_of_a_classifier(name, device):
+    labels = np.random.default_rng(0).permutation(np.arange(18) % 2)
+    folds = TrialFolds([Unit(label=str(label)) for label in labels], StratifiedTrials(3))
+    front_end, classifier, n_samples = rhythm_front_end(["C3", "C4"], 100), ShrinkageLDA(), 50
+    if name == "mkl":
+        front_end, classifier, n_samples = passthrough_front_end(["C3", "C4"], 100), cg.SimpleMKL(tol=0.01), 2
+
+    def everything(x):
+        features = Features(x, [len(x)], np.zeros(len(x), int), np.arange(len(x), dtype=float))
+        ends = 50 * np.arange(1, 19) - 1
+        windows = TrialWindows(TrialPipeline(front_end, classifier, n_samples), features, ends[None])
+        held_out = hold_out(fits_at_every_time(windows, folds), folds, folds.shuffles(3))
+        maps = rhythm_maps(zip(x.split(50), labels, strict=True), 2, 100, 0.0)
+        return held_out.probabilities, held_out.shuffled_predictions, maps.change
+
+    x = torch.from_numpy(np.random.default_rng(1).standard_normal((900, 2)))
+    for found, expected in zip(everything(x.to(device)), everything(x), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("name", CLOSED_FORM)

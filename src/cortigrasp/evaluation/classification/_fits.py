@@ -16,7 +16,7 @@ from cortigrasp.evaluation.classification._shuffles import Codes
 from cortigrasp.evaluation.classification._trial_folds import TrialFolds
 from cortigrasp.evaluation.splitters._splitter import Partition
 from cortigrasp.features import Features
-from cortigrasp.solvers import Driver, descend
+from cortigrasp.solvers import Driver, descend, upload
 
 # A fold's work takes the driver of gradient descents. A runner does several, and returns their results.
 Work = Callable[[Driver], Any]
@@ -52,6 +52,11 @@ class TrialWindows:
             ends = np.where(ends >= 0, ends, ends.max())
             self._kept[time] = self.pipeline.describe(self.features, ends, self.files)
         return self._kept[time]
+
+    def rows_of(self, trials: Sequence[int] | NDArray[np.int64], time: int = 0) -> Tensor:
+        """Return the rows of some trials."""
+        rows = self.rows(time)
+        return rows.index_select(0, upload(np.asarray(trials, np.int64), rows.device))
 
     def at(self, time: int) -> "TrialWindows":
         """Return the windows of one time."""
@@ -93,11 +98,10 @@ class PipelineFits:
             partition = _reaching(partitions[number], self.windows.ends[time] >= 0)
 
             def work(drive: Driver) -> dict[str, Tensor]:
-                rows = self.windows.rows(time)
-                permuted[:, slot, partition.test] = self._permuted(rows, partition, labellings)
+                permuted[:, slot, partition.test] = self._permuted(time, partition, labellings)
                 if codes is None:
                     return {}
-                probabilities[slot, partition.test], details = self._predicted(rows, partition, codes, drive)
+                probabilities[slot, partition.test], details = self._predicted(time, partition, codes, drive)
                 return details
 
             return work
@@ -105,17 +109,20 @@ class PipelineFits:
         details = self.run([work_for(*place) for place in np.ndindex(times.shape)])
         return Fitted(None if codes is None else probabilities, permuted, _stacked(details, times.shape))
 
-    def _permuted(self, rows: Tensor, partition: Partition, labellings: Codes) -> Codes:
+    def _permuted(self, time: int, partition: Partition, labellings: Codes) -> Codes:
         seen = labellings[:, partition.train]
         predictions = np.repeat(seen[:, :1], len(partition.test), axis=1)
         varied = np.ptp(seen, axis=1) > 0  # a fit to one class names that class
         if varied.any() and partition.test:
-            predict = self.windows.pipeline.predict_permuted
-            predictions[varied] = predict(rows[partition.train], seen[varied], rows[partition.test])
+            train, test = (
+                self.windows.rows_of(partition.train, time),
+                self.windows.rows_of(partition.test, time),
+            )
+            predictions[varied] = self.windows.pipeline.predict_permuted(train, seen[varied], test)
         return predictions
 
     def _predicted(
-        self, rows: Tensor, partition: Partition, codes: Codes, drive: Driver
+        self, time: int, partition: Partition, codes: Codes, drive: Driver
     ) -> tuple[NDArray[np.float64], dict[str, Tensor]]:
         probabilities = np.zeros((len(partition.test), len(self.folds.classes)))
         seen = np.unique(codes[partition.train])
@@ -123,8 +130,9 @@ class PipelineFits:
             probabilities[:, seen] = 1 / len(seen)
             return probabilities, {}
         labels, groups = self.folds.classes[codes[partition.train]], self.folds.groups_within(partition.train)
-        self.latest = self.windows.pipeline.fit(rows[partition.train], labels, drive, groups)
-        probabilities[:, seen] = self.latest.probabilities(rows[partition.test]).cpu().numpy()
+        train, test = self.windows.rows_of(partition.train, time), self.windows.rows_of(partition.test, time)
+        self.latest = self.windows.pipeline.fit(train, labels, drive, groups)
+        probabilities[:, seen] = self.latest.probabilities(test).cpu().numpy()
         return probabilities, self.latest.classifier.fit_details()
 
 

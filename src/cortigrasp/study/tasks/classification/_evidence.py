@@ -69,7 +69,7 @@ class EvidenceFinder:
             self.job.progress("Mapping the rhythms", None)
             evidence.maps = self._rhythm_maps()
             trained = ~self.cues.is_test
-            probabilities = deployed.probabilities(self.windows.rows(0)[trained])
+            probabilities = deployed.probabilities(self.windows.rows_of(np.flatnonzero(trained)))
             ends = self.windows.ends[0, trained]
             evidence.patterns = self._in_bands.pipeline.patterns(self.windows.features, ends, probabilities)
         if wanted.bands:
@@ -109,11 +109,11 @@ class EvidenceFinder:
         pipeline = self._in_bands.pipeline
         if not pipeline.offered.fixed:
             return self._by_band_of_features()
-        codes, rows = self.folds.codes, self._in_bands.rows(0)
+        codes, rows_of = self.folds.codes, self._in_bands.rows_of
         hits = dict.fromkeys(pipeline.bands, 0)
         for fit in self.folds.fits:
             if np.ptp(codes[fit.train]) > 0:
-                by_band = pipeline.predict_by_band(rows[fit.train], codes[fit.train], rows[fit.test])
+                by_band = pipeline.predict_by_band(rows_of(fit.train), codes[fit.train], rows_of(fit.test))
                 for band, predictions in by_band.items():
                     hits[band] += int((predictions == codes[fit.test]).sum())
         scores = {band: count / len(self.folds.tested) for band, count in hits.items()}

@@ -99,7 +99,7 @@ class Validation:
         """Fit to these trials at the windows' first time."""
         folds = self.folds
         labels, groups = folds.classes[folds.codes[train]], folds.groups_within(train)
-        return windows.pipeline.fit(windows.rows(0)[train], labels, self.job.training.descend, groups)
+        return windows.pipeline.fit(windows.rows_of(train), labels, self.job.training.descend, groups)
 
     def _run(self, step: str, works: Sequence[Work]) -> list[Any]:
         self.job.progress(step, None)
