@@ -29,6 +29,7 @@ def test_a_robust_fit_that_takes_every_grip_for_an_outlier_warns(rest_noise):
         cg.KalmanFilter(2),
         cg.BandedRidge(n_lags=2, n_candidates=2),
         cg.RobustFilter(2),
+        cg.AutoDecoder(2, effort=0),
     ],
     ids=lambda decoder: type(decoder).__name__,
 )

@@ -203,8 +203,8 @@ class AutoDecoder(Regressor):
             yield fit_network(name, data, relevance, int(self.n_lags), float(self.effort), seed, drive)
 
     def _output_spread(self, train: Split) -> Tensor:
-        middle = train.take([len(train.parts) // 2])
-        return self.predict_split(middle).std(0, correction=0)
+        # No member stops early and the weights sum to one, so only flat features leave nothing to follow.
+        return self._blend.scale * (train.x_variance() > 0).any()
 
 
 def _fit_blend(fits: Sequence[FittedMembers], y: Tensor) -> Blend:

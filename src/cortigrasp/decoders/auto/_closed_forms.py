@@ -29,10 +29,11 @@ def fit_cascade(data: InnerFolds, n_lags: int) -> FittedMembers:
     held_out = []
     for fold in reversed(folds):
         train, test = whole.take(other for other in folds if other != fold), whole.take([fold])
-        cascade = WienerCascade(n_lags)
-        if tuned and whole.width > NARROW:  # too costly to search for the penalty again
-            cascade.fit_whole(train, tuned)
+        if tuned and whole.width > NARROW:  # each further penalty would cost a large factorisation
+            cascade = WienerCascade(n_lags, float(tuned[0].model.alpha.median()))
+            cascade.fit_split(train, None)
         else:
+            cascade = WienerCascade(n_lags)
             cascade.fit_split(train, test)
             tuned.append(cascade)
         held_out.append(cascade.predict_split(test))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -18,31 +18,31 @@ _STEPS_PER_EPOCH = 20
 _CROP = 48
 _CROPS_A_STEP = 16
 _MOST_UNSCORED = 8
+_LEAST_STEPS, _MOST_STEPS = 100, 600
+_WEIGHT_DECAY = 0.1
+_DRIFT = 0.3
+_SPARSITY = 0.002
 _RELEVANCE_SPANS = (2, 8, 200)  # the last is the slow level, which is taken from the others
 _RELEVANCE_POWER = 0.7
 
 
 @dataclass(frozen=True)
 class NetworkRecipe:
-    """`build` takes the numbers of copies, features and targets. `length` scales the number of steps."""
+    """`build` takes the numbers of copies, features and targets. The rest is as in `EnsembleSchedule`."""
 
     build: Callable[[int, int, int], Ensemble]
-    length: float
     learning_rate: float
     noise: float
-    drift: float
     mixup: float
-    weight_decay: float = 0.1
-    sparsity: float = 0.002
 
 
+_PERCEPTRON = partial(PerceptronEnsemble, width=24, hidden=48, spans=[1, 2, 4, 8, 16, 32])
+_LSTM = partial(LSTMEnsemble, width=24, hidden=48)
 # Mixing crops helps where the signal is weak, and blunts a strong nonlinear one. So one LSTM goes without.
 NETWORKS = {
-    "perceptron": NetworkRecipe(
-        partial(PerceptronEnsemble, width=24, hidden=48, spans=[1, 2, 4, 8, 16, 32]), 1.0, 0.02, 0.5, 0.3, 0.3
-    ),
-    "lstm": NetworkRecipe(partial(LSTMEnsemble, width=24, hidden=48), 1.0, 0.015, 0.7, 0.3, 0.0),
-    "lstm_mixup": NetworkRecipe(partial(LSTMEnsemble, width=24, hidden=48), 1.0, 0.015, 0.5, 0.3, 0.5),
+    "perceptron": NetworkRecipe(_PERCEPTRON, learning_rate=0.02, noise=0.5, mixup=0.3),
+    "lstm": NetworkRecipe(_LSTM, learning_rate=0.015, noise=0.7, mixup=0.0),
+    "lstm_mixup": NetworkRecipe(_LSTM, learning_rate=0.015, noise=0.5, mixup=0.5),
 }
 
 
@@ -77,7 +77,9 @@ def fit_network(
         drive(descent)
     ensemble.load_state_dict(descent.network.state_dict())
     ensemble.eval()
-    each = runs.outputs(EachCopy(ensemble)).unflatten(1, (n_folds, n_targets))
+    # In float32, as trained, an LSTM runs several times as fast.
+    each = replace(runs, x=crops.inputs).outputs(EachCopy(descent.network))
+    each = each.double().unflatten(1, (n_folds, n_targets))
     held_out = torch.cat([rows[:, fold] for fold, rows in enumerate(each.split(data.sizes))])
     return FittedMembers([name], ensemble, held_out)
 
@@ -86,21 +88,21 @@ def _schedule(
     recipe: NetworkRecipe, data: InnerFolds, n_lags: int, effort: float, seed: int
 ) -> EnsembleSchedule:
     n_rows = len(data.y)
-    n_steps = min(max(2 * math.sqrt(n_rows), 100), 600) * recipe.length * min(effort, 1)
-    n_epochs = math.ceil(n_steps / _STEPS_PER_EPOCH)
+    n_steps = min(max(2 * math.sqrt(n_rows), _LEAST_STEPS), _MOST_STEPS) * min(effort, 1)
+    n_epochs = max(round(n_steps / _STEPS_PER_EPOCH), 1)
     return EnsembleSchedule(
         min_epochs=n_epochs,
         max_epochs=n_epochs,
         patience=1,
         learning_rate=recipe.learning_rate,
-        weight_decay=recipe.weight_decay,
+        weight_decay=_WEIGHT_DECAY,
         noise=recipe.noise,
-        drift=recipe.drift,
+        drift=_DRIFT,
         batch_size=min(_CROPS_A_STEP, 1 + math.ceil(n_rows / _CROP)),
         seed=seed,
         steps_per_epoch=_STEPS_PER_EPOCH,
         crop=_CROP,
         unscored=min(n_lags - 1, _MOST_UNSCORED),
         mixup=recipe.mixup,
-        sparsity=recipe.sparsity,
+        sparsity=_SPARSITY,
     )

@@ -36,7 +36,7 @@ class EnsembleDescent(Descent):
     """Takes a fixed number of steps while the learning rate falls to zero, so it never stops early.
 
     `folds` gives each row of `train` its fold, or -1 where it has no target. Copy k learns from all folds but
-    k. `network.batch` takes and gives (copies, crops, time, columns).
+    k. `network.batch` takes and gives (copies, crops, time, columns). The result is `network` itself.
     """
 
     schedule: EnsembleSchedule
@@ -65,6 +65,9 @@ class EnsembleDescent(Descent):
         losses = errors.sum((1, 2)) / scored.sum((1, 2)).clamp(min=1)
         losses = losses + schedule.sparsity * self.network.feature_norms().sum(1)
         return losses.sum() / len(losses) ** 0.5  # the gradient is then as long as one copy's
+
+    def after_step(self) -> None:
+        self.steps += 1  # the falling rate does the work of a running average
 
     def _set_learning_rate(self) -> None:
         n_steps = self.schedule.max_epochs * self.steps_per_epoch
