@@ -36,3 +36,10 @@ def test_much_evidence_gives_the_inverse_variances_and_little_stays_near_the_mea
 def test_predictors_that_agree_share_the_weight():
     prior = torch.tensor([0.25, 0.75], dtype=torch.float64)
     np.testing.assert_allclose(stacking_weights(torch.zeros(30, 2, 1).double(), prior)[:, 0], prior)
+
+
+def test_a_far_worse_predictor_gets_next_to_nothing_however_uneven_its_errors():
+    rng = np.random.default_rng(0)
+    slow = np.repeat(rng.standard_normal(12), 50)
+    errors = torch.from_numpy(np.c_[0.05 * rng.standard_normal(600), slow][:, :, None])
+    assert stacking_weights(errors, torch.full((2,), 0.5).double())[1, 0] < 0.01

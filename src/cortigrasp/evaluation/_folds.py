@@ -16,7 +16,15 @@ from cortigrasp.evaluation.analyses._ranking import fit_one_penalty, rank_channe
 from cortigrasp.evaluation.splitters._blocks import BlockPlan
 from cortigrasp.evaluation.splitters._pooled import ContiguousBlocks
 from cortigrasp.evaluation.splitters._splitter import Partition, Unit
-from cortigrasp.solvers import NARROW, SharedRidge, Split, Stretches, side_by_side, worth_sharing
+from cortigrasp.solvers import (
+    NARROW,
+    SharedRidge,
+    Split,
+    Stretches,
+    side_by_side,
+    standardising_gain,
+    worth_sharing,
+)
 from cortigrasp.targets import principal_axes
 
 Returned = TypeVar("Returned")
@@ -142,10 +150,7 @@ class Folds:
         recipe = self.recipe
         source = self.whole if recipe.published else train
         if recipe.standardise:
-            variance = source.x_variance()
-            train = replace(
-                train, centre=source.x_mean[-1], gain=torch.where(variance > 0, variance.rsqrt(), 0.0)
-            )
+            train = replace(train, centre=source.x_mean[-1], gain=standardising_gain(source))
         if recipe.synergies:
             loadings = principal_axes(source.y_scatter()[0], like=self.synergies[0])[0][:, : recipe.synergies]
             joints = torch.eye(len(loadings), dtype=loadings.dtype, device=loadings.device)

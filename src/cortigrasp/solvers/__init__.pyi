@@ -39,6 +39,7 @@ from .kernel._pairwise import pair_signs as pair_signs
 from .kernel._svm import fit_svms as fit_svms
 from .moments._moments import NARROW as NARROW
 from .moments._moments import BlockTargets as BlockTargets
+from .moments._scaling import standardising_gain as standardising_gain
 from .moments._split import Split as Split
 from .moments._stretches import Stretches as Stretches
 from .ridge._banded import banded_path as banded_path

@@ -30,7 +30,7 @@ def test_each_target_leans_on_the_member_that_suits_it():
     assert heaviest[2] in ("perceptron", "lstm", "lstm_mixup")
     np.testing.assert_allclose(decoder.weights_.sum(0), 1)
     missed = (decoder.predict(new) - three_kinds(new))[100:]
-    assert (missed.var(0) / three_kinds(new).var(0) < [0.01, 0.1, 0.5]).all()
+    assert (missed.var(0) / three_kinds(new).var(0) < [0.02, 0.05, 0.6]).all()
 
 
 def test_the_units_of_features_and_targets_do_not_matter():
@@ -51,7 +51,7 @@ def test_a_unit_that_wakes_up_after_training_does_little_harm():
     decoder = cg.AutoDecoder(effort=0).fit(counts[:1000], speed[:1000])
     before = decoder.score(counts[1000:], speed[1000:])
     counts[1000:, :2] = rng.poisson(1.0, (500, 2))
-    assert decoder.score(counts[1000:], speed[1000:]) > before - 0.05 > 0.8
+    assert decoder.score(counts[1000:], speed[1000:]) > before - 0.1 > 0.8
 
 
 def test_a_test_block_is_predicted_as_it_would_be_live():

@@ -15,7 +15,16 @@ from cortigrasp.decoders._regressor import Regressor
 from cortigrasp.decoders.linear._wiener import WienerCascade
 from cortigrasp.decoders.neural._validation import Run, runs_of, spread_validation
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.solvers import Crops, Descent, Driver, Schedule, Split, descend, private_randomness
+from cortigrasp.solvers import (
+    Crops,
+    Descent,
+    Driver,
+    Schedule,
+    Split,
+    descend,
+    private_randomness,
+    standardising_gain,
+)
 from cortigrasp.stages import Stage
 
 
@@ -29,10 +38,8 @@ class Scaling(NamedTuple):
 
     @classmethod
     def of(cls, train: Split) -> "Scaling":
-        variance, squares = train.x_variance(), train.y_squares()
-        gain = torch.where(variance > 0, variance.rsqrt(), 0.0)
-        scale = (squares / train.n_rows).sqrt()
-        return cls(train.x_mean[-1], gain, train.y_mean, scale)
+        scale = (train.y_squares() / train.n_rows).sqrt()
+        return cls(train.x_mean[-1], standardising_gain(train), train.y_mean, scale)
 
 
 class GradientDecoder(Regressor):

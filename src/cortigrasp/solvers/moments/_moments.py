@@ -108,6 +108,18 @@ class Block:
         """The design's columns' sums of squares, (lags, features)."""
         return total(piece.slid(2) for piece in self.pieces())
 
+    @once
+    def floor(self) -> Tensor:
+        """Each feature's lowest value at the rows' own times, and how often it occurs: (2, features)."""
+        lows, counts = [], []
+        for piece in self.pieces():
+            x = piece.lag(self.n_lags - 1)
+            lows.append(x.amin(0))
+            counts.append((x == lows[-1]).sum(0))
+        lowest = torch.stack(lows).amin(0)
+        count = (torch.stack(counts) * (torch.stack(lows) == lowest)).sum(0)
+        return torch.stack([lowest, count.to(lowest.dtype)])
+
     @property
     def head(self) -> Tensor:
         """The Gram matrix's first block column, (lags, features, features)."""

@@ -8,6 +8,7 @@ from torch import Tensor
 from cortigrasp.solvers._upload import upload
 
 _N_SEGMENTS = 24
+_TINY = 1e-9  # a penalty that only settles ties
 _SPREAD = 0.15  # how far a weight is expected to lie from the one that it is shrunk toward
 
 
@@ -28,12 +29,13 @@ def _shrunk(moments: Tensor, prior: Tensor) -> Tensor:
     """Take the errors' products of (segments, targets, predictors, predictors) to (targets, predictors)."""
     n_segments, _, n_predictors, _ = moments.shape
     mean = moments.mean(0)
-    gradients = moments @ prior
+    identity = torch.eye(n_predictors, dtype=mean.dtype, device=mean.device)
+    unshrunk = minimise_on_simplex(mean + _TINY * identity, _TINY * prior.expand(len(mean), -1))
+    gradients = (moments @ unshrunk[:, :, None])[..., 0]
     gradients = gradients - gradients.mean(2, keepdim=True)  # the weights' sum is fixed
     noise = gradients.var(0, correction=0).mean(1) / n_segments
     curvature = mean.diagonal(dim1=1, dim2=2).mean(1) - mean.mean((1, 2))
-    penalty = noise / (_SPREAD**2 * curvature.clamp(min=1e-12)) + 1e-9
-    identity = torch.eye(n_predictors, dtype=mean.dtype, device=mean.device)
+    penalty = noise / (_SPREAD**2 * curvature.clamp(min=1e-12)) + _TINY
     return minimise_on_simplex(mean + penalty[:, None, None] * identity, penalty[:, None] * prior)
 
 
