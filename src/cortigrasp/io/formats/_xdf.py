@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cortigrasp.data import Event
-from cortigrasp.errors import CortigraspError, notice, require
+from cortigrasp.errors import CortigraspError, listing, notice, require
 from cortigrasp.io._channels import BRAIN_TYPES, guess_type, make_channel
 from cortigrasp.io._contents import ChannelGroup, Contents, Hints, InMemory
 from cortigrasp.io._limits import check_channel_count, check_fits, check_rate, damaged, library_errors
@@ -71,6 +71,15 @@ def _marker_table(
     return EventTable(name, events, columns if len(names) > 1 else {})
 
 
+def _scaling_factor(path: Path, stated: str) -> float:
+    with suppress(ValueError):
+        factor = float(stated.replace(",", ".") or 1)
+        if 0 < factor < np.inf:
+            return factor
+    notice(f"{path.name} gives the scaling factor {stated!r}, which is no number above 0 and is not used.")
+    return 1.0
+
+
 def _add(contents: Contents, entry: dict[str, Any]) -> None:
     info, stamps, values = entry["info"], np.asarray(entry["time_stamps"]), entry["time_series"]
     name, kind = _child(info, "name") or f"stream{info['stream_id']}", _child(info, "type")
@@ -89,7 +98,7 @@ def _add(contents: Contents, entry: dict[str, Any]) -> None:
     if are_markers:
         contents.events += contents.event_tables[-1].events
         return
-    channels = []
+    channels, factors = [], set()
     for k, about in enumerate(described):
         label = _child(about, "label") or _child(about, "name") or f"{name}_{k + 1}"
         channel = make_channel(label, _child(about, "unit"), otherwise=guess_type(kind) or "misc")
@@ -100,10 +109,18 @@ def _add(contents: Contents, entry: dict[str, Any]) -> None:
         if own and (own != "eeg" or channel.type == "misc"):
             channel.type = own
         channel.guessed &= own is None
+        # As in a live stream. For other sensors the field is a divisor as often as a factor.
+        if channel.unit == "V" or channel.type in BRAIN_TYPES:
+            factor = _scaling_factor(contents.path, _child(about, "scaling_factor"))
+            channel.scale *= factor
+            factors.add(factor)
         channels.append(channel)
     stream = ChannelGroup(
         name, channels, len(values), InMemory(values), check_rate(contents.path, rate) if rate else None
     )
+    if factors - {1.0}:
+        shown = listing(f"{factor:g}" for factor in sorted(factors - {1.0}))
+        stream.remark = f"The values of {name} are multiplied by its scaling factor ({shown}). "
     stream.typed = any(channel.type != "misc" for channel in channels)
     try:
         use_stamps(stream, stamps, f"{name} in {contents.path.name}")
