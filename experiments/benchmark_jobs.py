@@ -8,6 +8,7 @@ import numpy as np
 import peer_mkl
 import torch
 from benchmark_permutations import permutations_and_one_validation
+from benchmark_rhythms import ours_and_peers
 from himalaya.ridge import RidgeCV
 from measure import Operations, measure, measure_each
 from peers import LAGS, PEERS, correlations, design, scored
@@ -213,6 +214,16 @@ def mkl():
     return [row]
 
 
+def rhythms():
+    """With the Riemannian mean, which is pyRiemann's default, and with the arithmetic one, which is ours."""
+    rows = []
+    for mean in ("riemann", "euclid"):
+        own, peer = ours_and_peers(mean)
+        peers = [Peer("pyRiemann with scikit-learn", peer.seconds, peer.megabytes, True)]
+        rows.append(Row(f"Filter bank, tangent space ({mean}), LDA", own.seconds, own.megabytes, None, peers))
+    return rows
+
+
 def permutations(count=1000):
     """The ratio to one cross-validation is to stay above a third."""
     many, once = permutations_and_one_validation(count)
@@ -267,5 +278,5 @@ def scale():
 
 JOBS = {
     job.__name__: job
-    for job in (curve, cross_validation, nested_ridge, surrogates, mkl, permutations, band_power)
+    for job in (curve, cross_validation, nested_ridge, surrogates, mkl, rhythms, permutations, band_power)
 }

@@ -8,6 +8,7 @@ defaults:
   - override /decoder: lda
 
 study: motor_imagery
+adapt: running
 task:
   decision: auto
   window: 1.0

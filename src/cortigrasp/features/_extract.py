@@ -12,7 +12,7 @@ from cortigrasp.data import Dataset, Origin
 from cortigrasp.features._front_end import FrontEnd, Reader
 from cortigrasp.features._survey import Stretch
 from cortigrasp.io import check_fits
-from cortigrasp.stages import CHUNK, Stage, run_stages
+from cortigrasp.stages import Stage
 
 
 @dataclass(frozen=True)
@@ -61,18 +61,31 @@ class RecordingMemory:
         return y
 
 
+class _Remembering(Stage):
+    """Stands in a chain for the stage that a `RecordingMemory` runs."""
+
+    def __init__(self, memory: RecordingMemory, origin: Origin) -> None:
+        super().__init__()
+        self.run = memory.run
+        self.origin = origin
+
+    def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
+        return self.run(x, self.origin, seen), state
+
+
 def _stretch_by_stretch(front_end: FrontEnd) -> Callable[[Reader, int, Origin], Tensor]:
     """Return what gives the features of one stretch after another."""
     stages = list(front_end.stages)
     lasting = next((place for place, stage in enumerate(stages) if stage.outlasts_breaks), None)
     if lasting is None:
         return lambda read, n_samples, origin: front_end.transform(read, n_samples)
-    before = FrontEnd(stages[:lasting], **front_end.settings()).to(front_end.anchor.device)
     memory = RecordingMemory(stages[lasting])
 
     def transform(read: Reader, n_samples: int, origin: Origin) -> Tensor:
-        adapted = memory.run(before.transform(read, n_samples), origin)
-        return run_stages(stages[lasting + 1 :], adapted.split(CHUNK))
+        # All stages go chunk by chunk together, since a classifier's windows are too wide to hold whole.
+        stages[lasting] = _Remembering(memory, origin)
+        whole = FrontEnd(stages, **front_end.settings()).to(front_end.anchor.device)
+        return whole.transform(read, n_samples)
 
     return transform
 

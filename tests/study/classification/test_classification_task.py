@@ -114,7 +114,7 @@ def test_many_short_runs_are_held_out_whole_and_can_be_decoded():
 def test_each_held_out_session_has_its_own_score_and_the_frozen_one_stands_beside_it(tmp_path):
     days = [session(random_order(day, 20), day, rhythm=strength) for day, strength in enumerate((2, 2, 0))]
     settings = {"data.sessions": ["mon", "tue", "wed"], "cv.by": "session"}
-    frozen = run(days, settings).metrics["classification"]["final"]
+    frozen = run(days, settings | {"adapt": "none"}).metrics["classification"]["final"]
     result = run(days, settings | {"adapt": "running"}, out=tmp_path)
     found = result.metrics["classification"]
     by_day = result.predictions.eval("label == predicted").groupby(result.predictions["session"]).mean()
@@ -207,9 +207,16 @@ def test_the_manuals_way_from_moabb_runs_on_its_fake_data():
     assert [own["trials"] for own in groups.values()] == [12, 12]
 
 
+def test_classes_in_long_blocks_are_warned_of_adaptation():
+    blocks = session(sorted(random_order()), rhythm=2)
+    for adapt in ("running", "none"):
+        notices = run(blocks, {"adapt": adapt}).metrics["notices"]
+        assert any("Set adapt=none" in notice for notice in notices) == (adapt == "running")
+
+
 def test_a_toy_classifier_runs_a_study(cli, tmp_path):
     session(random_order(), rhythm=2).save(tmp_path / "day_raw.fif", verbose="error")
-    toy = ["decoder._target_=toy_classifier.NearestMean", "~decoder.shrinkage"]
+    toy = ["decoder._target_=toy_classifier.NearestMean", "~decoder.shrinkage", "~decoder.priors"]
     assert cli("run", *QUICK_WORDS, *toy, f"data.path={tmp_path}/day_raw.fif", f"out={tmp_path}/run")[0] == 0
     result = cg.open_run(tmp_path / "run")
     assert result.metrics["verdict"] == DECODED
@@ -219,7 +226,7 @@ def test_a_toy_classifier_runs_a_study(cli, tmp_path):
 
 def test_a_toy_stage_is_fitted_inside_each_fold():
     toy_fitted_stage.SIZES_SEEN.clear()
-    stages = {"task.stages": [{"_target_": "toy_fitted_stage.BestColumns", "count": 2}]}
+    stages = {"task.stages": [{"_target_": "toy_fitted_stage.BestColumns", "count": 2}], "adapt": "none"}
     result = run(session(random_order(), rhythm=2), stages)
     assert result.metrics["verdict"] == DECODED
     assert result.decoder.decoder.n_features_in_ == 2

@@ -1,6 +1,7 @@
 """The labelled trials of the training and the test recordings, in one list."""
 
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,8 @@ from cortigrasp.evaluation import Unit
 from cortigrasp.study._job import Job
 from cortigrasp.study.inputs._trials import find_trials, onsets
 from cortigrasp.study.settings._settings import Settings
+
+_LONG_RUN = 10  # trials
 
 
 @dataclass(frozen=True)
@@ -89,3 +92,14 @@ def _cues_in(dataset: Dataset, settings: Settings, is_test: bool) -> Cues:
     units = [Unit(dataset.segments[trial.segment].origin, trial.label, is_test) for trial in trials]
     offset = np.array([trial.offset for trial in trials], float)
     return Cues(list(dataset.segments), dataset.sfreq, units, segment, onset, offset)
+
+
+def warn_if_adapting_hides_the_class(cues: Cues) -> None:
+    """A running mean takes a class that lasts for minutes, or for a whole file, for drift."""
+    runs = groupby(cues.units, key=lambda unit: (unit.is_test, unit.origin, unit.label))
+    lengths = [len(list(run)) for _, run in runs]
+    if sum(length for length in lengths if length >= _LONG_RUN) > len(cues.units) / 2:
+        notice(
+            f"Most trials come in runs of {_LONG_RUN} or more of one class, which adapt=running takes for "
+            "drift and removes. Set adapt=none."
+        )

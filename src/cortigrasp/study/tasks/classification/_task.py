@@ -24,7 +24,11 @@ from cortigrasp.study.inputs._front_end import Extracted
 from cortigrasp.study.settings._tasks import ClassificationSettings
 from cortigrasp.study.tasks._per_trial import chosen_features
 from cortigrasp.study.tasks._task import Task
-from cortigrasp.study.tasks.classification._cues import find_cues, require_two_classes
+from cortigrasp.study.tasks.classification._cues import (
+    find_cues,
+    require_two_classes,
+    warn_if_adapting_hides_the_class,
+)
 from cortigrasp.study.tasks.classification._details import Baselines, ClassificationDetails, Decision
 from cortigrasp.study.tasks.classification._evidence import EvidenceFinder
 from cortigrasp.study.tasks.classification._metrics import (
@@ -50,6 +54,8 @@ class ClassificationTask(Task):
                 "another classifier."
             )
         self.cues = find_cues(job)
+        if self.settings.adapt == "running":
+            warn_if_adapting_hides_the_class(self.cues)
         cv = self.settings.cv
         self.splitter = make_splitter(cv.by, cv.folds, self.settings.seed, pooled="stratified")
         if job.test:
