@@ -163,6 +163,7 @@ def test_the_test_labels_change_no_prediction():
     right, wrong = run(training, test=later), run(training, test=swapped)
     np.testing.assert_array_equal(right.predictions["p(left)"], wrong.predictions["p(left)"])
     assert (right.metrics["verdict"], wrong.metrics["verdict"]) == (DECODED, "Nothing was decoded.")
+    assert "all of one class" in run(training, test=session(np.ones(6, int), 2, rhythm=1)).metrics["verdict"]
     with pytest.raises(cg.CortigraspError, match="No trial of test.path has a class of data.path"):
         run(training, test=later.set_annotations(mne.Annotations([2, 5], 2, "unknown")))
 

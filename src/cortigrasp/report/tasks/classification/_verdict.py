@@ -55,6 +55,9 @@ def class_verdict(details: ClassificationDetails, saw_rhythms: bool) -> Verdict:
     """Decoded means: the design can answer, chance is beaten, and so are both baselines."""
     folds, baselines, score = details.folds, details.baselines, headline_of(details)
     text = [_accuracy_in_words(details), _baselines_in_words(details), *_groups_in_words(details)]
+    if len(set(folds.codes[folds.tested])) < 2:
+        text.append("Naming that class every time would score 100%. Test on trials of two classes or more.")
+        return Verdict("The tested trials are all of one class, so chance cannot be tested.", "mixed", text)
     if not folds.can_answer and folds.design.follows:
         cause, remedy = _CONFOUNDS[folds.design.follows]
         text.append(
