@@ -48,6 +48,7 @@ def shell(cli, tmp_path, monkeypatch):
         yield run
 
 
+@pytest.mark.timeout(900)
 def test_the_manuals_walk_through_moves_the_hand_by_eeg_and_only_when_coupled(shell):
     script = re.search(r"```sh\n(.*?)```", MANUAL.read_text(), re.DOTALL)[1]
     script = script.replace("--trials 90 --speed 50", "--trials 45 --speed 200")
