@@ -1,6 +1,6 @@
 """What the protocols and the chance levels give on simulated data that hold nothing to decode.
 
-python experiments/on_noise.py [false_positives] [curve] [movements]
+python experiments/on_noise.py [false_positives] [auto] [curve] [movements]
 """
 
 import json
@@ -9,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import torch
 from scipy import signal
 
 import cortigrasp as cg
@@ -39,6 +40,27 @@ def false_positives(n_recordings=20, n_targets=20):
             values.extend(score_surrogates(folds, results, method, 100, trials=trials, seed=seed).p)
     for method, values in p.items():
         print(f"{method}: {np.mean(np.array(values) < 0.05):.1%} of {len(values)} targets have p < 0.05")
+
+
+def auto(n_recordings=10, n_targets=20):
+    """The blend on slow noise, and on cut trials of noise whose targets repeat one movement."""
+    rng, decoder = np.random.default_rng(0), cg.AutoDecoder(effort=0.4)
+    p = {"continuous": [], "stereotyped trials": []}
+    for seed in range(n_recordings):
+        x, y = ([trial[::5] for trial in slow_noise(rng, 40, columns)] for columns in (8, n_targets))
+        lengths = rng.integers(40, 49, len(x))
+        moving = [noise[:n] + 2 * np.hanning(48)[:n, None] for noise, n in zip(y, lengths, strict=True)]
+        cut = [trial[:n] for trial, n in zip(x, lengths, strict=True)]
+        designs = {
+            "continuous": (np.concatenate(x), np.concatenate(y), None),
+            "stereotyped trials": (cut, moving, Trials(lengths - 10, torch.device("cpu"))),
+        }
+        for name, (features, targets, trials) in designs.items():
+            folds = array_folds(decoder, features, targets, 4)[0]
+            results = run_folds(decoder, folds)
+            p[name].extend(score_surrogates(folds, results, "phase", 100, trials=trials, seed=seed).p)
+    for name, values in p.items():
+        print(f"auto, {name}: {np.mean(np.array(values) < 0.05):.1%} of {len(values)} targets have p < 0.05")
 
 
 def curve(n_recordings=10):
@@ -75,6 +97,6 @@ def movements():
 
 
 if __name__ == "__main__":
-    for experiment in (false_positives, curve, movements):
+    for experiment in (false_positives, auto, curve, movements):
         if not sys.argv[1:] or experiment.__name__ in sys.argv:
             experiment()

@@ -367,3 +367,20 @@ def test_the_budget_follows_a_gpus_free_memory(monkeypatch):
     monkeypatch.setenv("CORTIGRASP_BATCH_MB", "lots")
     with pytest.raises(cg.CortigraspError, match="no size"):
         batch_size(1, torch.device("cpu"))
+
+
+def test_the_automatic_blend(device):
+    x, y = data(n=60)
+    expected = cg.AutoDecoder(2, effort=0).fit(x, y).predict(x)
+    decoder = cg.AutoDecoder(2, effort=0).fit(x.to(device), y.to(device))
+    assert {tensor.device for tensor in [*decoder.parameters(), *decoder.buffers()]} == {device}
+    torch.testing.assert_close(decoder.predict(x), expected)
+
+
+def test_the_networks_of_the_automatic_blend(device, monkeypatch):
+    monkeypatch.setattr("cortigrasp.decoders.auto._networks._STEPS_PER_EPOCH", 1)
+    x, y = (values.to(device) for values in data(n=12))
+    decoder = cg.AutoDecoder(1, effort=0.01).fit(x, y)
+    assert {tensor.device for tensor in [*decoder.parameters(), *decoder.buffers()]} == {device}
+    on_device = decoder.predict(x).cpu()
+    torch.testing.assert_close(decoder.cpu().predict(x.cpu()), on_device)

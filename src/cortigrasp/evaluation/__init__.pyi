@@ -25,6 +25,8 @@ from .analyses._learning import LearningCurve as LearningCurve
 from .analyses._learning import learning_curve as learning_curve
 from .analyses._learning import some_folds as some_folds
 from .analyses._learning import training_sizes as training_sizes
+from .analyses._members import DecodedRows as DecodedRows
+from .analyses._members import member_details as member_details
 from .analyses._peak import Peak as Peak
 from .analyses._peak import chance_curve as chance_curve
 from .analyses._peak import find_peak as find_peak

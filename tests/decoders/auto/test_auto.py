@@ -54,6 +54,13 @@ def test_a_unit_that_wakes_up_after_training_does_little_harm():
     assert decoder.score(counts[1000:], speed[1000:]) > before - 0.1 > 0.8
 
 
+def test_one_huge_artefact_in_training_does_not_hide_a_feature():
+    x, new = noise(900), noise(300, seed=1)
+    y = x[:, 0].copy()
+    x[450, 0] = 1e5
+    assert cg.AutoDecoder(effort=0).fit(x, y).score(new, new[:, 0]) > 0.9
+
+
 def test_a_test_block_is_predicted_as_it_would_be_live():
     x = noise(400)
     result = cg.cross_validate(cg.AutoDecoder(3, effort=0), x, three_kinds(x), n_folds=4)

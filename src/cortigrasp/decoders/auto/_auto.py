@@ -19,14 +19,13 @@ from cortigrasp.decoders.auto._closed_forms import fit_cascade, fit_history_ridg
 from cortigrasp.decoders.auto._inner_folds import FittedMembers, InnerFolds, fold_sizes
 from cortigrasp.decoders.auto._networks import NETWORKS, feature_relevance, fit_network
 from cortigrasp.decoders.auto._runs import FeatureRuns, samples_before
-from cortigrasp.decoders.auto._stages import Blend, Clip
+from cortigrasp.decoders.auto._stages import Blend, fit_limiter
 from cortigrasp.decoders.neural._gradient import Scaling
 from cortigrasp.decoders.neural._network_stage import divide_or_zero
 from cortigrasp.errors import CortigraspError
 from cortigrasp.solvers import Driver, Split, descend, stacking_weights, upload
 from cortigrasp.stages import Parallel, Sequential, Standardise
 
-_LIMIT = 4.0  # standard deviations
 _LEAST_FOLDS = 3
 _LEAST_ROWS = 10
 _MOST_EFFORT = 10
@@ -139,15 +138,16 @@ class AutoDecoder(Regressor):
         # A run has its own progress bar, and its own driver.
         shown = drive is descend and (sys.stderr.isatty() or "ipykernel" in sys.modules)
         n_fits = 2 + len(NETWORKS) if self.effort else 2
-        fits = self._fit_members(data, drive)
+        limiter = fit_limiter(data.runs.at_rows(data.runs.x))
+        fits = self._fit_members(data, limiter, drive)
         cascade, *others = tqdm(fits, "Fitting the members", n_fits, leave=False, disable=not shown)
 
         blend = _fit_blend([cascade, *others], data.y)
         blend.mean.copy_(scaling.mean)
         blend.scale.copy_(scaling.scale)
-        clipped = Sequential([Clip(_LIMIT), Parallel([fit.stage for fit in others])])
+        clipped = Sequential([limiter, Parallel([fit.stage for fit in others])])
         members = Sequential([standardise, Parallel([cascade.stage, clipped])])
-        self.model = Sequential([members, blend]).to(data.y.device).eval()
+        self.model = Sequential([members, blend]).eval()
         self._record_fit(train)
 
     def predict_split(self, split: Split) -> Tensor:
@@ -191,9 +191,9 @@ class AutoDecoder(Regressor):
         sizes = fold_sizes(train.times[order], train.blocks[0].cuts, n_folds)
         return InnerFolds(replace(runs, rows=runs.rows[order]), y, sizes)
 
-    def _fit_members(self, data: InnerFolds, drive: Driver) -> Iterator[FittedMembers]:
+    def _fit_members(self, data: InnerFolds, limiter: Sequential, drive: Driver) -> Iterator[FittedMembers]:
         yield fit_cascade(data, self.n_lags)
-        data = replace(data, runs=data.runs.through(Clip(_LIMIT)))
+        data = replace(data, runs=data.runs.through(limiter))
         relevance = feature_relevance(data)
         yield fit_history_ridge(data, relevance.mean(0), self._longest_span)
         if not self.effort:

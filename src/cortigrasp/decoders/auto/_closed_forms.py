@@ -68,7 +68,7 @@ def fit_history_ridge(data: InnerFolds, relevance: Tensor, longest_span: float) 
     ridge.centre.copy_(centre.flatten())
     # On held-out outputs the polynomial also learns how far to trust them.
     polynomial = _polynomial(held_out, data.y)
-    both = Parallel([Sequential([]), polynomial]).to(ones.device)
+    both = Parallel([Sequential([]).to(ones.device), polynomial])
     with torch.no_grad():
         held_out = both(held_out, both.initial_state, 0)[0]
     return FittedMembers(["history_ridge", "history_cascade"], Sequential([*stages, ridge, both]), held_out)

@@ -5,7 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from cortigrasp.stages import Stage
+from cortigrasp.stages import Sequential, Stage, Standardise
+
+_LIMIT = 4.0  # standard deviations
+_ROUNDS = 3
 
 
 class Clip(Stage):
@@ -17,6 +20,21 @@ class Clip(Stage):
 
     def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
         return x.clamp(-self.limit, self.limit), state
+
+
+def fit_limiter(x: Tensor) -> Sequential:
+    """Return a stage that clips standardised features, after undoing what outliers did to their scale.
+
+    One large artefact inflates a standard deviation, and leaves all other samples too small to learn from.
+    """
+    spread = x.std(0, correction=0)
+    centre, gain = torch.zeros_like(spread), torch.ones_like(spread)
+    for _ in range(_ROUNDS):
+        clipped = ((x - centre) * gain).clamp_(-_LIMIT, _LIMIT)
+        centre = centre + clipped.mean(0) / gain
+        gain = gain * torch.where(spread > 0, spread / clipped.std(0, correction=0), 1.0)
+    columns = torch.arange(len(gain), device=x.device)
+    return Sequential([Standardise.of(columns, centre, gain), Clip(_LIMIT).to(x.device)])
 
 
 class Blend(Stage):

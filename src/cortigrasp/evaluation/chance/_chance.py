@@ -18,13 +18,16 @@ from cortigrasp.evaluation.chance._significance import Chance
 from cortigrasp.evaluation.chance._strata import row_strata
 from cortigrasp.evaluation.chance._surrogate_data import SurrogateData, same_fold
 from cortigrasp.evaluation.chance._surrogates import (
+    Maker,
     Trials,
     circular_shifter,
     phase_scrambler,
     surrogate_generators,
+    trial_shuffler,
     within_strata,
 )
 from cortigrasp.evaluation.scoring._scores import as_reference, fold_median, scores, scores_from_sums
+from cortigrasp.evaluation.splitters._blocks import run_lengths
 from cortigrasp.solvers import NARROW, Split, batch_size, distinct, in_less_memory_if_needed, side_by_side
 
 METHODS = {
@@ -33,7 +36,9 @@ METHODS = {
     "circular_shift": "refitting to circularly shifted targets",
     "neural_phase": "refitting, with all tuning, to features with scrambled phases",
     "prediction_shift": "shifting the targets circularly against the held-out predictions, with no refit",
+    "prediction_shuffle": "scoring the held-out predictions against other trials' targets, with no refit",
 }
+_WITHOUT_REFIT = ("prediction_shift", "prediction_shuffle")
 # The factors of a group of folds may take this many batches' memory, since each group makes the surrogates
 # anew. A GPU's batch is an eighth of what is free, and the surrogates need room too.
 _FACTOR_BATCHES = {"cpu": 24, "gpu": 3}
@@ -64,23 +69,27 @@ def score_surrogates(
 ) -> Chance:
     """Score surrogates as the real targets were.
 
-    A decoder that cannot afford a refit for each surrogate target gets `prediction_shift`. Runs that pass
-    the same `store` share what they can.
+    A decoder that cannot afford a refit for each surrogate target gets `prediction_shift`. One that can
+    time trials gets `prediction_shuffle`, which keeps the mean trajectory that it can learn from noise. Runs
+    that pass the same `store` share what they can.
     """
     check_method(method)
     progress(0.0)
     if method == "neural_phase":
         decoder = results[0].decoder.for_surrogates() or results[0].decoder
         null = _scrambled_features(folds, trials, decoder, surrogate_generators(seed, n_surrogates), progress)
-    elif method == "prediction_shift" or results[0].decoder.for_surrogates() is None:
-        method = "prediction_shift"
-        null = _shifted_predictions(folds, trials, results, surrogate_generators(seed, n_surrogates))
+    elif method in _WITHOUT_REFIT or results[0].decoder.for_surrogates() is None:
+        if trials and results[0].decoder.can_time_trials(folds.whole):
+            method = "prediction_shuffle"
+        elif method not in _WITHOUT_REFIT:
+            method = "prediction_shift"
+        null = _moved_targets(folds, trials, results, method, surrogate_generators(seed, n_surrogates))
     else:
         null = _refits(results, SurrogateData(folds, method, n_surrogates, trials, seed, store), progress)
     null = torch.stack(as_reference(null[0], null[1]))
     real = fold_scores(results)[0]
     r, fvaf = (fold_median(np.where(np.isnan(real[:, None]), np.nan, score)) for score in null.cpu().numpy())
-    if method == "prediction_shift":
+    if method in _WITHOUT_REFIT:
         # Each pair of blocks meets twice in cross-validation, once as training and once as test. That up to
         # doubles the variance of a real score, and shifts after the fact do not see it.
         r = (r.mean(axis=0) + 2**0.5 * (r - r.mean(axis=0))).clip(-1, 1)
@@ -142,12 +151,19 @@ def _scorer(result: FoldResult) -> Scorer:
     return from_moments
 
 
-def _shifted_predictions(
-    folds: Folds, trials: Trials | None, results: Sequence[FoldResult], generators: Generators
+def _moved_targets(
+    folds: Folds, trials: Trials | None, results: Sequence[FoldResult], method: str, generators: Generators
 ) -> Tensor:
     measured = torch.cat([result.measured for result in results])
     tested = folds.rows([block for result in results for block in result.fold.test_blocks])
-    shift = within_strata(row_strata(folds, trials)[tested], lambda rows: circular_shifter(measured[rows]))
+
+    def maker_of(rows: slice) -> Maker:
+        if method == "prediction_shift":
+            return circular_shifter(measured[rows])
+        own_trials = Trials(run_lengths(trials.of_row[tested[rows]]), measured.device) if trials else None
+        return trial_shuffler(measured[rows], own_trials)
+
+    shift = within_strata(row_strata(folds, trials)[tested], maker_of)
     sizes = [len(result.measured) for result in results]
     # The shifted targets, the repeated predictions, and a centred copy of each.
     at_once = batch_size(4 * sum(result.measured.nbytes for result in results), results[0].measured.device)

@@ -28,7 +28,11 @@ FIXED_METHODS = {
     "trial_shuffle": "scoring the test predictions against the targets of other trials",
     "circular_shift": "shifting the targets circularly against the test predictions",
 }
-_SAME_AS = {"neural_phase": "phase", "prediction_shift": "circular_shift"}
+_SAME_AS = {
+    "neural_phase": "phase",
+    "prediction_shift": "circular_shift",
+    "prediction_shuffle": "trial_shuffle",
+}
 
 
 @dataclass(frozen=True)

@@ -47,8 +47,7 @@ def _gains_table(gains: Mapping[str, Any]) -> Table:
 def _gains_in_words(gains: Mapping[str, Any]) -> list[str]:
     first = next(iter(gains.values()))
     pairs = f"{first['pairs']} {first['paired_by']}"
-    method = f"The gain is the mean over {pairs} of the test data, in a paired t test"
-    method += " that allows for shared training data." if first["paired_by"] == "folds" else "."
+    method = f"The gain is the mean over {pairs} of the test data, in a paired t test."
     if len(gains) > _MOST_IN_WORDS:
         clear = [gain["fvaf"] for gain in gains.values() if gain["p_corrected"] < LEVEL]
         n_better = sum(value > 0 for value in clear)

@@ -9,6 +9,7 @@ from cortigrasp.report.sections._contributions import subsets_section
 from cortigrasp.report.sections._curve import curve_section
 from cortigrasp.report.sections._filter import filter_section
 from cortigrasp.report.sections._held_out import across_recordings
+from cortigrasp.report.sections._members import members_sections
 from cortigrasp.report.sections._scores import CHANCE_SKIPPED, LEVEL, folds_section, summary_table, verdict
 from cortigrasp.report.sections._steps import targets_in_words, trials_in_words
 from cortigrasp.report.sections._synergies import synergy_section
@@ -77,7 +78,7 @@ def _chance_in_words(chance: Chance, method: str) -> str:
         f"Chance by {method}, {len(chance.r)} times: {n_passed} of {len(chance.p)} targets "
         f"pass it at p < {LEVEL}, corrected."
     )
-    if chance.method == "trial_shuffle":
+    if chance.method in ("trial_shuffle", "prediction_shuffle"):
         words += (
             " Shuffled trials keep the mean trajectory, so this asks whether one trial is told from another."
         )
@@ -88,7 +89,7 @@ def _analyses(result: StudyResult) -> list[Section]:
     details: ContinuousDetails = result.details
     findings, metrics = details.findings, result.metrics
     entries = metrics["targets"]
-    sections = []
+    sections = members_sections(entries)
     if "synergies" in metrics:
         sections.append(_synergies(result))
     if findings.curve:

@@ -1,6 +1,6 @@
 """The task of decoding targets sample by sample."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -9,11 +9,12 @@ import torch
 from numpy.typing import NDArray
 
 from cortigrasp.chain import Chain
-from cortigrasp.decoders import Regressor
+from cortigrasp.decoders import Regressor, Series
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.evaluation import (
     Chance,
     DecodedFile,
+    DecodedRows,
     FoldResult,
     Folds,
     Recipe,
@@ -23,6 +24,7 @@ from cortigrasp.evaluation import (
     fixed_chance,
     fold_scores,
     learning_curve,
+    member_details,
     peak_error,
     score_surrogates,
     scores,
@@ -91,6 +93,29 @@ class _Fitted:
     chain: Chain
     files: list[DecodedFile]
     tested: Tested
+    test_series: Series | None = None
+
+    def test_rows(self) -> list[Split]:
+        """Return the scored rows of each test file, as the final decoder sees them."""
+        assert self.test_series is not None
+        tested = self.tested
+        blocks = [tested.rows[tested.fold == number] for number in range(len(tested.names))]
+        rows = self.test_series.split(blocks, self.whole.n_lags)
+        view = replace(self.whole, parts=rows.parts, offset=rows.offset, shared=None)
+        return [view.take([number]) for number in range(len(blocks))]
+
+    def members(self) -> dict[str, list[Any]]:
+        """Score a blend's members where the blend itself is tested."""
+        final = self.chain.decoder
+        if final.reference_member is None:
+            return {}
+        if self.files:
+            pairs = zip(self.test_rows(), self.files, strict=True)
+            return member_details(
+                [DecodedRows(final, rows, f.predicted, f.measured) for rows, f in pairs], 0.0
+            )
+        folds = [DecodedRows(r.decoder, r.fold.test, r.predicted, r.measured) for r in self.results]
+        return member_details(folds, test_to_train=1 / (len(folds) - 1))
 
 
 class ContinuousTask(Task):
@@ -158,10 +183,11 @@ class ContinuousTask(Task):
         leaks = [] if fitted.files else self._leaks(problem.folds)
         return Outcome(fitted.chain, metrics, predictions, details, problem.labels, leaks)
 
-    def _fit(self, problem: Problem, log: Log, doing: str) -> _Fitted:
+    def _fit(self, problem: Problem, log: Log, doing: str, *, with_folds: bool = True) -> _Fitted:
         job, folds, extracted = self.job, problem.folds, problem.extracted
-        results = job.training.fit_folds(
-            self.decoder, folds, problem.names, log, partial(job.progress, doing)
+        progress = partial(job.progress, doing)
+        results = (
+            job.training.fit_folds(self.decoder, folds, problem.names, log, progress) if with_folds else []
         )
         job.progress("Fitting on all data", None)
         whole = folds.prepare(folds.whole)
@@ -181,7 +207,7 @@ class ContinuousTask(Task):
         outputs = decode_stretches(features, chain.decode)
         measured, usable = whole.as_outputs(series.y.joined), series.usable(self.decoder.n_lags)
         files = decoded_files(job.test, self.settings, outputs, measured, usable, self.test_trials)
-        return _Fitted(results, whole, chain, files, tested_in_files(job.test, outputs, files))
+        return _Fitted(results, whole, chain, files, tested_in_files(job.test, outputs, files), series)
 
     def _entries(
         self, problem: Problem, fitted: _Fitted, baseline: tuple[Array, Array], chances: list[Chance]
@@ -199,14 +225,15 @@ class ContinuousTask(Task):
             ):
                 entries[name]["peak_error_percent"] = error
         tuned = [result.decoder for result in fitted.results]
-        for key, values in fitted.chain.decoder.target_details(tuned).items():
+        for key, values in (fitted.chain.decoder.target_details(tuned) | fitted.members()).items():
             for entry, value in zip(entries.values(), values, strict=True):
                 entry[key] = value
         if fitted.files:
             add_other_scores(entries, "cross_validation", fold_scores(fitted.results))
         if problem.extracted.frozen:
             unadapted = pose_problem(self.job, problem.extracted.frozen, self.targets, self.trials)
-            frozen = self._fit(unadapted, silent, "Fitting without adaptation")
+            with_folds = not fitted.files or self.decoder.needs_validation
+            frozen = self._fit(unadapted, silent, "Fitting without adaptation", with_folds=with_folds)
             add_other_scores(entries, "frozen", frozen.tested.scores)
         return entries
 
@@ -253,6 +280,9 @@ class ContinuousTask(Task):
             progress = partial(job.progress, f"Chance: {method.replace('_', ' ')}")
             with skipped_if_out_of_memory(f"Chance by {method}"):
                 if fitted.files:
+                    final = fitted.chain.decoder
+                    if has_trials and final.can_time_trials(fitted.whole):
+                        method = "trial_shuffle"  # the others would take a clock for decoding
                     chance = fixed_chance(fitted.files, method, count, settings.seed, progress)
                 else:
                     options: dict[str, Any] = {
