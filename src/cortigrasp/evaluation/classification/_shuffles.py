@@ -55,7 +55,7 @@ def _rebalance(
         excess[fold, :, labels[place]] -= 1
     for step, one in enumerate(generator.integers(len(labels), size=_MOST_REPAIRS)):
         if step % 20 == 0:
-            rows = rows[excess.any(axis=(0, 2))[rows]]
+            rows = np.flatnonzero(excess.any(axis=(0, 2)))
         if not len(rows):
             return
         partners = np.flatnonzero((strata == strata[one]) & (folds != folds[one]))

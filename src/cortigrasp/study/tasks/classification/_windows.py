@@ -72,7 +72,7 @@ class WindowPlanner:
         decision = self._decision()
         kept = decision.ends[0] >= 0
         dropped = _drop(kept, "Set task.decision within the trials, and check the events' times.")
-        reached = (decision.ends[:, kept] >= 0).all(axis=1)
+        reached = decision.ends[:, kept].min(axis=1) >= 0
         decision = decision.only(reached, kept)
 
         n_samples = min(self._course_samples, decision.n_samples)
@@ -97,7 +97,7 @@ class WindowPlanner:
         """Keep the times that most trials reach, and the trials that reach all of those."""
         course = self._timing(times, self._course_samples)
         reached = course.share_reached >= _MOST_TRIALS
-        kept = (course.ends[reached] >= 0).all(axis=0) & reached.any()
+        kept = (course.ends[reached].min(axis=0, initial=0) >= 0) & bool(reached.any())
         dropped = _drop(kept, "Set task.tmin and task.tmax within the trials, and check the events' times.")
         if not reached.all():
             notice(
