@@ -40,7 +40,7 @@ class Days:
 
     def ours(self, settings):
         settings = settings | {"data.neural": "data", "data.trial_labels": "label", "data.sfreq": 250}
-        return cg.run("motor_imagery", self.paths[:3], settings, test=self.paths[3:])
+        return cg.run("motor_imagery", self.paths[:3], settings, test=self.paths[3:], progress=False)
 
     def trials(self, path, band):
         stored = io.loadmat(path)
@@ -58,7 +58,8 @@ class Fists:
         self.paths = [data / self.name / f"S{subject:03}R{run:02}.edf" for run in (3, 7, 11)]
 
     def ours(self, settings):
-        return cg.run("motor_imagery", self.paths, settings | {"data.labels": ["T1", "T2"], "cv.by": "file"})
+        settings = settings | {"data.labels": ["T1", "T2"], "cv.by": "file"}
+        return cg.run("motor_imagery", self.paths, settings, progress=False)
 
     def trials(self, path, band):
         raw = mne.io.read_raw_edf(path, verbose=False)

@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_a
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import cortigrasp as cg
-from cortigrasp.decoders import ShrinkageLDA, TrialPipeline
+from cortigrasp.decoders import AutoClassifier, LogisticClassifier, ShrinkageLDA, TrialPipeline
 from cortigrasp.evaluation import TrialFolds, TrialWindows, Unit, fits_at_every_time, hold_out, rhythm_maps
 from cortigrasp.evaluation._cross_validate import array_folds, run_folds
 from cortigrasp.evaluation._folds import Folds, Recipe
@@ -262,6 +262,32 @@ def test_the_kernel_classifier(device):
     found, expected = make().fit(x.to(device), labels), make().fit(x, labels)
     assert {tensor.device for tensor in found.buffers()} == {device}
     torch.testing.assert_close(found.model(x.to(device)).cpu(), expected.model(x), atol=1e-5, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("classifier", "bank"),
+    [
+        (LogisticClassifier(), {"spatial": "csp"}),
+        (ShrinkageLDA(), {"mean": "riemann"}),
+        (AutoClassifier(2, max_epochs=1), {}),
+    ],
+    ids=["csp", "riemann", "auto"],
+)
+def test_recentred_rhythms_and_their_classifiers(classifier, bank, device):
+    def probabilities(x):
+        front_end = rhythm_front_end(["C3", "C4"], 100, bands=[[8, 30]], **bank).to(x.device)
+        features = Features(x, [len(x)], np.zeros(len(x), int), np.arange(len(x), dtype=float))
+        pipeline = TrialPipeline(front_end, classifier, 60, adapt="running")
+        rows = pipeline.describe(features, 60 * np.arange(1, 13) - 1)
+        return pipeline.fit(rows, np.arange(12) % 2).probabilities(rows)
+
+    x = torch.from_numpy(np.random.default_rng(1).standard_normal((12, 60, 2)))
+    x[::2, :, 0] *= 0.3
+    found = probabilities(x.flatten(0, 1).to(device))
+    assert found.device == device
+    assert found.argmax(1).tolist() == [0, 1] * 6
+    if not classifier.uses_descent:  # a GPU draws other random numbers
+        torch.testing.assert_close(found.cpu(), probabilities(x.flatten(0, 1)))
 
 
 @pytest.mark.parametrize("name", ["lda", "mkl"])

@@ -47,3 +47,10 @@ def test_a_stored_live_run_opens_and_is_scored(cli):
 @pytest.mark.parametrize("name", ["decoder_format_1.ts", "decoder_format_1.pt2", "run_format_1"])
 def test_a_decoder_from_before_kinds_is_continuous(name):
     assert open_decoder(STORED / name).kind == "continuous"
+
+
+@pytest.mark.parametrize("name", ["rhythms_auto_format_1.safetensors", "rhythms_csp_format_1.safetensors"])
+def test_a_stored_rhythm_classifier_gives_what_it_gave(name):
+    chain = cg.load(STORED / name)
+    expected = json.loads((STORED / "rhythms_format_1.json").read_text())[name]
+    np.testing.assert_allclose(chain.predict(signals(chain))[-2:], expected, rtol=1e-6)

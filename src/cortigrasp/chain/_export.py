@@ -15,6 +15,7 @@ from cortigrasp.chain._streaming import StreamingChain, describe
 from cortigrasp.errors import CortigraspError
 
 _TOLERANCE = 1e-6  # of each output's spread
+_NO_SCRIPT = "TorchScript cannot take this decoder ({}). Change your module's forward, or export it as .pt2."
 
 
 def export(chain: Chain, path: Path) -> float:
@@ -40,10 +41,13 @@ def export(chain: Chain, path: Path) -> float:
     with tempfile.TemporaryDirectory(prefix=".export-", dir=path.parent) as folder, quiet_torch():
         draft = Path(folder) / f"decoder{path.suffix}"
         if path.suffix == ".ts":
-            torch.jit.save(torch.jit.script(StreamingChain(chain)), str(draft), extra)
+            torch.jit.save(_script(StreamingChain(chain)), str(draft), extra)
         else:
             torch.export.save(_program(StreamingChain(chain, fold=False)), draft, extra_files=extra)
-        error = _largest_error(chain, draft)
+        try:
+            error = _largest_error(chain, draft)
+        except torch.jit.Error as fault:  # a user's module can compile, and yet refuse to run
+            raise CortigraspError(_NO_SCRIPT.format(str(fault).strip().rpartition("\n")[2])) from fault
         if not error <= _TOLERANCE:
             raise CortigraspError(
                 f"The exported decoder differs from the offline one by {error:.2g} of its output's spread, "
@@ -51,6 +55,13 @@ def export(chain: Chain, path: Path) -> float:
             )
         draft.replace(path)
     return error
+
+
+def _script(stream: StreamingChain) -> torch.jit.ScriptModule:
+    try:
+        return torch.jit.script(stream)
+    except Exception as error:  # the compiler raises many kinds
+        raise CortigraspError(_NO_SCRIPT.format(str(error).strip().partition("\n")[0])) from error
 
 
 def _program(stream: StreamingChain) -> torch.export.ExportedProgram:

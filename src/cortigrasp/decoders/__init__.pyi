@@ -21,12 +21,12 @@ from .classifiers._inputs import encode_labels as encode_labels
 from .classifiers._linear import LogisticClassifier as LogisticClassifier
 from .classifiers._linear import ShrinkageLDA as ShrinkageLDA
 from .classifiers._linear import SoftmaxModel as SoftmaxModel
-from .classifiers._mkl import SimpleMKL as SimpleMKL
-from .classifiers._mkl_model import KernelClassifier as KernelClassifier
 from .classifiers._pipeline import FittedPipeline as FittedPipeline
 from .classifiers._pipeline import TrialPipeline as TrialPipeline
 from .classifiers._rhythm import RhythmClassifier as RhythmClassifier
 from .classifiers._sklearn import SklearnClassifier as SklearnClassifier
+from .classifiers.mkl._classifier import SimpleMKL as SimpleMKL
+from .classifiers.mkl._model import KernelClassifier as KernelClassifier
 from .classifiers.networks._classifiers import ConvNetClassifier as ConvNetClassifier
 from .classifiers.networks._classifiers import CustomClassifier as CustomClassifier
 from .classifiers.networks._model import WindowNetworks as WindowNetworks

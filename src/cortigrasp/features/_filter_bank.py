@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral, Real
 
@@ -87,10 +87,11 @@ class FilterBank:
         tiles = self.tiles(window)
         size = len(tiles), window.n_channels
         spatial: FittedStage = TangentSpace(*size, self.mean)
-        words = "the tangent space"
+        words, stand_in = "the tangent space", None
         if self.spatial == "csp":
             spatial = CommonSpatialPatterns(*size, min(self.n_filters, window.n_channels))
             words = "common spatial patterns"
+            stand_in = replace(self, spatial="tangent").view(window, hop, adapt)
         fitted, running = [spatial], None
         if adapt:
             running = _running(len(tiles), window, hop)
@@ -110,6 +111,7 @@ class FilterBank:
             fitted=fitted,
             scaling="group",
             channel_values=partial(_log_power, tiles, window.n_channels),
+            stand_in=stand_in,
             waveform=self._waveform_view(window, tiles, hop, adapt),
             description=f"Rhythms: {len(tiles)} shrunk covariances in {listing(groups, 20)}; {words}.",
         )

@@ -46,6 +46,8 @@ class View:
         Takes the fixed stages' rows to one value a trial and channel, by group, for maps of the scalp.
     waveform : View or None
         The view for a network, (samples * channels), where this one has lost the waveform.
+    stand_in : View or None
+        A view of the same name and fixed stages that uses no labels, for permutations of them.
     description : str
         A sentence for the report.
     """
@@ -60,6 +62,7 @@ class View:
     is_linear: bool = True
     channel_values: Callable[[Tensor], dict[str, Tensor]] | None = None
     waveform: "View | None" = None
+    stand_in: "View | None" = None
     description: str = ""
 
 

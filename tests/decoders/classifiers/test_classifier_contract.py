@@ -32,7 +32,8 @@ CHANNELS = ["C3", "Cz", "C4", "Pz"]
 class PowerAndMean(nn.Module):
     def __init__(self, n_chans: int, n_times: int, n_outputs: int):
         super().__init__()
-        self.linear = nn.Linear(2 * n_chans, n_outputs)
+        # braindecode's models constrain their weights in this way.
+        self.linear = nn.utils.parametrizations.weight_norm(nn.Linear(2 * n_chans, n_outputs))
 
     def forward(self, x):
         return self.linear(torch.cat([x.square().mean(2), x.mean(2)], 1))
@@ -145,3 +146,29 @@ def test_the_blend_exports_as_a_program_and_finds_what_only_one_member_sees(plan
     fitted = pipeline.fit(rows[:80], planted.labels[:80])
     assert np.mean(fitted.probabilities(rows[80:]).argmax(1).numpy() == planted.labels[80:]) > 0.9
     assert export(chain_of(fitted), tmp_path / "decoder.pt2") < 1e-9
+
+
+class Unscriptable(PowerAndMean):
+    def forward(self, x):
+        return super().forward(x)
+
+
+def test_a_module_that_torchscript_refuses_is_named_as_the_cause(plant, tmp_path):
+    planted = plant(n_trials=6)
+    front_end = rhythm_front_end(CHANNELS, 100, bands=[[8, 30]])
+    pipeline = TrialPipeline(front_end, CustomClassifier(Unscriptable, max_epochs=1), 150)
+    fitted = pipeline.fit(pipeline.describe(*planted.through(front_end)), planted.labels)
+    with pytest.raises(CortigraspError, match="TorchScript cannot take"):
+        export(chain_of(fitted), tmp_path / "decoder.ts")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_braindecode_model_learns_and_exports(plant, tmp_path):
+    models = pytest.importorskip("braindecode.models", exc_type=(ImportError, OSError))
+    planted = plant(n_trials=120)
+    front_end = rhythm_front_end(CHANNELS, 100)
+    pipeline = TrialPipeline(front_end, CustomClassifier(models.EEGNet, max_epochs=25), 150)
+    rows = pipeline.describe(*planted.through(front_end))
+    fitted = pipeline.fit(rows[:90], planted.labels[:90])
+    assert np.mean(fitted.probabilities(rows[90:]).argmax(1).numpy() == planted.labels[90:]) > 0.85
+    assert export(chain_of(fitted), tmp_path / "decoder.ts") < 1e-6

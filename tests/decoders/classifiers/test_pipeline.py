@@ -7,7 +7,7 @@ import torch
 from cortigrasp.decoders import ConvNetClassifier, ShrinkageLDA, TrialPipeline
 from cortigrasp.errors import CortigraspError, CortigraspWarning
 from cortigrasp.features import FilterBank, TrialWindow, rhythm_front_end
-from cortigrasp.stages import FittedStage
+from cortigrasp.stages import CommonSpatialPatterns, FittedStage
 
 CHANNELS = ["C3", "Cz", "C4", "Pz"]
 
@@ -45,13 +45,24 @@ def test_each_fit_has_its_own_copy_of_a_users_stage(plant):
     assert np.mean(before.argmax(1).numpy() == planted.labels[40:]) > 0.85
 
 
-@pytest.mark.parametrize("spatial", ["tangent", "csp"])
-def test_permutations_equal_refits(plant, spatial):
+@pytest.mark.parametrize("stages", [[], [BestColumn]])
+def test_permutations_equal_refits(plant, stages):
     planted = plant()
-    pipeline, rows, *_ = described(planted, front={"spatial": spatial})
+    pipeline, rows, *_ = described(planted, adapt="running", fitted_stages=stages)
+    assert pipeline.permutes_exactly
     labellings = np.random.default_rng(0).permuted(np.tile(planted.labels[:40], (4, 1)), axis=1)
     refits = [pipeline.fit(rows[:40], labels).probabilities(rows[40:]).argmax(1) for labels in labellings]
     np.testing.assert_array_equal(pipeline.predict_permuted(rows[:40], labellings, rows[40:]), refits)
+
+
+def test_csp_is_not_refitted_for_each_permutation(plant, monkeypatch):
+    planted = plant()
+    pipeline, rows, *_ = described(planted, front={"spatial": "csp"})
+    own = pipeline.fit(rows[:40], planted.labels[:40]).probabilities(rows[40:]).argmax(1).numpy()
+    monkeypatch.delattr(CommonSpatialPatterns, "fit")
+    stand_in = pipeline.predict_permuted(rows[:40], planted.labels[None, :40], rows[40:])
+    assert not pipeline.permutes_exactly
+    assert min(np.mean(found == planted.labels[40:]) for found in (own, stand_in)) > 0.85
 
 
 @pytest.mark.parametrize("signal", [{"power": 0.4}, {"power": 1.0, "ramp": 1.5}])

@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from cortigrasp.data import Origin
-from cortigrasp.decoders.classifiers._mkl import SimpleMKL
+from cortigrasp.decoders.classifiers.mkl._classifier import SimpleMKL
 from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation.classification._final import final_scores
 from cortigrasp.evaluation.classification._fits import BatchedFits

@@ -2,6 +2,8 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import takewhile
 from typing import NamedTuple
 
 import torch
@@ -32,6 +34,25 @@ class FittedView(NamedTuple):
         """Return the stages from a window to the features before their scaling."""
         running = [self.view.running] if self.view.running else []
         return [*self.view.fixed, *running, *self.stages]
+
+
+class SharedStages(NamedTuple):
+    """Trials that have passed a view's first stages, which use no labels, and the `rest` of that view."""
+
+    rest: View
+    train: Tensor
+    test: Tensor
+
+    @classmethod
+    def of(cls, view: View, train: Tensor, test: Tensor, labels: Tensor) -> "SharedStages":
+        shared = list(takewhile(lambda stage: not stage.uses_labels, view.fitted))
+        fitted, train = fit_view(replace(view, fitted=shared, scaling="none"), train, labels)
+        return cls(replace(view, fitted=view.fitted[len(shared) :]), train, fitted.transform(test))
+
+    def features(self, labels: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the training and the test trials' features, for one labelling of the first."""
+        fitted, seen = fit_view(self.rest, self.train, labels)
+        return seen, fitted.transform(self.test)
 
 
 @torch.no_grad()

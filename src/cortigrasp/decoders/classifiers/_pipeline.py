@@ -11,7 +11,13 @@ from torch import Tensor
 
 from cortigrasp.decoders._checks import check_count
 from cortigrasp.decoders.classifiers._classifier import Classifier
-from cortigrasp.decoders.classifiers._fitted_views import FittedView, fit_view, in_pieces, joined_views
+from cortigrasp.decoders.classifiers._fitted_views import (
+    FittedView,
+    SharedStages,
+    fit_view,
+    in_pieces,
+    joined_views,
+)
 from cortigrasp.decoders.classifiers._inputs import as_features, encode_labels
 from cortigrasp.errors import CortigraspError
 from cortigrasp.features import Features, FrontEnd, TrialWindow, View, slow_view
@@ -79,6 +85,7 @@ class TrialPipeline:
             self._linear_views = [self.offered]
             if self.offered.waveform:  # in which the classifier may find more than rhythms
                 self._linear_views.append(slow_view(self.window))
+        self._linear_views = [view.stand_in or view for view in self._linear_views]
         needed = [*self.views, *self._linear_views, self.offered]
         self._described = list({view.name: view for view in needed}.values())
         self._widths = [self._width(view) for view in self._described]
@@ -91,7 +98,7 @@ class TrialPipeline:
     @property
     def permutes_exactly(self) -> bool:
         """Whether `predict_permuted` uses the classifier itself, and not a linear stand-in."""
-        return self.classifier.is_closed_form
+        return self.classifier.is_closed_form and not any(view.stand_in for view in self.views)
 
     @property
     def bands(self) -> list[str]:
@@ -140,11 +147,14 @@ class TrialPipeline:
         labellings = torch.as_tensor(labellings, device=train.device)
         n_classes = int(labellings.max()) + 1
         views = self.views if self.permutes_exactly else self._linear_views
-        uses_labels = any(stage.uses_labels for view in views for stage in view.fitted)
+        shared = [
+            SharedStages.of(view, self._columns_of(view, train), self._columns_of(view, test), labellings[0])
+            for view in views
+        ]
+        uses_labels = any(own.rest.fitted for own in shared)
         predictions = []
         for batch in labellings.split(1 if uses_labels else len(labellings)):
-            fitted, seen = self._fit_views(views, train, batch[0])
-            unseen = self.transform(fitted, test)
+            seen, unseen = zip(*(own.features(batch[0]) for own in shared), strict=True)
             if self.permutes_exactly:
                 predict = self.classifier.predict_permuted
                 predictions.append(predict(torch.cat(seen, 1), batch, n_classes, torch.cat(unseen, 1)))

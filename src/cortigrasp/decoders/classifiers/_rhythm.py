@@ -16,8 +16,8 @@ from cortigrasp.decoders.classifiers._classifier import Classifier, UnfittedErro
 from cortigrasp.decoders.classifiers._fitted_views import fit_view, in_pieces, joined_views
 from cortigrasp.decoders.classifiers._inputs import as_features, encode_labels
 from cortigrasp.decoders.classifiers._linear import LogisticClassifier, ShrinkageLDA
-from cortigrasp.decoders.classifiers._mkl import SimpleMKL
 from cortigrasp.decoders.classifiers._sklearn import SklearnClassifier
+from cortigrasp.decoders.classifiers.mkl._classifier import SimpleMKL
 from cortigrasp.decoders.classifiers.networks._classifiers import ConvNetClassifier
 from cortigrasp.errors import CortigraspError, listing
 from cortigrasp.features import FilterBank, TrialWindow

@@ -90,9 +90,11 @@ class NetworkClassifier(Classifier):
             windows = model.to(device).windows(trials.x.float())
             for index, subset in enumerate(subsets):
                 own = replace(schedule, seed=schedule.seed * len(subsets) + index)
-                descent = TrialDescent(model.networks[index], windows[subset], trials.labels[subset], own)
+                with torch.device("cpu"):
+                    network = model.untrained()
+                descent = TrialDescent(network, windows[subset], trials.labels[subset], own)
                 trials.drive(descent)
-                model.networks[index] = descent.best.to(device, torch.float64)
+                model.adopt(index, descent.best.to(device))
         if not torch.stack([weight.isfinite().all() for weight in model.parameters()]).all():
             raise CortigraspError("Training diverged. Lower learning_rate.")
         return model.eval()

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
 from cortigrasp.decoders.classifiers.networks._convnet import ConvNet
 from cortigrasp.decoders.neural._own_module import _class_of
@@ -49,8 +50,15 @@ class WindowNetworks(nn.Module):
         self.register_buffer("resampling", resampling, persistent=False)
         sfreq = sfreq * n_times / n_samples
         sizes = {"n_chans": n_channels, "n_times": n_times, "n_outputs": n_classes}
-        self.networks: Any = nn.ModuleList([_build(sizes, sfreq, options) for _ in range(n_networks)])
-        self.double()
+        self._recipe = sizes, sfreq, options
+        self.networks: Any = nn.ModuleList([_finished(self.untrained()) for _ in range(n_networks)])
+
+    def untrained(self) -> nn.Module:
+        """Return a new network to train."""
+        return _build(*self._recipe)
+
+    def adopt(self, index: int, trained: nn.Module) -> None:
+        self.networks[index] = _finished(trained)
 
     def settings(self) -> dict[str, Any]:
         return self._settings
@@ -68,6 +76,14 @@ class WindowNetworks(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.scores(x).softmax(1)
+
+
+def _finished(network: nn.Module) -> nn.Module:
+    """Turn constraints such as a limit on the norm into plain weights, since TorchScript refuses them."""
+    for layer in list(network.modules()):
+        for name in list(getattr(layer, "parametrizations", [])):
+            parametrize.remove_parametrizations(layer, name)
+    return network.double()
 
 
 def _resampling(n_samples: int, n_times: int) -> Tensor:

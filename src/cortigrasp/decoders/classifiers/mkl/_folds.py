@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cortigrasp.decoders.classifiers._mkl_fit import (
+from cortigrasp.decoders.classifiers.mkl._fit import (
     at_rough_precision,
     fit_batch,
     make_kernels,
@@ -17,7 +17,7 @@ from cortigrasp.decoders.classifiers._mkl_fit import (
     require_solved,
     trial_weights,
 )
-from cortigrasp.decoders.classifiers._mkl_settings import MklSettings
+from cortigrasp.decoders.classifiers.mkl._settings import MklSettings
 from cortigrasp.solvers import (
     alignment,
     batch_size,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cortigrasp.decoders.classifiers._mkl_settings import MklSettings
+from cortigrasp.decoders.classifiers.mkl._settings import MklSettings
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.solvers import (
     Machines,

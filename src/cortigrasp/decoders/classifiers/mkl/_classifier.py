@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from cortigrasp.decoders.classifiers._classifier import Classifier, TrainingTrials, as_given
-from cortigrasp.decoders.classifiers._mkl_fit import fit_batch, report_convergence
-from cortigrasp.decoders.classifiers._mkl_folds import MklFolds
-from cortigrasp.decoders.classifiers._mkl_model import KernelClassifier
-from cortigrasp.decoders.classifiers._mkl_settings import check_settings
+from cortigrasp.decoders.classifiers.mkl._fit import fit_batch, report_convergence
+from cortigrasp.decoders.classifiers.mkl._folds import MklFolds
+from cortigrasp.decoders.classifiers.mkl._model import KernelClassifier
+from cortigrasp.decoders.classifiers.mkl._settings import check_settings
 from cortigrasp.features import TrialWindow, View
 from cortigrasp.solvers import count_votes, group_columns
 

@@ -1,0 +1,1 @@
+"""The multiple-kernel classifier."""
