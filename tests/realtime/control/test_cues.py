@@ -7,7 +7,7 @@ import pytest
 import cortigrasp as cg
 from cortigrasp.cli.live._display import Display
 from cortigrasp.realtime.control._control import ControlSettings
-from cortigrasp.realtime.control._cues import CueSettings
+from cortigrasp.realtime.control._cues import CueProtocol, CueSettings
 from cortigrasp.realtime.control._loop import Loop
 from cortigrasp.realtime.recording._success import read_log
 
@@ -65,3 +65,14 @@ def test_another_programs_markers_can_be_the_cues(fakes, tmp_path):
     markers = [(1.0, "cue/left"), (2.0, "beep"), (4.0, "Stimulus/rest"), (9.0, "right"), (14.0, "left")]
     recording = calibrate(fakes.Source(seconds=20, markers=markers), tmp_path / "a", 3, from_markers=True)
     assert recording.events == [(1, 3, "left"), (4, 4, "rest"), (9, 4, "right")]
+
+
+@pytest.mark.parametrize("n_cues", [3, 12, 15, 100])
+def test_any_number_of_cues_is_as_balanced_as_it_can_be(n_cues):
+    for seed in range(5):
+        given = []
+        protocol = CueProtocol(CueSettings(CLASSES), 1.0, np.random.default_rng(seed), given.append, n_cues)
+        for n_samples in range(30 + 10 * n_cues):
+            protocol.step(n_samples, 0, may_begin=True)
+        counts = [sum(cue.label == name for cue in given[:n_cues]) for name in CLASSES]
+        assert sum(counts) == n_cues and np.ptp(counts) <= 1

@@ -35,7 +35,12 @@ class CueProtocol:
     """The classes come equally often, in random order and after pauses of random length."""
 
     def __init__(
-        self, settings: CueSettings, sfreq: float, rng: np.random.Generator, on_cue: Callable[[Cue], None]
+        self,
+        settings: CueSettings,
+        sfreq: float,
+        rng: np.random.Generator,
+        on_cue: Callable[[Cue], None],
+        n_cues: int | None = None,
     ) -> None:
         self.settings = settings
         self.current: Cue | None = None
@@ -43,6 +48,7 @@ class CueProtocol:
         self._rng = rng
         self._on_cue = on_cue
         self._upcoming: list[str] = []
+        self._n_unplanned = n_cues or 0
         self._next_at = _LEAD_IN_SECONDS * sfreq
 
     def hear(self, label: str, sample: int) -> bool:
@@ -63,7 +69,7 @@ class CueProtocol:
                 self._end(self.current)
         elif may_begin and not self.settings.from_markers and n_samples >= self._next_at:
             if not self._upcoming:
-                self._upcoming = self._rng.permutation([*self.settings.classes] * _REPEATS_IN_BLOCK).tolist()
+                self._upcoming = self._next_block()
             self._begin(self._upcoming.pop(), n_samples - 1 + n_in_transit)
 
     def interrupt(self, n_samples: int) -> None:
@@ -72,6 +78,14 @@ class CueProtocol:
         if cue is not None:
             self._upcoming.insert(int(self._rng.integers(len(self._upcoming) + 1)), cue.label)
             self._end(cue._replace(start=min(cue.start, n_samples), stop=n_samples, complete=False))
+
+    def _next_block(self) -> list[str]:
+        """The last block is cut to the cues that are left before it is shuffled, so it is balanced too."""
+        block = [*self.settings.classes] * _REPEATS_IN_BLOCK
+        if self._n_unplanned > 0:
+            block = block[: self._n_unplanned]
+            self._n_unplanned -= len(block)
+        return self._rng.permutation(block).tolist()
 
     def _begin(self, label: str, start: int) -> None:
         self.current = Cue(label, start, start + round(self.settings.seconds * self._sfreq))

@@ -70,7 +70,7 @@ class Loop:
         self.cues = None
         if settings.cues is not None:
             rng = np.random.default_rng(settings.seed)
-            self.cues = CueProtocol(settings.cues, stream.sfreq, rng, self._on_cue)
+            self.cues = CueProtocol(settings.cues, stream.sfreq, rng, self._on_cue, settings.n_trials)
         hand = None if make_hand is None else make_hand(self.clock)
         self.control = None
         if hand is not None:
