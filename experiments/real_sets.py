@@ -15,6 +15,7 @@ from cortigrasp.stages import CHUNK, fit_adaptation, run_stages
 from cortigrasp.targets import emg_envelope, over_known, smooth, velocity
 
 Pieces = list[np.ndarray]  # unbroken stretches or trials, each (time, columns)
+_LEAD_IN = 100
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,9 @@ class Holdout:
             cut = int(0.7 * len(x))
             return cls(x[:cut], y[:cut], x[cut:], y[cut:], sfreq)
         cut = int(0.7 * len(x[0]))
-        return cls([x[0][:cut]], [y[0][:cut]], [x[0][cut:]], [y[0][cut:]], sfreq)
+        # The features just before the cut are the first test samples' history, and are not scored.
+        test_y = np.r_[np.full((_LEAD_IN, y[0].shape[1]), np.nan), y[0][cut:]]
+        return cls([x[0][:cut]], [y[0][:cut]], [x[0][cut - _LEAD_IN :]], [test_y], sfreq)
 
     def standardised(self) -> "Holdout":
         training = np.concatenate(self.train_x)

@@ -68,3 +68,13 @@ def test_a_clock_that_is_learnt_from_cut_trials_of_noise_is_not_above_chance():
     )
     assert torch.stack([result.r for result in results]).mean() > 0.3
     assert chance.method == "prediction_shuffle" and (chance.p < 0.05).sum() <= 1
+
+
+def test_long_history_keeps_the_refitted_chance_and_the_channel_curve(tmp_path):
+    settings = {key: value for key, value in SETTINGS.items() if not key.startswith("decoder")}
+    settings |= {"decoder": "wiener", "decoder.n_lags": 1, "features.history": 2, "selection.keep": 1}
+    settings |= {"analyses.channel_curve": True, "analyses.maps": True}
+    result = cg.run("features", slow_force(0), settings, out=tmp_path / "run")
+    force = result.metrics["targets"]["force"]
+    assert force["fvaf"] > 0.95 and force["chance"]["method"] == "phase"
+    assert len(result.metrics["channel_ranking"]) == 2 and force["peak"]["r"] > 0.97

@@ -1,3 +1,6 @@
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -116,3 +119,11 @@ def test_the_rate_lengthens_the_memory():
 def test_wrong_settings(setting):
     with pytest.raises(cg.CortigraspError, match=f"{next(iter(setting))} must be"):
         cg.AutoDecoder(**setting).fit(noise(50), noise(50))
+
+
+def test_a_file_of_format_1_still_predicts_the_same():
+    stored = Path(__file__).parent / "stored"
+    expected = json.loads((stored / "predictions.json").read_text())
+    decoder = cg.load(stored / "auto.safetensors")
+    np.testing.assert_allclose(decoder.predict(np.sin(np.arange(24.0)).reshape(8, 3)), expected, atol=1e-9)
+    assert len(decoder.members_) == 6 and decoder.weights_.min() > 0

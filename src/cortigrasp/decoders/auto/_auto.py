@@ -73,6 +73,7 @@ class AutoDecoder(Regressor):
 
     Examples
     --------
+    >>> import numpy as np
     >>> import cortigrasp as cg
     >>> X = np.random.default_rng(0).standard_normal((400, 3))
     >>> y = np.tanh(X[:, 0] + np.roll(X[:, 1], 2))

@@ -58,6 +58,7 @@ from cortigrasp.study.tasks.continuous._tested import (
 )
 
 Array = NDArray[np.float64]
+_MOST_LAGS_WITH_HISTORY = 3
 
 
 @dataclass(frozen=True)
@@ -128,6 +129,12 @@ class ContinuousTask(Task):
             )
         self.decoder = job.decoder
         self.decoder.check_settings()
+        if self.settings.features.as_dict().get("history") and self.decoder.n_lags > _MOST_LAGS_WITH_HISTORY:
+            notice(
+                f"features.history already gives the past, and decoder.n_lags={self.decoder.n_lags} "
+                "multiplies the weights by as much again. Set decoder.n_lags=1 for a quicker and often "
+                "better fit."
+            )
         for method in as_names(self.settings.chance.methods):
             check_method(method)
         self.targets = prepare_targets(job.dataset, self.settings.targets)
