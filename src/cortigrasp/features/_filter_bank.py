@@ -26,7 +26,7 @@ from cortigrasp.stages import (
 
 Tile = tuple[float, float, int, int]  # low and high in Hz, start and stop in samples
 
-_BROAD_BAND = (8.0, 30.0)
+_BROAD_BANDS = ((8, 30), (8, 14), (14, 30))
 _LOWEST, _HIGHEST = 7.0, 34.0
 _RELATIVE_WIDTH = 0.3
 _VALUES_A_CHANNEL = 2  # what a covariance needs to be of use
@@ -136,7 +136,7 @@ class FilterBank:
         """Return each band with each span, less those that hold too little."""
         spans = self._spans(window)
         if isinstance(self.bands, str):
-            tiles = _filled([_BROAD_BAND], spans[:1], window)
+            tiles = _filled(_BROAD_BANDS, spans[:1], window)
             for span in spans:
                 bands = _overlapping_bands((span[1] - span[0]) / window.sfreq, window.n_channels)
                 tiles += _filled(bands, [span], window)

@@ -105,3 +105,10 @@ def test_a_blend_adds_independent_evidence_and_shares_a_copy():
 def test_wrong_settings_are_refused(classifier):
     with pytest.raises(CortigraspError, match="must be"):
         classifier.fit(*trials(12, 3, 2))
+
+
+def test_many_features_do_not_favour_the_larger_class():
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal((430, 3000)), np.r_[[0] * 18, [1] * 12, np.arange(400) % 2]
+    X[y == 1, :50] += 0.7
+    assert 0.3 < ShrinkageLDA().fit(X[:30], y[:30]).predict(X[30:]).mean() < 0.7

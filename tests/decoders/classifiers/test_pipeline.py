@@ -108,7 +108,7 @@ def test_the_automatic_bank_always_holds_mu_and_beta(n_channels, n_samples):
     tiles = FilterBank().tiles(TrialWindow(n_samples, n_channels, 100.0))
     assert any(low <= 10 < high for low, high, *_ in tiles)
     assert any(low <= 22 < high for low, high, *_ in tiles)
-    assert len(tiles) * n_channels**2 < 70_000
+    assert len(tiles) * n_channels**2 < 200_000
 
 
 def test_bands_that_cannot_be_had_are_named():

@@ -26,7 +26,7 @@ def fit_temperature(scores: Tensor, labels: Tensor, weights: Tensor) -> Tensor:
     n_trials, n_classes = scores.shape
     scores = scores - scores.mean(1, keepdim=True)
     wanted = weights @ scores.gather(1, labels.unsqueeze(1))[:, 0] * n_trials / (n_trials + n_classes)
-    log_factor = -scores.square().mean().clamp(min=1e-200).log() / 2
+    log_factor = -scores.square().mean().clamp(min=1e-10).log() / 2
     stride = math.log(1e3)
     # The loss is convex in the factor, so bisect on the sign of its derivative.
     for _ in range(20):

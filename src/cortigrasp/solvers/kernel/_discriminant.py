@@ -93,6 +93,10 @@ def fit_discriminants(
     explained = sums.mT @ ridge
     mixing = torch.linalg.inv_ex(torch.diag_embed(sizes[:, 0]) - explained)[0]
     mixing = mixing * n_trials * gain[:, None, None]
+    if shrinkage is None:
+        # A class's mean lies close to its own noise, the more so the smaller the class. With many features
+        # that would send every new trial to the largest class, so measure it on trials that were left out.
+        explained = members.mT @ _left_out(components, members, projected, penalty)
     own = (explained @ mixing).diagonal(dim1=1, dim2=2) / sizes[:, 0]
     intercepts = torch.where(counts > 0, -own / 2, -torch.inf)
     return Discriminants(ridge, mixing, intercepts, (counts / n_trials).log(), penalty)
@@ -111,14 +115,19 @@ def _most_probable_penalty(components: Components, projected: Tensor, counts: Te
 
 def left_out_outputs(components: Components, labels: Tensor, n_classes: int, penalty: Tensor) -> Tensor:
     """Return each trial's ridge outputs (trials, classes), from the fit to all the others."""
-    left, n_trials = components.left, len(labels)
-    members = indicators(labels, n_classes, left.dtype)
-    targets = members - members.mean(0)
-    passed = components.variances / (components.variances + penalty)
-    residuals = targets - (left * passed) @ (left.T @ targets)
-    leverage = left.square() @ passed + 1 / n_trials
+    members = indicators(labels, n_classes, components.left.dtype).unsqueeze(0)
+    return _left_out(components, members, components.left.T @ members, penalty.unsqueeze(0))[0]
+
+
+def _left_out(components: Components, members: Tensor, projected: Tensor, penalty: Tensor) -> Tensor:
+    """Return (labellings, trials, classes). `projected` is the indicators times the left vectors."""
+    left, n_trials = components.left, members.shape[1]
+    targets = members - members.mean(1, keepdim=True)
+    passed = components.variances / (components.variances + penalty.unsqueeze(1))
+    residuals = targets - torch.einsum("tc,lck->ltk", left, passed.unsqueeze(2) * projected)
+    leverage = passed @ left.square().T + 1 / n_trials
     # Without the last term, the other trials' mean would count against the trial's own class.
-    return targets - residuals / (1 - leverage).clamp(min=1e-12).unsqueeze(1) + targets / (n_trials - 1)
+    return targets - residuals / (1 - leverage).clamp(min=1e-12).unsqueeze(2) + targets / (n_trials - 1)
 
 
 def fit_logistic(

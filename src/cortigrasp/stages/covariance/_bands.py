@@ -32,7 +32,7 @@ class BandCovariances(Stage):
         A band in Hz, and a span of the window in samples. An output row is (tiles * channels * channels).
     shrinkage : float or 'auto'
         The share of a covariance that is replaced by the identity times its mean variance. 'auto' takes
-        more where a band has few independent values for its channels.
+        0.003, and more where a tile has fewer independent values than channels.
 
     Examples
     --------
@@ -90,5 +90,6 @@ class BandCovariances(Stage):
 
 def _share(shrinkage: float | str, n_channels: int, n_values: int) -> float:
     if shrinkage == "auto":
-        return 0.1 * n_channels / (n_channels + n_values)
+        # Little is best: the hand's sources lie in EEG's weak directions, which shrinkage drowns.
+        return 0.003 + 0.02 * max(1 - n_values / n_channels, 0)
     return float(shrinkage)
