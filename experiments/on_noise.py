@@ -1,6 +1,6 @@
 """What the protocols and the chance levels give on simulated data that hold nothing to decode.
 
-python experiments/on_noise.py [false_positives] [auto] [curve] [movements]
+python experiments/on_noise.py [false_positives] [pooled_sessions] [auto] [curve] [movements]
 """
 
 import json
@@ -14,11 +14,14 @@ from scipy import signal
 
 import cortigrasp as cg
 from cortigrasp.cli._main import main as command
+from cortigrasp.data import Origin
+from cortigrasp.decoders import Series
+from cortigrasp.evaluation import ContiguousBlocks, plan_blocks
 from cortigrasp.evaluation._cross_validate import array_folds, run_folds
 from cortigrasp.evaluation._folds import Folds, Recipe
 from cortigrasp.evaluation.analyses._curve import fold_curves
 from cortigrasp.evaluation.analyses._peak import find_peak
-from cortigrasp.evaluation.chance._chance import score_surrogates
+from cortigrasp.evaluation.chance._chance import METHODS, score_surrogates
 from cortigrasp.evaluation.chance._surrogates import Trials
 
 
@@ -31,13 +34,38 @@ def slow_noise(rng, n_trials, n_columns):
 
 def false_positives(n_recordings=20, n_targets=20):
     rng, decoder = np.random.default_rng(0), cg.WienerFilter()
-    p = {method: [] for method in ("phase", "trial_shuffle", "circular_shift", "prediction_shift")}
+    p = {method: [] for method in METHODS}
     for seed in range(n_recordings):
         plain, series = array_folds(decoder, slow_noise(rng, 40, 16), slow_noise(rng, 40, n_targets), 8)
-        folds = Folds(plain.whole, Recipe(standardise=True, refit=True))
+        folds = plain.with_recipe(standardise=True, refit=True)
         results, trials = run_folds(decoder, folds), Trials(np.full(40, 230), series.x.device)
         for method, values in p.items():
-            values.extend(score_surrogates(folds, results, method, 100, trials=trials, seed=seed).p)
+            # Each surrogate of neural_phase costs a whole cross-validation. Twenty still allow p < 0.05.
+            count = 20 if method == "neural_phase" else 100
+            values.extend(score_surrogates(folds, results, method, count, trials=trials, seed=seed).p)
+    show_rates(p)
+
+
+def pooled_sessions(n_data_sets=20, n_targets=10):
+    """Five sessions whose features and targets differ only in level, in four folds of blocks."""
+    rng, decoder = np.random.default_rng(0), cg.WienerFilter(3)
+    origins = [Origin(f"day{number}") for number in range(5)]
+    p = {method: [] for method in METHODS if method != "trial_shuffle"}
+    for seed in range(n_data_sets):
+        x, y = (
+            [np.vstack(slow_noise(rng, 8, width))[::5] + 2 * rng.standard_normal(width) for _ in origins]
+            for width in (8, n_targets)
+        )
+        series = Series.of(x, y, None)
+        plan = plan_blocks(ContiguousBlocks(4), series.usable(3), series.stretch, gap=2, origins=origins)
+        folds = Folds(series.split(plan.times, 3), Recipe(standardise=True, refit=True), plan)
+        results = run_folds(decoder, folds)
+        for method, values in p.items():
+            values.extend(score_surrogates(folds, results, method, 20, seed=seed).p)
+    show_rates(p)
+
+
+def show_rates(p):
     for method, values in p.items():
         print(f"{method}: {np.mean(np.array(values) < 0.05):.1%} of {len(values)} targets have p < 0.05")
 
@@ -97,6 +125,6 @@ def movements():
 
 
 if __name__ == "__main__":
-    for experiment in (false_positives, auto, curve, movements):
+    for experiment in (false_positives, pooled_sessions, auto, curve, movements):
         if not sys.argv[1:] or experiment.__name__ in sys.argv:
             experiment()

@@ -198,6 +198,20 @@ def test_each_point_of_the_learning_curve_is_a_fit_on_that_much_data():
     assert curve["fvaf"][:4] == pytest.approx(expected)
 
 
+def test_an_old_day_with_a_short_new_recording_beats_either_alone():
+    def today(seed, n_samples):
+        """Four inputs have swapped their tuning, which no adaptation can follow."""
+        return day(seed, n_samples=n_samples).rename(
+            columns=dict(zip(INPUTS[:4], INPUTS[3::-1], strict=True))
+        )
+
+    old, new, test = day(0, n_samples=3000), today(1, 110), [today(2, 900)]
+    settings = {"adapt": "running", "decoder.n_lags": 10}
+    pooled = run([old, new], test, **settings)
+    assert pooled.metrics["session_weights"] == {"recording 1": 1, "recording 2": 29}
+    assert fvaf(pooled) > max(fvaf(run([old], test, **settings)), fvaf(run([new], test, **settings)))
+
+
 def test_compare_pairs_runs_by_session_in_any_order_of_files(cli, tmp_path):
     days, names = [day(seed, 1.0, 400) for seed in range(4)], list("abcd")
     first = run(days, out=tmp_path / "first", **{"cv.by": "session", "data.sessions": names})

@@ -15,6 +15,8 @@ from ._movements import cross_validate_movements as cross_validate_movements
 from ._movements import fit_weights as fit_weights
 from ._movements import movement_learning_curve as movement_learning_curve
 from ._movements import trial_correlations as trial_correlations
+from ._weights import session_weights as session_weights
+from ._weights import weighted_whole as weighted_whole
 from .analyses._contributions import FilterMaps as FilterMaps
 from .analyses._contributions import Subsets as Subsets
 from .analyses._contributions import filter_maps as filter_maps

@@ -39,6 +39,8 @@ class Recipe:
     `keep` is the share of features kept, by correlation. `synergies` are put in front of the targets.
     `channel_of` gives each feature's channel, for `n_best`. With `refit`, the validation block joins the
     training blocks once it has served. `published` takes scaling, synergies and ranking from all data.
+    `drift_allowance` is the FVAF that a decoder may give up for a stronger penalty, which leans less on
+    single channels.
     """
 
     standardise: bool = False
@@ -48,6 +50,7 @@ class Recipe:
     channel_of: tuple[int, ...] | None = None
     refit: bool = False
     published: bool = False
+    drift_allowance: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -149,6 +152,7 @@ class Folds:
         """Fit the recipe, and return the rows as the decoder is to see them."""
         recipe = self.recipe
         source = self.whole if recipe.published else train
+        train = replace(train, drift_allowance=recipe.drift_allowance)
         if recipe.standardise:
             train = replace(train, centre=source.x_mean[-1], gain=standardising_gain(source))
         if recipe.synergies:

@@ -112,7 +112,7 @@ class WienerFilter(LinearDecoder):
             predicted = self.outputs(weights.flatten(1), train, validation).unflatten(1, weights.shape[1:])
             return self._validation_loss(predicted, validation)
 
-        weights, alpha, self.edge_ = fit_ridge(train, self.penalty, loss)
+        weights, alpha, self.edge_ = fit_ridge(train, self.penalty, loss, self._slack(train, validation))
         if refit and validation is not None:
             train = train + validation
             weights = refit_ridge(train, alpha)
@@ -188,6 +188,15 @@ class WienerFilter(LinearDecoder):
         products = (centred * (validation.targets() - validation.y_mean)[:, None]).sum(0)
         r = products / (centred.square().sum(0) * squares).sqrt().clamp(min=1e-300)
         return torch.where(squares > 0, error * validation.n_rows / squares - r, error)
+
+    def _slack(self, train: Split, validation: Split | None) -> Tensor | None:
+        """Return the data's drift allowance in the unit of the validation loss."""
+        if not train.drift_allowance or self.penalty != "auto" or validation is None:
+            return None
+        variance = validation.y_squares() / validation.n_rows
+        if self.is_linear and validation.n_rows >= _LEAST_FOR_CORRELATION:
+            return train.drift_allowance * variance.sign()
+        return train.drift_allowance * variance
 
     def _adopt(self, weights: Tensor, alpha: Tensor, train: Split) -> None:
         self.model = self._stage(weights, train).assign(weights, train)

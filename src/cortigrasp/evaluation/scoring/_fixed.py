@@ -77,11 +77,11 @@ def fixed_chance(
 ) -> Chance:
     """Break the tie between predictions and targets within each file, and take the median over the files."""
     method = _SAME_AS.get(method, method)
-    generators = np.random.default_rng(seed).spawn(n_surrogates)
     null = []
     for number, file in enumerate(files):
         progress(number / len(files))
-        null.append(in_less_memory_if_needed(partial(_surrogate_scores, file, method, generators)))
+        work = partial(_surrogate_scores, file, method, n_surrogates, [seed, number])
+        null.append(in_less_memory_if_needed(work))
     real = fixed_scores(files)[0]
     r, fvaf = (
         np.where(np.isnan(real[:, None]), np.nan, score) for score in torch.stack(null, dim=1).cpu().numpy()
@@ -89,8 +89,9 @@ def fixed_chance(
     return Chance(method, fold_median(real), fold_median(r), fold_median(fvaf))
 
 
-def _surrogate_scores(file: DecodedFile, method: str, generators: Sequence[np.random.Generator]) -> Tensor:
+def _surrogate_scores(file: DecodedFile, method: str, count: int, seed: list[int]) -> Tensor:
     """Return (2, surrogates, targets)."""
+    generators = np.random.default_rng(seed).spawn(count)
     device, predicted = file.outputs.device, file.predicted
     if method == "phase":
         make = phase_scrambler(file.outputs)

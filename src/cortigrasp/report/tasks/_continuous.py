@@ -163,6 +163,17 @@ def _steps(result: StudyResult) -> list[str]:
             f"The {result.metrics['n_features']} features that correlate most with the targets in each "
             "fold's training data were kept."
         )
+    if recipe.drift_allowance:
+        steps.append(
+            f"Against drift, an automatic penalty is the strongest within {recipe.drift_allowance:g} of the "
+            "best validation score."
+        )
+    weights = result.metrics.get("session_weights")
+    if weights:
+        counted = ", ".join(f"{name} {weight} times" for name, weight in weights.items() if weight > 1)
+        steps.append(
+            f"So that all sessions weigh alike, the saved decoder counts {counted}. The folds do not."
+        )
     arguments = ", ".join(f"{key}={value}" for key, value in settings.decoder.items() if key != "_target_")
     name = type(result.chain.decoder).__name__
     saved = (

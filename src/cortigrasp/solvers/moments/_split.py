@@ -43,6 +43,7 @@ class Split:
     mixing: Tensor | None = None
     shift: Tensor | None = None
     shared: SharedRidge | None = None  # solves this fold together with the others
+    drift_allowance: float = 0.0  # the FVAF that a fit may give up, to hold better on data that will drift
 
     @classmethod
     def of(

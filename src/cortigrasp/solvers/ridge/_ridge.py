@@ -122,10 +122,13 @@ class RidgeFit(NamedTuple):
     edge: Tensor  # (targets,): -1 or 1 where the lowest or highest of the grid was chosen, else 0
 
 
-def fit_ridge(train: Split, alpha: Penalty, loss: Callable[[Tensor], Tensor]) -> RidgeFit:
+def fit_ridge(
+    train: Split, alpha: Penalty, loss: Callable[[Tensor], Tensor], slack: Tensor | None = None
+) -> RidgeFit:
     """Fit with one penalty, or choose each target's from a list or the automatic grid (`"auto"`).
 
-    `loss` takes weights of (width, alphas, targets) to validation losses of (alphas, targets).
+    `loss` takes weights of (width, alphas, targets) to validation losses of (alphas, targets). With `slack`,
+    (targets,), the strongest penalty is chosen whose loss is within that much of the least.
     """
     system = RidgeSystem(train)
     values = [10.0**decade for decade in _DECADES] if isinstance(alpha, str) else np.unique(alpha).tolist()
@@ -147,7 +150,11 @@ def fit_ridge(train: Split, alpha: Penalty, loss: Callable[[Tensor], Tensor]) ->
     else:
         first, weights = 0, path(0, len(grid))
         losses = loss(weights) if len(grid) > 1 else torch.zeros_like(weights[0])
-    best = losses.nan_to_num(torch.inf).argmin(0)
+    losses = losses.nan_to_num(torch.inf)
+    best = losses.argmin(0)
+    if slack is not None:
+        places = torch.arange(len(losses), device=losses.device).unsqueeze(1)
+        best = (places * (losses <= losses.amin(0) + slack)).amax(0)
     chosen = first + best
     edge = (chosen == len(grid) - 1).long() - (chosen == 0).long()
     if values[0] == 0:

@@ -19,6 +19,9 @@ from cortigrasp.study.tasks._per_sample import fold_gap, folds_of
 from cortigrasp.targets import Trial, at_features, count_synergies, principal_axes, tell_dropped
 
 _LEAST_JOINTS = 4
+# Adaptation restores each channel's level and gain, but not its tuning. Against changes of that, a stronger
+# penalty is worth this much FVAF on the training days.
+_DRIFT_ALLOWANCE = 0.015
 
 
 @dataclass(frozen=True)
@@ -71,17 +74,9 @@ def pose_problem(job: Job, extracted: Extracted, targets: Targets, found: list[T
     if taken:
         raise CortigraspError(f"A target is called {listing(taken)} already. Set targets.synergies=null.")
     names, units = names + targets.names, [""] * len(names) + targets.units
-    return Problem(
-        extracted,
-        targets,
-        folds.with_recipe(synergies=n_synergies),
-        gap,
-        names,
-        units,
-        trials,
-        labels,
-        dropped,
-    )
+    allowance = _DRIFT_ALLOWANCE if extracted.frozen else 0.0
+    folds = folds.with_recipe(synergies=n_synergies, drift_allowance=allowance)
+    return Problem(extracted, targets, folds, gap, names, units, trials, labels, dropped)
 
 
 def series_of(features: Features, targets: Targets) -> Series:

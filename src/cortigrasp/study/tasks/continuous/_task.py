@@ -28,6 +28,8 @@ from cortigrasp.evaluation import (
     peak_error,
     score_surrogates,
     scores,
+    session_weights,
+    weighted_whole,
 )
 from cortigrasp.features import training_levels, without_channels
 from cortigrasp.solvers import Split, in_less_memory_if_needed, skipped_if_out_of_memory
@@ -197,9 +199,11 @@ class ContinuousTask(Task):
             job.training.fit_folds(self.decoder, folds, problem.names, log, progress) if with_folds else []
         )
         job.progress("Fitting on all data", None)
-        whole = folds.prepare(folds.whole)
+        weights = self._session_weights(problem)
+        training = weighted_whole(folds, weights) if weights else folds.prepare(folds.whole)
+        whole = folds.whole.seen_as(training)
         tuned = [result.decoder for result in results]
-        final = in_less_memory_if_needed(lambda: job.training.fit_whole(self.decoder, whole, tuned))
+        final = in_less_memory_if_needed(lambda: job.training.fit_whole(self.decoder, training, tuned))
         facts = self.facts(extracted, problem.names, problem.units, final.predict_split(whole))
         chain = Chain(extracted.front_end, feature_scaler(whole), final, facts)
         if job.test is None or extracted.test_features is None:
@@ -215,6 +219,13 @@ class ContinuousTask(Task):
         measured, usable = whole.as_outputs(series.y.joined), series.usable(self.decoder.n_lags)
         files = decoded_files(job.test, self.settings, outputs, measured, usable, self.test_trials)
         return _Fitted(results, whole, chain, files, tested_in_files(job.test, outputs, files), series)
+
+    def _session_weights(self, problem: Problem) -> dict[str, int]:
+        """With adaptation, a closed form's final fit weighs all sessions alike, however short. Else none."""
+        if not (problem.extracted.frozen and self.decoder.is_closed_form):
+            return {}
+        weights = session_weights(problem.folds)
+        return weights if max(weights.values()) > 1 else {}
 
     def _entries(
         self, problem: Problem, fitted: _Fitted, baseline: tuple[Array, Array], chances: list[Chance]
@@ -252,6 +263,9 @@ class ContinuousTask(Task):
         held_out = "test file" if fitted.files else folds.plan.splitter.holds_out
         if held_out:
             metrics["held_out"] = held_out_metrics(held_out, tested.names, tested.scores, baseline)
+        weights = self._session_weights(problem)
+        if weights:
+            metrics["session_weights"] = weights
         if fitted.files or len(folds.plan.origins) > 1:
             without_synergies = slice(folds.recipe.synergies, None)
             metrics["mix_ups"] = mix_up_metrics(tested.by_file(without_synergies), self.targets.names)
