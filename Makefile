@@ -2,7 +2,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: settings demo test lint wheel install
+.PHONY: demo test test-quick lint docs hooks settings wheel install
+
+# The tests that run no whole study and train no network.
+QUICK := tests/data tests/io tests/solvers tests/features tests/targets tests/evaluation tests/storage \
+	tests/decoders/linear tests/study/test_settings.py tests/test_layout.py
 
 demo: install
 	$(BIN)/cortigrasp demo
@@ -10,11 +14,21 @@ demo: install
 test: install
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
+test-quick: install
+	CORTIGRASP_TEST_DATA= $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -rfE $(QUICK)
+
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Open build/site/index.html afterwards.
+docs: install
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs build/site
+
+hooks: install
+	$(BIN)/pre-commit install
 
 # Write the schema's table of settings to the end of docs/config.md.
 settings: install

@@ -11,7 +11,7 @@ def simulated_day(day):
     rng = np.random.default_rng([1, day])
     force = np.convolve(rng.standard_normal(2400), np.hanning(20) / 3, "same")[:, None]
     features = force * tuning + 2 * rng.standard_normal((2400, 12))
-    return features * rng.uniform(0.7, 1.4, 12) + rng.normal(0, 2, 12), force
+    return features * rng.uniform(0.7, 1.4, 12) + rng.normal(0, 6, 12), force
 
 
 def wrist_day(day):

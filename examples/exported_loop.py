@@ -19,8 +19,8 @@ settings = {"data.neural": "ECOG*", "data.targets": [force], "decoder.n_lags": 5
 result = cg.run("ecog_force", path, settings)
 result.export("force.ts")
 
-# Five seconds of the recording stand in for the amplifier: (samples, channels), in volts.
-signal = cg.read(path).get(result.decoder.channel_names, stop=5000)
+# Fifteen seconds of the recording stand in for the amplifier: (samples, channels), in volts.
+signal = cg.read(path).get(result.decoder.channel_names, stop=15_000)
 
 # This is the part for your rig. A chunk may have any length, and gives the outputs that fell due in it.
 decoder = torch.jit.load("force.ts")

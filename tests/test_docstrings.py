@@ -16,7 +16,7 @@ PUBLIC = [name for name in cg.__all__ if not name.startswith("_")]
 WITH_EXAMPLES = sorted(
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
     for path in PACKAGE.rglob("*.py")
-    if ">>> " in path.read_text(encoding="utf-8")
+    if re.search(r"^ *>>> ", path.read_text(encoding="utf-8"), re.MULTILINE)
 )
 REFERENCE = (Path(__file__).parents[1] / "docs/api.md").read_text()
 ESTIMATOR_METHODS = ["fit", "predict", "predict_proba", "decision_function", "save"]

@@ -11,7 +11,7 @@ SCRIPTS = sorted((ROOT / "examples").glob("*.py"))
 
 # What must hold of a script's variables when it has run on its simulated data.
 CLAIMS = {
-    "across_days": "scores['fvaf'] > max(0.5, scores['frozen']['fvaf'])",
+    "across_days": "scores['fvaf'] > max(0.5, scores['frozen']['fvaf'] + 0.05)",
     "channel_sweep": "rows[0]['accuracy'] > rows[1]['accuracy']",
     "epochs_in_scikit_learn": "accuracies.mean() > 0.65",
     "exported_loop": "len(streamed) > 40 and difference < 1e-6 * streamed.std()",

@@ -10,7 +10,19 @@ __all__ = ["CortigraspError", "CortigraspWarning"]
 
 
 class CortigraspError(ValueError):
-    """A mistake in the input or the settings. The message names the cause and the remedy."""
+    """A mistake in the input or the settings. The message names the cause and the remedy.
+
+    It is a `ValueError`. On the command line it ends the program with exit status 2.
+
+    Examples
+    --------
+    >>> import cortigrasp as cg
+    >>> try:
+    ...     cg.Recording.from_arrays([[0.0, 1.0]], sfreq=0)
+    ... except cg.CortigraspError as error:
+    ...     print(error)
+    sfreq is 0. Give the sampling rate in Hz, above 0.
+    """
 
 
 class MissingRateError(CortigraspError):
@@ -26,7 +38,18 @@ class MissingChannelError(CortigraspError):
 
 
 class CortigraspWarning(UserWarning):
-    """Something that was changed or left out. A run lists these in its report."""
+    """Something that was changed or left out. A run lists these in its report.
+
+    The manual calls it a notice. Python's warning filters can hide notices, or turn them into errors.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import cortigrasp as cg
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", cg.CortigraspWarning)
+    ...     decoder = cg.WienerFilter(n_lags=1, alpha=1.0).fit([[0], [1], [2]], [0, 1, float("nan")])
+    """
 
 
 def notice(message: str) -> None:

@@ -3,8 +3,9 @@
   cortigrasp run study=ecog_force data.path=session.vhdr 'data.targets=[Force]' out=runs/first
   cortigrasp run -m study=ecog_force decoder=wiener,cascade decoder.n_lags=5,11 out=runs/grid
 
-Studies: ecog_force, eeg_kinematics, grasp_type, synergy_weights, closed_loop, features.
+Studies: motor_imagery, grasp_type, onset, ecog_force, features, eeg_kinematics, synergy_weights, closed_loop.
 With no data.path, a study runs on its simulated scenario. --show lists every setting.
+Add decoder=auto for the best score without tuning. docs/choosing.md says which study fits which data.
 """
 
 from __future__ import annotations

@@ -1,6 +1,7 @@
 """Write a simulated recording (FIF) and its truth (JSON) to a folder.
 
-Scenarios: ecog_force, eeg_kinematics, grasp_type, motor_imagery, synergy_weights, closed_loop, features.
+The scenarios have the studies' names:
+motor_imagery, grasp_type, onset, ecog_force, features, eeg_kinematics, synergy_weights, closed_loop.
 """
 
 import argparse
@@ -11,7 +12,7 @@ from pathlib import Path
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scenario", help="the study that the recording is for")
     parser.add_argument("out", type=Path, help="the folder to write to")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=0, help="another seed gives another recording")
     parser.add_argument(
         "--coupling", type=float, help="how strongly the brain follows the hand; 0 for not at all"
     )
@@ -19,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--n-channels", type=int, help="for ecog_force and features")
     parser.add_argument("--n-trials", type=int, help="for the EEG scenarios")
     parser.add_argument(
-        "--sfreq", type=float, help="Hz, for ecog_force, eeg_kinematics, grasp_type and motor_imagery"
+        "--sfreq", type=float, help="Hz, for ecog_force, eeg_kinematics, grasp_type, motor_imagery and onset"
     )
 
 

@@ -66,7 +66,8 @@ class Recording:
     Examples
     --------
     >>> import numpy as np
-    >>> recording = Recording.from_arrays(np.zeros((500, 2)), 250, ["C3", "C4"], types="eeg", units="V")
+    >>> import cortigrasp as cg
+    >>> recording = cg.Recording.from_arrays(np.zeros((500, 2)), 250, ["C3", "C4"], types="eeg", units="V")
     >>> recording.sfreq, recording.n_samples, recording.get(["C4"], stop=100).shape
     (250.0, 500, (100, 1))
     """
@@ -185,14 +186,17 @@ class Recording:
 
     @property
     def sfreq(self) -> float:
+        """The sampling rate in Hz."""
         return float(self.raw.info["sfreq"])
 
     @property
     def channel_names(self) -> list[str]:
+        """The names of all channels, in order."""
         return list(self.raw.ch_names)
 
     @property
     def n_samples(self) -> int:
+        """The length in samples."""
         return int(self.raw.n_times)
 
     @property
@@ -205,7 +209,20 @@ class Recording:
         ]
 
     def get(self, names: Sequence[str], start: int = 0, stop: int | None = None) -> NDArray[np.float64]:
-        """Return the named channels as (time, channels), from sample `start` up to `stop`."""
+        """Read the samples of some channels.
+
+        Parameters
+        ----------
+        names : sequence of str
+            The channels, in the order wanted.
+        start, stop : int
+            The first sample, and the one after the last. By default, the whole recording.
+
+        Returns
+        -------
+        ndarray of shape (time, channels)
+            In each channel's own unit, which `units` gives.
+        """
         index = {name: k for k, name in enumerate(self.raw.ch_names)}
         for name in names:
             if name not in index:

@@ -132,6 +132,7 @@ def cross_validate(decoder: Regressor, X: Any, y: Any, n_folds: int = 11) -> Cro
 
     Examples
     --------
+    >>> import numpy as np
     >>> import cortigrasp as cg
     >>> X = np.random.default_rng(0).standard_normal((600, 4))
     >>> result = cg.cross_validate(cg.WienerFilter(n_lags=3), X, X[:, 0] - X[:, 1], n_folds=5)

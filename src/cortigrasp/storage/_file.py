@@ -63,6 +63,7 @@ def load(path: str | PathLike[str]) -> Any:
     Examples
     --------
     >>> import tempfile
+    >>> import numpy as np
     >>> import cortigrasp as cg
     >>> X = np.random.default_rng(0).standard_normal((100, 3))
     >>> with tempfile.TemporaryDirectory() as folder:

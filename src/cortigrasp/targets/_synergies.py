@@ -85,8 +85,10 @@ def fit_synergies(movements: Any, n_synergies: float = 0.9, *, centre: bool = Tr
 
     Examples
     --------
+    >>> import numpy as np
+    >>> import cortigrasp as cg
     >>> closing = np.linspace(0, 1, 50)[:, None] * [3.0, 4.0]
-    >>> fit_synergies(closing, 1).components.round(2).tolist()
+    >>> cg.fit_synergies(closing, 1).components.round(2).tolist()
     [[0.6, 0.8]]
     """
     try:

@@ -117,7 +117,23 @@ class Classifier(ClassifierMixin, BaseEstimator, nn.Module):
         return clone(self).set_params(**settings)
 
     def fit(self, X: Any, y: Any, *, groups: Any = None, drive: Driver = descend) -> Self:
-        """Fit to X (trials, features) and one label a trial."""
+        """Fit the classifier.
+
+        Parameters
+        ----------
+        X : array of shape (trials, features)
+            NumPy or torch.
+        y : array of shape (trials,)
+            Each trial's class.
+        groups : array of shape (trials,), optional
+            Each trial's file, session or subject, for a classifier that holds groups out while it tunes.
+        drive : callable
+            What runs a gradient descent. A run passes Lightning's, and other callers need not give it.
+
+        Returns
+        -------
+        self
+        """
         features = as_features(X, ("trials", "features"), choose_device(self.device))
         classes, codes = encode_labels(y, len(features))
         labels = torch.as_tensor(codes, device=features.device)
@@ -131,18 +147,45 @@ class Classifier(ClassifierMixin, BaseEstimator, nn.Module):
         return self._fitted()(x)
 
     def predict(self, X: Any) -> Any:
-        """Return the most probable class of each trial."""
+        """Return the most probable class of each trial.
+
+        Parameters
+        ----------
+        X : array of shape (trials, features)
+            With the columns of the fit.
+
+        Returns
+        -------
+        array of shape (trials,)
+        """
         winners = self._probabilities(X).argmax(-1).cpu().numpy()
         labels = self.classes_[winners]
         numeric = labels.dtype.kind in "biuf"
         return torch.as_tensor(labels, device=X.device) if isinstance(X, Tensor) and numeric else labels
 
     def predict_proba(self, X: Any) -> Any:
-        """Return the probabilities (trials, classes), in the order of `classes_`."""
+        """Return each class's probability.
+
+        Parameters
+        ----------
+        X : array of shape (trials, features)
+            With the columns of the fit.
+
+        Returns
+        -------
+        array of shape (trials, classes)
+            In the order of `classes_`.
+        """
         return as_given(self._probabilities(X), X)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write a `.safetensors` file that `cortigrasp.load` reads."""
+        """Write the fitted classifier, without pickling.
+
+        Parameters
+        ----------
+        path : str or path
+            A `.safetensors` file, which `cortigrasp.load` reads.
+        """
         save(self, path)
 
     @property

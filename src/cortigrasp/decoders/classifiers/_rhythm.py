@@ -80,10 +80,12 @@ class RhythmClassifier(ClassifierMixin, BaseEstimator):
     --------
     The right hand halves the rhythms of the first channel.
 
+    >>> import numpy as np
+    >>> import cortigrasp as cg
     >>> epochs = np.random.default_rng(0).standard_normal((60, 3, 500))
     >>> hands = np.tile(["left", "right"], 30)
     >>> epochs[hands == "right", 0] /= 2
-    >>> RhythmClassifier(sfreq=250).fit(epochs[:40], hands[:40]).score(epochs[40:], hands[40:])
+    >>> cg.RhythmClassifier(sfreq=250).fit(epochs[:40], hands[:40]).score(epochs[40:], hands[40:])
     1.0
     """
 
@@ -113,7 +115,19 @@ class RhythmClassifier(ClassifierMixin, BaseEstimator):
         self.device = device
 
     def fit(self, X: Any, y: Any) -> Self:
-        """Fit to epochs (trials, channels, samples) and one label each."""
+        """Fit the features and the classifier.
+
+        Parameters
+        ----------
+        X : array of shape (trials, channels, samples), or mne.Epochs
+            Unfiltered epochs, in any unit.
+        y : array of shape (trials,)
+            Each epoch's class.
+
+        Returns
+        -------
+        self
+        """
         if y is None:
             raise CortigraspError("RhythmClassifier requires y to be passed, but the target y is None.")
         epochs = _as_epochs(X, choose_device(self.device))
@@ -140,12 +154,33 @@ class RhythmClassifier(ClassifierMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> Any:
-        """Return each epoch's most probable class."""
+        """Return each epoch's most probable class.
+
+        Parameters
+        ----------
+        X : array of shape (trials, channels, samples), or mne.Epochs
+            With the channels and the length of the fit.
+
+        Returns
+        -------
+        ndarray of shape (trials,)
+        """
         winners = self._probabilities(X).argmax(1).cpu().numpy()
         return self.classes_[winners]
 
     def predict_proba(self, X: Any) -> Any:
-        """Return the probabilities (trials, classes), in the order of `classes_`."""
+        """Return each class's probability.
+
+        Parameters
+        ----------
+        X : array of shape (trials, channels, samples), or mne.Epochs
+            With the channels and the length of the fit.
+
+        Returns
+        -------
+        array of shape (trials, classes)
+            In the order of `classes_`.
+        """
         return as_given(self._probabilities(X), X)
 
     def __sklearn_tags__(self) -> Tags:

@@ -249,6 +249,7 @@ class CustomDecoder(NetworkDecoder):
     --------
     >>> import numpy as np
     >>> import cortigrasp as cg
+    >>> from torch import nn
     >>> X = np.random.default_rng(0).standard_normal((500, 3))
     >>> class Newest(nn.Linear):
     ...     def __init__(self, n_inputs, n_lags, n_targets):
@@ -298,7 +299,20 @@ class CustomDecoder(NetworkDecoder):
 
     @staticmethod
     def load(path: str | PathLike[str], network: type[nn.Module]) -> Any:
-        """Read a decoder file or run folder as `cortigrasp.load` does, with this class for its module."""
+        """Read a saved decoder that holds your own module.
+
+        Parameters
+        ----------
+        path : str or path
+            A decoder file or a run folder.
+        network : class of torch.nn.Module
+            The module's class. The file only names it, and loading imports nothing.
+
+        Returns
+        -------
+        torch.nn.Module
+            What `cortigrasp.load` would give.
+        """
         with using(network):
             return load(path)
 

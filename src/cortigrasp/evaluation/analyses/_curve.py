@@ -133,8 +133,9 @@ def channel_curve(decoder: WienerFilter, X: Any, y: Any, n_folds: int = 8) -> Ch
     Examples
     --------
     >>> import numpy as np
+    >>> import cortigrasp as cg
     >>> X = np.random.default_rng(0).standard_normal((600, 4))
-    >>> curve = channel_curve(WienerFilter(n_lags=2), X, 3 * X[:, 2] + X[:, 0], n_folds=4)
+    >>> curve = cg.channel_curve(cg.WienerFilter(n_lags=2), X, 3 * X[:, 2] + X[:, 0], n_folds=4)
     >>> curve.order[0, :2].tolist(), curve.r[:, :2, 0].mean(0).round(1).tolist()
     ([2, 0], [0.9, 1.0])
     """

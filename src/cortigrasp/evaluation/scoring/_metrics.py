@@ -24,7 +24,13 @@ class _TraceMetric(Metric):
         self.add_state("measured", [], dist_reduce_fx="cat")
 
     def update(self, preds: Tensor, target: Tensor) -> None:
-        """Add consecutive samples, as (time,) or (time, targets)."""
+        """Add consecutive samples.
+
+        Parameters
+        ----------
+        preds, target : Tensor of shape (time,) or (time, targets)
+            The predicted and the measured values, in one unit.
+        """
         if preds.shape != target.shape:
             raise CortigraspError(
                 f"Predictions of {tuple(preds.shape)} cannot be scored against {tuple(target.shape)}."
@@ -50,8 +56,9 @@ class PearsonR(_TraceMetric):
     Examples
     --------
     >>> import torch
+    >>> import cortigrasp as cg
     >>> target = torch.tensor([1.0, 2.0, 4.0])
-    >>> round(PearsonR()(5 - 2 * target, target).item(), 6)
+    >>> round(cg.PearsonR()(5 - 2 * target, target).item(), 6)
     -1.0
     """
 
@@ -75,8 +82,9 @@ class FVAF(_TraceMetric):
     Examples
     --------
     >>> import torch
+    >>> import cortigrasp as cg
     >>> target = torch.tensor([0.0, 4.0, 0.0, 4.0])
-    >>> FVAF()(target + 1, target).item()
+    >>> cg.FVAF()(target + 1, target).item()
     0.75
     """
 
@@ -100,8 +108,9 @@ class PeakForceError(_TraceMetric):
     Examples
     --------
     >>> import torch
+    >>> import cortigrasp as cg
     >>> force = torch.tensor([0.0, 10.0, 0.0, 20.0, 0.0])
-    >>> PeakForceError()(0.75 * force, force).item()
+    >>> cg.PeakForceError()(0.75 * force, force).item()
     25.0
     """
 

@@ -78,6 +78,8 @@ def read(
         The width in seconds of the bins in which an NWB file's units are counted.
     subject, session, task, run : str, optional
         What to take from a BIDS root.
+    **others
+        Any other keyword is refused, with a message that says where it belongs.
 
     Returns
     -------
@@ -94,9 +96,10 @@ def read(
     --------
     >>> import tempfile
     >>> import numpy as np
+    >>> import cortigrasp as cg
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     np.savez(f"{folder}/session.npz", eeg=np.ones((500, 3)), fs=250)
-    ...     recording = read(f"{folder}/session.npz", channel_names=["C3", "Cz", "C4"], unit="uV")
+    ...     recording = cg.read(f"{folder}/session.npz", channel_names=["C3", "Cz", "C4"], unit="uV")
     >>> recording.sfreq, float(recording.get(["Cz"]).max())
     (250.0, 1e-06)
     """

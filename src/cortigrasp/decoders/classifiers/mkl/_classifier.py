@@ -61,9 +61,10 @@ class SimpleMKL(Classifier):
     Only the first of two groups tells the classes apart, and it gets most of the weight.
 
     >>> import numpy as np
+    >>> import cortigrasp as cg
     >>> X = np.random.default_rng(0).standard_normal((60, 4))
     >>> y = np.where(X[:, 0] > 0, "pinch", "power")
-    >>> mkl = SimpleMKL(groups=[[0, 1], [2, 3]], widths=2).fit(X, y)
+    >>> mkl = cg.SimpleMKL(groups=[[0, 1], [2, 3]], widths=2).fit(X, y)
     >>> int(mkl.kernel_weights.argmax()), mkl.predict([[2, 0, 0, 0]]).tolist()
     (0, ['pinch'])
     """
@@ -147,7 +148,18 @@ class SimpleMKL(Classifier):
         }
 
     def decision_function(self, X: Any) -> Any:
-        """As in SVC: for two classes the margin of `classes_[1]`, else votes plus a small confidence."""
+        """Return the scores that scikit-learn's SVC would give.
+
+        Parameters
+        ----------
+        X : array of shape (trials, features)
+            With the columns of the fit.
+
+        Returns
+        -------
+        array of shape (trials,) or (trials, classes)
+            For two classes the margin of `classes_[1]`, else each class's votes plus a small confidence.
+        """
         margins = torch.cat([self.model.margins(rows) for rows in self._rows(X)])
         if len(self.classes_) == 2:
             return as_given(-margins[:, 0], X)
