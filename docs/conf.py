@@ -11,13 +11,12 @@ release = cortigrasp.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 myst_heading_anchors = 4
-smartquotes = False  # it would turn the two hyphens of a flag into a dash
 
 default_role = "literal"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 napoleon_google_docstring = False
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]
 napoleon_use_param = False
 napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
@@ -27,6 +26,9 @@ html_theme = "furo"
 html_title = "cortigrasp"
 html_show_copyright = False
 html_copy_source = False
+html_show_search_summary = False  # a browser lets no page that is opened as a file fetch another
+html_static_path = ["style"]
+html_css_files = ["site.css"]
 
 
 def _complete_page(app, name, source):

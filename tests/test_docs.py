@@ -1,8 +1,11 @@
 """The commands and code of the README and the manual run, page by page, on small simulated files."""
 
 import argparse
+import contextlib
+import functools
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import uuid
@@ -14,12 +17,14 @@ import pandas as pd
 import pytest
 from scipy.io import savemat
 
+import cortigrasp as cg
+from cortigrasp.cli._main import COMMANDS
 from cortigrasp.runs.config._compose import compose_config, options
 from cortigrasp.simulation._scenarios import simulate
 from cortigrasp.study.settings._reference import reference_tables
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # These need an account, a cluster, a second process or a rig's files. Their arguments are still parsed.
 ELSEWHERE = re.compile(
     r"\.\.\.|S001R01\.dat|^cortigrasp (live|replay|calibrate|success) |(calibration|day1)\.vhdr"
@@ -27,17 +32,54 @@ ELSEWHERE = re.compile(
 SMALL = {
     "eeg_kinematics": ["simulation.n_trials=24", "simulation.sfreq=100"],
     "grasp_type": ["simulation.n_trials=40", "simulation.sfreq=100", "task.step=2"],
-    "motor_imagery": ["simulation.n_trials=24", "task.step=5"],
+    "motor_imagery": ["simulation.n_trials=24", "simulation.sfreq=100"],
+    "onset": ["simulation.n_trials=20"],
     "synergy_weights": ["simulation.n_trials=24"],
 }
 
 
+# The pages' commands are checked for running, not for their scores or figures.
+SHORTCUTS = [
+    "chance.surrogates=0",
+    "cv.folds=3",
+    "save.figures=false",
+    *(f"analyses.{name}=false" for name in ("electrodes", "bands", "maps", "eyes", "channel_curve")),
+]
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    """A folder with the files that the pages speak of, and their features and target."""
+    folder = tmp_path_factory.mktemp("files")
+    with contextlib.chdir(folder):
+        return folder, write_files()
+
+
 @pytest.fixture
-def workshop(tmp_path, monkeypatch):
-    """A folder with the files that the pages speak of."""
+def workshop(files, tmp_path, monkeypatch):
+    """Work in a copy of that folder; returns the variables that the pages' code takes for granted."""
+    folder, table = files
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    (tmp_path / "experiments").symlink_to(ROOT / "experiments")
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
-    (tmp_path / "experiments").symlink_to(ROOT / "experiments")
+    monkeypatch.setattr(cg, "run", functools.partial(run_without_networks, cg.run))
+    return {"X": table[:, :-1].copy(), "y": table[:, -1:].copy()}
+
+
+def run_without_networks(run, study, data=None, settings=None, **keywords):
+    settings = dict(settings or {})
+    if settings.get("decoder") == "auto":
+        settings[network_switch(study)] = 0
+    return run(study, data, settings | {"save.figures": False}, **keywords)
+
+
+def network_switch(study):
+    """Return the setting of decoder=auto that leaves its networks out when it is 0."""
+    return "decoder.n_networks" if study in ("motor_imagery", "grasp_type") else "decoder.effort"
+
+
+def write_files():
     recording = simulate("ecog_force", duration=60, n_channels=4).recording
     recording.raw.export("session.vhdr", verbose="error")
     features = simulate("features", duration=60, n_channels=2).recording
@@ -51,7 +93,7 @@ def workshop(tmp_path, monkeypatch):
         (rng.standard_normal((200, 4)), rng.standard_normal((200, 1)).cumsum(axis=0)) for _ in range(10)
     ]
     savemat("reach.mat", {"OUT": np.array(trials, dtype=[("EEG", object), ("x_mm", object)])})
-    return {"X": table.to_numpy()[:, :-1], "y": table.to_numpy()[:, -1:]}
+    return table.to_numpy()
 
 
 def commands(block):
@@ -64,24 +106,21 @@ def commands(block):
 def quick(words):
     if words[0] != "run":
         return words
-    has_file = any(word.startswith("data.path") for word in words)
-    small = [
-        setting for study in SMALL if f"study={study}" in words and not has_file for setting in SMALL[study]
-    ]
-    return [
-        *words,
-        *small,
-        "chance.surrogates=0",
-        "cv.folds=3",
-        "analyses.electrodes=false",
-        "analyses.bands=false",
-    ]
+    study = next((word.removeprefix("study=") for word in words if word.startswith("study=")), None)
+    extra = list(SHORTCUTS)
+    if not any(word.startswith("data.path") for word in words):
+        extra += SMALL.get(study, [])
+    if study == "motor_imagery":
+        extra.append("task.step=5")
+    if "decoder=auto" in words:
+        extra.append(f"{network_switch(study)}=0")
+    return [*words, *extra]
 
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if re.search("```(sh|python)", page.read_text())],
+    [page for page in PAGES if re.search("```(sh|python)", page.read_text()) and page.name != "CONTRIBUTING.md"],
     ids=lambda page: page.name,
 )
 def test_the_pages_commands_and_code_run(page, workshop, cli):
@@ -130,6 +169,28 @@ def test_links_lead_somewhere(page):
             assert anchor in [
                 re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings
             ]
+
+
+def test_every_page_is_in_the_site_and_in_the_readme():
+    in_site = (ROOT / "docs/index.md").read_text().split()
+    readme = (ROOT / "README.md").read_text()
+    for page in (ROOT / "docs").rglob("*.md"):
+        name = page.relative_to(ROOT / "docs").with_suffix("").as_posix()
+        if name not in ("index", "contributing"):
+            assert name in in_site, "Add it to docs/index.md."
+            assert f"(docs/{name}.md)" in readme, "Add it to the README's table."
+
+
+def test_no_list_of_studies_options_or_commands_leaves_one_out():
+    helps = [import_module(f"cortigrasp.cli._{command}").__doc__ for command in ("run", "simulate")]
+    for text in [*helps, (ROOT / "docs/choosing.md").read_text()]:
+        assert set(options("study")) <= set(re.findall(r"\w+", text))
+    settings = (ROOT / "docs/config.md").read_text()
+    for group in ("study", "task", "features", "targets", "trials", "logger", "trainer"):
+        row = re.search(rf"^\| `{group}` \|(.*)", settings, re.MULTILINE)[1]
+        assert set(re.findall(r"`(\w+)`", row)) == set(options(group))
+    commands_page = (ROOT / "docs/commands.md").read_text()
+    assert set(re.findall(r"^\| `(\w+)", commands_page, re.MULTILINE)) == set(COMMANDS)
 
 
 def test_the_table_of_settings_is_the_schemas():
