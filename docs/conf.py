@@ -42,6 +42,7 @@ def _complete_page(app, name, source):
         for script in sorted((ROOT / "examples").glob("*.py")):
             source[0] = source[0].replace(f"(../examples/{script.name})", f"(#{script.stem}py)")
             source[0] += f"\n## {script.name}\n\n```{{literalinclude}} ../examples/{script.name}\n```\n"
+    source[0] = source[0].replace("](../README.md", "](index.md")
 
 
 def _moved_into_docs(name):
