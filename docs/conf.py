@@ -50,5 +50,13 @@ def _moved_into_docs(name):
     return text.replace("](docs/", "](").replace("](CONTRIBUTING.md", "](contributing.md")
 
 
+def _keep_bars(app, kind, name, documented, options, lines):
+    """Our docstrings write a norm as |w|, which reStructuredText would take for a substitution."""
+    lines[:] = [
+        line if line.lstrip().startswith((">>>", "...")) else line.replace("|", r"\|") for line in lines
+    ]
+
+
 def setup(app):
+    app.connect("autodoc-process-docstring", _keep_bars)
     app.connect("source-read", _complete_page)

@@ -120,7 +120,11 @@ def quick(words):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if re.search("```(sh|python)", page.read_text()) and page.name != "CONTRIBUTING.md"],
+    [
+        page
+        for page in PAGES
+        if re.search("```(sh|python)", page.read_text()) and page.name != "CONTRIBUTING.md"
+    ],
     ids=lambda page: page.name,
 )
 def test_the_pages_commands_and_code_run(page, workshop, cli):
