@@ -84,7 +84,7 @@ def most_moved(
 ) -> list[ChannelDrift]:
     """Return the channels whose features differ most from the `reference` in any file, the furthest first."""
     centre, scale = _level_and_spread(reference)
-    varies = np.flatnonzero(scale > 0)
+    varies = np.flatnonzero(scale > 0).tolist()
     worst: dict[str, ChannelDrift] = {}
     for file, x in files.items():
         level, spread = _level_and_spread(x)

@@ -14,7 +14,7 @@ from cortigrasp.features._adaptation import rows_by_recording
 from cortigrasp.features._extract import Features, extract
 from cortigrasp.features._front_end import FrontEnd
 from cortigrasp.features._survey import survey
-from cortigrasp.stages import Standardise
+from cortigrasp.stages import RunningAdaptation, Standardise
 
 _ODD_SCALE, _WRONG_SCALE = 3.0, 30.0
 _MOST_ABSENT = 0.5  # of the decoder's channels
@@ -124,7 +124,7 @@ def training_levels(front_end: FrontEnd, scaler: Standardise) -> Tensor | None:
 
 
 def _adapts(front_end: FrontEnd) -> bool:
-    return any(stage.outlasts_breaks for stage in front_end.stages)
+    return any(isinstance(stage, RunningAdaptation) for stage in front_end.stages)
 
 
 def _standing_in(segment: Segment, absent: list[str], as_zero: bool) -> Segment:

@@ -1,7 +1,7 @@
 """Applying a fitted decoder to another recording."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -36,7 +36,7 @@ class Predicted:
     outputs: Features
     names: list[str]
     simulated: bool
-    features: Features | None  # an exported decoder does not show them
+    features: Features | None  # an export or a classifier does not show them
 
     def columns(self) -> dict[str, Any]:
         segment = {"segment": self.outputs.segment + 1} if len(self.dataset.segments) > 1 else {}
@@ -64,6 +64,11 @@ def predict(
             f"{facts['sfreq']:g} Hz. Resample the recording, or fit a decoder at its rate."
         )
     remedy = partial(scale_remedy, dataset, facts) if check_scale else None
+
+    def later(front_end: FrontEnd, levels: torch.Tensor | None) -> Features:
+        scale = facts["input_scale"]
+        return extract_later(dataset, front_end, scale, levels, warm_only=False, unit_remedy=remedy).features
+
     features = None
     with torch.no_grad():
         if exported:
@@ -71,14 +76,14 @@ def predict(
             compare_scales(found.channels, found.scale, facts["input_scale"], source, remedy)
             origins = [dataset.segments[stretch.segment].origin for stretch in found.stretches]
             outputs = extract(dataset, found.stretches, _Streamed(decoder, origins), warm_only=False)
+        elif decoder.kind == "classifier":
+            # Its features are whole windows, too wide to keep, so they are decoded as they come.
+            outputs = later(decoder.front_end.followed_by(decoder.back_end, 1), None)
         else:
-            front_end = decoder.front_end
-            levels = training_levels(front_end, decoder.scaler)
-            features = extract_later(
-                dataset, front_end, facts["input_scale"], levels, warm_only=False, unit_remedy=remedy
-            ).features
-            decoded = torch.cat([decoder.decode(x) for x in features.x.split(features.lengths)])
-            outputs = Features(decoded, features.lengths, features.segment, features.position)
+            features = later(decoder.front_end, training_levels(decoder.front_end, decoder.scaler))
+            outputs = replace(
+                features, x=torch.cat([decoder.decode(x) for x in features.x.split(features.lengths)])
+            )
     if not len(outputs.x):
         raise CortigraspError(
             f"{source} is shorter than the decoder's window, so there is nothing to predict. Give more data."
