@@ -1,6 +1,6 @@
 """cortigrasp beside its peers, on the same simulated data, folds and threads.
 
-    python experiments/benchmark.py [--out DIR] [--jobs curve cross_validation ...]
+    python experiments/benchmark.py [--out DIR] [--jobs curve cross_validation ...] [--peers mTRFpy ...]
 
 It needs the `bench` extra, checks that the answers agree, and writes benchmark.md and benchmark.png.
 A peer that is timed on a sample of its fits is marked as an estimate.
@@ -21,6 +21,7 @@ import numpy as np  # noqa: E402
 import torch  # noqa: E402
 from matplotlib.figure import Figure  # noqa: E402
 from measure import matrix_multiply_rate  # noqa: E402
+from peers import PEERS  # noqa: E402
 from threadpoolctl import threadpool_limits  # noqa: E402
 
 
@@ -73,7 +74,12 @@ def main():
     parser.add_argument(
         "--jobs", nargs="+", choices=[*benchmark_jobs.JOBS, "scale"], default=[*benchmark_jobs.JOBS, "scale"]
     )
+    parser.add_argument(
+        "--peers", nargs="+", choices=list(PEERS), help="of the curve and the cross-validation; by default all"
+    )
     args = parser.parse_args()
+    for name in set(PEERS) - set(args.peers or PEERS):
+        del PEERS[name]
     torch.set_num_threads(args.threads)
     threadpool_limits(args.threads)
     mne.set_log_level("error")

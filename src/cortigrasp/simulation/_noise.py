@@ -1,6 +1,7 @@
 """What a recording holds besides the signal: 1/f background, rhythms, mains, drift and blinks."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,7 @@ from scipy import fft
 from cortigrasp.simulation._head import EEG_64, blink_pattern, lead_field
 
 MAINS = 60.0
+_CHANNELS_AT_ONCE = 16
 
 
 def coloured_noise(
@@ -22,13 +24,20 @@ def coloured_noise(
 ) -> NDArray[np.float32]:
     """Return (time, channels) of unit expected variance, with power 1/f**exponent inside `band`."""
     n_fft = fft.next_fast_len(n_samples, real=True)
+    amplitude = _amplitudes(n_fft, sfreq, exponent, band)
+    parts = rng.standard_normal((n_channels, len(amplitude), 2), dtype=np.float32)
+    spectrum = parts.view(np.complex64)[..., 0]
+    spectrum *= amplitude
+    return fft.irfft(spectrum, n_fft, workers=-1)[:, :n_samples].T
+
+
+@lru_cache(maxsize=3)  # a grid's channels are made one by one, each from three kinds of noise
+def _amplitudes(n_fft: int, sfreq: float, exponent: float, band: tuple[float, float]) -> NDArray[np.float32]:
     freqs = fft.rfftfreq(n_fft, 1 / sfreq)
     # The knee keeps the slowest bins from holding all the variance.
     amplitude = (freqs + 0.5) ** (-exponent / 2) * (freqs > band[0]) * (freqs <= band[1])
     amplitude *= n_fft / (2 * np.linalg.norm(amplitude) + 1e-300)
-    spectrum = rng.standard_normal((n_channels, len(freqs), 2), dtype=np.float32).view(np.complex64)[..., 0]
-    spectrum *= amplitude.astype(np.float32)
-    return fft.irfft(spectrum, n_fft, workers=-1)[:, :n_samples].T
+    return amplitude.astype(np.float32)
 
 
 def mains_and_drift(
@@ -65,8 +74,11 @@ def eeg_background(
     n_channels = len(channel_names)
     field = 6e-6 * lead_field(channel_names, EEG_64[::3]).astype(np.float32)
     eeg = field @ coloured_noise(n_samples, field.shape[1], sfreq, rng, exponent=1.2).T
-    eeg += 4e-6 * coloured_noise(n_samples, n_channels, sfreq, rng, exponent=1.0).T
+    for first in range(0, n_channels, _CHANNELS_AT_ONCE):
+        some = eeg[first : first + _CHANNELS_AT_ONCE]
+        some += 4e-6 * coloured_noise(n_samples, len(some), sfreq, rng, exponent=1.0).T
     eeg += mains_and_drift(n_samples, n_channels, sfreq, rng, mains=3e-6, drift=40e-6).T
     train = blinks(n_samples, sfreq, rng) if blink_train is None else blink_train
-    eeg += np.outer(blink_pattern(channel_names).astype(np.float32), train)
+    for channel, share in zip(eeg, blink_pattern(channel_names).astype(np.float32), strict=True):
+        channel += share * train
     return eeg.astype(np.float64).T

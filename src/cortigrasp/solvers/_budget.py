@@ -31,6 +31,11 @@ def batch_size(item_bytes: int, device: torch.device, least: int = 1) -> int:
     return max(int(share * _budget(device) // max(item_bytes, 1)), int(share * least), 1)
 
 
+def fits_in_batch(n_bytes: int, device: torch.device) -> bool:
+    """Say whether something is small enough to keep, rather than to compute again."""
+    return n_bytes <= _allowed_share.get() * _budget(device)
+
+
 def in_less_memory_if_needed(work: Callable[[], Returned]) -> Returned:
     """Do the work, and whenever the device runs out of memory, do it again in smaller batches."""
     for retry in range(_RETRIES + 1):

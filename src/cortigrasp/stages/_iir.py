@@ -107,8 +107,10 @@ class IIRFilter(Stage):
         n = x.shape[0]
         if exporting() or seen == 0:
             state = state + self.steady * x[:1].sum(0) * (1 - min(seen, 1))
-        if exporting() or n > 3 * self.block:
+        if exporting():
             return self._blockwise(x, state)
+        if n > 3 * self.block:
+            return self._whole_blocks(x, state) if n % self.block == 0 else self._blockwise(x, state)
         if n <= self.block:
             return self._within_block(x, state)
         outputs: list[Tensor] = []
@@ -124,15 +126,17 @@ class IIRFilter(Stage):
         after, y = matrix.mm(torch.cat([state, x])).split_with_sizes([self.order, n])
         return y, after
 
-    def _blockwise(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        n = x.shape[0]
-        count = n // self.block + 2  # never 1, on which torch.export would specialise
-        blocks = x.new_zeros(count, self.block, x.shape[1])
-        samples = torch.arange(n, device=x.device)
-        blocks.flatten(0, 1).index_copy_(0, samples, x)
-        index = torch.arange(count, device=x.device)
-        entering = (self.absorb[self.block] @ blocks).roll(1, 0)
-        entering[0] = state
+    def _whole_blocks(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        """As `_blockwise`, without the copies that a last, partial block needs."""
+        blocks = x.contiguous().unflatten(0, (-1, self.block))
+        entering = self._scan(torch.cat([state[None], self.absorb[self.block] @ blocks]))
+        release = self.release.expand(blocks.shape[0], -1, -1)
+        return (self.impulse @ blocks).baddbmm_(release, entering[:-1]).flatten(0, 1), entering[-1].clone()
+
+    def _scan(self, entering: Tensor) -> Tensor:
+        """Take what each block adds to the state to the state with which each block starts."""
+        count = entering.shape[0]
+        index = torch.arange(count, device=entering.device)
         for k in range(self.doublings):
             stride = 1 << k
             if exporting():
@@ -140,9 +144,20 @@ class IIRFilter(Stage):
                 entering = entering + self.leaps[k] @ earlier
             elif stride < count:
                 entering[stride:] += self.leaps[k] @ entering[:-stride]
+        return entering
+
+    def _blockwise(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        n = x.shape[0]
+        count = n // self.block + 2  # never 1, on which torch.export would specialise
+        blocks = x.new_zeros(count, self.block, x.shape[1])
+        samples = torch.arange(n, device=x.device)
+        blocks.flatten(0, 1).index_copy_(0, samples, x)
+        entering = (self.absorb[self.block] @ blocks).roll(1, 0)
+        entering[0] = state
+        entering = self._scan(entering)
         y = torch.baddbmm(self.impulse @ blocks, self.release.expand(count, -1, -1), entering)
-        last = index.new_full([1], n // self.block)
-        tail = index.new_full([1], n % self.block)
+        last = samples.new_full([1], n // self.block)
+        tail = samples.new_full([1], n % self.block)
         state = (self.carry[tail] @ entering[last] + self.absorb[tail] @ blocks[last])[0]
         return y.flatten(0, 1).index_select(0, samples), state
 

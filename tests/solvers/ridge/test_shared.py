@@ -20,14 +20,14 @@ ALPHAS = [0.01, 0.1, 30.0, 1e5]
 @pytest.fixture(autouse=True)
 def factorised(monkeypatch):
     """Make small problems count as expensive, and note how many penalties are factorised all the same."""
-    counts, factorise = [], _ridge.regularised_cholesky
+    counts, factorise = [], _ridge.RidgeSystem.solver
 
-    def counting(gram, magnitude, alphas):
+    def counting(system, alphas, unpenalised=False):
         counts.append(len(alphas))
-        return factorise(gram, magnitude, alphas)
+        return factorise(system, alphas, unpenalised)
 
     monkeypatch.setattr(_ridge, "_EXPENSIVE_ABOVE", 0)
-    monkeypatch.setattr(_ridge, "regularised_cholesky", counting)
+    monkeypatch.setattr(_ridge.RidgeSystem, "solver", counting)
     monkeypatch.setattr(_shared, "_patience", lambda whole, train: 300)
     return counts
 

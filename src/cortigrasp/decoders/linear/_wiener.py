@@ -149,7 +149,7 @@ class WienerFilter(LinearDecoder):
             for alpha, targets in penalty_groups(self.model.alpha)
         ]
         right_side = system.right_side
-        del system.equations  # only its factors are needed from here on
+        system.forget_equations()
 
         def refit(other: Split) -> Tensor:
             side = right_side(other).unflatten(1, (-1, train.n_targets))

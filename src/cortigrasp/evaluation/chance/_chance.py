@@ -28,7 +28,16 @@ from cortigrasp.evaluation.chance._surrogates import (
 )
 from cortigrasp.evaluation.scoring._scores import as_reference, fold_median, scores, scores_from_sums
 from cortigrasp.evaluation.splitters._blocks import run_lengths
-from cortigrasp.solvers import NARROW, Split, batch_size, distinct, in_less_memory_if_needed, side_by_side
+from cortigrasp.solvers import (
+    NARROW,
+    RidgeSystem,
+    Split,
+    batch_size,
+    distinct,
+    in_less_memory_if_needed,
+    lower_product,
+    side_by_side,
+)
 
 METHODS = {
     "phase": "refitting to targets with scrambled phases",
@@ -41,7 +50,8 @@ METHODS = {
 _WITHOUT_REFIT = ("prediction_shift", "prediction_shuffle")
 # The factors of a group of folds may take this many batches' memory, since each group makes the surrogates
 # anew. A GPU's batch is an eighth of what is free, and the surrogates need room too.
-_FACTOR_BATCHES = {"cpu": 24, "gpu": 3}
+_FEW_BATCHES, _MOST_BATCHES, _GPU_BATCHES = 4, 24, 3
+_SOLVING_PER_MAKING = 4  # a group on the CPU is large enough once it spends so much more time on solving
 
 Progress = Callable[[float], None]
 Generators = Sequence[np.random.Generator]
@@ -101,12 +111,11 @@ def _refits(results: Sequence[FoldResult], data: SurrogateData, progress: Progre
     train = results[0].fold.fitted_on
     device = train.offset.device
     n_factors = np.mean([len(distinct(result.decoder.for_surrogates().model.alpha)[0]) for result in results])
-    factor_bytes = 8 * min(train.width, train.n_rows) ** 2 * n_factors
-    batch_bytes = round(factor_bytes / _FACTOR_BATCHES["cpu" if device.type == "cpu" else "gpu"])
+    factor_bytes = RidgeSystem(train).factor_bytes * n_factors
 
     def score_group(first: int) -> Tensor:
         n_left = len(results) - first
-        n_groups = math.ceil(n_left / batch_size(batch_bytes, device))
+        n_groups = math.ceil(n_left / _folds_at_once(train, factor_bytes))
         group = results[first : first + math.ceil(n_left / n_groups)]
         scorers = list(side_by_side(_scorer, group, device))
 
@@ -128,6 +137,22 @@ def _refits(results: Sequence[FoldResult], data: SurrogateData, progress: Progre
     return torch.cat(groups, dim=1)
 
 
+def _folds_at_once(train: Split, factor_bytes: float) -> int:
+    """Return the size of a group. On the CPU it takes much memory only where that saves much time."""
+    device = train.offset.device
+
+    def fitting_in(n_batches: int) -> int:
+        return batch_size(round(factor_bytes / n_batches), device)
+
+    if device.type != "cpu":
+        return fitting_in(_GPU_BATCHES)
+    # Operations for each surrogate target: its moments, once a group, and its solution, once a fold.
+    making = 6 * train.n_rows * len(train.offset)
+    solving = 2 * min(train.width, train.n_rows) ** 2
+    worthwhile = math.ceil(_SOLVING_PER_MAKING * making / solving)
+    return min(max(worthwhile, fitting_in(_FEW_BATCHES)), fitting_in(_MOST_BATCHES))
+
+
 def _scorer(result: FoldResult) -> Scorer:
     decoder, fold = result.decoder.for_surrogates(), result.fold
     refit = decoder.refitter(fold.fitted_on)
@@ -138,12 +163,16 @@ def _scorer(result: FoldResult) -> Scorer:
 
     if not decoder.is_linear or fold.test.n_rows < fold.test.width:
         return from_outputs
-    gram, drift = fold.test.gram()[0], (fold.test.x_mean - fold.fitted_on.x_mean).flatten()
+    drift = (fold.test.x_mean - fold.fitted_on.x_mean).flatten()
+    # In a quadratic form, twice the lower triangle stands for both.
+    triangle = fold.test.gram()[0].tril_().mul_(2)
+    triangle.diagonal().mul_(0.5)
 
     def from_moments(surrogates: Split) -> tuple[Tensor, Tensor]:
         train, test = same_fold(surrogates, fold)
         weights = refit(train)
-        products, squares = (weights * test.cross()).sum(0), (weights * (gram @ weights)).sum(0)
+        products = (weights * test.cross()).sum(0)
+        squares = (weights * lower_product(triangle, weights)).sum(0)
         return scores_from_sums(
             products, squares, test.y_squares(), drift @ weights + train.y_mean - test.y_mean, test.n_rows
         )

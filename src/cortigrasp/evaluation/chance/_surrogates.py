@@ -1,7 +1,7 @@
 """Targets that keep their spectrum and lose their tie to the brain."""
 
 from collections.abc import Callable, Sequence
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 import torch
@@ -10,10 +10,12 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from cortigrasp.errors import CortigraspError
-from cortigrasp.solvers import upload
+from cortigrasp.solvers import cached_batch_size, upload
 
 # Takes one generator a surrogate, and gives (rows, surrogates * targets).
 Maker = Callable[[Sequence[np.random.Generator]], Tensor]
+
+_LEAST_SERIES = 16  # in one Fourier transform, whose preparation costs as much as a few of them
 
 
 class Trials:
@@ -38,7 +40,10 @@ class Trials:
         first, last = self._first[index], self._last[index]
         place = first + progress * (last - first)
         before = place.long()
-        return torch.lerp(y[before], y[torch.minimum(before + 1, last)], (place - before).unsqueeze(-1))
+        after = torch.minimum(before + 1, last)
+        values = y.index_select(0, before.flatten())
+        values.lerp_(y.index_select(0, after.flatten()), (place - before).reshape(-1, 1))
+        return values.unflatten(0, place.shape)
 
 
 def within_strata(strata: NDArray[np.int64], maker_of: Callable[[slice], Maker]) -> Maker:
@@ -59,12 +64,27 @@ def phase_scrambler(y: Tensor, *, together: bool = True) -> Maker:
     """Rotate each frequency by a random angle; `together` keeps the columns' cross-spectra."""
     mean, n_fft = y.mean(0), next_fast_len(len(y), real=True)
     spectrum = torch.fft.rfft((y - mean).T.contiguous(), n_fft) * (n_fft / len(y)) ** 0.5
-    shape = (1 if together else y.shape[1], spectrum.shape[1])
+    n_columns, n_bins = spectrum.shape
+    # Long series go a few at a time, or every step would have to fetch them from main memory.
+    n_series = max(cached_batch_size(spectrum[0].nbytes, y.device), _LEAST_SERIES)
+    width = n_columns if together else min(n_series, n_columns)
+    n_at_once = max(n_series // width, 1)
+
+    def scramble(generators: Sequence[np.random.Generator], columns: slice, out: Tensor) -> None:
+        shape = (1 if together else out.shape[1], n_bins)
+        shares = np.empty((len(generators), *shape))
+        for rng, own in zip(generators, shares, strict=True):
+            rng.random(out=own)
+        angles = upload(shares, y.device).mul_(2 * np.pi)
+        series = torch.fft.irfft(spectrum[columns] * torch.complex(angles.cos(), angles.sin()), n_fft)
+        torch.add(series[:, :, : len(y)], mean[columns, None], out=out)
 
     def make(generators: Sequence[np.random.Generator]) -> Tensor:
-        angles = upload(np.stack([rng.uniform(0, 2 * np.pi, shape) for rng in generators]), y.device)
-        scrambled = torch.fft.irfft(spectrum * torch.complex(angles.cos(), angles.sin()), n_fft)
-        return scrambled.add_(mean[:, None]).flatten(0, 1)[:, : len(y)].T
+        scrambled = y.new_empty(len(generators), n_columns, len(y))
+        for first, left in product(range(0, len(generators), n_at_once), range(0, n_columns, width)):
+            some, columns = slice(first, first + n_at_once), slice(left, left + width)
+            scramble(generators[some], columns, scrambled[some, columns])
+        return scrambled.flatten(0, 1).T
 
     return make
 

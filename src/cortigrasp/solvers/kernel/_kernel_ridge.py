@@ -29,7 +29,9 @@ def fit_kernel_ridge(
     system = mix(kernels, weights)
     # A huge ridge takes a trial out of the fit.
     system.diagonal(dim1=-2, dim2=-1).add_(torch.where(used, 1 / costs, torch.finfo(costs.dtype).eps ** -2))
-    factor, failed = torch.linalg.cholesky_ex(system.mT)
+    # Column-major, so that LAPACK works in place.
+    factor, failed = system.mT, system.new_empty(system.shape[:-2], dtype=torch.int32)
+    torch.linalg.cholesky_ex(factor, out=(factor, failed))
     targets = (labels.unsqueeze(-1) == torch.arange(n_classes, device=labels.device)).to(kernels.dtype)
     sides = torch.cat([targets.expand(*costs.shape, -1), torch.ones_like(costs).unsqueeze(-1)], -1)
     solved = solve_factored(factor, sides) * used.unsqueeze(-1)

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from cortigrasp.solvers._budget import cached_batch_size
+
 
 def group_columns(groups: Sequence[Sequence[int]]) -> Tensor:
     """The groups as one (groups, largest group) table of columns, filled up with -1."""
@@ -51,8 +53,14 @@ def alignment(kernels: Tensor, labels: Tensor) -> Tensor:
     entry's labellings all leave out the same trials. Returns (batch, labellings, kernels).
     """
     used = (labels[:, :1] >= 0).to(kernels.dtype)
-    same_class = (labels.unsqueeze(-1) == labels.unsqueeze(-2)).to(kernels.dtype)
-    return same_class.flatten(-2) @ _unit_contrast(kernels, used).mT
+    contrasts = _unit_contrast(kernels, used).mT
+    matrix_bytes = len(kernels) * contrasts.shape[1] * kernels.element_size()
+    scores = []
+    for some in labels.to(kernels.dtype).split(cached_batch_size(matrix_bytes, kernels.device), dim=1):
+        same_class = kernels.new_empty(*some.shape, some.shape[-1])
+        torch.eq(some.unsqueeze(-1), some.unsqueeze(-2), out=same_class)
+        scores.append(same_class.flatten(-2) @ contrasts)
+    return torch.cat(scores, dim=1)
 
 
 def _unit_contrast(matrices: Tensor, used: Tensor) -> Tensor:

@@ -187,7 +187,8 @@ class _NewtonSystem:
         # Padding is held still by a huge stiffness; the floor lets duplicate trials be factored.
         stiffness = torch.where(signs != 0, (point.force / point.room).sum(0), eps**-2)
         hessian.diagonal(dim1=-2, dim2=-1).add_(stiffness + eps * kernels.shape[-1])
-        self.factor, failed = torch.linalg.cholesky_ex(hessian.mT)
+        self.factor, failed = hessian.mT, hessian.new_empty(hessian.shape[:-2], dtype=torch.int32)
+        torch.linalg.cholesky_ex(self.factor, out=(self.factor, failed))
         sides = torch.cat([outputs, torch.ones_like(errors).unsqueeze(-2)], -2)
         whitened = torch.linalg.solve_triangular(self.factor, sides.mT, upper=False).mT
         self.normal = torch.nn.functional.normalize(whitened[..., -1:, :], dim=-1, eps=0)

@@ -14,11 +14,13 @@ from cortigrasp.solvers._budget import batch_size
 from cortigrasp.solvers._threads import once
 from cortigrasp.solvers._upload import upload
 from cortigrasp.solvers.moments._stretches import Indices, Stretches
-from cortigrasp.solvers.moments._tiles import correlate
+from cortigrasp.solvers.moments._tiles import Tiled, correlate, worth_tiling
 
 NARROW = 1024  # design columns; up to here a block's own Gram matrix is worth keeping
 _ROW_BYTES = 8192  # allowed for a row's share of a piece, its transforms and its targets
 _LEAST_PIECE = 256
+_MOST_HEAD_BYTES = 2**26
+_MANY_COLUMNS = 96  # of targets: then they are surrogates, and more batches will follow
 
 
 def piece_rows(device: torch.device) -> int:
@@ -53,7 +55,18 @@ class Piece:
         span = len(self.x) - self.n_lags + 1
         if span != self.n_rows:
             values = values.new_zeros(span, values.shape[1]).index_put_((self.windows,), values)
+        is_small = self.n_lags * self.x.shape[1] <= NARROW
+        if (
+            is_small
+            and values.shape[1] >= _MANY_COLUMNS
+            and worth_tiling(self.x, values.shape[1], self.n_lags)
+        ):
+            return self._tiled.correlate(values)
         return correlate(self.x, values, self.n_lags)
+
+    @once
+    def _tiled(self) -> Tiled:
+        return Tiled(self.x, self.n_lags)
 
     @once
     def edges(self) -> Tensor:
@@ -123,9 +136,13 @@ class Block:
     @property
     def head(self) -> Tensor:
         """The Gram matrix's first block column, (lags, features, features)."""
-        if self._head is None:
-            self._head = total(piece.correlate(piece.lag(0)) for piece in self.pieces())
-        return self._head
+        if self._head is not None:
+            return self._head
+        head = total(piece.correlate(piece.lag(0)) for piece in self.pieces())
+        # The heads of thousands of features would together take more memory than a factor.
+        if head.device.type != "cpu" or head.nbytes <= _MOST_HEAD_BYTES:
+            self._head = head
+        return head
 
     @once
     def gram(self) -> Tensor:

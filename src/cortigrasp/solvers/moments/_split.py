@@ -20,6 +20,7 @@ from cortigrasp.solvers.moments._moments import (
     piece_rows,
     total,
 )
+from cortigrasp.solvers.moments._panels import GramPanels
 from cortigrasp.solvers.moments._stretches import Indices, Stretches
 from cortigrasp.solvers.moments._tiles import convolve
 
@@ -235,22 +236,28 @@ class Split:
                 gain = self.gain.repeat(self.n_lags)
                 gram.mul_(gain).mul_(gain[:, None])
         else:
-            head = total(block.head for block in self.blocks)
-            head = head if self.columns is None else head.index_select(1, self.columns)
-            edges = (torch.cat([piece.edges for piece in group], dim=1) for group in self._groups())
-            gram = expand_gram(self._scale(self._view(head).mT).mT, map(self._view, edges))
+            gram = expand_gram(self._head(), self._edges())
         magnitude = gram.diagonal().clone()
         mean = self._stored_mean.flatten()
         return gram.addr_(mean, mean, alpha=-self.n_rows), magnitude
+
+    def gram_panels(self) -> GramPanels:
+        """Return the same as `gram`, for a design so wide that it is better taken a lag at a time."""
+        return GramPanels(self._head(), list(self._edges()), self._stored_mean.flatten(), self.n_rows)
 
     def cross(self) -> Tensor:
         """Return the centred design' @ targets, (width, sets * targets)."""
         sums = torch.stack([block.sums for block in self.blocks], dim=-1)
         apart = torch.stack([part.mean - self._unmixed_mean for part in self.parts])
-        cross = sums @ apart
+        if self.columns is None or 2 * self.n_features > len(self.offset):
+            cross = sums @ apart
+            for part in self.parts:
+                cross += part.cross
+            return self._mix(self._view_rows(cross))
+        cross = sums.index_select(1, self.columns) @ apart  # of few features, so the others are never read
         for part in self.parts:
-            cross += part.cross
-        return self._mix(self._view_rows(cross))
+            cross += part.cross.index_select(1, self.columns)
+        return self._mix(self._scale(cross.mT).mT.flatten(0, 1))
 
     def row_gram(self) -> Tensor:
         """Return the centred design @ design', (rows, rows)."""
@@ -282,6 +289,16 @@ class Split:
     @property
     def _is_narrow(self) -> bool:
         return self.columns is None and self.width <= NARROW
+
+    def _head(self) -> Tensor:
+        """Return the uncentred Gram matrix's first block column, (lags, features, features)."""
+        head = total(block.head for block in self.blocks)
+        head = head if self.columns is None else head.index_select(1, self.columns)
+        return self._scale(self._view(head).mT).mT
+
+    def _edges(self) -> Iterator[Tensor]:
+        for group in self._groups():
+            yield self._view(torch.cat([piece.edges for piece in group], dim=1))
 
     def _pieces(self) -> Iterator[Piece]:
         return (piece for block in self.blocks for piece in block.pieces())

@@ -5,6 +5,7 @@ frequency domain a tile needs three real products a bin (Gauss's trick) for all 
 over tiles, or over features, is a matrix product.
 """
 
+import math
 from functools import cache
 
 import numpy as np
@@ -23,7 +24,7 @@ _PANEL = 12  # MKL's products can take twice as long where the columns are no mu
 
 def correlate(x: Tensor, values: Tensor, n_lags: int) -> Tensor:
     """Return sum_t x[t + j]' values[t] as (lags, features, m); x has `n_lags - 1` rows more than values."""
-    if _worth_tiling(x, values.shape[1], n_lags):
+    if worth_tiling(x, values.shape[1], n_lags):
         return Tiled(x, n_lags).correlate(values)
     if x.shape[1] < _LEAST_COLUMNS <= values.shape[1]:  # then the values are read once, not for each lag
         return (_windows(x, n_lags).T @ values).unflatten(0, (n_lags, -1))
@@ -33,7 +34,7 @@ def correlate(x: Tensor, values: Tensor, n_lags: int) -> Tensor:
 def convolve(x: Tensor, taps: Tensor) -> Tensor:
     """Return sum_j x[t + j] taps[j] as (windows, m), for `taps` of (lags, features, m)."""
     n_lags, n_features, m = taps.shape
-    if _worth_tiling(x, m, n_lags):
+    if worth_tiling(x, m, n_lags):
         return Tiled(x, n_lags).convolve(taps)
     if n_features <= m:  # the windows then take less room than the lags' products
         return _windows(x, n_lags) @ taps.flatten(0, 1)
@@ -53,7 +54,7 @@ class Tiled:
 
     def correlate(self, values: Tensor) -> Tensor:
         parts = []
-        for some in values.split(self._at_once, dim=1):
+        for some in self._in_batches(values):
             m = some.shape[1]
             products = self._spectra.mT.bmm(self._transformed(self._backward, some, m + -m % _PANEL))
             parts.append(_combined(self._recombine, products)[:, :, :m])
@@ -61,11 +62,17 @@ class Tiled:
 
     def convolve(self, taps: Tensor) -> Tensor:
         parts = []
-        for some in taps.split(self._at_once, dim=2):
+        for some in self._in_batches(taps):
             m = some.shape[2]
             products = self._spectra.bmm(_combined(self._recombine.T, F.pad(some, (0, -m % _PANEL))))
             parts.append(_combined(self._backward.T, products)[:, :, :m].transpose(0, 1))
         return torch.cat(parts, dim=2).flatten(0, 1)[: self._n_windows]
+
+    def _in_batches(self, values: Tensor) -> tuple[Tensor, ...]:
+        """Cut the last axis evenly, so that no thin batch is left over."""
+        m = values.shape[-1]
+        size = math.ceil(m / max(m // self._at_once, 1))
+        return values.split(size + -size % _PANEL, dim=-1)
 
     def _transformed(self, matrix: Tensor, values: Tensor, width: int) -> Tensor:
         """Return (products, tiles, width), filled up with zeros. The last tile is what the others leave."""
@@ -87,7 +94,7 @@ def _windows(x: Tensor, n_lags: int) -> Tensor:
     return x.flatten().unfold(0, n_lags * x.shape[1], x.shape[1])
 
 
-def _worth_tiling(x: Tensor, n_columns: int, n_lags: int) -> bool:
+def worth_tiling(x: Tensor, n_columns: int, n_lags: int) -> bool:
     wide = n_lags >= _LEAST_LAGS and min(x.shape[1], n_columns) >= _LEAST_COLUMNS
     return wide and len(x) >= _LEAST_TILES * 2 * n_lags
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from cortigrasp.errors import CortigraspError
-from cortigrasp.solvers._budget import batch_size
+from cortigrasp.solvers._budget import cached_batch_size
 
 _TUNING = 4.685  # 95% efficiency under Gaussian noise
 _NORMAL_MAD = 0.6744897501960817
@@ -91,7 +91,7 @@ def _median(values: Tensor) -> Tensor:
 def _weighted_grams(basis: Tensor, weights: Tensor) -> Tensor:
     """Return (targets, columns, columns), in blocks of rows so that memory does not grow with targets."""
     n_targets, n_columns = weights.shape[1], basis.shape[1]
-    n_rows = batch_size(2 * n_targets * n_columns * basis.element_size(), basis.device)
+    n_rows = cached_batch_size(2 * n_targets * n_columns * basis.element_size(), basis.device)
     grams = basis.new_zeros(n_targets, n_columns, n_columns)
     for rows, row_weights in zip(basis.split(n_rows), weights.split(n_rows), strict=True):
         grams += (row_weights.T[:, None, :] * rows.T) @ rows

@@ -1,6 +1,7 @@
 """Closed-form ridge regression: minimise |y - intercept - design @ w|^2 + alpha |w|^2."""
 
 from collections.abc import Callable, Sequence
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,10 @@ from torch import Tensor
 from cortigrasp.solvers._budget import batch_size
 from cortigrasp.solvers._threads import once
 from cortigrasp.solvers._upload import upload
+from cortigrasp.solvers.moments._panels import GramPanels
 from cortigrasp.solvers.moments._split import Split
 from cortigrasp.solvers.ridge._krylov import LEAST_STEPS, gram_product, shifted_solves
+from cortigrasp.solvers.ridge._panel_factor import PanelFactor
 
 # Directions whose singular value is under 1e-6 of the columns' own size are rounding noise in the moments.
 RANK_TOLERANCE = 1e-12
@@ -27,7 +30,7 @@ def regularised_cholesky(gram: Tensor, magnitude: Tensor, alphas: Tensor) -> Ten
     An alpha is one number, or one a column.
     No penalty falls below the rounding of its column, so `alpha=0` works on dependent columns.
     """
-    floor = torch.where(magnitude > 0, magnitude * max(RANK_TOLERANCE, 1e-15 * len(gram)), 1.0)
+    floor = _penalty_floor(magnitude, len(gram))
     # Column-major, so that LAPACK works in place.
     factors = gram.repeat(len(alphas), 1, 1).mT
     factors.diagonal(dim1=1, dim2=2).add_(torch.maximum(alphas.reshape(len(alphas), -1), floor))
@@ -35,6 +38,21 @@ def regularised_cholesky(gram: Tensor, magnitude: Tensor, alphas: Tensor) -> Ten
     torch.linalg.cholesky_ex(factors, out=(factors, failed))
     factors[:, 0, 0] = factors[:, 0, 0].masked_fill(failed != 0, torch.nan)
     return factors
+
+
+def regularised_panels(gram: GramPanels, alpha: Tensor, size: int) -> PanelFactor:
+    """As `regularised_cholesky`, for one penalty and a matrix of `size` columns that comes in panels."""
+
+    def with_penalty(panel: Tensor, magnitude: Tensor) -> Tensor:
+        panel = panel.clone()
+        panel.diagonal().add_(torch.maximum(alpha, _penalty_floor(magnitude, size)))
+        return panel
+
+    return PanelFactor(starmap(with_penalty, gram))
+
+
+def _penalty_floor(magnitude: Tensor, size: int) -> Tensor:
+    return torch.where(magnitude > 0, magnitude * max(RANK_TOLERANCE, 1e-15 * size), 1.0)
 
 
 def solve_factored(factors: Tensor, side: Tensor) -> Tensor:
@@ -60,6 +78,18 @@ class RidgeSystem:
         self.dual = train.n_rows < train.width
         self.train = train
         self.size = min(train.n_rows, train.width)
+        self.in_panels = not self.dual and is_expensive(train)
+
+    @property
+    def factor_bytes(self) -> int:
+        """The memory that the factor for one penalty takes."""
+        n_lags = self.train.n_lags
+        share = (n_lags + 1) / (2 * n_lags) if self.in_panels else 1
+        return round(8 * self.size**2 * share)
+
+    @once
+    def panels(self) -> GramPanels:
+        return self.train.gram_panels()
 
     @once
     def equations(self) -> tuple[Tensor, Tensor]:
@@ -68,6 +98,10 @@ class RidgeSystem:
             return self.train.gram()
         gram = self.train.row_gram()
         return gram, gram.diagonal().mean().expand(len(gram))
+
+    def forget_equations(self) -> None:
+        """Free the Gram matrix, once only its factors are needed."""
+        vars(self).pop("panels" if self.in_panels else "equations", None)
 
     def right_side(self, train: Split) -> Tensor:
         """Return what is solved for, given the same rows with any targets."""
@@ -83,6 +117,11 @@ class RidgeSystem:
 
             def solve(side: Tensor) -> Tensor:
                 return vectors @ (inverse[:, :, None] * (vectors.T @ side))
+        elif self.in_panels:
+            by_alpha = [regularised_panels(self.panels, alpha, self.size) for alpha in alphas]
+
+            def solve(side: Tensor) -> Tensor:
+                return torch.stack([factor.solve(side) for factor in by_alpha])
         else:
             factors = regularised_cholesky(*self.equations, alphas)
 
@@ -112,7 +151,7 @@ class RidgeSystem:
 
     def factorised_path(self, alphas: Tensor, unpenalised: bool) -> Tensor:
         side = self.right_side(self.train)
-        batch = batch_size(self.equations[0].nbytes, side.device)
+        batch = 1 if self.in_panels else batch_size(self.factor_bytes, side.device)
         return torch.cat([self.solver(some, unpenalised)(side) for some in alphas.split(batch)], dim=1)
 
 

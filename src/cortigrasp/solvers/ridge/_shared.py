@@ -14,7 +14,8 @@ from torch import Tensor
 from cortigrasp.solvers.moments._split import Split
 from cortigrasp.solvers.moments._tiles import Tiled
 from cortigrasp.solvers.ridge._krylov import LEAST_STEPS, TOLERANCE, quotient
-from cortigrasp.solvers.ridge._ridge import is_expensive, penalty_unit, solve_factored
+from cortigrasp.solvers.ridge._panel_factor import PanelFactor
+from cortigrasp.solvers.ridge._ridge import is_expensive, penalty_unit
 
 _LEAST_OVERLAP = 0.7  # of the rows, in each fold's training data
 _WIDEST_GROUP = 15  # the ratio of penalties that one factor serves
@@ -99,18 +100,20 @@ class SharedRidge:
         by_feature = ratios**2 * units
         typical = by_feature.sum(1) / (ratios > 0).sum(1).clamp(min=1)
         allowed = TOLERANCE**2 * torch.stack([train.y_squares() for train in trains])[:, None]
-        gram, product = common.gram()[0].float(), _fold_products(common, trains)
+        product = _fold_products(common, trains)
+        gram = [panel.float() for panel, _ in common.gram_panels()]
         patience = min(_patience(common, train) for train in trains)
         # From the highest down: a lower penalty is harder, and is not tried after one that failed.
         hopeless = False
         for group in _groups(values):
-            shift = (group[0] * group[-1]) ** 0.5 * typical.repeat(common.n_lags)
+            shift = (group[0] * group[-1]) ** 0.5 * typical
             precondition = None if hopeless else _preconditioner(gram, shift)
             solutions = sides.new_zeros(*sides.shape[:3], len(group), sides.shape[4])
             converged = torch.zeros(solutions.shape[2:], dtype=torch.bool)
             if precondition:
                 penalties = (by_feature[:, :, None] * ratios.new_tensor(group))[..., None]
                 converged = _descend(solutions, product, precondition, sides, penalties, allowed, patience)
+            del precondition  # or two factors would be held at once
             hopeless = not converged[:, 0].any()
             for place, value in enumerate(group):
                 self._solved[value, relative] = solutions[:, :, :, place], converged[:, place].all(1).tolist()
@@ -143,18 +146,20 @@ def _fold_products(common: Split, trains: Sequence[Split]) -> Callable[[Tensor],
     return product
 
 
-def _preconditioner(gram: Tensor, shift: Tensor) -> Callable[[Tensor], Tensor] | None:
-    size = gram.diagonal().mean()
-    factor, failed = gram.clone().mT, torch.empty((), dtype=torch.int32)
-    factor.diagonal().add_(shift.clamp(_LEAST_SHIFT * size, 1e12 * size))
-    torch.linalg.cholesky_ex(factor, out=(factor, failed))
+def _preconditioner(gram: list[Tensor], shift: Tensor) -> Callable[[Tensor], Tensor] | None:
+    """`gram` is in panels, and `shift` is added to each lag's diagonal."""
+    size = torch.cat([panel.diagonal() for panel in gram]).mean()
+    panels = [panel.clone() for panel in gram]
+    for panel in panels:
+        panel.diagonal().add_(shift.clamp(_LEAST_SHIFT * size, 1e12 * size))
+    factor = PanelFactor(panels)
 
     def precondition(residual: Tensor) -> Tensor:
         columns = residual.flatten(2).flatten(0, 1)
         scale = columns.abs().amax(0).clamp(min=1e-300)  # float32 has a short range
-        return (solve_factored(factor, (columns / scale).float()) * scale).reshape(residual.shape)
+        return (factor.solve((columns / scale).float()) * scale).reshape(residual.shape)
 
-    return None if failed else precondition
+    return None if factor.failed else precondition
 
 
 def _descend(

@@ -76,8 +76,9 @@ def _check_memory(series: Series, plan: BlockPlan, n_lags: int) -> None:
     n_features = series.x.n_columns
     unknowns = min(n_features * n_lags, sum(map(len, plan.times)))
     if series.x.device.type == "cpu":
+        # A few sums of the blocks' moments, and the triangular factors of two penalties.
         check_fits(
-            8 * (len(plan.times) * n_lags * n_features**2 + 3 * unknowns**2),
+            8 * (4 * n_lags * n_features**2 + unknowns**2),
             f"Fitting {n_features} features at {n_lags} lags",
             "Use fewer channels, bands or lags (decoder.n_lags).",
         )
