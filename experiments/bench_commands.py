@@ -140,7 +140,9 @@ def main() -> None:
     parser.add_argument("jobs", nargs="*", metavar="JOB")
     parser.add_argument("--repeats", type=int, default=1, help="runs of each command; the fastest counts")
     parser.add_argument("--set", nargs="+", default=[], metavar="key=value", help="settings for every run")
-    parser.add_argument("--size", nargs=2, type=int, metavar=("MINUTES", "CHANNELS"), help="for file and hour")
+    parser.add_argument(
+        "--size", nargs=2, type=int, metavar=("MINUTES", "CHANNELS"), help="for file and hour"
+    )
     args = parser.parse_args()
     if set(args.jobs) - set(JOBS):
         parser.error(f"The jobs are {', '.join(JOBS)}.")

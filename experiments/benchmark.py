@@ -75,7 +75,10 @@ def main():
         "--jobs", nargs="+", choices=[*benchmark_jobs.JOBS, "scale"], default=[*benchmark_jobs.JOBS, "scale"]
     )
     parser.add_argument(
-        "--peers", nargs="+", choices=list(PEERS), help="of the curve and the cross-validation; by default all"
+        "--peers",
+        nargs="+",
+        choices=list(PEERS),
+        help="of the curve and the cross-validation; by default all",
     )
     args = parser.parse_args()
     for name in set(PEERS) - set(args.peers or PEERS):

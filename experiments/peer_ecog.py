@@ -2,9 +2,9 @@
 
     python experiments/peer_ecog.py RECORDING.vhdr FOLDER
 
-It computes the same features, cross-validates the same cascade with its penalty chosen on a validation block, fits
-it on all data, and scores each band and each electrode alone. It writes scores, predictions and a page of figures.
-It has no chance level, no baseline, no check of the signals and no export.
+It computes the same features, cross-validates the same cascade with its penalty chosen on a validation
+block, fits it on all data, and scores each band and each electrode alone. It writes scores, predictions and a
+page of figures. It has no chance level, no baseline, no check of the signals and no export.
 """
 
 import json
