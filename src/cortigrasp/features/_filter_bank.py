@@ -185,7 +185,8 @@ def _overlapping_bands(seconds: float, n_channels: int) -> list[tuple[float, flo
     Nobody's rhythm keeps to fixed edges. With overlap, one band always holds it whole.
     """
     least_width = math.ceil(_VALUES_A_CHANNEL * n_channels / (2 * seconds))
-    bands, low = [], _LOWEST
+    bands: list[tuple[float, float]] = []
+    low = _LOWEST
     while True:
         width = max(round(_RELATIVE_WIDTH * low), least_width)
         if low + width > _HIGHEST:

@@ -52,7 +52,7 @@ def test_the_tangent_space_is_pyriemanns(mean):
     x, labels = epochs()
     theirs = peer.TangentSpace(metric={"mean": mean, "map": "riemann"}).fit_transform(covariances(x))
     ours = fit_transform(TangentSpace(1, 5, mean), covariances(x), labels)
-    np.testing.assert_allclose(ours, theirs, atol=1e-6)
+    np.testing.assert_allclose(ours, theirs, atol=1e-5)
 
 
 def test_csp_is_mnes():

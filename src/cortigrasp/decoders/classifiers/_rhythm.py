@@ -232,7 +232,7 @@ class RhythmClassifier(ClassifierMixin, BaseEstimator):
                 f"decoder must be a classifier or one of {listing(_DECODERS)}, not {self.decoder!r}."
             )
         classifier = _DECODERS[self.decoder]()
-        return classifier.set_params(seed=seed) if classifier.uses_descent else classifier
+        return classifier.copy(seed=seed) if classifier.uses_descent else classifier
 
 
 def _as_epochs(X: Any, device: torch.device | None) -> Tensor:

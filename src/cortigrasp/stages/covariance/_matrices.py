@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 MEANS = ("euclid", "logeuclid", "riemann")
-_RIEMANN_TOLERANCE = 1e-7
+_RIEMANN_TOLERANCE = 1e-6
 _RIEMANN_STEPS = 50
 
 
@@ -69,35 +69,51 @@ def mean_covariance(matrices: Tensor, kind: str) -> Tensor:
     return (exponential(logarithm(matrices / scale + missing).mean(0)) - missing) * scale
 
 
-def _riemann_mean(matrices: Tensor, start: Tensor) -> Tensor:
-    """Newton's method on the summed squared distances: 3 or 4 decompositions, where descent takes dozens."""
-    mean = start
+def _riemann_mean(matrices: Tensor, arithmetic: Tensor) -> Tensor:
+    """Newton's method on the summed squared distances. From a good start it takes about two steps.
+
+    Whitened matrices are well conditioned, and their rounding averages out, so float32 serves for them.
+    """
+    mean = _midway_to_harmonic(matrices, arithmetic)
     for _ in range(_RIEMANN_STEPS):
         inverse_root, missing = whitener(mean)
-        values, vectors = torch.linalg.eigh(inverse_root @ matrices @ inverse_root + missing)
+        whitened = inverse_root @ matrices @ inverse_root + missing
+        values, vectors = torch.linalg.eigh(whitened.float())
         logs = values.clamp(min=1e-6).log()
         gradient = with_eigenvalues(vectors, logs).mean(0)
-        step = _newton_step(vectors, logs, gradient)
+        step = _newton_step(vectors, logs, gradient).to(mean.dtype)
         root = square_root(mean)
         mean = root @ exponential(step) @ root
-        # Convergence is quadratic, so the step just taken has left about the square of this error.
+        # The step just taken has left a thousandth of this error, or less.
         if gradient.square().sum() / len(mean) < _RIEMANN_TOLERANCE:
             break
     return mean
 
 
+def _midway_to_harmonic(matrices: Tensor, arithmetic: Tensor) -> Tensor:
+    """The Riemannian mean lies between the arithmetic and the harmonic one, which take no decomposition."""
+    inverse_root, missing = whitener(arithmetic)
+    whitened = inverse_root @ matrices @ inverse_root + missing
+    whitened.diagonal(dim1=1, dim2=2).add_(1e-3)  # a flat trial must not rule the harmonic mean
+    towards_harmonic, _ = whitener(torch.linalg.inv_ex(whitened.float())[0].mean(0).to(whitened.dtype))
+    root = square_root(arithmetic)
+    return root @ towards_harmonic @ root
+
+
 def _newton_step(vectors: Tensor, logs: Tensor, gradient: Tensor) -> Tensor:
     """Solve by conjugate gradients. In a trial's eigenvectors, the Hessian scales entries by d coth d."""
-    half_gaps = (logs.unsqueeze(-1) - logs.unsqueeze(-2)).abs().clamp(min=1e-8) / 2
+    half_gaps = (logs.unsqueeze(-1) - logs.unsqueeze(-2)).abs().clamp(min=1e-4) / 2
     curvature = half_gaps / half_gaps.tanh()
     step = torch.zeros_like(gradient)
     residual = direction = gradient
     size = residual.square().sum()
     for _ in range(3):
         bent = (vectors @ (vectors.mT @ direction @ vectors * curvature) @ vectors.mT).mean(0)
-        length = size / (direction * bent).sum().clamp(min=1e-200)
+        length = size / (direction * bent).sum().clamp(min=1e-30)
         step = step + length * direction
         residual = residual - length * bent
         previous, size = size, residual.square().sum()
-        direction = residual + size / previous.clamp(min=1e-200) * direction
+        if size / len(gradient) < 1e-12:
+            break
+        direction = residual + size / previous.clamp(min=1e-30) * direction
     return step
