@@ -100,7 +100,8 @@ def results_of(arguments: argparse.Namespace, set_name: str) -> dict[str, pd.Dat
 def table_row(set_name: str, results: dict[str, pd.DataFrame]) -> str:
     score = SETS[set_name][1]
     means = pd.Series({name: seeds[score].mean() for name, seeds in results.items()}).reindex(DECODERS)
-    cells = [set_name, score, f"{means['cascade']:.3f}", f"{means['lightgbm']:.3f}"]
+    cells = [set_name, score]
+    cells += [f"{means[name]:.3f}" if name in results else "not run" for name in ("cascade", "lightgbm")]
     singles = means[list(SINGLES)].dropna()
     cells.append(f"{singles.max():.3f} `{singles.idxmax()}`" if len(singles) else "")
     if "auto" in results:

@@ -41,6 +41,7 @@ def test_the_spans_follow_from_the_rate():
     spans = front_end.stages[0].settings()["spans"]
     assert (len(spans), spans[-1]) == (7, 2000)
     assert front_end.feature_channels == ["a", "b"] * 7
+    assert front_end.feature_names[:2] + front_end.feature_names[-1:] == ["a", "b", "b over 2 s"]
 
 
 @pytest.mark.parametrize("seconds", [-1, "long", True, 0.01])

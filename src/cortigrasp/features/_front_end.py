@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from cortigrasp.features._views import TrialWindow, View, sample_view
-from cortigrasp.stages import CHUNK, OutputClock, Stage, clock_of, run_stages, settle_of
+from cortigrasp.stages import CHUNK, MovingAverages, OutputClock, Stage, clock_of, run_stages, settle_of
 
 Reader = Callable[[int, int], NDArray[np.float64] | Tensor]
 _READ_VALUES = 2**21
@@ -65,7 +65,14 @@ class FrontEnd(nn.Module):
 
     @property
     def feature_names(self) -> list[str]:
-        return [f"{c} {b}".strip() for c, b in zip(self.feature_channels, self.feature_bands, strict=True)]
+        names = [f"{c} {b}".strip() for c, b in zip(self.feature_channels, self.feature_bands, strict=True)]
+        for stage in self.stages:
+            if isinstance(stage, MovingAverages):
+                settings = stage.settings()
+                seconds = np.repeat(settings["spans"], settings["n_channels"]) / self.output_sfreq
+                for index in range(settings["n_channels"], len(names)):
+                    names[index] += f" over {seconds[index]:.2g} s"
+        return names
 
     @property
     def used_channels(self) -> list[str]:
