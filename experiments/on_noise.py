@@ -18,11 +18,11 @@ from cortigrasp.data import Origin
 from cortigrasp.decoders import Series
 from cortigrasp.evaluation import ContiguousBlocks, plan_blocks
 from cortigrasp.evaluation._cross_validate import array_folds, run_folds
-from cortigrasp.evaluation._folds import Folds, Recipe
+from cortigrasp.evaluation._folds import FoldedData, Recipe
 from cortigrasp.evaluation.analyses._curve import fold_curves
 from cortigrasp.evaluation.analyses._peak import find_peak
 from cortigrasp.evaluation.chance._chance import METHODS, score_surrogates
-from cortigrasp.evaluation.chance._surrogates import Trials
+from cortigrasp.evaluation.chance._surrogates import TrialRows
 
 
 def slow_noise(rng, n_trials, n_columns):
@@ -38,7 +38,7 @@ def false_positives(n_recordings=20, n_targets=20):
     for seed in range(n_recordings):
         plain, series = array_folds(decoder, slow_noise(rng, 40, 16), slow_noise(rng, 40, n_targets), 8)
         folds = plain.with_recipe(standardise=True, refit=True)
-        results, trials = run_folds(decoder, folds), Trials(np.full(40, 230), series.x.device)
+        results, trials = run_folds(decoder, folds), TrialRows(np.full(40, 230), series.x.device)
         for method, values in p.items():
             # Each surrogate of neural_phase costs a whole cross-validation. Twenty still allow p < 0.05.
             count = 20 if method == "neural_phase" else 100
@@ -50,7 +50,7 @@ def pooled_sessions(n_data_sets=20, n_targets=10):
     """Five sessions whose features and targets differ only in level, in four folds of blocks."""
     rng, decoder = np.random.default_rng(0), cg.WienerFilter(3)
     origins = [Origin(f"day{number}") for number in range(5)]
-    p = {method: [] for method in METHODS if method != "trial_shuffle"}
+    p = {method: [] for method in METHODS if "shuffle" not in method}  # there are no trials
     for seed in range(n_data_sets):
         x, y = (
             [np.vstack(slow_noise(rng, 8, width))[::5] + 2 * rng.standard_normal(width) for _ in origins]
@@ -58,7 +58,7 @@ def pooled_sessions(n_data_sets=20, n_targets=10):
         )
         series = Series.of(x, y, None)
         plan = plan_blocks(ContiguousBlocks(4), series.usable(3), series.stretch, gap=2, origins=origins)
-        folds = Folds(series.split(plan.times, 3), Recipe(standardise=True, refit=True), plan)
+        folds = FoldedData(series.split(plan.times, 3), Recipe(standardise=True, refit=True), plan)
         results = run_folds(decoder, folds)
         for method, values in p.items():
             values.extend(score_surrogates(folds, results, method, 20, seed=seed).p)
@@ -81,7 +81,7 @@ def auto(n_recordings=10, n_targets=20):
         cut = [trial[:n] for trial, n in zip(x, lengths, strict=True)]
         designs = {
             "continuous": (np.concatenate(x), np.concatenate(y), None),
-            "stereotyped trials": (cut, moving, Trials(lengths - 10, torch.device("cpu"))),
+            "stereotyped trials": (cut, moving, TrialRows(lengths - 10, torch.device("cpu"))),
         }
         for name, (features, targets, trials) in designs.items():
             folds = array_folds(decoder, features, targets, 4)[0]
@@ -101,7 +101,7 @@ def curve(n_recordings=10):
             )[0].whole
             for protocol, values in peaks.items():
                 published = protocol == "published"
-                folds = Folds(whole, Recipe(standardise=True, refit=True, published=published))
+                folds = FoldedData(whole, Recipe(standardise=True, refit=True, published=published))
                 values.extend(find_peak(fold_curves(folds, "auto", True), published).r)
         for protocol, values in peaks.items():
             print(f"{n_trials} trials, {protocol}: peak r {np.mean(values):.3f} (SD {np.std(values):.3f})")

@@ -16,7 +16,7 @@ import cortigrasp as cg
 from cortigrasp.decoders import AutoClassifier, LogisticClassifier, ShrinkageLDA, TrialPipeline
 from cortigrasp.evaluation import TrialFolds, TrialWindows, Unit, fits_at_every_time, hold_out, rhythm_maps
 from cortigrasp.evaluation._cross_validate import array_folds, run_folds
-from cortigrasp.evaluation._folds import Folds, Recipe
+from cortigrasp.evaluation._folds import FoldedData, Recipe
 from cortigrasp.evaluation.chance._chance import score_surrogates
 from cortigrasp.evaluation.splitters._pooled import StratifiedTrials
 from cortigrasp.features import Features, passthrough_front_end, rhythm_front_end
@@ -244,7 +244,7 @@ def test_selection_synergies_chance_and_the_curve(device):
     def everything(x, y):
         decoder = cg.WienerCascade(2)
         whole = array_folds(decoder, x, y, 4)[0].whole
-        folds = Folds(whole, Recipe(standardise=True, keep=0.8, synergies=1, n_best=4, refit=True))
+        folds = FoldedData(whole, Recipe(standardise=True, keep=0.8, synergies=1, n_best=4, refit=True))
         results = run_folds(decoder, folds)
         methods = ("phase", "circular_shift", "prediction_shift", "neural_phase")
         nulls = [score_surrogates(folds, results, method, 2).r for method in methods]

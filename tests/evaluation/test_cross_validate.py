@@ -13,7 +13,7 @@ from sklearn.metrics import r2_score
 
 import cortigrasp as cg
 from cortigrasp.evaluation._cross_validate import array_folds, fold_scores, run_folds
-from cortigrasp.evaluation._folds import Folds, Recipe, features_kept
+from cortigrasp.evaluation._folds import FoldedData, Recipe, features_kept
 from cortigrasp.evaluation.analyses._peak import double_exponential
 from cortigrasp.evaluation.splitters._blocks import cut_blocks
 from cortigrasp.training import Training
@@ -22,7 +22,7 @@ LENGTHS = [40, 55, 31, 70, 45, 38, 62, 50]
 
 
 def folds_of(decoder, xs, ys, n_folds, **recipe):
-    return Folds(array_folds(decoder, xs, ys, n_folds)[0].whole, Recipe(**recipe))
+    return FoldedData(array_folds(decoder, xs, ys, n_folds)[0].whole, Recipe(**recipe))
 
 
 def pair(values, fold):

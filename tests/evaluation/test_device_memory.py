@@ -90,7 +90,8 @@ def one_thread():
 @pytest.mark.parametrize("step", STEPS)
 def test_each_step_plans_within_the_free_memory(step, monkeypatch, one_thread):
     expected = compute(step)
-    monkeypatch.setitem(_chance._FACTOR_BATCHES, "cpu", _chance._FACTOR_BATCHES["gpu"])
+    for name in ("_FEW_BATCHES", "_MOST_BATCHES"):
+        monkeypatch.setattr(_chance, name, _chance._GPU_BATCHES)
     with Card() as card:
         monkeypatch.setattr(_budget, "_budget", lambda device: (CARD - card.used) * _budget._GPU_SHARE)
         np.testing.assert_allclose(compute(step), expected, atol=1e-9)

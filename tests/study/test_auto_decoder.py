@@ -8,7 +8,7 @@ from scipy import stats
 import cortigrasp as cg
 from cortigrasp.evaluation._cross_validate import array_folds, run_folds
 from cortigrasp.evaluation.chance._chance import score_surrogates
-from cortigrasp.evaluation.chance._surrogates import Trials
+from cortigrasp.evaluation.chance._surrogates import TrialRows
 
 SETTINGS = {
     "decoder": "auto",
@@ -64,7 +64,7 @@ def test_a_clock_that_is_learnt_from_cut_trials_of_noise_is_not_above_chance():
     folds = array_folds(decoder, x, y, 2)[0]
     results = run_folds(decoder, folds)
     chance = score_surrogates(
-        folds, results, "phase", 50, trials=Trials(np.full(18, 20), torch.device("cpu"))
+        folds, results, "phase", 50, trials=TrialRows(np.full(18, 20), torch.device("cpu"))
     )
     assert torch.stack([result.r for result in results]).mean() > 0.3
     assert chance.method == "prediction_shuffle" and (chance.p < 0.05).sum() <= 1

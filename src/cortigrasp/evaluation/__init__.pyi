@@ -6,7 +6,7 @@ from ._cross_validate import fold_scores as fold_scores
 from ._cross_validate import run_folds as run_folds
 from ._cross_validate import score_fold as score_fold
 from ._folds import Fold as Fold
-from ._folds import Folds as Folds
+from ._folds import FoldedData as FoldedData
 from ._folds import Recipe as Recipe
 from ._movements import MovementFolds as MovementFolds
 from ._movements import MovementModel as MovementModel
@@ -37,7 +37,7 @@ from .chance._chance import check_method as check_method
 from .chance._chance import score_surrogates as score_surrogates
 from .chance._significance import Chance as Chance
 from .chance._surrogate_data import SurrogateData as SurrogateData
-from .chance._surrogates import Trials as Trials
+from .chance._surrogates import TrialRows as TrialRows
 from .classification._baselines import majority_accuracy as majority_accuracy
 from .classification._baselines import time_and_file_accuracy as time_and_file_accuracy
 from .classification._design import number_groups as number_groups

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from cortigrasp.decoders import Regressor, Series, check_count, is_trials
 from cortigrasp.errors import CortigraspError
-from cortigrasp.evaluation._folds import Fold, Folds, Recipe
+from cortigrasp.evaluation._folds import Fold, FoldedData, Recipe
 from cortigrasp.evaluation.scoring._scores import scores
 from cortigrasp.evaluation.splitters._blocks import plan_blocks
 from cortigrasp.evaluation.splitters._pooled import ContiguousBlocks
@@ -44,7 +44,9 @@ class CrossValidation:
     decoders: list[Regressor]
 
 
-def fit_fold(decoder: Regressor, folds: Folds, index: int, drive: Driver = descend) -> tuple[Regressor, Fold]:
+def fit_fold(
+    decoder: Regressor, folds: FoldedData, index: int, drive: Driver = descend
+) -> tuple[Regressor, Fold]:
     """Return a fresh copy of the decoder, fitted on one fold, and that fold."""
     fold = in_less_memory_if_needed(lambda: folds.fold(index, decoder.needs_validation))
     return _fitted_copy(decoder, fold, drive), fold
@@ -66,12 +68,12 @@ def score_fold(decoder: Regressor, fold: Fold) -> FoldResult:
     return FoldResult(fold, decoder, predicted, measured, *scores(predicted, measured))
 
 
-def run_folds(decoder: Regressor, folds: Folds) -> list[FoldResult]:
+def run_folds(decoder: Regressor, folds: FoldedData) -> list[FoldResult]:
     """Fit and score a fresh copy of the decoder on every fold."""
     return list(_each_fold(decoder, folds))
 
 
-def _each_fold(decoder: Regressor, folds: Folds) -> Iterator[FoldResult]:
+def _each_fold(decoder: Regressor, folds: FoldedData) -> Iterator[FoldResult]:
     def fit_and_score(fold: Fold) -> FoldResult:
         return score_fold(_fitted_copy(decoder, fold), fold)
 
@@ -85,7 +87,7 @@ def fold_scores(results: Sequence[FoldResult]) -> tuple[NDArray[np.float64], NDA
     return r, fvaf
 
 
-def array_folds(decoder: Regressor, X: Any, y: Any, n_folds: int) -> tuple[Folds, Series]:
+def array_folds(decoder: Regressor, X: Any, y: Any, n_folds: int) -> tuple[FoldedData, Series]:
     """Fold users' arrays as they are: whole trials for a list, else contiguous blocks."""
     if not isinstance(decoder, Regressor):
         raise CortigraspError(
@@ -98,7 +100,7 @@ def array_folds(decoder: Regressor, X: Any, y: Any, n_folds: int) -> tuple[Folds
     trial = stretch if len(series.lengths) > 1 else None
     usable = series.usable(decoder.n_lags)
     plan = plan_blocks(ContiguousBlocks(n_folds), usable, stretch, trial, gap=decoder.n_lags - 1)
-    return Folds(series.split(plan.times, decoder.n_lags), Recipe(), plan), series
+    return FoldedData(series.split(plan.times, decoder.n_lags), Recipe(), plan), series
 
 
 def as_given(values: Tensor, X: Any) -> Any:

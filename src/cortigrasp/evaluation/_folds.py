@@ -29,6 +29,8 @@ from cortigrasp.targets import principal_axes
 
 Returned = TypeVar("Returned")
 
+_MANY_GROUPS = 8
+_ENOUGH_ROWS = 5000
 _LEAST_SIDE_BY_SIDE = 200  # design columns; a narrower fit spends its time in the interpreter
 
 
@@ -74,7 +76,7 @@ def features_kept(n_features: int, keep: float) -> int:
     return max(int(n_features * keep + 0.5), 1)
 
 
-class Folds:
+class FoldedData:
     """The blocks of `whole` in the roles that the plan's splitter gives them, as a decoder sees them.
 
     With no plan, fold k tests on block k and, where a choice is needed, validates on the next.
@@ -100,26 +102,26 @@ class Folds:
         ends = np.cumsum([0] + [block.n_rows for block in self.whole.blocks])
         return np.concatenate([np.arange(ends[block], ends[block + 1]) for block in blocks])
 
-    def with_recipe(self, **changes: Any) -> "Folds":
+    def with_recipe(self, **changes: Any) -> "FoldedData":
         """Return the same folds of the same data, with other things fitted around the decoder."""
-        return Folds(self.whole, replace(self.recipe, **changes), self.plan)
+        return FoldedData(self.whole, replace(self.recipe, **changes), self.plan)
 
-    def restricted(self, features: list[int]) -> "Folds":
+    def restricted(self, features: list[int]) -> "FoldedData":
         """Return the same folds with these features of the data alone, and no selection among them."""
         x = self.whole.blocks[0].x.select(torch.tensor(features, device=self.whole.offset.device))
         return self.with_features(x)
 
-    def with_features(self, x: Tensor | Stretches) -> "Folds":
+    def with_features(self, x: Tensor | Stretches) -> "FoldedData":
         """Return the same folds with other features, and no selection among them."""
         recipe = replace(self.recipe, keep=1.0, n_best=None, channel_of=None)
-        return Folds(self.whole.with_features(x), recipe, self.plan)
+        return FoldedData(self.whole.with_features(x), recipe, self.plan)
 
-    def with_other_values(self, x: Tensor | Stretches) -> "Folds":
+    def with_other_values(self, x: Tensor | Stretches) -> "FoldedData":
         """Return the same folds, selection included, with other values of the same features."""
         data = self.whole.with_features(x)
         if self.whole.columns is not None:
             data = data.select(self.whole.columns)
-        return Folds(data, self.recipe, self.plan)
+        return FoldedData(data, self.recipe, self.plan)
 
     def fold(self, index: int, validate: bool) -> Fold:
         partition = self.partitions(validate)[index]
@@ -142,6 +144,9 @@ class Folds:
 
     def _prepare_all(self, validate: bool) -> list[Split]:
         trains = [self.prepare(self.whole.take(partition.train)) for partition in self.partitions(validate)]
+        if self.plan.splitter.holds_out and len(trains) >= _MANY_GROUPS:
+            # A pass over all training rows in every fold would cost as the square of the sessions.
+            trains = [replace(train, enough_rows=_ENOUGH_ROWS) for train in trains]
         # The shared solver passes over all rows for every fold, which does not pay with a fold a session.
         if self.plan.splitter.holds_out or not worth_sharing(self.whole, trains):
             return trains

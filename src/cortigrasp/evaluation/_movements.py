@@ -14,7 +14,7 @@ from torch import Tensor
 from cortigrasp.decoders import WienerFilter
 from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation._cross_validate import run_folds
-from cortigrasp.evaluation._folds import Folds, Recipe
+from cortigrasp.evaluation._folds import FoldedData, Recipe
 from cortigrasp.evaluation.analyses._learning import LearningCurve, some_folds, training_sizes
 from cortigrasp.evaluation.chance._significance import Chance
 from cortigrasp.evaluation.chance._strata import find_strata
@@ -86,7 +86,7 @@ def fit_weights(decoder: WienerFilter, train: Split) -> WienerFilter:
             "decoder.alpha."
         )
     fitted = clone(decoder)
-    tuned = [result.decoder for result in run_folds(decoder, Folds(train, Recipe()))]
+    tuned = [result.decoder for result in run_folds(decoder, FoldedData(train, Recipe()))]
     fitted.fit_whole(train, tuned)
     return fitted
 
@@ -121,7 +121,7 @@ class _FoldFit:
         self._data = Split.of(model.x, self.weights, [*inner, np.array(test)], 1)
         self._inner = range(len(inner))
         recipe = Recipe(standardise=True, published=model.fit_on_all)
-        self.train = Folds(self._data, recipe).prepare(self._data.take(self._inner))
+        self.train = FoldedData(self._data, recipe).prepare(self._data.take(self._inner))
         self.decoder = fit_weights(model.decoder, self.train)
         self.reconstructed = self.rebuilt(self.weights[list(test)])
         self.decoded = self.rebuilt(self.decoder.predict_split(self._data.take([-1]).seen_as(self.train)))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from cortigrasp.evaluation._folds import Folds
+from cortigrasp.evaluation._folds import FoldedData
 from cortigrasp.evaluation.splitters._blocks import run_lengths
 from cortigrasp.evaluation.splitters._groups import group_names
 from cortigrasp.solvers import Split
@@ -13,7 +13,7 @@ from cortigrasp.solvers import Split
 _MOST_WEIGHT = 40
 
 
-def session_weights(folds: Folds) -> dict[str, int]:
+def session_weights(folds: FoldedData) -> dict[str, int]:
     """Return how often each session's rows must count for all to weigh about the same.
 
     Where sessions are not known, each file is taken for one.
@@ -23,7 +23,7 @@ def session_weights(folds: Folds) -> dict[str, int]:
     return dict(zip(names.tolist(), weights.tolist(), strict=True))
 
 
-def weighted_whole(folds: Folds, weights: dict[str, int]) -> Split:
+def weighted_whole(folds: FoldedData, weights: dict[str, int]) -> Split:
     """Return all the data, prepared for a fit, with each session's rows repeated by its weight.
 
     Repeated rows share their moments. The features are scaled down so that a penalty keeps its strength.
@@ -40,7 +40,7 @@ def weighted_whole(folds: Folds, weights: dict[str, int]) -> Split:
     return replace(prepared, gain=gain * (whole.n_rows / repeated.n_rows) ** 0.5)
 
 
-def _session_of_row(folds: Folds) -> np.ndarray:
+def _session_of_row(folds: FoldedData) -> np.ndarray:
     names = group_names(folds.plan.origins, "session")
     if None in names:
         names = group_names(folds.plan.origins, "file")

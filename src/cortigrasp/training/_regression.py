@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from cortigrasp.decoders import Regressor
-from cortigrasp.evaluation import Fold, FoldResult, Folds, fit_fold, score_fold
+from cortigrasp.evaluation import Fold, FoldedData, FoldResult, fit_fold, score_fold
 from cortigrasp.solvers import Driver
 
 
@@ -15,7 +15,7 @@ class RegressionJob:
     """Fits a fresh copy of the decoder on fold `index`, and logs each target's r and FVAF."""
 
     decoder: Regressor
-    folds: Folds
+    folds: FoldedData
     index: int
     target_names: Sequence[str]
 

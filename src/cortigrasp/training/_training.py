@@ -17,7 +17,7 @@ from sklearn.base import clone
 
 from cortigrasp.decoders import Regressor
 from cortigrasp.errors import CortigraspError, listing
-from cortigrasp.evaluation import FoldResult, Folds
+from cortigrasp.evaluation import FoldedData, FoldResult
 from cortigrasp.solvers import Descent, Split
 from cortigrasp.training._checkpoints import Checkpoints
 from cortigrasp.training._descent import DescentModule, recurrent_layers_in_float32
@@ -116,7 +116,7 @@ class Training:
     def fit_folds(
         self,
         decoder: Regressor,
-        folds: Folds,
+        folds: FoldedData,
         target_names: Sequence[str],
         log: Log | None = None,
         progress: Callable[[float], None] | None = None,

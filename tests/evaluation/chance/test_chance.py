@@ -6,22 +6,22 @@ from sklearn.linear_model import Ridge
 
 import cortigrasp as cg
 from cortigrasp.evaluation._cross_validate import array_folds, fold_scores, run_folds
-from cortigrasp.evaluation._folds import Folds, Recipe
+from cortigrasp.evaluation._folds import FoldedData, Recipe
 from cortigrasp.evaluation.analyses._contributions import filter_maps
 from cortigrasp.evaluation.chance._chance import score_surrogates
 from cortigrasp.evaluation.chance._significance import Chance
 from cortigrasp.evaluation.chance._surrogate_data import SurrogateData
-from cortigrasp.evaluation.chance._surrogates import Trials, phase_scrambler, trial_shuffler
+from cortigrasp.evaluation.chance._surrogates import TrialRows, phase_scrambler, trial_shuffler
 from cortigrasp.evaluation.scoring._baseline import baseline_scores
 from cortigrasp.solvers.moments._split import Split
 
 
 def evaluate(decoder, x, y, method, n_surrogates, n_folds=5, **recipe):
     plain, series = array_folds(decoder, x, y, n_folds)
-    folds = Folds(plain.whole, Recipe(**recipe))
+    folds = FoldedData(plain.whole, Recipe(**recipe))
     results = run_folds(decoder, folds)
     cuts = (
-        Trials(np.array(series.lengths) - decoder.n_lags + 1, series.x.device)
+        TrialRows(np.array(series.lengths) - decoder.n_lags + 1, series.x.device)
         if isinstance(x, list)
         else None
     )
@@ -39,7 +39,7 @@ def test_scrambling_keeps_spectra_and_cross_spectra():
 def test_no_trial_is_shuffled_onto_itself():
     lengths = np.array([5, 9, 7])
     own = torch.tensor(np.repeat([0.0, 1, 2], lengths))[:, None]
-    shuffled = trial_shuffler(own, Trials(lengths, own.device))(np.random.default_rng(0).spawn(50))
+    shuffled = trial_shuffler(own, TrialRows(lengths, own.device))(np.random.default_rng(0).spawn(50))
     assert (shuffled != own).all()
     assert (shuffled[[0, 5, 14]].sort(0).values == own[[0, 5, 14]]).all()
 
@@ -98,7 +98,7 @@ def test_the_mean_trajectory_explains_stereotyped_trials_of_any_length():
     xs, ys = trials(lengths)[0], [np.sin(np.linspace(0, 5, length))[:, None] for length in lengths]
     _, folds, results = evaluate(cg.WienerFilter(1, 1.0), xs, ys, "phase", 1, n_folds=3)
     np.testing.assert_allclose(
-        baseline_scores(folds, results, Trials(lengths, torch.device("cpu"))), 1, atol=1e-4
+        baseline_scores(folds, results, TrialRows(lengths, torch.device("cpu"))), 1, atol=1e-4
     )
     r, fvaf = baseline_scores(folds, results, None)
     assert (r == 0).all()
@@ -128,10 +128,10 @@ def test_a_store_saves_making_surrogates_again_and_changes_nothing(method, monke
 
     def is_shared(decoder, xs=xs, ys=ys, columns=(0, 1, 2, 3, 4), n_folds=4, seed=0):
         whole = array_folds(decoder, xs, ys, n_folds)[0].whole.select(torch.tensor(columns))
-        folds = Folds(whole, Recipe(standardise=True))
+        folds = FoldedData(whole, Recipe(standardise=True))
         results, trials = (
             run_folds(decoder, folds),
-            Trials(np.full(12, 61 - decoder.n_lags), whole.offset.device),
+            TrialRows(np.full(12, 61 - decoder.n_lags), whole.offset.device),
         )
         alone = score_surrogates(folds, results, method, 100, trials=trials, seed=seed)
         made.clear()

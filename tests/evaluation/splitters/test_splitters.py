@@ -10,11 +10,12 @@ import cortigrasp as cg
 from cortigrasp.data import Origin
 from cortigrasp.decoders import Series
 from cortigrasp.evaluation._cross_validate import run_folds
-from cortigrasp.evaluation._folds import Folds, Recipe
+from cortigrasp.evaluation._folds import FoldedData, Recipe
 from cortigrasp.evaluation.splitters._blocks import plan_blocks
 from cortigrasp.evaluation.splitters._groups import group_names
 from cortigrasp.evaluation.splitters._registry import SPLITTERS, make_splitter
 from cortigrasp.evaluation.splitters._splitter import Unit, fold_numbers
+from cortigrasp.solvers import Split
 
 
 def study_units(seed, n_subjects=3, n_sessions=2, n_files=2):
@@ -109,13 +110,32 @@ def test_unknown_or_single_groups_are_refused_with_a_remedy():
         make_splitter("sessions", 5)
 
 
+def test_the_rows_that_a_cascade_passes_over_grow_in_proportion_to_the_sessions(monkeypatch):
+    passed, convolve = [], Split.convolve
+    monkeypatch.setattr(
+        Split, "convolve", lambda split, *rest: passed.append(split.n_rows) or convolve(split, *rest)
+    )
+
+    def rows_and_r(n_sessions):
+        series = Series.of(*trials([2600] * n_sessions), None)
+        origins = [Origin(str(number)) for number in range(n_sessions)]
+        plan = plan_blocks(make_splitter("file", 5), series.usable(2), series.stretch, origins=origins)
+        passed.clear()
+        results = run_folds(cg.WienerCascade(2, 1.0), FoldedData(series.split(plan.times, 2), Recipe(), plan))
+        return sum(passed), np.mean([result.r.mean() for result in results])
+
+    (few, few_r), (many, many_r) = rows_and_r(3), rows_and_r(30)
+    assert many <= 12 * few
+    assert many_r == pytest.approx(few_r, abs=0.01)
+
+
 @pytest.mark.parametrize("sessions", ["abab", "abcd"])
 def test_a_held_out_session_is_predicted_as_by_a_ridge_fitted_on_the_others(sessions):
     xs, ys = trials([90, 120, 70, 100], offset=5.0)
     series, decoder = Series.of(xs, ys, None), cg.WienerFilter(3, 10.0)
     origins = [Origin(str(number), session) for number, session in enumerate(sessions)]
     plan = plan_blocks(make_splitter("session", 5), series.usable(3), series.stretch, gap=9, origins=origins)
-    results = run_folds(decoder, Folds(series.split(plan.times, 3), Recipe(), plan))
+    results = run_folds(decoder, FoldedData(series.split(plan.times, 3), Recipe(), plan))
     assert [result.fold.name for result in results] == sorted(set(sessions))
     for result in results:
         test = [k for k in range(4) if sessions[k] == result.fold.name]

@@ -10,7 +10,7 @@ from sklearn.linear_model import Ridge
 
 import cortigrasp as cg
 from cortigrasp.evaluation._cross_validate import array_folds, run_folds
-from cortigrasp.evaluation._folds import Folds, Recipe
+from cortigrasp.evaluation._folds import FoldedData, Recipe
 from cortigrasp.solvers.ridge import _ridge, _shared
 
 pytestmark = pytest.mark.filterwarnings("ignore:The penalty was chosen")
@@ -75,7 +75,7 @@ def test_folds_with_their_own_features_scaling_and_synergies(factorised, alpha, 
     x[:620, 7] = 0  # constant in some folds' training data
     decoder = cg.WienerCascade(4, alpha)
     whole = array_folds(decoder, x, y, 8)[0].whole
-    folds = Folds(whole, Recipe(standardise=True, keep=0.8, synergies=2))
+    folds = FoldedData(whole, Recipe(standardise=True, keep=0.8, synergies=2))
     results = run_folds(decoder, folds)
     assert len({tuple(result.fold.train.columns.tolist()) for result in results}) > 1
     assert sum(factorised) == n_factorised

@@ -274,9 +274,9 @@ class WienerCascade(WienerFilter):
         )
 
     def outputs(self, weights: Tensor, train: Split, test: Split) -> Tensor:
-        targets = train.targets()
-        targets = targets.repeat(1, weights.shape[1] // targets.shape[1])
-        polynomials = fit_polynomials(train.convolve(weights, train.x_mean), targets, self.degree)
+        sample = train.sampled()
+        targets = sample.targets().repeat(1, weights.shape[1] // len(train.y_mean))
+        polynomials = fit_polynomials(sample.convolve(weights, train.x_mean), targets, self.degree)
         return apply_polynomials(test.convolve(weights, train.x_mean), *polynomials)
 
     def _validation_loss(self, predicted: Tensor, validation: Split) -> Tensor:
@@ -290,7 +290,8 @@ class WienerCascade(WienerFilter):
         stage = PolynomialFilter(train.n_features, train.n_targets, self.n_lags, self.degree).to(
             weights.device
         )
-        fitted = fit_polynomials(train.convolve(weights, train.x_mean), train.targets(), self.degree)
+        sample = train.sampled()
+        fitted = fit_polynomials(sample.convolve(weights, train.x_mean), sample.targets(), self.degree)
         stage.coefficients.data.copy_(fitted.coefficients)
         stage.middle.copy_(fitted.middle + train.y_mean)
         stage.reach.copy_(fitted.reach)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from cortigrasp.decoders import Decoder, LinearDecoder
 from cortigrasp.evaluation._cross_validate import fold_scores, run_folds
-from cortigrasp.evaluation._folds import Folds
+from cortigrasp.evaluation._folds import FoldedData
 from cortigrasp.evaluation.analyses._ranking import weight_sizes
 from cortigrasp.evaluation.scoring._scores import fold_median
 from cortigrasp.solvers import NARROW, Split, regularised_cholesky, side_by_side
@@ -39,7 +39,7 @@ class FilterMaps:
 
 def score_subsets(
     decoder: Decoder,
-    folds: Folds,
+    folds: FoldedData,
     subsets: Mapping[str, list[int]],
     progress: Callable[[float], None] = lambda share: None,
 ) -> Subsets:

@@ -10,7 +10,7 @@ from torch import Tensor
 from cortigrasp.decoders import WienerFilter
 from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation._cross_validate import array_folds, as_given
-from cortigrasp.evaluation._folds import Fold, Folds
+from cortigrasp.evaluation._folds import Fold, FoldedData
 from cortigrasp.evaluation.analyses._ranking import fit_one_penalty, rank_channels
 from cortigrasp.evaluation.scoring._scores import scores_from_sums
 from cortigrasp.solvers import (
@@ -75,7 +75,7 @@ class NestedFits:
 @dataclass(frozen=True)
 class FoldCurve:
     fold: Fold
-    order: Tensor  # indices into Folds.channels()
+    order: Tensor  # indices into FoldedData.channels()
     alpha: Tensor
     fits: NestedFits
     r: Tensor
@@ -83,12 +83,12 @@ class FoldCurve:
     validation_r: Tensor | None
 
 
-def fold_curves(folds: Folds, penalty: Penalty, validate: bool) -> list[FoldCurve]:
+def fold_curves(folds: FoldedData, penalty: Penalty, validate: bool) -> list[FoldCurve]:
     """Rank on each fold's training blocks, or on all data if `published`, and score every N."""
     return list(_each_curve(folds, penalty, validate))
 
 
-def _each_curve(folds: Folds, penalty: Penalty, validate: bool) -> Iterator[FoldCurve]:
+def _each_curve(folds: FoldedData, penalty: Penalty, validate: bool) -> Iterator[FoldCurve]:
     folds = folds.with_recipe(keep=1.0, n_best=None)
     channels, channel_of = folds.channels()
 

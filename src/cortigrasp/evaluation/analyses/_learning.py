@@ -10,7 +10,7 @@ from sklearn.base import clone
 from torch import Tensor
 
 from cortigrasp.decoders import Regressor
-from cortigrasp.evaluation._folds import Folds
+from cortigrasp.evaluation._folds import FoldedData
 from cortigrasp.evaluation.scoring._scores import scores
 from cortigrasp.solvers import Split
 
@@ -42,7 +42,7 @@ def some_folds(n_folds: int) -> list[int]:
 
 def learning_curve(
     decoder: Regressor,
-    folds: Folds,
+    folds: FoldedData,
     tests: Sequence[Split] | None = None,
     progress: Callable[[float], None] = lambda share: None,
 ) -> LearningCurve:
@@ -69,7 +69,9 @@ def learning_curve(
     return LearningCurve(sizes, r, fvaf)
 
 
-def _scores(decoder: Regressor, folds: Folds, training: Split, size: int, tests: Sequence[Split]) -> Tensor:
+def _scores(
+    decoder: Regressor, folds: FoldedData, training: Split, size: int, tests: Sequence[Split]
+) -> Tensor:
     """Return (2, tests, targets) for a fit on the first `size` rows, whose last fifth validates first."""
     # Ranking channels needs two blocks to train on.
     first, second = training.row_range(0, size * 2 // 5), training.row_range(size * 2 // 5, size * 4 // 5)

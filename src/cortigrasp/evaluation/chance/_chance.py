@@ -13,13 +13,13 @@ from torch import Tensor
 from cortigrasp.decoders import Regressor
 from cortigrasp.errors import CortigraspError, listing, suggest
 from cortigrasp.evaluation._cross_validate import FoldResult, fold_scores, run_folds
-from cortigrasp.evaluation._folds import Folds
+from cortigrasp.evaluation._folds import FoldedData
 from cortigrasp.evaluation.chance._significance import Chance
 from cortigrasp.evaluation.chance._strata import row_strata
 from cortigrasp.evaluation.chance._surrogate_data import SurrogateData, same_fold
 from cortigrasp.evaluation.chance._surrogates import (
     Maker,
-    Trials,
+    TrialRows,
     circular_shifter,
     phase_scrambler,
     surrogate_generators,
@@ -67,12 +67,12 @@ def check_method(method: str) -> None:
 
 
 def score_surrogates(
-    folds: Folds,
+    folds: FoldedData,
     results: Sequence[FoldResult],
     method: str,
     n_surrogates: int,
     *,
-    trials: Trials | None = None,
+    trials: TrialRows | None = None,
     seed: int = 0,
     store: dict[Any, Any] | None = None,
     progress: Progress = lambda share: None,
@@ -181,7 +181,11 @@ def _scorer(result: FoldResult) -> Scorer:
 
 
 def _moved_targets(
-    folds: Folds, trials: Trials | None, results: Sequence[FoldResult], method: str, generators: Generators
+    folds: FoldedData,
+    trials: TrialRows | None,
+    results: Sequence[FoldResult],
+    method: str,
+    generators: Generators,
 ) -> Tensor:
     measured = torch.cat([result.measured for result in results])
     tested = folds.rows([block for result in results for block in result.fold.test_blocks])
@@ -189,7 +193,7 @@ def _moved_targets(
     def maker_of(rows: slice) -> Maker:
         if method == "prediction_shift":
             return circular_shifter(measured[rows])
-        own_trials = Trials(run_lengths(trials.of_row[tested[rows]]), measured.device) if trials else None
+        own_trials = TrialRows(run_lengths(trials.of_row[tested[rows]]), measured.device) if trials else None
         return trial_shuffler(measured[rows], own_trials)
 
     shift = within_strata(row_strata(folds, trials)[tested], maker_of)
@@ -208,7 +212,11 @@ def _moved_targets(
 
 
 def _scrambled_features(
-    folds: Folds, trials: Trials | None, decoder: Regressor, generators: Generators, progress: Progress
+    folds: FoldedData,
+    trials: TrialRows | None,
+    decoder: Regressor,
+    generators: Generators,
+    progress: Progress,
 ) -> Tensor:
     whole = folds.whole
     x = whole.blocks[0].x.joined

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cortigrasp.data import Origin
-from cortigrasp.evaluation._folds import Folds
-from cortigrasp.evaluation.chance._surrogates import Trials
+from cortigrasp.evaluation._folds import FoldedData
+from cortigrasp.evaluation.chance._surrogates import TrialRows
 from cortigrasp.evaluation.splitters._blocks import run_lengths
 from cortigrasp.evaluation.splitters._groups import LEVELS, group_names
 
@@ -23,7 +23,7 @@ _LEAST_ROWS = 50
 _NEGLIGIBLE = 0.005  # of a target's variance, between recordings
 
 
-def row_strata(folds: Folds, trials: Trials | None) -> Indices:
+def row_strata(folds: FoldedData, trials: TrialRows | None) -> Indices:
     """Return the stratum of each row of the folds, counted from 0 in their order."""
     plan = folds.plan
     if len(plan.origins) == 1:

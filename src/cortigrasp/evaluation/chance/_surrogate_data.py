@@ -7,12 +7,12 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
-from cortigrasp.evaluation._folds import Fold, Folds
+from cortigrasp.evaluation._folds import Fold, FoldedData
 from cortigrasp.evaluation.chance._memory import SurrogateMemory
 from cortigrasp.evaluation.chance._strata import row_strata
 from cortigrasp.evaluation.chance._surrogates import (
     Maker,
-    Trials,
+    TrialRows,
     circular_shifter,
     phase_scrambler,
     surrogate_generators,
@@ -31,10 +31,10 @@ _LEAST_COLUMNS = 128  # of surrogate targets in a batch; a thinner matrix produc
 class SurrogateData:
     """`n` surrogates by one method. `store` keeps their moments for later runs on the same data."""
 
-    folds: Folds
+    folds: FoldedData
     method: str
     n: int
-    trials: Trials | None
+    trials: TrialRows | None
     seed: int
     store: dict[Any, Any] | None = None
 

@@ -18,7 +18,7 @@ Maker = Callable[[Sequence[np.random.Generator]], Tensor]
 _LEAST_SERIES = 16  # in one Fourier transform, whose preparation costs as much as a few of them
 
 
-class Trials:
+class TrialRows:
     """Trials end to end, which can be read at any fraction of their length."""
 
     def __init__(self, lengths: NDArray[np.int64], device: torch.device) -> None:
@@ -30,9 +30,9 @@ class Trials:
         self._first = upload(starts, device)
         self._last = upload(starts + lengths - 1, device)
 
-    def among(self, rows: slice) -> "Trials":
+    def among(self, rows: slice) -> "TrialRows":
         """Return the whole trials that these rows are."""
-        return Trials(self.lengths[np.unique(self.of_row[rows])], self.progress.device)
+        return TrialRows(self.lengths[np.unique(self.of_row[rows])], self.progress.device)
 
     def read(self, y: Tensor, trials: NDArray[np.int64], progress: Tensor) -> Tensor:
         """Interpolate y in the given trials at the given progress, from 0 to 1; the two broadcast."""
@@ -101,7 +101,7 @@ def circular_shifter(y: Tensor) -> Maker:
     return make
 
 
-def trial_shuffler(y: Tensor, trials: Trials | None) -> Maker:
+def trial_shuffler(y: Tensor, trials: TrialRows | None) -> Maker:
     """Give each trial another one's targets, stretched to its length."""
     if trials is None or len(trials.lengths) < 2:
         raise CortigraspError(

@@ -8,16 +8,16 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cortigrasp.evaluation._cross_validate import FoldResult
-from cortigrasp.evaluation._folds import Folds
+from cortigrasp.evaluation._folds import FoldedData
 from cortigrasp.evaluation.chance._strata import row_strata
-from cortigrasp.evaluation.chance._surrogates import Trials
+from cortigrasp.evaluation.chance._surrogates import TrialRows
 from cortigrasp.evaluation.scoring._scores import reference_scores
 from cortigrasp.solvers import upload
 
 _POINTS = 201
 
 
-def trajectories(trials: Trials, y: Tensor) -> Tensor:
+def trajectories(trials: TrialRows, y: Tensor) -> Tensor:
     """Stretch every trial to one length: (trials, points, targets)."""
     grid = torch.linspace(0, 1, _POINTS, dtype=y.dtype, device=y.device)
     return trials.read(y, np.arange(len(trials.lengths))[:, None], grid)
@@ -25,11 +25,11 @@ def trajectories(trials: Trials, y: Tensor) -> Tensor:
 
 def at_progress(trajectory: Tensor, progress: Tensor) -> Tensor:
     """Read a trajectory of (points, targets) at fractions of its length."""
-    return Trials(np.array([_POINTS]), trajectory.device).read(trajectory, np.zeros(1, int), progress)
+    return TrialRows(np.array([_POINTS]), trajectory.device).read(trajectory, np.zeros(1, int), progress)
 
 
 def baseline_scores(
-    folds: Folds, results: Sequence[FoldResult], trials: Trials | None
+    folds: FoldedData, results: Sequence[FoldResult], trials: TrialRows | None
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Return r and FVAF, (folds, targets), of the training data's mean trajectory, or else its mean.
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from cortigrasp.evaluation.chance._significance import Chance
 from cortigrasp.evaluation.chance._surrogates import (
-    Trials,
+    TrialRows,
     circular_shifter,
     phase_scrambler,
     trial_shuffler,
@@ -43,7 +43,7 @@ class DecodedFile:
     outputs: Tensor
     scored: NDArray[np.int64]
     measured: Tensor
-    trials: Trials | None
+    trials: TrialRows | None
 
     @property
     def predicted(self) -> Tensor:
@@ -55,7 +55,7 @@ def fixed_scores(files: Sequence[DecodedFile]) -> Pair:
     return _stacked([scores(file.predicted, file.measured) for file in files])
 
 
-def fixed_baseline(files: Sequence[DecodedFile], y: Tensor, trials: Trials | None) -> Pair:
+def fixed_baseline(files: Sequence[DecodedFile], y: Tensor, trials: TrialRows | None) -> Pair:
     """Score the mean trajectory of the `trials` of y, or where either side has no trials, the mean of y."""
     trajectory = trajectories(trials, y).mean(0) if trials else None
     pairs = []

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from cortigrasp.chain import Chain, load_chain
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.evaluation import Trials, fixed_baseline, fixed_chance, run_lengths, scores
+from cortigrasp.evaluation import TrialRows, fixed_baseline, fixed_chance, run_lengths, scores
 from cortigrasp.features import Features
 from cortigrasp.realtime import run_files, success_rates
 from cortigrasp.report import (
@@ -147,7 +147,7 @@ def _scores(config: Settings, chain: Chain, decoded: Predicted) -> dict[str, dic
     tested = tested_in_files(dataset, own, files)
     mix_up_metrics(tested.by_file(slice(None)), targets.names)
     # The training targets are gone, so the baseline is this recording's own mean, which favours it.
-    trials = None if tested.trial is None else Trials(run_lengths(tested.trial), tested.measured.device)
+    trials = None if tested.trial is None else TrialRows(run_lengths(tested.trial), tested.measured.device)
     baseline = fixed_baseline(files, tested.measured, trials)
     r, fvaf = scores(tested.predicted, tested.measured)
     chance = fixed_chance(files, "phase", _SURROGATES)

@@ -44,6 +44,7 @@ class Split:
     mixing: Tensor | None = None
     shift: Tensor | None = None
     shared: SharedRidge | None = None  # solves this fold together with the others
+    enough_rows: int | None = None  # for the few parameters that moments cannot give; see `sampled`
     drift_allowance: float = 0.0  # the FVAF that a fit may give up, to hold better on data that will drift
 
     @classmethod
@@ -76,6 +77,16 @@ class Split:
 
     def take(self, blocks: Iterable[int]) -> Split:
         return replace(self, parts=tuple(self.parts[index] for index in blocks))
+
+    def sampled(self) -> Split:
+        """Return evenly spaced blocks, two or more, that hold about `enough_rows`. With no limit, all."""
+        n_blocks = len(self.parts)
+        if self.enough_rows is None:
+            return self
+        count = max(-(-n_blocks * self.enough_rows // self.n_rows), 2)
+        if count >= n_blocks:
+            return self
+        return self.take((2 * number + 1) * n_blocks // (2 * count) for number in range(count))
 
     def row_range(self, start: int, stop: int) -> Split:
         """Return the rows start <= row < stop. A block that lies wholly inside keeps its moments."""

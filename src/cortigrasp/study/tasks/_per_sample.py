@@ -6,7 +6,7 @@ import torch
 
 from cortigrasp.decoders import Regressor, Series
 from cortigrasp.errors import CortigraspError
-from cortigrasp.evaluation import BlockPlan, Folds, Recipe
+from cortigrasp.evaluation import BlockPlan, FoldedData, Recipe
 from cortigrasp.features import FrontEnd
 from cortigrasp.io import check_fits
 from cortigrasp.solvers import Split
@@ -24,7 +24,7 @@ def fold_gap(job: Job, front_end: FrontEnd) -> int:
     return job.decoder.n_lags - 1 + front_end.overlap + extra
 
 
-def folds_of(job: Job, front_end: FrontEnd, series: Series, plan: BlockPlan) -> Folds:
+def folds_of(job: Job, front_end: FrontEnd, series: Series, plan: BlockPlan) -> FoldedData:
     """Return the plan's folds, with the channels, scaling and selection that the settings ask for."""
     settings, channels = job.settings, front_end.used_channels
     _check_memory(series, plan, job.decoder.n_lags)
@@ -41,7 +41,7 @@ def folds_of(job: Job, front_end: FrontEnd, series: Series, plan: BlockPlan) -> 
     if recipe.n_best is None and settings.channels != "all":
         chosen = features_of(front_end, settings.channels, "channels")
         whole = replace(whole, columns=torch.tensor(chosen, device=job.device))
-    return Folds(whole, recipe, plan)
+    return FoldedData(whole, recipe, plan)
 
 
 def describe_features_to(decoder: Regressor, front_end: FrontEnd, n_features: int, n_targets: int) -> None:

@@ -12,8 +12,8 @@ from cortigrasp.decoders import Regressor
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.evaluation import (
     FilterMaps,
+    FoldedData,
     FoldResult,
-    Folds,
     Peak,
     Subsets,
     SurrogateData,
@@ -136,7 +136,7 @@ class Analyses:
             found["eyes"] = Subsets(names, np.vstack([p.r for p in eyes]), np.vstack([p.fvaf for p in eyes]))
         return found
 
-    def _scored(self, name: str, subsets: dict[str, list[int]], folds: Folds | None = None) -> Subsets:
+    def _scored(self, name: str, subsets: dict[str, list[int]], folds: FoldedData | None = None) -> Subsets:
         progress = partial(self.job.progress, f"Analysing {name}")
         return score_subsets(self.decoder, folds or self.problem.folds, subsets, progress)
 

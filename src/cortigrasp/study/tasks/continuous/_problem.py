@@ -8,7 +8,7 @@ import torch
 
 from cortigrasp.decoders import Series
 from cortigrasp.errors import CortigraspError, listing
-from cortigrasp.evaluation import Folds, Trials, make_splitter, plan_blocks, run_lengths
+from cortigrasp.evaluation import FoldedData, TrialRows, make_splitter, plan_blocks, run_lengths
 from cortigrasp.features import Features, stretch_origins
 from cortigrasp.solvers import Split, Stretches
 from cortigrasp.study._job import Job
@@ -30,11 +30,11 @@ class Problem:
 
     extracted: Extracted
     targets: Targets
-    folds: Folds
+    folds: FoldedData
     gap: int
     names: list[str]
     units: list[str]
-    trials: Trials | None
+    trials: TrialRows | None
     labels: list[str]
     dropped: Counter[str]
 
@@ -56,7 +56,7 @@ def pose_problem(job: Job, extracted: Extracted, targets: Targets, found: list[T
     whole = folds.whole
     if trial is not None and found is not None:
         used = trial[whole.times]
-        trials = Trials(run_lengths(used), job.device)
+        trials = TrialRows(run_lengths(used), job.device)
         labels = [found[index].label for index in np.unique(used)]
         dropped += Counter({"having no usable sample": len(found) - len(labels)})
         tell_dropped(dropped, len(labels))

@@ -15,8 +15,8 @@ from cortigrasp.evaluation import (
     Chance,
     DecodedFile,
     DecodedRows,
+    FoldedData,
     FoldResult,
-    Folds,
     Recipe,
     baseline_scores,
     check_method,
@@ -317,7 +317,7 @@ class ContinuousTask(Task):
                 found[chance.method] = chance
         return list(found.values())
 
-    def _leaks(self, folds: Folds) -> list[str]:
+    def _leaks(self, folds: FoldedData) -> list[str]:
         if not self.settings.published:
             return []
         recipe, curve = folds.recipe, self.settings.analyses.channel_curve

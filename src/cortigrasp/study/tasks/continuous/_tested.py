@@ -13,7 +13,7 @@ from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.evaluation import (
     DecodedFile,
     FoldResult,
-    Trials,
+    TrialRows,
     fixed_scores,
     fold_scores,
     run_lengths,
@@ -113,7 +113,7 @@ def decoded_files(
         if len(scored) < _LEAST_ROWS:
             notice(f"{name} was not scored: it has almost no sample with clean inputs and known targets.")
             continue
-        own = None if trial is None else Trials(run_lengths(trial[span][scored]), measured.device)
+        own = None if trial is None else TrialRows(run_lengths(trial[span][scored]), measured.device)
         files.append(DecodedFile(name, outputs.x[span], scored, measured[span][scored], own))
     if not files:
         raise CortigraspError(

@@ -7,7 +7,7 @@ from sklearn.base import clone
 
 from cortigrasp.decoders import Regressor
 from cortigrasp.errors import CortigraspError
-from cortigrasp.evaluation import Folds, ScoreTrace, TunedTrigger, inner_groups, tune_trigger
+from cortigrasp.evaluation import FoldedData, ScoreTrace, TunedTrigger, inner_groups, tune_trigger
 from cortigrasp.solvers import Driver, Split
 from cortigrasp.study.settings._tasks import OnsetSettings
 from cortigrasp.study.tasks.onset._onsets import Timeline
@@ -30,7 +30,7 @@ class FittedDetector:
 @dataclass(frozen=True)
 class DetectorFitter:
     decoder: Regressor
-    folds: Folds
+    folds: FoldedData
     timeline: Timeline
     task: OnsetSettings
 

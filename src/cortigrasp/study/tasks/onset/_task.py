@@ -12,7 +12,7 @@ from cortigrasp.chain import Chain
 from cortigrasp.data import Dataset
 from cortigrasp.decoders import DETECTOR_OUTPUTS, Detector, Regressor, Series
 from cortigrasp.errors import CortigraspError
-from cortigrasp.evaluation import Folds, Partition, make_splitter, nearness, plan_blocks
+from cortigrasp.evaluation import FoldedData, Partition, make_splitter, nearness, plan_blocks
 from cortigrasp.features import Features, rows_by_recording, stretch_origins
 from cortigrasp.solvers import Stretches
 from cortigrasp.stages import CHUNK, run_stages
@@ -132,7 +132,7 @@ class OnsetTask(Task):
             job.log(self._logged(fold), step)
         return _Evaluated(tested, timeline, final)
 
-    def _folds(self, extracted: Extracted, timeline: Timeline) -> Folds:
+    def _folds(self, extracted: Extracted, timeline: Timeline) -> FoldedData:
         job, features = self.job, extracted.features
         target = torch.as_tensor(
             nearness(timeline.time, timeline.onsets, self.task.window), device=job.device
