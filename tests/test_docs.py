@@ -104,6 +104,8 @@ def commands(block):
 
 
 def quick(words):
+    if words[:2] == ["simulate", "motor_imagery"]:
+        return [*words, "--n-trials", "18"]
     if words[0] != "run":
         return words
     study = next((word.removeprefix("study=") for word in words if word.startswith("study=")), None)
