@@ -2,7 +2,7 @@
 
 python experiments/across_days.py DATA_FOLDER [reach] [pooling] [cost] [sessions]
 
-docs/results.md gives the tables. `sessions` compares the CPU time of 3 and of 30 simulated sessions.
+docs/results.md gives the first three. `sessions` compares the CPU time of 3 and of 30 simulated sessions.
 """
 
 import sys
