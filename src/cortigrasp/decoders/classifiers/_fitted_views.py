@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from cortigrasp.features import View
+from cortigrasp.solvers import side_by_side
 from cortigrasp.stages import FittedStage, Parallel, Sequential, Stage, Standardise
 
 # A group's summed variance: that of 50 standardised features, for which MKL's default widths are made.
 _GROUP_VARIANCE = 50.0
-_VALUES_AT_ONCE = 2**22
+_VALUES_AT_ONCE = 2**20
 
 
 class FittedView(NamedTuple):
@@ -77,11 +78,16 @@ def joined_views(views: Sequence[FittedView]) -> tuple[Stage, Standardise]:
     return Parallel(branches).to(centre.device), scaler
 
 
-@torch.no_grad()
 def in_pieces(stage: Stage, rows: Tensor) -> Tensor:
     """Run a stage that has no memory over rows, so many at a time as take little memory."""
     pieces = rows.split(max(_VALUES_AT_ONCE // rows.shape[1], 1))
-    return torch.cat([stage(piece, stage.initial_state, 0)[0] for piece in pieces])
+
+    @torch.no_grad()
+    def run(piece: Tensor) -> Tensor:
+        return stage(piece, stage.initial_state, 0)[0]
+
+    # torch decomposes a batch of matrices on one thread.
+    return torch.cat(list(side_by_side(run, pieces, rows.device)))
 
 
 def _scaling(view: View, x: Tensor) -> tuple[Tensor, Tensor]:
