@@ -63,6 +63,9 @@ class MovingAverages(Stage):
         counted = torch.cat([x, x.new_ones(x.shape[0], 1)], dim=1)
         if exporting() or x.shape[0] == 0:
             sums, state = self._by_doubling(counted, state)
+        elif x.shape[0] == 1:  # the live step
+            state = torch.addcmul(counted, self.fading[:, :1], state)
+            sums = state
         else:
             sums, state = self._by_blocks(counted, state)
         averages = sums[:, :, :-1] / sums[:, :, -1:]

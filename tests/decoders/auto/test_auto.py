@@ -104,7 +104,7 @@ def test_what_is_trained_is_what_steps(build):
     ensemble, x = build(), torch.from_numpy(noise(50))
     ensemble.relevance.uniform_()
     trained = ensemble.batch(x.expand(2, 1, -1, -1))[:, 0]
-    stepped = run_stages([EachCopy(ensemble)], x.split([1, 0, 9, 40]))
+    stepped = run_stages([EachCopy(ensemble)], x.split([1, 0, 8, 1, 40]))
     torch.testing.assert_close(stepped, trained.transpose(0, 1).flatten(1))
 
 

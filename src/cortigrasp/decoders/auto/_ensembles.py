@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from cortigrasp.stages import MovingAverages, Stage, exporting
@@ -125,6 +126,9 @@ class LSTMEnsemble(Ensemble):
             hidden, memory = self._looped(signals, memory)
         elif signals.shape[1] == 0:
             hidden = signals.new_zeros(self.n_copies, 0, self.hidden)
+        elif signals.shape[1] == 1:
+            memory = self._one_step(signals, memory)
+            hidden = memory[0]
         else:
             hidden, memory = self._by_layers(signals, memory)
         return self.head(hidden), memory.flatten()
@@ -133,6 +137,15 @@ class LSTMEnsemble(Ensemble):
         signals = self._mixed(x.flatten(1, 2)).unflatten(1, x.shape[1:3])
         hidden = torch.stack([lstm(crops)[0] for lstm, crops in zip(self.lstms, signals, strict=True)])
         return self.head(hidden.flatten(1, 2)).unflatten(1, x.shape[1:3])
+
+    def _one_step(self, signals: Tensor, memory: Tensor) -> Tensor:
+        """The live step, for which setting up a layer would cost more than its arithmetic."""
+        gates = []
+        for index, lstm in enumerate(self.lstms):
+            from_input = F.linear(signals[index], lstm.weight_ih_l0, lstm.bias_ih_l0)
+            gates.append(from_input + F.linear(memory[0, index], lstm.weight_hh_l0, lstm.bias_hh_l0))
+        last, cell = _lstm_update(torch.stack(gates), memory[1])
+        return torch.stack([last, cell])
 
     def _by_layers(self, signals: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         outputs, memories = [], []
@@ -156,9 +169,7 @@ class LSTMEnsemble(Ensemble):
 
         def step(time: Tensor, last: Tensor, cell: Tensor, hidden: Tensor) -> tuple[Tensor, ...]:
             gates = torch.baddbmm(drives.index_select(0, time[None]).transpose(0, 1), last, back)
-            admit, keep, candidate, emit = gates.chunk(4, dim=2)
-            cell = keep.sigmoid() * cell + admit.sigmoid() * candidate.tanh()
-            last = emit.sigmoid() * cell.tanh()
+            last, cell = _lstm_update(gates, cell)
             return time + 1, last, cell, hidden.index_copy(0, time[None], last.transpose(0, 1))
 
         zero = signals.new_zeros((), dtype=torch.int64)
@@ -171,3 +182,10 @@ class LSTMEnsemble(Ensemble):
         stop = signals.new_full((), n, dtype=torch.int64)
         _, last, cell, hidden = torch.while_loop(lambda time, *_: time < stop, step, start)
         return hidden.narrow(0, 0, n).transpose(0, 1), torch.stack([last, cell])
+
+
+def _lstm_update(gates: Tensor, cell: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the next output and cell, for gates in torch's order."""
+    admit, keep, candidate, emit = gates.chunk(4, dim=2)
+    cell = keep.sigmoid() * cell + admit.sigmoid() * candidate.tanh()
+    return emit.sigmoid() * cell.tanh(), cell
