@@ -6,6 +6,7 @@ from ._contents import Hints as Hints
 from ._contents import Pick as Pick
 from ._events import is_bad as is_bad
 from ._events import is_join as is_join
+from ._isolation import try_fork as try_fork
 from ._limits import RATE_TOLERANCE as RATE_TOLERANCE
 from ._limits import check_fits as check_fits
 from .alignment._clocks import ChoosePrepare as ChoosePrepare

@@ -29,7 +29,7 @@ def read_in_isolation(read: Callable[[], Read], path: Path, format_name: str) ->
     receiving, sending = os.pipe()
     with os.fdopen(receiving, "rb") as answers:
         with os.fdopen(sending, "wb") as pipe:
-            child = _fork()
+            child = try_fork()
             if child == 0:
                 answers.close()
                 _answer(read, pipe, cpu_seconds)
@@ -61,9 +61,10 @@ def read_in_isolation(read: Callable[[], Read], path: Path, format_name: str) ->
     return value
 
 
-def _fork() -> int | None:
+def try_fork() -> int | None:
+    """As `os.fork`, or None if the system has no room for another process."""
     with warnings.catch_warnings(), suppress(OSError):
-        # Python warns of forks beside threads. This child reads one file, and takes none of their locks.
+        # Python warns of forks beside threads. Our children do one job, and take none of their locks.
         warnings.simplefilter("ignore", DeprecationWarning)
         return os.fork()
     return None

@@ -27,6 +27,10 @@ class Plot:
     draw: Callable[[Figure], None]
 
 
+# Takes plots and whether their data are simulated, and gives each one's PNG by its name.
+DrawAll = Callable[[Sequence[Plot], bool], dict[str, bytes]]
+
+
 @dataclass(frozen=True)
 class Table:
     """Written to tables/NAME.csv; shown in the page too, unless it has no caption."""
@@ -87,11 +91,22 @@ def write_table(path: Path, columns: Mapping[str, Any], simulated: bool) -> None
     write_csv(path, {**columns, **label})
 
 
+def draw_all(plots: Sequence[Plot], simulated: bool) -> dict[str, bytes]:
+    return {plot.name: draw_png(plot, simulated) for plot in plots}
+
+
 def write_report(
-    folder: Path, title: str, verdict: Verdict, summary: Table, sections: Sequence[Section], simulated: bool
+    folder: Path,
+    title: str,
+    verdict: Verdict,
+    summary: Table,
+    sections: Sequence[Section],
+    simulated: bool,
+    draw: DrawAll = draw_all,
 ) -> None:
     """Write report.html, with figures/ and tables/ beside it."""
-    images = {plot.name: _render(plot, folder, simulated) for section in sections for plot in section.plots}
+    drawn = draw([plot for section in sections for plot in section.plots], simulated)
+    images = {name: _saved(image, folder / "figures" / f"{name}.png") for name, image in drawn.items()}
     for table in (summary, *(table for section in sections for table in section.tables)):
         write_table(folder / "tables" / f"{table.name}.csv", table.columns, simulated)
     template = _template("report.html.jinja")
@@ -128,8 +143,8 @@ def _template(name: str) -> jinja2.Template:
     return environment.from_string(files(__package__).joinpath(name).read_text("utf-8"))
 
 
-def _render(plot: Plot, folder: Path, simulated: bool) -> str:
-    image = draw_png(plot, simulated)
-    (folder / "figures").mkdir(exist_ok=True)
-    (folder / "figures" / f"{plot.name}.png").write_bytes(image)
+def _saved(image: bytes, path: Path) -> str:
+    """Write an image, and return it as text for the page."""
+    path.parent.mkdir(exist_ok=True)
+    path.write_bytes(image)
     return base64.b64encode(image).decode()

@@ -1,5 +1,6 @@
 from ._from_python import run as run
 from ._predict import predict as predict
+from ._process import loading_torch as loading_torch
 from ._result import Result as Result
 from ._result import open_run as open_run
 from ._run import Runner as Runner
@@ -10,7 +11,6 @@ from .config._compose import compose_config as compose_config
 from .config._compose import data_settings as data_settings
 from .folder._folder import default_folder as default_folder
 from .sweep._job import Status as Status
-from .sweep._loading import loading_torch as loading_torch
 from .sweep._plan import latest as latest
 from .sweep._plan import plan_sweep as plan_sweep
 from .sweep._plan import read_words as read_words

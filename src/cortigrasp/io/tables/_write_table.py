@@ -2,6 +2,7 @@
 
 import csv
 from collections.abc import Mapping
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +24,8 @@ def write_csv(path: str | Path, columns: Mapping[str, ArrayLike]) -> None:
         for start in range(0, len(arrays[0]) if arrays else 0, _ROWS_A_BLOCK):
             block = [array[start : start + _ROWS_A_BLOCK] for array in arrays]
             if len(block) > 1 and all(map(_is_plain, block)):
-                file.write("\r\n".join(map(",".join, zip(*map(_digits, block), strict=True))) + "\r\n")
+                alike = [_digits(list(columns)) for _, columns in groupby(block, lambda array: array.dtype)]
+                file.write("\r\n".join(map(",".join, zip(*alike, strict=True))) + "\r\n")
             else:
                 writer.writerows(zip(*(map(_cell, values.tolist()) for values in block), strict=True))
 
@@ -33,10 +35,13 @@ def _is_plain(values: np.ndarray) -> bool:
     return values.dtype in (np.float64, np.int64) and not np.isinf(values).any()
 
 
-def _digits(values: np.ndarray) -> list[str]:
-    """The same digits as Python's, ten times sooner. NaN comes as null."""
-    text = orjson.dumps(np.ascontiguousarray(values), option=orjson.OPT_SERIALIZE_NUMPY).decode()
-    return text[1:-1].replace("null", "").split(",")
+def _digits(columns: list[np.ndarray]) -> list[str]:
+    """Return each row's cells, with the same digits as Python's, ten times sooner. NaN comes as null."""
+    rows = np.ascontiguousarray(np.stack(columns, axis=1))
+    text = orjson.dumps(rows, option=orjson.OPT_SERIALIZE_NUMPY).decode()
+    if np.isnan(rows).any():
+        text = text.replace("null", "")
+    return text[2:-2].split("],[")
 
 
 def _cell(value: object) -> object:

@@ -11,7 +11,7 @@ from hydra.core.config_loader import ConfigLoader
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.core.override_parser.types import Override, OverrideType, Quote, QuotedString
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -47,15 +47,33 @@ def compose_config(overrides: Sequence[str]) -> Settings:
             for word, item in zip(words, parsed, strict=True)
             if item.key_or_group not in groups
         ]
-        ConfigStore.instance().store(_CHOSEN, defaults)
-        with own_hydra():
-            values: Any = OmegaConf.to_container(
-                compose(_CHOSEN, changes), resolve=True, throw_on_missing=True
-            )
+        values = _assigned(defaults, changes) or _composed(defaults, changes)
     except (HydraException, OmegaConfBaseException) as error:
         reason = " ".join(str(error.__cause__ or error).splitlines()[:2])
         raise CortigraspError(f"The settings cannot be combined: {reason}. See docs/config.md.") from error
     return Settings.from_dict(values)
+
+
+def _composed(defaults: dict[str, Any], changes: list[str]) -> Any:
+    ConfigStore.instance().store(_CHOSEN, defaults)
+    with own_hydra():
+        return OmegaConf.to_container(compose(_CHOSEN, changes), resolve=True, throw_on_missing=True)
+
+
+def _assigned(defaults: dict[str, Any], changes: list[str]) -> Any:
+    """Apply plain `key=value` words as Hydra would, without the time that it takes to start.
+
+    Returns None for any other kind of word, and for a mistake, which Hydra is then to explain.
+    """
+    config = OmegaConf.create(defaults, flags={"struct": True})
+    try:
+        for item in map(parse_override, changes):
+            if item.type is not OverrideType.CHANGE or item.package is not None:
+                return None
+            OmegaConf.update(config, item.key_or_group, item.value(), merge=True)
+        return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    except OmegaConfBaseException:
+        return None
 
 
 @contextmanager

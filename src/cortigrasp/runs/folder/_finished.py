@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import torch
 from omegaconf import OmegaConf
 
 from cortigrasp.chain import Chain, export
@@ -16,6 +17,7 @@ from cortigrasp.report import (
     Table,
     Verdict,
     draw_png,
+    drawing_ahead,
     inputs_in_words,
     leaks_in_words,
     make_report,
@@ -23,6 +25,7 @@ from cortigrasp.report import (
     write_report,
     write_table,
 )
+from cortigrasp.runs._process import is_own_process
 from cortigrasp.runs.config._compose import HOUSEKEEPING
 from cortigrasp.runs.folder._folder import FORMAT, PREDICTIONS, SETTINGS, as_json, write_metrics
 from cortigrasp.storage import FILE_NAME, save
@@ -92,6 +95,18 @@ class FinishedRun:
 
     def write(self, folder: Path) -> None:
         """Write all but the log."""
+        simulated, plots = self.result.simulated, []
+        if is_own_process() and torch.get_num_threads() > 1:
+            plots = [plot for section in self.report().sections for plot in section.plots]
+        with drawing_ahead(plots, simulated) as draw:
+            self._write_results(folder)
+            report = self.report()  # with any notice of the export
+            write_report(
+                folder, report.title, report.verdict, report.summary, report.sections, simulated, draw
+            )
+        write_metrics(folder, self.metrics())
+
+    def _write_results(self, folder: Path) -> None:
         result, settings = self.result, self.result.settings
         (folder / SETTINGS).write_text(OmegaConf.to_yaml(settings.as_dict()), encoding="utf-8")
         if settings.save.predictions:
@@ -102,9 +117,6 @@ class FinishedRun:
                 export(result.chain, folder / "decoder.ts")
         except CortigraspError as error:  # the scores are still worth keeping
             notice(str(error).replace(f"{folder}{os.sep}", ""))
-        report = self.report()
-        write_report(folder, report.title, report.verdict, report.summary, report.sections, result.simulated)
-        write_metrics(folder, self.metrics())
 
 
 def _is_housekeeping(word: str) -> bool:

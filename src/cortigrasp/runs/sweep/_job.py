@@ -17,9 +17,9 @@ from hydra.core.hydra_config import HydraConfig
 from cortigrasp.errors import CortigraspError
 from cortigrasp.runs._inputs import InputLoader
 from cortigrasp.runs._notices import collecting_notices
+from cortigrasp.runs._process import loading_torch
 from cortigrasp.runs.config._compose import settings_that_count
 from cortigrasp.runs.folder._folder import METRICS, read_settings
-from cortigrasp.runs.sweep._loading import loading_torch
 from cortigrasp.runs.sweep._plan import Planned
 
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from cortigrasp.data import HAND_CHANNELS, Dataset
 from cortigrasp.errors import CortigraspError, listing
 from cortigrasp.io import ChoosePrepare
+from cortigrasp.study._job import Job
 from cortigrasp.study.inputs._channels import match_names, means
 from cortigrasp.study.settings._groups import TargetSettings
 from cortigrasp.study.settings._rules import as_names
@@ -52,6 +53,18 @@ def default_targets(settings: TargetSettings) -> list[str] | None:
 def envelopes(settings: TargetSettings) -> ChoosePrepare:
     """Take EMG envelopes while reading, since resampling to the neural rate would remove the EMG's band."""
     return lambda name, kind: emg_envelope if _is_muscle(name, kind, settings) else None
+
+
+def targets_of(job: Job) -> Targets:
+    """Return the training targets, which are prepared once for the jobs of a sweep that have the same."""
+    settings = job.settings.targets
+    if job.store is None:
+        return prepare_targets(job.dataset, settings)
+    dataset, kept_settings, targets = job.store.get("targets", (None, None, None))
+    if dataset is not job.dataset or kept_settings != settings:
+        targets = prepare_targets(job.dataset, settings)
+        job.store["targets"] = job.dataset, settings, targets
+    return targets
 
 
 def prepare_targets(dataset: Dataset, settings: TargetSettings) -> Targets:

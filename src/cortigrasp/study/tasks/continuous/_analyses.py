@@ -176,7 +176,9 @@ class Analyses:
         chance = {}
         for method in as_names(job.settings.chance.methods):
             if count and method in drawable:
-                surrogates = SurrogateData(folds, method, count, trials, job.settings.seed, job.store)
+                surrogates = SurrogateData(
+                    folds, method, count, trials, job.settings.seed, job.surrogate_store
+                )
                 chance[method] = chance_curve(curves, surrogates)
         summed_rank = torch.stack([curve.order.argsort() for curve in curves]).sum(0)
         best_first = folds.channels()[0][summed_rank.argsort(stable=True)].tolist()

@@ -36,7 +36,7 @@ from cortigrasp.solvers import Split, in_less_memory_if_needed, skipped_if_out_o
 from cortigrasp.study._job import Job, Log, silent
 from cortigrasp.study._result import Outcome
 from cortigrasp.study.inputs._front_end import Extracted
-from cortigrasp.study.inputs._targets import TargetTreatment, prepare_targets
+from cortigrasp.study.inputs._targets import TargetTreatment, prepare_targets, targets_of
 from cortigrasp.study.inputs._trials import find_trials
 from cortigrasp.study.settings._rules import as_names
 from cortigrasp.study.tasks._folds_tested import describe_folds
@@ -139,7 +139,7 @@ class ContinuousTask(Task):
             )
         for method in as_names(self.settings.chance.methods):
             check_method(method)
-        self.targets = prepare_targets(job.dataset, self.settings.targets)
+        self.targets = targets_of(job)
         self.trials = find_trials(job.dataset, self.settings)
         if job.test is not None:
             self.test_targets = prepare_targets(job.test, self.settings.targets)
@@ -309,7 +309,7 @@ class ContinuousTask(Task):
                     options: dict[str, Any] = {
                         "trials": problem.trials,
                         "seed": settings.seed,
-                        "store": job.store,
+                        "store": job.surrogate_store,
                     }
                     chance = score_surrogates(
                         problem.folds, fitted.results, method, count, progress=progress, **options

@@ -5,6 +5,7 @@ import gc
 import os
 import platform
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,6 +13,12 @@ from pathlib import Path
 _HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage/enabled")
 # glibc's M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, with their values in bytes.
 _MALLOC_OPTIONS = {-1: 2**27, -3: 2**25}
+_OWN_PROCESS = threading.Event()
+
+
+def is_own_process() -> bool:
+    """Say whether this process belongs to a command, and not to a user's program."""
+    return _OWN_PROCESS.is_set()
 
 
 @contextmanager
@@ -23,6 +30,7 @@ def loading_torch() -> Iterator[None]:
     if "torch" in sys.modules or not gc.isenabled():
         yield
         return
+    _OWN_PROCESS.set()
     _avoid_page_faults()
     gc.disable()
     try:
