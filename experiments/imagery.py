@@ -1,6 +1,6 @@
 """Imagined and executed movements beside pyRiemann, as docs/results.md gives them.
 
-python experiments/imagery.py DATA_FOLDER [--methods lda auto ...] [--seeds 3]
+python experiments/imagery.py DATA_FOLDER [--methods lda auto ...] [--seeds 2]
 """
 
 import argparse
@@ -51,7 +51,7 @@ class Fists:
     """Each of three runs is tested by a fit on the other two."""
 
     name, subjects, sfreq = "eeg-movement-classes", (1, 3, 5), 160
-    bank = ((8, 30),)  # with 64 channels and 30 trials, the peer does worse with more
+    bank = ((8, 30),)  # 30 trials of 64 channels are too few for more
     splits = (([1, 2], [0]), ([0, 2], [1]), ([0, 1], [2]))
 
     def __init__(self, data, subject):
@@ -116,7 +116,7 @@ def main():
     parser.add_argument("data", type=Path)
     parser.add_argument("--methods", nargs="+", choices=methods, default=methods)
     parser.add_argument("--sets", nargs="+", choices=list(sets), default=list(sets))
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=2)
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     for kind in map(sets.get, args.sets):
