@@ -139,9 +139,9 @@ def _groups_section(runs: Sequence[Run], label: str) -> list[Section]:
     """Show each run's score on each file, session or subject that it held out."""
     rows = []
     for run in runs:
-        for fold, score in zip(run.folds, run.by_fold, strict=True):
-            if list(fold) == ["name"]:
-                rows.append((fold["name"], run.name, score))
+        if all(list(fold) == ["name"] for fold in run.folds):
+            pairs = zip(run.folds, run.by_fold, strict=True)
+            rows += [(fold["name"], run.name, score) for fold, score in pairs]
     if not rows:
         return []
     columns = dict(zip(("held out", "run", label), zip(*sorted(rows), strict=True), strict=True))
