@@ -42,7 +42,8 @@ def band_power_front_end(
         stages.append(AverageReference())
         steps.append(f"Referenced to the average of {n_channels} channels.")
     mains = notches(notch, max((band[1] for band in bands), default=0), sfreq)
-    if sections := mains + butterworth("highpass", highpass, 2, sfreq, "features.highpass"):
+    sections = mains + butterworth("highpass", highpass, 2, sfreq, "features.highpass")
+    if sections:
         stages.append(IIRFilter(sections, n_channels))
     steps.append(
         f"Causal notches at {notch:g} Hz and its harmonics ({len(mains)})." if mains else "No mains notch."

@@ -90,7 +90,8 @@ def time_domain_front_end(
     if differentiate:
         stages.append(Difference(output_sfreq, len(kept)))
         steps.append("Differentiated.")
-    if delay_samples := round(delay * output_sfreq):
+    delay_samples = round(delay * output_sfreq)
+    if delay_samples:
         stages.append(Delay(delay_samples, len(kept)))
         steps.append(f"Delayed by {1000 * delay_samples / output_sfreq:g} ms.")
     return FrontEnd(

@@ -114,7 +114,8 @@ def _frontal_guides(channels: Sequence[str], eeg: Array) -> dict[str, Array]:
     """Stand in for EOG: the mean over the eyes for blinks, left minus right for sideways glances."""
     column = {electrode(name): index for index, name in enumerate(channels)}
     guides = {}
-    if above := [name for name in OVER_THE_EYES if name in column]:
+    above = [name for name in OVER_THE_EYES if name in column]
+    if above:
         guides[f"the mean of {listing(above)}"] = eeg[:, [column[name] for name in above]].mean(axis=1)
     if "AF7" in column and "AF8" in column:
         guides["AF7 minus AF8"] = eeg[:, column["AF7"]] - eeg[:, column["AF8"]]

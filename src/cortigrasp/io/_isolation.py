@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import BinaryIO, NoReturn, TypeVar
 
 from cortigrasp.errors import CortigraspError
+from cortigrasp.io._processes import try_fork
 
 Read = TypeVar("Read")
 
@@ -59,15 +60,6 @@ def read_in_isolation(read: Callable[[], Read], path: Path, format_name: str) ->
     if error is not None:
         raise error
     return value
-
-
-def try_fork() -> int | None:
-    """As `os.fork`, or None if the system has no room for another process."""
-    with warnings.catch_warnings(), suppress(OSError):
-        # Python warns of forks beside threads. Our children do one job, and take none of their locks.
-        warnings.simplefilter("ignore", DeprecationWarning)
-        return os.fork()
-    return None
 
 
 def _answer(read: Callable[[], object], pipe: BinaryIO, cpu_seconds: int) -> NoReturn:

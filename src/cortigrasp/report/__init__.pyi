@@ -8,7 +8,6 @@ from ._days import TRAINED_ON as TRAINED_ON
 from ._days import Day as Day
 from ._days import DecoderMap as DecoderMap
 from ._days import days_report as days_report
-from ._drawing_ahead import drawing_ahead as drawing_ahead
 from ._page import Report as Report
 from ._page import Section as Section
 from ._page import Table as Table

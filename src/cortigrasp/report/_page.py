@@ -3,7 +3,7 @@
 import base64
 import io
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.resources import files
 from pathlib import Path
@@ -25,10 +25,6 @@ class Plot:
     name: str
     caption: str
     draw: Callable[[Figure], None]
-
-
-# Takes plots and whether their data are simulated, and gives each one's PNG by its name.
-DrawAll = Callable[[Sequence[Plot], bool], dict[str, bytes]]
 
 
 @dataclass(frozen=True)
@@ -91,10 +87,6 @@ def write_table(path: Path, columns: Mapping[str, Any], simulated: bool) -> None
     write_csv(path, {**columns, **label})
 
 
-def draw_all(plots: Sequence[Plot], simulated: bool) -> dict[str, bytes]:
-    return {plot.name: draw_png(plot, simulated) for plot in plots}
-
-
 def write_report(
     folder: Path,
     title: str,
@@ -102,11 +94,16 @@ def write_report(
     summary: Table,
     sections: Sequence[Section],
     simulated: bool,
-    draw: DrawAll = draw_all,
+    drawn: Iterable[bytes] | None = None,
 ) -> None:
-    """Write report.html, with figures/ and tables/ beside it."""
-    drawn = draw([plot for section in sections for plot in section.plots], simulated)
-    images = {name: _saved(image, folder / "figures" / f"{name}.png") for name, image in drawn.items()}
+    """Write report.html, with figures/ and tables/ beside it. `drawn` may give the images, in order."""
+    plots = [plot for section in sections for plot in section.plots]
+    if drawn is None:
+        drawn = (draw_png(plot, simulated) for plot in plots)
+    images = {
+        plot.name: _saved(image, folder / "figures" / f"{plot.name}.png")
+        for plot, image in zip(plots, drawn, strict=True)
+    }
     for table in (summary, *(table for section in sections for table in section.tables)):
         write_table(folder / "tables" / f"{table.name}.csv", table.columns, simulated)
     template = _template("report.html.jinja")

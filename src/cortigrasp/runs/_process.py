@@ -5,20 +5,18 @@ import gc
 import os
 import platform
 import sys
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from cortigrasp.io import allow_helpers
+
 _HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage/enabled")
-# glibc's M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, with their values in bytes.
-_MALLOC_OPTIONS = {-1: 2**27, -3: 2**25}
-_OWN_PROCESS = threading.Event()
-
-
-def is_own_process() -> bool:
-    """Say whether this process belongs to a command, and not to a user's program."""
-    return _OWN_PROCESS.is_set()
+_MALLOC_OPTIONS = {  # by glibc's numbers for them
+    -1: 2**27,  # M_TRIM_THRESHOLD: the bytes of freed memory that are kept
+    -3: 2**25,  # M_MMAP_THRESHOLD: a larger block is always given back
+    -8: 1,  # M_ARENA_MAX: so that one thread can use what another has freed
+}
 
 
 @contextmanager
@@ -30,7 +28,7 @@ def loading_torch() -> Iterator[None]:
     if "torch" in sys.modules or not gc.isenabled():
         yield
         return
-    _OWN_PROCESS.set()
+    allow_helpers()
     _avoid_page_faults()
     gc.disable()
     try:

@@ -6,6 +6,8 @@ from typing import Any, Generic, TypeVar
 
 import torch
 
+from cortigrasp.io import can_have_helpers, with_helpers
+
 Item = TypeVar("Item")
 Returned = TypeVar("Returned")
 _MOST_WORKERS = 8  # each holds a batch's memory, and all share one interpreter
@@ -26,6 +28,25 @@ def side_by_side(
     finally:
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(n_threads)  # the workers' setting would pass to every later thread
+
+
+def in_processes(
+    work: Callable[[Item], Returned], items: Iterable[Item], device: torch.device
+) -> Iterator[Returned]:
+    """As `side_by_side`, for work so small that it spends its time in the interpreter.
+
+    A command forks for it. The results must pickle, and the work can change nothing else.
+    """
+    n_threads = torch.get_num_threads()
+    if n_threads < 2 or device.type != "cpu" or not can_have_helpers():
+        yield from side_by_side(work, items, device)
+        return
+    torch.set_num_threads(1)  # a child has none of its parent's threads, and would wait for them for ever
+    try:
+        with with_helpers(work, list(items), min(n_threads, _MOST_WORKERS) - 1) as results:
+            yield from results
+    finally:
+        torch.set_num_threads(n_threads)
 
 
 class once(Generic[Returned]):

@@ -54,3 +54,15 @@ def test_a_wide_factor_is_never_square(monkeypatch):
         _ridge.RidgeSystem(split).factorised_path(torch.ones(1, dtype=torch.float64), unpenalised=False)
     largest = max(event.self_cpu_memory_usage for event in profile.events())
     assert 0 < largest < 8 * split.width**2 / 2
+
+
+def test_a_fold_that_stands_alone_has_the_moments_that_its_blocks_give(monkeypatch):
+    monkeypatch.setattr(_ridge, "_EXPENSIVE_ABOVE", 0)
+    monkeypatch.setattr(_ridge, "_ALONE_ABOVE", 0)
+    series = Series.of(*trials([200, 30, 300], 20, 2, offset=1e3), None)
+    split = series.split(np.array_split(np.flatnonzero(series.usable(11)), 3), 11)
+    split = replace(split, columns=torch.arange(2, 20), gain=torch.linspace(1, 3, 18).double())
+    system = _ridge.RidgeSystem(split)
+    assert system.stands_alone
+    other = split.with_targets(torch.tensor(np.random.default_rng(0).normal(5, 1, (split.n_rows, 14))))
+    np.testing.assert_allclose(system.right_side(other), other.cross(), rtol=0, atol=1e-9)

@@ -12,7 +12,7 @@ from cortigrasp.evaluation._cross_validate import fold_scores, run_folds
 from cortigrasp.evaluation._folds import FoldedData
 from cortigrasp.evaluation.analyses._ranking import weight_sizes
 from cortigrasp.evaluation.scoring._scores import fold_median
-from cortigrasp.solvers import NARROW, Split, regularised_cholesky, side_by_side
+from cortigrasp.solvers import NARROW, Split, in_processes, regularised_cholesky
 
 Array = NDArray[np.float64]
 
@@ -51,7 +51,7 @@ def score_subsets(
     progress(0.0)
     narrow = max(map(len, subsets.values())) * decoder.n_lags <= NARROW  # else each needs much memory
     device, medians = folds.whole.offset.device, []
-    for pair in side_by_side(score, subsets.values(), device) if narrow else map(score, subsets.values()):
+    for pair in in_processes(score, subsets.values(), device) if narrow else map(score, subsets.values()):
         medians.append([fold_median(by_fold) for by_fold in pair])
         progress(len(medians) / len(subsets))
     r, fvaf = np.swapaxes(medians, 0, 1)

@@ -146,6 +146,8 @@ def _folds_at_once(train: Split, factor_bytes: float) -> int:
 
     if device.type != "cpu":
         return fitting_in(_GPU_BATCHES)
+    if RidgeSystem(train).stands_alone:
+        return 1
     # Operations for each surrogate target: its moments, once a group, and its solution, once a fold.
     making = 6 * train.n_rows * len(train.offset)
     solving = 2 * min(train.width, train.n_rows) ** 2

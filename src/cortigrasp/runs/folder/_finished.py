@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +13,12 @@ from omegaconf import OmegaConf
 
 from cortigrasp.chain import Chain, export
 from cortigrasp.errors import CortigraspError, notice
+from cortigrasp.io import with_helpers
 from cortigrasp.report import (
     Report,
     Table,
     Verdict,
     draw_png,
-    drawing_ahead,
     inputs_in_words,
     leaks_in_words,
     make_report,
@@ -25,12 +26,13 @@ from cortigrasp.report import (
     write_report,
     write_table,
 )
-from cortigrasp.runs._process import is_own_process
 from cortigrasp.runs.config._compose import HOUSEKEEPING
 from cortigrasp.runs.folder._folder import FORMAT, PREDICTIONS, SETTINGS, as_json, write_metrics
 from cortigrasp.storage import FILE_NAME, save
 from cortigrasp.study import StudyResult
 from cortigrasp.training import RunLog
+
+_MOST_HELPERS = 3  # that draw figures
 
 
 @dataclass(frozen=True)
@@ -95,14 +97,14 @@ class FinishedRun:
 
     def write(self, folder: Path) -> None:
         """Write all but the log."""
-        simulated, plots = self.result.simulated, []
-        if is_own_process() and torch.get_num_threads() > 1:
-            plots = [plot for section in self.report().sections for plot in section.plots]
-        with drawing_ahead(plots, simulated) as draw:
+        simulated = self.result.simulated
+        plots = [plot for section in self.report().sections for plot in section.plots]
+        n_helpers = min(torch.get_num_threads() - 1, _MOST_HELPERS)
+        with with_helpers(partial(draw_png, simulated=simulated), plots, n_helpers) as drawn:
             self._write_results(folder)
             report = self.report()  # with any notice of the export
             write_report(
-                folder, report.title, report.verdict, report.summary, report.sections, simulated, draw
+                folder, report.title, report.verdict, report.summary, report.sections, simulated, drawn
             )
         write_metrics(folder, self.metrics())
 

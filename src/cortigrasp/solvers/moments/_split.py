@@ -22,7 +22,7 @@ from cortigrasp.solvers.moments._moments import (
 )
 from cortigrasp.solvers.moments._panels import GramPanels
 from cortigrasp.solvers.moments._stretches import Indices, Stretches
-from cortigrasp.solvers.moments._tiles import convolve
+from cortigrasp.solvers.moments._tiles import convolve, correlate
 
 if TYPE_CHECKING:
     from cortigrasp.solvers.ridge._shared import SharedRidge
@@ -281,13 +281,17 @@ class Split:
 
     def correlate(self, values: Tensor) -> Tensor:
         """Return the centred design' @ values, (width, m)."""
-        by_block = (values - values.mean(0)).split([block.n_rows for block in self.blocks])
-        return self._view_rows(
-            total(
-                block.correlate(some.split([len(times) for times in block.piece_times]))
-                for block, some in zip(self.blocks, by_block, strict=True)
-            )
-        )
+        centred = values - values.mean(0)
+
+        def by_group() -> Iterator[Tensor]:
+            first = 0
+            for x, starts in map(self._joined, self._groups()):
+                by_window = centred.new_zeros(len(x) - self.n_lags + 1, centred.shape[1])
+                by_window.index_put_((starts,), centred[first : first + len(starts)])
+                yield correlate(x, by_window, self.n_lags)
+                first += len(starts)
+
+        return self._scale(total(by_group()).mT).mT.flatten(0, 1)
 
     def convolve(self, weights: Tensor, about: Tensor) -> Tensor:
         """Return (design - about) @ weights, for weights of (width, m) and `about` of (lags, features)."""

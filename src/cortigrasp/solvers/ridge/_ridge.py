@@ -20,6 +20,7 @@ from cortigrasp.solvers.ridge._panel_factor import PanelFactor
 RANK_TOLERANCE = 1e-12
 _DECADES = range(-8, 4)  # the automatic grid
 _EXPENSIVE_ABOVE = 1200  # unknowns; past this a factorisation is worth avoiding
+_ALONE_ABOVE = 2500
 
 Penalty = float | Sequence[float] | str
 
@@ -87,6 +88,13 @@ class RidgeSystem:
         share = (n_lags + 1) / (2 * n_lags) if self.in_panels else 1
         return round(8 * self.size**2 * share)
 
+    @property
+    def stands_alone(self) -> bool:
+        """Whether a fold is so wide that sharing the moments of other targets is not worth their memory."""
+        train = self.train
+        is_wide = self.in_panels and self.size > _ALONE_ABOVE
+        return is_wide and 3 * train.n_rows * train.n_features < self.size**2
+
     @once
     def panels(self) -> GramPanels:
         return self.train.gram_panels()
@@ -105,7 +113,11 @@ class RidgeSystem:
 
     def right_side(self, train: Split) -> Tensor:
         """Return what is solved for, given the same rows with any targets."""
-        return train.targets() - train.y_mean if self.dual else train.cross()
+        if self.dual:
+            return train.targets() - train.y_mean
+        if self.stands_alone and train is not self.train:
+            return train.correlate(train.targets())
+        return train.cross()
 
     def solver(self, alphas: Tensor, unpenalised: bool = False) -> Callable[[Tensor], Tensor]:
         """Factorise; the result takes a right side of m columns to weights of (width, alphas, m)."""

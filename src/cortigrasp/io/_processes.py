@@ -1,0 +1,113 @@
+"""Forked children, for work that holds the interpreter's lock and so gains nothing from threads."""
+
+import os
+import pickle
+import signal
+import sys
+import tempfile
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import NoReturn, TypeVar
+
+Item = TypeVar("Item")
+Returned = TypeVar("Returned")
+
+_MOST_SECONDS = 60  # for one item, after which a child is taken to be stuck and the parent does its work
+_OWN_PROCESS = threading.Event()
+
+
+def allow_helpers() -> None:
+    """Declare that this process belongs to a command, and not to a user's program, so that it may fork."""
+    _OWN_PROCESS.set()
+
+
+def can_have_helpers() -> bool:
+    return _OWN_PROCESS.is_set() and sys.platform == "linux" and threading.active_count() == 1
+
+
+def try_fork() -> int | None:
+    """As `os.fork`, or None if the system has no room for another process."""
+    with warnings.catch_warnings(), suppress(OSError):
+        # Python warns of forks beside threads. Our children do one job, and take none of their locks.
+        warnings.simplefilter("ignore", DeprecationWarning)
+        return os.fork()
+    return None
+
+
+@contextmanager
+def with_helpers(
+    work: Callable[[Item], Returned], items: Sequence[Item], n_helpers: int
+) -> Iterator[Iterator[Returned]]:
+    """Let children start on the last items at once, and yield the results in order.
+
+    The parent does the items that no child has taken, as it iterates. It also repeats any that failed or
+    warned in a child, so that the user sees the same as without helpers. `work` must use one thread.
+    """
+    n_helpers = min(n_helpers, len(items) - 1)
+    if n_helpers < 1 or not can_have_helpers():
+        yield map(work, items)
+        return
+    children: list[int] = []
+    with ExitStack() as ending:
+        folder = Path(ending.enter_context(tempfile.TemporaryDirectory(prefix="cortigrasp-helpers-")))
+        ending.callback(_end, children)
+        for _ in range(n_helpers):
+            child = try_fork()
+            if child == 0:
+                _help_and_exit(work, items, folder)
+            if child:
+                children.append(child)
+        yield _results(work, items, folder, children)
+
+
+def _results(
+    work: Callable[[Item], Returned], items: Sequence[Item], folder: Path, children: list[int]
+) -> Iterator[Returned]:
+    for index, item in enumerate(items):
+        if not _claim(folder, index):
+            _wait_for(children)
+        answer = folder / f"{index}.answer"  # in a folder that only this user can write to
+        yield pickle.loads(answer.read_bytes()) if answer.exists() else work(item)
+
+
+def _help_and_exit(work: Callable[[Item], Returned], items: Sequence[Item], folder: Path) -> NoReturn:
+    try:
+        signal.signal(signal.SIGALRM, signal.SIG_DFL)
+        for index in reversed(range(len(items))):
+            if not _claim(folder, index):
+                continue
+            signal.alarm(_MOST_SECONDS)
+            with warnings.catch_warnings(record=True) as warned:
+                result = work(items[index])
+            if not warned:
+                draft = folder / f"{index}.draft"
+                draft.write_bytes(pickle.dumps(result))
+                draft.replace(draft.with_suffix(".answer"))
+    finally:
+        os._exit(0)  # without the parent's clean-up, and without flushing its buffers a second time
+
+
+def _claim(folder: Path, index: int) -> bool:
+    """Say whether this process is the first to take the item on."""
+    try:
+        (folder / str(index)).mkdir()
+    except FileExistsError:
+        return False
+    return True
+
+
+def _wait_for(children: list[int]) -> None:
+    while children:
+        with suppress(ChildProcessError):
+            os.waitpid(children[-1], 0)
+        children.pop()
+
+
+def _end(children: list[int]) -> None:
+    for child in children:
+        with suppress(ProcessLookupError):
+            os.kill(child, signal.SIGKILL)
+    _wait_for(children)
