@@ -70,7 +70,7 @@ def show_rates(p):
         print(f"{method}: {np.mean(np.array(values) < 0.05):.1%} of {len(values)} targets have p < 0.05")
 
 
-def auto(n_recordings=10, n_targets=20):
+def auto(n_recordings=5, n_targets=20):
     """The blend on slow noise, and on cut trials of noise whose targets repeat one movement."""
     rng, decoder = np.random.default_rng(0), cg.AutoDecoder(effort=0.4)
     p = {"continuous": [], "stereotyped trials": []}
