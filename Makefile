@@ -4,9 +4,10 @@ BIN := .venv/bin
 
 .PHONY: demo test test-quick lint docs hooks settings wheel install
 
-# The tests that run no whole study and train no network.
+# The tests of the numerical core, the readers and the settings, less the two slowest files.
 QUICK := tests/data tests/io tests/solvers tests/features tests/targets tests/evaluation tests/storage \
-	tests/decoders/linear tests/study/test_settings.py tests/test_layout.py
+	tests/decoders/linear tests/study/test_settings.py tests/test_layout.py \
+	--ignore tests/evaluation/chance/test_chance.py --ignore tests/features/test_later_recordings.py
 
 demo: install
 	$(BIN)/cortigrasp demo

@@ -1,5 +1,6 @@
 """Every public name is documented in NumPy's style, and every example in a docstring runs."""
 
+import ast
 import doctest
 import inspect
 import pydoc
@@ -65,6 +66,14 @@ def test_a_public_method_describes_its_parameters(name, method):
     assert inspect.getdoc(member)
     if callable(member):
         assert not undocumented_parameters(member, section(member, "Parameters"))
+
+
+def test_editors_can_follow_the_lazy_imports():
+    """Type checkers need `py.typed`, and take from a stub only what it imports as `name as name`."""
+    assert (PACKAGE / "py.typed").exists()
+    for stub in PACKAGE.rglob("__init__.pyi"):
+        for line in ast.parse(stub.read_text()).body:
+            assert all(name.asname == name.name for name in line.names), stub
 
 
 def test_help_leads_with_our_own_text():
