@@ -1,8 +1,8 @@
 """Day 0 to day 16 of spikes-wrist-days, and what adaptation costs where nothing drifts.
 
-python experiments/across_days.py DATA_FOLDER [reach] [pooling] [cost] [sessions]
+python experiments/across_days.py DATA_FOLDER [reach] [pooling] [cost] [cost_on_eeg] [sessions]
 
-docs/results.md gives the first three. `sessions` compares the CPU time of 3 and of 30 simulated sessions.
+docs/results.md gives the scores. `sessions` compares the CPU time of 3 and of 30 simulated sessions.
 """
 
 import sys
@@ -80,6 +80,28 @@ def cost(data):
         print(f"{name}: frozen {frozen.mean():.3f}, adapted {adapted.mean():.3f}", flush=True)
 
 
+def cost_on_eeg(data):
+    settings = {
+        "data.path": str(data / "eeg-reach/*.mat"),
+        "data.neural": "OUT.EEG",
+        "data.targets": ["OUT.x_mm"],
+        "data.sfreq": 100,
+        "features.highpass": None,
+        "features.differentiate": False,
+        "features.ica": False,
+        "features.rate": 20,
+        "decoder.n_lags": 3,
+        "cv.folds": 5,
+        "adapt": "running",
+        "chance.surrogates": 0,
+    }
+    settings |= {f"analyses.{name}": False for name in ("channel_curve", "maps", "eyes")}
+    for by in ("block", "file"):
+        result = cg.run("eeg_kinematics", None, settings | {"cv.by": by}, progress=False)
+        target = result.metrics["targets"]["OUT.x_mm"]
+        print(f"eeg-reach by {by}: frozen {target['frozen']['fvaf']:.3f}, adapted {target['fvaf']:.3f}")
+
+
 def sessions(data):
     rng = np.random.default_rng(0)
     weights = rng.standard_normal((32, 2))
@@ -106,6 +128,6 @@ def sessions(data):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cg.CortigraspWarning)
-    for experiment in (reach, pooling, cost, sessions):
+    for experiment in (reach, pooling, cost, cost_on_eeg, sessions):
         if not sys.argv[2:] or experiment.__name__ in sys.argv:
             experiment(Path(sys.argv[1]))

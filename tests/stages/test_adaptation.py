@@ -128,6 +128,28 @@ def test_a_long_rest_or_hold_does_not_wander(posture, minutes_before, drift):
     assert fvaf(y[-MINUTE:], hand[-MINUTE:]) > 0.85
 
 
+@pytest.mark.parametrize("changed", ["source", "gains"])
+def test_features_that_repeat_each_other_keep_their_proportions_unless_their_gains_changed(changed):
+    """The hand shows only in small differences between channels that share three strong sources."""
+    rng = np.random.default_rng(1)
+    mixing = np.r_[10 * rng.standard_normal((3, N_FEATURES)), TUNING]
+    readout = np.linalg.pinv(mixing)[:, 3:]
+
+    def day(hand, strengths):
+        sources = np.c_[rng.standard_normal((len(hand), 3)) * strengths, hand]
+        return sources @ mixing + 0.1 * rng.standard_normal((len(hand), N_FEATURES))
+
+    fitted, hand = fit_adaptation([torch.tensor(day(moving(0, 6), 1))], SFREQ), moving(1, 6)
+    x = (
+        day(hand, [1.6, 1, 0.6])
+        if changed == "source"
+        else day(hand, 1) * np.exp(0.3 * rng.standard_normal(N_FEATURES))
+    )
+    y = run_stages([fitted], [torch.tensor(x)]).numpy()
+    frozen, error = (np.mean((values @ readout - hand)[-MINUTE:] ** 2) for values in (x, y))
+    assert error < (frozen + 0.05 if changed == "source" else frozen / 10)
+
+
 def test_training_recordings_at_other_levels_are_brought_together():
     hands = [moving(seed, 3) for seed in (6, 7)]
     days = [torch.tensor(drifted(recorded(hand, seed), seed)) for seed, hand in enumerate(hands)]

@@ -101,7 +101,7 @@ def _fit_activity(stage: RunningAdaptation, recordings: Sequence[Tensor], sfreq:
 def _fit_statistics(stage: RunningAdaptation, recordings: Sequence[Tensor], sfreq: float) -> None:
     """Weigh the samples as the stage will, so that its statistics come to these when nothing drifts."""
     total_weight, total, squares, variance_scatter = stage.scale.new_zeros(4, stage.n_features)
-    mean_scatter = torch.zeros_like(stage.axes)
+    scatter, mean_scatter = stage.axes.new_zeros(2, *stage.axes.shape)
     n_rows = 0.0
     for x in recordings:
         weight, steps = _screened(stage, x)
@@ -116,7 +116,9 @@ def _fit_statistics(stage: RunningAdaptation, recordings: Sequence[Tensor], sfre
         squares += count * variance
 
         span = max(min(round(_SLOW_SECONDS * sfreq), len(x) // 8), 1)
-        mean_sums = _window_sums(weight * (z - mean), span)
+        weighted = weight * (z - mean)
+        scatter += weighted.T @ weighted
+        mean_sums = _window_sums(weighted, span)
         mean_scatter += mean_sums.T @ mean_sums / span
         variance_scatter += _window_sums(weight * (deviations / variance - 1), span).square().sum(0) / span
         n_rows += float(weight.amax(1).sum())
@@ -127,8 +129,17 @@ def _fit_statistics(stage: RunningAdaptation, recordings: Sequence[Tensor], sfre
     # A short recording leaves most axes with no slow change at all, which is not to be trusted.
     stage.mean_noise.copy_(noise.clamp(min=0.0) + 0.25 * noise.mean() + 1e-6)
     stage.variance_noise.copy_((variance_scatter / total_weight).clamp(min=2.0))
+    _fit_own_parts(stage, scatter / max(n_rows, 1.0))
     stage.quiet_axes.copy_(_quieter_half(stage.mean_noise))
     stage.quiet_features.copy_(_quieter_half(stage.variance_noise))
+
+
+def _fit_own_parts(stage: RunningAdaptation, covariance: Tensor) -> None:
+    """Regress each feature on all the others, with a little ridge since an average reference removes rank."""
+    identity = torch.eye(len(covariance), dtype=covariance.dtype, device=covariance.device)
+    precision = torch.linalg.inv(covariance + 1e-3 * identity)
+    stage.to_own_part.copy_(precision / precision.diagonal())
+    stage.own_variance.copy_((stage.to_own_part * (covariance @ stage.to_own_part)).sum(0))
 
 
 def _window_sums(values: Tensor, span: int) -> Tensor:

@@ -61,6 +61,8 @@ class RunningAdaptation(Stage):
         The principal axes of the features' slow changes, and the variance along each of a mean over one row.
     variance_noise : Tensor
         The same for the logarithm of each feature's variance.
+    to_own_part, own_variance : Tensor
+        The matrix that leaves of each feature what the others do not explain, and that part's variance.
 
     Examples
     --------
@@ -79,6 +81,8 @@ class RunningAdaptation(Stage):
     axes: Tensor
     mean_noise: Tensor
     variance_noise: Tensor
+    to_own_part: Tensor
+    own_variance: Tensor
     quiet_axes: Tensor
     quiet_features: Tensor
 
@@ -92,7 +96,7 @@ class RunningAdaptation(Stage):
         warm_up: int = 1,
     ) -> None:
         n_axes = max(min(_N_AXES, n_features // 4), 1)
-        sizes = [6 * n_features, 2 * (n_axes + 1), 3 * n_features]
+        sizes = [6 * n_features, 2 * (n_axes + 1), 4 * n_features]
         super().__init__(
             (sum(sizes),),
             n_features=n_features,
@@ -116,11 +120,12 @@ class RunningAdaptation(Stage):
         self.meter = ActivityMeter(n_features, n_axes, sfreq, warm_up)
         for name in ("centre", "mean"):
             self.keep(name, torch.zeros(n_features), stored=True)
-        for name in ("scale", "variance", "mean_noise", "variance_noise"):
+        for name in ("scale", "variance", "mean_noise", "variance_noise", "own_variance"):
             self.keep(name, torch.ones(n_features), stored=True)
         for name in ("quiet_axes", "quiet_features"):
             self.keep(name, torch.full((n_features, 1), 1 / n_features), stored=True)
-        self.keep("axes", torch.eye(n_features), stored=True)
+        for name in ("axes", "to_own_part"):
+            self.keep(name, torch.eye(n_features), stored=True)
 
     def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
         if exporting() or x.shape[0] <= self.piece:
@@ -149,11 +154,12 @@ class RunningAdaptation(Stage):
         activity, meter_state = self.meter(
             self.screen.clean_steps(steps, weight), meter_state.view(2, -1), seen
         )
+        apart = z - self.mean
+        own = (apart * weight).mm(self.to_own_part)
         weight = weight * self.gate(activity)
 
-        apart = z - self.mean
-        inflow = torch.cat([weight, weight * apart, weight * apart.square()], dim=1)
-        running = leaky_sum(sums, inflow, (weight * self.decay).repeat(1, 3))
+        inflow = torch.cat([weight, weight * apart, weight * apart.square(), weight * own.square()], dim=1)
+        running = leaky_sum(sums, inflow, (weight * self.decay).repeat(1, 4))
         shift, gain = self._correction(after_each(running))
         level = self.centre + self.scale * self.mean
         y = level + (x - level - self.scale * shift) * gain
@@ -162,10 +168,30 @@ class RunningAdaptation(Stage):
 
     def _correction(self, sums: Tensor) -> tuple[Tensor, Tensor]:
         """Return each feature's drift in training SDs, and the factor that restores its spread."""
-        weight, total, squares = sums.split(self.n_features, dim=1)
+        weight, total, squares, own_squares = sums.split(self.n_features, dim=1)
         count = weight.clamp(min=1.0)
         mean = total / count
-        return self._shift(mean, count.amax(1, keepdim=True)), self._gain(squares - total * mean, count)
+        log_gain = self._log_gain(squares - total * mean, count)
+        own_variance = own_squares / count - mean.mm(self.to_own_part).square()
+        log_gain = self._in_proportion(log_gain, own_variance)
+        return self._shift(mean, count.amax(1, keepdim=True)), log_gain.exp()
+
+    def _in_proportion(self, log_gain: Tensor, own_variance: Tensor) -> Tensor:
+        """Keep features that nearly repeat each other, as EEG channels do, in proportion.
+
+        A decoder works on their small differences, which unequal gains would swamp. Had one's gain really
+        changed, the part of it that the others do not explain would have grown by as much.
+        """
+        # A gain that all share shows in their own parts too, and a stronger source does not.
+        own_ratio = (own_variance.clamp(min=0.0) + 1e-6) / (self.own_variance + 1e-6)
+        by_own_parts = -own_ratio.log().mean(1, keepdim=True) / 2
+        common = log_gain.mean(1, keepdim=True)
+        common = torch.minimum(
+            torch.maximum(common, by_own_parts.clamp(max=0.0)), by_own_parts.clamp(min=0.0)
+        )
+        grown = (own_variance * (2 * common).exp() - 2 * self.own_variance).clamp(min=1e-6).sqrt()
+        limit = grown + 2 * self.most_log_gain * ramp(self.own_variance, 0.05, 0.3)
+        return common + torch.maximum(torch.minimum(log_gain - common, limit), -limit)
 
     def _shift(self, mean: Tensor, count: Tensor) -> Tensor:
         # People do not move alike for ever, so no length of recording makes the mean of behaviour exact.
@@ -173,9 +199,9 @@ class RunningAdaptation(Stage):
         posture = 4 * (noise + self.mean_noise / self.posture_rows)
         return believed(mean.mm(self.axes), noise, self.quiet_axes, posture).mm(self.axes.t())
 
-    def _gain(self, scatter: Tensor, count: Tensor) -> Tensor:
+    def _log_gain(self, scatter: Tensor, count: Tensor) -> Tensor:
         # A feature with rare, large values needs many rows before a low variance means anything.
         ratio = (scatter / self.variance + self.variance_noise) / (count + self.variance_noise)
         noise = self.variance_noise / count
         log_ratio = believed(ratio.clamp(1e-2, 1e2).log(), noise, self.quiet_features, 4 * noise)
-        return (-log_ratio / 2).clamp(-self.most_log_gain, self.most_log_gain).exp()
+        return (-log_ratio / 2).clamp(-self.most_log_gain, self.most_log_gain)
