@@ -66,3 +66,12 @@ def test_a_fold_that_stands_alone_has_the_moments_that_its_blocks_give(monkeypat
     assert system.stands_alone
     other = split.with_targets(torch.tensor(np.random.default_rng(0).normal(5, 1, (split.n_rows, 14))))
     np.testing.assert_allclose(system.right_side(other), other.cross(), rtol=0, atol=1e-9)
+
+
+def test_penalties_that_are_factorised_side_by_side_give_the_batchs_weights(monkeypatch):
+    series = Series.of(*trials([300], 6, 2), None)
+    split = series.split([np.flatnonzero(series.usable(4))], 4)
+    alphas = torch.tensor([0.0, 1.0, 100.0], dtype=torch.float64)
+    batched = _ridge.RidgeSystem(split).path(alphas)
+    monkeypatch.setattr(_ridge, "_ONE_BY_ONE_ABOVE", 0)
+    np.testing.assert_allclose(_ridge.RidgeSystem(split).path(alphas), batched, rtol=0, atol=1e-12)

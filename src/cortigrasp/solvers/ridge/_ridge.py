@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from cortigrasp.solvers._budget import batch_size
-from cortigrasp.solvers._threads import once
+from cortigrasp.solvers._threads import once, side_by_side
 from cortigrasp.solvers._upload import upload
 from cortigrasp.solvers.moments._panels import GramPanels
 from cortigrasp.solvers.moments._split import Split
@@ -20,7 +20,8 @@ from cortigrasp.solvers.ridge._panel_factor import PanelFactor
 RANK_TOLERANCE = 1e-12
 _DECADES = range(-8, 4)  # the automatic grid
 _EXPENSIVE_ABOVE = 1200  # unknowns; past this a factorisation is worth avoiding
-_ALONE_ABOVE = 2500
+_ALONE_ABOVE = 2500  # unknowns; see RidgeSystem.stands_alone
+_ONE_BY_ONE_ABOVE = 500  # unknowns; one such factor stays in the cache, and keeps one thread busy
 
 Penalty = float | Sequence[float] | str
 
@@ -163,6 +164,10 @@ class RidgeSystem:
 
     def factorised_path(self, alphas: Tensor, unpenalised: bool) -> Tensor:
         side = self.right_side(self.train)
+        if side.is_cpu and self.size > _ONE_BY_ONE_ABOVE and not (self.dual or self.in_panels):
+            self.equations  # noqa: B018 - made once, before the workers ask for them
+            paths = side_by_side(lambda alpha: self.solver(alpha)(side), alphas.split(1), side.device)
+            return torch.cat(list(paths), dim=1)
         batch = 1 if self.in_panels else batch_size(self.factor_bytes, side.device)
         return torch.cat([self.solver(some, unpenalised)(side) for some in alphas.split(batch)], dim=1)
 
