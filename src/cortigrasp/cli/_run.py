@@ -5,7 +5,7 @@
 
 Studies: motor_imagery, grasp_type, onset, ecog_force, features, eeg_kinematics, synergy_weights, closed_loop.
 With no data.path, a study runs on its simulated scenario. --show lists every setting.
-Add decoder=auto for the best score without tuning. docs/choosing.md says which study fits which data.
+decoder=auto is a blend that needs no tuning. docs/choosing.md says which study fits which data.
 """
 
 from __future__ import annotations
