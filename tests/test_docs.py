@@ -187,6 +187,15 @@ def test_every_page_is_in_the_site_and_in_the_readme():
             assert f"(docs/{name}.md)" in readme, "Add it to the README's table."
 
 
+def test_the_readmes_scores_are_those_of_the_results_page():
+    table = re.search(
+        r"## Scores on real recordings\n(.*?)\n## ", (ROOT / "README.md").read_text(), re.DOTALL
+    )[1]
+    scores = set(re.findall(r"\d\.\d+", table))
+    assert scores
+    assert scores <= set(re.findall(r"\d\.\d+", (ROOT / "docs/results.md").read_text()))
+
+
 def test_no_list_of_studies_options_or_commands_leaves_one_out():
     helps = [import_module(f"cortigrasp.cli._{command}").__doc__ for command in ("run", "simulate")]
     for text in [*helps, (ROOT / "docs/choosing.md").read_text()]:
