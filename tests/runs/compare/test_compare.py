@@ -40,7 +40,7 @@ def grid(tmp_path_factory):
 def _here(tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     if "draws" not in request.node.name:
-        monkeypatch.setattr(_page, "_render", lambda *_: "")
+        monkeypatch.setattr(_page, "draw_png", lambda *_: b"")
 
 
 def read(path):

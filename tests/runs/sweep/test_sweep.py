@@ -205,7 +205,7 @@ def test_a_process_that_dies_takes_no_other_job_with_it(words, monkeypatch, laun
             job.folder.with_suffix(".threads").write_text(os.environ["OMP_NUM_THREADS"])
             return "done"
 
-    monkeypatch.setattr(_sweep_launch, "Task", Dying)
+    monkeypatch.setattr(_sweep_launch, "SweepTask", Dying)
     # submitit waits this long for a dead job's result.
     monkeypatch.setattr("submitit.Job._finished_timeout_s", 0)
     monkeypatch.setattr("joblib.cpu_count", lambda: 6)
