@@ -61,6 +61,7 @@ def test_a_raw_gives_the_command_lines_numbers_and_is_left_as_it_was(cli, tmp_pa
     raw.save("a_raw.fif", fmt="double", verbose="error")
     status, printed, _ = cli("run", *result.metrics["overrides"], "data.path=a_raw.fif", "out=run")
     assert (status, "3 inputs: E1, E2, E3" in printed) == (0, True)
+    assert all(line in printed for line in result.metrics["verdict_text"])
     assert result.metrics["targets"] == cg.open_run("run").metrics["targets"]
     assert result.metrics["targets"]["force"]["r"] > 0.8
 
@@ -85,7 +86,8 @@ def test_a_saved_result_opens_as_it_was(result, tmp_path):
     for each in (result, opened):
         page = each._repr_html_()
         assert ("force was decoded" in page, "<td>decoded</td>" in page, "<img" in page) == (True, True, True)
-        assert "force was decoded" in repr(each)
+    assert repr(opened) == repr(result)
+    assert "Chance reaches r" in repr(opened)
 
 
 def test_release_1s_run_folder_opens():

@@ -32,13 +32,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from cortigrasp.cli._terminal import print_table
+    from cortigrasp.cli._terminal import print_table, simulated_label
     from cortigrasp.runs import TABLE, compare_runs
 
     found = compare_runs(args.places, args.out, args.by, args.target)
-    print(f"\n{'SIMULATED DATA. ' * found.simulated}{found.verdict.headline}", *found.verdict.text, sep="\n")
+    print(f"\n{simulated_label(found.simulated)}{found.verdict.headline}", *found.verdict.text, sep="\n")
     for table in found.tables:
         print_table(table, n_names=2)
+        print(table.caption)
     print(f"Table: {found.folder / TABLE}\nReport: {found.folder / 'report.html'}")
     print(f"{found.advice}\n  {found.command}")
     return 0

@@ -65,10 +65,9 @@ def run_one(overrides: Sequence[str]) -> int:
         with loading_torch():
             from cortigrasp.runs import Runner
         finished = Runner(settings, overrides, progress).into_folder()
-    report = finished.report()
-    print("", *finished.inputs_in_words(), sep="\n")
-    print(f"\n{simulated_label(finished.result.simulated)}{report.verdict.headline}")
-    print_table(report.summary)
+    verdict, summary = finished.overview()
+    print(f"\n{simulated_label(finished.result.simulated)}{verdict.headline}", *verdict.text, sep="\n")
+    print_table(summary)
     print(f"Report: {Path(str(finished.result.settings.out)) / 'report.html'}")
     return 0
 

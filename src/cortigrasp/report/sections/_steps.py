@@ -18,12 +18,15 @@ _LEAKS = {
 
 def inputs_in_words(result: StudyResult) -> str:
     inputs, channels = result.inputs, result.chain.channel_names
-    return f"{inputs.seconds:.0f} s at {inputs.sfreq:g} Hz. {len(channels)} inputs: {listing(channels)}."
+    role = " of training data" if result.metrics["tested_on"] == "test set" else ""
+    return (
+        f"{inputs.seconds:.0f} s{role} at {inputs.sfreq:g} Hz. {len(channels)} inputs: {listing(channels)}."
+    )
 
 
 def trials_in_words(result: StudyResult) -> str:
     counts = sorted(Counter(filter(None, result.labels)).items())
-    by_class = f" ({listing((f'{count} {label}' for label, count in counts), 40)})" if counts else ""
+    by_class = f" ({listing((f'{label}: {count}' for label, count in counts), 40)})" if counts else ""
     n_dropped = sum(result.metrics.get("trials_dropped", {}).values())
     return f"{len(result.labels)} trials were used{by_class}, and {n_dropped} dropped."
 

@@ -118,7 +118,10 @@ def _runs_table(ranking: Ranking, by: str, targets: Sequence[str]) -> Table:
         "accuracy": "Scores are pooled over the test folds. A peak over time is optimistic.",
         "hit_rate": "Hit rates are pooled over the test folds. Read them beside the false activations.",
     }.get(by, f"Scores are medians over the test folds, averaged over {', '.join(targets) or 'the targets'}.")
-    return Table("runs", f"Ranked by {label}. {scores} Chance is the surrogates' 95th percentile.", columns)
+    caption = f"Ranked by {label}. {scores} Chance is the surrogates' 95th percentile."
+    if "mean difference" in columns:
+        caption += " The mean difference is the best run's score less this one's, fold by fold."
+    return Table("runs", caption, columns)
 
 
 def _methods_table(ranking: Ranking, label: str) -> Table:

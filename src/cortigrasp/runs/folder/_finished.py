@@ -50,18 +50,13 @@ class FinishedRun:
         tested = {f"{name} (test)": content for name, content in self.test_hashes.items()}
         return make_report(self.result, self.notices, self.hashes | tested)
 
-    def inputs_in_words(self) -> list[str]:
-        """Say what went in: the channels, and the count of each class."""
-        lines = [inputs_in_words(self.result)]
-        if self.result.labels:
-            lines.append(trials_in_words(self.result))
-        return lines
-
     def metrics(self) -> dict[str, Any]:
         """Return the content of metrics.json."""
+        verdict = self.overview()[0]
         metrics = {
             "format": FORMAT,
-            "verdict": self.report().verdict.headline,
+            "verdict": verdict.headline,
+            "verdict_text": verdict.text,
             **self.result.metrics,
             "saw_test_data": leaks_in_words(self.result),
             "notices": self.notices,
@@ -80,8 +75,11 @@ class FinishedRun:
         return self.result.chain.eval()
 
     def overview(self) -> tuple[Verdict, Table]:
+        """Return the verdict, which also says what went in, and the table of scores."""
         report = self.report()
-        text = [*report.verdict.text, *self.inputs_in_words()]
+        text = [*report.verdict.text, inputs_in_words(self.result)]
+        if self.result.labels:
+            text.append(trials_in_words(self.result))
         return Verdict(report.verdict.headline, report.verdict.tone, text), report.summary
 
     def main_figure(self) -> bytes | None:

@@ -44,7 +44,9 @@ class StoredRun:
 
     def overview(self) -> tuple[Verdict, Table]:
         scores = _read_table(self.folder / "tables" / "scores.csv").drop(columns="simulated", errors="ignore")
-        return Verdict(self.metrics()["verdict"], "none"), Table("scores", "", scores.to_dict("list"))
+        metrics = self.metrics()
+        verdict = Verdict(metrics["verdict"], "none", metrics.get("verdict_text", []))
+        return verdict, Table("scores", "", scores.to_dict("list"))
 
     def main_figure(self) -> bytes | None:
         page = (self.folder / "report.html").read_text(encoding="utf-8")

@@ -56,7 +56,7 @@ def _rhythm_section(details: ClassificationDetails, maps: RhythmMaps, inputs: In
         figure.colorbar(mesh, bar, orientation="horizontal").ax.tick_params(labelsize=7, pad=1, length=2)
         figure.text(0.41, 1 - 0.17 / height, "change of power (%)", size=8)
 
-    start, stop = maps.reference
+    start, stop = (round(seconds, 2) + 0.0 for seconds in maps.reference)  # never "-0"
     text = [
         f"Each class's power, in percent above that of all trials from {start:.2g} to {stop:.2g} s. Blue is "
         "a fall (ERD) and red a rise (ERS). Moving or imagining a hand lowers mu (8 to 13 Hz) and beta (14 "
@@ -107,7 +107,8 @@ def _pattern_section(details: ClassificationDetails, layout: ElectrodeLayout | N
     on_scalp = layout if layout and layout.scalp else None
 
     def draw(figure: Figure) -> None:
-        draw_map_rows(figure, values[:shown], classes[:shown], list(patterns), details.channels, on_scalp)
+        rows = [f"class {label}" for label in classes[:shown]]
+        draw_map_rows(figure, values[:shown], rows, list(patterns), details.channels, on_scalp)
 
     text = [
         "How each channel goes with the saved classifier's probability of a class, on its training trials "

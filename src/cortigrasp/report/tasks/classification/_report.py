@@ -1,5 +1,7 @@
 """The parts of a classifier's report, in order."""
 
+from dataclasses import replace
+
 from cortigrasp.report._page import TaskReport
 from cortigrasp.report.figures._layout import layout_in
 from cortigrasp.report.sections._steps import trials_in_words
@@ -37,6 +39,9 @@ def report_classification(result: StudyResult) -> TaskReport:
         _saved_in_words(details),
     ]
     verdict = class_verdict(details, saw_rhythms=result.settings.features.kind == "rhythms")
+    if result.settings.analyses.eyes and "eyes" not in details.evidence.alone:
+        unchecked = "No channel is named as frontal or EOG, so the eyes could not be checked."
+        verdict = replace(verdict, text=[*verdict.text, unchecked])
     return TaskReport(verdict, class_summary(details), sections, steps)
 
 

@@ -175,12 +175,14 @@ def _parts_in_words(details: ClassificationDetails) -> list[str]:
     # Each part is one more try, so it must clear chance with room to spare.
     least = chance_of_a_part(details) + _AS_WELL
     words = []
-    slow = alone.get("bands", {}).get("slow potentials", 0)
-    if slow > max(least, own + _AS_WELL):
-        words.append(f"Slow potentials alone get {slow:.0%}. decoder=auto uses them too.")
     for name, accuracy in alone.get("eyes", {}).items():
         if accuracy >= max(least, own - _AS_WELL):
             words.append(
                 f"{_EYES[name]} {accuracy:.0%}, so the eyes may carry the class, and not the motor cortex."
             )
-    return words
+    if words:
+        return [*words, "channels=sensorimotor shows what is left over the motor cortex."]
+    slow = alone.get("bands", {}).get("slow potentials", 0)
+    if slow > max(least, own + _AS_WELL):
+        return [f"Slow potentials alone get {slow:.0%}. decoder=auto uses them too."]
+    return []
