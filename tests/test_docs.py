@@ -32,7 +32,7 @@ ELSEWHERE = re.compile(
 SMALL = {
     "eeg_kinematics": ["simulation.n_trials=24", "simulation.sfreq=100"],
     "grasp_type": ["simulation.n_trials=40", "simulation.sfreq=100", "task.step=2"],
-    "motor_imagery": ["simulation.n_trials=24", "simulation.sfreq=100"],
+    "motor_imagery": ["simulation.n_trials=24"],
     "onset": ["simulation.n_trials=20"],
     "synergy_weights": ["simulation.n_trials=24"],
 }

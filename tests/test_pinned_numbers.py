@@ -1,10 +1,30 @@
 import json
 from pathlib import Path
 
+import mne
+import numpy as np
 import pytest
 from pinned import COMMON, RUNS, numbers_of
 
 PINNED = json.loads((Path(__file__).parent / "stored" / "pinned_numbers.json").read_text())
+
+# MNE finds these by a search that ends elsewhere under another SciPy, which changes the simulated EEG.
+SPHERE = {
+    "mu": [0.9448359874179917, 0.6677604222170581, -0.29131729347978164],
+    "lambda": [0.414714197195374, 2.071801714804225, -0.030850449368638705],
+}
+
+
+@pytest.fixture(autouse=True)
+def _the_pinned_head(monkeypatch):
+    make_sphere_model = mne.make_sphere_model
+
+    def pinned(*arguments, **options):
+        sphere = make_sphere_model(*arguments, **options)
+        sphere.update({key: np.array(values) for key, values in SPHERE.items()})
+        return sphere
+
+    monkeypatch.setattr(mne, "make_sphere_model", pinned)
 
 
 @pytest.mark.parametrize("name", RUNS)

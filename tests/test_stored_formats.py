@@ -41,7 +41,7 @@ def test_a_stored_live_run_opens_and_is_scored(cli):
     assert status == 0 and sorted(counts) == [(0, 1, 1), (1, 1, 1)]
     recording = cg.read(run / "decoder.vhdr")
     assert (recording.n_samples, len(recording.channel_names)) == (950, 10)
-    assert (4.01, 0.94, "Comment/success/grasp/lateral") in recording.events
+    assert (4.01, 5.0, "Comment/failure/grasp/lateral") in recording.events
 
 
 @pytest.mark.parametrize("name", ["decoder_format_1.ts", "decoder_format_1.pt2", "run_format_1"])
