@@ -403,6 +403,16 @@ def test_the_automatic_blend(device):
     torch.testing.assert_close(decoder.predict(x), expected)
 
 
+def test_the_trees_of_the_automatic_blend(device, monkeypatch):
+    monkeypatch.setattr("cortigrasp.decoders.auto._auto.NETWORKS", {})
+    x, y = data(3, 90)
+    expected = cg.AutoDecoder(1, effort=0.07).fit(x, y[:, 0]).predict(x)
+    decoder = cg.AutoDecoder(1, effort=0.07).fit(x.to(device), y[:, 0].to(device))
+    assert "trees" in decoder.members_
+    assert {tensor.device for tensor in [*decoder.parameters(), *decoder.buffers()]} == {device}
+    torch.testing.assert_close(decoder.predict(x), expected)
+
+
 def test_the_networks_of_the_automatic_blend(device, monkeypatch):
     monkeypatch.setattr("cortigrasp.decoders.auto._networks._STEPS_PER_EPOCH", 1)
     x, y = (values.to(device) for values in data(n=12))

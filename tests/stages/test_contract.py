@@ -23,6 +23,13 @@ def on_covariances(n_inputs, *later):
     return Sequential([*window, stages.BandCovariances(8, 2, 100, [(1, 50, 0, 8)], 0.1), *later])
 
 
+def small_trees(n_inputs):
+    stage = decoders.TreeSums(2, 4, 2)
+    stage.columns.random_(n_inputs)
+    stage.thresholds.uniform_(0, 4)
+    return stage
+
+
 # Stored name -> a small stage for n inputs. A new stage adds a line here.
 SAMPLES = {
     "parallel": lambda n: stages.Parallel([Sequential([]), stages.Difference(2, n), stages.Delay(2, n)]),
@@ -66,6 +73,7 @@ SAMPLES = {
     "lagged_filter": lambda n: decoders.LaggedFilter(n, 2, 3),
     "network": lambda n: decoders.NetworkStage(n, 2, 3, 2, "gru", {"hidden": 3}),
     "polynomial_filter": lambda n: decoders.PolynomialFilter(n, 2, 3, 2),
+    "tree_sums": small_trees,
 }
 RAW = 3 + torch.randn(150, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 # The first chunks are too short for any window, so a later stage's first input comes late.

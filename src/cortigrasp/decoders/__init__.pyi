@@ -12,6 +12,7 @@ from .auto._ensembles import LSTMEnsemble as LSTMEnsemble
 from .auto._ensembles import PerceptronEnsemble as PerceptronEnsemble
 from .auto._stages import Blend as Blend
 from .auto._stages import Clip as Clip
+from .auto._stages import TreeSums as TreeSums
 from .classifiers._auto import AutoClassifier as AutoClassifier
 from .classifiers._auto import BlendModel as BlendModel
 from .classifiers._classifier import Classifier as Classifier

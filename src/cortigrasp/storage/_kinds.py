@@ -49,6 +49,7 @@ KINDS = {
     "lagged_filter": "decoders.LaggedFilter",
     "network": "decoders.NetworkStage",
     "polynomial_filter": "decoders.PolynomialFilter",
+    "tree_sums": "decoders.TreeSums",
     # Detectors
     "detector": "decoders.Detector",
     "trigger": "stages.Trigger",

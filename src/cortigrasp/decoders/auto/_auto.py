@@ -20,6 +20,7 @@ from cortigrasp.decoders.auto._inner_folds import FittedMembers, InnerFolds, fol
 from cortigrasp.decoders.auto._networks import NETWORKS, feature_relevance, fit_network
 from cortigrasp.decoders.auto._runs import FeatureRuns, samples_before
 from cortigrasp.decoders.auto._stages import Blend, fit_limiter
+from cortigrasp.decoders.auto._trees import add_trees, trees_per_target
 from cortigrasp.decoders.neural._gradient import Scaling
 from cortigrasp.decoders.neural._network_stage import divide_or_zero
 from cortigrasp.errors import CortigraspError
@@ -36,7 +37,7 @@ _HALF_VOTES = ("history_ridge", "history_cascade")  # they share one filter, and
 
 
 class AutoDecoder(Regressor):
-    """A blend of linear, cascade, nonlinear and recurrent decoders that needs no tuning.
+    """A blend of linear, cascade, tree, nonlinear and recurrent decoders that needs no tuning.
 
     The training data are cut into folds of consecutive samples. Every member is fitted without each fold in
     turn, and predicts it. Each target's weights make the best average of those held-out predictions, and are
@@ -50,11 +51,12 @@ class AutoDecoder(Regressor):
     effort : float
         Trades time for score, from 0 to 10. At 0 only the closed forms are fitted, and below 1 the networks
         train more briefly. From 1 up there are three folds, and copies of each network, a unit of effort.
+        The trees are left out where there are more than 15 targets, or below 1, more than 15 times `effort`.
     sfreq : float or None
         The features' rate in Hz, which a run fills in. Above 20 Hz it lengthens the memory of the linear
         members to 1.6 s.
     seed : int
-        Of the networks. Torch's global generator is left as it was.
+        Of the networks and the trees. Torch's global generator is left as it was.
     device : str, torch.device or None
         Where to fit; None works where X is.
 
@@ -196,7 +198,9 @@ class AutoDecoder(Regressor):
         yield fit_cascade(data, self.n_lags)
         data = replace(data, runs=data.runs.through(limiter))
         relevance = feature_relevance(data)
-        yield fit_history_ridge(data, relevance.mean(0), self._longest_span)
+        history = fit_history_ridge(data, relevance.mean(0), self._longest_span)
+        n_trees = trees_per_target(data.y.shape[1], float(self.effort))
+        yield add_trees(history, data, relevance.mean(0), n_trees, int(self.seed)) if n_trees else history
         if not self.effort:
             return
         for index, name in enumerate(NETWORKS):

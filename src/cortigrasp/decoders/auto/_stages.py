@@ -1,4 +1,4 @@
-"""The first and the last step of a fitted blend."""
+"""The steps of a fitted blend that have no memory: its limiter, its trees and its weights."""
 
 from collections.abc import Sequence
 
@@ -35,6 +35,39 @@ def fit_limiter(x: Tensor) -> Sequential:
         gain = gain * torch.where(spread > 0, spread / clipped.std(0, correction=0), 1.0)
     columns = torch.arange(len(gain), device=x.device)
     return Sequential([Standardise.of(columns, centre, gain), Clip(_LIMIT).to(x.device)])
+
+
+class TreeSums(Stage):
+    """Give each target the sum of `n_trees` full binary trees.
+
+    A tree's cuts are listed level by level. Cut k leads on to 2k + 2 where the input in its column is above
+    its threshold, and else to 2k + 1. The count runs on from the last cut into the leaves.
+    """
+
+    columns: Tensor
+    thresholds: Tensor
+    leaves: Tensor
+    tree_numbers: Tensor
+
+    def __init__(self, n_targets: int, n_trees: int, depth: int) -> None:
+        super().__init__(n_targets=n_targets, n_trees=n_trees, depth=depth)
+        self.depth = depth
+        self.n_cuts = 2**depth - 1
+        self.register_buffer("columns", torch.zeros(n_targets, n_trees, self.n_cuts, dtype=torch.int64))
+        self.keep("thresholds", torch.zeros(n_targets, n_trees, self.n_cuts), stored=True)
+        self.keep("leaves", torch.zeros(n_targets, n_trees, self.n_cuts + 1), stored=True)
+        self.register_buffer("tree_numbers", torch.arange(n_targets * n_trees), persistent=False)
+
+    def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
+        columns, thresholds = self.columns.flatten(), self.thresholds.flatten()
+        roots = self.tree_numbers * self.n_cuts
+        nodes = roots.new_zeros(x.shape[0], roots.shape[0])
+        for _ in range(self.depth):
+            cuts = roots + nodes
+            above = x.gather(1, columns[cuts]) > thresholds[cuts]
+            nodes = 2 * nodes + 1 + above.long()
+        values = self.leaves.flatten()[nodes + (roots + self.tree_numbers - self.n_cuts)]
+        return values.unflatten(1, self.leaves.shape[:2]).sum(2), state
 
 
 class Blend(Stage):
