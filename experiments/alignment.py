@@ -69,9 +69,9 @@ def write_noise(folder, minutes, kind):
 
 def hour(minutes, kind):
     """Read every sample in chunks of 5 s, beside NumPy reading the same bytes; then make band powers."""
-    from cortigrasp.features._ecog import band_power_front_end
     from cortigrasp.features._extract import extract
     from cortigrasp.features._survey import survey
+    from cortigrasp.features.front_ends._ecog import band_power_front_end
 
     with tempfile.TemporaryDirectory() as folder:
         path = write_noise(Path(folder), minutes, kind)

@@ -24,8 +24,8 @@ from cortigrasp.chain._chain import Chain, ChainFacts
 from cortigrasp.chain._export import export
 from cortigrasp.chain._exported import open_decoder
 from cortigrasp.decoders.linear._wiener import WienerCascade, WienerFilter
-from cortigrasp.features._ecog import BANDS, band_power_front_end
-from cortigrasp.features._eeg import time_domain_front_end
+from cortigrasp.features.front_ends._ecog import BANDS, band_power_front_end
+from cortigrasp.features.front_ends._eeg import time_domain_front_end
 from cortigrasp.realtime.control._control import ControlSettings
 from cortigrasp.realtime.control._loop import Loop
 from cortigrasp.realtime.control._mapping import synergy_map

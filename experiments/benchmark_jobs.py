@@ -25,7 +25,7 @@ from cortigrasp.evaluation.classification._held_out import hold_out
 from cortigrasp.evaluation.classification._trial_folds import TrialFolds
 from cortigrasp.evaluation.splitters._pooled import StratifiedTrials
 from cortigrasp.evaluation.splitters._splitter import Unit
-from cortigrasp.features._ecog import BANDS, band_power_front_end
+from cortigrasp.features.front_ends._ecog import BANDS, band_power_front_end
 from cortigrasp.solvers.moments._split import Split
 
 ALPHA, FOLDS = 10.0, 8

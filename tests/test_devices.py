@@ -20,8 +20,8 @@ from cortigrasp.evaluation._folds import FoldedData, Recipe
 from cortigrasp.evaluation.chance._chance import score_surrogates
 from cortigrasp.evaluation.splitters._pooled import StratifiedTrials
 from cortigrasp.features import Features, passthrough_front_end, rhythm_front_end
-from cortigrasp.features._ecog import band_power_front_end
-from cortigrasp.features._eeg import time_domain_front_end
+from cortigrasp.features.front_ends._ecog import band_power_front_end
+from cortigrasp.features.front_ends._eeg import time_domain_front_end
 from cortigrasp.solvers import upload
 from cortigrasp.solvers._budget import batch_size
 from cortigrasp.training import SimpleJob, Training

@@ -21,7 +21,7 @@ from cortigrasp.chain._chain import Chain, ChainFacts
 from cortigrasp.chain._export import export
 from cortigrasp.chain._exported import open_decoder
 from cortigrasp.decoders._regressor import Regressor
-from cortigrasp.features._as_given import passthrough_front_end
+from cortigrasp.features.front_ends._as_given import passthrough_front_end
 from cortigrasp.runs.config._compose import CONF
 from cortigrasp.stages._linear import Standardise
 

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import cortigrasp as cg
-from cortigrasp.features._as_given import passthrough_front_end
-from cortigrasp.features._ecog import BANDS, band_power_front_end
-from cortigrasp.features._eeg import time_domain_front_end
+from cortigrasp.features.front_ends._as_given import passthrough_front_end
+from cortigrasp.features.front_ends._ecog import BANDS, band_power_front_end
+from cortigrasp.features.front_ends._eeg import time_domain_front_end
 from cortigrasp.stages import run_stages
 
 NAMES = list("abcd")

@@ -21,8 +21,8 @@ from cortigrasp.chain._chain import Chain, ChainFacts
 from cortigrasp.chain._export import export
 from cortigrasp.decoders.linear._wiener import WienerFilter
 from cortigrasp.errors import CortigraspError
-from cortigrasp.features._ecog import band_power_front_end
-from cortigrasp.features._eeg import time_domain_front_end
+from cortigrasp.features.front_ends._ecog import band_power_front_end
+from cortigrasp.features.front_ends._eeg import time_domain_front_end
 from cortigrasp.realtime.hands._azzurra import Azzurra
 from cortigrasp.realtime.recording._success import read_log
 from cortigrasp.realtime.streams._lsl import Publisher, describe, lsl

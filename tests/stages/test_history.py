@@ -4,8 +4,8 @@ import pytest
 import torch
 
 import cortigrasp as cg
-from cortigrasp.features._as_given import passthrough_front_end
-from cortigrasp.features._history import with_history
+from cortigrasp.features.front_ends._as_given import passthrough_front_end
+from cortigrasp.features.front_ends._history import with_history
 from cortigrasp.stages._history import MovingAverages, history_spans
 from cortigrasp.stages._stage import run_stages
 

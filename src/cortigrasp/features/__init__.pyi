@@ -4,14 +4,9 @@ from ._adaptation import most_moved as most_moved
 from ._adaptation import rows_by_recording as rows_by_recording
 from ._adaptation import stretch_origins as stretch_origins
 from ._adaptation import with_adaptation as with_adaptation
-from ._as_given import passthrough_front_end as passthrough_front_end
-from ._ecog import band_power_front_end as band_power_front_end
-from ._eeg import time_domain_front_end as time_domain_front_end
 from ._extract import Features as Features
 from ._extract import extract as extract
-from ._filter_bank import FilterBank as FilterBank
 from ._front_end import FrontEnd as FrontEnd
-from ._history import with_history as with_history
 from ._ica import EYE_CORRELATION as EYE_CORRELATION
 from ._ica import Cleaning as Cleaning
 from ._ica import eog_channels as eog_channels
@@ -21,7 +16,6 @@ from ._later import compare_scales as compare_scales
 from ._later import extract_later as extract_later
 from ._later import training_levels as training_levels
 from ._later import without_channels as without_channels
-from ._rhythms import rhythm_front_end as rhythm_front_end
 from ._scalp import OVER_THE_EYES as OVER_THE_EYES
 from ._scalp import REGIONS as REGIONS
 from ._scalp import SETS as SETS
@@ -35,3 +29,9 @@ from ._survey import survey as survey
 from ._views import TrialWindow as TrialWindow
 from ._views import View as View
 from ._views import slow_view as slow_view
+from .front_ends._as_given import passthrough_front_end as passthrough_front_end
+from .front_ends._ecog import band_power_front_end as band_power_front_end
+from .front_ends._eeg import time_domain_front_end as time_domain_front_end
+from .front_ends._filter_bank import FilterBank as FilterBank
+from .front_ends._history import with_history as with_history
+from .front_ends._rhythms import rhythm_front_end as rhythm_front_end

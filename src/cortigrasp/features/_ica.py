@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from cortigrasp.data import Dataset
 from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.features._eeg import time_domain_front_end
 from cortigrasp.features._extract import extract
 from cortigrasp.features._scalp import OVER_THE_EYES, electrode
 from cortigrasp.features._survey import Stretch
+from cortigrasp.features.front_ends._eeg import time_domain_front_end
 
 EYE_CORRELATION = 0.7
 _PIECE_SECONDS, _MOST_SECONDS = 10.0, 300.0

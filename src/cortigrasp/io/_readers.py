@@ -54,9 +54,9 @@ FORMATS = [
     FileFormat("GDF", "formats._gdf:read_gdf", rb"GDF \d", (".gdf",)),
     FileFormat("XDF", "formats._xdf:read_xdf", rb"XDF:", (".xdf", ".xdfz", ".xdf.gz")),
     FileFormat("FIF", "formats._fif:read_fif", rb"\0\0\0\x64\0\0\0\x1f", (".fif", ".fif.gz")),
-    FileFormat("MATLAB, EEGLAB", "formats._matlab:read_matlab", rb"MATLAB \d", (".mat", ".set")),
+    FileFormat("MATLAB, EEGLAB", "formats.variables._matlab:read_matlab", rb"MATLAB \d", (".mat", ".set")),
     FileFormat("NWB", "formats._nwb:read_nwb", rb"\x89HDF\r\n", (".nwb",)),
-    FileFormat("NumPy", "formats._numpy:read_numpy", rb"\x93NUMPY", (".npy", ".npz")),
+    FileFormat("NumPy", "formats.variables._numpy:read_numpy", rb"\x93NUMPY", (".npy", ".npz")),
 ]
 # Any text or workbook that no other format claims.
 TABLES = FileFormat("CSV and .xlsx", "tables._exports:read_exports")

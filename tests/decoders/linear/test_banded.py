@@ -4,7 +4,7 @@ import torch
 from himalaya.ridge import GroupRidgeCV
 
 import cortigrasp as cg
-from cortigrasp.features._as_given import passthrough_front_end
+from cortigrasp.features.front_ends._as_given import passthrough_front_end
 from cortigrasp.solvers.moments._split import Split
 from cortigrasp.study.tasks.continuous._groups import feature_groups
 

@@ -9,7 +9,7 @@ from cortigrasp.errors import listing
 from cortigrasp.io._channels import BRAIN_TYPES
 from cortigrasp.io._contents import ChannelGroup, Contents, Pick
 from cortigrasp.io._events import trigger_events
-from cortigrasp.io.formats._arrays import lists_onsets
+from cortigrasp.io.formats.variables._arrays import lists_onsets
 from cortigrasp.io.inspection._roles import Judged, judge
 from cortigrasp.io.inspection._tally import Tally, tally_of
 from cortigrasp.io.inspection._traits import traits_of

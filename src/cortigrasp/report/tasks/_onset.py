@@ -119,7 +119,7 @@ def _trade_off(detection: Detection) -> Section:
         if chance:
             left.bar(chosen[0], chance["hit_rate_95"], 0.15, color=CHANCE, label="chance")
         left.set(xlabel="false activations a minute", ylabel="hit rate", ylim=(0, 1.02))
-        right.hist(detection["latencies"], 15, (earliest, latest), color=DECODED)
+        right.hist(detection["latencies"], bins=15, range=(earliest, latest), color=DECODED)
         right.axvline(0, color=MEASURED, lw=0.8)
         right.set(xlabel="seconds from the onset to its detection", ylabel="onsets")
         legend(figure, left)

@@ -12,9 +12,9 @@ from cortigrasp.errors import notice
 from cortigrasp.io._contents import Contents, Hints
 from cortigrasp.io._isolation import read_in_isolation
 from cortigrasp.io._limits import check_fits, damaged, library_errors
-from cortigrasp.io.formats._arrays import contents_of_variables
-from cortigrasp.io.formats._competitions import apply_layout, with_known_axes
-from cortigrasp.io.formats._toolboxes import (
+from cortigrasp.io.formats.variables._arrays import contents_of_variables
+from cortigrasp.io.formats.variables._competitions import apply_layout, with_known_axes
+from cortigrasp.io.formats.variables._toolboxes import (
     add_fieldtrip_events,
     eeglab_contents,
     fieldtrip_stream,

@@ -51,7 +51,9 @@ def band_power_front_end(
     if highpass:
         steps.append(f"Causal second-order high-pass at {highpass:g} Hz.")
     stages.append(BandPower(window_samples, step_samples, n_channels, sfreq, bands, lmp))
-    names = ["LMP"] * lmp + [f"{low:g}-{high:g} Hz" for low, high in bands]
+    names = [f"{low:g}-{high:g} Hz" for low, high in bands]
+    if lmp:
+        names.insert(0, "LMP")
     steps.append(
         f"{', '.join(names)} for each channel, from the last {window_samples} samples, every {step_samples}. "
         "LMP is the window's mean; a band is its log power under a Hann taper."

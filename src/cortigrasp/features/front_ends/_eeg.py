@@ -65,7 +65,7 @@ def time_domain_front_end(
     detrend = detrend and bool(highpass) and not causal
 
     stages: list[Stage] = []
-    steps = ["Linear trend removed."] * detrend
+    steps = ["Linear trend removed."] if detrend else []
     if sections:
         stages.append(IIRFilter(sections, n_inputs))
         kind = "Causal" if causal else "Zero-phase (sees the future)"
@@ -85,8 +85,10 @@ def time_domain_front_end(
             torch.from_numpy(matrix - average_reference * matrix.mean(axis=1, keepdims=True))
         )
         stages.append(spatial)
-    steps += [f"Dropped {', '.join(dropped)}."] * bool(dropped)
-    steps += [f"Referenced to the average of {len(kept)} channels."] * average_reference
+    if dropped:
+        steps.append(f"Dropped {', '.join(dropped)}.")
+    if average_reference:
+        steps.append(f"Referenced to the average of {len(kept)} channels.")
     if differentiate:
         stages.append(Difference(output_sfreq, len(kept)))
         steps.append("Differentiated.")

@@ -11,7 +11,7 @@ from numpy.lib import format as npy
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.io._contents import Contents, Hints
 from cortigrasp.io._limits import check_fits, damaged, library_errors
-from cortigrasp.io.formats._arrays import contents_of_variables
+from cortigrasp.io.formats.variables._arrays import contents_of_variables
 
 
 def read_numpy(path: Path, hints: Hints) -> Contents:

@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from cortigrasp.errors import CortigraspError
-from cortigrasp.features._eeg import time_domain_front_end
-from cortigrasp.features._filter_bank import FilterBank
 from cortigrasp.features._front_end import FrontEnd
 from cortigrasp.features._views import TrialWindow, View
+from cortigrasp.features.front_ends._eeg import time_domain_front_end
+from cortigrasp.features.front_ends._filter_bank import FilterBank
 
 
 class RhythmFrontEnd(FrontEnd):

@@ -1,0 +1,1 @@
+"""The front ends that a study can choose from."""

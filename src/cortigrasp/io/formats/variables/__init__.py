@@ -1,0 +1,1 @@
+"""Files of named variables: MATLAB, its toolboxes, and NumPy."""
