@@ -207,7 +207,7 @@ def test_a_process_that_dies_takes_no_other_job_with_it(words, monkeypatch, laun
 
     monkeypatch.setattr(_sweep_launch, "SweepTask", Dying)
     # submitit waits this long for a dead job's result.
-    monkeypatch.setattr("submitit.Job._finished_timeout_s", 0)
+    monkeypatch.setattr("submitit.Job._results_timeout_s", 0)
     monkeypatch.setattr("joblib.cpu_count", lambda: 6)
     for name in _sweep_launch._THREADS:
         monkeypatch.delenv(name, raising=False)
