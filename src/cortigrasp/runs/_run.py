@@ -91,7 +91,6 @@ class Runner:
             simulated=inputs.simulated,
             versions=_versions(),
             cache=DiskCache(inputs.training.cache_key, most_bytes),
-            test_cache=DiskCache(test.cache_key, most_bytes) if test else DiskCache(),
             log=keep_and_log,
             progress=self.progress,
             store=self.loader.store if self.shares_work else None,

@@ -55,7 +55,6 @@ class Job:
     simulated: bool = False
     versions: dict[str, str] = field(default_factory=dict)
     cache: Cache = field(default_factory=NoCache)
-    test_cache: Cache = field(default_factory=NoCache)
     log: Log = silent
     progress: Progress = silent
     store: dict[Any, Any] | None = None

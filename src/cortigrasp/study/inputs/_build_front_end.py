@@ -1,6 +1,7 @@
 """From the `features` settings to a front end."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from cortigrasp.data import Dataset
@@ -30,6 +31,14 @@ def build_front_end(
     """Return the fixed stages for these channels of the data set."""
     front_end = FRONT_ENDS[settings.kind](dataset, channels, settings, cleaning)
     return with_history(front_end, settings.as_dict().get("history") or None)
+
+
+def eog_front_end(dataset: Dataset, channels: Sequence[str], settings: FeatureSettings) -> FrontEnd:
+    """Return the same stages for the eye channels, which are neither cleaned, dropped nor re-referenced."""
+    steps_off: dict[str, Any] = {
+        name: None for name in ("average_reference", "drop") if name in settings.specs()
+    }
+    return build_front_end(dataset, channels, replace(settings, **steps_off), None)
 
 
 def _as_given(

@@ -3,9 +3,8 @@
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -33,7 +32,7 @@ from cortigrasp.features import (
 )
 from cortigrasp.solvers import upload
 from cortigrasp.study._job import Job
-from cortigrasp.study.inputs._build_front_end import build_front_end
+from cortigrasp.study.inputs._build_front_end import build_front_end, eog_front_end
 from cortigrasp.study.inputs._channels import by_owner
 from cortigrasp.study.settings._features import RhythmSettings
 from cortigrasp.study.tasks.classification._cues import Cues
@@ -144,11 +143,7 @@ class EvidenceFinder:
         names = eog_channels(job.dataset)
         if not names or (job.test and not set(names) <= set(eog_channels(job.test))):
             return None
-        settings = job.settings.features
-        steps_off: dict[str, Any] = {
-            each.name: None for each in fields(settings) if each.name in ("average_reference", "drop")
-        }
-        front_end = build_front_end(job.dataset, names, replace(settings, **steps_off), None).to(job.device)
+        front_end = eog_front_end(job.dataset, names, job.settings.features).to(job.device)
         everything = replace(job.dataset, segments=self.cues.segments)
         x = extract(everything, _stretches_of(features, front_end), front_end).x
         if len(x) != len(features.x) or not x.isfinite().all():

@@ -1,6 +1,6 @@
 """The analyses that a continuous run can add to its scores."""
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -28,7 +28,7 @@ from cortigrasp.evaluation import (
 from cortigrasp.features import OVER_THE_EYES, electrode, eog_channels, extract
 from cortigrasp.solvers import Split, skipped_if_out_of_memory
 from cortigrasp.study._job import Job
-from cortigrasp.study.inputs._build_front_end import build_front_end
+from cortigrasp.study.inputs._build_front_end import eog_front_end
 from cortigrasp.study.inputs._channels import by_owner, features_of
 from cortigrasp.study.settings._rules import as_names
 from cortigrasp.study.tasks.continuous._problem import Problem
@@ -152,11 +152,7 @@ class Analyses:
         eog = eog_channels(job.dataset)
         if not eog:
             return []
-        settings = job.settings.features
-        steps_off: dict[str, Any] = {
-            each.name: None for each in fields(settings) if each.name in ("average_reference", "drop")
-        }
-        front_end = build_front_end(job.dataset, eog, replace(settings, **steps_off), None).to(job.device)
+        front_end = eog_front_end(job.dataset, eog, job.settings.features).to(job.device)
         x = extract(job.dataset, problem.extracted.survey.stretches, front_end).x
         if not x.isfinite().all():
             notice("The decoder from EOG alone was skipped: the EOG holds NaN.")
