@@ -100,3 +100,4 @@ from .splitters._splitter import Partition as Partition
 from .splitters._splitter import Splitter as Splitter
 from .splitters._splitter import Unit as Unit
 from .splitters._splitter import fold_numbers as fold_numbers
+from .chance._memory import SurrogateStore as SurrogateStore

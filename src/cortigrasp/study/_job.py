@@ -58,8 +58,3 @@ class Job:
     log: Log = silent
     progress: Progress = silent
     store: dict[Any, Any] | None = None
-
-    @property
-    def surrogate_store(self) -> dict[Any, Any] | None:
-        """The part of `store` that holds the surrogates' moments."""
-        return None if self.store is None else self.store.setdefault("surrogates", {})

@@ -10,6 +10,7 @@ from cortigrasp.evaluation._folds import FoldedData, Recipe
 from cortigrasp.evaluation.analyses._contributions import filter_maps
 from cortigrasp.evaluation.chance._chance import score_surrogates
 from cortigrasp.evaluation.chance._significance import Chance
+from cortigrasp.evaluation.chance._memory import SurrogateStore
 from cortigrasp.evaluation.chance._surrogate_data import SurrogateData
 from cortigrasp.evaluation.chance._surrogates import TrialRows, phase_scrambler, trial_shuffler
 from cortigrasp.evaluation.scoring._baseline import baseline_scores
@@ -121,7 +122,7 @@ def test_patterns_show_the_source_where_weights_show_the_noise_too():
 @pytest.mark.parametrize("method", ["phase", "trial_shuffle"])
 def test_a_store_saves_making_surrogates_again_and_changes_nothing(method, monkeypatch):
     monkeypatch.setenv("CORTIGRASP_BATCH_MB", "1")
-    rng, store, made = np.random.default_rng(0), {}, []
+    rng, store, made = np.random.default_rng(0), SurrogateStore(), []
     xs, ys = list(rng.standard_normal((12, 60, 5))), list(rng.standard_normal((12, 60, 2)))
     swap = Split.with_targets
     monkeypatch.setattr(Split, "with_targets", lambda *arguments: made.append(1) or swap(*arguments))
@@ -150,4 +151,4 @@ def test_a_store_saves_making_surrogates_again_and_changes_nothing(method, monke
         {"decoder": cg.WienerFilter(2)},
     ):
         is_shared(wiener)
-        assert not is_shared(**{"decoder": wiener, **change}) and len(store) == 1
+        assert not is_shared(**{"decoder": wiener, **change})

@@ -152,13 +152,16 @@ class WienerFilter(LinearDecoder):
         system.forget_equations()
 
         def refit(other: Split) -> Tensor:
-            side = right_side(other).unflatten(1, (-1, train.n_targets))
-            weights = side.new_empty(train.width, *side.shape[1:])
+            side = right_side(other)
+            if len(solvers) == 1:
+                return solvers[0][1](side)[:, 0]
+            weights = side.new_empty(train.width, side.shape[1])
+            firsts = torch.arange(0, side.shape[1], train.n_targets, device=side.device)
             for targets, solve in solvers:
-                weights[:, :, targets] = solve(side[:, :, targets].flatten(1)).view(
-                    train.width, -1, len(targets)
-                )
-            return weights.flatten(1)
+                columns = (firsts[:, None] + targets).flatten()
+                solved = solve(side.gather(1, columns.expand(len(side), -1)))[:, 0]
+                weights.scatter_(1, columns.expand_as(solved), solved)
+            return weights
 
         return refit
 

@@ -60,5 +60,5 @@ def chance_curve(curves: Sequence[FoldCurve], data: SurrogateData) -> Array:
         pairs = [curve.fits.scores(*same_fold(surrogates, curve.fold)) for curve in curves]
         return torch.stack([as_reference(*pair)[0] for pair in pairs])
 
-    batches = in_less_memory_if_needed(lambda: list(data.map(score)))
+    batches = in_less_memory_if_needed(lambda: list(data.map(score, on_moments=True)))
     return fold_median(torch.cat(batches, dim=2).unflatten(2, (data.n, -1)).cpu().numpy())

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from cortigrasp.decoders import Regressor
 from cortigrasp.errors import CortigraspError, listing, suggest
 from cortigrasp.evaluation._cross_validate import FoldResult, fold_scores, run_folds
 from cortigrasp.evaluation._folds import FoldedData
+from cortigrasp.evaluation.chance._memory import SurrogateStore
 from cortigrasp.evaluation.chance._significance import Chance
 from cortigrasp.evaluation.chance._strata import row_strata
 from cortigrasp.evaluation.chance._surrogate_data import SurrogateData, same_fold
@@ -74,7 +75,7 @@ def score_surrogates(
     *,
     trials: TrialRows | None = None,
     seed: int = 0,
-    store: dict[Any, Any] | None = None,
+    store: SurrogateStore | None = None,
     progress: Progress = lambda share: None,
 ) -> Chance:
     """Score surrogates as the real targets were.
@@ -124,7 +125,7 @@ def _refits(results: Sequence[FoldResult], data: SurrogateData, progress: Progre
             return torch.stack(pairs, dim=1).unflatten(2, (-1, train.n_targets))
 
         batches, done = [], 0
-        for batch in data.map(score):
+        for batch in data.map(score, on_moments=all(map(_needs_only_moments, group))):
             batches.append(batch)
             done += batch.shape[2]
             progress((first + len(group) * done / data.n) / len(results))
@@ -155,15 +156,26 @@ def _folds_at_once(train: Split, factor_bytes: float) -> int:
     return min(max(worthwhile, fitting_in(_FEW_BATCHES)), fitting_in(_MOST_BATCHES))
 
 
+def _is_scored_by_moments(result: FoldResult) -> bool:
+    test = result.fold.test
+    return bool(result.decoder.for_surrogates().is_linear) and test.n_rows >= test.width
+
+
+def _needs_only_moments(result: FoldResult) -> bool:
+    system = RidgeSystem(result.fold.fitted_on)
+    return _is_scored_by_moments(result) and not (system.dual or system.stands_alone)
+
+
 def _scorer(result: FoldResult) -> Scorer:
     decoder, fold = result.decoder.for_surrogates(), result.fold
     refit = decoder.refitter(fold.fitted_on)
+    kept = replace(fold, train=fold.train.keeping_designs())
 
     def from_outputs(surrogates: Split) -> tuple[Tensor, Tensor]:
-        train, test = same_fold(surrogates, fold)
+        train, test = same_fold(surrogates, kept)
         return scores(decoder.outputs(refit(train), train, test), test.targets())
 
-    if not decoder.is_linear or fold.test.n_rows < fold.test.width:
+    if not _is_scored_by_moments(result):
         return from_outputs
     drift = (fold.test.x_mean - fold.fitted_on.x_mean).flatten()
     # In a quadratic form, twice the lower triangle stands for both.

@@ -1,25 +1,32 @@
-"""The surrogate targets' moments, kept for later runs that differ only in channels, decoder or analyses."""
+"""The surrogate targets' moments, kept for the channel curve and for later runs on the same data."""
 
 import hashlib
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
-from typing import Any, TypeVar
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from cortigrasp.solvers import BlockTargets, Split
 
-Returned = TypeVar("Returned")
+# For each block, those of its moments that have been computed, by their names in `BlockTargets`.
+Moments = list[dict[str, Tensor]]
 
 _MOST_BYTES = 2**30
-_MOMENTS = ("mean", "cross", "scatter")
+_AXES = {"mean": 0, "cross": 2, "scatter": 0}  # along which each moment has its surrogates
 
 
-class SurrogateMemory:
-    """`store` belongs to the caller and outlives this. It is emptied when it meets other data."""
+@dataclass
+class SurrogateStore:
+    """Holds the moments of the first `n_kept` surrogates of each method, and is emptied by other data."""
 
-    def __init__(self, store: dict[Any, Any], whole: Split, layout: list[int]) -> None:
+    n_kept: float = float("inf")
+    identity: Any = None
+    moments: dict[tuple[str, range], Moments] = field(default_factory=dict)
+
+    def open_for(self, whole: Split, layout: list[int]) -> None:
         """`layout` is whatever else the surrogates depend on, such as the trials' lengths."""
         first, digest = whole.blocks[0], hashlib.sha256(repr([layout, whole.n_lags]).encode())
         for values in (*first.x.parts, whole.targets()):
@@ -27,25 +34,62 @@ class SurrogateMemory:
             digest.update(values.cpu().contiguous().numpy().data)
         for times in (first.cuts, *(block.times for block in whole.blocks)):
             digest.update(repr(len(times)).encode() + times.tobytes())
-        if digest.digest() not in store:
-            store.clear()
-        self._kept: dict[Any, list[dict[str, Tensor]]] = store.setdefault(digest.digest(), {})
-        self._whole = whole
+        if digest.digest() != self.identity:
+            self.identity, self.moments = digest.digest(), {}
 
-    def apply(self, work: Callable[[Split], Returned], name: Any, make: Callable[[], Tensor]) -> Returned:
-        """Give `work` the data with the targets called `name`, which are made only if it needs them."""
-        if name in self._kept:
-            made = cache(lambda: self._whole.with_targets(make()))
-            pairs = enumerate(zip(self._whole.parts, self._kept[name], strict=True))
-            parts = (_Recalled(part, moments, partial(_part_of, made, i)) for i, (part, moments) in pairs)
-            return work(replace(self._whole, parts=tuple(parts)))
-        data = self._whole.with_targets(make())
-        result = work(data)
-        found = [{key: vars(part)[key] for key in _MOMENTS if key in vars(part)} for part in data.parts]
-        batches = [found, *self._kept.values()]
-        if sum(v.nbytes for batch in batches for part in batch for v in part.values()) <= _MOST_BYTES:
-            self._kept[name] = found
-        return result
+    def keep(self, method: str, batch: range, moments: Moments) -> None:
+        batches = [moments, *self.moments.values()]
+        n_bytes = sum(values.nbytes for each in batches for block in each for values in block.values())
+        if batch.start < self.n_kept and n_bytes <= _MOST_BYTES:
+            self.moments[method, batch] = moments
+
+    def recall(self, method: str, batch: range) -> Moments | None:
+        """Return these surrogates' moments, in whatever batches they were kept, or None if any are missing."""
+        kept = [(own, moments) for (name, own), moments in list(self.moments.items()) if name == method]
+        pieces, first = [], batch.start
+        while first < batch.stop:
+            found = next((pair for pair in kept if first in pair[0]), None)
+            if found is None:
+                return None
+            own, moments = found
+            stop = min(own.stop, batch.stop)
+            pieces.append(_cut(moments, len(own), first - own.start, stop - first))
+            first = stop
+        return joined(pieces)
+
+
+def moments_of(data: Split) -> Moments:
+    return [{name: vars(part)[name] for name in _AXES if name in vars(part)} for part in data.parts]
+
+
+def joined(batches: Sequence[Moments]) -> Moments:
+    """Return the moments that all batches have, for all their surrogates."""
+    if len(batches) == 1:
+        return batches[0]
+    return [
+        {
+            name: torch.cat([each[name] for each in block], dim=axis)
+            for name, axis in _AXES.items()
+            if all(name in each for each in block)
+        }
+        for block in zip(*batches, strict=True)
+    ]
+
+
+def with_moments(whole: Split, moments: Moments, make: Callable[[], Tensor]) -> Split:
+    """Return the data with the targets that have these moments. They are made only if they are asked for."""
+    made = cache(lambda: whole.with_targets(make()))
+    pairs = enumerate(zip(whole.parts, moments, strict=True))
+    parts = (_Recalled(part, own, partial(_part_of, made, index)) for index, (part, own) in pairs)
+    return replace(whole, parts=tuple(parts))
+
+
+def _cut(moments: Moments, n_surrogates: int, first: int, count: int) -> Moments:
+    def cut(values: Tensor, axis: int) -> Tensor:
+        each = values.shape[axis] // n_surrogates
+        return values.narrow(axis, first * each, count * each)
+
+    return [{name: cut(values, _AXES[name]) for name, values in block.items()} for block in moments]
 
 
 def _part_of(made: Callable[[], Split], index: int) -> Tensor:

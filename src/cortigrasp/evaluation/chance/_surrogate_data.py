@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from functools import partial
+from typing import TypeVar
 
 from torch import Tensor
 
 from cortigrasp.evaluation._folds import Fold, FoldedData
-from cortigrasp.evaluation.chance._memory import SurrogateMemory
+from cortigrasp.evaluation.chance._memory import Moments, SurrogateStore, joined, moments_of, with_moments
 from cortigrasp.evaluation.chance._strata import row_strata
 from cortigrasp.evaluation.chance._surrogates import (
     Maker,
@@ -25,47 +26,68 @@ from cortigrasp.solvers import Split, batch_size, side_by_side
 Returned = TypeVar("Returned")
 
 _LEAST_COLUMNS = 128  # of surrogate targets in a batch; a thinner matrix product is slow
+_LEAST_FOR_MOMENTS = 60  # columns that are made at a time, where only their moments are wanted
 
 
 @dataclass(frozen=True)
 class SurrogateData:
-    """`n` surrogates by one method. `store` keeps their moments for later runs on the same data."""
+    """`n` surrogates by one method. `store` keeps their moments for later use."""
 
     folds: FoldedData
     method: str
     n: int
     trials: TrialRows | None
     seed: int
-    store: dict[Any, Any] | None = None
+    store: SurrogateStore | None = None
 
-    def map(self, work: Callable[[Split], Returned]) -> Iterator[Returned]:
-        """Yield what `work` makes of each batch. A surrogate does not depend on its batch."""
-        whole = self.folds.whole
+    def map(self, work: Callable[[Split], Returned], on_moments: bool = False) -> Iterator[Returned]:
+        """Yield what `work` makes of each batch. A surrogate does not depend on its batch.
+
+        `on_moments` says that the work needs nothing else of the targets, which allows far larger batches.
+        """
+        whole, store = self.folds.whole, self.store
         y, strata = whole.targets(), row_strata(self.folds, self.trials)
-        make = within_strata(strata, lambda rows: self._maker(y, rows))
-        generators = surrogate_generators(self.seed, self.n)
-        memory = None
-        if self.store is not None:
+        maker = within_strata(strata, lambda rows: self._maker(y, rows))
+        if store is not None:
             lengths = self.trials.lengths.tolist() if self.trials else []
-            memory = SurrogateMemory(self.store, whole, [self.seed, *lengths, *run_lengths(strata).tolist()])
+            store.open_for(whole, [self.seed, *lengths, *run_lengths(strata).tolist()])
+        n_made = batch_size(2 * y.nbytes, y.device, least=_LEAST_FOR_MOMENTS // y.shape[1])
+
+        def make(batch: range) -> Tensor:
+            return maker(surrogate_generators(self.seed, batch.stop, batch.start))
+
+        def summed_up(batch: range) -> Moments:
+            data = whole.with_targets(make(batch))
+            for part in data.parts:
+                part.cross, part.scatter  # noqa: B018 - computed while the block is in the cache
+            return moments_of(data)
 
         def on_batch(batch: range) -> Returned:
-            some = generators[batch.start : batch.stop]
-            if memory is None:
-                return work(whole.with_targets(make(some)))
-            return memory.apply(work, (self.method, batch), lambda: make(some))
+            moments = store.recall(self.method, batch) if store else None
+            if moments is not None:
+                return work(with_moments(whole, moments, partial(make, batch)))
+            if on_moments:
+                moments = joined([summed_up(batch[k : k + n_made]) for k in range(0, len(batch), n_made)])
+                data = with_moments(whole, moments, partial(make, batch))
+            else:
+                data = whole.with_targets(make(batch))
+            result = work(data)
+            if store:
+                store.keep(self.method, batch, moments_of(data))
+            return result
 
-        return side_by_side(on_batch, self._batches(y), y.device)
+        return side_by_side(on_batch, self._batches(y, on_moments), y.device)
 
     def _maker(self, y: Tensor, rows: slice) -> Maker:
         if self.method == "trial_shuffle":
             return trial_shuffler(y[rows], self.trials.among(rows) if self.trials else None)
         return phase_scrambler(y[rows]) if self.method == "phase" else circular_shifter(y[rows])
 
-    def _batches(self, y: Tensor) -> list[range]:
+    def _batches(self, y: Tensor, on_moments: bool) -> list[range]:
         whole, n = self.folds.whole, self.n
         moment_bytes = len(whole.parts) * whole.n_lags * whole.offset.nbytes * y.shape[1]
-        size = batch_size(max(2 * y.nbytes, moment_bytes // 2), y.device, least=_LEAST_COLUMNS // y.shape[1])
+        n_bytes = 4 * moment_bytes if on_moments else max(2 * y.nbytes, moment_bytes // 2)
+        size = batch_size(n_bytes, y.device, least=_LEAST_COLUMNS // y.shape[1])
         count = 1 if n <= size else min(4 * math.ceil(n / size / 4), n)  # so that workers finish together
         return [range(n * k // count, n * (k + 1) // count) for k in range(count)]
 

@@ -55,9 +55,10 @@ def within_strata(strata: NDArray[np.int64], maker_of: Callable[[slice], Maker])
     return lambda generators: torch.cat([make(generators) for make in makers])
 
 
-def surrogate_generators(seed: int, n: int) -> list[np.random.Generator]:
-    """Give each surrogate its own stream, so that none depends on its batch."""
-    return np.random.default_rng([seed, 1]).spawn(n)
+def surrogate_generators(seed: int, n: int, first: int = 0) -> list[np.random.Generator]:
+    """Give each surrogate its own stream, so that none depends on its batch. Skip those before `first`."""
+    sequences = (np.random.SeedSequence([seed, 1], spawn_key=(index,)) for index in range(first, n))
+    return [np.random.default_rng(sequence) for sequence in sequences]
 
 
 def phase_scrambler(y: Tensor, *, together: bool = True) -> Maker:

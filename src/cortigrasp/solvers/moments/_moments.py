@@ -4,7 +4,7 @@ A design row is a window of `n_lags` samples, oldest first: column `j * n_featur
 at time `t - n_lags + 1 + j`. A long block is read a piece at a time, so memory does not grow with it.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -14,13 +14,13 @@ from cortigrasp.solvers._budget import batch_size
 from cortigrasp.solvers._threads import once
 from cortigrasp.solvers._upload import upload
 from cortigrasp.solvers.moments._stretches import Indices, Stretches
-from cortigrasp.solvers.moments._tiles import Tiled, correlate, worth_tiling
+from cortigrasp.solvers.moments._tiles import Design
 
 NARROW = 1024  # design columns; up to here a block's own Gram matrix is worth keeping
 _ROW_BYTES = 8192  # allowed for a row's share of a piece, its transforms and its targets
 _LEAST_PIECE = 256
 _MOST_HEAD_BYTES = 2**26
-_MANY_COLUMNS = 96  # of targets: then they are surrogates, and more batches will follow
+_MANY_COLUMNS = 45  # of targets: then they are surrogates, and more batches will follow
 
 
 def piece_rows(device: torch.device) -> int:
@@ -52,21 +52,14 @@ class Piece:
 
     def correlate(self, values: Tensor) -> Tensor:
         """Return design' @ values as (lags, features, m), for `values` of (rows, m)."""
-        span = len(self.x) - self.n_lags + 1
-        if span != self.n_rows:
-            values = values.new_zeros(span, values.shape[1]).index_put_((self.windows,), values)
         is_small = self.n_lags * self.x.shape[1] <= NARROW
-        if (
-            is_small
-            and values.shape[1] >= _MANY_COLUMNS
-            and worth_tiling(self.x, values.shape[1], self.n_lags)
-        ):
-            return self._tiled.correlate(values)
-        return correlate(self.x, values, self.n_lags)
+        if is_small and values.shape[1] >= _MANY_COLUMNS:
+            return self._kept_design.correlate(values)
+        return Design(self.x, self.n_lags, self.windows).correlate(values)
 
     @once
-    def _tiled(self) -> Tiled:
-        return Tiled(self.x, self.n_lags)
+    def _kept_design(self) -> Design:
+        return Design(self.x, self.n_lags, self.windows)
 
     @once
     def edges(self) -> Tensor:
@@ -193,6 +186,13 @@ def total(terms: Iterable[Tensor]) -> Tensor:
     for count, term in enumerate(remaining):
         result = result.add_(term) if count else result + term
     return result
+
+
+def join_rows(parts: Sequence[Tensor]) -> Tensor:
+    """Concatenate matrices, and keep column-major ones so."""
+    if parts[0].stride(0) == 1:
+        return torch.cat([part.T for part in parts], dim=1).T
+    return torch.cat(list(parts))
 
 
 def expand_gram(head: Tensor, edges: Iterable[Tensor]) -> Tensor:

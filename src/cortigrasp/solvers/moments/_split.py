@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cortigrasp.solvers._budget import fits_in_batch
 from cortigrasp.solvers._threads import once, side_by_side
 from cortigrasp.solvers.moments._moments import (
     NARROW,
@@ -17,15 +18,18 @@ from cortigrasp.solvers.moments._moments import (
     BlockTargets,
     Piece,
     expand_gram,
+    join_rows,
     piece_rows,
     total,
 )
 from cortigrasp.solvers.moments._panels import GramPanels
 from cortigrasp.solvers.moments._stretches import Indices, Stretches
-from cortigrasp.solvers.moments._tiles import convolve, correlate
+from cortigrasp.solvers.moments._tiles import Design
 
 if TYPE_CHECKING:
     from cortigrasp.solvers.ridge._shared import SharedRidge
+
+_TILED_COPIES = 3  # of the features: a design holds them, and their transform of twice the size
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ class Split:
     shared: SharedRidge | None = None  # solves this fold together with the others
     enough_rows: int | None = None  # for the few parameters that moments cannot give; see `sampled`
     drift_allowance: float = 0.0  # the FVAF that a fit may give up, to hold better on data that will drift
+    designs: dict[tuple[Block, ...], list[Design]] | None = None  # see `keeping_designs`
 
     @classmethod
     def of(
@@ -114,6 +119,7 @@ class Split:
         """Keep some of this split's features."""
         return replace(
             self,
+            designs=None,
             columns=features if self.columns is None else self.columns[features],
             centre=None if self.centre is None else self.centre[features],
             gain=None if self.gain is None else self.gain[features],
@@ -127,9 +133,14 @@ class Split:
         )
         return replace(self, parts=tuple(parts))
 
+    def keeping_designs(self) -> Split:
+        """Return this view for many products with its design. All rows that are seen as it then keep theirs."""
+        is_small = fits_in_batch(_TILED_COPIES * self.n_rows * self.offset.nbytes, self.offset.device)
+        return replace(self, designs={}) if is_small else self
+
     def is_same(self, other: Split) -> bool:
         """Say whether the other is this very view of these very rows, whoever shares it."""
-        views = (field.name for field in fields(self) if field.name != "shared")
+        views = (field.name for field in fields(self) if field.name not in ("shared", "designs"))
         return all(getattr(self, name) is getattr(other, name) for name in views)
 
     @property
@@ -172,7 +183,7 @@ class Split:
 
     def targets(self) -> Tensor:
         """Return (rows, targets)."""
-        return self._mix(torch.cat([part.y for part in self.parts]), shifted=True)
+        return self._mix(join_rows([part.y for part in self.parts]), shifted=True)
 
     def as_outputs(self, y: Tensor) -> Tensor:
         """Return other values of the data's targets, (rows, targets), mixed as this split's are."""
@@ -285,11 +296,9 @@ class Split:
 
         def by_group() -> Iterator[Tensor]:
             first = 0
-            for x, starts in map(self._joined, self._groups()):
-                by_window = centred.new_zeros(len(x) - self.n_lags + 1, centred.shape[1])
-                by_window.index_put_((starts,), centred[first : first + len(starts)])
-                yield correlate(x, by_window, self.n_lags)
-                first += len(starts)
+            for design in self._designs():
+                yield design.correlate(centred[first : first + design.n_rows])
+                first += design.n_rows
 
         return self._scale(total(by_group()).mT).mT.flatten(0, 1)
 
@@ -297,8 +306,8 @@ class Split:
         """Return (design - about) @ weights, for weights of (width, m) and `about` of (lags, features)."""
         taps = weights.unflatten(0, (self.n_lags, -1))
         taps = taps if self.gain is None else taps * self.gain[:, None]
-        parts = [convolve(x, taps)[starts] for x, starts in map(self._joined, self._groups())]
-        outputs = parts[0] if len(parts) == 1 else torch.cat(parts)
+        parts = [design.convolve(taps) for design in self._designs()]
+        outputs = parts[0] if len(parts) == 1 else join_rows(parts)
         return outputs.add_((self._origin - about).flatten() @ weights)
 
     @property
@@ -323,6 +332,15 @@ class Split:
         if self.n_rows <= piece_rows(self.offset.device):
             return [list(self._pieces())]
         return ([piece] for piece in self._pieces())
+
+    def _designs(self) -> Iterable[Design]:
+        made = (Design(x, self.n_lags, starts) for x, starts in map(self._joined, self._groups()))
+        if self.designs is None:
+            return made
+        blocks = tuple(self.blocks)
+        if blocks not in self.designs:
+            self.designs[blocks] = list(made)
+        return self.designs[blocks]
 
     def _joined(self, pieces: Sequence[Piece]) -> tuple[Tensor, Tensor]:
         """Return the pieces' chosen features, unscaled, and where each row's window starts."""

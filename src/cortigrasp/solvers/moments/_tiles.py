@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cortigrasp.solvers._budget import cached_batch_size
+from cortigrasp.solvers._threads import once
 from cortigrasp.solvers._upload import upload
 
 _LEAST_LAGS, _LEAST_COLUMNS, _LEAST_TILES = 5, 12, 12
@@ -22,51 +23,94 @@ _LEAST_AT_ONCE = 96  # columns; a thinner matrix product is slow
 _PANEL = 12  # MKL's products can take twice as long where the columns are no multiple of this
 
 
-def correlate(x: Tensor, values: Tensor, n_lags: int) -> Tensor:
-    """Return sum_t x[t + j]' values[t] as (lags, features, m); x has `n_lags - 1` rows more than values."""
-    if worth_tiling(x, values.shape[1], n_lags):
-        return Tiled(x, n_lags).correlate(values)
-    if x.shape[1] < _LEAST_COLUMNS <= values.shape[1]:  # then the values are read once, not for each lag
-        return (_windows(x, n_lags).T @ values).unflatten(0, (n_lags, -1))
-    return torch.stack([x[j : j + len(values)].T @ values for j in range(n_lags)])
+class Design:
+    """The windows of `n_lags` samples of x that begin at the ascending `starts`; by default, all of them.
 
+    The features' transform is kept, so that later products with the same design cost less.
+    """
 
-def convolve(x: Tensor, taps: Tensor) -> Tensor:
-    """Return sum_j x[t + j] taps[j] as (windows, m), for `taps` of (lags, features, m)."""
-    n_lags, n_features, m = taps.shape
-    if worth_tiling(x, m, n_lags):
-        return Tiled(x, n_lags).convolve(taps)
-    if n_features <= m:  # the windows then take less room than the lags' products
-        return _windows(x, n_lags) @ taps.flatten(0, 1)
-    by_lag = taps.permute(2, 0, 1).flatten(0, 1) @ x.T
-    return by_lag.as_strided((m, n_lags, len(x) - n_lags + 1), (n_lags * len(x), len(x) + 1, 1)).sum(1).T
+    def __init__(self, x: Tensor, n_lags: int, starts: Tensor | None = None) -> None:
+        self.x, self.n_lags = x, n_lags
+        self._n_windows = len(x) - n_lags + 1
+        self._starts = None if starts is None or len(starts) == self._n_windows else starts
+        self.n_rows = self._n_windows if starts is None else len(starts)
+
+    def correlate(self, values: Tensor) -> Tensor:
+        """Return sum_t x[starts[t] + j]' values[t] as (lags, features, m), for `values` of (rows, m)."""
+        x, n_lags, m = self.x, self.n_lags, values.shape[1]
+        if self._is_worth_tiling(m):
+            return self._tiled.correlate(values, self._starts)
+        if self._starts is not None:
+            values = values.new_zeros(self._n_windows, m).index_put_((self._starts,), values)
+        if x.shape[1] < _LEAST_COLUMNS <= m:  # then the values are read once, not for each lag
+            return (self._windows().T @ values).unflatten(0, (n_lags, -1))
+        return torch.stack([x[j : j + len(values)].T @ values for j in range(n_lags)])
+
+    def convolve(self, taps: Tensor) -> Tensor:
+        """Return sum_j x[starts[t] + j] taps[j] as (rows, m), for `taps` of (lags, features, m).
+
+        The result is column-major, as the polynomials and the scores want it.
+        """
+        x, (n_lags, n_features, m) = self.x, taps.shape
+        if self._is_worth_tiling(m):
+            outputs = self._tiled.convolve(taps)
+        elif n_features <= m:  # the windows then take less room than the lags' products
+            outputs = taps.flatten(0, 1).T @ self._windows().T
+        else:
+            by_lag = taps.permute(2, 0, 1).flatten(0, 1) @ x.T
+            outputs = by_lag.as_strided((m, n_lags, self._n_windows), (n_lags * len(x), len(x) + 1, 1)).sum(1)
+        if self._starts is None:
+            return outputs[:, : self._n_windows].T
+        return outputs.gather(1, self._starts.expand(m, -1)).T
+
+    @once
+    def _tiled(self) -> "Tiled":
+        return Tiled(self.x, self.n_lags)
+
+    def _windows(self) -> Tensor:
+        n_features = self.x.shape[1]
+        return self.x.flatten().unfold(0, self.n_lags * n_features, n_features)
+
+    def _is_worth_tiling(self, n_columns: int) -> bool:
+        is_wide = self.n_lags >= _LEAST_LAGS and min(self.x.shape[1], n_columns) >= _LEAST_COLUMNS
+        return is_wide and len(self.x) >= _LEAST_TILES * 2 * self.n_lags
 
 
 class Tiled:
-    """Features in the frequency domain, for as many products as are wanted."""
+    """Features in the frequency domain, (products, tiles, features). The last tile is filled up with zeros."""
 
     def __init__(self, x: Tensor, n_lags: int) -> None:
         forward, self._backward, self._recombine = (upload(m, x.device, x.dtype) for m in _transforms(n_lags))
-        self._n_windows = len(x) - n_lags + 1
-        self._spectra = self._transformed(forward, x, x.shape[1])
+        size, self._step = forward.shape[1], self._backward.shape[1]
+        n_whole = (len(x) - n_lags + 1) // self._step
+        self._n_tiles = n_whole + 1
+        tiles, rest = x.new_empty(size, self._n_tiles, x.shape[1]), x[n_whole * self._step :]
+        if n_whole:
+            tiles[:, :n_whole] = x.unfold(0, size, self._step).permute(2, 0, 1)
+        tiles[:, n_whole] = F.pad(rest, (0, 0, 0, size - len(rest)))
+        self._spectra = _combined(forward, tiles)
         fitting = cached_batch_size(len(forward) * x.shape[1] * x.element_size(), x.device)
         self._at_once = max(fitting // _PANEL * _PANEL, _LEAST_AT_ONCE)
 
-    def correlate(self, values: Tensor) -> Tensor:
+    def correlate(self, values: Tensor, starts: Tensor | None) -> Tensor:
+        """Return (lags, features, m). `starts` gives each row's window, unless the rows are all of them."""
+        if starts is None:
+            starts = torch.arange(len(values), device=values.device)
+        transform = self._columns_spectra if values.stride(0) == 1 else self._rows_spectra
         parts = []
         for some in self._in_batches(values):
-            m = some.shape[1]
-            products = self._spectra.mT.bmm(self._transformed(self._backward, some, m + -m % _PANEL))
-            parts.append(_combined(self._recombine, products)[:, :, :m])
+            products = self._spectra.mT.bmm(transform(some, starts))
+            parts.append(_combined(self._recombine, products)[:, :, : some.shape[1]])
         return parts[0] if len(parts) == 1 else torch.cat(parts, dim=2)
 
     def convolve(self, taps: Tensor) -> Tensor:
-        parts = []
-        for some in self._in_batches(taps):
-            m = some.shape[2]
-            products = self._spectra.bmm(_combined(self._recombine.T, F.pad(some, (0, -m % _PANEL))))
-            parts.append(_combined(self._backward.T, products)[:, :, :m].transpose(0, 1))
-        return torch.cat(parts, dim=2).flatten(0, 1)[: self._n_windows]
+        """Return (m, windows), with some more windows than there are."""
+        outputs = taps.new_empty(taps.shape[2], self._n_tiles, self._step)
+        batches = self._in_batches(taps)
+        for some, out in zip(batches, outputs.split([some.shape[2] for some in batches]), strict=True):
+            products = _combined(self._recombine.T, some).mT.bmm(self._spectra.mT)
+            torch.mm(products.flatten(1).T, self._backward, out=out.flatten(0, 1))
+        return outputs.flatten(1)
 
     def _in_batches(self, values: Tensor) -> tuple[Tensor, ...]:
         """Cut the last axis evenly, so that no thin batch is left over."""
@@ -74,29 +118,24 @@ class Tiled:
         size = math.ceil(m / max(m // self._at_once, 1))
         return values.split(size + -size % _PANEL, dim=-1)
 
-    def _transformed(self, matrix: Tensor, values: Tensor, width: int) -> Tensor:
-        """Return (products, tiles, width), filled up with zeros. The last tile is what the others leave."""
-        size, step = matrix.shape[1], self._backward.shape[1]
-        count = self._n_windows // step
-        tiles, rest, m = values.new_empty(size, count + 1, width), values[count * step :], values.shape[1]
-        tiles[:, :, m:] = tiles[:, count] = 0
-        if count:
-            tiles[:, :count, :m] = values.unfold(0, size, step).permute(2, 0, 1)
-        tiles[: len(rest), count, :m] = rest
-        return _combined(matrix, tiles)
+    def _rows_spectra(self, values: Tensor, starts: Tensor) -> Tensor:
+        """Take row-major values to (products, tiles, columns), with zeros between and after the rows."""
+        m = values.shape[1]
+        tiles = values.new_zeros(self._step, self._n_tiles, m + -m % _PANEL)
+        places = starts % self._step * self._n_tiles + starts // self._step
+        tiles.flatten(0, 1)[:, :m].index_copy_(0, places, values)
+        return _combined(self._backward, tiles)
+
+    def _columns_spectra(self, values: Tensor, starts: Tensor) -> Tensor:
+        """The same for column-major values, which would be slow to transpose."""
+        m = values.shape[1]
+        tiles = values.new_zeros(m + -m % _PANEL, self._n_tiles, self._step)
+        tiles.flatten(1)[:m].scatter_(1, starts.expand(m, -1), values.T)
+        return self._backward.mm(tiles.flatten(0, 1).T).unflatten(1, tiles.shape[:2]).mT
 
 
 def _combined(matrix: Tensor, layers: Tensor) -> Tensor:
     return matrix.mm(layers.flatten(1)).unflatten(1, layers.shape[1:])
-
-
-def _windows(x: Tensor, n_lags: int) -> Tensor:
-    return x.flatten().unfold(0, n_lags * x.shape[1], x.shape[1])
-
-
-def worth_tiling(x: Tensor, n_columns: int, n_lags: int) -> bool:
-    wide = n_lags >= _LEAST_LAGS and min(x.shape[1], n_columns) >= _LEAST_COLUMNS
-    return wide and len(x) >= _LEAST_TILES * 2 * n_lags
 
 
 @cache

@@ -17,6 +17,7 @@ from cortigrasp.evaluation import (
     Peak,
     Subsets,
     SurrogateData,
+    SurrogateStore,
     chance_curve,
     filter_maps,
     find_peak,
@@ -92,6 +93,7 @@ class Analyses:
         # Hundreds of refits are only affordable in closed form.
         self.decoder = job.decoder.stand_in()
         self.metrics: dict[str, Any] = {}
+        self.surrogate_store = _surrogate_store(job)
 
     def run(
         self, entries: dict[str, Any], results: list[FoldResult], final: Regressor, whole: Split
@@ -173,7 +175,7 @@ class Analyses:
         for method in as_names(job.settings.chance.methods):
             if count and method in drawable:
                 surrogates = SurrogateData(
-                    folds, method, count, trials, job.settings.seed, job.surrogate_store
+                    folds, method, count, trials, job.settings.seed, self.surrogate_store
                 )
                 chance[method] = chance_curve(curves, surrogates)
         summed_rank = torch.stack([curve.order.argsort() for curve in curves]).sum(0)
@@ -224,3 +226,13 @@ class Analyses:
         labels = np.array(problem.labels)
         stretched = problem.trials.read(synergies, np.arange(len(labels))[:, None], progress).cpu().numpy()
         return {label: stretched[labels == label] for label in sorted(set(problem.labels))}
+
+
+def _surrogate_store(job: Job) -> SurrogateStore | None:
+    """Keep all surrogates' moments for the later jobs of a sweep, and else those that the curve will use."""
+    if job.store is not None:
+        return job.store.setdefault("surrogates", SurrogateStore())
+    # Telling that the data are the same needs them on the host, and a GPU would have to be waited for.
+    if job.settings.analyses.channel_curve and job.device.type == "cpu":
+        return SurrogateStore(_CURVE_SURROGATES)
+    return None

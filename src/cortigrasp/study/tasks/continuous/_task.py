@@ -18,6 +18,7 @@ from cortigrasp.evaluation import (
     FoldedData,
     FoldResult,
     Recipe,
+    SurrogateStore,
     baseline_scores,
     check_method,
     fixed_baseline,
@@ -155,7 +156,7 @@ class ContinuousTask(Task):
         tuned = [result.decoder for result in fitted.results]
         decoder.review(tuned)
 
-        chances = self._chances(problem, fitted)
+        chances = self._chances(problem, fitted, analyses.surrogate_store)
         if fitted.files:
             baseline = fixed_baseline(fitted.files, fitted.whole.targets(), problem.trials)
         else:
@@ -289,7 +290,7 @@ class ContinuousTask(Task):
             amounts["trials"] = (sizes / problem.trials.lengths.mean()).round().tolist()
         return learning_metrics(curve, amounts)
 
-    def _chances(self, problem: Problem, fitted: _Fitted) -> list[Chance]:
+    def _chances(self, problem: Problem, fitted: _Fitted, store: SurrogateStore | None) -> list[Chance]:
         job, settings = self.job, self.settings
         count = settings.chance.surrogates
         has_trials = fitted.tested.trial is not None
@@ -306,11 +307,7 @@ class ContinuousTask(Task):
                         method = "trial_shuffle"  # the others would take a clock for decoding
                     chance = fixed_chance(fitted.files, method, count, settings.seed, progress)
                 else:
-                    options: dict[str, Any] = {
-                        "trials": problem.trials,
-                        "seed": settings.seed,
-                        "store": job.surrogate_store,
-                    }
+                    options: dict[str, Any] = {"trials": problem.trials, "seed": settings.seed, "store": store}
                     chance = score_surrogates(
                         problem.folds, fitted.results, method, count, progress=progress, **options
                     )
