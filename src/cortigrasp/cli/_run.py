@@ -59,12 +59,17 @@ def run_one(overrides: Sequence[str]) -> int:
     from cortigrasp.cli._terminal import print_table, showing_progress, simulated_label
     from cortigrasp.runs import compose_config, loading_torch
 
-    settings = compose_config(overrides)
+    with loading_torch():
+        settings = compose_config(overrides)
     with showing_progress() as progress:
         progress("Loading torch and Lightning", None)
         with loading_torch():
-            from cortigrasp.runs import Runner
-        finished = Runner(settings, overrides, progress).into_folder()
+            from cortigrasp.runs import InputLoader
+
+            loader = InputLoader()
+            with loader.simulating_meanwhile(settings):
+                from cortigrasp.runs import Runner
+        finished = Runner(settings, overrides, progress, loader).into_folder()
     verdict, summary = finished.overview()
     print(f"\n{simulated_label(finished.result.simulated)}{verdict.headline}", *verdict.text, sep="\n")
     print_table(summary)

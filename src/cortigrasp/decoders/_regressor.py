@@ -41,7 +41,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
     vector_output_: bool = False
 
     is_closed_form: ClassVar[bool] = False
-    """Whether a fit is one ridge solve on the moments. It then has `penalty`, `outputs` and `refitter`."""
+    """Whether a fit is one ridge solve, with `penalty`, `outputs`, `refitter` and `stacked_weights`."""
     is_linear: ClassVar[bool] = False
     """Whether the output is a lagged linear filter and nothing more, so that moments can score it."""
     has_weights: ClassVar[bool] = False

@@ -35,6 +35,7 @@ from .analyses._peak import find_peak as find_peak
 from .chance._chance import METHODS as METHODS
 from .chance._chance import check_method as check_method
 from .chance._chance import score_surrogates as score_surrogates
+from .chance._memory import SurrogateStore as SurrogateStore
 from .chance._significance import Chance as Chance
 from .chance._surrogate_data import SurrogateData as SurrogateData
 from .chance._surrogates import TrialRows as TrialRows
@@ -100,4 +101,3 @@ from .splitters._splitter import Partition as Partition
 from .splitters._splitter import Splitter as Splitter
 from .splitters._splitter import Unit as Unit
 from .splitters._splitter import fold_numbers as fold_numbers
-from .chance._memory import SurrogateStore as SurrogateStore

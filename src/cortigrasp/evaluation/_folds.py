@@ -134,10 +134,14 @@ class FoldedData:
         fitted_on = partition.train + partition.validation if refit else partition.train
         return Fold(index, train, validation, test, refit, fitted_on, partition.test, partition.name)
 
+    def go_side_by_side(self, closed_form: bool) -> bool:
+        """Say whether the folds are fitted on a thread each: closed forms that are neither tiny nor large."""
+        return closed_form and _LEAST_SIDE_BY_SIDE <= self.whole.width <= min(NARROW, self.whole.n_rows // 2)
+
     def map(self, work: Callable[[Fold], Returned], validate: bool, closed_form: bool) -> Iterator[Returned]:
-        """Yield each fold's result. Closed forms go side by side, where they are neither tiny nor large."""
+        """Yield each fold's result."""
         whole = self.whole
-        if not (closed_form and _LEAST_SIDE_BY_SIDE <= whole.width <= min(NARROW, whole.n_rows // 2)):
+        if not self.go_side_by_side(closed_form):
             return (work(self.fold(index, validate)) for index in range(len(self)))
         whole.gather_moments()
         return side_by_side(work, [self.fold(i, validate) for i in range(len(self))], whole.offset.device)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -10,7 +10,17 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from cortigrasp.features._views import TrialWindow, View, sample_view
-from cortigrasp.stages import CHUNK, MovingAverages, OutputClock, Stage, clock_of, run_stages, settle_of
+from cortigrasp.features._zero_phase import filter_zero_phase
+from cortigrasp.stages import (
+    CHUNK,
+    IIRFilter,
+    MovingAverages,
+    OutputClock,
+    Stage,
+    clock_of,
+    run_stages,
+    settle_of,
+)
 
 Reader = Callable[[int, int], NDArray[np.float64] | Tensor]
 _READ_VALUES = 2**21
@@ -112,14 +122,5 @@ class FrontEnd(nn.Module):
         )
         stages = list(self.stages)
         if not self.causal and n_samples:
-            whole = self.anchor.new_empty(n_samples, len(self.channel_names))
-            for place, chunk in zip(whole.split(size), chunks, strict=True):
-                place.copy_(chunk)
-            chunks = [stages.pop(0).zero_phase(_detrend(whole) if self.detrend else whole)]
+            chunks = [filter_zero_phase(cast(IIRFilter, stages.pop(0)), chunks, n_samples, self.detrend)]
         return run_stages(stages, (piece for chunk in chunks for piece in chunk.split(CHUNK)))
-
-
-def _detrend(x: Tensor) -> Tensor:
-    time = torch.linspace(-1, 1, len(x), dtype=x.dtype, device=x.device)
-    basis = nn.functional.normalize(torch.stack([torch.ones_like(time), time - time.mean()], dim=1), dim=0)
-    return x.addmm_(basis, basis.T @ x, alpha=-1)

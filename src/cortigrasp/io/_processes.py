@@ -17,6 +17,8 @@ Returned = TypeVar("Returned")
 
 _MOST_SECONDS = 60  # for one item, after which a child is taken to be stuck and the parent does its work
 _OWN_PROCESS = threading.Event()
+_BETWEEN_FORKS = threading.Lock()
+_TICKER = "cortigrasp-ticker"
 
 
 def allow_helpers() -> None:
@@ -25,12 +27,33 @@ def allow_helpers() -> None:
 
 
 def can_have_helpers() -> bool:
-    return _OWN_PROCESS.is_set() and sys.platform == "linux" and threading.active_count() == 1
+    """A child would inherit the locks that other threads hold, so only `repeating` ones may exist."""
+    n_threads = sum(thread.name != _TICKER for thread in threading.enumerate())
+    return _OWN_PROCESS.is_set() and sys.platform == "linux" and n_threads == 1
+
+
+@contextmanager
+def repeating(action: Callable[[], None], seconds: float) -> Iterator[None]:
+    """Call `action` every so often during the block, on a thread that rests whenever the process forks."""
+    ended = threading.Event()
+
+    def tick() -> None:
+        while not ended.wait(seconds):
+            with _BETWEEN_FORKS:
+                action()
+
+    ticker = threading.Thread(target=tick, name=_TICKER, daemon=True)
+    ticker.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        ticker.join()
 
 
 def try_fork() -> int | None:
     """As `os.fork`, or None if the system has no room for another process."""
-    with warnings.catch_warnings(), suppress(OSError):
+    with _BETWEEN_FORKS, warnings.catch_warnings(), suppress(OSError):
         # Python warns of forks beside threads. Our children do one job, and take none of their locks.
         warnings.simplefilter("ignore", DeprecationWarning)
         return os.fork()
@@ -53,7 +76,7 @@ def with_helpers(
     children: list[int] = []
     with ExitStack() as ending:
         folder = Path(ending.enter_context(tempfile.TemporaryDirectory(prefix="cortigrasp-helpers-")))
-        ending.callback(_end, children)
+        ending.callback(end_children, children)
         for _ in range(n_helpers):
             child = try_fork()
             if child == 0:
@@ -68,7 +91,7 @@ def _results(
 ) -> Iterator[Returned]:
     for index, item in enumerate(items):
         if not _claim(folder, index):
-            _wait_for(children)
+            wait_for(children)
         answer = folder / f"{index}.answer"  # in a folder that only this user can write to
         yield pickle.loads(answer.read_bytes()) if answer.exists() else work(item)
 
@@ -99,15 +122,15 @@ def _claim(folder: Path, index: int) -> bool:
     return True
 
 
-def _wait_for(children: list[int]) -> None:
+def wait_for(children: list[int]) -> None:
     while children:
         with suppress(ChildProcessError):
             os.waitpid(children[-1], 0)
         children.pop()
 
 
-def _end(children: list[int]) -> None:
+def end_children(children: list[int]) -> None:
     for child in children:
         with suppress(ProcessLookupError):
             os.kill(child, signal.SIGKILL)
-    _wait_for(children)
+    wait_for(children)

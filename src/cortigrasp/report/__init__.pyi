@@ -8,6 +8,7 @@ from ._days import TRAINED_ON as TRAINED_ON
 from ._days import Day as Day
 from ._days import DecoderMap as DecoderMap
 from ._days import days_report as days_report
+from ._page import Plot as Plot
 from ._page import Report as Report
 from ._page import Section as Section
 from ._page import Table as Table

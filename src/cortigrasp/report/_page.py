@@ -20,11 +20,15 @@ from cortigrasp.report.figures._style import STYLE
 
 @dataclass(frozen=True)
 class Plot:
-    """`draw` fills an empty figure. `name` becomes a file name, so it never comes from a user's text."""
+    """`draw` fills an empty figure. `name` becomes a file name, so it never comes from a user's text.
+
+    `shows` may hold all that the figure depends on, so that a sweep need not draw it for every job.
+    """
 
     name: str
     caption: str
     draw: Callable[[Figure], None]
+    shows: Any = None
 
 
 @dataclass(frozen=True)

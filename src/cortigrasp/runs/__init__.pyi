@@ -1,4 +1,5 @@
 from ._from_python import run as run
+from ._inputs import InputLoader as InputLoader
 from ._predict import predict as predict
 from ._process import loading_torch as loading_torch
 from ._result import Result as Result

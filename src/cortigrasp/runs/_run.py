@@ -61,7 +61,8 @@ class Runner:
                     ending.callback(log.abandon)
                     finished = self._study(inputs, notices, log.log, out / _CHECKPOINTS)
                     self.progress("Writing the report", None)
-                    finished.write(folder)
+                    images = self.loader.store.setdefault("images", {}) if self.shares_work else None
+                    finished.write(folder, images)
             # The run is safe on disk before W&B, which may hang on a network, is given its files.
             summary = _summary(finished.metrics())
             log.publish(summary, out / "figures", finished.result.predictions, out / FILE_NAME)

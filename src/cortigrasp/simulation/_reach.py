@@ -24,6 +24,7 @@ _OBJECTS = {
 }
 _SOURCES = ["C3", "FC1", "P3"]
 _LEAD = 0.05
+_SAMPLES_AT_ONCE = 8192
 
 
 def reach_to_grasp(
@@ -48,7 +49,10 @@ def reach_to_grasp(
     blink_train = blinks(n_samples, sfreq, rng)
     eeg = eeg_background(EEG_64, n_samples, sfreq, rng, blink_train)
     activity = ahead(posture, round(_LEAD * sfreq)) / posture.std(axis=0)
-    eeg.T[...] -= (2e-6 * coupling * lead_field(EEG_64, _SOURCES)) @ activity.T
+    field = 2e-6 * coupling * lead_field(EEG_64, _SOURCES)
+    for first in range(0, n_samples, _SAMPLES_AT_ONCE):
+        some = slice(first, first + _SAMPLES_AT_ONCE)
+        eeg.T[:, some] -= field @ activity.T[:, some]
 
     blocks = [(EEG_64, "eeg", "V", eeg), (JOINTS, "misc", "deg", angles)]
     if eog:

@@ -54,12 +54,15 @@ from .ridge._polynomial import fit_polynomials as fit_polynomials
 from .ridge._ridge import Penalty as Penalty
 from .ridge._ridge import RidgeFit as RidgeFit
 from .ridge._ridge import RidgeSystem as RidgeSystem
+from .ridge._ridge import best_penalties as best_penalties
 from .ridge._ridge import distinct as distinct
 from .ridge._ridge import fit_ridge as fit_ridge
 from .ridge._ridge import penalty_groups as penalty_groups
+from .ridge._ridge import penalty_values as penalty_values
 from .ridge._ridge import refit_ridge as refit_ridge
 from .ridge._ridge import regularised_cholesky as regularised_cholesky
 from .ridge._ridge import solve_factored as solve_factored
 from .ridge._shared import SharedRidge as SharedRidge
 from .ridge._shared import worth_sharing as worth_sharing
+from .ridge._stacked import Stacked as Stacked
 from .ridge._stacking import stacking_weights as stacking_weights

@@ -37,13 +37,13 @@ def in_processes(
 
     A command forks for it. The results must pickle, and the work can change nothing else.
     """
-    n_threads = torch.get_num_threads()
-    if n_threads < 2 or device.type != "cpu" or not can_have_helpers():
+    items, n_threads = list(items), torch.get_num_threads()
+    if min(n_threads, len(items)) < 2 or device.type != "cpu" or not can_have_helpers():
         yield from side_by_side(work, items, device)
         return
     torch.set_num_threads(1)  # a child has none of its parent's threads, and would wait for them for ever
     try:
-        with with_helpers(work, list(items), min(n_threads, _MOST_WORKERS) - 1) as results:
+        with with_helpers(work, items, min(n_threads, _MOST_WORKERS) - 1) as results:
             yield from results
     finally:
         torch.set_num_threads(n_threads)

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from cortigrasp.decoders import Regressor
-from cortigrasp.evaluation import Fold, FoldedData, FoldResult, fit_fold, score_fold
+from cortigrasp.evaluation import Fold, FoldedData, FoldResult, fit_fold, run_folds, score_fold
 from cortigrasp.solvers import Driver
+from cortigrasp.training._jobs import SimpleJob
 
 
 @dataclass(frozen=True)
@@ -26,9 +27,21 @@ class RegressionJob:
         return score_fold(*fitted)
 
     def numbers(self, scored: FoldResult) -> dict[str, float | Tensor]:
-        own = scored.decoder.fold_numbers()
-        numbers: dict[str, float | Tensor] = {f"fold/{name}": value for name, value in own.items()}
-        for score, values in {"r": scored.r, "fvaf": scored.fvaf}.items():
-            for name, value in zip(self.target_names, values.unbind(), strict=True):
-                numbers[f"fold/{score}/{name}"] = value
-        return numbers
+        return _numbers(scored, self.target_names)
+
+
+def all_folds_job(decoder: Regressor, folds: FoldedData, target_names: Sequence[str]) -> SimpleJob:
+    """Return one job for all folds, which can then be fitted side by side."""
+    return SimpleJob(
+        fit=lambda drive: run_folds(decoder, folds),
+        numbers=lambda results: [_numbers(scored, target_names) for scored in results],
+    )
+
+
+def _numbers(scored: FoldResult, target_names: Sequence[str]) -> dict[str, float | Tensor]:
+    own = scored.decoder.fold_numbers()
+    numbers: dict[str, float | Tensor] = {f"fold/{name}": value for name, value in own.items()}
+    for score, values in {"r": scored.r, "fvaf": scored.fvaf}.items():
+        for name, value in zip(target_names, values.unbind(), strict=True):
+            numbers[f"fold/{score}/{name}"] = value
+    return numbers

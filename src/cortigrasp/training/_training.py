@@ -23,7 +23,7 @@ from cortigrasp.training._checkpoints import Checkpoints
 from cortigrasp.training._descent import DescentModule, recurrent_layers_in_float32
 from cortigrasp.training._jobs import FoldData, FoldJob, FoldModule, Log
 from cortigrasp.training._lightning import determinism, fit, quiet_lightning
-from cortigrasp.training._regression import RegressionJob
+from cortigrasp.training._regression import RegressionJob, all_folds_job
 
 _PRECISIONS = ("32", "bf16-mixed", "16-mixed")
 _ONE_DEVICE = "A run uses one device: choose it with device=."
@@ -122,6 +122,8 @@ class Training:
         progress: Callable[[float], None] | None = None,
     ) -> list[FoldResult]:
         """Fit and score a regressor on every fold, with the results that `run_folds` gives."""
+        if self.device.type == "cpu" and folds.go_side_by_side(decoder.is_closed_form):
+            return self.run([all_folds_job(decoder, folds, target_names)], log, progress)[0]
         jobs = [RegressionJob(decoder, folds, index, target_names) for index in range(len(folds))]
         return self.run(jobs, log, progress)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any, Self
 
@@ -16,19 +17,25 @@ from cortigrasp.decoders.linear._linear import LinearDecoder
 from cortigrasp.decoders.linear._wiener_stages import LaggedFilter, PolynomialFilter
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.solvers import (
+    NARROW,
     Driver,
     Penalty,
     RidgeSystem,
     Split,
+    Stacked,
     apply_polynomials,
+    best_penalties,
     descend,
     fit_polynomials,
     fit_ridge,
     penalty_groups,
+    penalty_values,
     refit_ridge,
+    upload,
 )
 
 _LEAST_FOR_CORRELATION = 100  # validation samples; with fewer, r is mostly noise
+Rows = Split | Stacked
 
 
 class WienerFilter(LinearDecoder):
@@ -107,11 +114,7 @@ class WienerFilter(LinearDecoder):
     def fit_split(
         self, train: Split, validation: Split | None, refit: bool = False, drive: Driver = descend
     ) -> None:
-        def loss(weights: Tensor) -> Tensor:
-            assert validation is not None
-            predicted = self.outputs(weights.flatten(1), train, validation).unflatten(1, weights.shape[1:])
-            return self._validation_loss(predicted, validation)
-
+        loss = partial(self._path_loss, train, validation)
         weights, alpha, self.edge_ = fit_ridge(train, self.penalty, loss, self._slack(train, validation))
         if refit and validation is not None:
             train = train + validation
@@ -124,11 +127,24 @@ class WienerFilter(LinearDecoder):
         alpha = torch.stack([decoder.model.alpha for decoder in tuned]).median(0).values
         self._adopt(refit_ridge(whole, alpha), alpha, whole)
 
-    def outputs(self, weights: Tensor, train: Split, test: Split) -> Tensor:
+    def outputs(self, weights: Tensor, train: Rows, test: Rows) -> Tensor:
         """Return the test rows' predictions for weights of (width, m), whose columns cycle over targets."""
         return test.convolve(weights, train.x_mean) + train.y_mean.repeat(
             weights.shape[1] // len(train.y_mean)
         )
+
+    def stacked_weights(self, train: Stacked, validation: Stacked | None, refit_on: Stacked | None) -> Tensor:
+        """Return the weights that `fit_split` would find for each of many problems, and keep nothing."""
+        units = train.penalty_units()
+        values = upload(penalty_values(self.penalty), units.device, units.dtype)
+        alphas = values[:, None] * (units if self.penalty == "auto" else torch.ones_like(units))
+        path = train.path(alphas)
+        if len(alphas) == 1:
+            return path[:, 0]
+        best = best_penalties(self._path_loss(train, validation, path), self._slack(train, validation))
+        if refit_on is not None:
+            path = refit_on.path(alphas)
+        return path.gather(1, best.expand(len(path), 1, -1))[:, 0]
 
     def for_surrogates(self) -> Self:
         return self
@@ -178,26 +194,48 @@ class WienerFilter(LinearDecoder):
                 f"{highest} of {edges.numel()} fits. Widen alpha, or set it to auto."
             )
 
-    def _validation_loss(self, predicted: Tensor, validation: Split) -> Tensor:
-        """Take predictions of (rows, alphas, targets) to (alphas, targets).
+    def _path_loss(self, train: Rows, validation: Rows | None, weights: Tensor) -> Tensor:
+        """Take weights of (width, alphas, targets) to their validation losses, (alphas, targets).
 
         The automatic grid reaches penalties that all but silence the filter, and on a weak signal squared
         error alone prefers those. So there the correlation counts as much as the share of variance.
         """
-        error = _squared_error(predicted, validation)
-        if self.penalty != "auto" or validation.n_rows < _LEAST_FOR_CORRELATION:
-            return error
-        squares, centred = validation.y_squares(), predicted - predicted.mean(0)
-        products = (centred * (validation.targets() - validation.y_mean)[:, None]).sum(0)
-        r = products / (centred.square().sum(0) * squares).sqrt().clamp(min=1e-300)
+        assert validation is not None
+        if not self._counts_correlation(validation):
+            return (self._traces(weights, train, validation) - validation.targets()[:, None]).square().mean(0)
+        products, predicted_squares, bias = self._sums(weights, train, validation)
+        squares = validation.y_squares()
+        error = (squares - 2 * products + predicted_squares) / validation.n_rows + bias**2
+        r = products / (predicted_squares * squares).clamp(min=0).sqrt().clamp(min=1e-300)
         return torch.where(squares > 0, error * validation.n_rows / squares - r, error)
 
-    def _slack(self, train: Split, validation: Split | None) -> Tensor | None:
+    def _counts_correlation(self, validation: Rows) -> bool:
+        """A cascade's polynomial undoes any shrinking, so squared error is enough for it."""
+        return self.is_linear and self.penalty == "auto" and validation.n_rows >= _LEAST_FOR_CORRELATION
+
+    def _traces(self, weights: Tensor, train: Rows, test: Rows) -> Tensor:
+        """Take weights of (width, alphas, targets) to predictions of (rows, alphas, targets)."""
+        return self.outputs(weights.flatten(1), train, test).unflatten(1, weights.shape[1:])
+
+    def _sums(self, weights: Tensor, train: Rows, test: Rows) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the predictions' centred products with the targets and with themselves, and their bias."""
+        if isinstance(test, Split) and test.width <= min(NARROW, test.n_rows // 2):  # quicker by moments
+            images = (test.gram()[0] @ weights.flatten(1)).view(weights.shape)
+            drift = torch.tensordot((test.x_mean - train.x_mean).flatten(), weights, dims=1)
+            products = (weights * test.cross()[:, None]).sum(0)
+            return products, (weights * images).sum(0), drift + train.y_mean - test.y_mean
+        predicted = self._traces(weights, train, test)
+        mean = predicted.mean(0)
+        centred = predicted.sub_(mean)
+        products = (centred * (test.targets() - test.y_mean)[:, None]).sum(0)
+        return products, centred.square().sum(0), mean - test.y_mean
+
+    def _slack(self, train: Rows, validation: Rows | None) -> Tensor | None:
         """Return the data's drift allowance in the unit of the validation loss."""
         if not train.drift_allowance or self.penalty != "auto" or validation is None:
             return None
         variance = validation.y_squares() / validation.n_rows
-        if self.is_linear and validation.n_rows >= _LEAST_FOR_CORRELATION:
+        if self._counts_correlation(validation):
             return train.drift_allowance * variance.sign()
         return train.drift_allowance * variance
 
@@ -276,14 +314,10 @@ class WienerCascade(WienerFilter):
             super().predict_split(split), model.coefficients.detach(), model.middle, model.reach
         )
 
-    def outputs(self, weights: Tensor, train: Split, test: Split) -> Tensor:
+    def outputs(self, weights: Tensor, train: Rows, test: Rows) -> Tensor:
         sample = train.sampled()
-        targets = sample.targets().repeat(1, weights.shape[1] // len(train.y_mean))
-        polynomials = fit_polynomials(sample.convolve(weights, train.x_mean), targets, self.degree)
+        polynomials = fit_polynomials(sample.convolve(weights, train.x_mean), sample.targets(), self.degree)
         return apply_polynomials(test.convolve(weights, train.x_mean), *polynomials)
-
-    def _validation_loss(self, predicted: Tensor, validation: Split) -> Tensor:
-        return _squared_error(predicted, validation)  # the polynomial undoes any shrinking
 
     def _output_spread(self, train: Split) -> Tensor:
         polynomial_spread = self.model.coefficients.detach()[1:].abs().sum(0)
@@ -299,7 +333,3 @@ class WienerCascade(WienerFilter):
         stage.middle.copy_(fitted.middle + train.y_mean)
         stage.reach.copy_(fitted.reach)
         return stage
-
-
-def _squared_error(predicted: Tensor, validation: Split) -> Tensor:
-    return (predicted - validation.targets()[:, None]).square().mean(0)

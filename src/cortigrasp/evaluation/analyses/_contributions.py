@@ -1,5 +1,6 @@
 """Where and when the information is: subsets of features alone, and a filter's weights and patterns."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 from cortigrasp.decoders import Decoder, LinearDecoder
 from cortigrasp.evaluation._cross_validate import fold_scores, run_folds
 from cortigrasp.evaluation._folds import FoldedData
+from cortigrasp.evaluation._many_features import score_stacked, sets_at_once
 from cortigrasp.evaluation.analyses._ranking import weight_sizes
 from cortigrasp.evaluation.scoring._scores import fold_median
 from cortigrasp.solvers import NARROW, Split, in_processes, regularised_cholesky
@@ -45,17 +47,37 @@ def score_subsets(
 ) -> Subsets:
     """Cross-validate again with each subset of the features alone."""
 
-    def score(features: list[int]) -> tuple[Array, Array]:
-        return fold_scores(run_folds(decoder, folds.restricted(features)))
+    def score(names: list[str]) -> Array:
+        """Return (2, subsets, targets)."""
+        restricted = folds.restricted([feature for name in names for feature in subsets[name]])
+        if len(names) == 1:
+            by_fold = np.stack(fold_scores(run_folds(decoder, restricted)))[:, :, None]
+        else:
+            by_fold = score_stacked(decoder, restricted, len(names)).cpu().numpy()
+        return fold_median(by_fold.swapaxes(0, 1))
 
     progress(0.0)
+    batches, device = _batches(decoder, folds, subsets), folds.whole.offset.device
     narrow = max(map(len, subsets.values())) * decoder.n_lags <= NARROW  # else each needs much memory
-    device, medians = folds.whole.offset.device, []
-    for pair in in_processes(score, subsets.values(), device) if narrow else map(score, subsets.values()):
-        medians.append([fold_median(by_fold) for by_fold in pair])
+    found = in_processes(score, batches, device) if narrow else map(score, batches)
+    medians: dict[str, Array] = {}
+    for names, pairs in zip(batches, found, strict=True):
+        medians.update(zip(names, pairs.swapaxes(0, 1), strict=True))
         progress(len(medians) / len(subsets))
-    r, fvaf = np.swapaxes(medians, 0, 1)
+    r, fvaf = np.stack([medians[name] for name in subsets], axis=1)
     return Subsets(list(subsets), r, fvaf)
+
+
+def _batches(decoder: Decoder, folds: FoldedData, subsets: Mapping[str, list[int]]) -> list[list[str]]:
+    """Put subsets of one size together, in even batches: two or more, so that workers can share them."""
+    batches = []
+    for size in dict.fromkeys(map(len, subsets.values())):
+        names = [name for name, features in subsets.items() if len(features) == size]
+        count = math.ceil(len(names) / sets_at_once(decoder, folds, size))
+        if folds.whole.offset.device.type == "cpu":
+            count = min(count + count % 2, len(names))
+        batches += [names[first::count] for first in range(count)]
+    return batches
 
 
 def filter_maps(decoder: LinearDecoder, data: Split, n_leading: int) -> FilterMaps:

@@ -25,9 +25,13 @@ class SurrogateStore:
     n_kept: float = float("inf")
     identity: Any = None
     moments: dict[tuple[str, range], Moments] = field(default_factory=dict)
+    _opened_for: tuple[Split | None, list[int]] = field(default_factory=lambda: (None, []))
 
     def open_for(self, whole: Split, layout: list[int]) -> None:
         """`layout` is whatever else the surrogates depend on, such as the trials' lengths."""
+        if self._opened_for[0] is whole and self._opened_for[1] == layout:
+            return
+        self._opened_for = whole, layout
         first, digest = whole.blocks[0], hashlib.sha256(repr([layout, whole.n_lags]).encode())
         for values in (*first.x.parts, whole.targets()):
             digest.update(repr([values.shape, values.device]).encode())
@@ -44,7 +48,7 @@ class SurrogateStore:
             self.moments[method, batch] = moments
 
     def recall(self, method: str, batch: range) -> Moments | None:
-        """Return these surrogates' moments, in whatever batches they were kept, or None if any are missing."""
+        """Return these surrogates' moments, from whatever batches hold them, or None if any are missing."""
         kept = [(own, moments) for (name, own), moments in list(self.moments.items()) if name == method]
         pieces, first = [], batch.start
         while first < batch.stop:

@@ -10,14 +10,14 @@ from scipy.linalg import orthogonal_procrustes
 
 from cortigrasp.data import Dataset
 from cortigrasp.features import scalp_positions
+from cortigrasp.report.figures._scalp import draw_heads, scalp_images, scalp_reach
 from cortigrasp.study import InputSummary
 
 Array = NDArray[np.float64]
-_HEAD_RADIUS = 0.1
 
 
 class ElectrodeLayout(NamedTuple):
-    """`xy` is (placed, 2) for the channels at `placed`. On the scalp it is a view from above, nose up."""
+    """`xy` is (placed, 2) for the channels at `placed`: in mm, or on the scalp as `_scalp` has it."""
 
     placed: list[int]
     xy: Array
@@ -46,7 +46,7 @@ def layout_in(dataset: Dataset | InputSummary, names: Sequence[str]) -> Electrod
         )
     polar = np.arctan2(np.hypot(points[:, 0], points[:, 1]), points[:, 2])
     azimuth = np.arctan2(points[:, 1], points[:, 0])
-    radius = _HEAD_RADIUS * polar / (np.pi / 2)
+    radius = polar / (np.pi / 2)
     return ElectrodeLayout(placed, np.c_[radius * np.cos(azimuth), radius * np.sin(azimuth)], scalp=True)
 
 
@@ -56,16 +56,17 @@ def draw_map(
     """Draw one value a channel; return what a colour bar needs."""
     shown = np.nan_to_num(values[layout.placed])
     if layout.scalp:
-        from mne.viz import plot_topomap
-
-        options = {
-            "vlim": limits,
-            "cmap": colours,
-            "sphere": _HEAD_RADIUS,
-            "image_interp": "linear",
-            "res": 48,
-        }
-        return plot_topomap(shown, layout.xy, axes=ax, contours=0, sensors=False, show=False, **options)[0]
+        reach = scalp_reach(layout.xy)
+        image = ax.imshow(
+            scalp_images(layout.xy, shown),
+            colours,
+            vmin=limits[0],
+            vmax=limits[1],
+            origin="lower",
+            extent=(-reach, reach, -reach, reach),
+        )
+        draw_heads(ax, np.zeros((1, 2)))
+        return image
     side = 72 * min(ax.bbox.width, ax.bbox.height) / ax.figure.dpi
     reach = np.ptp(layout.xy, axis=0).max()
     size = min(0.55 * side / len(shown) ** 0.5, 0.13 * side) ** 2

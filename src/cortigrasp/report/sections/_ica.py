@@ -22,10 +22,10 @@ def ica_section(cleaning: Cleaning, channels: Sequence[str], layout: ElectrodeLa
     shown = shown[: min(len(cleaning.removed) + 3, 8)]
     labels = [f"{index} ({'removed' if index in cleaning.removed else 'kept'})" for index in shown]
     patterns = (cleaning.patterns / np.abs(cleaning.patterns).max(axis=0)).T[None, shown]
+    excerpt = cleaning.sources[: round(30 * cleaning.sfreq), shown]
 
     def sources(figure: Figure) -> None:
         (ax,) = panels(figure, 1, 1, 0.45 * len(shown), left=1.1)
-        excerpt = cleaning.sources[: round(30 * cleaning.sfreq), shown]
         scaled = excerpt / np.ptp(excerpt, axis=0) - np.arange(len(shown))
         ax.plot(np.arange(len(excerpt)) / cleaning.sfreq, scaled, color=MEASURED, lw=0.6)
         ax.set_yticks(-np.arange(len(shown)), labels)
@@ -41,9 +41,13 @@ def ica_section(cleaning: Cleaning, channels: Sequence[str], layout: ElectrodeLa
             "ica_patterns",
             "The components most like the eyes.",
             lambda f: draw_map_rows(f, patterns, ["pattern"], labels, channels, layout),
+            shows=(patterns, labels, channels, layout),
         ),
         Plot(
-            "ica_sources", "Their time courses, over the first of the pieces that ICA was fitted on.", sources
+            "ica_sources",
+            "Their time courses, over the first of the pieces that ICA was fitted on.",
+            sources,
+            shows=(excerpt, labels, cleaning.sfreq),
         ),
     ]
     columns = {

@@ -43,12 +43,16 @@ def synergy_section(
             "synergy_loadings",
             "Each synergy's loading on each joint, from all data.",
             lambda figure: draw_map_rows(figure, loadings.T[None], ["loadings"], names, joints, None),
+            shows=(loadings, names, joints),
         )
     ]
     if courses:
         plots.append(
             Plot(
-                "synergy_courses", "Measured synergies by object: mean and s.e.m. over trials.", draw_courses
+                "synergy_courses",
+                "Measured synergies by object: mean and s.e.m. over trials.",
+                draw_courses,
+                shows=(courses, names),
             )
         )
     each = ", ".join(f"{share:.0%}" for share in shares)

@@ -3,17 +3,14 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import torch
 from omegaconf import OmegaConf
 
 from cortigrasp.chain import Chain, export
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.io import with_helpers
 from cortigrasp.report import (
     Report,
     Table,
@@ -27,12 +24,11 @@ from cortigrasp.report import (
     write_table,
 )
 from cortigrasp.runs.config._compose import HOUSEKEEPING
+from cortigrasp.runs.folder._figures import drawing
 from cortigrasp.runs.folder._folder import FORMAT, PREDICTIONS, SETTINGS, as_json, write_metrics
 from cortigrasp.storage import FILE_NAME, save
 from cortigrasp.study import StudyResult
 from cortigrasp.training import RunLog
-
-_MOST_HELPERS = 3  # that draw figures
 
 
 @dataclass(frozen=True)
@@ -93,12 +89,11 @@ class FinishedRun:
                 log.log(numbers, step)
         self.write(folder)
 
-    def write(self, folder: Path) -> None:
-        """Write all but the log."""
+    def write(self, folder: Path, images: dict[str, bytes] | None = None) -> None:
+        """Write all but the log. `images` keeps the figures that later runs may have in common with this."""
         simulated = self.result.simulated
         plots = [plot for section in self.report().sections for plot in section.plots]
-        n_helpers = min(torch.get_num_threads() - 1, _MOST_HELPERS)
-        with with_helpers(partial(draw_png, simulated=simulated), plots, n_helpers) as drawn:
+        with drawing(plots, simulated, images) as drawn:
             self._write_results(folder)
             report = self.report()  # with any notice of the export
             write_report(

@@ -79,7 +79,8 @@ class SweepTask:
         self.announce(job.folder.name, status)
 
     def _run(self, job: Planned) -> Literal["done", "skipped"]:
-        with loading_torch():
+        loader = loader_of(self.folder.parent)
+        with loading_torch(), loader.simulating_meanwhile(job.settings):
             from cortigrasp.runs._run import Runner
         with ExitStack() as held:
             # A sweep that was killed may have left this job running on a worker or in Slurm's queue.
@@ -88,7 +89,6 @@ class SweepTask:
             if not job.settings.overwrite and _is_finished(job):
                 return "skipped"
             device = held.enter_context(claimed_device(job.settings.device, self.folder))
-            loader = loader_of(self.folder.parent)
             Runner(job.settings, job.overrides, loader=loader, device=device, shares_work=True).into_folder()
         return "done"
 

@@ -134,7 +134,7 @@ class Split:
         return replace(self, parts=tuple(parts))
 
     def keeping_designs(self) -> Split:
-        """Return this view for many products with its design. All rows that are seen as it then keep theirs."""
+        """Return this view for many products with its design. Rows that are seen as it keep theirs too."""
         is_small = fits_in_batch(_TILED_COPIES * self.n_rows * self.offset.nbytes, self.offset.device)
         return replace(self, designs={}) if is_small else self
 
@@ -191,12 +191,12 @@ class Split:
 
     def lag(self, position: int) -> Tensor:
         """Return (rows, features) at one position of the window; the last is the rows' own time."""
-        return self._view(torch.cat([piece.lag(position) for piece in self._pieces()])) + self._origin
+        return self._view(torch.cat([piece.lag(position) for piece in self._pieces()])) + self.origin
 
     def sequences(self) -> list[tuple[Tensor, Tensor]]:
         """Return each unbroken run's features, which start `n_lags - 1` samples early, and its targets."""
         lengths = np.concatenate([block.run_lengths for block in self.blocks])
-        x = self.samples()[0] + self._origin
+        x = self.samples()[0] + self.origin
         return list(
             zip(
                 x.split((lengths + self.n_lags - 1).tolist()),
@@ -213,7 +213,7 @@ class Split:
     @once
     def x_mean(self) -> Tensor:
         """The design's column means, (lags, features)."""
-        return self._stored_mean + self._origin
+        return self.stored_mean + self.origin
 
     @once
     def y_mean(self) -> Tensor:
@@ -226,7 +226,7 @@ class Split:
     def column_variance(self) -> Tensor:
         """The design's column variances, (lags, features); zero where rounding alone would leave some."""
         squares = self._scale(self._view(total(block.squares for block in self.blocks))) / self.n_rows
-        variance = squares - self._stored_mean**2
+        variance = squares - self.stored_mean**2
         return variance * (variance > 1e-12 * squares)
 
     def y_scatter(self) -> Tensor:
@@ -260,12 +260,12 @@ class Split:
         else:
             gram = expand_gram(self._head(), self._edges())
         magnitude = gram.diagonal().clone()
-        mean = self._stored_mean.flatten()
+        mean = self.stored_mean.flatten()
         return gram.addr_(mean, mean, alpha=-self.n_rows), magnitude
 
     def gram_panels(self) -> GramPanels:
         """Return the same as `gram`, for a design so wide that it is better taken a lag at a time."""
-        return GramPanels(self._head(), list(self._edges()), self._stored_mean.flatten(), self.n_rows)
+        return GramPanels(self._head(), list(self._edges()), self.stored_mean.flatten(), self.n_rows)
 
     def cross(self) -> Tensor:
         """Return the centred design' @ targets, (width, sets * targets)."""
@@ -286,7 +286,7 @@ class Split:
         gram = self.offset.new_zeros(self.n_rows, self.n_rows)
         for position in range(self.n_lags):
             centred = self._view(torch.cat([piece.lag(position) for piece in self._pieces()]))
-            centred -= self._stored_mean[position]
+            centred -= self.stored_mean[position]
             gram.addmm_(centred, centred.T)
         return gram
 
@@ -308,7 +308,7 @@ class Split:
         taps = taps if self.gain is None else taps * self.gain[:, None]
         parts = [design.convolve(taps) for design in self._designs()]
         outputs = parts[0] if len(parts) == 1 else join_rows(parts)
-        return outputs.add_((self._origin - about).flatten() @ weights)
+        return outputs.add_((self.origin - about).flatten() @ weights)
 
     @property
     def _is_narrow(self) -> bool:
@@ -351,7 +351,8 @@ class Split:
         return torch.cat([self._pick(piece.x) for piece in pieces]), starts
 
     @once
-    def _stored_mean(self) -> Tensor:
+    def stored_mean(self) -> Tensor:
+        """The design's column means, less `origin`."""
         return self._view(total(block.sums for block in self.blocks)) / self.n_rows
 
     @once
@@ -359,7 +360,7 @@ class Split:
         return total(part.mean * (part.block.n_rows / self.n_rows) for part in self.parts)
 
     @once
-    def _origin(self) -> Tensor:
+    def origin(self) -> Tensor:
         """The features' values where the stored ones are zero."""
         offset = self._pick(self.offset)
         return self._scale(offset if self.centre is None else offset - self.centre)

@@ -77,7 +77,7 @@ class Design:
 
 
 class Tiled:
-    """Features in the frequency domain, (products, tiles, features). The last tile is filled up with zeros."""
+    """Features in the frequency domain, (products, tiles, features). Zeros fill up the last tile."""
 
     def __init__(self, x: Tensor, n_lags: int) -> None:
         forward, self._backward, self._recombine = (upload(m, x.device, x.dtype) for m in _transforms(n_lags))

@@ -15,31 +15,43 @@ class Polynomials(NamedTuple):
 
 
 def fit_polynomials(z: Tensor, y: Tensor, degree: int) -> Polynomials:
-    """Fit column j of y on column j of z; both are (rows, m)."""
-    size = cached_batch_size(2 * len(z) * z.element_size(), z.device)
-    parts = [_fit(*pair, degree) for pair in zip(z.T.split(size), y.T.split(size), strict=True)]
-    return Polynomials(*(torch.cat(values, dim=-1) for values in zip(*parts, strict=True)))
-
-
-def _fit(z: Tensor, y: Tensor, degree: int) -> Polynomials:
-    """Take (m, rows): each thread then keeps to its own polynomials in every pass."""
-    z, y = (values.clone(memory_format=torch.contiguous_format) for values in (z, y))
-    low, high, mean = z.amin(1), z.amax(1), y.mean(1)
-    middle, reach = (high + low) / 2, torch.where(high > low, (high - low) / 2, 1.0)
-    scaled = z.sub_(middle[:, None]).div_(reach[:, None])
-    sides = _power_sums(y.sub_(mean[:, None]), scaled, degree)
+    """Fit the columns of y on those of z, which cycle over them: z is (rows, m), and y (rows, m / k)."""
+    y = y.T.contiguous()
+    mean = y.mean(1)
+    y = y - mean[:, None]
+    z = z.T.unflatten(0, (-1, len(y)))
+    size = cached_batch_size(2 * y.shape[1] * y.element_size(), y.device)
+    if size >= len(y):
+        parts = [_sums(some, y, degree) for some in z.split(size // len(y))]
+    else:
+        pairs = (pair for cycle in z for pair in zip(cycle.split(size), y.split(size), strict=True))
+        parts = [_sums(some[None], targets, degree) for some, targets in pairs]
+    middle, reach, powers, sides = (torch.cat(values) for values in zip(*parts, strict=True))
     order = torch.arange(degree + 1, device=z.device)
-    hankel = _power_sums(y.fill_(1), scaled, 2 * degree)[:, order[:, None] + order]
+    hankel = powers[:, order[:, None] + order]
     # The small ridge settles an input with fewer distinct values than coefficients.
     hankel.diagonal(dim1=1, dim2=2).mul_(1 + 1e-13).add_(1e-300)
     coefficients = torch.linalg.solve_ex(hankel, sides.unsqueeze(2))[0][:, :, 0].T.contiguous()
-    coefficients[0] += mean
+    coefficients[0] += mean.repeat(len(z))
     return Polynomials(coefficients, middle, reach)
 
 
-def _power_sums(terms: Tensor, scaled: Tensor, highest: int) -> Tensor:
-    """Sum terms * scaled^k over the rows, for each k up to `highest`. The terms are used up."""
-    return torch.stack([terms.sum(1), *(terms.mul_(scaled).sum(1) for _ in range(highest))], dim=1)
+def _sums(z: Tensor, y: Tensor, degree: int) -> tuple[Tensor, ...]:
+    """Take z of (k, targets, rows) and a centred y of (targets, rows) to what each polynomial needs.
+
+    That is the middle and the reach of its range, then the sums of the scaled z's powers, alone and times y.
+    """
+    z = z.contiguous()
+    low, high = z.amin(2, keepdim=True), z.amax(2, keepdim=True)
+    middle, reach = (high + low) / 2, torch.where(high > low, (high - low) / 2, 1.0)
+    scaled = (z - middle).div_(reach)
+    count = z.new_full(z.shape[:2], z.shape[2])
+    terms = scaled * y
+    sides = [y.sum(1).expand_as(count), terms.sum(2), *(terms.mul_(scaled).sum(2) for _ in range(degree - 1))]
+    torch.mul(scaled, scaled, out=terms)
+    powers = [count, scaled.sum(2), terms.sum(2), *(terms.mul_(scaled).sum(2) for _ in range(2 * degree - 2))]
+    sums = (torch.stack(each, dim=2).flatten(0, 1) for each in (powers, sides))
+    return middle.flatten(), reach.flatten(), *sums
 
 
 def apply_polynomials(z: Tensor, coefficients: Tensor, middle: Tensor, reach: Tensor) -> Tensor:

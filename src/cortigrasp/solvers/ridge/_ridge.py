@@ -15,6 +15,7 @@ from cortigrasp.solvers.moments._panels import GramPanels
 from cortigrasp.solvers.moments._split import Split
 from cortigrasp.solvers.ridge._krylov import LEAST_STEPS, gram_product, shifted_solves
 from cortigrasp.solvers.ridge._panel_factor import PanelFactor
+from cortigrasp.solvers.ridge._series import nearby_solves
 
 # Directions whose singular value is under 1e-6 of the columns' own size are rounding noise in the moments.
 RANK_TOLERANCE = 1e-12
@@ -29,16 +30,18 @@ Penalty = float | Sequence[float] | str
 def regularised_cholesky(gram: Tensor, magnitude: Tensor, alphas: Tensor) -> Tensor:
     """Return (alphas, n, n) lower factors of gram + alpha; NaN for one that fails.
 
-    An alpha is one number, or one a column.
+    An alpha is one number, or one a column. For a stack of matrices it is one a matrix, and the factors are
+    (alphas, matrices, n, n).
     No penalty falls below the rounding of its column, so `alpha=0` works on dependent columns.
     """
-    floor = _penalty_floor(magnitude, len(gram))
+    floor = _penalty_floor(magnitude, gram.shape[-1])
     # Column-major, so that LAPACK works in place.
-    factors = gram.repeat(len(alphas), 1, 1).mT
-    factors.diagonal(dim1=1, dim2=2).add_(torch.maximum(alphas.reshape(len(alphas), -1), floor))
-    failed = torch.empty(len(alphas), dtype=torch.int32, device=gram.device)
+    factors = gram.repeat(len(alphas), *[1] * gram.ndim).mT
+    penalties = alphas.reshape(*factors.shape[:-2], -1)
+    factors.diagonal(dim1=-2, dim2=-1).add_(torch.maximum(penalties, floor))
+    failed = torch.empty(factors.shape[:-2], dtype=torch.int32, device=gram.device)
     torch.linalg.cholesky_ex(factors, out=(factors, failed))
-    factors[:, 0, 0] = factors[:, 0, 0].masked_fill(failed != 0, torch.nan)
+    factors[..., 0, 0] = factors[..., 0, 0].masked_fill(failed != 0, torch.nan)
     return factors
 
 
@@ -165,11 +168,20 @@ class RidgeSystem:
     def factorised_path(self, alphas: Tensor, unpenalised: bool) -> Tensor:
         side = self.right_side(self.train)
         if side.is_cpu and self.size > _ONE_BY_ONE_ABOVE and not (self.dual or self.in_panels):
-            self.equations  # noqa: B018 - made once, before the workers ask for them
-            paths = side_by_side(lambda alpha: self.solver(alpha)(side), alphas.split(1), side.device)
-            return torch.cat(list(paths), dim=1)
+            lowest = self._lowest_path(alphas, side)
+            others = alphas[lowest.shape[1] :, None]
+            paths = side_by_side(lambda alpha: self.solver(alpha)(side), others, side.device)
+            return torch.cat([lowest, *paths], dim=1)
         batch = 1 if self.in_panels else batch_size(self.factor_bytes, side.device)
         return torch.cat([self.solver(some, unpenalised)(side) for some in alphas.split(batch)], dim=1)
+
+    def _lowest_path(self, alphas: Tensor, side: Tensor) -> Tensor:
+        """Return the weights for the first penalty, and for those after it that its factor can serve."""
+        solver, magnitude = self.solver(alphas[:1]), self.equations[1]
+        # Where the floor takes the penalty's place, the systems differ by more than a multiple of identity.
+        if len(alphas) == 1 or alphas[0] < _penalty_floor(magnitude.amax(), self.size):
+            return solver(side)
+        return nearby_solves(lambda values: solver(values)[:, 0], side, alphas, self.train.y_squares())
 
 
 class RidgeFit(NamedTuple):
@@ -187,7 +199,7 @@ def fit_ridge(
     (targets,), the strongest penalty is chosen whose loss is within that much of the least.
     """
     system = RidgeSystem(train)
-    values = [10.0**decade for decade in _DECADES] if isinstance(alpha, str) else np.unique(alpha).tolist()
+    values = penalty_values(alpha)
     grid = upload(values, train.offset.device, train.offset.dtype)
     automatic = isinstance(alpha, str)
     if automatic:
@@ -206,16 +218,26 @@ def fit_ridge(
     else:
         first, weights = 0, path(0, len(grid))
         losses = loss(weights) if len(grid) > 1 else torch.zeros_like(weights[0])
-    losses = losses.nan_to_num(torch.inf)
-    best = losses.argmin(0)
-    if slack is not None:
-        places = torch.arange(len(losses), device=losses.device).unsqueeze(1)
-        best = (places * (losses <= losses.amin(0) + slack)).amax(0)
+    best = best_penalties(losses, slack)
     chosen = first + best
     edge = (chosen == len(grid) - 1).long() - (chosen == 0).long()
     if values[0] == 0:
         edge = edge.clamp(min=0)
     return RidgeFit(weights.gather(1, best.expand(len(weights), 1, -1))[:, 0], grid[chosen], edge)
+
+
+def penalty_values(alpha: Penalty) -> list[float]:
+    """Return the penalties to try, ascending. Those of "auto" are multiples of `penalty_unit`."""
+    return [10.0**decade for decade in _DECADES] if isinstance(alpha, str) else np.unique(alpha).tolist()
+
+
+def best_penalties(losses: Tensor, slack: Tensor | None) -> Tensor:
+    """Take losses of (alphas, targets) to the place of each target's penalty, as `fit_ridge` chooses it."""
+    losses = losses.nan_to_num(torch.inf)
+    if slack is None:
+        return losses.argmin(0)
+    places = torch.arange(len(losses), device=losses.device).unsqueeze(1)
+    return (places * (losses <= losses.amin(0) + slack)).amax(0)
 
 
 def refit_ridge(train: Split, alpha: Tensor) -> Tensor:

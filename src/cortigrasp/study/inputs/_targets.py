@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from cortigrasp.data import HAND_CHANNELS, Dataset
 from cortigrasp.errors import CortigraspError, listing
 from cortigrasp.io import ChoosePrepare
+from cortigrasp.solvers import side_by_side
 from cortigrasp.study._job import Job
 from cortigrasp.study.inputs._channels import match_names, means
 from cortigrasp.study.settings._groups import TargetSettings
@@ -88,20 +90,26 @@ def prepare_targets(dataset: Dataset, settings: TargetSettings) -> Targets:
     def by_segment(column: Array, operation: Callable[[Array], Array]) -> Array:
         return np.concatenate([over_known(part, operation) for part in np.split(column, edges)])
 
-    ratios = {}
-    for index, (name, column) in enumerate(zip(names, columns, strict=True)):
-        _check_varies(name, column)
-        if name in muscles:
-            continue
+    def treat(column: Array) -> float | None:
+        """Change the column in place, and return the low-pass's signal-to-error ratio."""
+        ratio = None
         if settings.lowpass:
             filtered = by_segment(column, partial(smooth, sfreq=sfreq, lowpass=settings.lowpass))
-            ratios[name] = signal_to_error(column, filtered)
+            ratio = signal_to_error(column, filtered)
             column[:] = filtered
         if settings.velocity:
             column[:] = by_segment(column, partial(velocity, sfreq=sfreq))
-            units[index] = f"{units[index] or '1'}/s"
+        return ratio
 
-    treatment = TargetTreatment(muscles, [name for name in names if name not in muscles], ratios)
+    for name, column in zip(names, columns, strict=True):
+        _check_varies(name, column)
+    others = [index for index, name in enumerate(names) if name not in muscles]
+    found = side_by_side(treat, [columns[index] for index in others], torch.device("cpu"))
+    ratios = {names[index]: ratio for index, ratio in zip(others, found, strict=True) if ratio is not None}
+    for index in others if settings.velocity else []:
+        units[index] = f"{units[index] or '1'}/s"
+
+    treatment = TargetTreatment(muscles, [names[index] for index in others], ratios)
     if settings.synergies != "hand":
         return Targets(names, units, np.split(columns.T, edges), treatment)
     if len(names) != len(HAND_CHANNELS):

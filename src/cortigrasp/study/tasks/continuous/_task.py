@@ -307,10 +307,8 @@ class ContinuousTask(Task):
                         method = "trial_shuffle"  # the others would take a clock for decoding
                     chance = fixed_chance(fitted.files, method, count, settings.seed, progress)
                 else:
-                    options: dict[str, Any] = {"trials": problem.trials, "seed": settings.seed, "store": store}
-                    chance = score_surrogates(
-                        problem.folds, fitted.results, method, count, progress=progress, **options
-                    )
+                    score = partial(score_surrogates, problem.folds, fitted.results, method, count)
+                    chance = score(trials=problem.trials, seed=settings.seed, store=store, progress=progress)
                 found[chance.method] = chance
         return list(found.values())
 
