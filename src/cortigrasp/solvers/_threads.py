@@ -1,6 +1,6 @@
 """Independent pieces of work on a thread each. On small matrices that beats sharing out each operation."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, TypeVar
 
@@ -15,7 +15,7 @@ _MOST_WORKERS = 8  # each holds a batch's memory, and all share one interpreter
 
 def side_by_side(
     work: Callable[[Item], Returned], items: Iterable[Item], device: torch.device
-) -> Iterator[Returned]:
+) -> Generator[Returned, None, None]:
     """Yield the results in order. The workers share out the threads that torch has."""
     items, n_threads = list(items), torch.get_num_threads()
     n_workers = min(n_threads, len(items), _MOST_WORKERS)

@@ -108,10 +108,16 @@ def trial_shuffler(y: Tensor, trials: TrialRows | None) -> Maker:
         raise CortigraspError(
             "Shuffling trials needs trials, and these data have none, or one. Use chance.methods=[phase]."
         )
+    y = y.contiguous()  # its rows are what is picked
 
     def make(generators: Sequence[np.random.Generator]) -> Tensor:
         donors = np.stack([_other_trials(len(trials.lengths), rng) for rng in generators], axis=1)
-        return trials.read(y, donors[trials.of_row], trials.progress[:, None]).flatten(1)
+        shuffled = y.new_empty(len(y), len(generators), y.shape[1])
+        size = cached_batch_size(2 * shuffled[0].nbytes, y.device)
+        for first in range(0, len(y), size):
+            rows = slice(first, first + size)
+            shuffled[rows] = trials.read(y, donors[trials.of_row[rows]], trials.progress[rows, None])
+        return shuffled.flatten(1)
 
     return make
 

@@ -1,6 +1,7 @@
 """Closed-form ridge regression: minimise |y - intercept - design @ w|^2 + alpha |w|^2."""
 
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from itertools import starmap
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from cortigrasp.solvers.moments._panels import GramPanels
 from cortigrasp.solvers.moments._split import Split
 from cortigrasp.solvers.ridge._krylov import LEAST_STEPS, gram_product, shifted_solves
 from cortigrasp.solvers.ridge._panel_factor import PanelFactor
-from cortigrasp.solvers.ridge._series import nearby_solves
+from cortigrasp.solvers.ridge._series import solves_below
 
 # Directions whose singular value is under 1e-6 of the columns' own size are rounding noise in the moments.
 RANK_TOLERANCE = 1e-12
@@ -23,6 +24,7 @@ _DECADES = range(-8, 4)  # the automatic grid
 _EXPENSIVE_ABOVE = 1200  # unknowns; past this a factorisation is worth avoiding
 _ALONE_ABOVE = 2500  # unknowns; see RidgeSystem.stands_alone
 _ONE_BY_ONE_ABOVE = 500  # unknowns; one such factor stays in the cache, and keeps one thread busy
+_UNKNOWNS_A_TARGET = 100  # with fewer, a series of solves costs as much as the factors that it saves
 
 Penalty = float | Sequence[float] | str
 
@@ -168,20 +170,30 @@ class RidgeSystem:
     def factorised_path(self, alphas: Tensor, unpenalised: bool) -> Tensor:
         side = self.right_side(self.train)
         if side.is_cpu and self.size > _ONE_BY_ONE_ABOVE and not (self.dual or self.in_panels):
-            lowest = self._lowest_path(alphas, side)
-            others = alphas[lowest.shape[1] :, None]
-            paths = side_by_side(lambda alpha: self.solver(alpha)(side), others, side.device)
-            return torch.cat([lowest, *paths], dim=1)
+            return self._path_from_the_top(alphas, side)
         batch = 1 if self.in_panels else batch_size(self.factor_bytes, side.device)
         return torch.cat([self.solver(some, unpenalised)(side) for some in alphas.split(batch)], dim=1)
 
-    def _lowest_path(self, alphas: Tensor, side: Tensor) -> Tensor:
-        """Return the weights for the first penalty, and for those after it that its factor can serve."""
-        solver, magnitude = self.solver(alphas[:1]), self.equations[1]
-        # Where the floor takes the penalty's place, the systems differ by more than a multiple of identity.
-        if len(alphas) == 1 or alphas[0] < _penalty_floor(magnitude.amax(), self.size):
-            return solver(side)
-        return nearby_solves(lambda values: solver(values)[:, 0], side, alphas, self.train.y_squares())
+    def _path_from_the_top(self, alphas: Tensor, side: Tensor) -> Tensor:
+        """Factorise for one penalty after another, side by side, until a factor serves all lower ones too."""
+        floor = _penalty_floor(self.equations[1].amax(), self.size)
+        # Where the floor takes a penalty's place, the systems differ by more than a multiple of the identity.
+        may_serve = alphas[0] >= floor and side.shape[1] * _UNKNOWNS_A_TARGET <= self.size
+        squares = self.train.y_squares()
+
+        def solve_from(place: int) -> Tensor:
+            solver = self.solver(alphas[place, None])
+            if not (may_serve and place):
+                return solver(side)
+            return solves_below(lambda values: solver(values)[:, 0], side, alphas[: place + 1], squares)
+
+        paths = []
+        with closing(side_by_side(solve_from, reversed(range(len(alphas))), side.device)) as found:
+            for path in found:
+                paths.append(path)
+                if path.shape[1] > 1:
+                    break
+        return torch.cat(paths[::-1], dim=1)
 
 
 class RidgeFit(NamedTuple):

@@ -1,7 +1,7 @@
-"""Ridge for the next few penalties above one that is factorised, by a power series in their difference.
+"""Ridge for all penalties below one that is factorised, by a power series in their difference.
 
-With A = gram + alpha, the solution for alpha + d is the sum of (-d)^k A^-(k+1) side. That converges quickly
-where d is small beside A's least eigenvalue, as the lower half of the automatic grid is for most features.
+With A = gram + alpha, the solution for alpha - d is the sum of d^k A^-(k+1) side. That converges quickly
+where alpha is small beside the Gram matrix's eigenvalues, as the automatic grid's lower half often is.
 """
 
 from collections.abc import Callable
@@ -11,28 +11,25 @@ from torch import Tensor
 
 from cortigrasp.solvers.ridge._krylov import TOLERANCE
 
-_MOST_TERMS = 12
+_MOST_TERMS = 20  # which cost about as much as one factorisation
 _HOPELESS = 0.25  # the ratio of one term to the one before
 
 
-def nearby_solves(solve: Callable[[Tensor], Tensor], side: Tensor, alphas: Tensor, squares: Tensor) -> Tensor:
-    """Return (width, solved, m) for as many of the first ascending `alphas` as reach the tolerance.
+def solves_below(solve: Callable[[Tensor], Tensor], side: Tensor, alphas: Tensor, squares: Tensor) -> Tensor:
+    """Return (width, alphas, m), or (width, 1, m) for the last of the ascending `alphas` if the series fails.
 
-    `solve` applies the inverse for the first one. `squares` holds each target's sum of squares.
+    `solve` applies the inverse for that last one. `squares` holds each target's sum of squares.
     """
-    steps = alphas[0] - alphas[1:]
-    power = solve(side)
-    first, solutions = power[:, None], power[:, None].repeat(1, len(steps), 1)
-    factors = torch.ones_like(steps)
-    for _ in range(_MOST_TERMS):
-        following = solve(power)
-        growth = following.norm() / power.norm()
-        if not -steps[0] * growth < _HOPELESS:
-            return first
-        # The growth moves into the factors, which keeps both within the range of the numbers.
-        power, factors = following / growth, factors * steps * growth
-        solutions.addcmul_(power[:, None], factors[:, None])
-    # residual' (gram + alpha)^-1 residual bounds the fitted values' squared error.
-    residuals = (factors * steps)[:, None].square() * power.square().sum(0)
-    is_solved = (residuals <= TOLERANCE**2 * alphas[1:, None] * squares).all(1)
-    return torch.cat([first, solutions[:, : int(is_solved.cumprod(0).sum())]], dim=1)
+    highest = alphas[-1]
+    ratios = (1 - alphas / highest)[:, None]
+    term = solve(side)
+    own, solutions = term[:, None], term[:, None].repeat(1, len(alphas), 1)
+    for power in range(1, _MOST_TERMS + 1):
+        last, term = term, solve(term) * highest
+        if not term.norm() < _HOPELESS * last.norm():
+            break
+        solutions.addcmul_(term[:, None], ratios**power)
+        # residual' (gram + alpha)^-1 residual bounds the fitted values' squared error.
+        if ((highest * term).square().sum(0) <= TOLERANCE**2 * alphas[0] * squares).all():
+            return solutions
+    return own
