@@ -11,7 +11,7 @@ import cortigrasp as cg
 from cortigrasp.decoders._arrays import Series
 from cortigrasp.solvers.moments._split import Split
 from cortigrasp.solvers.moments._stretches import Stretches
-from cortigrasp.solvers.moments._tiles import Tiled, convolve, correlate
+from cortigrasp.solvers.moments._tiles import Design, Tiled
 from cortigrasp.solvers.ridge import _ridge
 from cortigrasp.solvers.ridge._krylov import gram_product, shifted_solves
 
@@ -33,13 +33,15 @@ def assert_equals_ridge(weights, xs, ys, n_lags):
         assert np.abs((design - design.mean(axis=0)) @ difference).max() < 1e-8
 
 
-@given(n_lags=st.integers(5, 24), extra=st.integers(0, 9000), transposed=st.booleans())
-def test_tiled_correlation_equals_the_plain_sums(n_lags, extra, transposed):
+@given(n_lags=st.integers(5, 24), extra=st.integers(0, 9000), transposed=st.booleans(), gaps=st.booleans())
+def test_tiled_correlation_equals_the_plain_sums(n_lags, extra, transposed, gaps):
     rng, n = np.random.default_rng(0), 110 * n_lags + extra
-    x, values = rng.standard_normal((n + n_lags - 1, 13)), rng.standard_normal((n, 12))
+    starts = np.flatnonzero(rng.random(n) < 0.8) if gaps else np.arange(n)
+    x, values = rng.standard_normal((n + n_lags - 1, 13)), rng.standard_normal((len(starts), 14))
     given_values = torch.tensor(values.T.copy()).T if transposed else torch.tensor(values)
-    expected = [x[j : j + n].T @ values for j in range(n_lags)]
-    np.testing.assert_allclose(correlate(torch.tensor(x), given_values, n_lags), expected, rtol=0, atol=1e-10)
+    expected = [x[starts + j].T @ values for j in range(n_lags)]
+    design = Design(torch.tensor(x), n_lags, torch.tensor(starts))
+    np.testing.assert_allclose(design.correlate(given_values), expected, rtol=0, atol=1e-10)
 
 
 @pytest.mark.parametrize("slow", [False, True])
@@ -94,8 +96,10 @@ def test_every_way_to_convolve_equals_the_plain_sums(n_lags, n_windows, n_featur
     x, taps = torch.tensor(x), torch.tensor(taps)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("CORTIGRASP_BATCH_MB", "0.001")
-        for found in (convolve(x, taps), Tiled(x, n_lags).convolve(taps)):
+        for found in (Design(x, n_lags).convolve(taps), Tiled(x, n_lags).convolve(taps).T[:n_windows]):
             np.testing.assert_allclose(found, expected, rtol=0, atol=1e-11)
+        some = Design(x, n_lags, torch.arange(0, n_windows, 3)).convolve(taps)
+        np.testing.assert_allclose(some, expected[::3], rtol=0, atol=1e-11)
 
 
 @given(st.lists(st.integers(0, 9), min_size=1, max_size=6).filter(sum), st.randoms(use_true_random=False))

@@ -27,6 +27,7 @@ from .kernel._discriminant import indicators as indicators
 from .kernel._discriminant import left_out_outputs as left_out_outputs
 from .kernel._kernel_ridge import fit_kernel_ridge as fit_kernel_ridge
 from .kernel._kernel_ridge import weights_from_alignment as weights_from_alignment
+from .kernel._kernels import Classmates as Classmates
 from .kernel._kernels import alignment as alignment
 from .kernel._kernels import best_aligned_widths as best_aligned_widths
 from .kernel._kernels import group_columns as group_columns

@@ -103,7 +103,7 @@ class Classifier(ClassifierMixin, BaseEstimator, nn.Module):
         training: np.ndarray,
         testing: np.ndarray,
         scale_on_all: bool,
-        advance: Callable[[int], None],
+        advance: Callable[[float], None],
     ) -> Any:
         """Return what fits (times, trials, features) in every fold, as `MklFolds` does."""
         raise NotImplementedError

@@ -163,9 +163,9 @@ class BatchedFits:
             own = self.folds.groups_within(partition.train)
             groups[number, partition.train] = -1 if own is None else own
         passes = (codes is not None) + (len(labellings) > 0)
-        done = 0
+        done = 0.0
 
-        def advance(n_fits: int) -> None:
+        def advance(n_fits: float) -> None:
             nonlocal done
             done += n_fits
             self.progress(done / (passes * n_times * len(partitions)))

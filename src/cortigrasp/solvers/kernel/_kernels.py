@@ -5,8 +5,6 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from cortigrasp.solvers._budget import cached_batch_size
-
 
 def group_columns(groups: Sequence[Sequence[int]]) -> Tensor:
     """The groups as one (groups, largest group) table of columns, filled up with -1."""
@@ -24,7 +22,7 @@ def squared_distances(rows: Tensor, references: Tensor, columns: Tensor) -> Tens
     centre = references.mean(-2, keepdim=True)
     left, right = _by_group(rows - centre, columns), _by_group(references - centre, columns)
     lengths = left.square().sum(-1).unsqueeze(-1) + right.square().sum(-1).unsqueeze(-2)
-    return (lengths - 2 * left @ right.transpose(-1, -2)).clamp(min=0)
+    return lengths.sub(left @ right.transpose(-1, -2), alpha=2).clamp(min=0)
 
 
 def _by_group(x: Tensor, columns: Tensor) -> Tensor:
@@ -52,15 +50,32 @@ def alignment(kernels: Tensor, labels: Tensor) -> Tensor:
     kernels: (batch, kernels, n, n). labels: (batch, labellings, n), where -1 leaves a trial out; a batch
     entry's labellings all leave out the same trials. Returns (batch, labellings, kernels).
     """
-    used = (labels[:, :1] >= 0).to(kernels.dtype)
-    contrasts = _unit_contrast(kernels, used).mT
-    matrix_bytes = len(kernels) * contrasts.shape[1] * kernels.element_size()
-    scores = []
-    for some in labels.to(kernels.dtype).split(cached_batch_size(matrix_bytes, kernels.device), dim=1):
-        same_class = kernels.new_empty(*some.shape, some.shape[-1])
-        torch.eq(some.unsqueeze(-1), some.unsqueeze(-2), out=same_class)
-        scores.append(same_class.flatten(-2) @ contrasts)
-    return torch.cat(scores, dim=1)
+    return Classmates(labels, kernels.dtype).alignment(kernels)
+
+
+class Classmates:
+    """Which trials share a class in each of (batch, labellings, n), for the alignments of many kernels.
+
+    That matrix is symmetric, so only the pairs of two different trials are kept, each once.
+    """
+
+    def __init__(self, labels: Tensor, dtype: torch.dtype) -> None:
+        n = labels.shape[-1]
+        self._used = (labels[:, :1] >= 0).to(dtype)
+        first, second = torch.triu_indices(n, n, 1, device=labels.device)
+        self._cells = first * n + second
+        codes = labels.to(dtype)
+        self._same_class = _columns(codes, first).eq_(_columns(codes, second))
+
+    def alignment(self, kernels: Tensor) -> Tensor:
+        # A contrast has no trace, so the diagonal, where every trial shares its own class, adds nothing.
+        contrasts = _columns(_unit_contrast(kernels, self._used), self._cells)
+        return 2 * (contrasts @ self._same_class.mT).mT
+
+
+def _columns(values: Tensor, columns: Tensor) -> Tensor:
+    """As `index_select` on the last axis, in a third of its time."""
+    return values.gather(-1, columns.expand(*values.shape[:-1], -1))
 
 
 def _unit_contrast(matrices: Tensor, used: Tensor) -> Tensor:

@@ -72,8 +72,7 @@ def solve_mkl(
     stuck = torch.zeros_like(steps, dtype=torch.bool)
     for iteration in range(max_iter + 1):
         coefficients = signs * point.room[0]
-        outputs = (kernels.flatten(2, 3) @ coefficients.mT).mT.contiguous()
-        outputs = outputs.unflatten(-1, kernels.shape[2:4])
+        outputs = (coefficients @ kernels.flatten(2, 3).mT).unflatten(-1, kernels.shape[2:4])
         energies = (outputs * coefficients.unsqueeze(-2)).sum(-1).sum(1, keepdim=True) / 2
         errors = signs - (outputs * point.weights.unsqueeze(-1)).sum(-2)
         intercepts = _best_intercepts(errors, signs, bounds)

@@ -6,7 +6,6 @@ where alpha is small beside the Gram matrix's eigenvalues, as the automatic grid
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from cortigrasp.solvers.ridge._krylov import TOLERANCE

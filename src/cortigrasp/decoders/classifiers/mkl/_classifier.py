@@ -131,7 +131,7 @@ class SimpleMKL(Classifier):
         training: np.ndarray,
         testing: np.ndarray,
         scale_on_all: bool,
-        advance: Callable[[int], None],
+        advance: Callable[[float], None],
     ) -> MklFolds:
         settings = check_settings(self.get_params(), features.shape[2], classes)
         train, test = torch.as_tensor(np.stack([training, testing]), device=features.device)

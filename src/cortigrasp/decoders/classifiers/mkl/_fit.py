@@ -42,10 +42,13 @@ class MklFit(NamedTuple):
     gap: Tensor
 
 
-def make_kernels(features: Tensor, settings: MklSettings) -> Tensor:
-    """Features (batch, trials, features) give the kernels of the groups that are not empty."""
-    columns = group_columns([group for group in settings.groups if group]).to(features.device)
-    return rbf_kernels(squared_distances(features, features, columns), features.new_tensor(settings.widths))
+def make_kernels(
+    rows: Tensor, references: Tensor, settings: MklSettings, dtype: torch.dtype | None = None
+) -> Tensor:
+    """Return the kernels between two sets of (batch, trials, features), for the groups that are not empty."""
+    columns = group_columns([group for group in settings.groups if group]).to(rows.device)
+    distances = squared_distances(rows, references, columns).to(dtype or rows.dtype)
+    return rbf_kernels(distances, distances.new_tensor(settings.widths))
 
 
 def trial_weights(labels: Tensor, settings: MklSettings, like: Tensor) -> Tensor:
@@ -57,9 +60,9 @@ def trial_weights(labels: Tensor, settings: MklSettings, like: Tensor) -> Tensor
     return (members * counts.mean(-1, keepdim=True) / counts).sum(-1)
 
 
-def at_rough_precision(kernels: Tensor, costs: Tensor) -> Tensor:
-    """The kernels in float32, where its rounding times these costs stays far below a margin of one."""
-    return kernels.float() if costs.sum(-1).max() * torch.finfo(torch.float32).eps < 0.01 else kernels
+def rough_precision(costs: Tensor) -> torch.dtype:
+    """Return float32, where its rounding times these costs stays far below a margin of one."""
+    return torch.float32 if costs.sum(-1).max() * torch.finfo(torch.float32).eps < 0.01 else costs.dtype
 
 
 def fit_batch(
@@ -74,7 +77,7 @@ def fit_batch(
     Without `calibrate`, a single penalty needs no inner fits, and the slope is 1. The inner folds keep
     `groups` whole, which are numbered from 0 and shaped as the labels.
     """
-    kernels = make_kernels(features, settings)
+    kernels = make_kernels(features, features, settings)
     batch = torch.arange(len(kernels), device=kernels.device)
     filled = [bool(group) for group in settings.groups]
     places = torch.tensor(filled, device=kernels.device).repeat_interleave(len(settings.widths)).nonzero()
@@ -89,7 +92,7 @@ def fit_batch(
         slope, start = kernels.new_ones(len(kernels)), None
         penalty = slope * settings.penalties[0]
     if settings.tol >= _INNER_GAP:
-        kernels = at_rough_precision(kernels, penalty.max() * trial_weights(labels, settings, kernels))
+        kernels = kernels.to(rough_precision(penalty.max() * trial_weights(labels, settings, kernels)))
     machines = _fit_machines(kernels, labels, penalty.unsqueeze(1), settings, settings.tol, start)
 
     weights = kernels.new_zeros(len(kernels), len(filled) * len(settings.widths))
@@ -174,7 +177,7 @@ def _tune(
     penalties = kernels.new_tensor(settings.penalties)
     signs = pair_signs(settings.n_classes, kernels)
     importance = trial_weights(labels, settings, kernels)
-    rough = at_rough_precision(kernels, penalties[-1] * importance)
+    rough = kernels.to(rough_precision(penalties[-1] * importance))
     margins = kernels.new_zeros(len(labels), len(penalties), labels.shape[1], len(signs))
     fits = []
     for fold in range(_INNER_FOLDS):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 from statistics import median_low
 
 import numpy as np
@@ -10,22 +11,22 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cortigrasp.decoders.classifiers.mkl._fit import (
-    at_rough_precision,
     fit_batch,
     make_kernels,
     report_convergence,
     require_solved,
+    rough_precision,
     trial_weights,
 )
 from cortigrasp.decoders.classifiers.mkl._settings import MklSettings
 from cortigrasp.solvers import (
-    alignment,
+    Classmates,
     batch_size,
     class_probabilities,
     count_votes,
     fit_kernel_ridge,
+    in_processes,
     pair_signs,
-    side_by_side,
     weights_from_alignment,
 )
 
@@ -42,7 +43,7 @@ class MklFolds:
     testing: Tensor
     settings: MklSettings
     scale_on_all: bool
-    advance: Callable[[int], None]
+    advance: Callable[[float], None]
 
     def classify(
         self, codes: NDArray[np.int64], groups: NDArray[np.int64], calibrate: bool
@@ -66,7 +67,7 @@ class MklFolds:
             return probabilities * self.testing[own].unsqueeze(-1), fit.kernel_weights, fit.penalty, fit.gap
 
         parts, batches = [], [slice(first, first + size) for first in range(0, len(times), size)]
-        for part in side_by_side(fit_some, batches, folds.device):
+        for part in in_processes(fit_some, batches, folds.device):
             parts.append(part)
             self.advance(len(part[0]))
         by_fold, weights, penalty, gap = (
@@ -83,28 +84,41 @@ class MklFolds:
         """
         labels = torch.as_tensor(labellings, device=self.features.device)
         predictions = labels.new_zeros(len(labels), *self.features.shape[:2])
-        problems = list(zip(*self._problems(), strict=True)) if len(labels) else []
-        found = side_by_side(lambda problem: self._ridge_winners(labels, *problem), problems, labels.device)
-        for winners, (time, fold) in zip(found, problems, strict=True):
-            predictions[:, time, self.testing[fold]] = winners
-            self.advance(1)
+        size = batch_size(2 * self.features.shape[1] ** 2, labels.device)  # half a float32 matrix each
+        batches = [slice(first, first + size) for first in range(0, len(labels), size)]
+        problems = list(product(range(len(self.training)), batches))
+        found = in_processes(
+            lambda pair: self._ridge_winners(pair[0], labels[pair[1]]), problems, labels.device
+        )
+        for winners, (fold, some) in zip(found, problems, strict=True):
+            predictions[some, :, self.testing[fold]] = winners
+            self.advance(len(self.features) * len(winners) / len(labels))
         return predictions.cpu().numpy().astype(np.int16)
 
-    def _ridge_winners(self, labels: Tensor, time: Tensor, fold: Tensor) -> Tensor:
-        """(labellings, test trials), for one fold at one time."""
-        train, test = self.training[fold], self.testing[fold]
-        settings, seen = self.settings, labels[None, :, train]
+    def _ridge_winners(self, fold: int, labels: Tensor) -> Tensor:
+        """Return (labellings, times, test trials) for one fold."""
+        settings, mask = self.settings, self.training[fold]
+        train, test = mask.nonzero()[:, 0], self.testing[fold].nonzero()[:, 0]
+        seen = labels[None, :, train]
         costs = median_low(settings.penalties) * trial_weights(seen, settings, self.features)
-        kernels = make_kernels(self._standardised(time[None], train[None]), settings)
-        kernels = at_rough_precision(kernels, costs)[..., train]
-        training, testing = kernels[:, :, train], kernels[:, :, test]
-        weights = weights_from_alignment(alignment(training, seen))
-        signs, size, winners = pair_signs(settings.n_classes, kernels), self._batch_size(4), []
-        pieces = (tensor.split(size, 1) for tensor in (weights, seen, costs.to(kernels.dtype)))
-        for mixture, labelling, cost in zip(*pieces, strict=True):
-            machines = fit_kernel_ridge(training, mixture, labelling, cost, settings.n_classes)
-            winners.append(count_votes(require_solved(machines).margins(testing)[0], signs).argmax(-1))
-        return torch.cat(winners)
+        costs = costs.to(rough_precision(costs))
+        classmates, signs = Classmates(seen, costs.dtype), pair_signs(settings.n_classes, costs)
+
+        def winners_at(time: Tensor) -> Tensor:
+            features = self._standardised(time[None], mask[None])
+            references = features[:, train]
+            training = make_kernels(references, references, settings, costs.dtype)
+            testing = make_kernels(features[:, test], references, settings, costs.dtype)
+            weights = weights_from_alignment(classmates.alignment(training))
+            pieces = (tensor.split(self._batch_size(4), 1) for tensor in (weights, seen, costs))
+            margins = [
+                require_solved(fit_kernel_ridge(training, *some, settings.n_classes)).margins(testing)[0]
+                for some in zip(*pieces, strict=True)
+            ]
+            return count_votes(torch.cat(margins), signs).argmax(-1)
+
+        times = torch.arange(len(self.features), device=labels.device)
+        return torch.stack([winners_at(time) for time in times], dim=1)
 
     def _problems(self) -> tuple[Tensor, Tensor]:
         """The index of the time and of the fold, for each fold of each time."""

@@ -23,12 +23,15 @@ from cortigrasp.evaluation import (
     fits_at_every_time,
     hold_out,
 )
+from cortigrasp.solvers import in_processes
 from cortigrasp.study._job import Job
 from cortigrasp.study.settings._tasks import ClassificationSettings
 from cortigrasp.training import SimpleJob
 
 Codes = NDArray[np.int64]
 _COURSE_SHUFFLES = 200  # for a time course that only illustrates the decision
+_CHOOSING = "Choosing the time of the decision"
+_MOST_BYTES_TO_SHARE = 2**27  # of all windows; wider ones keep every thread busy in one fit
 
 
 class Decided(NamedTuple):
@@ -54,7 +57,7 @@ class Validation:
     def decide(self, windows: TrialWindows, shuffles: Codes) -> Decided:
         """Choose each fit's time on its training trials. Without `task.decision`, fit at every time."""
         job, folds = self.job, self.folds
-        time_of_fit = [self.best_time(windows, fit.train) for fit in folds.fits]
+        time_of_fit = self._best_times(windows)
         time_of_trial = np.zeros(len(folds.units), np.int64)
         for fit, time in zip(folds.fits, time_of_fit, strict=True):
             time_of_trial[fit.test] = time
@@ -74,10 +77,24 @@ class Validation:
         only_fit = at_own_times.latest if len(folds.fits) == 1 and folds.has_fixed_test_set else None
         return Decided(held_out, final_scores(held_out, folds, chose_time), time_of_trial, only_fit, False)
 
+    def _best_times(self, windows: TrialWindows) -> list[int]:
+        trains = [fit.train for fit in self.folds.fits]
+        if len(windows.ends) == 1:
+            return [0] * len(trains)
+        self.job.progress(_CHOOSING, None)
+        if windows.rows(0).nbytes * len(windows.ends) > _MOST_BYTES_TO_SHARE:
+            return [self._best_time(windows, train) for train in trains]
+        for time in range(len(windows.ends)):
+            windows.rows(time)  # kept, so that no worker has to make them
+        return list(in_processes(partial(self._best_time, windows), trains, self.job.device))
+
     def best_time(self, windows: TrialWindows, train: list[int]) -> int:
         if len(windows.ends) == 1:
             return 0
-        self.job.progress("Choosing the time of the decision", None)
+        self.job.progress(_CHOOSING, None)
+        return self._best_time(windows, train)
+
+    def _best_time(self, windows: TrialWindows, train: list[int]) -> int:
         prefer_first = self.task.decision is not None
         return best_time(PipelineFits(windows, self.folds), self.folds, train, prefer_first)
 
