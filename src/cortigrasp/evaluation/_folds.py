@@ -23,6 +23,7 @@ from cortigrasp.solvers import (
     Stretches,
     side_by_side,
     standardising_gain,
+    upload,
     worth_sharing,
 )
 from cortigrasp.targets import principal_axes
@@ -108,7 +109,7 @@ class FoldedData:
 
     def restricted(self, features: list[int]) -> "FoldedData":
         """Return the same folds with these features of the data alone, and no selection among them."""
-        x = self.whole.blocks[0].x.select(torch.tensor(features, device=self.whole.offset.device))
+        x = self.whole.blocks[0].x.select(upload(features, self.whole.offset.device))
         return self.with_features(x)
 
     def with_features(self, x: Tensor | Stretches) -> "FoldedData":
@@ -147,7 +148,8 @@ class FoldedData:
         return side_by_side(work, [self.fold(i, validate) for i in range(len(self))], whole.offset.device)
 
     def _prepare_all(self, validate: bool) -> list[Split]:
-        trains = [self.prepare(self.whole.take(partition.train)) for partition in self.partitions(validate)]
+        trains = [self.whole.take(partition.train) for partition in self.partitions(validate)]
+        trains = list(map(self._prepared, trains, self._loadings(trains)))
         if self.plan.splitter.holds_out and len(trains) >= _MANY_GROUPS:
             # A pass over all training rows in every fold would cost as the square of the sessions.
             trains = [replace(train, enough_rows=_ENOUGH_ROWS) for train in trains]
@@ -159,13 +161,22 @@ class FoldedData:
 
     def prepare(self, train: Split) -> Split:
         """Fit the recipe, and return the rows as the decoder is to see them."""
+        return self._prepared(train, self._loadings([train])[0])
+
+    def _loadings(self, trains: list[Split]) -> Sequence[Tensor | None]:
+        if not self.recipe.synergies:
+            return [None] * len(trains)
+        sources = [self.whole] * len(trains) if self.recipe.published else trains
+        scatters = torch.cat([source.y_scatter() for source in sources])
+        return principal_axes(scatters, like=self.synergies[0])[0][:, :, : self.recipe.synergies].unbind()
+
+    def _prepared(self, train: Split, loadings: Tensor | None) -> Split:
         recipe = self.recipe
         source = self.whole if recipe.published else train
         train = replace(train, drift_allowance=recipe.drift_allowance)
         if recipe.standardise:
             train = replace(train, centre=source.x_mean[-1], gain=standardising_gain(source))
-        if recipe.synergies:
-            loadings = principal_axes(source.y_scatter()[0], like=self.synergies[0])[0][:, : recipe.synergies]
+        if loadings is not None:
             joints = torch.eye(len(loadings), dtype=loadings.dtype, device=loadings.device)
             shift = torch.cat([-source.y_mean @ loadings, torch.zeros_like(source.y_mean)])
             train = replace(train, mixing=torch.cat([loadings, joints], dim=1), shift=shift)
@@ -187,11 +198,15 @@ class FoldedData:
 
     def channels(self) -> tuple[Tensor, Tensor]:
         """Return the channels in use, and each feature's index among them."""
-        channel_of = torch.tensor(self.recipe.channel_of or range(len(self.whole.offset)))
+        channels, index = (upload(values, self.whole.offset.device) for values in self._channels_on_host)
+        return channels, index
+
+    @cached_property
+    def _channels_on_host(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        channel_of = np.array(self.recipe.channel_of or range(len(self.whole.offset)))
         if self.whole.columns is not None:
-            channel_of = channel_of[self.whole.columns.cpu()]
-        channels, index = channel_of.unique(return_inverse=True)
-        return channels.to(self.whole.offset.device), index.to(self.whole.offset.device)
+            channel_of = channel_of[self.whole.columns.cpu().numpy()]
+        return np.unique(channel_of, return_inverse=True)
 
     def _best_channels(self, source: Split, n_best: int) -> Tensor:
         last = len(source.parts) - 1
@@ -200,7 +215,12 @@ class FoldedData:
         fit = fit_one_penalty(source.take(range(last)), source.take([last]), "auto", self.n_leading)
         channels, channel_of = self.channels()
         order = rank_channels(fit.weights[:, : self.n_leading], source.n_lags, channel_of, len(channels))
-        return torch.isin(channel_of, order[:n_best]).nonzero()[:, 0]
+        is_left_out = order.argsort()[channel_of] >= n_best
+        sizes = np.bincount(self._channels_on_host[1])
+        if np.ptp(sizes):
+            return (~is_left_out).nonzero()[:, 0]
+        # The number of features is known, so a GPU need not be waited for.
+        return is_left_out.argsort(stable=True)[: n_best * sizes[0]]
 
     def _most_correlated(self, train: Split) -> Tensor:
         products = train.cross()[-train.n_features :, : self.n_leading]

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from cortigrasp.decoders import Regressor
+from cortigrasp.evaluation._cross_validate import run_folds
 from cortigrasp.evaluation._folds import FoldedData
 from cortigrasp.evaluation.scoring._scores import scores
 from cortigrasp.solvers import Stacked, batch_size
@@ -27,6 +28,9 @@ def sets_at_once(decoder: Regressor, folds: FoldedData, n_features: int) -> int:
 
 def score_stacked(decoder: Regressor, folds: FoldedData, count: int) -> Tensor:
     """Return r and FVAF as (2, folds, sets, targets), for folds of `count` sets of features side by side."""
+    if count == 1:
+        results = run_folds(decoder, folds)
+        return torch.stack([torch.stack([result.r, result.fvaf]) for result in results], dim=1)[:, :, None]
     data, by_fold = Stacked(folds.whole, count), []
     for index in range(len(folds)):
         fold = folds.fold(index, decoder.needs_validation)

@@ -14,18 +14,20 @@ from cortigrasp.errors import CortigraspError
 def principal_axes(scatter: Tensor, like: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Return loadings as (joints, synergies), largest first, and each one's share of the variance.
 
-    Each points the way of its column in `like`, or else has its largest loading positive.
+    Each points the way of its column in `like`, or else has its largest loading positive. `scatter` may be a
+    stack of matrices, since a GPU is waited for once in each call.
     """
     values, vectors = torch.linalg.eigh(scatter)
-    values, vectors = values.flip(0).clamp(min=0), vectors.flip(1)
-    return oriented(vectors, like), values / values.sum()
+    values, vectors = values.flip(-1).clamp(min=0), vectors.flip(-1)
+    return oriented(vectors, like), values / values.sum(-1, keepdim=True)
 
 
 def oriented(vectors: Tensor, like: Tensor | None = None) -> Tensor:
     """Settle each column's sign."""
-    side = (
-        vectors.gather(0, vectors.abs().argmax(0, keepdim=True)) if like is None else (vectors * like).sum(0)
-    )
+    if like is None:
+        side = vectors.gather(-2, vectors.abs().argmax(-2, keepdim=True))
+    else:
+        side = (vectors * like).sum(-2, keepdim=True)
     return torch.where(side < 0, -vectors, vectors)
 
 

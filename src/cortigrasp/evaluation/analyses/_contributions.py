@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from cortigrasp.decoders import Decoder, LinearDecoder
-from cortigrasp.evaluation._cross_validate import fold_scores, run_folds
 from cortigrasp.evaluation._folds import FoldedData
 from cortigrasp.evaluation._many_features import score_stacked, sets_at_once
 from cortigrasp.evaluation.analyses._ranking import weight_sizes
@@ -47,25 +48,22 @@ def score_subsets(
 ) -> Subsets:
     """Cross-validate again with each subset of the features alone."""
 
-    def score(names: list[str]) -> Array:
-        """Return (2, subsets, targets)."""
+    def score(names: list[str]) -> Tensor:
+        """Return (2, folds, subsets, targets)."""
         restricted = folds.restricted([feature for name in names for feature in subsets[name]])
-        if len(names) == 1:
-            by_fold = np.stack(fold_scores(run_folds(decoder, restricted)))[:, :, None]
-        else:
-            by_fold = score_stacked(decoder, restricted, len(names)).cpu().numpy()
-        return fold_median(by_fold.swapaxes(0, 1))
+        return score_stacked(decoder, restricted, len(names))
 
     progress(0.0)
     batches, device = _batches(decoder, folds, subsets), folds.whole.offset.device
     narrow = max(map(len, subsets.values())) * decoder.n_lags <= NARROW  # else each needs much memory
-    found = in_processes(score, batches, device) if narrow else map(score, batches)
-    medians: dict[str, Array] = {}
-    for names, pairs in zip(batches, found, strict=True):
-        medians.update(zip(names, pairs.swapaxes(0, 1), strict=True))
-        progress(len(medians) / len(subsets))
-    r, fvaf = np.stack([medians[name] for name in subsets], axis=1)
-    return Subsets(list(subsets), r, fvaf)
+    found = []
+    for scored in in_processes(score, batches, device) if narrow else map(score, batches):
+        found.append(scored)
+        progress(len(found) / len(batches))
+    r, fvaf = map(fold_median, torch.cat(found, dim=2).cpu().numpy())
+    places = {name: place for place, name in enumerate(chain.from_iterable(batches))}
+    order = [places[name] for name in subsets]
+    return Subsets(list(subsets), r[order], fvaf[order])
 
 
 def _batches(decoder: Decoder, folds: FoldedData, subsets: Mapping[str, list[int]]) -> list[list[str]]:
@@ -90,10 +88,10 @@ def filter_maps(decoder: LinearDecoder, data: Split, n_leading: int) -> FilterMa
     covariance = gram @ weights
     patterns = covariance / ((weights * covariance).sum(0) * data.n_rows).sqrt().clamp(min=1e-300)
 
-    def by_lag(values: torch.Tensor) -> Array:
+    def by_lag(values: Tensor) -> Array:
         return values.unflatten(0, (data.n_lags, -1)).flip(0).cpu().numpy()
 
-    def share(values: torch.Tensor) -> Array:
+    def share(values: Tensor) -> Array:
         sizes = weight_sizes(values[:, :n_leading], data.n_lags).sum(1).flip(0)
         return (100 * sizes / sizes.sum()).cpu().numpy()
 

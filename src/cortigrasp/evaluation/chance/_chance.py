@@ -7,13 +7,13 @@ from functools import partial
 
 import numpy as np
 import torch
-from sklearn.base import clone
 from torch import Tensor
 
 from cortigrasp.decoders import Regressor
 from cortigrasp.errors import CortigraspError, listing, suggest
-from cortigrasp.evaluation._cross_validate import FoldResult, fold_scores, run_folds
+from cortigrasp.evaluation._cross_validate import FoldResult, fold_scores
 from cortigrasp.evaluation._folds import FoldedData
+from cortigrasp.evaluation._many_features import score_stacked, sets_at_once
 from cortigrasp.evaluation.chance._memory import SurrogateStore
 from cortigrasp.evaluation.chance._significance import Chance
 from cortigrasp.evaluation.chance._strata import row_strata
@@ -240,14 +240,21 @@ def _scrambled_features(
     strata = row_strata(folds, trials)[next_row]
     scramble = within_strata(strata, lambda rows: phase_scrambler(x[rows], together=False))
 
-    def score(rng: np.random.Generator) -> Tensor:
-        results = run_folds(clone(decoder), folds.with_other_values(scramble([rng])))
-        return torch.stack([torch.stack([result.r, result.fvaf]) for result in results], dim=1)
+    def score(batch: Generators) -> Tensor:
+        if len(batch) == 1:
+            return score_stacked(decoder, folds.with_other_values(scramble(batch)), 1)
+        values = scramble(batch).unflatten(1, (len(batch), -1))
+        chosen = values if whole.columns is None else values.index_select(2, whole.columns)
+        return score_stacked(decoder, folds.with_features(chosen.flatten(1)), len(batch))
 
+    size = 1
+    if x.device.type != "cpu" and folds.recipe.keep == 1 and not folds.recipe.n_best:
+        size = min(sets_at_once(decoder, folds, whole.n_features), batch_size(2 * x.nbytes, x.device))
+    batches = [generators[first : first + size] for first in range(0, len(generators), size)]
     # Training draws on torch's one generator, and a wide fit needs much memory.
     is_light = decoder.is_closed_form and whole.width <= NARROW
     null = []
-    for pair in side_by_side(score, generators, x.device) if is_light else map(score, generators):
-        null.append(pair)
-        progress(len(null) / len(generators))
-    return torch.stack(null, dim=2)
+    for scored in side_by_side(score, batches, x.device) if is_light else map(score, batches):
+        null.append(scored)
+        progress(len(null) / len(batches))
+    return torch.cat(null, dim=2)

@@ -1,7 +1,7 @@
 """The surrogate targets' moments, kept for the channel curve and for later runs on the same data."""
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
@@ -20,11 +20,11 @@ _AXES = {"mean": 0, "cross": 2, "scatter": 0}  # along which each moment has its
 
 @dataclass
 class SurrogateStore:
-    """Holds the moments of the first `n_kept` surrogates of each method, and is emptied by other data."""
+    """Holds the moments of the first `n_kept` surrogates of each series, and is emptied by other data."""
 
     n_kept: float = float("inf")
     identity: Any = None
-    moments: dict[tuple[str, range], Moments] = field(default_factory=dict)
+    moments: dict[tuple[Hashable, range], Moments] = field(default_factory=dict)
     _opened_for: tuple[Split | None, list[int]] = field(default_factory=lambda: (None, []))
 
     def open_for(self, whole: Split, layout: list[int]) -> None:
@@ -41,15 +41,15 @@ class SurrogateStore:
         if digest.digest() != self.identity:
             self.identity, self.moments = digest.digest(), {}
 
-    def keep(self, method: str, batch: range, moments: Moments) -> None:
+    def keep(self, series: Hashable, batch: range, moments: Moments) -> None:
         batches = [moments, *self.moments.values()]
         n_bytes = sum(values.nbytes for each in batches for block in each for values in block.values())
         if batch.start < self.n_kept and n_bytes <= _MOST_BYTES:
-            self.moments[method, batch] = moments
+            self.moments[series, batch] = moments
 
-    def recall(self, method: str, batch: range) -> Moments | None:
+    def recall(self, series: Hashable, batch: range) -> Moments | None:
         """Return these surrogates' moments, from whatever batches hold them, or None if any are missing."""
-        kept = [(own, moments) for (name, own), moments in list(self.moments.items()) if name == method]
+        kept = [(own, moments) for (name, own), moments in list(self.moments.items()) if name == series]
         pieces, first = [], batch.start
         while first < batch.stop:
             found = next((pair for pair in kept if first in pair[0]), None)

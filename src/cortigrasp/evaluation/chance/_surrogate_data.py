@@ -31,7 +31,10 @@ _LEAST_FOR_MOMENTS = 60  # columns that are made at a time, where only their mom
 
 @dataclass(frozen=True)
 class SurrogateData:
-    """`n` surrogates by one method. `store` keeps their moments for later use."""
+    """`n` surrogates by one method. `store` keeps their moments for later use.
+
+    They are the first of any larger number, and may borrow the moments that were kept for `among`.
+    """
 
     folds: FoldedData
     method: str
@@ -39,6 +42,7 @@ class SurrogateData:
     trials: TrialRows | None
     seed: int
     store: SurrogateStore | None = None
+    among: int | None = None
 
     def map(self, work: Callable[[Split], Returned], on_moments: bool = False) -> Iterator[Returned]:
         """Yield what `work` makes of each batch. A surrogate does not depend on its batch.
@@ -51,6 +55,8 @@ class SurrogateData:
         if store is not None:
             lengths = self.trials.lengths.tolist() if self.trials else []
             store.open_for(whole, [self.seed, *lengths, *run_lengths(strata).tolist()])
+        # Other batches would round otherwise, and a job's scores would depend on the jobs before it.
+        series, longer = ((self.method, count, on_moments) for count in (self.n, self.among))
         n_made = batch_size(2 * y.nbytes, y.device, least=_LEAST_FOR_MOMENTS // y.shape[1])
 
         def make(batch: range) -> Tensor:
@@ -63,7 +69,7 @@ class SurrogateData:
             return moments_of(data)
 
         def on_batch(batch: range) -> Returned:
-            moments = store.recall(self.method, batch) if store else None
+            moments = (store.recall(series, batch) or store.recall(longer, batch)) if store else None
             if moments is not None:
                 return work(with_moments(whole, moments, partial(make, batch)))
             if on_moments:
@@ -73,7 +79,7 @@ class SurrogateData:
                 data = whole.with_targets(make(batch))
             result = work(data)
             if store:
-                store.keep(self.method, batch, moments_of(data))
+                store.keep(series, batch, moments_of(data))
             return result
 
         return side_by_side(on_batch, self._batches(y, on_moments), y.device)

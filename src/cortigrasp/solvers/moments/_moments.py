@@ -80,7 +80,6 @@ class Block:
         self.x, self.offset, self.times, self.n_lags, self.cuts = x, offset, times, n_lags, cuts
         self.n_rows = len(times)
         self.piece_times = np.array_split(times, -(-len(times) // piece_rows(x.device)))
-        self._kept = self._read(times) if len(self.piece_times) == 1 else None
         self._head: Tensor | None = None
 
     def pieces(self) -> Iterator[Piece]:
@@ -142,6 +141,10 @@ class Block:
         """The uncentred design' @ design."""
         return expand_gram(self.head, (piece.edges for piece in self.pieces()))
 
+    @once
+    def _kept(self) -> Piece | None:
+        return self._read(self.times) if len(self.piece_times) == 1 else None
+
     def _read(self, times: Indices) -> Piece:
         return Piece(self.x, self.offset, times, self.n_lags, self.cuts)
 
@@ -155,8 +158,11 @@ class BlockTargets:
 
     def __init__(self, block: Block, y: Tensor | Stretches, n_targets: int) -> None:
         self.block, self.n_targets = block, n_targets
-        self._y = y.take(block.times) if isinstance(y, Stretches) and len(block.piece_times) == 1 else y
-        self.mean = total(some.sum(0) for some in self._pieces()) / block.n_rows
+        self._given = y
+
+    @once
+    def mean(self) -> Tensor:
+        return total(some.sum(0) for some in self._pieces()) / self.block.n_rows
 
     @property
     def y(self) -> Tensor:
@@ -172,6 +178,11 @@ class BlockTargets:
         """(y - mean)' @ (y - mean) for each set, as (sets, targets, targets)."""
         sets = ((y - self.mean).unflatten(1, (-1, self.n_targets)).transpose(0, 1) for y in self._pieces())
         return total(centred.mT @ centred for centred in sets)
+
+    @once
+    def _y(self) -> Tensor | Stretches:
+        is_short = isinstance(self._given, Stretches) and len(self.block.piece_times) == 1
+        return self._given.take(self.block.times) if is_short else self._given
 
     def _pieces(self) -> Iterable[Tensor]:
         if isinstance(self._y, Tensor):

@@ -174,9 +174,8 @@ class Analyses:
         chance = {}
         for method in as_names(job.settings.chance.methods):
             if count and method in drawable:
-                surrogates = SurrogateData(
-                    folds, method, count, trials, job.settings.seed, self.surrogate_store
-                )
+                store, among = self.surrogate_store, job.settings.chance.surrogates
+                surrogates = SurrogateData(folds, method, count, trials, job.settings.seed, store, among)
                 chance[method] = chance_curve(curves, surrogates)
         summed_rank = torch.stack([curve.order.argsort() for curve in curves]).sum(0)
         best_first = folds.channels()[0][summed_rank.argsort(stable=True)].tolist()
