@@ -17,7 +17,6 @@ from cortigrasp.evaluation.splitters._blocks import BlockPlan
 from cortigrasp.evaluation.splitters._pooled import ContiguousBlocks
 from cortigrasp.evaluation.splitters._splitter import Partition, Unit
 from cortigrasp.solvers import (
-    NARROW,
     SharedRidge,
     Split,
     Stretches,
@@ -33,6 +32,7 @@ Returned = TypeVar("Returned")
 _MANY_GROUPS = 8
 _ENOUGH_ROWS = 5000
 _LEAST_SIDE_BY_SIDE = 200  # design columns; a narrower fit spends its time in the interpreter
+_MOST_SIDE_BY_SIDE = 1200  # a wider one shares its work with the other folds
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,9 @@ class FoldedData:
 
     def go_side_by_side(self, closed_form: bool) -> bool:
         """Say whether the folds are fitted on a thread each: closed forms that are neither tiny nor large."""
-        return closed_form and _LEAST_SIDE_BY_SIDE <= self.whole.width <= min(NARROW, self.whole.n_rows // 2)
+        return closed_form and _LEAST_SIDE_BY_SIDE <= self.whole.width <= min(
+            _MOST_SIDE_BY_SIDE, 0.75 * self.whole.n_rows
+        )
 
     def map(self, work: Callable[[Fold], Returned], validate: bool, closed_form: bool) -> Iterator[Returned]:
         """Yield each fold's result."""

@@ -1,5 +1,7 @@
 """Cross-validating a closed form on many narrow sets of features at once."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -26,8 +28,11 @@ def sets_at_once(decoder: Regressor, folds: FoldedData, n_features: int) -> int:
     return batch_size(8 * numbers, whole.offset.device)
 
 
-def score_stacked(decoder: Regressor, folds: FoldedData, count: int) -> Tensor:
-    """Return r and FVAF as (2, folds, sets, targets), for folds of `count` sets of features side by side."""
+def score_stacked(decoder: Any, folds: FoldedData, count: int) -> Tensor:
+    """Return r and FVAF as (2, folds, sets, targets), for folds of `count` sets of features side by side.
+
+    For more than one set, the decoder must be a closed form.
+    """
     if count == 1:
         results = run_folds(decoder, folds)
         return torch.stack([torch.stack([result.r, result.fvaf]) for result in results], dim=1)[:, :, None]

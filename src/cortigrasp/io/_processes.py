@@ -6,6 +6,7 @@ import signal
 import sys
 import tempfile
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -15,7 +16,7 @@ from typing import NoReturn, TypeVar
 Item = TypeVar("Item")
 Returned = TypeVar("Returned")
 
-_MOST_SECONDS = 60  # for one item, after which a child is taken to be stuck and the parent does its work
+_SECONDS_TO_CLEAN_UP = 2
 _OWN_PROCESS = threading.Event()
 _BETWEEN_FORKS = threading.Lock()
 _TICKER = "cortigrasp-ticker"
@@ -62,25 +63,27 @@ def try_fork() -> int | None:
 
 @contextmanager
 def with_helpers(
-    work: Callable[[Item], Returned], items: Sequence[Item], n_helpers: int
+    work: Callable[[Item], Returned], items: Sequence[Item], n_helpers: int, most_seconds: int | None = 60
 ) -> Iterator[Iterator[Returned]]:
     """Let children start on the last items at once, and yield the results in order.
 
     The parent does the items that no child has taken, as it iterates. It also repeats any that failed or
-    warned in a child, so that the user sees the same as without helpers. `work` must use one thread.
+    warned in a child, so that the user sees the same as without helpers. `work` must use one thread. A
+    child that spends `most_seconds` on one item is taken to be stuck.
     """
     n_helpers = min(n_helpers, len(items) - 1)
     if n_helpers < 1 or not can_have_helpers():
         yield map(work, items)
         return
     children: list[int] = []
+    parent = os.getpid()
     with ExitStack() as ending:
         folder = Path(ending.enter_context(tempfile.TemporaryDirectory(prefix="cortigrasp-helpers-")))
         ending.callback(end_children, children)
         for _ in range(n_helpers):
             child = try_fork()
             if child == 0:
-                _help_and_exit(work, items, folder)
+                _help_and_exit(work, items, folder, parent, most_seconds)
             if child:
                 children.append(child)
         yield _results(work, items, folder, children)
@@ -96,13 +99,21 @@ def _results(
         yield pickle.loads(answer.read_bytes()) if answer.exists() else work(item)
 
 
-def _help_and_exit(work: Callable[[Item], Returned], items: Sequence[Item], folder: Path) -> NoReturn:
+def _help_and_exit(
+    work: Callable[[Item], Returned],
+    items: Sequence[Item],
+    folder: Path,
+    parent: int,
+    most_seconds: int | None,
+) -> NoReturn:
     try:
         signal.signal(signal.SIGALRM, signal.SIG_DFL)
         for index in reversed(range(len(items))):
+            if os.getppid() != parent:  # it was killed
+                break
             if not _claim(folder, index):
                 continue
-            signal.alarm(_MOST_SECONDS)
+            signal.alarm(most_seconds or 0)
             with warnings.catch_warnings(record=True) as warned:
                 result = work(items[index])
             if not warned:
@@ -130,7 +141,15 @@ def wait_for(children: list[int]) -> None:
 
 
 def end_children(children: list[int]) -> None:
+    """Let each child remove its unfinished files, and then kill it."""
+    deadline = time.monotonic() + _SECONDS_TO_CLEAN_UP
     for child in children:
         with suppress(ProcessLookupError):
-            os.kill(child, signal.SIGKILL)
-    wait_for(children)
+            os.kill(child, signal.SIGTERM)
+    while children:
+        with suppress(ChildProcessError):
+            while not os.waitpid(children[-1], os.WNOHANG)[0]:
+                if time.monotonic() > deadline:
+                    os.kill(children[-1], signal.SIGKILL)
+                time.sleep(0.005)
+        children.pop()

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cortigrasp.solvers import BlockTargets, Split
+from cortigrasp.solvers import BlockTargets, Split, once
 
 # For each block, those of its moments that have been computed, by their names in `BlockTargets`.
 Moments = list[dict[str, Tensor]]
@@ -105,6 +105,6 @@ class _Recalled(BlockTargets):
         self.block, self.n_targets, self._make = like.block, like.n_targets, make
         vars(self).update(moments)
 
-    @property
-    def _y(self) -> Tensor:  # type: ignore[override]
+    @once
+    def _y(self) -> Tensor:
         return self._make()

@@ -1,5 +1,7 @@
 """One job of a sweep, in whichever process a launcher gives it."""
 
+from __future__ import annotations
+
 import json
 import time
 import traceback
@@ -9,7 +11,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import count
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from filelock import FileLock, Timeout
 from hydra.core.hydra_config import HydraConfig
@@ -20,7 +22,11 @@ from cortigrasp.runs._notices import collecting_notices
 from cortigrasp.runs._process import loading_torch
 from cortigrasp.runs.config._compose import settings_that_count
 from cortigrasp.runs.folder._folder import METRICS, read_settings
+from cortigrasp.runs.sweep._channel_sets import other_channel_sets, run_side_by_side
 from cortigrasp.runs.sweep._plan import Planned
+
+if TYPE_CHECKING:
+    from cortigrasp.study import StudyResult
 
 
 @dataclass(frozen=True)
@@ -39,22 +45,36 @@ Announce = Callable[[str, Status], None]
 class SweepTask:
     """Hydra's task function. Statuses go to files in `folder`, which outlive a process that is killed.
 
-    `folder` belongs to one launch, and its parent to all launches of these jobs.
+    `folder` belongs to one launch, and its parent to all launches of these jobs. With `may_fork`, all jobs
+    are this process's, and it may do some before their turn.
     """
 
     jobs: list[Planned]
     folder: Path
     announce: Announce
+    may_fork: bool = False
 
     def __call__(self, _: object) -> None:
-        job = self.jobs[HydraConfig.get().job.num]
+        number = HydraConfig.get().job.num
+        job = self.jobs[number]
+        result = self._do(job)
+        if result and self.may_fork:
+            others = other_channel_sets(job, result, self.jobs[number + 1 :])
+            del result
+            run_side_by_side(self._do, others)
+
+    def _do(self, job: Planned) -> StudyResult | None:
+        """Run a job and tell how it ended, unless that has been told before."""
+        if self.may_fork and self.status(job) not in (None, Status("started")):
+            return None
         self._tell(job, Status("started"))
         began = time.perf_counter()
         state: Literal["done", "skipped", "failed"] = "failed"
-        reason = ""
+        reason, result = "", None
         with collecting_notices(pass_on=False) as notices:
             try:
-                state = self._run(job)
+                result = self._run(job)
+                state = "done" if result else "skipped"
             except (CortigraspError, OSError) as error:
                 reason = str(error)
             except Exception as error:  # a fault in one job must not stop the others
@@ -62,6 +82,7 @@ class SweepTask:
                 log.write_text(traceback.format_exc(), encoding="utf-8")
                 reason = f"{type(error).__name__}: {error} (the traceback is in {log})"
         self._tell(job, Status(state, time.perf_counter() - began, reason, notices))
+        return result
 
     def status(self, job: Planned) -> Status | None:
         try:
@@ -78,7 +99,8 @@ class SweepTask:
         part.replace(self._status_file(job))
         self.announce(job.folder.name, status)
 
-    def _run(self, job: Planned) -> Literal["done", "skipped"]:
+    def _run(self, job: Planned) -> StudyResult | None:
+        """Return None for a job that was finished before."""
         loader = loader_of(self.folder.parent)
         with loading_torch(), loader.simulating_meanwhile(job.settings):
             from cortigrasp.runs._run import Runner
@@ -87,10 +109,10 @@ class SweepTask:
             with suppress(NotImplementedError):  # a file system without locks
                 held.enter_context(FileLock(self.folder.parent / f"{job.folder.name}.lock"))
             if not job.settings.overwrite and _is_finished(job):
-                return "skipped"
+                return None
             device = held.enter_context(claimed_device(job.settings.device, self.folder))
-            Runner(job.settings, job.overrides, loader=loader, device=device, shares_work=True).into_folder()
-        return "done"
+            runner = Runner(job.settings, job.overrides, loader=loader, device=device, shares_work=True)
+            return runner.into_folder().result
 
 
 @lru_cache(maxsize=1)

@@ -43,6 +43,7 @@ class Launcher:
     def __init__(self, overrides: Sequence[str]) -> None:
         chosen = [word.partition("=")[2] for word in overrides if word.startswith("hydra/launcher=")]
         self.name = chosen[-1] if chosen else "basic"
+        self._may_fork = not chosen
         if self.name in _PLUGINS:
             require(_PLUGINS[self.name], "sweeps", f"hydra/launcher={self.name}")
         with own_hydra():
@@ -65,7 +66,8 @@ class Launcher:
         batches = [jobs]
         while batches:
             batch = batches.pop(0)
-            task = SweepTask(batch, Path(tempfile.mkdtemp(prefix="launch-", dir=scratch)).resolve(), announce)
+            folder = Path(tempfile.mkdtemp(prefix="launch-", dir=scratch)).resolve()
+            task = SweepTask(batch, folder, announce, self._may_fork)
             error = self._attempt(task)
             found = {job.folder: task.status(job) for job in batch}
             if not any(found.values()):

@@ -181,8 +181,9 @@ class BlockTargets:
 
     @once
     def _y(self) -> Tensor | Stretches:
-        is_short = isinstance(self._given, Stretches) and len(self.block.piece_times) == 1
-        return self._given.take(self.block.times) if is_short else self._given
+        if isinstance(self._given, Stretches) and len(self.block.piece_times) == 1:
+            return self._given.take(self.block.times)
+        return self._given
 
     def _pieces(self) -> Iterable[Tensor]:
         if isinstance(self._y, Tensor):

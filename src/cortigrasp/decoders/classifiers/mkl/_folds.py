@@ -111,10 +111,10 @@ class MklFolds:
             testing = make_kernels(features[:, test], references, settings, costs.dtype)
             weights = weights_from_alignment(classmates.alignment(training))
             pieces = (tensor.split(self._batch_size(4), 1) for tensor in (weights, seen, costs))
-            margins = [
-                require_solved(fit_kernel_ridge(training, *some, settings.n_classes)).margins(testing)[0]
-                for some in zip(*pieces, strict=True)
-            ]
+            margins = []
+            for mixture, labelling, cost in zip(*pieces, strict=True):
+                machines = fit_kernel_ridge(training, mixture, labelling, cost, settings.n_classes)
+                margins.append(require_solved(machines).margins(testing)[0])
             return count_votes(torch.cat(margins), signs).argmax(-1)
 
         times = torch.arange(len(self.features), device=labels.device)
