@@ -83,6 +83,7 @@ class StreamingChain(nn.Module):
             setattr(self, name, value)
         self.lasting_states = _lasting_states(stages)
         self.n_channels = len(chain.channel_names)
+        self.n_outputs = len(chain.facts.target_names)
         self.first, self.numerator, self.denominator = chain.clock
         self.input_clocks = [
             (clock.first, clock.numerator, clock.denominator) for clock in input_clocks(stages)
@@ -115,9 +116,14 @@ class StreamingChain(nn.Module):
         self, x: Tensor, state: list[Tensor], seen: int, after: list[Tensor]
     ) -> tuple[Tensor, list[Tensor]]:
         for index, stage in enumerate(self.stages):
-            first, numerator, denominator = self.input_clocks[index]
-            x, carried = stage(x, state[index + 2], outputs_due(seen, first, numerator, denominator))
+            carried = state[index + 2]
+            # Most chunks complete no window, and then the later stages have nothing to do.
+            if exporting() or x.size(0) > 0:
+                first, numerator, denominator = self.input_clocks[index]
+                x, carried = stage(x, carried, outputs_due(seen, first, numerator, denominator))
             after.append(carried)
+        if not exporting() and x.size(0) == 0:
+            x = x.new_empty(0, self.n_outputs)
         return x, after
 
     def _guarded(self, x: Tensor, state: list[Tensor], seen: int) -> tuple[Tensor, list[Tensor]]:
