@@ -17,6 +17,7 @@ from cortigrasp.decoders import AutoClassifier, LogisticClassifier, ShrinkageLDA
 from cortigrasp.evaluation import TrialFolds, TrialWindows, Unit, fits_at_every_time, hold_out, rhythm_maps
 from cortigrasp.evaluation._cross_validate import array_folds, run_folds
 from cortigrasp.evaluation._folds import FoldedData, Recipe
+from cortigrasp.evaluation.analyses._contributions import score_subsets
 from cortigrasp.evaluation.chance._chance import score_surrogates
 from cortigrasp.evaluation.splitters._pooled import StratifiedTrials
 from cortigrasp.features import Features, passthrough_front_end, rhythm_front_end
@@ -345,8 +346,41 @@ def test_waits_do_not_grow_with_surrogates(method, pretend):
     few, many, many_folds = counts(3, 2), counts(3, 5), counts(4, 2)
     assert few["waits"] == many["waits"] == many_folds["waits"]
     assert few["uploads"] == many["uploads"] == many_folds["uploads"] == 0
-    if method != "neural_phase":  # which is a whole cross-validation for each surrogate
-        assert few["launches"] == many["launches"]
+    assert few["launches"] == many["launches"]
+
+
+@pytest.mark.parametrize("make", [cg.WienerFilter, cg.WienerCascade])
+def test_scrambled_features_and_subsets_in_batches(make, device):
+    def everything(x, y):
+        whole = array_folds(make(2), x, y, 4)[0].whole.select(upload([4, 0, 2], x.device))
+        folds = FoldedData(whole, Recipe(standardise=True, synergies=1, refit=True))
+        null = score_surrogates(folds, run_folds(make(2), folds), "neural_phase", 3)
+        return null.r, null.fvaf, score_subsets(make(2), folds, {"a": [0], "b": [1, 2], "c": [3]}).r
+
+    x, y = data(5)
+    for found, expected in zip(everything(x.to(device), y.to(device)), everything(x, y), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+def test_launches_and_waits_do_not_grow_with_electrodes(pretend):
+    decoder = cg.WienerCascade(2)
+    folds = array_folds(decoder, *(values.to(META) for values in data(8)), 3)[0]
+    counts = [
+        counted(pretend, lambda n=n: score_subsets(decoder, folds, {k: [k] for k in range(n)}))
+        for n in (2, 2, 8)
+    ]
+    assert counts[1] == counts[2]  # the first also reads the targets
+    assert (counts[2]["waits"], counts[2]["uploads"]) == (1, 0)
+
+
+def test_synergies_and_the_best_channels_wait_no_more_for_more_folds(pretend):
+    def counts(n_folds):
+        whole = array_folds(cg.WienerFilter(2), *(values.to(META) for values in data(5)), n_folds)[0].whole
+        folds = FoldedData(whole, Recipe(standardise=True, keep=0.8, synergies=1, n_best=4))
+        return counted(pretend, lambda: run_folds(cg.WienerFilter(2), folds))
+
+    few, many = counts(4), counts(6)
+    assert (few["waits"], few["uploads"]) == (many["waits"], many["uploads"])
 
 
 def test_the_scores_of_quick_folds_are_fetched_for_the_log_in_one_wait(pretend):

@@ -125,3 +125,13 @@ def test_long_chunks_of_many_channels_keep_their_order(n_channels):
         list(map(str, range(n_channels))), 1000, average_reference=False, lmp=False
     )
     np.testing.assert_allclose(transform(front_end, x), np.hstack(powers), atol=1e-8)
+
+
+@pytest.mark.parametrize("rate", [100, 128, None])
+def test_a_long_stretch_is_filtered_by_channel_as_a_short_one_is(rate, monkeypatch):
+    x, front_end = noise(30_000), time_domain_front_end(NAMES, 500, notch=50, rate=rate)
+    together = transform(front_end, x)
+    monkeypatch.setattr("cortigrasp.features._zero_phase._LONG", 30_000)
+    monkeypatch.setattr(front_end.stages[0], "zero_phase", None)
+    np.testing.assert_allclose(transform(front_end, x), together, rtol=0, atol=1e-9 * together.std())
+    np.testing.assert_array_equal(x, noise(30_000))

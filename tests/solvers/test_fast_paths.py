@@ -3,7 +3,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import slow_noise, stacked, trials
+from reference import correlations, slow_noise, stacked, trials
 from sklearn.linear_model import Ridge
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -147,3 +147,35 @@ def test_a_fit_makes_no_larger_tensor_for_longer_data(monkeypatch, as_trials):
         return seen.size
 
     assert largest(20_000) <= 1.1 * largest(2000) < 20_000 * 20 / 5
+
+
+@pytest.mark.parametrize("kind", ["white", "dependent", "slow"])
+def test_one_factor_serves_the_lowest_penalties_only_where_its_series_converges(kind, monkeypatch):
+    factorised, factorise = [], _ridge.regularised_cholesky
+    monkeypatch.setattr(
+        _ridge, "regularised_cholesky", lambda *given: factorised.append(1) or factorise(*given)
+    )
+    monkeypatch.setattr(_ridge, "side_by_side", lambda work, items, device: (work(item) for item in items))
+    monkeypatch.setattr(_ridge, "_ONE_BY_ONE_ABOVE", 0)
+    monkeypatch.setattr(_ridge, "_UNKNOWNS_A_TARGET", 1)
+    xs, ys = trials([900], 12)
+    if kind == "dependent":
+        xs = [xs[0] - xs[0].mean(axis=1, keepdims=True)]
+    if kind == "slow":
+        xs = [slow_noise(np.random.default_rng(0), 900, 12)]
+    assert_equals_ridge(_ridge.RidgeSystem(split_of(xs, ys, 5)).path(ALPHAS), xs, ys, 5)
+    assert len(factorised) == (4 if kind == "slow" else 2)
+
+
+def test_the_validation_loss_from_moments_is_that_of_the_predictions():
+    xs, ys = trials([900], 6, 3, offset=1e3, noise=5.0)
+    whole = split_of(xs, ys, 4)
+    train, validation = whole.take([0, 1]), whole.take([2])
+    weights = _ridge.RidgeSystem(train).path(ALPHAS)
+    lagged, y = stacked(xs, ys, 4)
+    seen, unseen = slice(train.n_rows), slice(train.n_rows, None)
+    found = cg.WienerFilter(4)._path_loss(train, validation, weights)
+    for alpha, loss in zip(ALPHAS.tolist(), found, strict=True):
+        predicted = Ridge(alpha).fit(lagged[seen], y[seen]).predict(lagged[unseen])
+        error = np.square(predicted - y[unseen]).mean(axis=0) / y[unseen].var(axis=0)
+        np.testing.assert_allclose(loss, error - correlations(predicted, y[unseen]), atol=1e-10)

@@ -64,11 +64,13 @@ def run_one(overrides: Sequence[str]) -> int:
     with showing_progress() as progress:
         progress("Loading torch and Lightning", None)
         with loading_torch():
-            from cortigrasp.runs import InputLoader
+            from cortigrasp.runs import InputLoader, preload_libraries
 
             loader = InputLoader()
             with loader.simulating_meanwhile(settings):
                 from cortigrasp.runs import Runner
+
+                preload_libraries(settings)
         finished = Runner(settings, overrides, progress, loader).into_folder()
     verdict, summary = finished.overview()
     print(f"\n{simulated_label(finished.result.simulated)}{verdict.headline}", *verdict.text, sep="\n")

@@ -7,9 +7,11 @@ import platform
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 
 from cortigrasp.io import allow_helpers
+from cortigrasp.study import Settings
 
 _HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage/enabled")
 _MALLOC_OPTIONS = {  # by glibc's numbers for them
@@ -36,6 +38,12 @@ def loading_torch() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
+
+
+def preload_libraries(settings: Settings) -> None:
+    """Import what the run will import later, while the collector is off and a simulation may be under way."""
+    if settings.features.as_dict().get("ica"):
+        import_module("picard")
 
 
 def _avoid_page_faults() -> None:

@@ -11,6 +11,7 @@ from cortigrasp.io import can_have_helpers, with_helpers
 Item = TypeVar("Item")
 Returned = TypeVar("Returned")
 _MOST_WORKERS = 8  # each holds a batch's memory, and all share one interpreter
+_MOST_SECONDS = 600  # for one item in a child; kernel fits on thousands of trials take minutes
 
 
 def side_by_side(
@@ -43,7 +44,7 @@ def in_processes(
         return
     torch.set_num_threads(1)  # a child has none of its parent's threads, and would wait for them for ever
     try:
-        with with_helpers(work, items, min(n_threads, _MOST_WORKERS) - 1) as results:
+        with with_helpers(work, items, min(n_threads, _MOST_WORKERS) - 1, _MOST_SECONDS) as results:
             yield from results
     finally:
         torch.set_num_threads(n_threads)

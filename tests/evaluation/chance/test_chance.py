@@ -9,10 +9,15 @@ from cortigrasp.evaluation._cross_validate import array_folds, fold_scores, run_
 from cortigrasp.evaluation._folds import FoldedData, Recipe
 from cortigrasp.evaluation.analyses._contributions import filter_maps
 from cortigrasp.evaluation.chance._chance import score_surrogates
-from cortigrasp.evaluation.chance._significance import Chance
 from cortigrasp.evaluation.chance._memory import SurrogateStore
+from cortigrasp.evaluation.chance._significance import Chance
 from cortigrasp.evaluation.chance._surrogate_data import SurrogateData
-from cortigrasp.evaluation.chance._surrogates import TrialRows, phase_scrambler, trial_shuffler
+from cortigrasp.evaluation.chance._surrogates import (
+    TrialRows,
+    phase_scrambler,
+    surrogate_generators,
+    trial_shuffler,
+)
 from cortigrasp.evaluation.scoring._baseline import baseline_scores
 from cortigrasp.solvers.moments._split import Split
 
@@ -152,3 +157,28 @@ def test_a_store_saves_making_surrogates_again_and_changes_nothing(method, monke
     ):
         is_shared(wiener)
         assert not is_shared(**{"decoder": wiener, **change})
+
+
+@pytest.mark.parametrize("method", ["phase", "trial_shuffle"])
+def test_the_first_surrogates_borrow_the_moments_of_more(method, monkeypatch):
+    monkeypatch.setenv("CORTIGRASP_BATCH_MB", "0.2")
+    rng, store = np.random.default_rng(0), SurrogateStore(n_kept=70)
+    xs, ys = list(rng.standard_normal((12, 60, 5))), list(rng.standard_normal((12, 60, 2)))
+    folds = array_folds(cg.WienerFilter(3), xs, ys, 4)[0]
+    trials = TrialRows(np.full(12, 58), folds.whole.offset.device)
+
+    def moments(n, *kept, on_moments=True):
+        data = SurrogateData(folds, method, n, trials, 0, *kept)
+        batches = data.map(lambda other: torch.cat([other.cross(), other.y_squares()[None]]), on_moments)
+        return torch.cat(list(batches), dim=1)
+
+    expected = moments(70, on_moments=False)
+    torch.testing.assert_close(moments(200, store)[:, :140], expected, rtol=0, atol=1e-10)
+    assert max(batch.start for _, batch in store.moments) < 70
+    monkeypatch.setattr(Split, "with_targets", None)
+    torch.testing.assert_close(moments(70, store, 200), expected, rtol=0, atol=1e-10)
+
+
+def test_a_surrogates_random_numbers_are_numpys_spawned_streams():
+    expected = [rng.random() for rng in np.random.default_rng([7, 1]).spawn(5)]
+    assert [rng.random() for rng in surrogate_generators(7, 5, first=2)] == expected[2:]

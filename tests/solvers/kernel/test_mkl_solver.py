@@ -89,3 +89,14 @@ def test_alignment_is_zero_over_all_shuffles_and_for_a_diagonal_kernel():
     np.testing.assert_allclose(scores.mean(0), 0, atol=1e-12)
     assert scores[:, :4].std(0).min() > 0.1
     assert not scores[:, 4].any()
+
+
+def test_alignment_is_the_inner_product_with_the_whole_matrix_of_classmates():
+    kernels, labels = problem(5, n=12)[0], np.array([0, 1, 2, -1, 0, 0, 1, 2, -1, 1, 1, 0])
+    used, centring = np.flatnonzero(labels >= 0), np.eye(10) - 0.1
+    found = alignment(torch.tensor(kernels)[None], torch.tensor(labels)[None, None])[0, 0]
+    for kernel, ours in zip(kernels, found, strict=True):
+        centred = centring @ kernel[np.ix_(used, used)] @ centring
+        contrast = centred - np.trace(centred) / 9 * centring
+        expected = contrast[labels[used, None] == labels[used]].sum() / np.linalg.norm(contrast)
+        assert float(ours) == pytest.approx(expected, abs=1e-12)

@@ -19,7 +19,7 @@ from hydra.core.hydra_config import HydraConfig
 from cortigrasp.errors import CortigraspError
 from cortigrasp.runs._inputs import InputLoader
 from cortigrasp.runs._notices import collecting_notices
-from cortigrasp.runs._process import loading_torch
+from cortigrasp.runs._process import loading_torch, preload_libraries
 from cortigrasp.runs.config._compose import settings_that_count
 from cortigrasp.runs.folder._folder import METRICS, read_settings
 from cortigrasp.runs.sweep._channel_sets import other_channel_sets, run_side_by_side
@@ -104,6 +104,8 @@ class SweepTask:
         loader = loader_of(self.folder.parent)
         with loading_torch(), loader.simulating_meanwhile(job.settings):
             from cortigrasp.runs._run import Runner
+
+            preload_libraries(job.settings)
         with ExitStack() as held:
             # A sweep that was killed may have left this job running on a worker or in Slurm's queue.
             with suppress(NotImplementedError):  # a file system without locks

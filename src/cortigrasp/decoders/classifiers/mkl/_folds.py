@@ -30,6 +30,8 @@ from cortigrasp.solvers import (
     weights_from_alignment,
 )
 
+_LEAST_LABELLINGS = 64  # in a batch, since each batch makes the kernels anew
+
 
 @dataclass(frozen=True)
 class MklFolds:
@@ -84,7 +86,8 @@ class MklFolds:
         """
         labels = torch.as_tensor(labellings, device=self.features.device)
         predictions = labels.new_zeros(len(labels), *self.features.shape[:2])
-        size = batch_size(2 * self.features.shape[1] ** 2, labels.device)  # half a float32 matrix each
+        # Each takes half a float32 matrix.
+        size = batch_size(2 * self.features.shape[1] ** 2, labels.device, least=_LEAST_LABELLINGS)
         batches = [slice(first, first + size) for first in range(0, len(labels), size)]
         problems = list(product(range(len(self.training)), batches))
         found = in_processes(
