@@ -137,9 +137,8 @@ class FoldedData:
 
     def go_side_by_side(self, closed_form: bool) -> bool:
         """Say whether the folds are fitted on a thread each: closed forms that are neither tiny nor large."""
-        return closed_form and _LEAST_SIDE_BY_SIDE <= self.whole.width <= min(
-            _MOST_SIDE_BY_SIDE, 0.75 * self.whole.n_rows
-        )
+        widest = min(_MOST_SIDE_BY_SIDE, 0.75 * self.whole.n_rows)
+        return closed_form and _LEAST_SIDE_BY_SIDE <= self.whole.width <= widest
 
     def map(self, work: Callable[[Fold], Returned], validate: bool, closed_form: bool) -> Iterator[Returned]:
         """Yield each fold's result."""

@@ -118,7 +118,7 @@ def _refits(results: Sequence[FoldResult], data: SurrogateData, progress: Progre
         n_left = len(results) - first
         n_groups = math.ceil(n_left / _folds_at_once(train, factor_bytes))
         group = results[first : first + math.ceil(n_left / n_groups)]
-        scorers = list(side_by_side(_scorer, group, device))
+        scorers = list(side_by_side(partial(_scorer, n_at_once=len(group)), group, device))
 
         def score(surrogates: Split) -> Tensor:
             pairs = [torch.stack(scorer(surrogates)) for scorer in scorers]
@@ -166,10 +166,10 @@ def _needs_only_moments(result: FoldResult) -> bool:
     return _is_scored_by_moments(result) and not (system.dual or system.stands_alone)
 
 
-def _scorer(result: FoldResult) -> Scorer:
+def _scorer(result: FoldResult, n_at_once: int) -> Scorer:
     decoder, fold = result.decoder.for_surrogates(), result.fold
     refit = decoder.refitter(fold.fitted_on)
-    kept = replace(fold, train=fold.train.keeping_designs())
+    kept = replace(fold, train=fold.train.keeping_designs(n_at_once))
 
     def from_outputs(surrogates: Split) -> tuple[Tensor, Tensor]:
         train, test = same_fold(surrogates, kept)

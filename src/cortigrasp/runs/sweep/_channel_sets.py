@@ -26,7 +26,9 @@ def other_channel_sets(job: Planned, result: StudyResult, later: Sequence[Planne
         return []
     if not decoder.is_closed_form or len(result.chain.front_end.feature_channels) * decoder.n_lags > _WIDEST:
         return []
-    return [other for other in later if _but_channels(other) == _but_channels(job)]
+    own = _but_channels(job)
+    others = [other for other in later if other.settings.channels != settings.channels]
+    return [other for other in others if _but_channels(other) == own]
 
 
 def run_side_by_side(run: Callable[[Planned], object], jobs: Sequence[Planned]) -> None:

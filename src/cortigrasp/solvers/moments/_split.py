@@ -133,10 +133,13 @@ class Split:
         )
         return replace(self, parts=tuple(parts))
 
-    def keeping_designs(self) -> Split:
-        """Return this view for many products with its design. Rows that are seen as it keep theirs too."""
-        is_small = fits_in_batch(_TILED_COPIES * self.n_rows * self.offset.nbytes, self.offset.device)
-        return replace(self, designs={}) if is_small else self
+    def keeping_designs(self, n_views: int) -> Split:
+        """Return this view for many products with its design, if so many views can keep theirs at once.
+
+        Rows that are seen as it keep their designs too.
+        """
+        n_bytes = n_views * _TILED_COPIES * self.n_rows * self.offset.nbytes
+        return replace(self, designs={}) if fits_in_batch(n_bytes, self.offset.device) else self
 
     def is_same(self, other: Split) -> bool:
         """Say whether the other is this very view of these very rows, whoever shares it."""

@@ -34,6 +34,7 @@ def regularised_cholesky(gram: Tensor, magnitude: Tensor, alphas: Tensor) -> Ten
 
     An alpha is one number, or one a column. For a stack of matrices it is one a matrix, and the factors are
     (alphas, matrices, n, n).
+
     No penalty falls below the rounding of its column, so `alpha=0` works on dependent columns.
     """
     floor = _penalty_floor(magnitude, gram.shape[-1])
