@@ -1,6 +1,7 @@
 """Work that forked children help with gives what the parent would have got alone."""
 
 import os
+import signal
 import sys
 import time
 import warnings
@@ -66,3 +67,20 @@ def test_an_error_in_the_parent_ends_the_child(tmp_path):
         raise KeyboardInterrupt
     with pytest.raises(ProcessLookupError):
         os.kill(int((tmp_path / "child").read_text()), 0)
+
+
+@pytest.mark.usefixtures("as_a_command")
+def test_a_second_signal_does_not_cut_a_childs_clean_up_short(tmp_path):
+    def interrupted(item):
+        try:
+            os.kill(os.getpid(), signal.SIGINT)
+            time.sleep(60)
+        finally:
+            (tmp_path / "cleaning").touch()
+            os.kill(os.getpid(), signal.SIGTERM)
+            time.sleep(0.05)
+            (tmp_path / "clean").touch()
+
+    with with_helpers(interrupted, range(2), 1):
+        wait_for(tmp_path / "cleaning")
+    assert (tmp_path / "clean").exists()

@@ -3,6 +3,7 @@
 import mmap
 import os
 import pickle
+import signal
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -52,6 +53,7 @@ def _file_in_memory() -> BinaryIO:
 def _work_and_exit(work: Callable[[], object], summary: BinaryIO, arrays: BinaryIO) -> NoReturn:
     """Write the result's arrays apart from the rest, so that the parent need not copy them."""
     try:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)  # it has nothing to clean up
         with warnings.catch_warnings(record=True) as warned:
             result = work()
         buffers: list[pickle.PickleBuffer] = []

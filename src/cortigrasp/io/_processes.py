@@ -17,6 +17,7 @@ Item = TypeVar("Item")
 Returned = TypeVar("Returned")
 
 _SECONDS_TO_CLEAN_UP = 2
+_ENDING_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _OWN_PROCESS = threading.Event()
 _BETWEEN_FORKS = threading.Lock()
 _TICKER = "cortigrasp-ticker"
@@ -59,6 +60,18 @@ def try_fork() -> int | None:
         warnings.simplefilter("ignore", DeprecationWarning)
         return os.fork()
     return None
+
+
+def _end_at_first_signal() -> None:
+    """Ctrl-C reaches a child, and then its parent's SIGTERM does. That must not cut its clean-up short."""
+
+    def end(*_: object) -> None:
+        for number in _ENDING_SIGNALS:
+            signal.signal(number, signal.SIG_IGN)
+        raise KeyboardInterrupt
+
+    for number in _ENDING_SIGNALS:
+        signal.signal(number, end)
 
 
 @contextmanager
@@ -107,6 +120,7 @@ def _help_and_exit(
     most_seconds: int | None,
 ) -> NoReturn:
     try:
+        _end_at_first_signal()
         signal.signal(signal.SIGALRM, signal.SIG_DFL)
         for index in reversed(range(len(items))):
             if os.getppid() != parent:  # it was killed
