@@ -67,7 +67,7 @@ def _end_at_first_signal() -> None:
 
     def end(*_: object) -> None:
         for number in _ENDING_SIGNALS:
-            signal.signal(number, signal.SIG_IGN)
+            signal.signal(number, lambda *_: None)  # with SIG_IGN, Python would complain of a waiting one
         raise KeyboardInterrupt
 
     for number in _ENDING_SIGNALS:
