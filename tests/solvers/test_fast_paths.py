@@ -44,6 +44,19 @@ def test_tiled_correlation_equals_the_plain_sums(n_lags, extra, transposed, gaps
     np.testing.assert_allclose(design.correlate(given_values), expected, rtol=0, atol=1e-10)
 
 
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("n_lags", [1, 2, 11])
+@pytest.mark.parametrize(("n_features", "m"), [(1, 1), (1, 40), (5, 5), (5, 3), (30, 1), (30, 11), (12, 12)])
+def test_thin_correlation_equals_the_plain_sums(n_features, m, n_lags, transposed):
+    rng = np.random.default_rng(0)
+    starts = np.flatnonzero(rng.random(90) < 0.8)
+    x, values = rng.standard_normal((89 + n_lags, n_features)), rng.standard_normal((len(starts), m))
+    given_values = torch.tensor(values.T.copy()).T if transposed else torch.tensor(values)
+    expected = [x[starts + j].T @ values for j in range(n_lags)]
+    design = Design(torch.tensor(x), n_lags, torch.tensor(starts))
+    np.testing.assert_allclose(design.correlate(given_values), expected, rtol=0, atol=1e-12)
+
+
 @pytest.mark.parametrize("slow", [False, True])
 def test_long_trials_equal_ridge(slow):
     xs, ys = trials([2500, 1300, 900], 14, 12, offset=1e4)

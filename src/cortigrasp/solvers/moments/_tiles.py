@@ -42,9 +42,14 @@ class Design:
             return self._tiled.correlate(values, self._starts)
         if self._starts is not None:
             values = values.new_zeros(self._n_windows, m).index_put_((self._starts,), values)
-        if x.shape[1] < _LEAST_COLUMNS <= m:  # then the values are read once, not for each lag
+        if n_lags == 1 or min(x.shape[1], m) >= _LEAST_COLUMNS:
+            return torch.stack([x[j : j + len(values)].T @ values for j in range(n_lags)])
+        # A thin product is slow, so the narrower side is copied for each lag and the other is read once.
+        if x.shape[1] <= m:
             return (self._windows().T @ values).unflatten(0, (n_lags, -1))
-        return torch.stack([x[j : j + len(values)].T @ values for j in range(n_lags)])
+        earliest_first = F.pad(values.T, (n_lags - 1, n_lags - 1)).contiguous().unfold(1, len(x), 1)
+        products = earliest_first.flatten(0, 1) @ x
+        return products.unflatten(0, (m, n_lags)).flip(1).permute(1, 2, 0).contiguous()
 
     def convolve(self, taps: Tensor) -> Tensor:
         """Return sum_j x[starts[t] + j] taps[j] as (rows, m), for `taps` of (lags, features, m).
