@@ -5,6 +5,7 @@ import torch
 
 from cortigrasp.benchmark import JOBS, measure
 from cortigrasp.benchmark._measure import OperationCounter
+from cortigrasp.solvers import side_by_side
 
 
 def test_operations_are_counted_and_views_are_not():
@@ -53,3 +54,17 @@ def test_wrong_arguments(cli, tmp_path):
     for words in (["--size", "0"], ["--device", "cuda:99"], ["--out", tmp_path / "no/such.json"]):
         status, _, said = cli("benchmark", *words)
         assert (status, said[:6]) == (2, "Error:")
+
+
+def test_work_that_would_go_to_other_threads_is_counted():
+    def job(device, size):
+        x = torch.ones(2)
+        return lambda: [*side_by_side(lambda k: x + k, range(6), device)].pop()
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        assert measure(job, torch.device("cpu"), 1.0, 1).operations == 6
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(before)

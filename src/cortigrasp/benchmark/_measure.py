@@ -64,11 +64,10 @@ def measure(job: Job, device: torch.device, size: float, repeats: int) -> Measur
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CortigraspWarning)  # about fits to random data
         work = job(device, size)
-        with OperationCounter() as operations:
-            work()
+        operations = _count_operations(work)
         seconds, result = _timed(work, device, repeats)
         if device.type != "cuda":
-            return Measurement(seconds, operations.count)
+            return Measurement(seconds, operations)
 
         torch.cuda.reset_peak_memory_stats(device)
         with _recording_waits() as caught:
@@ -79,7 +78,18 @@ def measure(job: Job, device: torch.device, size: float, repeats: int) -> Measur
     difference = None
     if result is not None and expected is not None:
         difference = float((result.cpu() - expected).abs().max() / expected.abs().max())
-    return Measurement(seconds, operations.count, cpu_seconds, waits, peak, difference)
+    return Measurement(seconds, operations, cpu_seconds, waits, peak, difference)
+
+
+def _count_operations(work: Callable[[], Tensor | None]) -> int:
+    n_threads = torch.get_num_threads()
+    torch.set_num_threads(1)  # the counter does not see other threads' work
+    try:
+        with OperationCounter() as operations:
+            work()
+    finally:
+        torch.set_num_threads(n_threads)
+    return operations.count
 
 
 def _timed(
