@@ -249,10 +249,31 @@ def test_waits_do_not_grow_with_surrogates(method, pretend):
         results = run_folds(decoder, folds)
         return counted(pretend, lambda: score_surrogates(folds, results, method, n_surrogates))
 
-    few, many, many_folds = counts(3, 2), counts(3, 5), counts(4, 2)
+    # Under 12 columns a product takes another way, so the fewest surrogates here are 4, of 3 channels.
+    few, many, many_folds = counts(3, 4), counts(3, 12), counts(4, 4)
     assert few["waits"] == many["waits"] == many_folds["waits"]
     assert few["uploads"] == many["uploads"] == many_folds["uploads"] == 0
     assert few["launches"] == many["launches"]
+
+
+@pytest.mark.parametrize("job", ["wiener", "cascade", "curve", "phase", "neural_phase", "electrodes"])
+def test_every_further_fold_costs_the_same_launches(job, pretend):
+    x, y = (values.to(META) for values in data())
+    decoder = cg.WienerCascade(2) if job == "cascade" else cg.WienerFilter(2)
+
+    def launches(n_folds):
+        if job in ("wiener", "cascade"):
+            return counted(pretend, lambda: cg.cross_validate(decoder, x, y, n_folds))["launches"]
+        if job == "curve":
+            return counted(pretend, lambda: cg.channel_curve(decoder, x, y, n_folds))["launches"]
+        folds = array_folds(decoder, x, y, n_folds)[0]
+        if job == "electrodes":
+            return counted(pretend, lambda: score_subsets(decoder, folds, {"a": [0], "b": [1]}))["launches"]
+        results = run_folds(decoder, folds)
+        return counted(pretend, lambda: score_surrogates(folds, results, job, 2))["launches"]
+
+    four, five, six = map(launches, (4, 5, 6))
+    assert six - five == five - four
 
 
 @pytest.mark.parametrize("make", [cg.WienerFilter, cg.WienerCascade])

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cortigrasp.solvers._budget import batch_size
+from cortigrasp.solvers._budget import batch_size, fits_in_batch
 from cortigrasp.solvers._threads import once
 from cortigrasp.solvers._upload import upload
 from cortigrasp.solvers.moments._stretches import Indices, Stretches
@@ -198,6 +198,16 @@ def total(terms: Iterable[Tensor]) -> Tensor:
     for count, term in enumerate(remaining):
         result = result.add_(term) if count else result + term
     return result
+
+
+def summed(terms: Sequence[Tensor]) -> Tensor:
+    """Return the `total` of terms that are all at hand. On a GPU that takes two launches, however many."""
+    first = terms[0]
+    if first.device.type == "cpu" or len(terms) == 1:
+        return total(terms)
+    if not fits_in_batch(len(terms) * first.nbytes, first.device):
+        return total(terms)
+    return torch.stack(list(terms)).sum(0)
 
 
 def join_rows(parts: Sequence[Tensor]) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from cortigrasp.solvers._budget import fits_in_batch
 from cortigrasp.solvers._threads import once, side_by_side
+from cortigrasp.solvers._upload import upload
 from cortigrasp.solvers.moments._moments import (
     NARROW,
     Block,
@@ -20,6 +21,7 @@ from cortigrasp.solvers.moments._moments import (
     expand_gram,
     join_rows,
     piece_rows,
+    summed,
     total,
 )
 from cortigrasp.solvers.moments._panels import GramPanels
@@ -228,15 +230,15 @@ class Split:
 
     def column_variance(self) -> Tensor:
         """The design's column variances, (lags, features); zero where rounding alone would leave some."""
-        squares = self._scale(self._view(total(block.squares for block in self.blocks))) / self.n_rows
+        squares = self._scale(self._view(summed([block.squares for block in self.blocks]))) / self.n_rows
         variance = squares - self.stored_mean**2
         return variance * (variance > 1e-12 * squares)
 
     def y_scatter(self) -> Tensor:
         """Return the targets' centred products, (sets, targets, targets)."""
-        apart = torch.stack([(p.mean - self._unmixed_mean) * p.block.n_rows**0.5 for p in self.parts])
+        apart = self._means_apart() * self._block_rows.sqrt()
         apart = apart.unflatten(1, (-1, self.parts[0].n_targets)).transpose(0, 1)
-        scatter = total(part.scatter for part in self.parts) + apart.mT @ apart
+        scatter = summed([part.scatter for part in self.parts]) + apart.mT @ apart
         return scatter if self.mixing is None else self.mixing.T @ scatter @ self.mixing
 
     def y_squares(self) -> Tensor:
@@ -255,7 +257,7 @@ class Split:
     def gram(self) -> tuple[Tensor, Tensor]:
         """Return the centred design' @ design, and its uncentred diagonal, which bounds its rounding."""
         if self._is_narrow:
-            gram = total(block.gram for block in self.blocks)
+            gram = summed([block.gram for block in self.blocks])
             gram = gram.clone() if len(self.parts) == 1 else gram
             if self.gain is not None:
                 gain = self.gain.repeat(self.n_lags)
@@ -273,15 +275,12 @@ class Split:
     def cross(self) -> Tensor:
         """Return the centred design' @ targets, (width, sets * targets)."""
         sums = torch.stack([block.sums for block in self.blocks], dim=-1)
-        apart = torch.stack([part.mean - self._unmixed_mean for part in self.parts])
-        if self.columns is None or 2 * self.n_features > len(self.offset):
-            cross = sums @ apart
-            for part in self.parts:
-                cross += part.cross
-            return self._mix(self._view_rows(cross))
+        apart, crosses = self._means_apart(), [part.cross for part in self.parts]
+        if self.columns is None or 2 * self.n_features > len(self.offset) or sums.device.type != "cpu":
+            return self._mix(self._view_rows(summed([sums @ apart, *crosses])))
         cross = sums.index_select(1, self.columns) @ apart  # of few features, so the others are never read
-        for part in self.parts:
-            cross += part.cross.index_select(1, self.columns)
+        for of_block in crosses:
+            cross += of_block.index_select(1, self.columns)
         return self._mix(self._scale(cross.mT).mT.flatten(0, 1))
 
     def row_gram(self) -> Tensor:
@@ -349,18 +348,28 @@ class Split:
         """Return the pieces' chosen features, unscaled, and where each row's window starts."""
         if len(pieces) == 1:
             return self._pick(pieces[0].x), pieces[0].windows
-        sizes = np.cumsum([0] + [len(piece.x) for piece in pieces[:-1]]).tolist()
-        starts = torch.cat([piece.windows + size for piece, size in zip(pieces, sizes, strict=True)])
+        firsts = np.cumsum([0] + [len(piece.x) for piece in pieces[:-1]])
+        starts = torch.cat([piece.windows for piece in pieces])
+        starts += upload(np.repeat(firsts, [piece.n_rows for piece in pieces]), starts.device)
         return torch.cat([self._pick(piece.x) for piece in pieces]), starts
 
     @once
     def stored_mean(self) -> Tensor:
         """The design's column means, less `origin`."""
-        return self._view(total(block.sums for block in self.blocks)) / self.n_rows
+        return self._view(summed([block.sums for block in self.blocks])) / self.n_rows
 
     @once
     def _unmixed_mean(self) -> Tensor:
-        return total(part.mean * (part.block.n_rows / self.n_rows) for part in self.parts)
+        means = torch.stack([part.mean for part in self.parts])
+        return (means * (self._block_rows / self.n_rows)).sum(0)
+
+    def _means_apart(self) -> Tensor:
+        """Return how far each block's targets lie from the mean of all, (blocks, sets * targets)."""
+        return torch.stack([part.mean for part in self.parts]) - self._unmixed_mean
+
+    @once
+    def _block_rows(self) -> Tensor:
+        return upload([[block.n_rows] for block in self.blocks], self.offset.device, self.offset.dtype)
 
     @once
     def origin(self) -> Tensor:
