@@ -39,17 +39,21 @@ class Bench:
         self.repeats, self.settings = repeats, settings
         self.known: dict[tuple[str, ...], Cost] = {}
 
-    def python(self, *words: str, repeats: int = 1) -> Cost:
+    def python(self, *words: str) -> Cost:
         if words not in self.known:
-            costs = [measure(words) for _ in range(max(repeats, self.repeats))]
-            self.known[words] = min(costs, key=lambda cost: cost.seconds)
+            self.known[words] = fastest(words, self.repeats)
         return self.known[words]
 
     def cortigrasp(self, *words: str) -> Cost:
         return self.python("-m", "cortigrasp", *words, *self.settings, "out=out")
 
     def imports(self) -> Cost:
-        return self.python(*IMPORTS, repeats=2)  # the first may have to read the disk
+        """Measured anew for each row, since a shared machine's speed drifts."""
+        return fastest(IMPORTS, max(self.repeats, 2))  # the first may have to read the disk
+
+
+def fastest(words: tuple[str, ...], repeats: int) -> Cost:
+    return min((measure(words) for _ in range(repeats)), key=lambda cost: cost.seconds)
 
 
 def measure(words: tuple[str, ...]) -> Cost:
@@ -77,7 +81,8 @@ def row(job: str, ours: Cost, beside: str, ratio: str) -> str:
 
 
 def beside_imports(words: list[str], bench: Bench) -> Iterator[str]:
-    imports, ours = bench.imports(), bench.cortigrasp(*words)
+    before, ours, after = bench.imports(), bench.cortigrasp(*words), bench.imports()
+    imports = before if before.seconds < after.seconds else after
     ratio = f"{ours.seconds / imports.seconds:.1f} times as long"
     yield row(f"`{' '.join(words)}`", ours, f"The imports, {imports.seconds:.1f} s", ratio)
 
