@@ -25,6 +25,7 @@ def _elsewhere(tmp_path, monkeypatch):
 
 def read_log(folder):
     """Return the records of a folder's only offline run, by kind. The file is in LevelDB's log format."""
+    wandb.teardown()  # as at a command's exit: `finish` returns before the service has closed the file
     (path,) = Path(folder).glob("wandb/offline-run-*/*.wandb")
     data, place, payload, records = path.read_bytes(), 7, b"", {}
     while place + 7 <= len(data):
