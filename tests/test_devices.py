@@ -19,6 +19,7 @@ from cortigrasp.features.front_ends._ecog import band_power_front_end
 from cortigrasp.features.front_ends._eeg import time_domain_front_end
 from cortigrasp.solvers import upload
 from cortigrasp.solvers._budget import batch_size
+from cortigrasp.solvers.moments._moments import total
 from cortigrasp.training import SimpleJob, Training
 
 pytestmark = pytest.mark.filterwarnings(
@@ -274,6 +275,15 @@ def test_every_further_fold_costs_the_same_launches(job, pretend):
 
     four, five, six = map(launches, (4, 5, 6))
     assert six - five == five - four
+
+
+@pytest.mark.parametrize("n_at_once", [1, 3, 100])
+def test_a_total_is_the_same_in_any_batches_and_changes_no_term(n_at_once, device, monkeypatch):
+    x, _ = data(4, 7)
+    monkeypatch.setenv("CORTIGRASP_BATCH_MB", str(n_at_once * x[0].nbytes / 2**20))
+    terms = x.clone().to(device)
+    torch.testing.assert_close(total(iter(terms.unbind())).cpu(), x.sum(0))
+    assert torch.equal(terms.cpu(), x)
 
 
 @pytest.mark.parametrize("make", [cg.WienerFilter, cg.WienerCascade])

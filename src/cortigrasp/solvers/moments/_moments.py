@@ -5,12 +5,13 @@ at time `t - n_lags + 1 + j`. A long block is read a piece at a time, so memory 
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cortigrasp.solvers._budget import batch_size, fits_in_batch
+from cortigrasp.solvers._budget import batch_size
 from cortigrasp.solvers._threads import once
 from cortigrasp.solvers._upload import upload
 from cortigrasp.solvers.moments._stretches import Indices, Stretches
@@ -192,22 +193,19 @@ class BlockTargets:
 
 
 def total(terms: Iterable[Tensor]) -> Tensor:
-    """Sum, holding one term at a time and changing none. A single term comes back as it is."""
+    """Sum terms of one shape, and change none. A single term comes back as it is.
+
+    A CPU holds one term at a time. A GPU stacks a batch of them, which takes two launches however many.
+    """
     remaining = iter(terms)
     result = next(remaining)
     for count, term in enumerate(remaining):
-        result = result.add_(term) if count else result + term
+        at_once = 1 if term.device.type == "cpu" else batch_size(term.nbytes, term.device)
+        if at_once > 2:
+            result = torch.stack([result, term, *islice(remaining, at_once - 2)]).sum(0)
+        else:
+            result = result.add_(term) if count else result + term
     return result
-
-
-def summed(terms: Sequence[Tensor]) -> Tensor:
-    """Return the `total` of terms that are all at hand. On a GPU that takes two launches, however many."""
-    first = terms[0]
-    if first.device.type == "cpu" or len(terms) == 1:
-        return total(terms)
-    if not fits_in_batch(len(terms) * first.nbytes, first.device):
-        return total(terms)
-    return torch.stack(list(terms)).sum(0)
 
 
 def join_rows(parts: Sequence[Tensor]) -> Tensor:

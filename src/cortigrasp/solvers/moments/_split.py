@@ -21,7 +21,6 @@ from cortigrasp.solvers.moments._moments import (
     expand_gram,
     join_rows,
     piece_rows,
-    summed,
     total,
 )
 from cortigrasp.solvers.moments._panels import GramPanels
@@ -230,7 +229,7 @@ class Split:
 
     def column_variance(self) -> Tensor:
         """The design's column variances, (lags, features); zero where rounding alone would leave some."""
-        squares = self._scale(self._view(summed([block.squares for block in self.blocks]))) / self.n_rows
+        squares = self._scale(self._view(total(block.squares for block in self.blocks))) / self.n_rows
         variance = squares - self.stored_mean**2
         return variance * (variance > 1e-12 * squares)
 
@@ -238,7 +237,7 @@ class Split:
         """Return the targets' centred products, (sets, targets, targets)."""
         apart = self._means_apart() * self._block_rows.sqrt()
         apart = apart.unflatten(1, (-1, self.parts[0].n_targets)).transpose(0, 1)
-        scatter = summed([part.scatter for part in self.parts]) + apart.mT @ apart
+        scatter = total(part.scatter for part in self.parts) + apart.mT @ apart
         return scatter if self.mixing is None else self.mixing.T @ scatter @ self.mixing
 
     def y_squares(self) -> Tensor:
@@ -257,7 +256,7 @@ class Split:
     def gram(self) -> tuple[Tensor, Tensor]:
         """Return the centred design' @ design, and its uncentred diagonal, which bounds its rounding."""
         if self._is_narrow:
-            gram = summed([block.gram for block in self.blocks])
+            gram = total(block.gram for block in self.blocks)
             gram = gram.clone() if len(self.parts) == 1 else gram
             if self.gain is not None:
                 gain = self.gain.repeat(self.n_lags)
@@ -277,7 +276,7 @@ class Split:
         sums = torch.stack([block.sums for block in self.blocks], dim=-1)
         apart, crosses = self._means_apart(), [part.cross for part in self.parts]
         if self.columns is None or 2 * self.n_features > len(self.offset) or sums.device.type != "cpu":
-            return self._mix(self._view_rows(summed([sums @ apart, *crosses])))
+            return self._mix(self._view_rows(total([sums @ apart, *crosses])))
         cross = sums.index_select(1, self.columns) @ apart  # of few features, so the others are never read
         for of_block in crosses:
             cross += of_block.index_select(1, self.columns)
@@ -356,7 +355,7 @@ class Split:
     @once
     def stored_mean(self) -> Tensor:
         """The design's column means, less `origin`."""
-        return self._view(summed([block.sums for block in self.blocks])) / self.n_rows
+        return self._view(total(block.sums for block in self.blocks)) / self.n_rows
 
     @once
     def _unmixed_mean(self) -> Tensor:

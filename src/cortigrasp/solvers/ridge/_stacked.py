@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from cortigrasp.solvers._threads import once
-from cortigrasp.solvers.moments._moments import BlockTargets, summed
+from cortigrasp.solvers.moments._moments import BlockTargets, total
 from cortigrasp.solvers.moments._split import Split
 from cortigrasp.solvers.ridge._ridge import regularised_cholesky, solve_factored
 
@@ -70,7 +70,7 @@ class Stacked:
     def path(self, alphas: Tensor) -> Tensor:
         """Take (penalties, problems) to weights of (width, penalties, problems * targets)."""
         gain, mean = self._gain, self._by_problem(self.split.stored_mean)
-        gram = summed([self._block(part).gram for part in self.split.parts])
+        gram = total(self._block(part).gram for part in self.split.parts)
         gram = gram * gain[:, None] * gain[:, :, None]
         magnitude = gram.diagonal(dim1=1, dim2=2).clone()
         gram.baddbmm_(mean[:, :, None], mean[:, None], alpha=-self.n_rows)
