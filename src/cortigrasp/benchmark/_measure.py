@@ -15,6 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from cortigrasp._version import __version__
 from cortigrasp.benchmark._jobs import Job
 from cortigrasp.errors import CortigraspWarning
+from cortigrasp.solvers import one_thread
 
 _CPU = torch.device("cpu")
 
@@ -64,10 +65,11 @@ def measure(job: Job, device: torch.device, size: float, repeats: int) -> Measur
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CortigraspWarning)  # about fits to random data
         work = job(device, size)
-        operations = _count_operations(work)
+        with one_thread(), OperationCounter() as operations:  # it does not see other threads' work
+            work()
         seconds, result = _timed(work, device, repeats)
         if device.type != "cuda":
-            return Measurement(seconds, operations)
+            return Measurement(seconds, operations.count)
 
         torch.cuda.reset_peak_memory_stats(device)
         with _recording_waits() as caught:
@@ -78,18 +80,7 @@ def measure(job: Job, device: torch.device, size: float, repeats: int) -> Measur
     difference = None
     if result is not None and expected is not None:
         difference = float((result.cpu() - expected).abs().max() / expected.abs().max())
-    return Measurement(seconds, operations, cpu_seconds, waits, peak, difference)
-
-
-def _count_operations(work: Callable[[], Tensor | None]) -> int:
-    n_threads = torch.get_num_threads()
-    torch.set_num_threads(1)  # the counter does not see other threads' work
-    try:
-        with OperationCounter() as operations:
-            work()
-    finally:
-        torch.set_num_threads(n_threads)
-    return operations.count
+    return Measurement(seconds, operations.count, cpu_seconds, waits, peak, difference)
 
 
 def _timed(

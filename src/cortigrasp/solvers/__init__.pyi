@@ -6,6 +6,7 @@ from ._budget import skipped_if_out_of_memory as skipped_if_out_of_memory
 from ._threads import Returned as Returned
 from ._threads import in_processes as in_processes
 from ._threads import once as once
+from ._threads import one_thread as one_thread
 from ._threads import side_by_side as side_by_side
 from ._upload import upload as upload
 from .descent._crops import Crops as Crops

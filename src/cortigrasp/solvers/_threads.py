@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any, Generic, TypeVar
 
 import torch
@@ -42,10 +43,19 @@ def in_processes(
     if min(n_threads, len(items)) < 2 or device.type != "cpu" or not can_have_helpers():
         yield from side_by_side(work, items, device)
         return
-    torch.set_num_threads(1)  # a child has none of its parent's threads, and would wait for them for ever
+    n_helpers = min(n_threads, _MOST_WORKERS) - 1
+    # A child has none of its parent's threads, and would wait for them for ever.
+    with one_thread(), with_helpers(work, items, n_helpers, _MOST_SECONDS) as results:
+        yield from results
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Give torch one thread inside the block, so that `side_by_side` also stays on the calling one."""
+    n_threads = torch.get_num_threads()
+    torch.set_num_threads(1)
     try:
-        with with_helpers(work, items, min(n_threads, _MOST_WORKERS) - 1, _MOST_SECONDS) as results:
-            yield from results
+        yield
     finally:
         torch.set_num_threads(n_threads)
 

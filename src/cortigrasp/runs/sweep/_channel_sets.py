@@ -35,6 +35,8 @@ def run_side_by_side(run: Callable[[Planned], object], jobs: Sequence[Planned]) 
     """Run the jobs in this process and in forked children, or none of them if that would not help."""
     import torch
 
+    from cortigrasp.solvers import one_thread
+
     if not can_have_helpers():
         return
     n_threads = torch.get_num_threads()
@@ -45,12 +47,9 @@ def run_side_by_side(run: Callable[[Planned], object], jobs: Sequence[Planned]) 
     def run_and_forget(job: Planned) -> None:
         run(job)
 
-    torch.set_num_threads(1)  # a child has none of its parent's threads
-    try:
-        with with_helpers(run_and_forget, jobs, n_helpers, most_seconds=None) as results:
-            list(results)
-    finally:
-        torch.set_num_threads(n_threads)
+    # A child has none of its parent's threads.
+    with one_thread(), with_helpers(run_and_forget, jobs, n_helpers, most_seconds=None) as results:
+        list(results)
 
 
 def _but_channels(job: Planned) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from cortigrasp.features import (
     fit_ica,
     survey,
 )
+from cortigrasp.solvers import one_thread
 from cortigrasp.study._job import Cache, CacheEntry, NoCache, Progress
 from cortigrasp.study.inputs._build_front_end import build_front_end
 from cortigrasp.study.settings._features import FeatureSettings
@@ -112,11 +113,6 @@ def _ica_options(values: dict[str, Any], seed: int) -> dict[str, Any]:
 
 def _fit_ica(dataset: Dataset, found: Survey, options: dict[str, Any]) -> CacheEntry:
     # ICA magnifies rounding, which changes with the threads, and parallel jobs have fewer than serial ones.
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with threadpool_limits(1):
-            cleaning = fit_ica(dataset, found.channels, found.stretches, **options)
-    finally:
-        torch.set_num_threads(threads)
+    with one_thread(), threadpool_limits(1):
+        cleaning = fit_ica(dataset, found.channels, found.stretches, **options)
     return vars(cleaning) if cleaning else {}
