@@ -1,17 +1,21 @@
 """A pretend GPU that computes on the CPU, and counts launches, waits and uploads that block.
 
 A pretend tensor says that it is on `meta`. As on CUDA, it may not meet a CPU tensor, but for a scalar, an
-index or a copy.
+index or a copy. A run takes it as `device=meta`, and Lightning moves modules to it and back as for CUDA.
 """
 
 from contextlib import contextmanager
+from unittest.mock import patch
 
 import torch
+from pytorch_lightning.accelerators import AcceleratorRegistry, CPUAccelerator
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_map_only
 
-aten, META = torch.ops.aten, torch.device("meta")
+from cortigrasp.decoders import choose_device
+
+aten, META, CPU = torch.ops.aten, torch.device("meta"), torch.device("cpu")
 INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 # These read a result back: a number, a size, or LAPACK's status.
 WAITING = {
@@ -45,7 +49,7 @@ class PretendGPU(TorchDispatchMode):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         kwargs, op = dict(kwargs or {}), func.overloadpacket
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        tensors = list(_tensors_in([*args, *kwargs.values()]))
         reads = any(isinstance(tensor, Pretend) for tensor in tensors)
         lands = kwargs["device"] == META if kwargs.get("device") else reads
         if not (reads or lands):
@@ -68,13 +72,27 @@ class PretendGPU(TorchDispatchMode):
         else:
             self.blocking_uploads += any(not isinstance(index, Pretend) for index in indices)
 
-        plain_args, plain_kwargs = tree_map_only(Pretend, lambda tensor: tensor.held, (args, kwargs))
-        result = func(
-            *plain_args, **plain_kwargs | ({"device": torch.device("cpu")} if kwargs.get("device") else {})
-        )
+        plain_kwargs = {name: _held(value) for name, value in kwargs.items()}
+        result = func(*_held(args), **plain_kwargs | ({"device": CPU} if kwargs.get("device") else {}))
         if not lands or result is None:
             return result
+        if isinstance(result, torch.Tensor) and not (func.is_view or func._schema.is_mutable):
+            return Pretend(result)
         return return_and_correct_aliasing(func, args, kwargs, tree_map_only(torch.Tensor, Pretend, result))
+
+
+def _tensors_in(values):
+    for value in values:
+        if isinstance(value, torch.Tensor):
+            yield value
+        elif isinstance(value, list | tuple):
+            yield from _tensors_in(value)
+
+
+def _held(value):
+    if type(value) in (list, tuple):
+        return type(value)(map(_held, value))
+    return value.held if isinstance(value, Pretend) else value
 
 
 class Transfers(TorchFunctionMode):
@@ -88,7 +106,28 @@ class Transfers(TorchFunctionMode):
             return func(*args, **kwargs | {"device": None}).to(META)
         if func is torch.Tensor.tolist:
             return args[0].cpu().tolist()
+        if func in (torch.gru, torch.lstm) and isinstance(args[0], Pretend):
+            # One kernel, as cuDNN has it. Torch would take such a layer apart into thousands of operations.
+            assert all(isinstance(each, Pretend) for each in _tensors_in(args)), "a layer is not on the GPU"
+            outputs = func(*tree_map_only(torch.Tensor, torch.Tensor.cpu, args))
+            return tuple(output.to(META, non_blocking=True) for output in outputs)
         return func(*args, **kwargs)
+
+
+class PretendAccelerator(CPUAccelerator):
+    def setup_device(self, device):
+        assert device == META
+
+    @staticmethod
+    def get_parallel_devices(devices):
+        return [META]
+
+
+AcceleratorRegistry.register("meta", PretendAccelerator, override=True)
+
+
+def _choose(name):
+    return META if name == "meta" else choose_device(name)
 
 
 @contextmanager
@@ -96,7 +135,7 @@ def pretending():
     # `parameter.data = ...` would leave what a pretend tensor holds behind.
     torch.__future__.set_overwrite_module_params_on_conversion(True)
     try:
-        with PretendGPU() as mode, Transfers():
+        with PretendGPU() as mode, Transfers(), patch("cortigrasp.runs._run.choose_device", _choose):
             yield mode
     finally:
         torch.__future__.set_overwrite_module_params_on_conversion(False)

@@ -1,5 +1,1 @@
-defaults:
-  - default
-  - _self_
-
 precision: bf16-mixed

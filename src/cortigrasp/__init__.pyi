@@ -1,4 +1,5 @@
 from ._version import __version__ as __version__
+from .chain import export_decoder as export_decoder
 from .data import Recording as Recording
 from .decoders import AutoDecoder as AutoDecoder
 from .decoders import BandedRidge as BandedRidge
@@ -14,9 +15,6 @@ from .decoders import WienerCascade as WienerCascade
 from .decoders import WienerFilter as WienerFilter
 from .errors import CortigraspError as CortigraspError
 from .errors import CortigraspWarning as CortigraspWarning
-from .evaluation import FVAF as FVAF
-from .evaluation import PeakForceError as PeakForceError
-from .evaluation import PearsonR as PearsonR
 from .evaluation import channel_curve as channel_curve
 from .evaluation import cross_validate as cross_validate
 from .io import read as read
@@ -25,3 +23,8 @@ from .runs import open_run as open_run
 from .runs import run as run
 from .storage import load as load
 from .targets import fit_synergies as fit_synergies
+from .training import FVAF as FVAF
+from .training import DecoderModule as DecoderModule
+from .training import FoldDataModule as FoldDataModule
+from .training import PeakForceError as PeakForceError
+from .training import PearsonR as PearsonR

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 import torch
+from cortigrasp.solvers.descent._descent import Descent
 
 import cortigrasp as cg
 from cortigrasp.evaluation._cross_validate import array_folds
-from cortigrasp.solvers.descent._descent import Descent
 from cortigrasp.training._training import Training
 
 CPU = torch.device("cpu")

@@ -3,13 +3,13 @@ import signal
 import numpy as np
 import pytest
 import torch
+from cortigrasp.solvers.descent._descent import Descent
 from pytorch_lightning.utilities import rank_zero_only
 from torch import nn
 
 import cortigrasp as cg
 from cortigrasp.cli import _main
 from cortigrasp.evaluation._cross_validate import array_folds, run_folds
-from cortigrasp.solvers.descent._descent import Descent
 from cortigrasp.training import RunLog, SimpleJob, Training
 
 CPU = torch.device("cpu")

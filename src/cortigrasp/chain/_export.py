@@ -3,6 +3,7 @@
 import io
 import json
 import tempfile
+import zipfile
 from contextlib import redirect_stderr
 from pathlib import Path
 
@@ -41,7 +42,7 @@ def export(chain: Chain, path: Path) -> float:
     with tempfile.TemporaryDirectory(prefix=".export-", dir=path.parent) as folder, quiet_torch():
         draft = Path(folder) / f"decoder{path.suffix}"
         if path.suffix == ".ts":
-            torch.jit.save(_script(StreamingChain(chain)), str(draft), extra)
+            _save_script(_script(StreamingChain(chain)), draft, extra)
         else:
             torch.export.save(_program(StreamingChain(chain, fold=False)), draft, extra_files=extra)
         try:
@@ -62,6 +63,16 @@ def _script(stream: StreamingChain) -> torch.jit.ScriptModule:
         return torch.jit.script(stream)
     except Exception as error:  # the compiler raises many kinds
         raise CortigraspError(_NO_SCRIPT.format(str(error).strip().partition("\n")[0])) from error
+
+
+def _save_script(script: torch.jit.ScriptModule, path: Path, extra: dict[str, str]) -> None:
+    """Leave out the records for debugging, which hold the paths of the source files on this machine."""
+    whole = io.BytesIO()
+    torch.jit.save(script, whole, extra)
+    with zipfile.ZipFile(whole) as source, zipfile.ZipFile(path, "w") as kept:
+        for record in source.infolist():
+            if not record.filename.endswith(".debug_pkl"):
+                kept.writestr(record.filename, source.read(record), record.compress_type)
 
 
 def _program(stream: StreamingChain) -> torch.export.ExportedProgram:

@@ -2,6 +2,7 @@
 
   cortigrasp run study=ecog_force data.path=session.vhdr 'data.targets=[Force]' out=runs/first
   cortigrasp run -m study=ecog_force decoder=wiener,cascade decoder.n_lags=5,11 out=runs/grid
+  cortigrasp run -m study=ecog_force search.trials=30 'decoder.n_lags=range(1,22)' out=runs/search
 
 Studies: motor_imagery, grasp_type, onset, ecog_force, features, eeg_kinematics, synergy_weights, closed_loop.
 With no data.path, a study runs on its simulated scenario. --show lists every setting.
@@ -42,9 +43,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     from omegaconf import OmegaConf
 
-    from cortigrasp.runs import compose_config, latest, plan_sweep, read_words
+    from cortigrasp.runs import compose_config, is_search, latest, plan_sweep, read_words
 
     words = latest([*read_words(args.file), *args.overrides]) if args.file else args.overrides
+    if args.multirun and is_search(words):
+        return _search(words, args.show)
     if not args.show:
         return _run_many(words) if args.multirun else run_one(words)
     if args.multirun:
@@ -105,6 +108,45 @@ def _run_many(words: Sequence[str]) -> int:
     if states["failed"] < len(jobs):
         print(f"Compare them: cortigrasp compare {shlex.quote(str(jobs[0].folder.parent))}")
     return int(bool(states["failed"]))
+
+
+def _search(words: Sequence[str], only_show: bool) -> int:
+    from cortigrasp.cli._terminal import print_table, simulated_label
+    from cortigrasp.report import Table
+    from cortigrasp.runs import Search, StoredRun, words_of
+
+    search = Search(words)
+    if only_show:
+        print(
+            f"{search.out}: {search.n_trials} trials, ranked by {search.by}, and then {search.out / 'best'}"
+        )
+        return 0
+    found = search.run(_announce)
+    label = simulated_label(any(trial.simulated for trial in found.trials))
+    columns = {
+        "trial": [trial.folder.name for trial in found.trials],
+        "state": [trial.status.state for trial in found.trials],
+        found.by: [trial.scores.get(found.by) for trial in found.trials],
+    }
+    for key in dict.fromkeys(key for point in found.points for key in point):
+        columns[key] = [point.get(key) for point in found.points]
+    print(f"\n{label}The trials' scores chose the winner, so they are optimistic.")
+    print_table(Table("trials", "", columns))
+    for job in filter(None, [*found.trials, found.best]):
+        if job.status.state == "failed":
+            print(f"Error in {job.folder.name}: {job.status.reason}", file=sys.stderr)
+    if found.winner is None or found.best is None:
+        print("No trial has a score, so there is no winner.", file=sys.stderr)
+        return 1
+    point = found.points[found.trials.index(found.winner)]
+    print(f"The winner is {found.winner.folder.name}: {shlex.join(words_of(point))}")
+    if found.best.status.state == "failed":
+        return 1
+    verdict, summary = StoredRun(found.best.folder).overview()
+    print(f"\n{label}{verdict.headline}", *verdict.text, sep="\n")
+    print_table(summary)
+    print(f"Report: {found.best.folder / 'report.html'}")
+    return 0
 
 
 def _announce(name: str, status: Status) -> None:

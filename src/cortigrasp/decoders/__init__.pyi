@@ -5,7 +5,6 @@ from ._checks import check_count as check_count
 from ._checks import choose_device as choose_device
 from ._detector import DETECTOR_OUTPUTS as DETECTOR_OUTPUTS
 from ._detector import Detector as Detector
-from ._regressor import Decoder as Decoder
 from ._regressor import Regressor as Regressor
 from .auto._auto import AutoDecoder as AutoDecoder
 from .auto._ensembles import LSTMEnsemble as LSTMEnsemble

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
@@ -15,7 +16,7 @@ from torch import Tensor, nn
 from cortigrasp.decoders._arrays import Series, as_matrix, is_trials
 from cortigrasp.decoders._checks import check_count
 from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.solvers import Driver, Split, descend
+from cortigrasp.solvers import Split, upload
 from cortigrasp.stages import CHUNK, Stage, run_stages
 from cortigrasp.storage import save
 
@@ -39,6 +40,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
     n_features_in_: int
     is_constant_: Tensor
     vector_output_: bool = False
+    _feature_channels: Sequence[str] = ()
 
     is_closed_form: ClassVar[bool] = False
     """Whether a fit is one ridge solve, with `penalty`, `outputs`, `refitter` and `stacked_weights`."""
@@ -47,7 +49,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
     has_weights: ClassVar[bool] = False
     """Whether it is, or begins with, a lagged filter. It then has `weights` and `coef_`."""
     uses_descent: ClassVar[bool] = False
-    """Whether fitting calls `drive`. Such fits draw on torch's one generator, so they go one at a time."""
+    """Whether fitting trains a network. Such fits draw on torch's one generator, so they go one at a time."""
     reference_member: ClassVar[str | None] = None
     """For a blend, the one of `predict_members` that its gain is measured against."""
 
@@ -68,6 +70,10 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
     def set_feature_rate(self, sfreq: float) -> None:
         """Take the features' rate in Hz, from which a decoder with a long memory gets its time scales."""
 
+    def set_feature_channels(self, channels: Sequence[str]) -> None:
+        """Take each feature's channel, so that a network's augmentation can drop whole channels."""
+        self._feature_channels = list(channels)
+
     def check_settings(self) -> None:
         """Refuse wrong settings before any work is done."""
         check_count("n_lags", self.n_lags, 1)
@@ -75,22 +81,17 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
     def check_exportable(self, n_features: int, n_targets: int) -> None:
         """Refuse, before any training, a decoder that could not be exported afterwards."""
 
-    def fit_split(
-        self, train: Split, validation: Split | None, refit: bool = False, drive: Driver = descend
-    ) -> None:
-        """Set `model`. With `refit`, the validation rows join the fit once they have served.
-
-        `drive` runs each gradient descent; a closed form never calls it.
-        """
+    def fit_split(self, train: Split, validation: Split | None, refit: bool = False) -> None:
+        """Set `model`. With `refit`, the validation rows join the fit once they have served."""
         raise NotImplementedError
 
-    def fit_whole(self, whole: Split, tuned: Sequence[Self], drive: Driver = descend) -> None:
+    def fit_whole(self, whole: Split, tuned: Sequence[Self]) -> None:
         """Fit on all blocks; `tuned` are the folds' decoders, whose choices may be carried over."""
         last = len(whole.parts) - 1
         if self.needs_validation:
-            self.fit_split(whole.take(range(last)), whole.take([last]), True, drive)
+            self.fit_split(whole.take(range(last)), whole.take([last]), True)
         else:
-            self.fit_split(whole, None, False, drive)
+            self.fit_split(whole, None, False)
 
     def predict_split(self, split: Split) -> Tensor:
         """Return (rows, targets); each unbroken run starts from the initial state."""
@@ -151,6 +152,13 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
         target_spread = (train.y_squares() / train.n_rows).sqrt()
         self.is_constant_ = self._output_spread(train) < _CONSTANT * target_spread
 
+    def _channel_of(self, split: Split) -> Tensor:
+        """Number the channel of each of the split's features, from 0. Without names, each is its own."""
+        names = self._feature_channels or range(len(split.offset))
+        numbers = upload(np.unique(names, return_inverse=True)[1], split.offset.device)[split.chosen]
+        # The first feature of a channel stands for it, so that the numbers stay below that of the features.
+        return (numbers[:, None] == numbers).byte().argmax(1)
+
     def _output_spread(self, train: Split) -> Tensor:
         """Return about how far each output moves on the training data."""
         return self.predict_split(train).std(0, correction=0)
@@ -171,6 +179,14 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
         """
         self.check_settings()
         series = Series.of(X, y, self.device)
+        times = self._usable_times(series)
+        blocks = np.split(times, [len(times) * 4 // 5]) if self.needs_validation else [times]
+        self.fit_whole(series.split(blocks, self.n_lags), [])
+        self._record_arrays(X, y)
+        self.review([self])
+        return self
+
+    def _usable_times(self, series: Series) -> NDArray[np.int64]:
         times = np.flatnonzero(series.usable(self.n_lags))
         least = 10 if self.needs_validation else 2
         if len(times) < least:
@@ -179,9 +195,10 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
                 f"{least} are needed. Give longer data, or lower n_lags. (n_samples={len(series.x)}, "
                 f"n_features={series.x.n_columns})"
             )
-        blocks = np.split(times, [len(times) * 4 // 5]) if self.needs_validation else [times]
-        self.fit_whole(series.split(blocks, self.n_lags), [])
-        self.n_features_in_ = series.x.n_columns
+        return times
+
+    def _record_arrays(self, X: Any, y: Any) -> None:
+        """Note the form of the arrays that were fitted on, which predictions are to have too."""
         first_x, first_y = (X[0], y[0]) if is_trials(X) else (X, y)
         names = _column_names(first_x)
         if names is not None:
@@ -189,8 +206,6 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
         self.vector_output_ = (first_y if isinstance(first_y, Tensor) else np.asarray(first_y)).ndim == 1
-        self.review([self])
-        return self
 
     def forward(self, X: Tensor) -> Tensor:
         """Predict differentiably from (time, features) or (trials, time, features), in X's dtype."""
@@ -269,6 +284,12 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
             # Else `help` shows that of torch's Module.
             cls.__init__.__doc__ = "Keep the settings, which the class describes."
 
+    def __sklearn_clone__(self) -> Self:
+        copy: Self = super().__sklearn_clone__()
+        if self._feature_channels:
+            copy.set_feature_channels(self._feature_channels)
+        return copy
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
@@ -303,9 +324,6 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
 
     def _run(self, x: Tensor) -> Tensor:
         return run_stages([self.model], x.split(CHUNK))
-
-
-Decoder = Regressor
 
 
 def _column_names(X: Any) -> list[str] | None:

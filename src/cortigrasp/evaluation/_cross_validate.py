@@ -13,10 +13,9 @@ from torch import Tensor
 from cortigrasp.decoders import Regressor, Series, check_count, is_trials
 from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation._folds import Fold, FoldedData, Recipe
-from cortigrasp.evaluation.scoring._scores import scores
 from cortigrasp.evaluation.splitters._blocks import plan_blocks
 from cortigrasp.evaluation.splitters._pooled import ContiguousBlocks
-from cortigrasp.solvers import Driver, descend, in_less_memory_if_needed, upload
+from cortigrasp.solvers import in_less_memory_if_needed, scores, upload
 
 
 @dataclass(frozen=True)
@@ -44,28 +43,16 @@ class CrossValidation:
     decoders: list[Regressor]
 
 
-def fit_fold(
-    decoder: Regressor, folds: FoldedData, index: int, drive: Driver = descend
-) -> tuple[Regressor, Fold]:
-    """Return a fresh copy of the decoder, fitted on one fold, and that fold."""
-    fold = in_less_memory_if_needed(lambda: folds.fold(index, decoder.needs_validation))
-    return _fitted_copy(decoder, fold, drive), fold
+def run_fold(decoder: Regressor, folds: FoldedData, index: int) -> FoldResult:
+    """Fit and score a fresh copy of the decoder on one fold."""
+    return _fit_and_score(decoder, folds.fold(index, decoder.needs_validation))
 
 
-def _fitted_copy(decoder: Regressor, fold: Fold, drive: Driver = descend) -> Regressor:
-    def fit() -> Regressor:
-        copy: Regressor = clone(decoder)
-        copy.fit_split(fold.train, fold.validation, fold.refit, drive)
-        return copy
-
-    return in_less_memory_if_needed(fit)
-
-
-def score_fold(decoder: Regressor, fold: Fold) -> FoldResult:
-    """Predict the fold's test rows with a decoder that was fitted on it."""
-    predicted = in_less_memory_if_needed(lambda: decoder.predict_split(fold.test))
-    measured = fold.test.targets()
-    return FoldResult(fold, decoder, predicted, measured, *scores(predicted, measured))
+def _fit_and_score(decoder: Regressor, fold: Fold) -> FoldResult:
+    fitted: Regressor = clone(decoder)
+    fitted.fit_split(fold.train, fold.validation, fold.refit)
+    predicted, measured = fitted.predict_split(fold.test), fold.test.targets()
+    return FoldResult(fold, fitted, predicted, measured, *scores(predicted, measured))
 
 
 def run_folds(decoder: Regressor, folds: FoldedData) -> list[FoldResult]:
@@ -75,7 +62,7 @@ def run_folds(decoder: Regressor, folds: FoldedData) -> list[FoldResult]:
 
 def _each_fold(decoder: Regressor, folds: FoldedData) -> Iterator[FoldResult]:
     def fit_and_score(fold: Fold) -> FoldResult:
-        return score_fold(_fitted_copy(decoder, fold), fold)
+        return in_less_memory_if_needed(lambda: _fit_and_score(decoder, fold))
 
     return folds.map(fit_and_score, decoder.needs_validation, decoder.is_closed_form)
 

@@ -19,10 +19,9 @@ from cortigrasp.evaluation.analyses._learning import LearningCurve, some_folds, 
 from cortigrasp.evaluation.chance._significance import Chance
 from cortigrasp.evaluation.chance._strata import find_strata
 from cortigrasp.evaluation.chance._surrogates import derangement, surrogate_generators
-from cortigrasp.evaluation.scoring._scores import fold_median, reference_scores, scores
 from cortigrasp.evaluation.splitters._groups import inner_groups
 from cortigrasp.evaluation.splitters._splitter import Partition, Splitter, Unit, fold_numbers
-from cortigrasp.solvers import Split
+from cortigrasp.solvers import Split, fold_median, reference_scores, scores
 from cortigrasp.targets import fit_synergies
 
 Array = NDArray[np.float64]

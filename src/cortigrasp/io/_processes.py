@@ -29,7 +29,13 @@ def allow_helpers() -> None:
 
 
 def can_have_helpers() -> bool:
-    """A child would inherit the locks that other threads hold, so only `repeating` ones may exist."""
+    """A child would inherit the locks that other threads hold, so only `repeating` ones may exist.
+
+    Nor can a child use CUDA once its parent has, and Lightning starts CUDA even to train on the CPU.
+    """
+    torch = sys.modules.get("torch")
+    if torch is not None and torch.cuda.is_initialized():
+        return False
     n_threads = sum(thread.name != _TICKER for thread in threading.enumerate())
     return _OWN_PROCESS.is_set() and sys.platform == "linux" and n_threads == 1
 

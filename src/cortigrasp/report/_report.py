@@ -9,6 +9,7 @@ from cortigrasp.report._page import Report, Section, TaskReport
 from cortigrasp.report.figures._layout import layout_in
 from cortigrasp.report.sections._drift import drift_sections, pooling_caution
 from cortigrasp.report.sections._ica import ica_section
+from cortigrasp.report.sections._losses import loss_sections
 from cortigrasp.report.sections._steps import inputs_in_words, leaks_in_words
 from cortigrasp.report.tasks._continuous import report_continuous
 from cortigrasp.report.tasks._movements import report_movements
@@ -29,7 +30,7 @@ def make_report(result: StudyResult, notices: Sequence[str], hashes: Mapping[str
     settings, chain = result.settings, result.chain
     task = _TASKS[settings.task.kind](result)
     verdict = replace(task.verdict, text=[*task.verdict.text, *_cautions(result)])
-    sections = [*task.sections, *drift_sections(result)]
+    sections = [*task.sections, *loss_sections(result), *drift_sections(result)]
     if result.cleaning:
         channels = chain.channel_names
         sections.append(ica_section(result.cleaning, channels, layout_in(result.inputs, channels)))
@@ -47,6 +48,15 @@ def make_report(result: StudyResult, notices: Sequence[str], hashes: Mapping[str
 
 def _cautions(result: StudyResult) -> list[str]:
     cautions = pooling_caution(result)
+    if result.settings.search.part == "ranking":
+        cautions.append(
+            "This is one trial of a search. The best of many scores is optimistic, so report that of the run "
+            "folder best beside this one."
+        )
+    elif result.settings.search.part:
+        cautions.append(
+            "A search chose these settings, and none of its trials saw the data that are scored here."
+        )
     if result.leaks:
         steps = "; ".join(leaks_in_words(result))
         cautions.append(f"Published protocol, so optimistic. These steps saw test data: {steps}.")

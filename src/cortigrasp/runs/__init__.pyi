@@ -12,8 +12,12 @@ from .compare._days import compare_days as compare_days
 from .config._compose import compose_config as compose_config
 from .config._compose import data_settings as data_settings
 from .folder._folder import default_folder as default_folder
+from .folder._stored import StoredRun as StoredRun
 from .sweep._job import Status as Status
 from .sweep._plan import latest as latest
 from .sweep._plan import plan_sweep as plan_sweep
 from .sweep._plan import read_words as read_words
+from .sweep._search import Search as Search
+from .sweep._search import is_search as is_search
+from .sweep._space import words_of as words_of
 from .sweep._sweep import run_sweep as run_sweep

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import mne
-import torch
 from tqdm import tqdm
 
 from cortigrasp.data import Recording
@@ -18,7 +17,7 @@ from cortigrasp.runs._notices import collecting_notices
 from cortigrasp.runs._result import Result
 from cortigrasp.runs._run import Runner
 from cortigrasp.runs.config._compose import compose_config
-from cortigrasp.runs.config._words import as_words, dotted
+from cortigrasp.runs.config._words import as_words, dotted, split_objects
 from cortigrasp.study import Progress, silent
 
 
@@ -33,8 +32,8 @@ def run(
 ) -> Result:
     """Cross-validate a decoder beside chance and a baseline, and fit it on all the data.
 
-    This is ``cortigrasp run`` for Python, and gives the same numbers. It never changes the objects that it is
-    given.
+    This is ``cortigrasp run`` for Python, and gives the same numbers. It never changes the recordings that it
+    is given.
 
     Parameters
     ----------
@@ -44,6 +43,7 @@ def run(
         The recordings. With None, the study runs on its simulated scenario.
     settings : dict
         The command line's keys with Python values, such as ``{"decoder": "wiener", "cv.folds": 4}``.
+        The keys of `trainer` also take objects, such as ``{"trainer.callbacks": [my_callback]}``.
     test : path, mne.io.Raw, mne.Epochs, Recording, or a list of those
         Recordings that are scored once, by the decoder that is fitted on all of `data`.
     out : path
@@ -69,7 +69,7 @@ def run(
     >>> cg.run("features", recording, settings, progress=False).metrics["verdict"]
     'force was decoded above chance and baseline.'
     """
-    values = dotted(settings or {})
+    values, objects = split_objects(dotted(settings or {}))
     _give(values, "study", study)
     recordings = _take(data, "data", values)
     test_recordings = _take(test, "test", values)
@@ -82,9 +82,8 @@ def run(
     composed = compose_config(words)
     if composed.logger.kind == "wandb" and not writes:
         raise CortigraspError("logger=wandb keeps its files in the run folder. Give `out`.")
-    # The run seeds torch, which must not reach the caller's own random numbers.
-    with _warning_afterwards(), _showing(progress) as show, torch.random.fork_rng(devices=[]):
-        runner = Runner(composed, words, show, InputLoader(recordings, test_recordings))
+    with _warning_afterwards(), _showing(progress) as show:
+        runner = Runner(composed, words, show, InputLoader(recordings, test_recordings), objects=objects)
         return Result(runner.into_folder() if writes else runner.in_memory())
 
 

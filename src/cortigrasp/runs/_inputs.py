@@ -15,6 +15,7 @@ from cortigrasp.data import Dataset, Recording, Segment
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.io import build_dataset, head_start, load_dataset
 from cortigrasp.runs._cache import digest
+from cortigrasp.runs._held_back import hold_back
 from cortigrasp.runs._identity import input_hashes, samples_digest
 from cortigrasp.runs._notices import collecting_notices
 from cortigrasp.simulation import Simulation, is_marked, simulate, write_simulation
@@ -94,6 +95,10 @@ class InputLoader:
             )
         datasets = [each.dataset for each in (training, test) if each]
         _refuse_repeats(datasets)
+        if settings.search.part and test is None:
+            training, test = _with_part_held_back(training, settings)
+        if settings.search.part == "ranking":
+            test = None
         return Inputs(training, test, from_scenario or any(map(is_simulated, datasets)))
 
     def _load_test(self, settings: Settings) -> LoadedData:
@@ -121,6 +126,8 @@ def request(settings: Settings) -> list[Any]:
         settings.trials.channel,
         settings.task.kind,
         settings.cv.by,
+        settings.search.part,
+        settings.search.held_back,
         scenario(settings),
     ]
 
@@ -154,6 +161,17 @@ def _read(
         dataset = load_dataset(**keywords)
     hashes = input_hashes(dataset, [each for each in recordings if isinstance(each, Recording)])
     return _identified(_without_switch(dataset, settings.trials.channel), data, hashes, None)
+
+
+def _with_part_held_back(whole: LoadedData, settings: Settings) -> tuple[LoadedData, LoadedData]:
+    from cortigrasp.evaluation import make_splitter  # loads torch
+
+    level = make_splitter(settings.cv.by, settings.cv.folds).holds_out
+    share = settings.search.held_back
+    kept, held = hold_back(whole.dataset, share, level)
+    # What decides the cut, beside the samples that the whole's key stands for.
+    cut = [whole.cache_key, share, level, [(each.origin, each.label) for each in whole.dataset.segments]]
+    return LoadedData(kept, whole.hashes, digest(cut)), LoadedData(held, whole.hashes, digest([cut, "held"]))
 
 
 def _whole_root(held_out: str) -> dict[str, str]:

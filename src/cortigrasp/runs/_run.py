@@ -9,29 +9,29 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from hydra.errors import InstantiationException
-from hydra.utils import instantiate
 
 from cortigrasp._version import __version__
 from cortigrasp.decoders import choose_device
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.runs._cache import DiskCache
 from cortigrasp.runs._inputs import InputLoader, Inputs
+from cortigrasp.runs._mirror import public_settings, publish, start_wandb
 from cortigrasp.runs._notices import collecting_notices
+from cortigrasp.runs._objects import build_decoder, build_trainer_settings
 from cortigrasp.runs.folder._finished import FinishedRun
 from cortigrasp.runs.folder._folder import default_folder, drafting
-from cortigrasp.runs.folder._record import headline_scores
-from cortigrasp.storage import FILE_NAME
-from cortigrasp.study import Job, Log, Progress, Settings, flatten, run_study, silent
-from cortigrasp.training import RunLog, Training
+from cortigrasp.study import Job, Progress, Settings, run_study, silent
+from cortigrasp.training import RunLog, Training, private_randomness
 
 _LIBRARIES = ("torch", "pytorch-lightning", "numpy", "scipy", "mne", "scikit-learn")
-_CHECKPOINTS = ".checkpoints"  # beside the draft, so that they outlive a killed run
 
 
 @dataclass
 class Runner:
-    """`overrides` are recorded as the words that repeat the run. A sweep gives its `loader` and `device`."""
+    """`overrides` are recorded as the words that repeat the run. A sweep gives its `loader` and `device`.
+
+    `objects` are the settings that were given as objects from Python, by dotted key.
+    """
 
     settings: Settings
     overrides: Sequence[str] = ()
@@ -39,15 +39,21 @@ class Runner:
     loader: InputLoader = field(default_factory=InputLoader)
     device: str | None = None
     shares_work: bool = False  # with later runs of the same loader
+    objects: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        if self.settings.search.trials:
+            raise CortigraspError("search.trials makes many runs. Give it to `cortigrasp run -m`.")
         self._device = choose_device(self.device or self.settings.device) or torch.device("cpu")
-        self._decoder = _build_decoder(self.settings.decoder)
+        self._decoder = build_decoder(self.settings)
+        self._trainer = build_trainer_settings(self.settings, self.objects)
+        self._log = RunLog(self._trainer.pop("logger"))
 
     def in_memory(self) -> FinishedRun:
         """Run the study, and write nothing."""
         with collecting_notices() as notices:
-            return self._study(self._load(), notices, silent, checkpoints=None)
+            training = self._training(None)
+            return self._study(self._load(), training, notices)
 
     def into_folder(self) -> FinishedRun:
         """Run the study, and write the run folder that `out` names."""
@@ -56,66 +62,57 @@ class Runner:
         self.settings = replace(self.settings, out=str(out))
         with ExitStack() as ending:
             with drafting(out, self.settings.overwrite) as folder, collecting_notices() as notices:
-                inputs = self._load()
-                with RunLog(folder, flatten(self.settings.as_dict()), self._wandb_options(out)) as log:
-                    ending.callback(log.abandon)
-                    finished = self._study(inputs, notices, log.log, out / _CHECKPOINTS)
+                training, inputs = self._training(out), self._load()
+                with ExitStack() as on_failure:
+                    wandb = self._log.wandb = start_wandb(self.settings, inputs, out)
+                    if wandb:
+                        on_failure.callback(wandb.abandon)  # before the draft's clean-up removes its files
+                    finished = self._study(inputs, training, notices)
                     self.progress("Writing the report", None)
                     images = self.loader.store.setdefault("images", {}) if self.shares_work else None
                     finished.write(folder, images)
-            # The run is safe on disk before W&B, which may hang on a network, is given its files.
-            summary = _summary(finished.metrics())
-            log.publish(summary, out / "figures", finished.result.predictions, out / FILE_NAME)
+                    ending.push(on_failure.pop_all())
+            if wandb:
+                publish(wandb, finished, out)
         return finished
+
+    def _training(self, out: Path | None) -> Training:
+        has_networks = getattr(self._decoder, "uses_descent", False)
+        unused = [f"trainer.{key}" for key in ("callbacks", "optimizer", "scheduler") if self._trainer[key]]
+        if unused and not has_networks:
+            notice(f"{type(self._decoder).__name__} trains no network, so {listing(unused)} has no effect.")
+        return Training(self._trainer, self._log, out, has_networks)
 
     def _load(self) -> Inputs:
         _notice_unused(self.settings, self.overrides)
         self.progress("Reading the data", None)
         return self.loader.load(self.settings)
 
-    def _study(self, inputs: Inputs, notices: list[str], log: Log, checkpoints: Path | None) -> FinishedRun:
+    def _study(self, inputs: Inputs, training: Training, notices: list[str]) -> FinishedRun:
         settings, test = self.settings, inputs.test
-        logged: list[tuple[dict[str, float], int]] = []
-
-        def keep_and_log(numbers: Mapping[str, float], step: int) -> None:
-            logged.append((dict(numbers), step))
-            log(numbers, step)
-
         most_bytes = settings.cache.gigabytes * 1e9
         job = Job(
             settings,
             inputs.training.dataset,
             self._decoder,
             self._device,
-            Training(settings.trainer, self._device, checkpoints),
+            training,
             test=test.dataset if test else None,
             simulated=inputs.simulated,
             versions=_versions(),
             cache=DiskCache(inputs.training.cache_key, most_bytes),
-            log=keep_and_log,
+            log=self._log.log,
             progress=self.progress,
             store=self.loader.store if self.shares_work else None,
         )
-        torch.manual_seed(settings.seed)
-        result = run_study(job)
+        with (
+            self._log.open(public_settings(settings, inputs)),
+            private_randomness(settings.seed, self._device),
+        ):
+            result = run_study(job)
         return FinishedRun(
-            result, notices, inputs.training.hashes, inputs.test_hashes, self.overrides, logged
+            result, notices, inputs.training.hashes, inputs.test_hashes, self.overrides, self._log
         )
-
-    def _wandb_options(self, out: Path) -> dict[str, Any] | None:
-        options = self.settings.logger.as_dict()
-        if options.pop("kind") != "wandb":
-            return None
-        return {"name": out.resolve().name, **options, "save_dir": out}
-
-
-def _build_decoder(arguments: Mapping[str, Any]) -> Any:
-    try:
-        return instantiate(dict(arguments), _convert_="all")
-    except InstantiationException as error:
-        raise CortigraspError(
-            f"The decoder cannot be built: {error.__cause__ or error}. Check the decoder keys."
-        ) from error
 
 
 def _notice_unused(settings: Settings, overrides: Sequence[str]) -> None:
@@ -128,9 +125,3 @@ def _notice_unused(settings: Settings, overrides: Sequence[str]) -> None:
 def _versions() -> dict[str, str]:
     libraries = {name: version(name) for name in _LIBRARIES}
     return {"cortigrasp": __version__, "python": platform.python_version(), **libraries}
-
-
-def _summary(metrics: dict[str, Any]) -> dict[str, Any]:
-    """Return the single values, with the scores that `compare` ranks by as score/NAME."""
-    single = {key: value for key, value in flatten(metrics).items() if not isinstance(value, list)}
-    return single | {f"score/{name}": value for name, value in headline_scores(metrics).items()}

@@ -3,6 +3,7 @@
 import gc
 import math
 import os
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -19,6 +20,8 @@ _GPU_SHARE = 1 / 8  # of what is free: a batch's results and workspace take seve
 Returned = TypeVar("Returned")
 _RETRIES = 4  # each with a quarter of the memory of the one before
 _allowed_share = ContextVar("allowed_share", default=1.0)
+_share_of_card = ContextVar("share_of_card", default=1.0)
+_PAUSE = 1.0  # seconds before the first retry, in which another job may give memory back
 
 
 class OutOfDeviceMemory(CortigraspError):
@@ -47,11 +50,30 @@ def in_less_memory_if_needed(work: Callable[[], Returned]) -> Returned:
         finally:
             _allowed_share.reset(before)
         gc.collect()
-        torch.cuda.empty_cache()
+        if torch.cuda.is_initialized() and retry < _RETRIES:
+            torch.cuda.empty_cache()
+            time.sleep(_PAUSE * 2**retry)
     raise OutOfDeviceMemory(
         "The GPU ran out of memory, even in the smallest batches. Use fewer channels, bands or lags "
-        "(decoder.n_lags), free the GPU, or set device=cpu."
+        "(decoder.n_lags), free the GPU, run fewer jobs at once, or set device=cpu."
     )
+
+
+@contextmanager
+def sharing_gpu(device: torch.device, n_jobs: int) -> Iterator[None]:
+    """Keep the block to an equal share of a GPU that so many jobs use at once, and give it back afterwards.
+
+    Torch holds on to the memory that a job has freed, so without a limit the first job would starve the rest.
+    """
+    before = _share_of_card.set(1 / n_jobs)
+    torch.cuda.set_per_process_memory_fraction(1 / n_jobs, device)
+    try:
+        yield
+    finally:
+        _share_of_card.reset(before)
+        torch.cuda.set_per_process_memory_fraction(1.0, device)
+        gc.collect()
+        torch.cuda.empty_cache()
 
 
 @contextmanager
@@ -80,5 +102,7 @@ def _budget(device: torch.device) -> float:
         return megabytes * 2**20
     if device.type != "cuda":
         return _CPU_BYTES
-    idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    return (torch.cuda.mem_get_info(device)[0] + idle) * _GPU_SHARE
+    free, total = torch.cuda.mem_get_info(device)
+    in_use = torch.cuda.memory_allocated(device)
+    idle = torch.cuda.memory_reserved(device) - in_use
+    return min(free + idle, _share_of_card.get() * total - in_use) * _GPU_SHARE

@@ -20,6 +20,7 @@ from ._linear import last_rows as last_rows
 from ._stage import OutputClock as OutputClock
 from ._stage import Stage as Stage
 from ._stage import clock_of as clock_of
+from ._stage import differentiable_on_gpus as differentiable_on_gpus
 from ._stage import due_in_chunk as due_in_chunk
 from ._stage import exporting as exporting
 from ._stage import input_clocks as input_clocks

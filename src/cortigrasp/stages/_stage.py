@@ -1,6 +1,7 @@
 """The step that every part of a chain is made of."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from fractions import Fraction
 from typing import Any, NamedTuple, Self
 
@@ -165,6 +166,20 @@ def settle_of(stages: Sequence[Stage]) -> int:
     return sum(round(stage.settle * clock.step) for stage, clock in zip(stages, clocks, strict=True))
 
 
+@contextmanager
+def differentiable_on_gpus() -> Iterator[None]:
+    """Do without cuDNN while gradients are recorded. Its recurrent layers have none in evaluation mode."""
+    if not (torch.is_grad_enabled() and torch.backends.cudnn.enabled):
+        yield
+        return
+    torch.backends.cudnn.enabled = False
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.enabled = True
+
+
+@differentiable_on_gpus()
 def run_stages(stages: Sequence[Stage], chunks: Iterable[Tensor]) -> Tensor:
     """Step stages in series from their initial states through consecutive chunks, and join the outputs."""
     states = [stage.initial_state for stage in stages]

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from cortigrasp.chain import Chain
 from cortigrasp.features import Cleaning
 from cortigrasp.study.settings._settings import Settings
+from cortigrasp.training import LossCurve
 
 
 @dataclass(frozen=True)
@@ -46,3 +47,4 @@ class StudyResult(Outcome):
     cleaning: Cleaning | None
     simulated: bool
     device: str
+    losses: list[LossCurve]  # of the folds' networks and the saved decoder's

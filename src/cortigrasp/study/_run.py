@@ -4,8 +4,9 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from cortigrasp.evaluation import group_names
+from cortigrasp.solvers import in_less_memory_if_needed
 from cortigrasp.study._job import Job
-from cortigrasp.study._result import InputSummary, StudyResult
+from cortigrasp.study._result import InputSummary, Outcome, StudyResult
 from cortigrasp.study.inputs._across_days import across_days, matched_test_set
 from cortigrasp.study.inputs._front_end import Extracted, extract_features
 from cortigrasp.study.tasks._folds_tested import describe_folds
@@ -28,11 +29,8 @@ def run_study(job: Job) -> StudyResult:
     settings, dataset = job.settings, job.dataset
     if job.test is not None:
         job = replace(job, test=matched_test_set(job.test, dataset, settings))
-    task = TASKS[settings.task.kind](job)
-    extracted = extract_features(dataset, task.features, settings.seed, job.device, job.progress, job.cache)
-    extracted = across_days(job, extracted)
-    with job.training.repeatable():
-        outcome = task.evaluate(extracted)
+    # Folds and analyses deal with a lack of memory themselves. This is for all the work between them.
+    extracted, outcome = in_less_memory_if_needed(lambda: _extract_and_evaluate(job))
     job.training.finish()
 
     cleaning = extracted.cleaning
@@ -58,7 +56,19 @@ def run_study(job: Job) -> StudyResult:
         cleaning=cleaning,
         simulated=job.simulated,
         device=str(job.device),
+        losses=[curve for curve in job.training.curves if len(curve.fit) == 1],
     )
+
+
+def _extract_and_evaluate(job: Job) -> tuple[Extracted, Outcome]:
+    settings = job.settings
+    task = TASKS[settings.task.kind](job)
+    with job.training.active():
+        extracted = extract_features(
+            job.dataset, task.features, settings.seed, job.device, job.progress, job.cache
+        )
+        extracted = across_days(job, extracted)
+        return extracted, task.evaluate(extracted)
 
 
 def _recordings(job: Job, extracted: Extracted) -> dict[str, Any]:

@@ -1,43 +1,112 @@
-"""Lightning as a guest: it leaves the log levels, rank, signals and torch's flags as they were."""
+"""Lightning as a guest in a process that runs many Trainers: it leaves signals and torch's flags alone."""
 
 import logging
 import os
 import signal
+import tempfile
 import threading
+import uuid
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.strategies import SingleDeviceStrategy
 from pytorch_lightning.utilities import rank_zero_only
-from pytorch_lightning.utilities.exceptions import SIGTERMException
-from pytorch_lightning.utilities.warnings import PossibleUserWarning
+from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
+
+from cortigrasp.errors import CortigraspError
+
+# What each of a run's many Trainers would say again, and what says nothing about the user's settings.
+_BANNERS = (
+    "`Trainer.fit` stopped",
+    "LOCAL_RANK",
+    "Restor",
+    "Loading `train_dataloader`",
+    "Trainer was signaled",
+    "You are using a CUDA",
+)
+_ADVICE = (
+    "GPU available but not used|.*LeafSpec|.* does not have many workers|The `srun` command is available"
+)
+
+
+def new_trainer(device: torch.device, **options: Any) -> pl.Trainer:
+    """Return a Trainer for one device, which shows and writes nothing that `options` do not ask for."""
+    plugins = options.pop("plugins", [])
+    defaults: dict[str, Any] = {
+        "accelerator": device.type,
+        "devices": [device.index] if device.type == "cuda" else 1,
+        "strategy": SingleDeviceStrategy(device),
+        # One process, even inside a Slurm job: Lightning must not take the job's signals and ranks.
+        "plugins": [LightningEnvironment(), *plugins],
+        # Under Slurm, Lightning loads any hpc_ckpt_*.ckpt that it finds here. This folder is never made.
+        "default_root_dir": Path(tempfile.gettempdir()) / f"cortigrasp-{uuid.uuid4().hex}",
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+        "inference_mode": False,
+        "num_sanity_val_steps": 0,
+    }
+    try:
+        with _without_banners(("",)):  # all that a new Trainer says is which devices it has found
+            return pl.Trainer(**defaults | options)
+    except (TypeError, ValueError, MisconfigurationException) as error:
+        raise CortigraspError(
+            f"Lightning refuses a trainer setting: {error}. Correct or remove that trainer key."
+        ) from error
+
+
+def run_trainer(trainer: pl.Trainer, work: Callable[[], object]) -> None:
+    """Call `fit` or `test`, and let Ctrl-C and SIGTERM do what they would do without Lightning.
+
+    Left alone, it turns SIGTERM into exit status 0, and Ctrl-C into a silent exit that also ends a notebook's
+    kernel. It would also leave its GPU the current one.
+    """
+    signals, device = _OwnSignals(), trainer.strategy.root_device
+    trainer.callbacks.insert(0, signals)  # type: ignore[attr-defined]
+    try:
+        with _without_banners(_BANNERS), as_only_process(), ExitStack() as current:
+            if device.type == "cuda" and device.index != torch.cuda.current_device():
+                current.enter_context(torch.cuda.device(device))
+            work()
+    except SIGTERMException:
+        pass  # raised again below, with a status
+    except SystemExit as ending:
+        if isinstance(ending.__context__, KeyboardInterrupt):
+            raise ending.__context__ from None
+        raise
+    finally:
+        signals.restore()
+    if trainer.received_sigterm:  # in the moment before the handler was given back
+        raise SystemExit(128 + signal.SIGTERM)
+
+
+def check_kind(given: object, kind: type, key: str) -> None:
+    """Refuse what is no callback or logger of the Lightning that is in use."""
+    if isinstance(given, kind):
+        return
+    if any(base.__module__.startswith("lightning.") for base in type(given).__mro__):
+        remedy = "Import it from pytorch_lightning, and not from lightning.pytorch; the two do not mix."
+    else:
+        remedy = "Give an instance, or an entry such as {_target_:MODULE.CLASS,ARGUMENT:VALUE}."
+    raise CortigraspError(f"{key} holds {given!r:.80}, which is no {kind.__name__} of Lightning. {remedy}")
 
 
 @contextmanager
-def quiet_lightning() -> Iterator[None]:
-    """Hide Lightning's banner and advice, and tell it that this process is the only one.
-
-    Under `srun` or `torchrun` it would take a task's number for a rank, and write the logs of rank 0 alone.
-    """
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.ERROR)
+def as_only_process() -> Iterator[None]:
+    """Under `srun` or `torchrun`, Lightning takes a task's number for a rank, and only rank 0 would log."""
     guard: Any = rank_zero_only  # the decorator, which also holds the rank
-    rank = guard.rank
-    guard.rank = 0
+    rank, guard.rank = guard.rank, 0
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", PossibleUserWarning)
-            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
-            yield
+        yield
     finally:
         guard.rank = rank
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
 
 
 @contextmanager
@@ -59,26 +128,18 @@ def determinism(mode: bool | str | None) -> Iterator[None]:
         torch.backends.cudnn.benchmark = benchmark
 
 
-def fit(trainer: pl.Trainer, module: pl.LightningModule, data: pl.LightningDataModule | None = None) -> None:
-    """Run `trainer.fit`, and let Ctrl-C and SIGTERM do what they would do without Lightning.
+@contextmanager
+def _without_banners(beginnings: tuple[str, ...]) -> Iterator[None]:
+    def is_news(record: logging.LogRecord) -> bool:
+        return record.levelno > logging.INFO or not record.getMessage().startswith(beginnings)
 
-    Left alone, it turns SIGTERM into exit status 0, and Ctrl-C into a silent exit that also ends a notebook's
-    kernel.
-    """
-    signals = _OwnSignals()
-    trainer.callbacks.append(signals)  # type: ignore[attr-defined]
-    try:
-        trainer.fit(module, datamodule=data)
-    except SIGTERMException:
-        pass  # raised again below, with a status
-    except SystemExit as ending:
-        if isinstance(ending.__context__, KeyboardInterrupt):
-            raise ending.__context__ from None
-        raise
-    finally:
-        signals.restore()
-    if trainer.received_sigterm:  # in the moment before the handler was given back
-        raise SystemExit(128 + signal.SIGTERM)
+    sources = ("utilities.rank_zero", "accelerators.cuda")
+    with ExitStack() as ending, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", _ADVICE)
+        for logger in (logging.getLogger(f"pytorch_lightning.{source}") for source in sources):
+            logger.addFilter(is_news)
+            ending.callback(logger.removeFilter, is_news)
+        yield
 
 
 class _OwnSignals(pl.Callback):
@@ -87,11 +148,14 @@ class _OwnSignals(pl.Callback):
     def __init__(self) -> None:
         self.handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
 
-    def on_train_start(self, *_: Any) -> None:
-        self.restore()
-
     def restore(self) -> None:
         if threading.current_thread() is threading.main_thread():
             for number, handler in self.handlers.items():
                 if handler is not None:  # None is a handler that was not set from Python
                     signal.signal(number, handler)
+
+    def on_train_start(self, *_: Any) -> None:
+        self.restore()
+
+    def on_test_start(self, *_: Any) -> None:
+        self.restore()

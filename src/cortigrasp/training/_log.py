@@ -1,71 +1,98 @@
-"""A run's log: CSV always, and W&B where asked."""
+"""A run's log: the numbers of its folds and epochs, for its folder, W&B and any Lightning logger."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
-from pytorch_lightning.loggers import CSVLogger
+from pytorch_lightning.loggers import CSVLogger, Logger
 
-from cortigrasp.errors import notice
-from cortigrasp.training._lightning import quiet_lightning
+from cortigrasp.training._lightning import as_only_process, check_kind
 from cortigrasp.training._wandb import WandbRun
 
 
 class RunLog:
-    """The run folder is the record and W&B only mirrors it, so a W&B failure is a notice.
+    """Keeps every row for the run folder, and passes it on at once to W&B and to the user's `loggers`."""
 
-    Leaving the `with` block completes the CSV log. W&B's run ends there on an error, and else in `publish`.
-    """
-
-    def __init__(
-        self, folder: Path, config: Mapping[str, Any], wandb_options: Mapping[str, Any] | None
-    ) -> None:
-        self._csv = CSVLogger(folder, name="log", version="")
-        self._wandb: WandbRun | None = None
-        if wandb_options is not None:
-            with self._mirroring():
-                self._wandb = WandbRun(wandb_options)
-                self._wandb.logger.log_hyperparams(dict(config))
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
-        if error:
-            self.abandon()
-        with quiet_lightning():
-            self._csv.finalize("failed" if error else "success")
-
-    def log(self, metrics: Mapping[str, float], step: int) -> None:
-        with quiet_lightning():
-            self._csv.log_metrics(dict(metrics), step)
-        if self._wandb:
-            with self._mirroring():
-                self._wandb.logger.log_metrics(metrics, step)
-
-    def publish(
-        self, summary: Mapping[str, Any], figures: Path, predictions: Mapping[str, Any], decoder: Path
-    ) -> None:
-        """Give W&B the finished run's results, and end its run."""
-        if self._wandb:
-            with self._mirroring():
-                self._wandb.add_results(summary, figures, predictions, decoder)
-                self._wandb.finish(succeeded=True)
-            self._wandb = None
-
-    def abandon(self) -> None:
-        """End W&B's run as failed if it is still open, or the sweep's next job would take it over."""
-        if self._wandb:
-            with suppress(Exception):
-                self._wandb.finish(succeeded=False)
-        self._wandb = None
+    def __init__(self, loggers: Sequence[Logger] = ()) -> None:
+        for logger in loggers:
+            check_kind(logger, Logger, "trainer.logger")
+        self.loggers = loggers
+        self.wandb: WandbRun | None = None
+        self._rows: dict[tuple[str | None, int], dict[str, Any]] = {}
+        self._n_steps = 0  # of the networks so far, so that one logger's steps never go back
+        self._first_steps: dict[str, int] = {}
 
     @contextmanager
-    def _mirroring(self) -> Iterator[None]:
-        try:
-            with quiet_lightning():
+    def open(self, settings: Mapping[str, Any]) -> Iterator[None]:
+        """Give the loggers the settings, and after the block tell them how it ended."""
+        status = "failed"
+        with as_only_process():
+            try:
+                for logger in self.loggers:
+                    logger.log_hyperparams(dict(settings))
                 yield
-        except Exception as error:  # whatever W&B raises
-            self.abandon()
-            notice(f"W&B failed, and the run goes on without it: {error}")
+                status = "success"
+            finally:
+                for logger in self.loggers:
+                    logger.finalize(status)
+
+    def log(self, numbers: Mapping[str, float], step: int) -> None:
+        """Log what fold number `step` scored, under `fold/`, or what a time course has at its time `step`."""
+        if (None, step) in self._rows:  # the work is being done again, in less memory
+            return
+        self._rows[None, step] = dict(numbers)
+        self._pass_on(numbers, step)
+        if self.wandb:
+            self.wandb.log_fold_or_time(numbers, step)
+
+    def log_network(self, name: str, numbers: Mapping[str, float], step: int) -> None:
+        """Log what a network's Trainer has logged at its optimiser's `step`."""
+        self._rows.setdefault((name, step), {"network": name}).update(numbers)
+        overall_step = self._first_steps.setdefault(name, self._n_steps) + step
+        self._n_steps = max(self._n_steps, overall_step + 1)
+        self._pass_on(numbers, overall_step)
+        if self.wandb:
+            self.wandb.log_network(name, numbers)
+
+    def write(self, folder: Path) -> None:
+        """Write log/metrics.csv. The folds' rows come first, then the networks'."""
+        csv = CSVLogger(folder, name="log", version="", flush_logs_every_n_steps=2**62)
+        with as_only_process():
+            for (_, step), numbers in sorted(self._rows.items(), key=lambda row: row[0][0] is not None):
+                csv.log_metrics(numbers, step)
+            csv.finalize("success")
+
+    def _pass_on(self, numbers: Mapping[str, float], step: int) -> None:
+        for logger in self.loggers:
+            logger.log_metrics(dict(numbers), step)
+
+
+class NetworkLogger(Logger):
+    """The logger of one network's Trainer. A callback reaches the user's own logger, or W&B's, through it."""
+
+    def __init__(self, log: RunLog, name: str) -> None:
+        super().__init__()
+        self._log, self._name = log, name
+
+    @property
+    def name(self) -> str:
+        return self._name
+
+    @property
+    def version(self) -> str:
+        return ""
+
+    def log_hyperparams(self, *_: Any, **__: Any) -> None:
+        """The run has logged its settings, once for all its networks."""
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        self._log.log_network(self._name, metrics, step or 0)
+
+    def __getattr__(self, name: str) -> Any:
+        """Give `experiment`, `log_image` and the like."""
+        if not name.startswith("_"):
+            for logger in (*self._log.loggers, self._log.wandb and self._log.wandb.logger):
+                if hasattr(logger, name):
+                    return getattr(logger, name)
+        raise AttributeError(f"No logger of this run has {name!r}. Set trainer.logger or logger=wandb.")

@@ -1,186 +1,248 @@
-"""Lightning runs the folds of every task, and every gradient descent inside them."""
+"""How a run trains: its Trainers' settings, and the names, logs and checkpoints of its many networks."""
 
-import tempfile
-import uuid
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.callbacks import Checkpoint, EarlyStopping, ModelSummary, ProgressBar
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
-from sklearn.base import clone
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from cortigrasp.decoders import Regressor
-from cortigrasp.errors import CortigraspError, listing
-from cortigrasp.evaluation import FoldedData, FoldResult
-from cortigrasp.solvers import Descent, Split
-from cortigrasp.training._checkpoints import Checkpoints
-from cortigrasp.training._descent import DescentModule, recurrent_layers_in_float32
-from cortigrasp.training._jobs import FoldData, FoldJob, FoldModule, Log
-from cortigrasp.training._lightning import determinism, fit, quiet_lightning
-from cortigrasp.training._regression import RegressionJob, all_folds_job
+from cortigrasp.errors import CortigraspError
+from cortigrasp.solvers import in_less_memory_if_needed
+from cortigrasp.training._callbacks import KeepBest, SeedEachStep, for_one_fit, monitors_validation
+from cortigrasp.training._checkpoints import CheckpointFiles, Checkpoints, SaveEachEpoch, can_resume
+from cortigrasp.training._data import FoldDataModule
+from cortigrasp.training._folds import FoldJob, Numbers, as_floats, run_in_lightning
+from cortigrasp.training._lightning import check_kind, determinism, new_trainer, run_trainer
+from cortigrasp.training._log import NetworkLogger, RunLog
+from cortigrasp.training._module import DecoderModule
+from cortigrasp.training._plan import LossCurve, TrainedNetwork, TrainingPlan
+from cortigrasp.training._randomness import private_randomness
 
-_PRECISIONS = ("32", "bf16-mixed", "16-mixed")
+_CHECKPOINTS = ".checkpoints"
 _ONE_DEVICE = "A run uses one device: choose it with device=."
-_OWN_SCHEDULE = "Set decoder.max_epochs and decoder.patience."
+_OWN_SCHEDULE = "Set decoder.max_epochs, and decoder.patience or an EarlyStopping in trainer.callbacks."
 _SET_ELSEWHERE = {
     **dict.fromkeys(("accelerator", "devices", "strategy", "num_nodes"), _ONE_DEVICE),
     **dict.fromkeys(("max_epochs", "min_epochs", "max_steps", "min_steps"), _OWN_SCHEDULE),
 }
+# Lightning refuses a callback of these kinds unless its switch is on, and adds its own if there is none.
+_SWITCHES = {
+    "enable_checkpointing": Checkpoint,
+    "enable_progress_bar": ProgressBar,
+    "enable_model_summary": ModelSummary,
+}
+_active: ContextVar["Training | None"] = ContextVar("training", default=None)
+
+
+def current_training() -> "Training":
+    """Return the training of the run that is under way, or else one with the default settings."""
+    return _active.get() or Training()
 
 
 class Training:
-    """Runs fold jobs on one device.
+    """Runs a task's folds, and trains each network that a decoder asks for in a Trainer of its own.
 
     Parameters
     ----------
     settings : mapping
-        The `trainer` settings: the flag `checkpoints`, and arguments of the Lightning `Trainer` that takes
-        the steps of a gradient descent.
-    device : torch.device
-        Where the jobs' data are.
-    checkpoint_folder : Path or None
-        Where gradient descents are saved after each epoch, to be resumed. With None, nothing is written.
+        The `trainer` settings, with objects in place of any `_target_` entries.
+    log : RunLog or None
+        Gets the numbers of folds and epochs.
+    out : Path or None
+        The run folder, where checkpoints go. With None, none is written unless a callback asks for it.
+    has_networks : bool
+        Whether the run's decoder trains any. Its folds are then a plain loop, so that no Trainer is nested.
     """
 
     def __init__(
-        self, settings: Mapping[str, Any], device: torch.device, checkpoint_folder: Path | None = None
-    ) -> None:
-        self.device = device
-        self._options = dict(settings)
-        keep = self._options.pop("checkpoints", True)
-        self._precision = str(self._options.pop("precision", _PRECISIONS[0]))
-        self._deterministic = self._options.pop("deterministic", None)
-        self._check_settings(keep)
-        self._checkpoints = None
-        if keep and checkpoint_folder is not None:
-            self._checkpoints = Checkpoints(checkpoint_folder, repr(dict(settings)))
-
-    def run(
         self,
-        jobs: Sequence[FoldJob],
-        log: Log | None = None,
-        progress: Callable[[float], None] | None = None,
-    ) -> list[Any]:
-        """Fit and score the jobs in turn, and return their results.
+        settings: Mapping[str, Any] | None = None,
+        log: RunLog | None = None,
+        out: Path | None = None,
+        has_networks: bool = True,
+    ) -> None:
+        options = dict(settings or {})
+        resumes = options.pop("checkpoints", True) and out is not None
+        self._checkpoints = Checkpoints(out / _CHECKPOINTS, repr(options)) if resumes and out else None
+        self._root = Path(options.pop("default_root_dir", None) or out or ".")
+        self._deterministic = options.pop("deterministic", None)
+        self._callbacks = options.pop("callbacks", None) or []
+        self._for_module = {
+            key: options.pop(key)
+            for key in ("optimizer", "scheduler", "scheduler_interval")
+            if key in options
+        }
+        scheduler = self._for_module.get("scheduler")
+        self.wants_validation: bool = (
+            options.pop("validate", "auto") is True
+            or any(map(monitors_validation, self._callbacks))
+            or getattr(scheduler, "func", scheduler) is ReduceLROnPlateau
+        )
+        """Whether networks that need no validation are to have it, since something waits for it."""
+        self._options, self._has_networks = options, has_networks
+        self._log = log
+        self.curves: list[LossCurve] = []
+        self._fit: tuple[str, ...] = ()
+        self._name_counts: Counter[str] = Counter()
+        self._check_options()
 
-        `log(numbers, step)` gets each fold's numbers, and `progress` the share of jobs that are done.
-        """
-        progress = progress or _ignore
-        progress(0.0)
-        if not jobs:
-            return []
-        module = FoldModule(self.descend, log or _ignore, progress, len(jobs))
-        with quiet_lightning(), self.repeatable():
-            fit(self._trainer(max_epochs=1), module, FoldData(jobs))
-        return module.results
-
-    def descend(self, descent: Descent) -> None:
-        """Take the steps of one gradient descent, from its checkpoint if there is one."""
-        save: Callable[[], None] = _ignore
-        if self._checkpoints:
-            save = partial(self._checkpoints.write, descent, self._checkpoints.resume(descent))
-        if descent.finished:
-            return
-        with (
-            quiet_lightning(),
-            determinism(self._deterministic),
-            recurrent_layers_in_float32(descent.network),
-        ):
-            try:
-                fit(self._descent_trainer(), DescentModule(descent, save))
-            except RuntimeError as error:
-                if "does not have a deterministic implementation" not in str(error):
-                    raise
-                raise CortigraspError(
-                    f"The network uses {str(error).split()[0]}, for which torch has no deterministic kernel "
-                    "on this device. Set trainer.deterministic=warn."
-                ) from error
+    @property
+    def is_of_a_run(self) -> bool:
+        return self._log is not None
 
     @contextmanager
-    def repeatable(self) -> Iterator[None]:
-        """Apply `trainer.deterministic` to the work in the block.
+    def active(self) -> Iterator[None]:
+        """Train all networks that the block fits with these settings, and apply `trainer.deterministic`.
 
-        Only a gradient descent is held to it strictly. Elsewhere torch would refuse a median on a GPU, whose
-        value is repeatable although its index is not.
+        Only a network is held to that strictly. Elsewhere torch would refuse a median on a GPU, whose value
+        is repeatable although its index is not.
         """
-        with determinism("warn" if self._deterministic else self._deterministic), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "(median|kthvalue).* does not have a deterministic")
+        before = _active.set(self)
+        try:
+            with (
+                determinism("warn" if self._deterministic else self._deterministic),
+                warnings.catch_warnings(),
+            ):
+                warnings.filterwarnings("ignore", "(median|kthvalue).* does not have a deterministic")
+                yield
+        finally:
+            _active.reset(before)
+
+    @contextmanager
+    def named(self, name: str) -> Iterator[None]:
+        """Say what the block's networks are trained for. Names nest, as in frozen/fold_2."""
+        outer, self._fit = self._fit, (*self._fit, name)
+        try:
             yield
+        finally:
+            self._fit = outer
 
-    def fit_folds(
-        self,
-        decoder: Regressor,
-        folds: FoldedData,
-        target_names: Sequence[str],
-        log: Log | None = None,
-        progress: Callable[[float], None] | None = None,
-    ) -> list[FoldResult]:
-        """Fit and score a regressor on every fold, with the results that `run_folds` gives."""
-        if self.device.type == "cpu" and folds.go_side_by_side(decoder.is_closed_form):
-            return self.run([all_folds_job(decoder, folds, target_names)], log, progress)[0]
-        jobs = [RegressionJob(decoder, folds, index, target_names) for index in range(len(folds))]
-        return self.run(jobs, log, progress)
+    def run_folds(
+        self, jobs: Sequence[FoldJob], progress: Callable[[float], None] | None = None
+    ) -> list[Any]:
+        """Do the jobs in turn, and return their results. Their numbers are logged, unless inside `named`.
 
-    def fit_whole(self, decoder: Regressor, whole: Split, tuned: Sequence[Any]) -> Regressor:
-        """Return a copy of a regressor, fitted on all data with the folds' choices."""
-        final = clone(decoder)
-        with self.repeatable():
-            final.fit_whole(whole, tuned, self.descend)
-        return final
+        A job that runs out of device memory is done again in smaller batches.
+        """
+        results: list[Any] = []
+        waiting: list[Numbers] = []
+        n_logged = 0
+
+        def do(job: FoldJob) -> None:
+            nonlocal n_logged
+            with self.named(job.name):
+                results.append(in_less_memory_if_needed(job.work))
+            waiting.extend([] if self._fit else job.numbers(results[-1]))
+            # Reading a number makes the host wait for a GPU, so quick folds are logged together at the end.
+            if self._log and (self._has_networks or len(results) == len(jobs)):
+                for numbers in as_floats(waiting):
+                    self._log.log(numbers, n_logged)
+                    n_logged += 1
+                waiting.clear()
+            if progress:
+                progress(len(results) / len(jobs))
+
+        if progress:
+            progress(0.0)
+        if self._has_networks:
+            for job in jobs:
+                do(job)
+        elif jobs:
+            run_in_lightning(jobs, do)
+        return results
+
+    def train(self, plan: TrainingPlan) -> TrainedNetwork:
+        """Train one network, from its checkpoint if an unfinished run has left one."""
+        name, schedule = self._new_name(plan), plan.schedule
+        module = DecoderModule(plan, **self._for_module)
+        given = for_one_fit(self._callbacks, name, bool(plan.validation), self._root)
+        stops_itself = any(isinstance(callback, EarlyStopping) for callback in given)
+        best = KeepBest(module, plan, None if stops_itself else schedule.patience)
+        file = self._checkpoints.file_of(plan) if self._checkpoints else None
+        resumed_from = file if file and can_resume(file) else None
+        callbacks = [best, *given, SeedEachStep(plan), *([SaveEachEpoch(file)] if file else [])]
+        if self._log and resumed_from:
+            callbacks.append(_LogEarlierEpochs(self._log, name, len(plan.train)))
+
+        with private_randomness(schedule.seed, plan.device), determinism(self._deterministic), _explained():
+            trainer = self._trainer_for(plan, name, callbacks)
+            data = FoldDataModule._of_plan(plan)
+            run_trainer(trainer, lambda: trainer.fit(module, datamodule=data, ckpt_path=resumed_from))
+        self.curves.append(LossCurve(self._fit, plan.name, module.history))
+        return best.trained()
 
     def finish(self) -> None:
         """Remove the checkpoints, once the run no longer needs them."""
         if self._checkpoints:
             self._checkpoints.clear()
 
-    def _check_settings(self, keep: object) -> None:
-        if not isinstance(keep, bool):
-            raise CortigraspError(f"trainer.checkpoints must be true or false, not {keep!r}.")
-        if self._precision not in _PRECISIONS:
-            raise CortigraspError(
-                f"trainer.precision must be one of {listing(_PRECISIONS)}, not {self._precision}."
-            )
-        if self._deterministic not in (None, True, False, "warn"):
-            raise CortigraspError(
-                f"trainer.deterministic must be true, false, warn or null, not {self._deterministic!r}."
-            )
+    def _new_name(self, plan: TrainingPlan) -> str:
+        """Return a name such as fold_2/lstm. A fit that trains the same network again numbers it."""
+        name = "/".join(filter(None, [*self._fit, plan.name])) or "network"
+        self._name_counts[name] += 1
+        return name if self._name_counts[name] == 1 else f"{name}_{self._name_counts[name]}"
+
+    def _trainer_for(self, plan: TrainingPlan, name: str, callbacks: list[pl.Callback]) -> pl.Trainer:
+        schedule = plan.schedule
+        options = {"log_every_n_steps": min(len(plan.train), 50), **self._options}
+        for switch, kind in _SWITCHES.items():
+            options[switch] = options.get(switch) or any(isinstance(each, kind) for each in callbacks)
+        if not plan.validation:
+            options["limit_val_batches"] = 0
+        plugins = options.pop("plugins", None) or []
+        return new_trainer(
+            plan.device,
+            min_epochs=min(schedule.min_epochs, schedule.max_epochs),
+            max_epochs=schedule.max_epochs,
+            callbacks=callbacks,
+            logger=NetworkLogger(self._log, name) if self._log else False,
+            plugins=[CheckpointFiles(), *(plugins if isinstance(plugins, list) else [plugins])],
+            **options,
+        )
+
+    def _check_options(self) -> None:
+        for callback in self._callbacks:
+            check_kind(callback, pl.Callback, "trainer.callbacks")
         for key in self._options:
             if key in _SET_ELSEWHERE:
                 raise CortigraspError(f"trainer.{key} cannot be set. {_SET_ELSEWHERE[key]}")
-        if self._options:  # let Lightning refuse them now, and not after the first fold's closed forms
-            with quiet_lightning(), determinism(None):
-                self._descent_trainer()
-
-    def _descent_trainer(self) -> pl.Trainer:
-        return self._trainer(max_epochs=-1, precision=self._precision, **self._options)
-
-    def _trainer(self, **options: Any) -> pl.Trainer:
-        defaults: dict[str, Any] = {
-            "accelerator": self.device.type,
-            "devices": [self.device.index or 0] if self.device.type == "cuda" else 1,
-            # One process, even inside a Slurm job: Lightning must not take the job's signals and ranks.
-            "plugins": [LightningEnvironment()],
-            # Under Slurm, Lightning loads any hpc_ckpt_*.ckpt that it finds here. This folder is never made.
-            "default_root_dir": Path(tempfile.gettempdir()) / f"cortigrasp-{uuid.uuid4().hex}",
-            "logger": False,
-            "enable_checkpointing": False,
-            "enable_progress_bar": False,
-            "enable_model_summary": False,
-            "inference_mode": False,
-        }
-        try:
-            return pl.Trainer(**defaults | options)
-        except (TypeError, ValueError, MisconfigurationException) as error:
-            raise CortigraspError(
-                f"Lightning refuses a trainer setting: {error}. Correct or remove that trainer key."
-            ) from error
+        if self._options.keys() - {"precision"}:  # let Lightning refuse them now, and not after the features
+            with determinism(None):
+                new_trainer(torch.device("cpu"), **self._options | {"precision": 32, "plugins": []})
 
 
-def _ignore(*_: object) -> None:
-    """Stand in for a callback that was not given."""
+class _LogEarlierEpochs(pl.Callback):
+    """The log of a killed run is gone, so a resumed fit logs the epochs of its checkpoint again."""
+
+    def __init__(self, log: RunLog, name: str, steps_per_epoch: int) -> None:
+        self._log, self._name, self._steps_per_epoch = log, name, steps_per_epoch
+
+    def on_fit_start(self, trainer: pl.Trainer, module: Any) -> None:
+        for number, epoch in enumerate(module.history, 1):
+            self._log.log_network(self._name, epoch, number * self._steps_per_epoch - 1)
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    """Turn what a wrong setting raises in the middle of a fit into a message with a remedy."""
+    try:
+        yield
+    except MisconfigurationException as error:
+        raise CortigraspError(f"Lightning refuses a trainer setting: {error}") from error
+    except RuntimeError as error:
+        if "Early stopping conditioned on metric" in str(error):
+            raise CortigraspError(f"Lightning refuses a callback: {error}") from error
+        if "does not have a deterministic implementation" not in str(error):
+            raise
+        raise CortigraspError(
+            f"The network uses {str(error).split()[0]}, for which torch has no deterministic kernel on this "
+            "device. Set trainer.deterministic=warn."
+        ) from error

@@ -1,61 +1,153 @@
-"""One W&B run, through Lightning's logger."""
+"""A run's mirror in Weights & Biases."""
 
 import math
 import os
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import secrets
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pytorch_lightning.loggers import WandbLogger
 
+from cortigrasp.errors import notice
+
 _MOST_CELLS = 50_000  # W&B checks a table cell by cell, in Python
+_LONGEST_TAG = 64
+# Each group of logged numbers, and the axis that it is drawn over.
+_AXES = {"fold/*": "fold", "time/*": "time", "train/*": "epoch", "val/*": "epoch", "networks/*": "epoch"}
+_FOR_LIGHTNING = ("log_model", "prefix", "checkpoint_name", "add_file_policy")
+# Left alone, W&B records the command line, the working folder, the host's name and the repository.
+_PRIVATE = {
+    "console": "off",
+    "silent": True,
+    "host": "cortigrasp",
+    "disable_git": True,
+    "save_code": False,
+    "x_disable_meta": True,
+    "x_save_requirements": False,
+}
 
 
 class WandbRun:
-    """`options` are those of Lightning's `WandbLogger`. All files stay in `save_dir`/wandb."""
+    """One W&B run of its own, beside any that the caller has open. All its files stay in `folder`/wandb.
 
-    def __init__(self, options: Mapping[str, Any]) -> None:
-        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
-        os.environ.setdefault("WANDB_SILENT", "true")
-        offline = options["mode"] == "offline"
-        settings = {"console": "off", "x_disable_stats": offline, "x_disable_meta": offline}
-        self._folder = Path(options["save_dir"]).resolve()
-        group = None if options["group"] is None else str(options["group"])
-        self.logger = WandbLogger(
-            **{"settings": settings, **options, "save_dir": self._folder, "group": group, "resume": None}
-        )
-        # Lightning always passes this, and W&B answers with a warning for every run.
-        getattr(self.logger, "_wandb_init", {}).pop("anonymous", None)
+    `options` are those of Lightning's `WandbLogger`. The run folder is the record and W&B only mirrors it, so
+    whatever fails here is a notice.
+    """
 
-    def add_results(
-        self, summary: Mapping[str, Any], figures: Path, predictions: Mapping[str, Any], decoder: Path
+    def __init__(
+        self, folder: Path, options: Mapping[str, Any], config: Mapping[str, Any], tags: Sequence[str]
     ) -> None:
-        import wandb
+        self._folder = folder.resolve()
+        self._run: Any = None
+        self.logger: WandbLogger | None = None
+        with self._mirroring():
+            self._start(dict(options), config, tags)
 
-        run = self.logger.experiment
-        run.summary.update(dict(summary))
-        with self._staging_here():
-            media: dict[str, Any] = {
-                f"figures/{path.stem}": wandb.Image(str(path)) for path in sorted(figures.glob("*.png"))
-            }
+    def log_fold_or_time(self, numbers: Mapping[str, float], step: int) -> None:
+        """Give a fold's numbers the axis `fold`, and the others the axis `time`."""
+        of_fold = {name: value for name, value in numbers.items() if name.startswith("fold/")}
+        if of_fold:
+            self._log({"fold": step + 1, **of_fold})
+        if "time" in numbers:
+            others = numbers.keys() - {"time", *of_fold}
+            self._log({"time": numbers["time"], **{f"time/{name}": numbers[name] for name in others}})
+
+    def log_network(self, network: str, numbers: Mapping[str, float]) -> None:
+        """Log under the network's name, so that the curves of a run's many networks do not run together."""
+        self._log(
+            {name if name == "epoch" else f"networks/{network}/{name}": numbers[name] for name in numbers}
+        )
+
+    def log_mean_curves(self, curves: Sequence[Sequence[Mapping[str, float]]]) -> None:
+        """Log the mean over several networks' epochs: one line a run, by which runs can be compared."""
+        by_epoch: dict[float, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+        for epoch in (epoch for curve in curves for epoch in curve):
+            for name, value in epoch.items():
+                if name.startswith(("train/", "val/")):
+                    by_epoch[epoch["epoch"]][name].append(value)
+        for number, values in sorted(by_epoch.items()):
+            self._log({"epoch": number, **{name: float(np.mean(each)) for name, each in values.items()}})
+
+    def publish(
+        self,
+        summary: Mapping[str, Any],
+        figures: Sequence[Path],
+        predictions: Mapping[str, Any],
+        decoder_files: Sequence[Path],
+    ) -> None:
+        """Give W&B the finished run's results, and end its run."""
+        if self._run is None:
+            return
+        with self._mirroring(), self._staging_here():
+            import wandb
+
+            run = self._run
+            media: dict[str, Any] = {f"figures/{path.stem}": wandb.Image(str(path)) for path in figures}
             columns, rows = _thinned(predictions, bool(summary["simulated"]))
-            media["predictions"] = wandb.Table(columns=columns, data=rows)
-            self.logger.log_metrics(media)
-            if not decoder.exists():  # it is of a kind that no file can hold
-                return
-            name = re.sub(r"[^A-Za-z0-9_.-]+", "-", f"decoder-{run.name}")[:100]
-            facts = {key: summary[key] for key in ("study", "simulated", "causal")}
-            artifact = wandb.Artifact(f"{name}-{run.id}", type="model", metadata=facts)
-            artifact.add_file(str(decoder))
-            run.log_artifact(artifact)
+            run.log(media | {"predictions": wandb.Table(columns=columns, data=rows)})
+            run.summary.update(dict(summary))
+            if decoder_files:
+                name = re.sub(r"[^A-Za-z0-9_.-]+", "-", f"decoder-{run.name}")[:100]
+                artifact = wandb.Artifact(f"{name}-{run.id}", type="model", metadata=dict(summary))
+                for path in decoder_files:
+                    artifact.add_file(str(path))
+                run.log_artifact(artifact)
+            run.finish()
+        self._run = None
 
-    def finish(self, succeeded: bool) -> None:
+    def abandon(self) -> None:
+        """End the run as failed, if it is still open."""
+        if self._run is not None:
+            with suppress(Exception):
+                self._run.finish(exit_code=1)
+        self._run = self.logger = None
+
+    def _start(self, options: dict[str, Any], config: Mapping[str, Any], tags: Sequence[str]) -> None:
+        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
         import wandb
 
-        wandb.finish(exit_code=int(not succeeded))
+        for_lightning = {name: options.pop(name) for name in _FOR_LIGHTNING if name in options}
+        if options.pop("offline", False):
+            options["mode"] = "offline"
+        run_id = options.pop("version", None) or options.get("id")
+        if run_id is None and wandb.run is not None:
+            run_id = secrets.token_hex(4)  # W&B's agent puts the id of the caller's run in the environment
+        all_tags = dict.fromkeys(str(tag)[:_LONGEST_TAG] for tag in [*tags, *options["tags"]])
+        settings = {
+            **_PRIVATE,
+            "x_disable_stats": options["mode"] == "offline",
+            **options.get("settings", {}),
+        }
+        for name in ("project", "entity", "group", "name"):
+            options[name] = None if options.get(name) is None else str(options[name])
+        options.pop("save_dir", None)
+        options |= {"id": run_id, "tags": list(all_tags), "dir": self._folder, "settings": settings}
+        options["config"] = {**config, **options.get("config", {})}
+        options["reinit"] = "create_new"
+        self._run = wandb.init(**options)
+        self.logger = WandbLogger(experiment=self._run, save_dir=self._folder, **for_lightning)
+        # Without summary="none", the last value of every curve would become a column of the run table.
+        for pattern, axis in _AXES.items():
+            self._run.define_metric(axis, hidden=True, summary="none")
+            self._run.define_metric(pattern, step_metric=axis, summary="none")
+
+    def _log(self, numbers: Mapping[str, float]) -> None:
+        if self._run is not None:
+            with self._mirroring():
+                self._run.log(dict(numbers))
+
+    @contextmanager
+    def _mirroring(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:  # whatever W&B raises
+            self.abandon()
+            notice(f"W&B failed, and the run goes on without it: {error}")
 
     @contextmanager
     def _staging_here(self) -> Iterator[None]:

@@ -1,9 +1,8 @@
 import numpy as np
 import torch
+from cortigrasp.solvers.descent._crops import Crops
 from hypothesis import given
 from hypothesis import strategies as st
-
-from cortigrasp.solvers.descent._crops import Crops
 
 
 @given(st.lists(st.integers(1, 600), min_size=1, max_size=4), st.integers(0, 5))

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 from tqdm import tqdm
 
-from cortigrasp.decoders._checks import check_count
+from cortigrasp import training
+from cortigrasp.decoders._checks import augmentation_of, check_count
 from cortigrasp.decoders._regressor import Regressor
 from cortigrasp.decoders.auto._closed_forms import fit_cascade, fit_history_ridge
 from cortigrasp.decoders.auto._inner_folds import FittedMembers, InnerFolds, fold_sizes
@@ -24,7 +25,7 @@ from cortigrasp.decoders.auto._trees import add_trees, trees_per_target
 from cortigrasp.decoders.neural._gradient import Scaling
 from cortigrasp.decoders.neural._network_stage import divide_or_zero
 from cortigrasp.errors import CortigraspError
-from cortigrasp.solvers import Driver, Split, descend, stacking_weights, upload
+from cortigrasp.solvers import Split, stacking_weights, upload
 from cortigrasp.stages import Parallel, Sequential, Standardise
 
 _LEAST_FOLDS = 3
@@ -55,6 +56,12 @@ class AutoDecoder(Regressor):
     sfreq : float or None
         The features' rate in Hz, which a run fills in. Above 20 Hz it lengthens the memory of the linear
         members to 1.6 s.
+    noise, mixup : float or None
+        As in `GRUDecoder`, but with noise in the unit of its `drift`. None leaves each network its own.
+    shift : int
+        As in `GRUDecoder`.
+    drop_channels : float
+        As in `GRUDecoder`.
     seed : int
         Of the networks and the trees. Torch's global generator is left as it was.
     device : str, torch.device or None
@@ -96,6 +103,10 @@ class AutoDecoder(Regressor):
         effort: float = 1.0,
         *,
         sfreq: float | None = None,
+        noise: float | None = None,
+        shift: int = 0,
+        drop_channels: float = 0.0,
+        mixup: float | None = None,
         seed: int = 0,
         device: str | torch.device | None = None,
     ) -> None:
@@ -103,6 +114,10 @@ class AutoDecoder(Regressor):
         self.n_lags = n_lags
         self.effort = effort
         self.sfreq = sfreq
+        self.noise = noise
+        self.shift = shift
+        self.drop_channels = drop_channels
+        self.mixup = mixup
         self.seed = seed
         self.device = device
 
@@ -125,24 +140,23 @@ class AutoDecoder(Regressor):
     def check_settings(self) -> None:
         super().check_settings()
         check_count("seed", self.seed, 0)
+        augmentation_of(self, noise=0, mixup=0)
         if not (_is_number(self.effort) and 0 <= self.effort <= _MOST_EFFORT):
             raise CortigraspError(f"effort must be a number from 0 to {_MOST_EFFORT}, not {self.effort!r}.")
         if self.sfreq is not None and not (_is_number(self.sfreq) and 0 < self.sfreq < math.inf):
             raise CortigraspError(f"sfreq must be the features' rate in Hz, or None, not {self.sfreq!r}.")
 
-    def fit_split(
-        self, train: Split, validation: Split | None, refit: bool = False, drive: Driver = descend
-    ) -> None:
+    def fit_split(self, train: Split, validation: Split | None, refit: bool = False) -> None:
         scaling = Scaling.of(train)
         standardise = Standardise.of(
             torch.arange(train.n_features, device=scaling.gain.device), scaling.centre, scaling.gain
         )
         data = self._inner_folds(train, standardise, scaling)
-        # A run has its own progress bar, and its own driver.
-        shown = drive is descend and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+        is_watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+        shown = is_watched and not training.current_training().is_of_a_run  # which has a bar of its own
         n_fits = 2 + len(NETWORKS) if self.effort else 2
         limiter = fit_limiter(data.runs.at_rows(data.runs.x))
-        fits = self._fit_members(data, limiter, drive)
+        fits = self._fit_members(data, limiter)
         cascade, *others = tqdm(fits, "Fitting the members", n_fits, leave=False, disable=not shown)
 
         blend = _fit_blend([cascade, *others], data.y)
@@ -192,9 +206,9 @@ class AutoDecoder(Regressor):
         runs = FeatureRuns.of(train, self._lead_in).through(standardise)
         y = divide_or_zero(train.targets() - scaling.mean, scaling.scale)[upload(order, runs.x.device)]
         sizes = fold_sizes(train.times[order], train.blocks[0].cuts, n_folds)
-        return InnerFolds(replace(runs, rows=runs.rows[order]), y, sizes)
+        return InnerFolds(replace(runs, rows=runs.rows[order]), y, sizes, self._channel_of(train))
 
-    def _fit_members(self, data: InnerFolds, limiter: Sequential, drive: Driver) -> Iterator[FittedMembers]:
+    def _fit_members(self, data: InnerFolds, limiter: Sequential) -> Iterator[FittedMembers]:
         yield fit_cascade(data, self.n_lags)
         data = replace(data, runs=data.runs.through(limiter))
         relevance = feature_relevance(data)
@@ -203,9 +217,10 @@ class AutoDecoder(Regressor):
         yield add_trees(history, data, relevance.mean(0), n_trees, int(self.seed)) if n_trees else history
         if not self.effort:
             return
-        for index, name in enumerate(NETWORKS):
+        for index, (name, recipe) in enumerate(NETWORKS.items()):
             seed = (int(self.seed) * len(NETWORKS) + index) % 2**63
-            yield fit_network(name, data, relevance, int(self.n_lags), float(self.effort), seed, drive)
+            change = augmentation_of(self, noise=recipe.noise, mixup=recipe.mixup, drift=recipe.drift)
+            yield fit_network(name, data, relevance, change, int(self.n_lags), float(self.effort), seed)
 
     def _output_spread(self, train: Split) -> Tensor:
         # No member stops early and the weights sum to one, so only flat features leave nothing to follow.

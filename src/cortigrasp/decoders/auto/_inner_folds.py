@@ -25,12 +25,13 @@ class FittedMembers(NamedTuple):
 class InnerFolds:
     """Standardised features, and standardised targets `y` of the rows in the order of time.
 
-    The folds are consecutive, with `sizes` rows each.
+    The folds are consecutive, with `sizes` rows each. `channel_of` numbers each feature's channel.
     """
 
     runs: FeatureRuns
     y: Tensor
     sizes: list[int]
+    channel_of: Tensor
 
     def as_split(self, n_lags: int) -> Split:
         """Return the rows with one block a fold."""

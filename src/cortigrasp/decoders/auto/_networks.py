@@ -9,10 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cortigrasp import training
 from cortigrasp.decoders.auto._ensembles import EachCopy, Ensemble, LSTMEnsemble, PerceptronEnsemble
 from cortigrasp.decoders.auto._inner_folds import FittedMembers, InnerFolds
-from cortigrasp.solvers import Crops, Driver, EnsembleDescent, EnsembleSchedule, private_randomness
 from cortigrasp.stages import MovingAverages
+from cortigrasp.training import (
+    Augmentation,
+    Crops,
+    EnsembleBatches,
+    EnsembleError,
+    Schedule,
+    TrainingPlan,
+    private_randomness,
+)
 
 _STEPS_PER_EPOCH = 20
 _CROP = 48
@@ -20,7 +29,6 @@ _CROPS_A_STEP = 16
 _MOST_UNSCORED = 8
 _LEAST_STEPS, _MOST_STEPS = 100, 600
 _WEIGHT_DECAY = 0.1
-_DRIFT = 0.3
 _SPARSITY = 0.002
 _RELEVANCE_SPANS = (2, 8, 200)  # the last is the slow level, which is taken from the others
 _RELEVANCE_POWER = 0.7
@@ -28,12 +36,13 @@ _RELEVANCE_POWER = 0.7
 
 @dataclass(frozen=True)
 class NetworkRecipe:
-    """`build` takes the numbers of copies, features and targets. The rest is as in `EnsembleSchedule`."""
+    """`build` takes the numbers of copies, features and targets. The rest is as in `Augmentation`."""
 
     build: Callable[[int, int, int], Ensemble]
     learning_rate: float
     noise: float
     mixup: float
+    drift: float = 0.3
 
 
 _PERCEPTRON = partial(PerceptronEnsemble, width=24, hidden=48, spans=[1, 2, 4, 8, 16, 32])
@@ -61,11 +70,17 @@ def feature_relevance(data: InnerFolds) -> Tensor:
 
 
 def fit_network(
-    name: str, data: InnerFolds, relevance: Tensor, n_lags: int, effort: float, seed: int, drive: Driver
+    name: str,
+    data: InnerFolds,
+    relevance: Tensor,
+    augmentation: Augmentation,
+    n_lags: int,
+    effort: float,
+    seed: int,
 ) -> FittedMembers:
     """Train one copy of the network for each fold, on the other folds."""
     recipe, runs, device = NETWORKS[name], data.runs, data.y.device
-    n_folds, n_targets = len(data.sizes), data.y.shape[1]
+    n_folds, (n_rows, n_targets) = len(data.sizes), data.y.shape
     folds = np.full(len(runs.x), -1)
     folds[runs.rows] = np.repeat(np.arange(n_folds), data.sizes)
     crops = Crops(runs.x, runs.spread(data.y), runs.lengths, 0)
@@ -73,36 +88,29 @@ def fit_network(
         ensemble = recipe.build(n_folds, runs.x.shape[1], n_targets).to(device)
         emphasis = relevance**_RELEVANCE_POWER
         ensemble.relevance.copy_((emphasis / emphasis.mean(1, keepdim=True)).sqrt()[:, :, None])
-        descent = EnsembleDescent(ensemble, crops, folds, _schedule(recipe, data, n_lags, effort, seed))
-        drive(descent)
-    ensemble.load_state_dict(descent.network.state_dict())
-    ensemble.eval()
-    # In float32, as trained, an LSTM runs several times as fast.
-    each = replace(runs, x=crops.inputs).outputs(EachCopy(descent.network))
-    each = each.double().unflatten(1, (n_folds, n_targets))
-    held_out = torch.cat([rows[:, fold] for fold, rows in enumerate(each.split(data.sizes))])
-    return FittedMembers([name], ensemble, held_out)
-
-
-def _schedule(
-    recipe: NetworkRecipe, data: InnerFolds, n_lags: int, effort: float, seed: int
-) -> EnsembleSchedule:
-    n_rows = len(data.y)
+        batches = EnsembleBatches(
+            crops,
+            folds,
+            augmentation,
+            data.channel_of,
+            n_steps=_STEPS_PER_EPOCH,
+            batch_size=min(_CROPS_A_STEP, 1 + math.ceil(n_rows / _CROP)),
+            length=_CROP,
+            n_unscored=min(n_lags - 1, _MOST_UNSCORED),
+            seed=seed,
+        )
     n_steps = min(max(2 * math.sqrt(n_rows), _LEAST_STEPS), _MOST_STEPS) * min(effort, 1)
     n_epochs = max(round(n_steps / _STEPS_PER_EPOCH), 1)
-    return EnsembleSchedule(
-        min_epochs=n_epochs,
-        max_epochs=n_epochs,
-        patience=1,
-        learning_rate=recipe.learning_rate,
-        weight_decay=_WEIGHT_DECAY,
-        noise=recipe.noise,
-        drift=_DRIFT,
-        batch_size=min(_CROPS_A_STEP, 1 + math.ceil(n_rows / _CROP)),
-        seed=seed,
-        steps_per_epoch=_STEPS_PER_EPOCH,
-        crop=_CROP,
-        unscored=min(n_lags - 1, _MOST_UNSCORED),
-        mixup=recipe.mixup,
-        sparsity=_SPARSITY,
-    )
+    # The falling rate does the work of a running average, and leaves no reason to stop early.
+    schedule = Schedule(n_epochs, recipe.learning_rate, _WEIGHT_DECAY, seed, shape="trapezoid", averaging=0)
+    trainer = training.current_training()
+    validation = batches.left_out() if trainer.wants_validation else ()
+    plan = TrainingPlan(ensemble, EnsembleError(sparsity=_SPARSITY), schedule, batches, validation, name=name)
+    trained = trainer.train(plan).network
+
+    ensemble.load_state_dict(trained.state_dict())
+    # In float32, as trained, an LSTM runs several times as fast.
+    each = replace(runs, x=crops.inputs).outputs(EachCopy(trained))
+    each = each.double().unflatten(1, (n_folds, n_targets))
+    held_out = torch.cat([rows[:, fold] for fold, rows in enumerate(each.split(data.sizes))])
+    return FittedMembers([name], ensemble.eval(), held_out)

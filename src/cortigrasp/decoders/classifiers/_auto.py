@@ -13,6 +13,8 @@ from cortigrasp.decoders.classifiers.networks._classifiers import ConvNetClassif
 from cortigrasp.features import TrialWindow, View, slow_view
 from cortigrasp.solvers import balancing_weights, fit_blend_weights, fit_temperature
 
+_OF_THE_NETWORK = ("max_epochs", "noise", "shift", "drop_channels", "mixup", "window", "seed")
+
 
 class BlendModel(nn.Module):
     """Rows to probabilities, by a weighted sum of the members' log odds. Each reads a range of columns."""
@@ -55,7 +57,7 @@ class AutoClassifier(Classifier):
         How long each is trained.
     layout : list of int, or None
         The number of columns of each view, the network's last. A study sets it. None gives all to each.
-    window, seed, device
+    noise, shift, drop_channels, mixup, window, seed, device
         As in `ConvNetClassifier`.
 
     Attributes
@@ -81,6 +83,10 @@ class AutoClassifier(Classifier):
         *,
         max_epochs: int = 15,
         layout: Sequence[int] | None = None,
+        noise: float = 0.0,
+        shift: int = 0,
+        drop_channels: float = 0.0,
+        mixup: float = 0.0,
         window: Sequence[float] | None = None,
         seed: int = 0,
         device: str | None = None,
@@ -89,6 +95,10 @@ class AutoClassifier(Classifier):
         self.n_networks = n_networks
         self.max_epochs = max_epochs
         self.layout = layout
+        self.noise = noise
+        self.shift = shift
+        self.drop_channels = drop_channels
+        self.mixup = mixup
         self.window = window
         self.seed = seed
         self.device = device
@@ -118,7 +128,7 @@ class AutoClassifier(Classifier):
             members.append(lda)
             held_out.append(scores)
         if n_networks:
-            network = ConvNetClassifier(max_epochs=self.max_epochs, window=self.window, seed=self.seed)
+            network = ConvNetClassifier(**{name: getattr(self, name) for name in _OF_THE_NETWORK})
             windows = trials._replace(x=trials.x[:, columns[-1][0] :])
             networks, scores = network.fit_in_folds(windows, n_networks)
             gains[-1] = fit_temperature(scores, trials.labels, importance)

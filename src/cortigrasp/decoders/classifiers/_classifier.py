@@ -14,7 +14,7 @@ from cortigrasp.decoders._checks import choose_device
 from cortigrasp.decoders.classifiers._inputs import as_features, encode_labels
 from cortigrasp.errors import CortigraspError
 from cortigrasp.features import TrialWindow, View
-from cortigrasp.solvers import Driver, descend
+from cortigrasp.stages import differentiable_on_gpus
 from cortigrasp.storage import save
 
 _ROWS_AT_ONCE = 512
@@ -31,7 +31,6 @@ class TrainingTrials(NamedTuple):
     labels: Tensor  # (trials,): indices into `classes`
     classes: np.ndarray
     groups: np.ndarray | None  # (trials,): the files or sessions to hold out whole in any inner choice
-    drive: Driver  # runs each fit by gradient descent
 
 
 class Classifier(ClassifierMixin, BaseEstimator, nn.Module):
@@ -45,7 +44,7 @@ class Classifier(ClassifierMixin, BaseEstimator, nn.Module):
     needs_validation : bool
         Whether fitting holds out some of its trials to choose a setting.
     uses_descent : bool
-        Whether it is trained by gradient descent, through the `drive` that `fit` is given.
+        Whether fitting trains a network.
     is_expensive : bool
         Whether a fit takes seconds, and so should not be repeated at every time or for every permutation.
     is_closed_form : bool
@@ -116,7 +115,7 @@ class Classifier(ClassifierMixin, BaseEstimator, nn.Module):
         """Return an unfitted copy, with some settings changed."""
         return clone(self).set_params(**settings)
 
-    def fit(self, X: Any, y: Any, *, groups: Any = None, drive: Driver = descend) -> Self:
+    def fit(self, X: Any, y: Any, *, groups: Any = None) -> Self:
         """Fit the classifier.
 
         Parameters
@@ -127,8 +126,6 @@ class Classifier(ClassifierMixin, BaseEstimator, nn.Module):
             Each trial's class.
         groups : array of shape (trials,), optional
             Each trial's file, session or subject, for a classifier that holds groups out while it tunes.
-        drive : callable
-            What runs a gradient descent. A run passes Lightning's, and other callers need not give it.
 
         Returns
         -------
@@ -138,13 +135,14 @@ class Classifier(ClassifierMixin, BaseEstimator, nn.Module):
         classes, codes = encode_labels(y, len(features))
         labels = torch.as_tensor(codes, device=features.device)
         groups = None if groups is None else np.asarray(groups)
-        self.model = self.fit_model(TrainingTrials(features, labels, classes, groups, drive)).eval()
+        self.model = self.fit_model(TrainingTrials(features, labels, classes, groups)).eval()
         self.classes_ = classes
         return self
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the class probabilities (trials, classes)."""
-        return self._fitted()(x)
+        with differentiable_on_gpus():
+            return self._fitted()(x)
 
     def predict(self, X: Any) -> Any:
         """Return the most probable class of each trial.

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from cortigrasp.errors import CortigraspError, listing
+from cortigrasp.training import ArrayFold
 
 
 def as_features(values: Any, axes: tuple[str, ...], device: torch.device | None) -> Tensor:
@@ -64,3 +65,17 @@ def encode_labels(labels: Any, n_trials: int) -> tuple[np.ndarray, np.ndarray]:
             "or use a regression decoder for a continuous target."
         )
     return classes, codes
+
+
+def trial_parts(codes: np.ndarray, fold: ArrayFold) -> list[np.ndarray]:
+    """Return a fold's training, validation and test trials. Each class is cut into consecutive parts."""
+    counts = np.bincount(codes)
+    if counts.min() < fold.n_parts:
+        raise CortigraspError(
+            f"A class has {counts.min()} trials, too few for {fold.n_parts} parts. Lower n_folds."
+        )
+    part = np.empty(len(codes), int)
+    for code, count in enumerate(counts):
+        part[codes == code] = np.arange(count) * fold.n_parts // count
+    held_out = [np.flatnonzero(part == number) for number in (fold.validation, fold.test)]
+    return [np.flatnonzero(np.isin(part, fold.train)), *held_out]

@@ -21,7 +21,7 @@ from cortigrasp.decoders.classifiers._fitted_views import (
 from cortigrasp.decoders.classifiers._inputs import as_features, encode_labels
 from cortigrasp.errors import CortigraspError
 from cortigrasp.features import Features, FrontEnd, TrialWindow, View, slow_view
-from cortigrasp.solvers import Components, Driver, descend, fit_discriminants
+from cortigrasp.solvers import Components, fit_discriminants
 from cortigrasp.stages import FittedStage, SlidingWindow, Standardise
 
 _WINDOWS_AT_ONCE = 64
@@ -130,12 +130,12 @@ class TrialPipeline:
             parts.append(rows)
         return torch.cat(parts, 1)
 
-    def fit(self, rows: Tensor, labels: Any, drive: Driver = descend, groups: Any = None) -> "FittedPipeline":
+    def fit(self, rows: Tensor, labels: Any, groups: Any = None) -> "FittedPipeline":
         """Fit the views and a copy of the classifier to some rows of `describe`, with one label each."""
         rows = as_features(rows, ("trials", "features"), None)
         _, codes = encode_labels(labels, len(rows))
         views, x = self._fit_views(self.views, rows, torch.as_tensor(codes, device=rows.device))
-        classifier = self.classifier.copy().fit(torch.cat(x, 1), labels, groups=groups, drive=drive)
+        classifier = self.classifier.copy().fit(torch.cat(x, 1), labels, groups=groups)
         return FittedPipeline(self, views, classifier)
 
     def predict_permuted(self, train: Tensor, labellings: Any, test: Tensor) -> NDArray[np.int64]:

@@ -1,6 +1,7 @@
 """The rhythm decoder as a scikit-learn classifier of epochs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +15,7 @@ from cortigrasp.decoders._checks import choose_device
 from cortigrasp.decoders.classifiers._auto import AutoClassifier
 from cortigrasp.decoders.classifiers._classifier import Classifier, UnfittedError, as_given
 from cortigrasp.decoders.classifiers._fitted_views import fit_view, in_pieces, joined_views
-from cortigrasp.decoders.classifiers._inputs import as_features, encode_labels
+from cortigrasp.decoders.classifiers._inputs import as_features, encode_labels, trial_parts
 from cortigrasp.decoders.classifiers._linear import LogisticClassifier, ShrinkageLDA
 from cortigrasp.decoders.classifiers._sklearn import SklearnClassifier
 from cortigrasp.decoders.classifiers.mkl._classifier import SimpleMKL
@@ -22,6 +23,7 @@ from cortigrasp.decoders.classifiers.networks._classifiers import ConvNetClassif
 from cortigrasp.errors import CortigraspError, listing
 from cortigrasp.features import FilterBank, TrialWindow
 from cortigrasp.stages import Sequential
+from cortigrasp.training import ArrayFold, TrainedNetwork, TrainingPlan
 
 _DECODERS: dict[str, type[Classifier]] = {
     "lda": ShrinkageLDA,
@@ -128,30 +130,50 @@ class RhythmClassifier(ClassifierMixin, BaseEstimator):
         -------
         self
         """
-        if y is None:
-            raise CortigraspError("RhythmClassifier requires y to be passed, but the target y is None.")
-        epochs = _as_epochs(X, choose_device(self.device))
-        _, codes = encode_labels(y, len(epochs))
-        if not isinstance(y, Tensor):
-            check_classification_targets(y)
-        labels = torch.as_tensor(codes, device=epochs.device)
+        epochs, codes = _labelled_epochs(X, y, choose_device(self.device))
+        classifier, features = self._fit_features(X, epochs, codes, np.arange(len(codes)))
+        self.classifier_ = classifier.fit(features, y)
+        self.classes_ = self.classifier_.classes_
+        return self
+
+    def plan_training(self, fold: ArrayFold, device: torch.device) -> TrainingPlan:
+        """Return what a `DecoderModule` is to train on a user's epochs. Its `finish` fits this classifier."""
+        if not hasattr(self._classifier(), "plan_training"):
+            raise CortigraspError(
+                f"A DecoderModule trains one network, and decoder={self.decoder!r} is not one. Give "
+                "decoder='convnet', or a ConvNetClassifier or CustomClassifier of cortigrasp.decoders."
+            )
+        epochs, codes = _labelled_epochs(fold.X, fold.y, device)
+        train = trial_parts(codes, fold)[0]
+        network: Any = self._fit_features(fold.X, epochs, codes, train)[0]
+        features = in_pieces(self.features_, epochs.mT.flatten(1))
+        plan = network.plan_training(fold._replace(X=features), device)
+
+        def finish(trained: TrainedNetwork) -> RhythmClassifier:
+            self.classifier_ = plan.finish(trained)
+            self.classes_ = self.classifier_.classes_
+            return self
+
+        return replace(plan, finish=finish)
+
+    def _fit_features(
+        self, X: Any, epochs: Tensor, codes: np.ndarray, train: np.ndarray
+    ) -> tuple[Classifier, Tensor]:
+        """Fit the stages to the `train` epochs. Return the unfitted classifier, and their features."""
         window = TrialWindow(epochs.shape[2], epochs.shape[1], self._rate(X))
         bank = FilterBank(self.bands, self.spans, self.shrinkage, self.spatial, self.mean, self.n_filters)
         classifier = self._classifier()
         views = classifier.choose_views(window, bank.view(window))
-        rows = epochs.mT.flatten(1)
+        rows, labels = epochs.mT[train].flatten(1), torch.as_tensor(codes[train], device=epochs.device)
         fits = []
         for view in views:
             fixed = Sequential(view.fixed).to(rows.device)
             fits.append(fit_view(view, in_pieces(fixed, rows), labels))
-        features = torch.cat([x for _, x in fits], 1)
-        self.classifier_ = classifier.for_views(window, views).fit(features, y)
         self.features_ = Sequential(joined_views([fitted for fitted, _ in fits]))
-        self.classes_ = self.classifier_.classes_
         self.window_ = window
         self.n_features_in_ = window.n_channels
         self.ch_names_ = getattr(X, "ch_names", None)
-        return self
+        return classifier.for_views(window, views), torch.cat([x for _, x in fits], 1)
 
     def predict(self, X: Any) -> Any:
         """Return each epoch's most probable class.
@@ -233,6 +255,17 @@ class RhythmClassifier(ClassifierMixin, BaseEstimator):
             )
         classifier = _DECODERS[self.decoder]()
         return classifier.copy(seed=seed) if classifier.uses_descent else classifier
+
+
+def _labelled_epochs(X: Any, y: Any, device: torch.device | None) -> tuple[Tensor, np.ndarray]:
+    """Return the checked epochs, and the number of each one's class."""
+    if y is None:
+        raise CortigraspError("RhythmClassifier requires y to be passed, but the target y is None.")
+    epochs = _as_epochs(X, device)
+    _, codes = encode_labels(y, len(epochs))
+    if not isinstance(y, Tensor):
+        check_classification_targets(y)
+    return epochs, codes
 
 
 def _as_epochs(X: Any, device: torch.device | None) -> Tensor:

@@ -15,7 +15,7 @@ from cortigrasp.decoders.linear._linear import LinearDecoder
 from cortigrasp.decoders.linear._wiener import WienerFilter
 from cortigrasp.decoders.linear._wiener_stages import LaggedFilter
 from cortigrasp.errors import CortigraspError, listing
-from cortigrasp.solvers import Driver, Split, banded_path, descend, random_ratios, upload
+from cortigrasp.solvers import Split, banded_path, random_ratios, upload
 
 
 class BandedFilter(LaggedFilter):
@@ -125,9 +125,7 @@ class BandedRidge(LinearDecoder):
                 f"alpha must be 'auto', a number from 0 up, or a list with one a group, not {self.alpha!r}."
             )
 
-    def fit_split(
-        self, train: Split, validation: Split | None, refit: bool = False, drive: Driver = descend
-    ) -> None:
+    def fit_split(self, train: Split, validation: Split | None, refit: bool = False) -> None:
         group_of, n_groups = self._membership(train)
         if not self.needs_validation:
             given: Any = self.alpha if _is_list(self.alpha) else [self.alpha] * n_groups
@@ -148,7 +146,7 @@ class BandedRidge(LinearDecoder):
             return self._refit(train + validation, penalties)
         self._adopt(weights.gather(1, best.expand(len(weights), 1, -1))[:, 0], penalties, train)
 
-    def fit_whole(self, whole: Split, tuned: Sequence[Self], drive: Driver = descend) -> None:
+    def fit_whole(self, whole: Split, tuned: Sequence[Self]) -> None:
         if not (tuned and self.needs_validation):
             return super().fit_whole(whole, tuned)
         self._refit(whole, torch.stack([decoder.model.penalties for decoder in tuned]).median(0).values)

@@ -12,7 +12,7 @@ from cortigrasp.decoders._regressor import Regressor
 from cortigrasp.decoders.linear._wiener import WienerFilter
 from cortigrasp.decoders.linear._wiener_stages import LaggedFilter
 from cortigrasp.errors import CortigraspError
-from cortigrasp.solvers import Driver, Penalty, Split, descend, fit_kalman, upload
+from cortigrasp.solvers import Penalty, Split, fit_kalman, upload
 from cortigrasp.stages import Stage, exporting
 
 _DOUBLINGS = 16  # the filter has long forgotten what lies 65536 samples back
@@ -123,9 +123,7 @@ class KalmanFilter(Regressor):
         if not (0 <= float(self.inertia) <= 1 if isinstance(self.inertia, Real) else self.inertia == "auto"):
             raise CortigraspError(f"inertia must be a number from 0 to 1, or 'auto', not {self.inertia!r}.")
 
-    def fit_split(
-        self, train: Split, validation: Split | None, refit: bool = False, drive: Driver = descend
-    ) -> None:
+    def fit_split(self, train: Split, validation: Split | None, refit: bool = False) -> None:
         wiener = WienerFilter(self.n_lags, self.alpha)
         wiener.fit_split(train, validation)
         self._readouts = [wiener]  # a list, so that torch does not take it for a part
@@ -134,7 +132,7 @@ class KalmanFilter(Regressor):
         if refit and validation:
             self.fit_whole(train + validation, [self])
 
-    def fit_whole(self, whole: Split, tuned: Sequence[Self], drive: Driver = descend) -> None:
+    def fit_whole(self, whole: Split, tuned: Sequence[Self]) -> None:
         if not tuned:
             return super().fit_whole(whole, tuned)
         wiener = WienerFilter(self.n_lags, self.alpha)

@@ -11,7 +11,7 @@ from cortigrasp.decoders.linear._linear import LinearDecoder
 from cortigrasp.decoders.linear._wiener import WienerFilter
 from cortigrasp.decoders.linear._wiener_stages import LaggedFilter
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.solvers import Driver, Split, bisquare_irls, descend
+from cortigrasp.solvers import Split, bisquare_irls
 
 _MOST_VALUES = 2**27
 _WORTH_DECODING = 0.05  # share of the variance
@@ -81,9 +81,7 @@ class RobustFilter(LinearDecoder):
         if not isinstance(self.alpha, Real):
             raise CortigraspError(f"The robust decoder's alpha must be one number, not {self.alpha!r}.")
 
-    def fit_split(
-        self, train: Split, validation: Split | None, refit: bool = False, drive: Driver = descend
-    ) -> None:
+    def fit_split(self, train: Split, validation: Split | None, refit: bool = False) -> None:
         # Weights change with each sample, so unlike ridge this needs the design itself.
         if train.n_rows * train.width > _MOST_VALUES:
             raise CortigraspError(

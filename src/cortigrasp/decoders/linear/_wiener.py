@@ -18,14 +18,12 @@ from cortigrasp.decoders.linear._wiener_stages import LaggedFilter, PolynomialFi
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.solvers import (
     NARROW,
-    Driver,
     Penalty,
     RidgeSystem,
     Split,
     Stacked,
     apply_polynomials,
     best_penalties,
-    descend,
     fit_polynomials,
     fit_ridge,
     penalty_groups,
@@ -111,9 +109,7 @@ class WienerFilter(LinearDecoder):
     def needs_validation(self) -> bool:
         return self.penalty == "auto" or len(self.penalty) > 1  # type: ignore[arg-type]
 
-    def fit_split(
-        self, train: Split, validation: Split | None, refit: bool = False, drive: Driver = descend
-    ) -> None:
+    def fit_split(self, train: Split, validation: Split | None, refit: bool = False) -> None:
         loss = partial(self._path_loss, train, validation)
         weights, alpha, self.edge_ = fit_ridge(train, self.penalty, loss, self._slack(train, validation))
         if refit and validation is not None:
@@ -121,7 +117,7 @@ class WienerFilter(LinearDecoder):
             weights = refit_ridge(train, alpha)
         self._adopt(weights, alpha, train)
 
-    def fit_whole(self, whole: Split, tuned: Sequence[Self], drive: Driver = descend) -> None:
+    def fit_whole(self, whole: Split, tuned: Sequence[Self]) -> None:
         if not tuned:
             return super().fit_whole(whole, tuned)
         alpha = torch.stack([decoder.model.alpha for decoder in tuned]).median(0).values

@@ -2,30 +2,32 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import fields, replace
-from numbers import Real
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cortigrasp.decoders._checks import check_count
+from cortigrasp import training
+from cortigrasp.decoders._arrays import Series
+from cortigrasp.decoders._checks import augmentation_of, check_amount, check_count
 from cortigrasp.decoders._regressor import Regressor
 from cortigrasp.decoders.linear._wiener import WienerCascade
-from cortigrasp.decoders.neural._validation import Run, runs_of, spread_validation
+from cortigrasp.decoders.neural._validation import Run, consecutive_parts, runs_of, spread_validation
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.solvers import (
-    Crops,
-    Descent,
-    Driver,
-    Schedule,
-    Split,
-    descend,
-    private_randomness,
-    standardising_gain,
-)
+from cortigrasp.solvers import Split, standardising_gain
 from cortigrasp.stages import Stage
+from cortigrasp.training import (
+    ArrayFold,
+    CropBatches,
+    Crops,
+    Schedule,
+    SquaredError,
+    TrainedNetwork,
+    TrainingPlan,
+    private_randomness,
+)
 
 
 class Scaling(NamedTuple):
@@ -45,7 +47,7 @@ class Scaling(NamedTuple):
 class GradientDecoder(Regressor):
     """Trains in float32, and stops where the validation error is least. The fitted model is float64.
 
-    A subclass has `Schedule`'s fields as settings, and gives the four steps below. `drive` runs each descent.
+    A subclass has the settings below and those of `Augmentation`, and gives the four steps after them.
     """
 
     uses_descent = True
@@ -54,17 +56,17 @@ class GradientDecoder(Regressor):
     patience: int
     learning_rate: float
     weight_decay: float
-    noise: float
-    drift: float
     batch_size: int
     seed: int
+    n_epochs_: int
+    validation_errors_: list[float]
 
     def starting_cascade(self) -> WienerCascade | None:
         """Return the unfitted cascade to start from, if there is one."""
         raise NotImplementedError
 
     def untrained_model(self, scaling: Scaling, cascade: WienerCascade | None) -> tuple[Stage, nn.Module]:
-        """Return the untrained model, and the network that descent is to train for it."""
+        """Return the untrained model, and the network that is to be trained for it."""
         raise NotImplementedError
 
     def training_pair(self, model: Any, scaling: Scaling, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -81,47 +83,56 @@ class GradientDecoder(Regressor):
 
     def check_settings(self) -> None:
         super().check_settings()
-        for name, least in {
-            "min_epochs": 1,
-            "max_epochs": 0,
-            "patience": 1,
-            "batch_size": 1,
-            "seed": 0,
-        }.items():
-            check_count(name, getattr(self, name), least)
-        for name in ("learning_rate", "weight_decay", "noise", "drift"):
-            value = getattr(self, name)
-            if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
-                raise CortigraspError(f"{name} must be a number from 0 up, not {value!r}.")
+        self._schedule()
+        augmentation_of(self)
+        check_count("batch_size", self.batch_size, 1)
 
-    def fit_split(
-        self, train: Split, validation: Split | None, refit: bool = False, drive: Driver = descend
-    ) -> None:
+    def fit_split(self, train: Split, validation: Split | None, refit: bool = False) -> None:
         assert validation is not None
         cascade = self.starting_cascade()
         if cascade:
             # The cascade has seen all of `train`, so none of that can judge what improves on it.
             cascade.fit_split(train, validation)
-            training, held_out = runs_of(train), runs_of(validation)
+            learnt, held_out = runs_of(train), runs_of(validation)
         else:
-            training, held_out = spread_validation(train, validation)
-        descent = self._train(train, training, held_out, cascade, self._schedule(), drive)
-        self.validation_errors_ = descent.errors
+            learnt, held_out = spread_validation(train, validation)
+        plan = self._plan(train, cascade, learnt, held_out)
+        plan.finish(training.current_training().train(plan))
         self._starts = [cascade] if cascade else []  # a list, so that torch does not take it for a part
         if refit:
-            self.fit_whole(train + validation, [self], drive)
+            self.fit_whole(train + validation, [self])
 
-    def fit_whole(self, whole: Split, tuned: Sequence[Self], drive: Driver = descend) -> None:
+    def fit_whole(self, whole: Split, tuned: Sequence[Self]) -> None:
         if not tuned:
             last = len(whole.parts) - 1
-            return self.fit_split(whole.take(range(last)), whole.take([last]), True, drive)
+            return self.fit_split(whole.take(range(last)), whole.take([last]), True)
         cascade = self.starting_cascade()
         if cascade:
             cascade.fit_whole(whole, [decoder._starts[0] for decoder in tuned])
         epochs = math.ceil(np.median([decoder.n_epochs_ for decoder in tuned]))
-        self._train(whole, runs_of(whole), [], cascade, replace(self._schedule(), max_epochs=epochs), drive)
+        plan = self._plan(whole, cascade, runs_of(whole))
+        plan = replace(plan, schedule=replace(plan.schedule, max_epochs=epochs))
+        plan.finish(training.current_training().train(plan))
         if not torch.stack([weight.isfinite().all() for weight in self.model.parameters()]).all():
             raise CortigraspError("Training on all the data diverged. Lower learning_rate.")
+
+    def plan_training(self, fold: ArrayFold, device: torch.device) -> TrainingPlan:
+        """Return what a `DecoderModule` is to train on a user's arrays. Its `finish` fits this decoder."""
+        self.check_settings()
+        series = Series.of(fold.X, fold.y, device)
+        parts = consecutive_parts(self._usable_times(series), series.stretch, fold.n_parts, self.n_lags - 1)
+        whole = series.split(parts, self.n_lags)
+        train, cascade = whole.take(fold.train), self.starting_cascade()
+        if cascade and fold.validation is not None:
+            cascade.fit_split(train, whole.take([fold.validation]))
+        elif cascade:
+            cut = train.n_rows * 4 // 5
+            cascade.fit_split(train.row_range(0, cut), train.row_range(cut, train.n_rows), refit=True)
+        validation, test = (
+            [] if k is None else runs_of(whole.take([k])) for k in (fold.validation, fold.test)
+        )
+        self._record_arrays(fold.X, fold.y)
+        return self._plan(train, cascade, runs_of(train), validation, test)
 
     def fold_numbers(self) -> dict[str, float]:
         return {"epochs": float(self.n_epochs_)}
@@ -148,34 +159,52 @@ class GradientDecoder(Regressor):
             )
 
     def _schedule(self) -> Schedule:
-        settings = {field.name: np.asarray(getattr(self, field.name)).item() for field in fields(Schedule)}
-        return Schedule(**settings)
+        return Schedule(
+            max_epochs=check_count("max_epochs", self.max_epochs, 0),
+            min_epochs=check_count("min_epochs", self.min_epochs, 1),
+            patience=check_count("patience", self.patience, 1),
+            learning_rate=check_amount("learning_rate", self.learning_rate),
+            weight_decay=check_amount("weight_decay", self.weight_decay),
+            seed=check_count("seed", self.seed, 0),
+        )
 
-    def _train(
+    def _plan(
         self,
         train: Split,
-        training: list[Run],
-        held_out: list[Run],
         cascade: WienerCascade | None,
-        schedule: Schedule,
-        drive: Driver,
-    ) -> Descent:
-        device, scaling = train.offset.device, Scaling.of(train)
-        with private_randomness(schedule.seed % 2**63, device):
+        learnt: Sequence[Run],
+        validation: Sequence[Run] = (),
+        test: Sequence[Run] = (),
+    ) -> TrainingPlan:
+        """The scaling comes from `train`, and the network learns from the runs in `learnt`."""
+        schedule, scaling = self._schedule(), Scaling.of(train)
+        with private_randomness(schedule.seed, train.offset.device):
             model, network = self.untrained_model(scaling, cascade)
-            validation = self._crops(model, scaling, held_out) if held_out else None
-            crops = self._crops(model, scaling, training)
-            descent = Descent(network, crops, validation, schedule, start_is_fitted=cascade is not None)
-            drive(descent)
-        with torch.no_grad():
-            self.adopt(model, scaling, descent.best.to(device, torch.float64))
-        self.model = model.eval()
-        self.n_epochs_ = descent.best_epoch
-        self._record_fit(train)
-        return descent
+
+        @torch.no_grad()
+        def finish(trained: TrainedNetwork) -> Regressor:
+            self.adopt(model, scaling, trained.network.double())
+            self.model = model.eval()
+            self.n_epochs_ = trained.n_epochs
+            if validation:
+                self.validation_errors_ = trained.validation_losses
+            self._record_fit(train)
+            return self
+
+        crops = self._crops(model, scaling, learnt)
+        return TrainingPlan(
+            network,
+            SquaredError(is_residual=crops.inputs.shape[1] > train.n_features),
+            schedule,
+            CropBatches(crops, int(self.batch_size), augmentation_of(self), self._channel_of(train)),
+            self._crops(model, scaling, validation).in_order() if validation else (),
+            self._crops(model, scaling, test).in_order() if test else (),
+            start_is_fitted=cascade is not None,
+            finish=finish,
+        )
 
     @torch.no_grad()
-    def _crops(self, model: Stage, scaling: Scaling, runs: list[Run]) -> Crops:
+    def _crops(self, model: Stage, scaling: Scaling, runs: Sequence[Run]) -> Crops:
         pairs = [self.training_pair(model, scaling, run.x, run.y) for run in runs]
         inputs, targets = zip(*pairs, strict=True)
         lengths = np.array([len(run.y) for run in runs])

@@ -73,6 +73,9 @@ class _BuiltIn(NetworkDecoder):
         weight_decay: float = 0.5,
         noise: float = 0.5,
         drift: float = 1.0,
+        shift: int = 0,
+        drop_channels: float = 0.0,
+        mixup: float = 0.0,
         batch_size: int = 32,
         seed: int = 0,
         device: str | torch.device | None = None,
@@ -88,6 +91,9 @@ class _BuiltIn(NetworkDecoder):
         self.weight_decay = weight_decay
         self.noise = noise
         self.drift = drift
+        self.shift = shift
+        self.drop_channels = drop_channels
+        self.mixup = mixup
         self.batch_size = batch_size
         self.seed = seed
         self.device = device
@@ -119,6 +125,12 @@ class GRUDecoder(_BuiltIn):
     drift : float
         A random offset on each feature for a whole crop, so that slow baselines cannot be learnt. Its unit is
         the part of the feature that the others do not explain.
+    shift : int
+        The most samples by which a crop's features are moved against its targets, either way.
+    drop_channels : float
+        The chance that a channel is silent for a whole crop. Outside a run, each feature is a channel.
+    mixup : float
+        The largest share of another crop that is mixed into one, targets and all.
     batch_size : int
         Crops of 24 samples a step.
     seed : int
@@ -176,6 +188,12 @@ class TCNDecoder(_BuiltIn):
     drift : float
         A random offset on each feature for a whole crop, so that slow baselines cannot be learnt. Its unit is
         the part of the feature that the others do not explain.
+    shift : int
+        The most samples by which a crop's features are moved against its targets, either way.
+    drop_channels : float
+        The chance that a channel is silent for a whole crop. Outside a run, each feature is a channel.
+    mixup : float
+        The largest share of another crop that is mixed into one, targets and all.
     batch_size : int
         Crops of 24 samples a step.
     seed : int
@@ -231,6 +249,12 @@ class CustomDecoder(NetworkDecoder):
     drift : float
         A random offset on each feature for a whole crop, so that slow baselines cannot be learnt. Its unit is
         the part of the feature that the others do not explain.
+    shift : int
+        The most samples by which a crop's features are moved against its targets, either way.
+    drop_channels : float
+        The chance that a channel is silent for a whole crop. Outside a run, each feature is a channel.
+    mixup : float
+        The largest share of another crop that is mixed into one, targets and all.
     batch_size : int
         Crops of 24 samples a step.
     seed : int
@@ -275,6 +299,9 @@ class CustomDecoder(NetworkDecoder):
         weight_decay: float = 0.5,
         noise: float = 0.5,
         drift: float = 1.0,
+        shift: int = 0,
+        drop_channels: float = 0.0,
+        mixup: float = 0.0,
         batch_size: int = 32,
         seed: int = 0,
         device: str | torch.device | None = None,
@@ -290,6 +317,9 @@ class CustomDecoder(NetworkDecoder):
         self.weight_decay = weight_decay
         self.noise = noise
         self.drift = drift
+        self.shift = shift
+        self.drop_channels = drop_channels
+        self.mixup = mixup
         self.batch_size = batch_size
         self.seed = seed
         self.device = device
@@ -328,8 +358,6 @@ class CustomDecoder(NetworkDecoder):
                 f"A run exports its decoder; TorchScript cannot compile {self.network['name']}. "
                 f"Change its forward, or use cross_validate. TorchScript says: {str(error).strip()}"
             ) from error
-
-    check_scriptable = check_exportable
 
     def architecture(self) -> tuple[str, dict[str, Any]]:
         if not (isinstance(self.network, dict) and self.network.keys() == {"name", "keywords"}):

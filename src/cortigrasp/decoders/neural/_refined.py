@@ -52,6 +52,12 @@ class RefinedCascade(GradientDecoder):
     drift : float
         A random offset on each feature for a whole crop, so that slow baselines cannot be learnt. Its unit is
         the part of the feature that the others do not explain.
+    shift : int
+        The most samples by which a crop's features are moved against its targets, either way.
+    drop_channels : float
+        The chance that a channel is silent for a whole crop. Outside a run, each feature is a channel.
+    mixup : float
+        The largest share of another crop that is mixed into one, targets and all.
     batch_size : int
         Crops of 24 samples a step.
     seed : int
@@ -88,6 +94,9 @@ class RefinedCascade(GradientDecoder):
         weight_decay: float = 0.0,
         noise: float = 0.5,
         drift: float = 1.0,
+        shift: int = 0,
+        drop_channels: float = 0.0,
+        mixup: float = 0.0,
         batch_size: int = 32,
         seed: int = 0,
         device: str | torch.device | None = None,
@@ -102,6 +111,9 @@ class RefinedCascade(GradientDecoder):
         self.weight_decay = weight_decay
         self.noise = noise
         self.drift = drift
+        self.shift = shift
+        self.drop_channels = drop_channels
+        self.mixup = mixup
         self.batch_size = batch_size
         self.seed = seed
         self.device = device

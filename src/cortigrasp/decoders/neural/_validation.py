@@ -4,8 +4,10 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp.errors import CortigraspError
 from cortigrasp.solvers import Split
 
 _N_STRETCHES = 4
@@ -53,3 +55,19 @@ def spread_validation(train: Split, validation: Split) -> tuple[list[Run], list[
             side = held_out if marks[start] else training
             side.append(run.cut(start, stop))
     return training, held_out
+
+
+def consecutive_parts(
+    times: NDArray[np.int64], stretch: NDArray[np.int64], n_parts: int, gap: int
+) -> list[NDArray[np.int64]]:
+    """Cut usable samples into parts: whole stretches if there are enough, else pieces `gap` samples apart."""
+    stretches = np.unique(stretch[times])
+    if len(stretches) >= n_parts:
+        return [times[np.isin(stretch[times], own)] for own in np.array_split(stretches, n_parts)]
+    first, *later = np.array_split(times, n_parts)
+    parts = [first, *(part[gap:] for part in later)]
+    if min(map(len, parts)) < 2:
+        raise CortigraspError(
+            f"{len(times)} samples are too few for {n_parts} parts. Lower n_folds or n_lags."
+        )
+    return parts

@@ -10,12 +10,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cortigrasp.decoders import Decoder, LinearDecoder
+from cortigrasp.decoders import LinearDecoder, Regressor
 from cortigrasp.evaluation._folds import FoldedData
 from cortigrasp.evaluation._many_features import score_stacked, sets_at_once
 from cortigrasp.evaluation.analyses._ranking import weight_sizes
-from cortigrasp.evaluation.scoring._scores import fold_median
-from cortigrasp.solvers import NARROW, Split, in_processes, regularised_cholesky
+from cortigrasp.solvers import NARROW, Split, fold_median, in_processes, regularised_cholesky
 
 Array = NDArray[np.float64]
 
@@ -41,7 +40,7 @@ class FilterMaps:
 
 
 def score_subsets(
-    decoder: Decoder,
+    decoder: Regressor,
     folds: FoldedData,
     subsets: Mapping[str, list[int]],
     progress: Callable[[float], None] = lambda share: None,
@@ -66,7 +65,7 @@ def score_subsets(
     return Subsets(list(subsets), r[order], fvaf[order])
 
 
-def _batches(decoder: Decoder, folds: FoldedData, subsets: Mapping[str, list[int]]) -> list[list[str]]:
+def _batches(decoder: Regressor, folds: FoldedData, subsets: Mapping[str, list[int]]) -> list[list[str]]:
     """Put subsets of one size together, in even batches: two or more, so that workers can share them."""
     batches = []
     for size in dict.fromkeys(map(len, subsets.values())):

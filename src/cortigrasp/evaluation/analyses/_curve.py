@@ -12,7 +12,6 @@ from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation._cross_validate import array_folds, as_given
 from cortigrasp.evaluation._folds import Fold, FoldedData
 from cortigrasp.evaluation.analyses._ranking import fit_one_penalty, rank_channels
-from cortigrasp.evaluation.scoring._scores import scores_from_sums
 from cortigrasp.solvers import (
     Penalty,
     Split,
@@ -20,6 +19,7 @@ from cortigrasp.solvers import (
     lower_product,
     refit_ridge,
     regularised_cholesky,
+    scores_from_sums,
 )
 
 

@@ -11,8 +11,7 @@ from torch import Tensor
 
 from cortigrasp.decoders import Regressor
 from cortigrasp.evaluation._folds import FoldedData
-from cortigrasp.evaluation.scoring._scores import scores
-from cortigrasp.solvers import Split
+from cortigrasp.solvers import Split, scores
 
 Array = NDArray[np.float64]
 _MOST_SIZES = 6

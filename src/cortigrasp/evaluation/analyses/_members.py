@@ -8,8 +8,7 @@ from torch import Tensor
 
 from cortigrasp.decoders import Regressor
 from cortigrasp.evaluation.scoring._paired import holm, paired_difference
-from cortigrasp.evaluation.scoring._scores import fold_median, scores
-from cortigrasp.solvers import Split
+from cortigrasp.solvers import Split, fold_median, scores
 
 _LEAST_FOLDS = 3
 _N_STRETCHES = 10  # of each test fold, where there are too few folds to pair

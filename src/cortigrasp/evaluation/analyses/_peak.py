@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from cortigrasp.evaluation.analyses._curve import FoldCurve
 from cortigrasp.evaluation.chance._surrogate_data import SurrogateData, same_fold
-from cortigrasp.evaluation.scoring._scores import as_reference, fold_median
-from cortigrasp.solvers import Split, in_less_memory_if_needed
+from cortigrasp.solvers import Split, as_reference, fold_median, in_less_memory_if_needed
 
 Array = NDArray[np.float64]
 

@@ -27,16 +27,19 @@ from cortigrasp.evaluation.chance._surrogates import (
     trial_shuffler,
     within_strata,
 )
-from cortigrasp.evaluation.scoring._scores import as_reference, fold_median, scores, scores_from_sums
 from cortigrasp.evaluation.splitters._blocks import run_lengths
 from cortigrasp.solvers import (
     NARROW,
     RidgeSystem,
     Split,
+    as_reference,
     batch_size,
     distinct,
+    fold_median,
     in_less_memory_if_needed,
     lower_product,
+    scores,
+    scores_from_sums,
     side_by_side,
 )
 

@@ -1,8 +1,9 @@
 """Fitting a classifier in every fold at every time: one fit after another, or all in a batch."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,17 +17,16 @@ from cortigrasp.evaluation.classification._shuffles import Codes
 from cortigrasp.evaluation.classification._trial_folds import TrialFolds
 from cortigrasp.evaluation.splitters._splitter import Partition
 from cortigrasp.features import Features
-from cortigrasp.solvers import Driver, descend, upload
+from cortigrasp.solvers import upload
 
-# A fold's work takes the driver of gradient descents. A runner does several, and returns their results.
-Work = Callable[[Driver], Any]
-Runner = Callable[[Sequence[Work]], list[Any]]
+# Does the folds' work, which is given by name, and returns the results.
+FoldRunner = Callable[[Mapping[str, Callable[[], Any]]], list[Any]]
 _KEPT_BYTES = 2**29
 
 
-def run_in_turn(works: Sequence[Work]) -> list[Any]:
+def run_in_turn(works: Mapping[str, Callable[[], Any]]) -> list[Any]:
     """The runner that needs no Lightning."""
-    return [work(descend) for work in works]
+    return [work() for work in works.values()]
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class PipelineFits:
 
     windows: TrialWindows
     folds: TrialFolds
-    run: Runner = run_in_turn
+    run: FoldRunner = run_in_turn
     time_of_fit: Sequence[int] | None = None
     latest: FittedPipeline | None = field(default=None, init=False)
     scale_on_all = False
@@ -93,20 +93,20 @@ class PipelineFits:
         probabilities = np.zeros((*shape, len(self.folds.classes)))
         permuted = np.zeros((len(labellings), *shape), np.int16)
 
-        def work_for(slot: int, number: int) -> Work:
+        def work(slot: int, number: int) -> dict[str, Tensor]:
             time = times[slot, number]
             partition = _reaching(partitions[number], self.windows.ends[time] >= 0)
+            permuted[:, slot, partition.test] = self._permuted(time, partition, labellings)
+            if codes is None:
+                return {}
+            probabilities[slot, partition.test], details = self._predicted(time, partition, codes)
+            return details
 
-            def work(drive: Driver) -> dict[str, Tensor]:
-                permuted[:, slot, partition.test] = self._permuted(time, partition, labellings)
-                if codes is None:
-                    return {}
-                probabilities[slot, partition.test], details = self._predicted(time, partition, codes, drive)
-                return details
-
-            return work
-
-        details = self.run([work_for(*place) for place in np.ndindex(times.shape)])
+        works = {}
+        for slot, number in np.ndindex(times.shape):
+            name = f"fold_{number + 1}" if len(times) == 1 else f"fold_{number + 1}_time_{slot + 1}"
+            works[name] = partial(work, slot, number)
+        details = self.run(works)
         return Fitted(None if codes is None else probabilities, permuted, _stacked(details, times.shape))
 
     def _permuted(self, time: int, partition: Partition, labellings: Codes) -> Codes:
@@ -122,7 +122,7 @@ class PipelineFits:
         return predictions
 
     def _predicted(
-        self, time: int, partition: Partition, codes: Codes, drive: Driver
+        self, time: int, partition: Partition, codes: Codes
     ) -> tuple[NDArray[np.float64], dict[str, Tensor]]:
         probabilities = np.zeros((len(partition.test), len(self.folds.classes)))
         seen = np.unique(codes[partition.train])
@@ -131,7 +131,7 @@ class PipelineFits:
             return probabilities, {}
         labels, groups = self.folds.classes[codes[partition.train]], self.folds.groups_within(partition.train)
         train, test = self.windows.rows_of(partition.train, time), self.windows.rows_of(partition.test, time)
-        self.latest = self.windows.pipeline.fit(train, labels, drive, groups)
+        self.latest = self.windows.pipeline.fit(train, labels, groups)
         probabilities[:, seen] = self.latest.probabilities(test).cpu().numpy()
         return probabilities, self.latest.classifier.fit_details()
 
@@ -148,7 +148,7 @@ class BatchedFits:
     classifier: Classifier
     features: Tensor
     folds: TrialFolds
-    run: Runner = run_in_turn
+    run: FoldRunner = run_in_turn
     scale_on_all: bool = False
     calibrate: bool = True
     progress: Callable[[float], None] = lambda share: None
@@ -170,7 +170,7 @@ class BatchedFits:
             done += n_fits
             self.progress(done / (passes * n_times * len(partitions)))
 
-        def work(_: Driver) -> Fitted:
+        def work() -> Fitted:
             batch = self.classifier.fold_batch(
                 self.features, self.folds.classes, training, testing, self.scale_on_all, advance
             )
@@ -179,13 +179,13 @@ class BatchedFits:
                 probabilities, details = batch.classify(codes, groups, self.calibrate)
             return Fitted(probabilities, batch.classify_in_closed_form(labellings), details)
 
-        return self.run([work])[0]
+        return self.run({"folds": work})[0]
 
 
 def fits_at_every_time(
     windows: TrialWindows,
     folds: TrialFolds,
-    run: Runner = run_in_turn,
+    run: FoldRunner = run_in_turn,
     scale_on_all: bool = False,
     progress: Callable[[float], None] = lambda share: None,
 ) -> FoldFits:

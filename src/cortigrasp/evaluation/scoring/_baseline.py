@@ -11,8 +11,7 @@ from cortigrasp.evaluation._cross_validate import FoldResult
 from cortigrasp.evaluation._folds import FoldedData
 from cortigrasp.evaluation.chance._strata import row_strata
 from cortigrasp.evaluation.chance._surrogates import TrialRows
-from cortigrasp.evaluation.scoring._scores import reference_scores
-from cortigrasp.solvers import upload
+from cortigrasp.solvers import reference_scores, upload
 
 _POINTS = 201
 

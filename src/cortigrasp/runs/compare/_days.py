@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from cortigrasp.chain import Chain, load_chain
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.evaluation import TrialRows, fixed_baseline, fixed_chance, run_lengths, scores
+from cortigrasp.evaluation import TrialRows, fixed_baseline, fixed_chance, run_lengths
 from cortigrasp.features import Features
 from cortigrasp.realtime import run_files, success_rates
 from cortigrasp.report import (
@@ -29,6 +29,7 @@ from cortigrasp.runs._identity import input_hashes
 from cortigrasp.runs._notices import collecting_notices
 from cortigrasp.runs._predict import Predicted, predict
 from cortigrasp.runs.folder._folder import drafting, read_metrics, read_settings, write_metrics
+from cortigrasp.solvers import scores
 from cortigrasp.study import (
     Progress,
     Settings,

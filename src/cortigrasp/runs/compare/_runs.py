@@ -13,11 +13,13 @@ from cortigrasp.evaluation import SPLITTERS
 from cortigrasp.runs._cache import digest
 from cortigrasp.runs._inputs import scenario
 from cortigrasp.runs.config._compose import settings_that_count
-from cortigrasp.runs.folder._folder import METRICS, is_unfinished, read_metrics, read_settings
-from cortigrasp.runs.folder._record import TestedFolds, defined_mean, headline_scores
+from cortigrasp.runs.folder._folder import BEST, METRICS, SEARCH, is_unfinished, read_metrics, read_settings
+from cortigrasp.runs.folder._record import TestedFolds, defined_mean, headline_references, headline_scores
 
 # These say how a run was made and recorded, and not what was fitted.
-_INCIDENTAL = re.compile(r"(logger|save|chance)\..*|device|analyses\.(?!groups\.).*")
+_INCIDENTAL = re.compile(
+    r"(logger|save|chance|search|trainer\.logger)(\..*)?|device|analyses\.(?!groups\.).*"
+)
 _FILE_KEYS = (
     "path",
     "target_path",
@@ -113,7 +115,11 @@ def _below(folder: Path, depth: int) -> Iterator[Path]:
     elif is_unfinished(folder):
         notice(f"{folder} is left out: its run has not finished.")
     elif depth:
-        for child in sorted(folder.glob("[!.]*/")):
+        children = sorted(folder.glob("[!.]*/"))
+        if (folder / SEARCH).exists() and folder / BEST in children:
+            children.remove(folder / BEST)
+            notice(f"These are the trials of a search. Its winner has an honest score in {folder / BEST}.")
+        for child in children:
             yield from _below(child, depth - 1)
 
 
@@ -136,22 +142,15 @@ def _run(name: str, folder: Path, metrics: dict[str, Any], by: str, shared: list
     targets = shared or list(metrics["targets"])
     course = metrics.get("classification")
     if "detection" in metrics:
-        by_fold, shifted = metrics["detection"]["hit_rate_folds"], metrics["detection"]["chance"] or {}
-        chance, baseline = [shifted.get("hit_rate_95")], [shifted.get("hit_rate_mean")]
+        by_fold = metrics["detection"]["hit_rate_folds"]
     elif course and course.get("headline") == "final":
         by_fold = course["final"]["accuracy_folds"]
-        chance, baseline = (
-            [(course["final"]["chance"] or {}).get("accuracy_95")],
-            [course["baseline"]["accuracy"]],
-        )
     elif course:
         by_fold = course["accuracy_folds"][course["times"].index(course["peak"]["time"])]
-        chance, baseline = [(course["chance"] or {}).get("peak_95")], [course["baseline"]["accuracy"]]
     else:
         entries = [metrics["targets"][target] for target in targets]
         by_fold = list(map(defined_mean, zip(*(entry[f"{by}_folds"] for entry in entries), strict=True)))
-        chance = [(entry["chance"] or {}).get(f"{by}_95") for entry in entries]
-        baseline = [entry["baseline"][by] for entry in entries]
+    chance, baseline = headline_references(metrics, by, targets)
     settings = settings_that_count(config)
     simulation = None if metrics["inputs"] else scenario(config)  # recordings in memory have no path either
     apart = (*_WHICH_DATA, "seed", "decoder.seed") if simulation else _WHICH_DATA
@@ -180,8 +179,8 @@ def _run(name: str, folder: Path, metrics: dict[str, Any], by: str, shared: list
         test_to_train=0.0 if metrics.get("test_inputs") else 1 / max(n_training, 1),
         scores=headline_scores(metrics, targets),
         by_fold=[math.nan if value is None else value for value in by_fold],
-        chance=defined_mean(chance),
-        baseline=defined_mean(baseline),
+        chance=chance,
+        baseline=baseline,
         simulated=metrics["simulated"],
         causal=metrics["causal"],
         version=metrics["versions"]["cortigrasp"],

@@ -6,6 +6,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import yaml
 from hydra import compose, initialize_config_dir
 from hydra.core.config_loader import ConfigLoader
 from hydra.core.config_store import ConfigStore
@@ -26,6 +27,8 @@ _FILE_KEYS = ("path", "target_path", "events_path")
 PATH_KEYS = ("out", *(f"{group}.{key}" for group in ("data", "test") for key in _FILE_KEYS))
 # The settings that change no file of a run but config.yaml.
 HOUSEKEEPING = ("out", "overwrite", "cache")
+# These hold only the keys that are given: any of `data`, or the arguments of some class.
+_FREE = ("test.", *(f"trainer.{key}." for key in ("callbacks", "logger", "optimizer", "scheduler")))
 _CHOSEN = "cortigrasp_chosen"  # the config that the command line's values are applied to
 
 
@@ -103,6 +106,16 @@ def settings_that_count(settings: Settings) -> dict[str, Any]:
     return flatten({key: value for key, value in settings.as_dict().items() if key not in HOUSEKEEPING})
 
 
+def decoder_defaults(target: object) -> dict[str, Any]:
+    """Return the arguments that conf/ gives a decoder's class."""
+    return next((dict(values) for values in _decoder_files() if values.get("_target_") == target), {})
+
+
+@cache
+def _decoder_files() -> list[dict[str, Any]]:
+    return [yaml.safe_load(path.read_bytes()) for path in sorted((CONF / "decoder").glob("*.yaml"))]
+
+
 def quoted(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
 
@@ -177,11 +190,11 @@ def _from_files(choices: tuple[tuple[str, str], ...]) -> dict[str, Any]:
 
 
 def _checked(word: str, item: Override, defaults: Mapping[str, Any]) -> str:
-    """Refuse an unknown key. Any key of `data` may be given for `test`, which holds only those that are."""
+    """Refuse an unknown key."""
     key = item.key_or_group
     if item.is_add() or item.is_force_add():
         return word
-    if key.startswith("test.") and not item.is_delete():
+    if key.startswith(_FREE) and not item.is_delete():
         return f"++{word}"
     known = flatten(defaults)
     if key not in defaults and not any(name == key or name.startswith(f"{key}.") for name in known):

@@ -30,6 +30,38 @@ def dotted(settings: Mapping[str, Any]) -> dict[str, Any]:
     return values
 
 
+def split_objects(values: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the settings with each of Lightning's objects by its name, and those that held any."""
+    values = dict(values)
+    if not isinstance(values.get("logger", ""), str):
+        values["trainer.logger"] = values.pop("logger")
+    plain = {key: _named(value) if _is_trainers(key) else value for key, value in values.items()}
+    objects = {
+        key.lstrip("+"): values[key] for key in values if _is_trainers(key) and plain[key] != values[key]
+    }
+    return plain, objects
+
+
+def _is_trainers(key: str) -> bool:
+    return re.fullmatch(r"\+*trainer\.\w+", key) is not None
+
+
+def _named(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_named(item) for item in value]
+    if isinstance(value, Mapping):
+        return {key: _named(item) for key, item in value.items()}
+    if value is None or isinstance(value, str | int | float | PathLike | np.generic):
+        return value
+    maker = getattr(value, "func", value)  # of a partial
+    named = maker if hasattr(maker, "__qualname__") else type(maker)
+    # The arguments that an object was made with cannot be known, so this must not pass for a `_target_`.
+    return {
+        "given_from_python": f"{named.__module__}.{named.__qualname__}",
+        **_named(getattr(value, "keywords", {})),
+    }
+
+
 def as_words(values: Mapping[str, Any]) -> list[str]:
     return [f"{key}={_spelled(value, key)}" for key, value in values.items()]
 

@@ -33,14 +33,14 @@ from cortigrasp.training import RunLog
 
 @dataclass(frozen=True)
 class FinishedRun:
-    """A study's result with the record of how it came about. `logged` has the log's rows with their steps."""
+    """A study's result with the record of how it came about."""
 
     result: StudyResult
     notices: list[str]
     hashes: dict[str, str]
     test_hashes: dict[str, str]
     overrides: Sequence[str]
-    logged: list[tuple[dict[str, float], int]]
+    log: RunLog
 
     def report(self) -> Report:
         tested = {f"{name} (test)": content for name, content in self.test_hashes.items()}
@@ -52,6 +52,7 @@ class FinishedRun:
         metrics = {
             "format": FORMAT,
             "verdict": verdict.headline,
+            "decoded": verdict.tone == "good",
             "verdict_text": verdict.text,
             **self.result.metrics,
             "saw_test_data": leaks_in_words(self.result),
@@ -83,14 +84,11 @@ class FinishedRun:
         return draw_png(plots[0], self.result.simulated) if plots else None
 
     def copy_to(self, folder: Path) -> None:
-        """Write every file of the run folder, for a run that has kept no log on disk."""
-        with RunLog(folder, {}, None) as log:
-            for numbers, step in self.logged:
-                log.log(numbers, step)
         self.write(folder)
 
     def write(self, folder: Path, images: dict[str, bytes] | None = None) -> None:
-        """Write all but the log. `images` keeps the figures that later runs may have in common with this."""
+        """Write every file. `images` keeps the figures that later runs may have in common with this."""
+        self.log.write(folder)
         simulated = self.result.simulated
         plots = [plot for section in self.report().sections for plot in section.plots]
         with drawing(plots, simulated, images) as drawn:

@@ -15,12 +15,14 @@ import numpy as np
 import yaml
 
 from cortigrasp.errors import CortigraspError, listing
+from cortigrasp.runs.config._compose import decoder_defaults
 from cortigrasp.study import Settings
 
 FORMAT = 1
 METRICS = "metrics.json"  # arrives last, so it marks a finished run
 SETTINGS = "config.yaml"
 PREDICTIONS = "predictions.csv"
+SEARCH, BEST = "search.json", "best"  # in the folder of a search, beside its trials
 ENTRIES = (
     METRICS,
     SETTINGS,
@@ -114,7 +116,11 @@ def read_metrics(folder: Path) -> dict[str, Any]:
 def read_settings(folder: Path) -> Settings:
     """Read a finished run's settings. Those that its release lacked have their defaults."""
     try:
-        return Settings.from_dict(dict(yaml.safe_load((folder / SETTINGS).read_text(encoding="utf-8"))))
+        values = dict(yaml.safe_load((folder / SETTINGS).read_text(encoding="utf-8")))
+        decoder = dict(values.get("decoder", {}))
+        return Settings.from_dict(
+            values | {"decoder": decoder_defaults(decoder.get("_target_", "")) | decoder}
+        )
     except (FileNotFoundError, yaml.YAMLError, ValueError, TypeError) as error:
         raise CortigraspError(f"{folder / SETTINGS} is missing or damaged. Repeat the run.") from error
 

@@ -26,6 +26,41 @@ def headline_scores(metrics: Mapping[str, Any], targets: Sequence[str] | None = 
     return {name: defined_mean(entry[name] for entry in entries) for name in ("r", "fvaf")}
 
 
+def headline_references(
+    metrics: Mapping[str, Any], by: str, targets: Sequence[str] | None = None
+) -> tuple[float, float]:
+    """Return what chance reaches one time in twenty, and what the baseline gets, in one headline score."""
+    if "detection" in metrics:
+        shifted = metrics["detection"]["chance"] or {}
+        chance, baseline = [shifted.get("hit_rate_95")], [shifted.get("hit_rate_mean")]
+    elif "classification" in metrics:
+        shuffled, _ = _shuffled(metrics["classification"])
+        chance = [shuffled.get("peak_95", shuffled.get("accuracy_95"))]
+        baseline = [metrics["classification"]["baseline"]["accuracy"]]
+    else:
+        entries = [metrics["targets"][name] for name in targets or metrics["targets"]]
+        chance = [(entry["chance"] or {}).get(f"{by}_95") for entry in entries]
+        baseline = [entry["baseline"][by] for entry in entries]
+    return defined_mean(chance), defined_mean(baseline)
+
+
+def headline_p(metrics: Mapping[str, Any]) -> float | None:
+    """Return the p that the verdict rests on: of several targets the least, corrected for their number."""
+    if "detection" in metrics:
+        return (metrics["detection"]["chance"] or {}).get("p")
+    if "classification" in metrics:
+        return _shuffled(metrics["classification"])[1]
+    values = [(entry["chance"] or {}).get("p_corrected") for entry in metrics["targets"].values()]
+    return min((p for p in values if p is not None), default=None)
+
+
+def _shuffled(found: Mapping[str, Any]) -> tuple[Mapping[str, Any], float | None]:
+    """Return what shuffled labels score in a classifier's headline, and its p."""
+    if found.get("headline") == "final":
+        return found["final"]["chance"] or {}, found["final"]["p"]
+    return found["chance"] or {}, (found["chance"] or {}).get("p")
+
+
 def defined_mean(values: Iterable[float | None]) -> float:
     known = [value for value in values if value is not None]
     return math.fsum(known) / len(known) if known else math.nan

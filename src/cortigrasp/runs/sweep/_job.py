@@ -5,15 +5,14 @@ from __future__ import annotations
 import json
 import time
 import traceback
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
-from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from filelock import FileLock, Timeout
+from filelock import FileLock
 from hydra.core.hydra_config import HydraConfig
 
 from cortigrasp.errors import CortigraspError
@@ -23,6 +22,7 @@ from cortigrasp.runs._process import loading_torch, preload_libraries
 from cortigrasp.runs.config._compose import settings_that_count
 from cortigrasp.runs.folder._folder import METRICS, read_settings
 from cortigrasp.runs.sweep._channel_sets import other_channel_sets, run_side_by_side
+from cortigrasp.runs.sweep._gpus import claimed_device, show_gpus
 from cortigrasp.runs.sweep._plan import Planned
 
 if TYPE_CHECKING:
@@ -46,15 +46,19 @@ class SweepTask:
     """Hydra's task function. Statuses go to files in `folder`, which outlive a process that is killed.
 
     `folder` belongs to one launch, and its parent to all launches of these jobs. With `may_fork`, all jobs
-    are this process's, and it may do some before their turn.
+    are this process's, and it may do some before their turn. `n_at_once` jobs share one machine.
+    `visible_gpus` has the command's variable for that, where the launcher would change it.
     """
 
     jobs: list[Planned]
     folder: Path
     announce: Announce
     may_fork: bool = False
+    n_at_once: int = 1
+    visible_gpus: dict[str, str | None] = field(default_factory=dict)
 
     def __call__(self, _: object) -> None:
+        show_gpus(self.visible_gpus)
         number = HydraConfig.get().job.num
         job = self.jobs[number]
         result = self._do(job)
@@ -112,7 +116,7 @@ class SweepTask:
                 held.enter_context(FileLock(self.folder.parent / f"{job.folder.name}.lock"))
             if not job.settings.overwrite and _is_finished(job):
                 return None
-            device = held.enter_context(claimed_device(job.settings.device, self.folder))
+            device = held.enter_context(claimed_device(job.settings.device, self.folder, self.n_at_once))
             runner = Runner(job.settings, job.overrides, loader=loader, device=device, shares_work=True)
             return runner.into_folder().result
 
@@ -121,23 +125,6 @@ class SweepTask:
 def loader_of(sweep: Path) -> InputLoader:
     """The jobs of one sweep that run in one process share a loader."""
     return InputLoader()
-
-
-@contextmanager
-def claimed_device(name: str, folder: Path) -> Iterator[str]:
-    """Resolve `auto` and `cuda` to a GPU, so that the jobs running at one time are dealt over all of them."""
-    import torch
-
-    n_gpus = torch.cuda.device_count() if name in ("auto", "cuda") else 0
-    if n_gpus < 2:
-        yield name
-        return
-    with ExitStack() as held:
-        for place in count():
-            with suppress(Timeout):
-                held.enter_context(FileLock(folder / f"place-{place}.lock", timeout=0))
-                break
-        yield f"cuda:{place % n_gpus}"
 
 
 def _is_finished(job: Planned) -> bool:

@@ -1,6 +1,8 @@
 """Handing jobs to one of Hydra's launchers, and recovering when a process dies under it."""
 
 import os
+import re
+import sys
 import tempfile
 from collections.abc import Sequence
 from contextlib import suppress
@@ -16,8 +18,9 @@ from hydra.types import HydraContext
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from cortigrasp.errors import CortigraspError, listing, require, suggest
+from cortigrasp.errors import CortigraspError, listing, notice, require, suggest
 from cortigrasp.runs.config._compose import own_hydra, quoted
+from cortigrasp.runs.sweep._gpus import visible_gpus
 from cortigrasp.runs.sweep._job import Announce, Status, SweepTask
 from cortigrasp.runs.sweep._plan import Planned
 
@@ -34,6 +37,7 @@ _QUIET = [
     "hydra.sweep.subdir=.",
     "hydra.job.name=cortigrasp",
 ]
+_MOST_TRIALS_AT_ONCE = 10
 _THREADS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 
@@ -59,6 +63,15 @@ class Launcher:
         if self._settings.get("n_jobs") == 0:
             raise CortigraspError("hydra.launcher.n_jobs is 0. Give a count, or -1 for one job a core.")
 
+    @property
+    def batch_size(self) -> int:
+        """How many trials a search hands over at a time. It learns nothing from them until all have ended."""
+        if self.name == "submitit_slurm":
+            return min(self._settings.array_parallelism, _MOST_TRIALS_AT_ONCE)
+        if self.name == "submitit_local":
+            return min(os.cpu_count() or 1, _MOST_TRIALS_AT_ONCE)
+        return self._at_once(sys.maxsize)
+
     def launch(self, jobs: list[Planned], scratch: Path, announce: Announce) -> dict[Path, Status]:
         """Run the jobs, and return the status of each by its folder."""
         self._n_at_once = self._at_once(len(jobs))
@@ -67,7 +80,9 @@ class Launcher:
         while batches:
             batch = batches.pop(0)
             folder = Path(tempfile.mkdtemp(prefix="launch-", dir=scratch)).resolve()
-            task = SweepTask(batch, folder, announce, self._may_fork)
+            # submitit's local executor would hide the GPUs, or name others than the command was given.
+            gpus = visible_gpus() if self.name == "submitit_local" else {}
+            task = SweepTask(batch, folder, announce, self._may_fork, self._at_once(len(batch)), gpus)
             error = self._attempt(task)
             found = {job.folder: task.status(job) for job in batch}
             if not any(found.values()):
@@ -94,7 +109,9 @@ class Launcher:
     def _attempt(self, task: SweepTask) -> str:
         """Launch once, wait for the jobs, and return what the launcher complained of."""
         workers = [f"hydra.launcher.n_jobs={self._n_at_once}"] if self.name == "joblib" else []
-        config = self._compose([f"hydra.sweep.dir={quoted(str(task.folder))}", *workers])
+        config = self._compose(
+            [f"hydra.sweep.dir={quoted(str(task.folder))}", *workers, *self._gpu_request(task.jobs)]
+        )
         context = HydraContext(config_loader=self._loader, callbacks=Callbacks(config))
         try:
             launcher = Plugins.instance().instantiate_launcher(context, task, config)
@@ -108,6 +125,22 @@ class Launcher:
             pointer = f" Its logs are in {logs}." if logs.is_dir() else ""
             return f"{' '.join(str(error).strip().splitlines()[:2])}{pointer}"
         return ""
+
+    def _gpu_request(self, jobs: list[Planned]) -> list[str]:
+        """Ask Slurm for the GPU that the jobs need, unless the user has asked for any."""
+        asked = {**self._settings, **(self._settings.get("additional_parameters") or {})}
+        if self.name != "submitit_slurm" or any(
+            asked[key] for key in asked if re.match("gpus|gres", str(key))
+        ):
+            return []
+        devices = {job.settings.device.partition(":")[0] for job in jobs}
+        if "cuda" in devices:
+            return ["hydra.launcher.gpus_per_node=1"]
+        if "auto" in devices:
+            notice(
+                "Slurm was not asked for a GPU, so the jobs run on the CPU. For a GPU each, set device=cuda."
+            )
+        return []
 
     def _compose(self, words: list[str]) -> DictConfig:
         try:

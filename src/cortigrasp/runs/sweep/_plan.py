@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.global_hydra import GlobalHydra
@@ -23,6 +24,7 @@ from cortigrasp.runs.config._compose import (
     quoted,
     settings_that_count,
 )
+from cortigrasp.runs.folder._folder import METRICS
 from cortigrasp.study import Settings, WandbLoggerSettings
 
 _PLAIN = re.compile(r"[A-Za-z0-9_.-]{1,40}")
@@ -65,26 +67,40 @@ def latest(words: Sequence[str]) -> list[str]:
     return list({word.partition("=")[0]: word for word in words}.values())
 
 
-def plan_sweep(words: Sequence[str]) -> Plan:
-    """Expand the words with Hydra's sweeper, and check every job's settings."""
-    words = [_quote_paths(word) for word in latest(words)]
-    launcher, fixed, swept = [], [], []
+class SortedWords(NamedTuple):
+    """A sweep's words: the launcher's, those with one value, and those with several."""
+
+    launcher: list[str]
+    fixed: list[str]
+    swept: list[Override]
+
+
+def sort_words(words: Sequence[str]) -> SortedWords:
+    found = SortedWords([], [], [])
     with own_hydra():
-        for word in words:
+        for word in map(_quote_paths, latest(words)):
             item = parse_override(word, GlobalHydra.instance().config_loader())
             _check_sweepable(word, item)
             if item.is_hydra_override():
-                launcher.append(word)
+                found.launcher.append(word)
             elif item.is_sweep_override():
-                swept.append(item)
+                found.swept.append(item)
             else:
-                fixed.append(word)
-        try:
+                found.fixed.append(word)
+    return found
+
+
+def plan_sweep(words: Sequence[str]) -> Plan:
+    """Expand the words with Hydra's sweeper, and check every job's settings."""
+    launcher, fixed, swept = sort_words(words)
+    try:
+        with own_hydra():
             points = BasicSweeper.split_arguments(swept, None)[0]
-        except (HydraException, ValueError) as error:
-            raise CortigraspError(
-                f"The sweep cannot be expanded: {error}. Give values as a,b,c or range(1,4)."
-            ) from error
+    except (HydraException, ValueError) as error:
+        raise CortigraspError(
+            f"The sweep cannot be expanded: {error}. Give values as a,b,c or range(1,4), or search an "
+            "interval with search.trials=N."
+        ) from error
     if not points:
         raise CortigraspError("The sweep has no job, since one of its keys has no value. Check each range.")
 
@@ -92,16 +108,22 @@ def plan_sweep(words: Sequence[str]) -> Plan:
     for point in points:
         settings = _composed(fixed, point)
         unique.setdefault(digest(settings_that_count(settings)), (point, settings))
-    out = _out(settings, sorted(unique))
+    out = sweep_folder(settings, "sweep", digest(sorted(unique)))
     names = [_name(point) or f"{settings.study}-{key[:6]}" for key, (point, settings) in unique.items()]
     alike = Counter(name.casefold() for name in names)  # some file systems ignore case
     jobs = []
     for name, (key, (point, settings)) in zip(names, unique.items(), strict=True):
-        if isinstance(settings.logger, WandbLoggerSettings) and settings.logger.group is None:
-            settings = replace(settings, logger=replace(settings.logger, group=out.resolve().name))
-        folder = out / (name if alike[name.casefold()] == 1 else f"{name}-{key[:6]}")
-        jobs.append(Planned([*fixed, *point], settings).moved(folder))
+        unique_name = name if alike[name.casefold()] == 1 else f"{name}-{key[:6]}"
+        jobs.append(planned([*fixed, *point], out, unique_name, settings))
     return Plan(out, jobs, launcher)
+
+
+def planned(words: list[str], out: Path, name: str, settings: Settings | None = None) -> Planned:
+    """Return the job of these words, in the folder `name` of a sweep. `settings` are theirs, if known."""
+    settings = settings or compose_config(words)
+    if isinstance(settings.logger, WandbLoggerSettings) and settings.logger.group is None:
+        settings = replace(settings, logger=replace(settings.logger, group=out.resolve().name))
+    return Planned(words, settings).moved(out / name)
 
 
 def _quote_paths(word: str) -> str:
@@ -137,11 +159,17 @@ def _composed(fixed: list[str], point: list[str]) -> Settings:
         raise CortigraspError(f"{error} (In the job {' '.join(point)}; no job was started.)") from error
 
 
-def _out(settings: Settings, jobs: list[str]) -> Path:
+def sweep_folder(settings: Settings, kind: str, key: str) -> Path:
     """The default holds no date, so that the same command finds its earlier work."""
-    if settings.out:
-        return Path(str(settings.out)).expanduser()
-    return Path("runs") / f"{settings.study}-sweep-{digest(jobs)[:6]}"
+    out = (
+        Path(str(settings.out)).expanduser()
+        if settings.out
+        else Path("runs", f"{settings.study}-{kind}-{key[:6]}")
+    )
+    if out.is_file() or (out / METRICS).exists():
+        taken = "a file" if out.is_file() else "a single run's folder"
+        raise CortigraspError(f"out={out} is {taken}. Give a folder for the {kind}'s runs.")
+    return out
 
 
 def _name(point: list[str]) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.runs._cache import digest
@@ -29,38 +29,58 @@ class Ended:
     simulated: bool
 
 
+class Sweep:
+    """Runs jobs in folders under `out`, but for those that have finished before. `key` names its scratch.
+
+    Leaving the `with` block gives the jobs' notices, each once.
+    """
+
+    def __init__(self, out: Path, key: str, launcher: Launcher, announce: Announce) -> None:
+        self._scratch, self._launcher, self._announce = out / f".sweep-{key[:8]}", launcher, announce
+        self._statuses: dict[str, Status] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        loader_of.cache_clear()
+        if error:
+            return
+        if not any(self._scratch.name in status.reason for status in self._statuses.values()):
+            shutil.rmtree(self._scratch, ignore_errors=True)  # no failure points to a log there
+        _give_notices(self._statuses)
+
+    def run(self, jobs: Sequence[Planned], *, tell_count: bool = False) -> list[Ended]:
+        # Jobs that read the same data follow one another, and so share the reading.
+        reads = {job.folder: digest(request(job.settings)) for job in jobs}
+        turns = list(dict.fromkeys(reads.values()))
+        ordered = sorted(jobs, key=lambda job: turns.index(reads[job.folder]))
+        finished = [job for job in ordered if (job.folder / METRICS).exists() and not job.settings.overwrite]
+        _check_unchanged(finished)
+        statuses = {job.folder: Status("skipped") for job in finished}
+        missing = [job for job in ordered if job.folder not in statuses]
+        if missing:
+            if tell_count:
+                self._announce(
+                    f"{len(missing)} of {len(jobs)} jobs in {self._scratch.parent}", Status("started")
+                )
+            self._scratch.mkdir(parents=True, exist_ok=True)
+            statuses |= self._launcher.launch(missing, self._scratch, self._announce)
+        self._statuses |= {job.folder.name: statuses[job.folder] for job in jobs}
+        return [_ended(job.folder, statuses[job.folder]) for job in jobs]
+
+
 def run_sweep(words: Sequence[str], announce: Announce) -> list[Ended]:
     """Run every combination of the words' values, each in a folder of its own under `out`."""
     plan = plan_sweep(words)
     launcher = Launcher(plan.launcher)
     jobs = _placed(plan)
-    # Jobs that read the same data follow one another, and so share the reading.
-    reads = {job.folder: digest(request(job.settings)) for job in jobs}
-    turns = list(dict.fromkeys(reads.values()))
-    ordered = sorted(jobs, key=lambda job: turns.index(reads[job.folder]))
-    finished = [job for job in ordered if (job.folder / METRICS).exists() and not job.settings.overwrite]
-    _check_unchanged(finished)
-    statuses = {job.folder: Status("skipped") for job in finished}
-    scratch = plan.out / f".sweep-{digest(sorted(job.folder.name for job in jobs))[:8]}"
-    missing = [job for job in ordered if job.folder not in statuses]
-    if missing:
-        announce(f"{len(missing)} of {len(jobs)} jobs in {plan.out}", Status("started"))
-        scratch.mkdir(parents=True, exist_ok=True)
-        try:
-            statuses |= launcher.launch(missing, scratch, announce)
-        finally:
-            loader_of.cache_clear()
-    if not any(scratch.name in status.reason for status in statuses.values()):  # no failure points to a log
-        shutil.rmtree(scratch, ignore_errors=True)
-    _give_notices({job.folder.name: statuses[job.folder] for job in jobs})
-    return [_ended(job.folder, statuses[job.folder]) for job in jobs]
+    with Sweep(plan.out, digest(sorted(job.folder.name for job in jobs)), launcher, announce) as sweep:
+        return sweep.run(jobs, tell_count=True)
 
 
 def _placed(plan: Plan) -> list[Planned]:
     """Give a job the folder where it was done before, whose name is another if the grid has changed."""
-    if plan.out.is_file() or (plan.out / METRICS).exists():
-        kind = "a file" if plan.out.is_file() else "a single run's folder"
-        raise CortigraspError(f"out={plan.out} is {kind}. Give a folder for the sweep's runs.")
     homes: dict[str, list[Path]] = {}
     for marker in sorted(plan.out.glob(f"[!.]*/{METRICS}")):
         with suppress(CortigraspError, TypeError):  # not ours; it matters only if a job wants its name

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from cortigrasp.stages._fitted import FittedStage
-from cortigrasp.stages.covariance._matrices import in_range, robust_mean
+from cortigrasp.stages.covariance._matrices import eigh, in_range, robust_mean
 
 
 class CommonSpatialPatterns(FittedStage):
@@ -66,12 +66,12 @@ class CommonSpatialPatterns(FittedStage):
 
 def _ranked_filters(own: Tensor, others: Tensor) -> Tensor:
     """Return (..., channels, filters), the best first, scaled to a summed power of one."""
-    values, vectors = torch.linalg.eigh(own + others)
+    values, vectors = eigh(own + others)
     kept = in_range(values)
     whitening = vectors * (values.clamp(min=1e-200).rsqrt() * kept).unsqueeze(-2)
     # A missing direction is given a share of -1, which keeps it apart from the real ones.
     whitened = whitening.mT @ own @ whitening - torch.diag_embed((~kept).to(own.dtype))
-    shares, rotation = torch.linalg.eigh(whitened)
+    shares, rotation = eigh(whitened)
     real = shares > -0.5
     order = torch.where(real, (shares - 0.5).abs(), -1.0).argsort(dim=-1, descending=True, stable=True)
     filters = whitening @ rotation * real.unsqueeze(-2)

@@ -8,6 +8,19 @@ _RIEMANN_TOLERANCE = 1e-6
 _RIEMANN_STEPS = 50
 
 
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the eigenvalues and eigenvectors of any number of matrices.
+
+    On a GPU, torch gives cuSOLVER a whole batch at once, and that refuses more than about 31,000 matrices.
+    """
+    most = 16_384
+    if matrices.device.type == "cpu" or matrices.numel() <= most * matrices.shape[-1] ** 2:
+        return torch.linalg.eigh(matrices)
+    parts = [torch.linalg.eigh(some) for some in matrices.flatten(0, -3).split(most)]
+    values, vectors = torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
+    return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)
+
+
 def with_eigenvalues(vectors: Tensor, values: Tensor) -> Tensor:
     """Return the symmetric matrices that have these eigenvectors, in columns, and eigenvalues."""
     return (vectors * values.unsqueeze(-2)) @ vectors.transpose(-1, -2)
@@ -23,7 +36,7 @@ def whitener(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
     `W @ C @ W + projector` then has full rank, and its logarithm is zero in the missing directions.
     """
-    values, vectors = torch.linalg.eigh(matrices)
+    values, vectors = eigh(matrices)
     kept = in_range(values)
     gains = values.clamp(min=1e-200).rsqrt() * kept
     return with_eigenvalues(vectors, gains), with_eigenvalues(vectors, (~kept).to(values.dtype))
@@ -31,17 +44,17 @@ def whitener(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 def logarithm(whitened: Tensor) -> Tensor:
     """Return the matrix logarithm. A direction with no power counts as a millionth of the reference's."""
-    values, vectors = torch.linalg.eigh(whitened)
+    values, vectors = eigh(whitened)
     return with_eigenvalues(vectors, values.clamp(min=1e-6).log())
 
 
 def exponential(matrices: Tensor) -> Tensor:
-    values, vectors = torch.linalg.eigh(matrices)
+    values, vectors = eigh(matrices)
     return with_eigenvalues(vectors, values.exp())
 
 
 def square_root(matrices: Tensor) -> Tensor:
-    values, vectors = torch.linalg.eigh(matrices)
+    values, vectors = eigh(matrices)
     return with_eigenvalues(vectors, values.clamp(min=0).sqrt() * in_range(values))
 
 
@@ -78,7 +91,7 @@ def _riemann_mean(matrices: Tensor, arithmetic: Tensor) -> Tensor:
     for _ in range(_RIEMANN_STEPS):
         inverse_root, missing = whitener(mean)
         whitened = inverse_root @ matrices @ inverse_root + missing
-        values, vectors = torch.linalg.eigh(whitened.float())
+        values, vectors = eigh(whitened.float())
         logs = values.clamp(min=1e-6).log()
         gradient = with_eigenvalues(vectors, logs).mean(0)
         step = _newton_step(vectors, logs, gradient).to(mean.dtype)

@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
+from cortigrasp.errors import CortigraspError
 from cortigrasp.study.settings._rules import (
+    ANYTHING,
     FLAG,
     FROM_ZERO,
     NAMES,
@@ -17,6 +19,7 @@ from cortigrasp.study.settings._rules import (
     Rule,
     count,
     either,
+    list_of,
     one_of,
     optional,
     or_off,
@@ -185,10 +188,29 @@ class CacheSettings(Group):
 
 
 @dataclass(frozen=True)
-class CsvLoggerSettings(Group):
-    """The log stays in the run folder."""
+class SearchSettings(Group):
+    """A [search over settings](sweeps.md#searching), whose winner is confirmed on data of its own."""
 
-    kind: str = setting("csv", TEXT, "")
+    trials: int | None = setting(None, optional(count(1)), "With `-m`, how many settings to try")
+    by: str | None = setting(
+        None, optional(TEXT), "The score that ranks them. By default `fvaf`, `accuracy` or `hit_rate`"
+    )
+    held_back: float = setting(
+        0.25,
+        Rule("a share from 0.05 to 0.5", lambda value: type(value) is float and 0.05 <= value <= 0.5),
+        "The share of the data that confirms the winner, where there is no `test.path`",
+    )
+    part: Literal["ranking", "confirming"] | None = setting(
+        None,
+        optional(one_of("ranking", "confirming")),
+        "Set by a search: `ranking` in a trial, which leaves those data out, and `confirming` in `best`",
+    )
+
+
+@dataclass(frozen=True)
+class PassingGroup(Group):
+    """Settings of a library's object. Keys that are not listed are passed on to it."""
+
     others: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -202,6 +224,48 @@ class CsvLoggerSettings(Group):
 
 
 @dataclass(frozen=True)
+class TrainerSettings(PassingGroup):
+    """How [networks train](training.md). Add other arguments of Lightning's `Trainer` as `+trainer.NAME`."""
+
+    callbacks: Any = setting(None, ANYTHING, "Lightning callbacks, as `_target_` entries or objects")
+    logger: Any = setting(
+        None, ANYTHING, "Lightning loggers, likewise. They get every number of the run's log"
+    )
+    optimizer: Any = setting(None, ANYTHING, "A torch optimiser's class and arguments, in place of AdamW")
+    scheduler: Any = setting(None, ANYTHING, "The same for a schedule of the learning rate")
+    scheduler_interval: str = setting(
+        "auto", one_of("auto", "epoch", "step"), "Whether it moves on after each `epoch` or each `step`"
+    )
+    validate: Any = setting(
+        "auto",
+        Rule("auto or true", lambda value: value is True or value == "auto"),
+        "`true` has classifiers and the networks of `auto` validate, even if nothing monitors `val/`",
+    )
+    precision: int | str = setting(
+        32,
+        Rule("one of 32, bf16-mixed, 16-mixed", lambda value: str(value) in ("32", "bf16-mixed", "16-mixed")),
+        "`32`, `bf16-mixed` or `16-mixed`",
+    )
+    deterministic: bool | str | None = setting(
+        None,
+        Rule("true, false, warn or null", lambda value: value in (None, True, False, "warn")),
+        "`true` or `warn` selects [repeatable kernels](gpu.md#repeating-a-result)",
+    )
+    checkpoints: bool = setting(True, FLAG, "Keep what a killed run needs to go on, until it is done")
+
+
+@dataclass(frozen=True)
+class CsvLoggerSettings(PassingGroup):
+    """The log stays in the run folder."""
+
+    kind: str = setting("csv", TEXT, "")
+
+    def __post_init__(self) -> None:
+        if "_target_" in self.others:
+            raise CortigraspError("logger is csv or wandb. Give any other as trainer.logger._target_=CLASS.")
+
+
+@dataclass(frozen=True)
 class WandbLoggerSettings(CsvLoggerSettings):
     """W&B mirrors the run. Add other arguments of Lightning's `WandbLogger` as `+logger.NAME=VALUE`."""
 
@@ -210,3 +274,4 @@ class WandbLoggerSettings(CsvLoggerSettings):
     project: str | None = setting("cortigrasp", optional(TEXT), "The W&B project")
     entity: str | None = setting(None, optional(TEXT), "The W&B team or user")
     group: str | None = setting(None, optional(TEXT), "The W&B group. In a sweep, the name of its folder")
+    tags: list[str] = setting([], list_of(TEXT), "Tags beside the study, the decoder and the subject")

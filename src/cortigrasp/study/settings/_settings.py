@@ -14,9 +14,11 @@ from cortigrasp.study.settings._groups import (
     CrossValidationSettings,
     CsvLoggerSettings,
     SaveSettings,
+    SearchSettings,
     SelectionSettings,
     SimulationSettings,
     TargetSettings,
+    TrainerSettings,
     TrialSettings,
     WandbLoggerSettings,
 )
@@ -52,13 +54,14 @@ GROUPS: dict[str, tuple[type[Group], ...]] = {
     "chance": (ChanceSettings,),
     "analyses": (AnalysisSettings,),
     "simulation": (SimulationSettings,),
+    "trainer": (TrainerSettings,),
+    "search": (SearchSettings,),
     "logger": (CsvLoggerSettings, WandbLoggerSettings),
     "save": (SaveSettings,),
     "cache": (CacheSettings,),
 }
-# The arguments of the decoder and of Lightning's trainer, which check their own, and the `data` settings that
-# differ for the test recordings.
-OPEN_GROUPS = ("decoder", "trainer", "test")
+# The decoder's arguments, which it checks, and the `data` settings that differ for the test recordings.
+OPEN_GROUPS = ("decoder", "test")
 _DEVICE = Rule("auto, cpu, cuda or cuda:N", lambda value: isinstance(value, str))
 
 
@@ -100,11 +103,12 @@ class Settings(Group):
     chance: ChanceSettings = field(default_factory=ChanceSettings)
     analyses: AnalysisSettings = field(default_factory=AnalysisSettings)
     simulation: SimulationSettings = field(default_factory=SimulationSettings)
+    trainer: TrainerSettings = field(default_factory=TrainerSettings)
+    search: SearchSettings = field(default_factory=SearchSettings)
     logger: CsvLoggerSettings = field(default_factory=CsvLoggerSettings)
     save: SaveSettings = field(default_factory=SaveSettings)
     cache: CacheSettings = field(default_factory=CacheSettings)
     decoder: dict[str, Any] = field(default_factory=dict)
-    trainer: dict[str, Any] = field(default_factory=dict)
     test: dict[str, Any] = field(default_factory=lambda: {"path": None})
 
     @classmethod

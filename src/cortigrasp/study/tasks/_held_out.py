@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cortigrasp.errors import notice
-from cortigrasp.evaluation import LearningCurve, MixUp, find_mix_ups, fold_median
+from cortigrasp.evaluation import LearningCurve, MixUp, find_mix_ups
+from cortigrasp.solvers import fold_median
 
 Array = NDArray[np.float64]
 Pair = tuple[Array, Array]

@@ -46,6 +46,7 @@ def folds_of(job: Job, front_end: FrontEnd, series: Series, plan: BlockPlan) -> 
 
 def describe_features_to(decoder: Regressor, front_end: FrontEnd, n_features: int, n_targets: int) -> None:
     decoder.set_feature_rate(front_end.output_sfreq)
+    decoder.set_feature_channels(front_end.feature_channels)
     if decoder.feature_grouping:
         decoder.set_feature_groups(feature_groups(front_end, decoder.feature_grouping))
     if front_end.causal:

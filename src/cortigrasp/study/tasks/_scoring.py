@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.evaluation import Chance, fold_median
+from cortigrasp.evaluation import Chance
+from cortigrasp.solvers import fold_median
 
 Array = NDArray[np.float64]
 

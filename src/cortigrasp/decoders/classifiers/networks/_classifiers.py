@@ -3,23 +3,34 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from numbers import Real
 from os import PathLike
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from cortigrasp.decoders._checks import check_count
+from cortigrasp import training
+from cortigrasp.decoders._checks import augmentation_of, check_amount, check_count
 from cortigrasp.decoders.classifiers._classifier import Classifier, TrainingTrials
+from cortigrasp.decoders.classifiers._inputs import as_features, encode_labels, trial_parts
 from cortigrasp.decoders.classifiers.networks._model import WindowNetworks
 from cortigrasp.decoders.neural._own_module import Blueprint, using
 from cortigrasp.errors import CortigraspError
 from cortigrasp.features import TrialWindow, View
-from cortigrasp.solvers import TrialDescent, TrialSchedule, indicators, private_randomness
+from cortigrasp.solvers import indicators
 from cortigrasp.storage import load
+from cortigrasp.training import (
+    ArrayFold,
+    LogLoss,
+    Schedule,
+    TrainedNetwork,
+    TrainingPlan,
+    TrialBatches,
+    private_randomness,
+    whole_trials,
+)
 
-_GAIN_SPREAD = 0.2
+_VALIDATES_ONE_IN = 5  # trials, where something waits for a validation
 
 
 class NetworkClassifier(Classifier):
@@ -58,15 +69,15 @@ class NetworkClassifier(Classifier):
         return self.copy(window=list(window))
 
     def fit_model(self, trials: TrainingTrials) -> WindowNetworks:
-        everything = torch.ones_like(trials.labels, dtype=torch.bool)
-        return self._train(trials, [everything])
+        held_out = torch.zeros_like(trials.labels, dtype=torch.bool)
+        if training.current_training().wants_validation:
+            held_out = _turns(trials) % _VALIDATES_ONE_IN == _VALIDATES_ONE_IN - 1
+        return self._train(trials, [held_out])
 
     def fit_in_folds(self, trials: TrainingTrials, n_folds: int) -> tuple[WindowNetworks, Tensor]:
         """Train one network without each fold. Return them, and each trial's held-out logits."""
-        members = indicators(trials.labels, len(trials.classes), torch.long)
-        turn = ((members.cumsum(0) - 1) * members).sum(1)
-        folds = (turn + trials.labels) % n_folds
-        model = self._train(trials, [folds != fold for fold in range(n_folds)])
+        folds = (_turns(trials) + trials.labels) % n_folds
+        model = self._train(trials, [folds == fold for fold in range(n_folds)])
         held_out = trials.x.new_zeros(len(folds), len(trials.classes))
         with torch.no_grad():
             for fold, network in enumerate(model.networks):
@@ -74,50 +85,80 @@ class NetworkClassifier(Classifier):
                     held_out[some] = network(model.windows(trials.x[some]))
         return model, held_out
 
-    def _train(self, trials: TrainingTrials, subsets: list[Tensor]) -> WindowNetworks:
-        schedule, device = self._schedule(), trials.x.device
+    def plan_training(self, fold: ArrayFold, device: torch.device) -> TrainingPlan:
+        """Return what a `DecoderModule` is to train on a user's arrays. Its `finish` fits this classifier."""
+        x = as_features(fold.X, ("trials", "features"), device)
+        classes, codes = encode_labels(fold.y, len(x))
+        labels = torch.as_tensor(codes, device=device)
+        model, (network,) = self._untrained(TrainingTrials(x, labels, classes, None), 1)
+        windows = model.windows(x.float())
+        train, validation, test = ((windows[own], labels[own]) for own in trial_parts(codes, fold))
+
+        def finish(trained: TrainedNetwork) -> Classifier:
+            model.adopt(0, trained.network)
+            self.model, self.classes_ = model.eval(), classes
+            return self
+
+        plan = self._plan(model, network, *train)
+        validating, testing = (whole_trials(*part, len(classes)) for part in (validation, test))
+        return replace(plan, validation=validating, test=testing, finish=finish)
+
+    def _train(self, trials: TrainingTrials, left_out: list[Tensor]) -> WindowNetworks:
+        """Train one network without each set of trials. Those validate it, if anything waits for that."""
+        trainer, labels = training.current_training(), trials.labels
+        model, networks = self._untrained(trials, len(left_out))
+        windows = model.windows(trials.x.float())
+        for index, (network, unseen) in enumerate(zip(networks, left_out, strict=True)):
+            plan = self._plan(model, network, windows[~unseen], labels[~unseen])
+            if trainer.wants_validation:
+                plan = replace(
+                    plan, validation=whole_trials(windows[unseen], labels[unseen], len(trials.classes))
+                )
+            if len(networks) > 1:
+                schedule = replace(plan.schedule, seed=plan.schedule.seed * len(networks) + index)
+                plan = replace(plan, schedule=schedule, name=f"convnet_{index + 1}")
+            model.adopt(index, trainer.train(plan).network)
+        if not torch.stack([weight.isfinite().all() for weight in model.parameters()]).all():
+            raise CortigraspError("Training diverged. Lower learning_rate.")
+        return model.eval()
+
+    def _untrained(self, trials: TrainingTrials, n_networks: int) -> tuple[WindowNetworks, list[nn.Module]]:
+        """Return the model, and the networks that are to be trained for it."""
         n_samples, n_channels, sfreq = self.window or (trials.x.shape[1], 1, 100.0)
         if n_samples * n_channels != trials.x.shape[1]:
             raise CortigraspError(
                 f"window is {self.window}, but X has {trials.x.shape[1]} columns. Give (samples, channels, "
                 "sfreq), with one column for each sample of each channel."
             )
-        with private_randomness(schedule.seed % 2**63, device):
-            with torch.device("cpu"):
-                model = WindowNetworks(
-                    int(n_samples), int(n_channels), sfreq, len(trials.classes), len(subsets), self.options()
-                )
-            windows = model.to(device).windows(trials.x.float())
-            for index, subset in enumerate(subsets):
-                own = replace(schedule, seed=schedule.seed * len(subsets) + index)
-                with torch.device("cpu"):
-                    network = model.untrained()
-                descent = TrialDescent(network, windows[subset], trials.labels[subset], own)
-                trials.drive(descent)
-                model.adopt(index, descent.best.to(device))
-        if not torch.stack([weight.isfinite().all() for weight in model.parameters()]).all():
-            raise CortigraspError("Training diverged. Lower learning_rate.")
-        return model.eval()
+        sizes = int(n_samples), int(n_channels), sfreq, len(trials.classes), n_networks
+        with private_randomness(check_count("seed", self.seed, 0), trials.x.device), torch.device("cpu"):
+            model = WindowNetworks(*sizes, self.options())
+            networks = [model.untrained() for _ in range(n_networks)]
+        return model.to(trials.x.device), networks
 
-    def _schedule(self) -> TrialSchedule:
-        for name in ("learning_rate", "weight_decay"):
-            value = getattr(self, name)
-            if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
-                raise CortigraspError(f"{name} must be a number from 0 up, not {value!r}.")
-        n_epochs = check_count("max_epochs", self.max_epochs, 1)
-        return TrialSchedule(
-            min_epochs=n_epochs,
-            max_epochs=n_epochs,
-            patience=n_epochs,
-            learning_rate=float(self.learning_rate),
-            weight_decay=float(self.weight_decay),
-            noise=0.0,
-            drift=0.0,
-            batch_size=check_count("batch_size", self.batch_size, 2),
-            seed=check_count("seed", self.seed, 0),
-            n_pieces=check_count("n_pieces", self.n_pieces, 1),
-            gain=_GAIN_SPREAD,
+    def _plan(
+        self, model: WindowNetworks, network: nn.Module, windows: Tensor, labels: Tensor
+    ) -> TrainingPlan:
+        schedule = Schedule(
+            max_epochs=check_count("max_epochs", self.max_epochs, 1),
+            learning_rate=check_amount("learning_rate", self.learning_rate),
+            weight_decay=check_amount("weight_decay", self.weight_decay),
+            seed=int(self.seed),
+            shape="cosine",
+            decays_layers_only=True,
         )
+        change, n_classes = augmentation_of(self), model.settings()["n_classes"]
+        # The setting counts the samples of X, which the network may get at a lower rate.
+        change = replace(change, shift=math.ceil(change.shift * windows.shape[2] / model.shape[0]))
+        sizes = check_count("batch_size", self.batch_size, 2), check_count("n_pieces", self.n_pieces, 1)
+        batches = TrialBatches(windows, labels, n_classes, *sizes, change)
+        return TrainingPlan(network, LogLoss(n_classes), schedule, batches)
+
+
+def _turns(trials: TrainingTrials) -> Tensor:
+    """Return how many earlier trials have each trial's class."""
+    members = indicators(trials.labels, len(trials.classes), torch.long)
+    return ((members.cumsum(0) - 1) * members).sum(1)
 
 
 class ConvNetClassifier(NetworkClassifier):
@@ -128,11 +169,20 @@ class ConvNetClassifier(NetworkClassifier):
     n_filters : int
         The pairs of a spatial filter and a wavelet.
     max_epochs : int
-        It always trains this long. An epoch is one pass over the trials, or up to four where they are few.
+        It trains this long, unless a callback stops it. An epoch is one pass over the trials, or up to four
+        where they are few.
     learning_rate, weight_decay, batch_size
         AdamW's. The learning rate falls to zero along a cosine.
     n_pieces : int
         Each training window is pieced together from so many trials of one class. 1 turns that off.
+    noise : float
+        White noise on a training window, in standard deviations of the windows.
+    shift : int
+        The most samples by which a training window is moved in time, either way. Its ends are mirrored.
+    drop_channels : float
+        The chance that a channel is silent in a training window.
+    mixup : float
+        The largest share of another window that is mixed into one, class and all.
     window : (samples, channels, sfreq) or None
         How X's columns are laid out, oldest sample first. A study sets it. None is one channel at 100 Hz.
     seed : int
@@ -162,6 +212,10 @@ class ConvNetClassifier(NetworkClassifier):
         weight_decay: float = 2.0,
         batch_size: int = 32,
         n_pieces: int = 4,
+        noise: float = 0.0,
+        shift: int = 0,
+        drop_channels: float = 0.0,
+        mixup: float = 0.0,
         window: Sequence[float] | None = None,
         seed: int = 0,
         device: str | None = None,
@@ -173,6 +227,10 @@ class ConvNetClassifier(NetworkClassifier):
         self.weight_decay = weight_decay
         self.batch_size = batch_size
         self.n_pieces = n_pieces
+        self.noise = noise
+        self.shift = shift
+        self.drop_channels = drop_channels
+        self.mixup = mixup
         self.window = window
         self.seed = seed
         self.device = device
@@ -190,6 +248,8 @@ class CustomClassifier(NetworkClassifier):
         An `nn.Module` class. It is built with `n_chans`, `n_times` and `n_outputs`, and with `sfreq` if it
         takes that. It maps (batch, n_chans, n_times) to logits (batch, n_outputs).
     max_epochs, learning_rate, weight_decay, batch_size, n_pieces, window, seed, device
+        As in `ConvNetClassifier`.
+    noise, shift, drop_channels, mixup
         As in `ConvNetClassifier`.
 
     Examples
@@ -211,6 +271,10 @@ class CustomClassifier(NetworkClassifier):
         weight_decay: float = 0.1,
         batch_size: int = 32,
         n_pieces: int = 4,
+        noise: float = 0.0,
+        shift: int = 0,
+        drop_channels: float = 0.0,
+        mixup: float = 0.0,
         window: Sequence[float] | None = None,
         seed: int = 0,
         device: str | None = None,
@@ -222,6 +286,10 @@ class CustomClassifier(NetworkClassifier):
         self.weight_decay = weight_decay
         self.batch_size = batch_size
         self.n_pieces = n_pieces
+        self.noise = noise
+        self.shift = shift
+        self.drop_channels = drop_channels
+        self.mixup = mixup
         self.window = window
         self.seed = seed
         self.device = device

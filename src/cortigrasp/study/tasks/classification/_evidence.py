@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from torch import Tensor
 
 from cortigrasp.decoders import FittedPipeline, ShrinkageLDA, TrialPipeline
@@ -30,7 +31,7 @@ from cortigrasp.features import (
     extract,
     slow_view,
 )
-from cortigrasp.solvers import upload
+from cortigrasp.solvers import in_less_memory_if_needed, skipped_if_out_of_memory, upload
 from cortigrasp.study._job import Job
 from cortigrasp.study.inputs._build_front_end import build_front_end, eog_front_end
 from cortigrasp.study.inputs._channels import by_owner
@@ -66,22 +67,22 @@ class EvidenceFinder:
         wanted, evidence = self.job.settings.analyses, Evidence()
         if wanted.maps:
             self.job.progress("Mapping the rhythms", None)
-            evidence.maps = self._rhythm_maps()
-            trained = ~self.cues.is_test
-            probabilities = deployed.probabilities(self.windows.rows_of(np.flatnonzero(trained)))
-            ends = self.windows.ends[0, trained]
-            evidence.patterns = self._in_bands.pipeline.patterns(self.windows.features, ends, probabilities)
+            with skipped_if_out_of_memory("Mapping the rhythms"):
+                evidence.maps = self._rhythm_maps()
+                evidence.patterns = self._patterns(deployed)
         if wanted.bands:
             self.job.progress("Scoring each band", None)
-            evidence.alone["bands"] = self._by_band()
-        if wanted.eyes:
+            with skipped_if_out_of_memory("Scoring each band"):
+                evidence.alone["bands"] = self._by_band()
+        if wanted.eyes:  # never skipped, since the verdict needs it
             self.job.progress("Scoring the eyes alone", None)
-            evidence.alone["eyes"] = self._by_the_eyes()
+            evidence.alone["eyes"] = in_less_memory_if_needed(self._by_the_eyes)
         if wanted.groups and not groups_are_kernels:
             groups = given_groups(self.job.settings, self._pipeline.front_end)
-            evidence.alone["groups"] = {
-                name: self._accuracy(ShrinkageLDA(), own) for name, own in groups.items()
-            }
+            with skipped_if_out_of_memory("Scoring each group"):
+                evidence.alone["groups"] = {
+                    name: self._accuracy(ShrinkageLDA(), own) for name, own in groups.items()
+                }
         evidence.alone = {kind: scores for kind, scores in evidence.alone.items() if scores}
         return evidence
 
@@ -103,6 +104,12 @@ class EvidenceFinder:
             front_end, ShrinkageLDA(), own.window.n_samples, chosen=own.chosen, adapt=adapt
         )
         return replace(self.windows, pipeline=pipeline)
+
+    def _patterns(self, deployed: FittedPipeline) -> dict[str, NDArray[np.float64]]:
+        trained = ~self.cues.is_test
+        probabilities = deployed.probabilities(self.windows.rows_of(np.flatnonzero(trained)))
+        ends = self.windows.ends[0, trained]
+        return self._in_bands.pipeline.patterns(self.windows.features, ends, probabilities)
 
     def _by_band(self) -> dict[str, float]:
         pipeline = self._in_bands.pipeline

@@ -18,6 +18,7 @@ from cortigrasp.evaluation import (
     time_and_file_accuracy,
     time_course,
 )
+from cortigrasp.solvers import skipped_if_out_of_memory
 from cortigrasp.study._job import Job
 from cortigrasp.study._result import Outcome
 from cortigrasp.study.inputs._front_end import Extracted
@@ -87,7 +88,8 @@ class ClassificationTask(Task):
         finder = EvidenceFinder(job, plan.cues, folds, at_that_time, timing.times[time])
         evidence = finder.find(deployed, groups_are_kernels=regions is not None)
         if settings.analyses.learning_curve:
-            evidence.learning_curve = validation.learning_curve(at_that_time)
+            with skipped_if_out_of_memory("The learning curve"):
+                evidence.learning_curve = validation.learning_curve(at_that_time)
 
         first_of_folds = np.unique(folds.fold_of_tested, return_index=True)[1]
         decision = Decision(
@@ -155,7 +157,8 @@ class ClassificationTask(Task):
         pipelines = Pipelines(
             self.job, extracted.frozen or extracted, adapted.chosen, adapted.regions, "none"
         )
-        return validation.decide(pipelines.windows(timing), validation.folds.shuffles(0)).final
+        with self.job.training.named("frozen"):
+            return validation.decide(pipelines.windows(timing), validation.folds.shuffles(0)).final
 
     def _chain(
         self, extracted: Extracted, folds: TrialFolds, windows: TrialWindows, deployed: FittedPipeline

@@ -1,6 +1,6 @@
-"""Cross-validating the task's classifier, with Lightning running its fits."""
+"""Cross-validating the task's classifier."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,17 +16,16 @@ from cortigrasp.evaluation import (
     PipelineFits,
     TrialFolds,
     TrialWindows,
-    Work,
     best_time,
     class_learning_curve,
     final_scores,
     fits_at_every_time,
     hold_out,
 )
-from cortigrasp.solvers import in_processes
+from cortigrasp.solvers import in_less_memory_if_needed, in_processes
 from cortigrasp.study._job import Job
 from cortigrasp.study.settings._tasks import ClassificationSettings
-from cortigrasp.training import SimpleJob
+from cortigrasp.training import FoldJob
 
 Codes = NDArray[np.int64]
 _COURSE_SHUFFLES = 200  # for a time course that only illustrates the decision
@@ -110,15 +109,19 @@ class Validation:
 
     def learning_curve(self, windows: TrialWindows) -> ClassLearningCurve:
         fits = PipelineFits(windows, self.folds, partial(self._run, "Learning curve"))
-        return class_learning_curve(fits, self.folds, windows.pipeline.classifier.is_expensive)
+        with self.job.training.named("learning_curve"):
+            return class_learning_curve(fits, self.folds, windows.pipeline.classifier.is_expensive)
 
     def fit(self, windows: TrialWindows, train: list[int]) -> FittedPipeline:
         """Fit to these trials at the windows' first time."""
         folds = self.folds
         labels, groups = folds.classes[folds.codes[train]], folds.groups_within(train)
-        return windows.pipeline.fit(windows.rows_of(train), labels, self.job.training.descend, groups)
+        with self.job.training.named("final"):
+            return in_less_memory_if_needed(
+                lambda: windows.pipeline.fit(windows.rows_of(train), labels, groups)
+            )
 
-    def _run(self, step: str, works: Sequence[Work]) -> list[Any]:
+    def _run(self, step: str, works: Mapping[str, Callable[[], Any]]) -> list[Any]:
         self.job.progress(step, None)
         progress = partial(self.job.progress, step) if len(works) > 1 else None
-        return self.job.training.run([SimpleJob(work) for work in works], progress=progress)
+        return self.job.training.run_folds([FoldJob(name, work) for name, work in works.items()], progress)

@@ -22,12 +22,10 @@ from cortigrasp.evaluation import (
     filter_maps,
     find_peak,
     fold_curves,
-    fold_median,
     score_subsets,
-    scores,
 )
 from cortigrasp.features import OVER_THE_EYES, electrode, eog_channels, extract
-from cortigrasp.solvers import Split, skipped_if_out_of_memory
+from cortigrasp.solvers import Split, fold_median, scores, skipped_if_out_of_memory
 from cortigrasp.study._job import Job
 from cortigrasp.study.inputs._build_front_end import eog_front_end
 from cortigrasp.study.inputs._channels import by_owner, features_of

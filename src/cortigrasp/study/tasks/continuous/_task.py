@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from sklearn.base import clone
+from torch import Tensor
 
 from cortigrasp.chain import Chain
 from cortigrasp.decoders import Regressor, Series
@@ -26,15 +28,15 @@ from cortigrasp.evaluation import (
     fold_scores,
     learning_curve,
     member_details,
-    peak_error,
+    run_fold,
+    run_folds,
     score_surrogates,
-    scores,
     session_weights,
     weighted_whole,
 )
 from cortigrasp.features import training_levels, without_channels
-from cortigrasp.solvers import Split, in_less_memory_if_needed, skipped_if_out_of_memory
-from cortigrasp.study._job import Job, Log, silent
+from cortigrasp.solvers import Split, in_less_memory_if_needed, peak_error, scores, skipped_if_out_of_memory
+from cortigrasp.study._job import Job
 from cortigrasp.study._result import Outcome
 from cortigrasp.study.inputs._front_end import Extracted
 from cortigrasp.study.inputs._targets import TargetTreatment, prepare_targets, targets_of
@@ -59,6 +61,7 @@ from cortigrasp.study.tasks.continuous._tested import (
     tested_in_files,
     tested_in_folds,
 )
+from cortigrasp.training import FoldJob
 
 Array = NDArray[np.float64]
 _MOST_LAGS_WITH_HISTORY = 3
@@ -151,7 +154,7 @@ class ContinuousTask(Task):
         problem = pose_problem(job, extracted, self.targets, self.trials)
         describe_features_to(decoder, extracted.front_end, problem.folds.whole.n_features, len(problem.names))
         analyses = Analyses(job, problem)
-        fitted = self._fit(problem, job.log, "Fitting the folds")
+        fitted = self._fit(problem, "Fitting the folds")
         tested, final = fitted.tested, fitted.chain.decoder
         tuned = [result.decoder for result in fitted.results]
         decoder.review(tuned)
@@ -193,18 +196,17 @@ class ContinuousTask(Task):
         leaks = [] if fitted.files else self._leaks(problem.folds)
         return Outcome(fitted.chain, metrics, predictions, details, problem.labels, leaks)
 
-    def _fit(self, problem: Problem, log: Log, doing: str, *, with_folds: bool = True) -> _Fitted:
+    def _fit(self, problem: Problem, doing: str, *, with_folds: bool = True) -> _Fitted:
         job, folds, extracted = self.job, problem.folds, problem.extracted
-        progress = partial(job.progress, doing)
-        results = (
-            job.training.fit_folds(self.decoder, folds, problem.names, log, progress) if with_folds else []
-        )
+        results = self._fit_folds(problem, doing) if with_folds else []
         job.progress("Fitting on all data", None)
         weights = self._session_weights(problem)
         training = weighted_whole(folds, weights) if weights else folds.prepare(folds.whole)
         whole = folds.whole.seen_as(training)
         tuned = [result.decoder for result in results]
-        final = in_less_memory_if_needed(lambda: job.training.fit_whole(self.decoder, training, tuned))
+        final: Regressor = clone(self.decoder)
+        with job.training.named("final"):
+            in_less_memory_if_needed(lambda: final.fit_whole(training, tuned))
         facts = self.facts(extracted, problem.names, problem.units, final.predict_split(whole))
         chain = Chain(extracted.front_end, feature_scaler(whole), final, facts)
         if job.test is None or extracted.test_features is None:
@@ -220,6 +222,22 @@ class ContinuousTask(Task):
         measured, usable = whole.as_outputs(series.y.joined), series.usable(self.decoder.n_lags)
         files = decoded_files(job.test, self.settings, outputs, measured, usable, self.test_trials)
         return _Fitted(results, whole, chain, files, tested_in_files(job.test, outputs, files), series)
+
+    def _fit_folds(self, problem: Problem, doing: str) -> list[FoldResult]:
+        decoder, folds = self.decoder, problem.folds
+
+        def numbers(results: list[FoldResult]) -> list[dict[str, float | Tensor]]:
+            return [_logged(result, problem.names) for result in results]
+
+        def alone(index: int) -> list[FoldResult]:
+            return [run_fold(decoder, folds, index)]
+
+        if self.job.device.type == "cpu" and folds.go_side_by_side(decoder.is_closed_form):
+            jobs = [FoldJob("folds", partial(run_folds, decoder, folds), numbers)]
+        else:
+            jobs = [FoldJob(f"fold_{k + 1}", partial(alone, k), numbers) for k in range(len(folds))]
+        done = self.job.training.run_folds(jobs, partial(self.job.progress, doing))
+        return [result for results in done for result in results]
 
     def _session_weights(self, problem: Problem) -> dict[str, int]:
         """With adaptation, a closed form's final fit weighs all sessions alike, however short. Else none."""
@@ -252,7 +270,8 @@ class ContinuousTask(Task):
         if problem.extracted.frozen:
             unadapted = pose_problem(self.job, problem.extracted.frozen, self.targets, self.trials)
             with_folds = not fitted.files or self.decoder.needs_validation
-            frozen = self._fit(unadapted, silent, "Fitting without adaptation", with_folds=with_folds)
+            with self.job.training.named("frozen"):
+                frozen = self._fit(unadapted, "Fitting without adaptation", with_folds=with_folds)
             add_other_scores(entries, "frozen", frozen.tested.scores)
         return entries
 
@@ -324,6 +343,14 @@ class ContinuousTask(Task):
             "fold_edges": folds.plan.splitter.holds_out is None,
         }
         return [step for step, done in steps.items() if done]
+
+
+def _logged(result: FoldResult, names: list[str]) -> dict[str, float | Tensor]:
+    own = result.decoder.fold_numbers()
+    numbers: dict[str, float | Tensor] = {f"fold/{name}": value for name, value in own.items()}
+    for score, values in {"r": result.r, "fvaf": result.fvaf}.items():
+        numbers |= {f"fold/{score}/{name}": value for name, value in zip(names, values, strict=True)}
+    return numbers
 
 
 def _predictions(tested: Tested, names: list[str], details: ContinuousDetails, named: bool) -> dict[str, Any]:

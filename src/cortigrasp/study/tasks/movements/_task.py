@@ -19,14 +19,12 @@ from cortigrasp.evaluation import (
     MovementScores,
     cross_validate_movements,
     fit_weights,
-    fold_median,
     fold_numbers,
     groups_of,
     make_splitter,
     movement_learning_curve,
-    scores,
 )
-from cortigrasp.solvers import Split
+from cortigrasp.solvers import Split, fold_median, scores, skipped_if_out_of_memory
 from cortigrasp.stages import Lags
 from cortigrasp.study._job import Job
 from cortigrasp.study._result import Outcome
@@ -50,7 +48,7 @@ from cortigrasp.study.tasks.movements._trials import (
     usable_movements,
 )
 from cortigrasp.targets import Synergies, fit_synergies
-from cortigrasp.training import SimpleJob
+from cortigrasp.training import FoldJob
 
 Array = NDArray[np.float64]
 
@@ -182,7 +180,7 @@ class MovementTask(Task):
         """Solve all folds in one batch, as one job of the trainer."""
         settings = self.settings
 
-        def fit(_: object) -> MovementScores:
+        def fit() -> MovementScores:
             return cross_validate_movements(
                 model,
                 folds,
@@ -191,7 +189,7 @@ class MovementTask(Task):
                 seed=settings.seed,
             )
 
-        (result,) = self.job.training.run([SimpleJob(fit, numbers=self._logged)], self.job.log)
+        (result,) = self.job.training.run_folds([FoldJob("folds", fit, self._logged)])
         return result
 
     def _across_recordings(
@@ -211,8 +209,9 @@ class MovementTask(Task):
             metrics["mix_ups"] = mix_up_metrics(files, joints)
         if self.settings.analyses.learning_curve:
             self.job.progress("Learning curve", None)
-            curve = movement_learning_curve(model, folds, self.settings.seed)
-            metrics["learning_curve"] = learning_metrics(curve, {"trials": curve.sizes})
+            with skipped_if_out_of_memory("The learning curve"):
+                curve = movement_learning_curve(model, folds, self.settings.seed)
+                metrics["learning_curve"] = learning_metrics(curve, {"trials": curve.sizes})
         return metrics
 
     def _logged(self, result: MovementScores) -> list[dict[str, float]]:

@@ -8,9 +8,10 @@ from sklearn.base import clone
 from cortigrasp.decoders import Regressor
 from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation import FoldedData, ScoreTrace, TunedTrigger, inner_groups, tune_trigger
-from cortigrasp.solvers import Driver, Split
+from cortigrasp.solvers import Split
 from cortigrasp.study.settings._tasks import OnsetSettings
 from cortigrasp.study.tasks.onset._onsets import Timeline
+from cortigrasp.training import Training
 
 _DWELLS = (0.1, 0.2, 0.3)  # seconds
 _REFRACTORIES = (1.0, 2.0)
@@ -33,8 +34,9 @@ class DetectorFitter:
     folds: FoldedData
     timeline: Timeline
     task: OnsetSettings
+    training: Training
 
-    def fit(self, blocks: list[int], drive: Driver) -> FittedDetector:
+    def fit(self, blocks: list[int]) -> FittedDetector:
         """Fit on these blocks alone. Each of a few groups of them is held out in turn to tune the trigger."""
         self._check_enough(blocks)
         groups = self._inner_groups(blocks)
@@ -42,10 +44,11 @@ class DetectorFitter:
         fits = [clone(self.decoder) for _ in groups]
         for fit, train, group in zip(fits, trains, groups, strict=True):
             validation = self.folds.whole.take(group).seen_as(train) if fit.needs_validation else None
-            fit.fit_split(train, validation, False, drive)
+            with self.training.named("trigger"):
+                fit.fit_split(train, validation)
         if self.decoder.is_closed_form:
             # One penalty for all, or the scores' scale would differ from group to group.
-            fits = [self._refitted(train, fits, drive) for train in trains]
+            fits = [self._refitted(train, fits) for train in trains]
         traces = [self.trace(*each) for each in zip(fits, trains, groups, strict=True)]
 
         task = self.task
@@ -55,7 +58,7 @@ class DetectorFitter:
         )
         trigger = tune_trigger(traces, task.window, task.false_per_minute, dwells, refractories)
         train = self._prepared(blocks)
-        return FittedDetector(self._refitted(train, fits, drive), train, trigger, fits)
+        return FittedDetector(self._refitted(train, fits), train, trigger, fits)
 
     def trace(self, regressor: Regressor, train: Split, blocks: list[int]) -> ScoreTrace:
         """Return a fitted regressor's scores on some blocks."""
@@ -65,9 +68,9 @@ class DetectorFitter:
     def _prepared(self, blocks: list[int]) -> Split:
         return self.folds.prepare(self.folds.whole.take(blocks))
 
-    def _refitted(self, train: Split, tuned: list[Regressor], drive: Driver) -> Regressor:
+    def _refitted(self, train: Split, tuned: list[Regressor]) -> Regressor:
         regressor = clone(self.decoder)
-        regressor.fit_whole(train, tuned, drive)
+        regressor.fit_whole(train, tuned)
         return regressor
 
     def _inner_groups(self, blocks: list[int]) -> list[list[int]]:

@@ -14,7 +14,7 @@ from cortigrasp.decoders import DETECTOR_OUTPUTS, Detector, Regressor, Series
 from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation import FoldedData, Partition, make_splitter, nearness, plan_blocks
 from cortigrasp.features import Features, rows_by_recording, stretch_origins
-from cortigrasp.solvers import Stretches
+from cortigrasp.solvers import Stretches, in_less_memory_if_needed
 from cortigrasp.stages import CHUNK, run_stages
 from cortigrasp.study._job import Job
 from cortigrasp.study._result import Outcome
@@ -34,7 +34,7 @@ from cortigrasp.study.tasks.onset._metrics import (
 )
 from cortigrasp.study.tasks.onset._onsets import Timeline, find_onsets, onset_source
 from cortigrasp.targets import tell_dropped
-from cortigrasp.training import SimpleJob
+from cortigrasp.training import FoldJob
 
 
 @dataclass(frozen=True)
@@ -73,8 +73,10 @@ class OnsetTask(Task):
 
     def evaluate(self, extracted: Extracted) -> Outcome:
         job, task = self.job, self.task
-        evaluated = self._evaluate(extracted, logs=True)
+        evaluated = self._evaluate(extracted)
         folds, final = evaluated.folds, evaluated.final
+        for step, fold in enumerate(folds if job.test else []):
+            job.log(self._logged(fold), step)
         labels, dropped = evaluated.timeline.labels_among(np.concatenate([fold.rows for fold in folds]))
         tell_dropped(dropped, len(labels), "Check that the onsets' times belong to this recording.")
 
@@ -86,7 +88,8 @@ class OnsetTask(Task):
         detection["curve"] = operating_curve(folds, task)
         detection["trigger"] = describe_trigger(final.trigger.stage, evaluated.timeline.sfreq)
         if extracted.frozen:
-            frozen = event_scores(self._evaluate(extracted.frozen, logs=False).folds, task)
+            with job.training.named("frozen"):
+                frozen = event_scores(self._evaluate(extracted.frozen).folds, task)
             detection["frozen"] = {key: frozen[key] for key in ("hit_rate", "false_per_minute", "latency")}
 
         names = list(DETECTOR_OUTPUTS)
@@ -108,28 +111,26 @@ class OnsetTask(Task):
         leaks = ["scaling", "fold_edges"] if self.settings.published and job.test is None else []
         return Outcome(chain, metrics, predictions, details, labels, leaks)
 
-    def _evaluate(self, extracted: Extracted, logs: bool) -> _Evaluated:
+    def _evaluate(self, extracted: Extracted) -> _Evaluated:
         job = self.job
         timeline = Timeline.of(job.dataset, extracted.features, self.trials, extracted.front_end.output_sfreq)
         folds = self._folds(extracted, timeline)
         describe_features_to(job.decoder, extracted.front_end, folds.whole.n_features, 1)
-        fitter = DetectorFitter(job.decoder, folds, timeline, self.task)
+        fitter = DetectorFitter(job.decoder, folds, timeline, self.task, job.training)
         tested = []
         if job.test is None:
-            jobs = [self._fold_job(fitter, partition) for partition in folds.partitions(validate=False)]
-            tested = job.training.run(
-                jobs, job.log if logs else None, partial(job.progress, "Fitting the folds")
-            )
+            partitions = enumerate(folds.partitions(validate=False), 1)
+            jobs = [self._fold_job(fitter, number, partition) for number, partition in partitions]
+            tested = job.training.run_folds(jobs, partial(job.progress, "Fitting the folds"))
         job.progress("Fitting on all data", None)
-        final = fitter.fit(list(range(len(folds.whole.blocks))), job.training.descend)
+        with job.training.named("final"):
+            final = in_less_memory_if_needed(partial(fitter.fit, list(range(len(folds.whole.blocks)))))
         job.decoder.review(final.inner_fits)
         if job.test is None or extracted.test_features is None:
             return _Evaluated(tested, timeline, final)
 
         timeline = Timeline.of(job.test, extracted.test_features, self.test_trials, timeline.sfreq)
         tested = _test_files(final, job.test, extracted.test_features, timeline)
-        for step, fold in enumerate(tested if logs else []):
-            job.log(self._logged(fold), step)
         return _Evaluated(tested, timeline, final)
 
     def _folds(self, extracted: Extracted, timeline: Timeline) -> FoldedData:
@@ -147,14 +148,15 @@ class OnsetTask(Task):
         )
         return folds_of(job, extracted.front_end, series, plan)
 
-    def _fold_job(self, fitter: DetectorFitter, partition: Partition) -> SimpleJob:
-        def score(fitted: FittedDetector) -> TestedFold:
+    def _fold_job(self, fitter: DetectorFitter, number: int, partition: Partition) -> FoldJob:
+        def work() -> TestedFold:
+            fitted = fitter.fit(partition.train)
             trace = fitter.trace(fitted.regressor, fitted.train, partition.test)
             return TestedFold(
                 partition.name, fitter.folds.whole.take(partition.test).times, trace, fitted.trigger
             )
 
-        return SimpleJob(partial(fitter.fit, partition.train), score, self._logged)
+        return FoldJob(f"fold_{number}", work, lambda fold: [self._logged(fold)])
 
     def _logged(self, fold: TestedFold) -> dict[str, float]:
         scores = event_scores([fold], self.task)

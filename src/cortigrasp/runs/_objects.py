@@ -1,0 +1,58 @@
+"""From settings to the objects that they name: the decoder, and Lightning's callbacks and loggers."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+
+from cortigrasp.errors import CortigraspError
+from cortigrasp.study import Settings
+
+_LISTS = ("callbacks", "logger")
+_MAKERS = ("optimizer", "scheduler")  # each network builds its own
+
+
+def build_decoder(settings: Settings) -> Any:
+    return _built(settings.decoder, "The decoder", "Check the decoder keys.")
+
+
+def build_trainer_settings(settings: Settings, objects: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the `trainer` settings with objects in place of `_target_` entries.
+
+    `objects` are those that were given from Python, by dotted key. `callbacks` and `logger` become lists.
+    """
+    built = {}
+    for key, value in settings.trainer.as_dict().items():
+        value = objects.get(f"trainer.{key}", value)
+        what, remedy = f"trainer.{key}", "Check its _target_ and its arguments."
+        if key in _LISTS:
+            built[key] = [_built(entry, what, remedy) for entry in _entries(value)]
+        elif key in _MAKERS and isinstance(value, Mapping | str):
+            entry = {"_target_": value} if isinstance(value, str) else value
+            built[key] = _built({**entry, "_partial_": True}, what, remedy)
+        else:
+            built[key] = _built(value, what, remedy)
+    return built
+
+
+def _entries(value: Any) -> list[Any]:
+    """Take one entry, a list of them, or as Hydra's users often write it, a mapping of named ones."""
+    if isinstance(value, Mapping) and "_target_" not in value and all(map(_is_entry, value.values())):
+        value = list(value.values())
+    entries = value if isinstance(value, list | tuple) else [value]
+    return [{"_target_": entry} if isinstance(entry, str) else entry for entry in entries if entry]
+
+
+def _is_entry(value: Any) -> bool:
+    return not isinstance(value, str | int | float)
+
+
+def _built(entry: Any, what: str, remedy: str) -> Any:
+    if not (isinstance(entry, Mapping) and "_target_" in entry):
+        return entry
+    try:
+        return instantiate(dict(entry), _convert_="all")
+    except InstantiationException as error:
+        reason = str(error.__cause__ or error).splitlines()[0].rstrip(".")
+        raise CortigraspError(f"{what} cannot be built: {reason}. {remedy}") from error

@@ -1,1 +1,0 @@
-"""Gradient descent on short pieces of a recording."""

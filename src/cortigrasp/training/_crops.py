@@ -1,0 +1,187 @@
+"""Short pieces of unbroken runs, as the batches of a network for continuous targets."""
+
+import math
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cortigrasp.solvers import batch_size, upload
+from cortigrasp.training._augmentation import Augmentation
+from cortigrasp.training._plan import Batch, RandomBatches
+
+_CROP = 24  # scored samples
+_LEAST_STEPS = 20  # an epoch
+_TILE = 256  # scored samples of a held-out crop
+
+
+class Crops:
+    """Runs end to end, in float32. Each has `warm_up` inputs before its first target, as has each crop."""
+
+    def __init__(self, inputs: Tensor, targets: Tensor, run_lengths: NDArray[np.int64], warm_up: int) -> None:
+        self.inputs, self.targets, self.warm_up = inputs.float(), targets.float(), warm_up
+        self.longest = int(run_lengths.max())
+        ends = np.cumsum(run_lengths)
+        run = np.repeat(np.arange(len(ends)), run_lengths)
+        first = (ends - run_lengths)[run]
+        tiles = np.flatnonzero((np.arange(len(run)) - first) % _TILE == 0)
+        # For each target row: its run's first row and end, and how much further on its input lies.
+        self._first, self._end, self._ahead, self._tiles = (
+            upload(values, inputs.device) for values in (first, ends[run], (run + 1) * warm_up, tiles)
+        )
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+    def starts_around(self, middles: Tensor, length: int) -> Tensor:
+        """Return the first rows of the crops that lie around these rows, as far as their runs allow."""
+        length = min(length, self.longest)
+        starts = torch.minimum(middles - length // 2, self._end[middles] - length)
+        return torch.maximum(starts, self._first[middles])
+
+    def cut(self, starts: Tensor, length: int, shifts: Tensor | None = None) -> tuple[Batch, Tensor]:
+        """Return the crops and their rows, (crops, time). Past a run's end, its last row repeats, unscored.
+
+        `shifts` moves each crop's inputs in time, but never out of its run.
+        """
+        steps = torch.arange(-self.warm_up, min(length, self.longest), device=starts.device)
+        wanted, last = starts[:, None] + steps, self._end[starts, None] - 1
+        rows = input_rows = torch.minimum(wanted, last)
+        if shifts is not None:
+            input_rows = (rows + shifts).clamp(self._first[starts, None] - self.warm_up, last)
+        inputs = _take(self.inputs, input_rows + self._ahead[starts, None])
+        rows = rows.clamp(min=0)
+        return Batch(inputs, _take(self.targets, rows), (steps >= 0) & (wanted <= last)), rows
+
+    def tiles(self, n_copies: int = 1) -> list[tuple[Batch, Tensor]]:
+        """Return crops that score every row once, in batches that so many copies of a network can take."""
+        # A network's activations are taken to be a thousand numbers a sample.
+        tile_bytes = 4 * n_copies * (min(_TILE, self.longest) + self.warm_up) * (self.inputs.shape[1] + 1000)
+        groups = self._tiles.split(batch_size(tile_bytes, self.inputs.device))
+        return [self.cut(starts, _TILE) for starts in groups]
+
+    def in_order(self) -> list[Batch]:
+        """Return the rows as held-out batches."""
+        return [batch for batch, _ in self.tiles()]
+
+
+class CropBatches(RandomBatches):
+    """Crops around random rows. An epoch covers the data about once, in at least 20 steps.
+
+    `channel_of` numbers each feature's channel. Any inputs after those features are never dropped.
+    """
+
+    def __init__(self, crops: Crops, batch_size: int, augmentation: Augmentation, channel_of: Tensor) -> None:
+        n_steps = max(math.ceil(len(crops) / (batch_size * _CROP)), _LEAST_STEPS)
+        super().__init__([crops.inputs, crops.targets, channel_of], n_steps, batch_size, augmentation)
+        self._crops, self._channel_of = crops, channel_of
+        self._own_deviation = _own_deviation(crops.inputs) if augmentation.drift else 0.0
+
+    def draw(self) -> Batch:
+        crops, change = self._crops, self.augmentation
+        middles = torch.randint(len(crops), (self.batch_size,), device=self.device)
+        shifts = change.shifts(self.batch_size, self.device) if change.shift else None
+        batch = _mixed(crops.cut(crops.starts_around(middles, _CROP), _CROP, shifts)[0], change)
+        inputs = batch.inputs + change.noise * torch.randn_like(batch.inputs)
+        inputs += change.drift * self._own_deviation * torch.randn_like(inputs[:, :1])
+        return batch._replace(inputs=_with_dropped_channels(inputs, self._channel_of, change))
+
+
+class EnsembleBatches(RandomBatches):
+    """Crops for several copies of a network, which each leave one fold out.
+
+    `folds` gives each row its fold, or -1 where it has no target. A crop has `length` samples, of which the
+    first `n_unscored` only warm the network up. Noise has the unit of drift here.
+    """
+
+    def __init__(
+        self,
+        crops: Crops,
+        folds: NDArray[np.int64],
+        augmentation: Augmentation,
+        channel_of: Tensor,
+        *,
+        n_steps: int,
+        batch_size: int,
+        length: int,
+        n_unscored: int,
+        seed: int,
+    ) -> None:
+        self._folds = upload(folds, crops.inputs.device)
+        examples = [crops.inputs, crops.targets, channel_of, self._folds]
+        super().__init__(examples, n_steps, batch_size, augmentation)
+        self._crops, self._channel_of, self._seed = crops, channel_of, seed
+        self._length, self._n_unscored = length, n_unscored
+        self._own_deviation = _own_deviation(crops.inputs)
+
+        learns = (folds >= 0) & (folds != np.arange(folds.max() + 1)[:, None])
+        longest = learns.sum(1).max()
+        rows = [np.flatnonzero(own)[np.arange(longest) * own.sum() // longest] for own in learns]
+        self._learns, self._rows = upload(learns, self.device), upload(rows, self.device)
+        # Drawing fresh noise would cost more than the step itself, so each step takes a slice of this.
+        batch_values = len(rows) * batch_size * length * crops.inputs.shape[1]
+        self._noise = torch.randn(2 * batch_values, device=self.device)
+
+    def draw(self) -> Batch:
+        crops, change = self._crops, self.augmentation
+        shape = (len(self._rows), self.batch_size)
+        middles = self._rows.gather(
+            1, torch.randint(self._rows.shape[1], shape, device=self.device)
+        ).flatten()
+        shifts = change.shifts(len(middles), self.device) if change.shift else None
+        batch, rows = crops.cut(crops.starts_around(middles, self._length), self._length, shifts)
+        inputs, targets, inside = (values.unflatten(0, shape) for values in batch)
+        scored = inside & self._learns.gather(1, rows.view(shape[0], -1)).view_as(inside)
+        scored[:, :, : self._n_unscored] = False
+
+        inputs, targets, scored = _mixed(Batch(inputs, targets, scored), change)
+        start = int(np.random.default_rng([self._seed, self.n_drawn]).integers(len(self._noise) // 2))
+        noise = self._noise[start : start + inputs.numel()].view_as(inputs)
+        inputs.addcmul_(noise, self._own_deviation, value=change.noise)
+        inputs += change.drift * self._own_deviation * torch.randn_like(inputs[:, :, :1])
+        return Batch(_with_dropped_channels(inputs, self._channel_of, change), targets, scored)
+
+    def left_out(self) -> list[Batch]:
+        """Return held-out batches, in which each copy is scored on the fold that it leaves out."""
+        n_copies = len(self._rows)
+        copies = torch.arange(n_copies, device=self.device)[:, None, None]
+        batches = []
+        for (inputs, targets, inside), rows in self._crops.tiles(n_copies):
+            inputs, targets = (values.expand(n_copies, -1, -1, -1) for values in (inputs, targets))
+            batches.append(Batch(inputs, targets, inside & (self._folds[rows] == copies)))
+        return [batch for batch in batches if batch.weights.any()]
+
+
+def _take(values: Tensor, rows: Tensor) -> Tensor:
+    return values.index_select(0, rows.flatten()).unflatten(0, rows.shape)
+
+
+def _mixed(batch: Batch, change: Augmentation) -> Batch:
+    """Mix each crop with the one before it, in place."""
+    if not change.mixup:
+        return batch
+    inputs, targets, scored = batch
+    shares = change.mixing_shares((*inputs.shape[:-2], 1, 1), inputs.device)
+    inputs.lerp_(inputs.roll(1, -3), shares)
+    targets.lerp_(targets.roll(1, -3), shares)
+    return Batch(inputs, targets, scored & scored.roll(1, -2))
+
+
+def _with_dropped_channels(inputs: Tensor, channel_of: Tensor, change: Augmentation) -> Tensor:
+    """Set all features of some channels to zero, which is their mean, in place."""
+    if change.drop_channels:
+        n_features = len(channel_of)
+        kept = change.kept_channels((*inputs.shape[:-2], 1, n_features), inputs.device)
+        inputs[..., :n_features] *= kept.index_select(-1, channel_of)
+    return inputs
+
+
+def _own_deviation(inputs: Tensor) -> Tensor:
+    """Return the size of the part of each standardised input that the others do not explain.
+
+    Drift of the full size would drown the small differences between EEG channels, where their signal lies.
+    """
+    covariance = inputs.double().T @ inputs.double() / len(inputs)
+    covariance.diagonal().add_(1e-6)
+    return torch.linalg.inv_ex(covariance)[0].diagonal().rsqrt().float()
