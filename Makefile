@@ -1,8 +1,9 @@
 # `make demo` and `make test` install all they need into .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+GPU_PYTHON ?= $(or $(wildcard $(BIN)/python),$(PYTHON))
 
-.PHONY: demo test test-quick lint docs hooks settings wheel install
+.PHONY: demo test test-gpu test-quick lint docs hooks settings wheel install
 
 # The tests of the numerical core, the readers and the settings, less the two slowest files.
 QUICK := tests/data tests/io tests/solvers tests/features tests/targets tests/evaluation tests/storage \
@@ -14,6 +15,10 @@ demo: install
 
 test: install
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+# For a compute node: it installs nothing, and needs no network, test data, pytest, W&B or LSL.
+test-gpu:
+	PYTHONPATH="src:tests$${PYTHONPATH:+:$$PYTHONPATH}" $(GPU_PYTHON) -m gpu.measure $(GPU_FLAGS)
 
 test-quick: install
 	CORTIGRASP_TEST_DATA= $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -rfE $(QUICK)

@@ -1,4 +1,4 @@
-"""Small simulated runs whose numbers release 1 recorded in `stored/pinned_numbers.json`."""
+"""Small simulated runs, whose numbers each release recorded in `stored/pinned_numbers*.json`."""
 
 import json
 
@@ -30,6 +30,21 @@ RUNS = {
     "synergy_weights published": f"{_SYNERGIES} protocol=published",
     "closed_loop": "study=closed_loop simulation.n_trials=16 channels=[C3,FC1,P3,Cz,Fp1,O2] cv.folds=4",
 }
+_IMAGERY = "study=motor_imagery simulation.n_trials=30 channels=[C3,Cz,C4] cv.folds=3 task.step=2.0"
+_ONSETS = "study=onset simulation.n_trials=24 cv.folds=3"
+RUNS_OF_RELEASE_2 = {
+    **{
+        f"motor_imagery {name}": f"{_IMAGERY} decoder={name}"
+        for name in ("lda", "logistic", "mkl", "sklearn")
+    },
+    "motor_imagery convnet": f"{_IMAGERY} decoder=convnet decoder.max_epochs=2",
+    "motor_imagery auto": f"{_IMAGERY} decoder=auto decoder.n_networks=0",
+    "onset": _ONSETS,
+    "onset adapted": f"{_ONSETS} adapt=running",
+    "features adapted": f"{_FEATURES} adapt=running analyses.learning_curve=true",
+    "features tcn": f"{_FEATURES} decoder=tcn decoder.max_epochs=2 decoder.cascade=true",
+    "features auto": f"{_FEATURES} decoder=auto decoder.effort=0.1",
+}
 COMMON = "chance.surrogates=20 save.figures=false"
 
 
@@ -50,7 +65,7 @@ def numbers_of(folder):
     """Every score of a run folder by its path in `metrics.json`, and a digest of its predictions."""
     metrics = json.loads((folder / "metrics.json").read_text())
     numbers = {}
-    for key in ("targets", "classification", "samples_left_out", "trials_dropped"):
+    for key in ("targets", "classification", "detection", "samples_left_out", "trials_dropped"):
         numbers.update(_leaves(metrics.get(key), key))
     predictions = pd.read_csv(folder / "predictions.csv").select_dtypes("number")
     for name in predictions.columns[:12]:

@@ -5,8 +5,10 @@ index or a copy. A run takes it as `device=meta`, and Lightning moves modules to
 """
 
 from contextlib import contextmanager
+from functools import partial
 from unittest.mock import patch
 
+import numpy as np
 import torch
 from pytorch_lightning.accelerators import AcceleratorRegistry, CPUAccelerator
 from torch.overrides import TorchFunctionMode
@@ -54,6 +56,7 @@ class PretendGPU(TorchDispatchMode):
         lands = kwargs["device"] == META if kwargs.get("device") else reads
         if not (reads or lands):
             return func(*args, **kwargs)
+        assert not any(type(each) is torch.Tensor and each.is_meta and each.numel() for each in tensors), func
         if op is aten.copy_:
             lands = isinstance(args[0], Pretend)
         elif reads:
@@ -104,14 +107,35 @@ class Transfers(TorchFunctionMode):
             return torch.tensor(args[1], dtype=kwargs.get("dtype", args[0].dtype)).to(META)
         if func in (torch.tensor, torch.as_tensor) and kwargs.get("device") == META:
             return func(*args, **kwargs | {"device": None}).to(META)
+        if func in (torch.Tensor.__getitem__, torch.Tensor.__setitem__) and isinstance(args[0], Pretend):
+            # Torch would make a list of indices a true tensor of `meta`, which holds no values.
+            index = tuple(map(_as_index, args[1])) if isinstance(args[1], tuple) else _as_index(args[1])
+            return func(args[0], index, *args[2:])
         if func is torch.Tensor.tolist:
             return args[0].cpu().tolist()
         if func in (torch.gru, torch.lstm) and isinstance(args[0], Pretend):
             # One kernel, as cuDNN has it. Torch would take such a layer apart into thousands of operations.
             assert all(isinstance(each, Pretend) for each in _tensors_in(args)), "a layer is not on the GPU"
-            outputs = func(*tree_map_only(torch.Tensor, torch.Tensor.cpu, args))
-            return tuple(output.to(META, non_blocking=True) for output in outputs)
+            outputs = func(*tree_map_only(torch.Tensor, partial(_Unseen.apply, False), args))
+            return tuple(_Unseen.apply(True, output) for output in outputs)
         return func(*args, **kwargs)
+
+
+class _Unseen(torch.autograd.Function):
+    """Takes a tensor onto the pretend GPU or off it, with no transfer counted."""
+
+    @staticmethod
+    def forward(context, onto, tensor):
+        context.onto = onto
+        return Pretend(tensor.detach().clone()) if onto else tensor.held.clone()
+
+    @staticmethod
+    def backward(context, gradient):
+        return None, _Unseen.apply(not context.onto, gradient)
+
+
+def _as_index(index):
+    return torch.as_tensor(index) if isinstance(index, list | np.ndarray) and np.size(index) else index
 
 
 class PretendAccelerator(CPUAccelerator):

@@ -215,5 +215,7 @@ def test_the_table_of_settings_is_the_schemas():
 def test_every_argument_of_a_decoder_or_the_trainer_is_in_the_manual():
     manual = "".join(page.read_text() for page in PAGES)
     composed = [compose_config(["study=features", f"decoder={name}"]) for name in options("decoder")]
-    names = {name for settings in composed for name in [*settings.decoder, *settings.trainer]} - {"_target_"}
+    names = {name for settings in composed for name in [*settings.decoder, *settings.trainer.as_dict()]} - {
+        "_target_"
+    }
     assert not {name for name in names if not re.search(rf"[`.]{name}\b", manual)}

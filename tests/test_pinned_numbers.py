@@ -1,12 +1,16 @@
 import json
+import re
 from pathlib import Path
 
 import mne
 import numpy as np
 import pytest
-from pinned import COMMON, RUNS, numbers_of
+from pinned import COMMON, RUNS, RUNS_OF_RELEASE_2, numbers_of
 
-PINNED = json.loads((Path(__file__).parent / "stored" / "pinned_numbers.json").read_text())
+STORED = Path(__file__).parent / "stored"
+PINNED = json.loads((STORED / "pinned_numbers.json").read_text())
+PINNED |= json.loads((STORED / "pinned_numbers_2.json").read_text())
+RUNS = RUNS | RUNS_OF_RELEASE_2
 
 # MNE finds these by a search that ends elsewhere under another SciPy, which changes the simulated EEG.
 SPHERE = {
@@ -28,10 +32,10 @@ def _the_pinned_head(monkeypatch):
 
 
 @pytest.mark.parametrize("name", RUNS)
-def test_a_run_gives_the_numbers_of_release_1(finished, name):
+def test_a_run_gives_the_numbers_of_its_release(finished, name):
     folder, _ = finished(*RUNS[name].split(), *COMMON.split())
     found = numbers_of(folder)
     # Another build of torch rounds differently, and gradient descent works in float32.
-    tolerance = 1e-3 if "max_epochs" in RUNS[name] else 1e-5
+    tolerance = 1e-3 if re.search("max_epochs|effort", RUNS[name]) else 1e-5
     expected = pytest.approx(PINNED[name], rel=tolerance, abs=tolerance)
     assert {key: found.get(key) for key in PINNED[name]} == expected

@@ -37,6 +37,10 @@ class MissingChannelError(CortigraspError):
         self.cause = cause
 
 
+class OutOfDeviceMemory(CortigraspError):
+    """The work does not fit on the device, even in the smallest batches."""
+
+
 class CortigraspWarning(UserWarning):
     """Something that was changed or left out. A run lists these in its report.
 

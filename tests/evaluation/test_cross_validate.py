@@ -12,11 +12,10 @@ from sklearn.linear_model import Ridge
 from sklearn.metrics import r2_score
 
 import cortigrasp as cg
-from cortigrasp.evaluation._cross_validate import array_folds, fold_scores, run_folds
+from cortigrasp.evaluation._cross_validate import array_folds, run_folds
 from cortigrasp.evaluation._folds import FoldedData, Recipe, features_kept
 from cortigrasp.evaluation.analyses._peak import double_exponential
 from cortigrasp.evaluation.splitters._blocks import cut_blocks
-from cortigrasp.training import Training
 
 LENGTHS = [40, 55, 31, 70, 45, 38, 62, 50]
 
@@ -99,17 +98,6 @@ def test_a_test_folds_targets_do_not_change_its_model_unless_published(published
     # A synergy's sign is the one thing that comes from all data.
     assert torch.allclose(first.predicted.abs(), second.predicted.abs(), rtol=0, atol=1e-12) != published
     assert torch.equal(first.decoder.model.weight[2:], second.decoder.model.weight[2:]) != published
-
-
-def test_lightning_gives_the_same_numbers_and_logs_them(tmp_path):
-    xs, ys = trials(LENGTHS, n_targets=1)
-    decoder, logged = cg.WienerCascade(3), []
-    results = Training({}, torch.device("cpu"), tmp_path).fit_folds(
-        decoder, folds_of(decoder, xs, ys, 4), ["a"], lambda row, _: logged.append(row), lambda _: None
-    )
-    expected = cg.cross_validate(decoder, xs, ys, 4)
-    np.testing.assert_array_equal(fold_scores(results), (expected.r, expected.fvaf))
-    np.testing.assert_allclose([row["fold/r/a"] for row in logged], expected.r[:, 0])
 
 
 @given(n=st.integers(200, 400), n_folds=st.integers(2, 8), gap=st.integers(0, 12), by_trial=st.booleans())

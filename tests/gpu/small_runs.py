@@ -26,7 +26,7 @@ class WindowNet(nn.Sequential):
         super().__init__(nn.BatchNorm1d(n_chans), nn.Flatten(), nn.Linear(n_chans * n_times, n_outputs))
 
 
-_EEG = {"data.neural": ["C3", "FC1", "P3", "C4"]}
+_EEG = {"data.neural": ["C3", "Cz", "Fz", "C4"]}
 STUDIES = {
     "features": {"simulation.duration": 30, "simulation.n_channels": 2},
     "ecog_force": {"simulation.duration": 30, "simulation.n_channels": 3, "simulation.sfreq": 500},
@@ -40,8 +40,8 @@ STUDIES = {
         **_EEG,
     },
     "closed_loop": {"simulation.n_trials": 6, "features.rate": 10, **_EEG},
-    "onset": {"simulation.n_trials": 12, **_EEG},
-    "synergy_weights": {"simulation.n_trials": 18, "features.causal": True, "data.neural": ["C3", "C4"]},
+    "onset": {"simulation.n_trials": 12, "features.history": 0.4, **_EEG},
+    "synergy_weights": {"simulation.n_trials": 36, "features.causal": True, "data.neural": ["C3", "C4"]},
     "motor_imagery": {"simulation.n_trials": 18, "simulation.sfreq": 100, "task.step": 4.0, **_EEG},
     "grasp_type": {
         "simulation.n_trials": 30,

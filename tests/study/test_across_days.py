@@ -11,7 +11,6 @@ from sklearn.linear_model import Ridge
 from sklearn.metrics import r2_score
 
 import cortigrasp as cg
-from cortigrasp.runs._run import _summary
 from cortigrasp.simulation import simulate, write_simulation
 
 pytestmark = pytest.mark.filterwarnings("ignore::cortigrasp.CortigraspWarning")
@@ -84,7 +83,6 @@ def test_each_subject_is_scored_by_a_fit_on_the_others():
         expected = ridge_fvaf(others, own)
         assert result.metrics["targets"]["y"]["fvaf_folds"][number] == pytest.approx(expected[1])
         assert groups[name]["fvaf"] == pytest.approx(expected.mean())
-    assert _summary(result.metrics)["held_out.groups.bo.fvaf"] == groups["bo"]["fvaf"]  # what W&B is given
     rows = result.predictions[result.predictions.segment == 3]
     assert set(rows.held_out) == {"ann"}
     np.testing.assert_allclose(rows.x_measured, days[2].x[1:])

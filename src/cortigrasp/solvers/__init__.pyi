@@ -1,4 +1,3 @@
-from ._budget import OutOfDeviceMemory as OutOfDeviceMemory
 from ._budget import batch_size as batch_size
 from ._budget import cached_batch_size as cached_batch_size
 from ._budget import in_less_memory_if_needed as in_less_memory_if_needed

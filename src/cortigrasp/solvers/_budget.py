@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import torch
 
-from cortigrasp.errors import CortigraspError, notice
+from cortigrasp.errors import CortigraspError, OutOfDeviceMemory, notice
 
 _VARIABLE = "CORTIGRASP_BATCH_MB"
 _CPU_BYTES = 2**26  # larger batches are no faster there
@@ -22,10 +22,6 @@ _RETRIES = 4  # each with a quarter of the memory of the one before
 _allowed_share = ContextVar("allowed_share", default=1.0)
 _share_of_card = ContextVar("share_of_card", default=1.0)
 _PAUSE = 1.0  # seconds before the first retry, in which another job may give memory back
-
-
-class OutOfDeviceMemory(CortigraspError):
-    """The work does not fit on the device, even in the smallest batches."""
 
 
 def batch_size(item_bytes: int, device: torch.device, least: int = 1) -> int:

@@ -31,7 +31,11 @@ _BANNERS = (
     "You are using a CUDA",
 )
 _ADVICE = (
-    "GPU available but not used|.*LeafSpec|.* does not have many workers|The `srun` command is available"
+    "GPU available but not used",
+    "The `srun` command is available",
+    ".* does not have many workers",
+    ".* is smaller than the logging interval",  # losses are logged by epoch
+    ".*LeafSpec",
 )
 
 
@@ -135,7 +139,7 @@ def _without_banners(beginnings: tuple[str, ...]) -> Iterator[None]:
 
     sources = ("utilities.rank_zero", "accelerators.cuda")
     with ExitStack() as ending, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", _ADVICE)
+        warnings.filterwarnings("ignore", "|".join(_ADVICE))
         for logger in (logging.getLogger(f"pytorch_lightning.{source}") for source in sources):
             logger.addFilter(is_news)
             ending.callback(logger.removeFilter, is_news)

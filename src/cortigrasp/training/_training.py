@@ -192,7 +192,7 @@ class Training:
 
     def _trainer_for(self, plan: TrainingPlan, name: str, callbacks: list[pl.Callback]) -> pl.Trainer:
         schedule = plan.schedule
-        options = {"log_every_n_steps": min(len(plan.train), 50), **self._options}
+        options = dict(self._options)
         for switch, kind in _SWITCHES.items():
             options[switch] = options.get(switch) or any(isinstance(each, kind) for each in callbacks)
         if not plan.validation:

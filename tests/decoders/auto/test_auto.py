@@ -11,8 +11,8 @@ from cortigrasp.decoders.auto._ensembles import EachCopy, LSTMEnsemble, Perceptr
 from cortigrasp.decoders.auto._inner_folds import InnerFolds, fold_sizes
 from cortigrasp.decoders.auto._networks import fit_network
 from cortigrasp.decoders.auto._runs import FeatureRuns
-from cortigrasp.solvers import descend
 from cortigrasp.stages import run_stages
+from cortigrasp.training import Augmentation
 
 
 def noise(n, seed=0, n_features=3):
@@ -91,7 +91,15 @@ def test_a_copy_learns_nothing_from_its_own_fold():
     runs = FeatureRuns(x, np.array([300]), np.arange(300))
     y = x[:, :1].clone()
     y[:100] *= -5  # learning these rows would outweigh the rest, and turn the sign
-    fitted = fit_network("lstm", InnerFolds(runs, y, [100] * 3), torch.ones(3, 3), 1, 0.4, 0, descend)
+    fitted = fit_network(
+        "lstm",
+        InnerFolds(runs, y, [100] * 3, torch.arange(3)),
+        torch.ones(3, 3),
+        Augmentation(0.7, 0.3),
+        1,
+        0.4,
+        0,
+    )
     agreement = (fitted.held_out * x[:, :1]).view(3, 100).mean(1)
     assert agreement[0] > 0.2 and (agreement[1:] < -0.2).all()
 

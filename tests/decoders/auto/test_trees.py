@@ -18,7 +18,9 @@ def noise(n, seed=0):
 
 def fit_trees(x, y):
     """The features stand in for the history members."""
-    data = InnerFolds(FeatureRuns(x, np.array([len(x)]), np.arange(len(x))), y, [len(x) // 3] * 3)
+    data = InnerFolds(
+        FeatureRuns(x, np.array([len(x)]), np.arange(len(x))), y, [len(x) // 3] * 3, torch.arange(x.shape[1])
+    )
     return add_trees(FittedMembers(["given"], Sequential([]), x), data, torch.ones(x.shape[1]), 20, 0)
 
 

@@ -23,8 +23,8 @@ from cortigrasp.decoders import (
 )
 from cortigrasp.errors import CortigraspError
 from cortigrasp.features import rhythm_front_end, time_domain_front_end
-from cortigrasp.solvers import descend
 from cortigrasp.storage import save
+from cortigrasp.training import Training
 
 CHANNELS = ["C3", "Cz", "C4", "Pz"]
 
@@ -71,13 +71,10 @@ def test_it_finds_rhythms_and_streams_what_was_evaluated(classifier, plant, tmp_
     pipeline = TrialPipeline(front_end, classifier, 120, adapt="running")
     ends = pipeline.window_ends(features, ends)
     rows = pipeline.describe(features, ends)
-    descents = []
-
-    def drive(descent):
-        descents.append(descent)
-        descend(descent)
-
-    fitted = pipeline.fit(rows[:39], planted.labels[:39], drive)
+    training = Training()
+    with training.active():
+        fitted = pipeline.fit(rows[:39], planted.labels[:39])
+    descents = training.curves
     probabilities = fitted.probabilities(rows).numpy()
     assert bool(descents) == classifier.uses_descent
     assert hasattr(fitted.classifier, "patterns_") == classifier.has_patterns

@@ -4,19 +4,24 @@ import os
 import re
 import shutil
 import signal
+import time
 from contextlib import ExitStack
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 import yaml
 
+from cortigrasp.errors import OutOfDeviceMemory
 from cortigrasp.runs import _inputs
+from cortigrasp.runs._notices import collecting_notices
 from cortigrasp.runs.config._compose import compose_config
 from cortigrasp.runs.folder import _finished
 from cortigrasp.runs.sweep import _launch as _sweep_launch
-from cortigrasp.runs.sweep._job import SweepTask, claimed_device
+from cortigrasp.runs.sweep._gpus import claimed_device
+from cortigrasp.runs.sweep._job import SweepTask
 from cortigrasp.runs.sweep._plan import _name, plan_sweep, read_words
 from cortigrasp.runs.sweep._sweep import run_sweep
 from cortigrasp.study import _run
@@ -220,16 +225,89 @@ def test_a_process_that_dies_takes_no_other_job_with_it(words, monkeypatch, laun
     assert (plan.out / "channels-b.threads").read_text() == "3"
 
 
-def test_jobs_that_run_together_are_dealt_over_the_gpus(tmp_path, monkeypatch):
+@pytest.fixture
+def shares(monkeypatch):
+    """Has torch report GPUs of 16 and 5 GB. Gives each GPU's latest limit, as a share of its memory."""
+    limits = {}
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    with ExitStack() as running:
-        with claimed_device("auto", tmp_path) as first:
-            others = [
-                running.enter_context(claimed_device(name, tmp_path)) for name in ("cuda", "cpu", "auto")
-            ]
-        assert [first, *others] == ["cuda:0", "cuda:1", "cpu", "cuda:0"]
-        assert running.enter_context(claimed_device("auto", tmp_path)) == "cuda:0"  # the place just freed
-        assert running.enter_context(claimed_device("auto", tmp_path)) == "cuda:1"
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 0)
+    monkeypatch.setattr(torch.cuda, "set_device", lambda gpu: None)
+    monkeypatch.setattr(
+        torch.cuda, "get_device_properties", lambda gpu: SimpleNamespace(total_memory=[16, 5][gpu] * 2**30)
+    )
+    monkeypatch.setattr(
+        torch.cuda, "set_per_process_memory_fraction", lambda share, gpu: limits.update({gpu.index: share})
+    )
+    return limits
+
+
+def test_jobs_that_run_together_are_dealt_over_the_gpus_and_share_their_memory(tmp_path, shares, monkeypatch):
+    def claim(name):
+        return running.enter_context(claimed_device(name, tmp_path, 6))
+
+    monkeypatch.setattr(time, "sleep", lambda _: first_job.close())
+    with ExitStack() as running, ExitStack() as first_job:
+        assert first_job.enter_context(claimed_device("auto", tmp_path, 6)) == "cuda:0"
+        assert [claim(name) for name in ("cuda", "cpu", "auto", "auto")] == [
+            "cuda:1",
+            "cpu",
+            "cuda:0",
+            "cuda:0",
+        ]
+        assert shares == {0: 1 / 3, 1: 1}  # the small one has room for a single job
+        assert claim("auto") == "cuda:0"  # once the first job has ended
+    assert shares == {0: 1, 1: 1}
+
+
+def test_jobs_that_name_one_gpu_share_that(tmp_path, shares):
+    with claimed_device("cuda:0", tmp_path, 2) as first, claimed_device("cuda:0", tmp_path, 2) as second:
+        assert (first, second, shares) == ("cuda:0", "cuda:0", {0: 0.5})
+
+
+def test_a_local_job_sees_the_commands_gpus_and_one_that_lacked_memory_runs_again_alone(words, monkeypatch):
+    class Hungry(SweepTask):
+        def _run(self, job):
+            if job.settings.channels == "a" and self.n_at_once > 1:
+                raise OutOfDeviceMemory("No room.")
+            job.folder.with_suffix(".gpus").write_text(os.environ["CUDA_VISIBLE_DEVICES"])
+            return "done"
+
+    monkeypatch.setattr(_sweep_launch, "SweepTask", Hungry)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,3")
+    plan = plan_sweep([*words, "channels=a,b", "hydra/launcher=submitit_local"])
+    plan.out.mkdir()
+    ended = _sweep_launch.Launcher(plan.launcher).launch(plan.jobs, plan.out, lambda *_: None)
+    assert [status.state for status in ended.values()] == ["done", "done"]
+    assert [file.read_text() for file in plan.out.glob("*.gpus")] == ["2,3", "2,3"]
+
+
+@pytest.mark.parametrize(
+    ("more", "request_", "is_told"),
+    [
+        (["device=cuda"], ["hydra.launcher.gpus_per_node=1"], False),
+        (["device=cuda", "hydra.launcher.gres=gpu:a100:1"], [], False),
+        (["device=auto"], [], True),
+        (["device=cpu"], [], False),
+    ],
+)
+def test_slurm_is_asked_for_the_gpu_that_the_jobs_need(words, more, request_, is_told):
+    plan = plan_sweep([*words, "hydra/launcher=submitit_slurm", *more])
+    with collecting_notices(pass_on=False) as notices:
+        assert _sweep_launch.Launcher(plan.launcher)._gpu_request(plan.jobs) == request_
+    assert bool(notices) == is_told
+
+
+def test_a_sweep_of_the_last_release_goes_on_although_decoders_have_more_settings(cli, words):
+    words = [*words, "decoder=tcn", "decoder.max_epochs=0"]
+    cli("run", "-m", *words, "channels=a")
+    (file,) = Path("sweep").glob("*/config.yaml")
+    old = yaml.safe_load(file.read_text())
+    del old["search"], old["decoder"]["mixup"]
+    file.write_text(
+        yaml.safe_dump(old | {"trainer": {"checkpoints": True, "precision": 32, "deterministic": None}})
+    )
+    assert "1 done, 1 skipped" in cli("run", "-m", *words, "channels=a,b")[1]
 
 
 def test_a_job_that_another_process_finished_meanwhile_is_skipped(cli, words):

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Literal
 from filelock import FileLock
 from hydra.core.hydra_config import HydraConfig
 
-from cortigrasp.errors import CortigraspError
+from cortigrasp.errors import CortigraspError, OutOfDeviceMemory
 from cortigrasp.runs._inputs import InputLoader
 from cortigrasp.runs._notices import collecting_notices
 from cortigrasp.runs._process import loading_torch, preload_libraries
@@ -35,6 +35,7 @@ class Status:
     seconds: float | None = None
     reason: str = ""
     notices: list[str] = field(default_factory=list)
+    lacked_gpu_memory: bool = False
 
 
 # Is told a job's name as it starts and as it ends. It travels to other processes, so it must pickle.
@@ -74,18 +75,18 @@ class SweepTask:
         self._tell(job, Status("started"))
         began = time.perf_counter()
         state: Literal["done", "skipped", "failed"] = "failed"
-        reason, result = "", None
+        reason, result, lacked_memory = "", None, False
         with collecting_notices(pass_on=False) as notices:
             try:
                 result = self._run(job)
                 state = "done" if result else "skipped"
             except (CortigraspError, OSError) as error:
-                reason = str(error)
+                reason, lacked_memory = str(error), isinstance(error, OutOfDeviceMemory)
             except Exception as error:  # a fault in one job must not stop the others
                 log = self.folder / f"{job.folder.name}.log"
                 log.write_text(traceback.format_exc(), encoding="utf-8")
                 reason = f"{type(error).__name__}: {error} (the traceback is in {log})"
-        self._tell(job, Status(state, time.perf_counter() - began, reason, notices))
+        self._tell(job, Status(state, time.perf_counter() - began, reason, notices, lacked_memory))
         return result
 
     def status(self, job: Planned) -> Status | None:

@@ -90,6 +90,8 @@ class Launcher:
                     f"The launcher {self.name} started no job: {error} Check the hydra.launcher settings."
                 )
             statuses |= {folder: status for folder, status in found.items() if status}
+            if task.n_at_once > 1:  # alone, a job has all of a GPU
+                batches += [[job] for job in batch if (own := found[job.folder]) and own.lacked_gpu_memory]
             cut_short = [job for job in batch if found[job.folder] == Status("started")]
             waiting = [job for job in batch if not found[job.folder]]
             if self.name == "joblib":
