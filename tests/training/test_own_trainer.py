@@ -169,3 +169,19 @@ def test_a_module_stays_with_the_data_that_scaled_it():
         own.test(module, data)
     with pytest.raises(cg.CortigraspError, match="another FoldDataModule"):
         own.test(module, cg.FoldDataModule(X, Y, fold=0))
+
+
+@pytest.mark.parametrize("limit", [{}, {"limit_train_batches": 7}, {"max_steps": 25}])
+def test_the_logged_loss_is_the_mean_of_each_epochs_batches(limit):
+    losses = {}
+
+    def note(trainer, module, outputs, *_):
+        losses.setdefault(trainer.current_epoch, []).append(float(outputs["loss"]))
+
+    module = cg.DecoderModule(cg.TCNDecoder(2))
+    own = trainer(2, **limit)
+    own.callbacks.append(pl.callbacks.LambdaCallback(on_train_batch_end=note))
+    own.fit(module, cg.FoldDataModule(X, Y))
+    assert [epoch["train/loss"] for epoch in module.history] == pytest.approx(
+        [np.mean(losses[k]) for k in (0, 1)]
+    )

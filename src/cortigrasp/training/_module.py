@@ -96,6 +96,7 @@ class DecoderModule(pl.LightningModule):
             )
         self._make_optimizer, self._make_scheduler, self._interval = optimizer, scheduler, scheduler_interval
         self.history: list[dict[str, float]] = []
+        self._losses: list[Tensor] = []  # of this epoch's batches
         self._plan: TrainingPlan | None = None
         self._data: FoldDataModule | None = None
         if isinstance(decoder, TrainingPlan):
@@ -138,7 +139,7 @@ class DecoderModule(pl.LightningModule):
         self._data, data.plan = data, self._plan
 
     def training_step(self, batch: Batch) -> Tensor:
-        """Log a batch's loss, and return what is to be minimised.
+        """Return what is to be minimised, and with an epoch's last batch, log that epoch's mean loss.
 
         Parameters
         ----------
@@ -147,7 +148,9 @@ class DecoderModule(pl.LightningModule):
         """
         with _recurrent_layers_in_float32(self.network, self.device):
             loss, minimised = self._planned().objective.losses(self.network, batch)
-        self.log("train/loss", loss, on_step=False, on_epoch=True, prog_bar=True, batch_size=1)
+        self._losses.append(loss.detach())
+        if self.trainer.is_last_batch:
+            self._log_training_loss()
         return minimised
 
     def validation_step(self, batch: Batch) -> None:
@@ -198,6 +201,9 @@ class DecoderModule(pl.LightningModule):
         if buffers:
             torch._foreach_copy_(list(self.average.buffers()), buffers)
 
+    def on_train_epoch_start(self) -> None:
+        self._losses.clear()  # of a fit that was interrupted
+
     def on_validation_epoch_end(self) -> None:
         self._log_scores("val")
 
@@ -205,6 +211,8 @@ class DecoderModule(pl.LightningModule):
         self._log_scores("test")
 
     def on_train_epoch_end(self) -> None:
+        if self._losses:  # the epoch was cut short
+            self._log_training_loss()
         logged = {name: value for name, value in self.trainer.callback_metrics.items() if value.numel() == 1}
         self.history.append({"epoch": self.current_epoch} | {k: float(value) for k, value in logged.items()})
 
@@ -239,6 +247,12 @@ class DecoderModule(pl.LightningModule):
         network = copy.deepcopy(plan.network).to(plan.device, torch.float32)
         network.load_state_dict(self._kept.state_dict())
         return TrainedNetwork(network.eval(), n_epochs, validation_losses)
+
+    def _log_training_loss(self) -> None:
+        """Once an epoch, since a call of `log` takes a fifth as long as a small network's step."""
+        mean = torch.stack(self._losses).mean()
+        self.log("train/loss", mean, on_step=False, on_epoch=True, prog_bar=True, batch_size=1)
+        self._losses.clear()
 
     def _evaluate(self, batch: Batch, stage: str) -> None:
         with torch.autocast(self.device.type, enabled=False) if _is_mixed(self.device) else ExitStack():

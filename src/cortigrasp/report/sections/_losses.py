@@ -20,10 +20,7 @@ def loss_sections(result: StudyResult) -> list[Section]:
     if not curves:
         return []
     loss = "cross entropy" if result.settings.task.classifies else "mean squared error, standardised"
-    caption = (
-        "One line a fit. The training loss is of augmented batches, so it can lie above the validation loss. "
-        "Neither is a test score."
-    )
+    caption = "One line a fit. The training loss is of augmented batches, and no loss here is a test score."
     rows = [(curve, epoch) for curve in curves for epoch in curve.epochs]
     columns = {
         "fit": [curve.fit[0] for curve, _ in rows],
