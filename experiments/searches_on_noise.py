@@ -1,6 +1,6 @@
 """How often a search on simulated noise ends in "decoded", as docs/results.md gives it.
 
-python experiments/searches_on_noise.py [--searches 200] [--kinds slow classes]
+python experiments/searches_on_noise.py [--searches 120] [--kinds slow classes]
 
 Beside it stands how often the winning trial's own cross-validation would have passed.
 """
@@ -62,7 +62,7 @@ def print_nothing(*_: object) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--searches", type=int, default=200)
+    parser.add_argument("--searches", type=int, default=120)
     parser.add_argument("--trials", type=int, default=12)
     parser.add_argument("--kinds", nargs="+", choices=["slow", "classes"], default=["slow", "classes"])
     arguments = parser.parse_args()

@@ -112,7 +112,7 @@ def test_trials_get_noise_shifts_and_dropped_channels_of_the_stated_size():
     assert (trials(pulse, drop_channels=0.3).inputs[:, :, 10] == 0).float().mean() == pytest.approx(
         0.3, abs=0.02
     )
-    assert trials(pulse, shift=100).inputs.isfinite().all()
+    assert trials(pulse, shift=20).inputs.isfinite().all()
 
 
 @pytest.mark.parametrize("wrong", [{"mixup": 1.0}, {"drop_channels": -0.1}, {"shift": 0.5}, {"noise": None}])

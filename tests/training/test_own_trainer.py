@@ -9,7 +9,8 @@ import pytest
 import pytorch_lightning as pl
 import torch
 from gpu.small_runs import LaggedNet, WindowNet
-from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.callbacks import EMAWeightAveraging, ModelCheckpoint
+from pytorch_lightning.tuner import Tuner
 from sklearn.metrics import accuracy_score, r2_score
 
 import cortigrasp as cg
@@ -26,7 +27,8 @@ EPOCHS[HANDS == "right", 0] *= 0.4
 
 def trainer(max_epochs=3, **options):
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-    return pl.Trainer(max_epochs=max_epochs, enable_checkpointing="callbacks" in options, **quiet, **options)
+    quiet["enable_checkpointing"] = "callbacks" in options
+    return pl.Trainer(max_epochs=max_epochs, **quiet | options)
 
 
 def fitted(decoder, data, **options):
@@ -128,6 +130,51 @@ def test_a_checkpoint_gives_its_epochs_decoder_and_training_goes_on_from_it(tmp_
     assert [epoch["epoch"] for epoch in later.history] == [0, 1]
 
 
+@pytest.mark.parametrize(
+    ("decoder", "arrays"),
+    [(cg.TCNDecoder(2), (X, Y)), (cg.RhythmClassifier(100, decoder="convnet"), (EPOCHS, HANDS))],
+)
+def test_a_checkpoint_loads_with_its_own_fold_and_no_other(decoder, arrays, tmp_path):
+    module, own = fitted(decoder, cg.FoldDataModule(*arrays, fold=0), max_epochs=1)
+    own.save_checkpoint(tmp_path / "a.ckpt", weights_only=False)
+    load = partial(cg.DecoderModule.load_from_checkpoint, tmp_path / "a.ckpt", decoder=decoder)
+    loaded = load(data=cg.FoldDataModule(*arrays, fold=0))
+    assert loaded.decoder.score(*arrays) == module.decoder.score(*arrays)
+    for fold in range(1, 5):
+        with pytest.raises(cg.CortigraspError, match="another fold"):
+            load(data=cg.FoldDataModule(*arrays, fold=fold))
+    with pytest.raises(cg.CortigraspError, match="both decoder= and data="):
+        load()
+
+
+def test_a_callback_that_copies_the_module_finds_its_network():
+    plain, _ = fitted(cg.TCNDecoder(2), cg.FoldDataModule(X, Y))
+    slow, _ = fitted(
+        cg.TCNDecoder(2),
+        cg.FoldDataModule(X, Y),
+        callbacks=[EMAWeightAveraging(decay=0.99999)],
+        enable_checkpointing=False,
+    )
+    assert slow.average is None and slow.decoder.score(X, Y) < 0.1 < plain.decoder.score(X, Y)
+
+
+def test_lightnings_tuner_sets_the_learning_rate(tmp_path):
+    module, data, own = (
+        cg.DecoderModule(cg.TCNDecoder(2)),
+        cg.FoldDataModule(X, Y),
+        trainer(default_root_dir=tmp_path),
+    )
+    found = Tuner(own).lr_find(module, datamodule=data, num_training=30).suggestion()
+    own.fit(module, data)
+    assert own.optimizers[0].param_groups[0]["lr"] == found and len(module.history) == 3
+
+
+def test_an_export_takes_its_names_from_the_table(tmp_path):
+    table = pd.DataFrame(X, columns=["C3", "Cz", "C4"])
+    file = cg.export_decoder(cg.WienerFilter(1).fit(X, Y), tmp_path / "a.safetensors", table, sfreq=10)
+    assert list(cg.load(file).channel_names) == ["C3", "Cz", "C4"]
+
+
 def test_the_trainer_and_not_the_decoder_says_how_long_and_the_user_how():
     module = cg.DecoderModule(
         cg.TCNDecoder(2, max_epochs=1, cascade=True), optimizer=partial(torch.optim.SGD, lr=0.0)
@@ -145,6 +192,11 @@ def test_the_trainer_and_not_the_decoder_says_how_long_and_the_user_how():
         (lambda: cg.DecoderModule(cg.WienerFilter()), "WienerFilter is not one"),
         (lambda: cg.DecoderModule(cg.AutoDecoder()), "trainer.callbacks"),
         (lambda: cg.DecoderModule(cg.GRUDecoder()).decoder, "trainer.fit"),
+        (lambda: cg.DecoderModule(cg.GRUDecoder(), data=cg.FoldDataModule(X, Y)).decoder, "not trained"),
+        (
+            lambda: trainer().predict(cg.DecoderModule(cg.GRUDecoder()), cg.FoldDataModule(X, Y)),
+            "decoder.predict",
+        ),
         (lambda: cg.FoldDataModule(X, Y).train_dataloader(), "depend on the decoder"),
         (lambda: cg.FoldDataModule(X, Y, fold=5), "from 0 to 4"),
         (lambda: cg.FoldDataModule(X, Y, fold=0, n_folds=2), "at least 3"),

@@ -14,7 +14,16 @@ import pytorch_lightning as pl
 import torch
 import yaml
 from gpu.small_runs import small_run
-from pytorch_lightning.callbacks import EarlyStopping, LambdaCallback, LearningRateMonitor, ModelCheckpoint
+from pytorch_lightning.callbacks import (
+    EarlyStopping,
+    EMAWeightAveraging,
+    LambdaCallback,
+    LearningRateFinder,
+    LearningRateMonitor,
+    ModelCheckpoint,
+    ModelPruning,
+    StochasticWeightAveraging,
+)
 from pytorch_lightning.loggers import CSVLogger
 from pytorch_lightning.utilities import rank_zero_only
 from torch import nn
@@ -120,7 +129,59 @@ def test_the_command_line_takes_callbacks_an_optimiser_a_schedule_and_a_logger(c
     mine = pd.read_csv(tmp_path / "mine/lightning_logs/version_0/metrics.csv")
     for column in ("train/loss", "val/loss", "fold/r/Force"):
         assert mine[column].dropna().tolist() == log_of(tmp_path / "run")[column].dropna().tolist()
-    assert mine.dropna(subset="train/loss")["step"].is_monotonic_increasing
+    assert mine["step"].is_monotonic_increasing
+    assert mine["network"].dropna().unique().tolist() == [1, 2, 3, 4]
+    assert mine["score/r"].dropna().tolist() == pytest.approx(
+        [cg.open_run(tmp_path / "run").metrics["targets"]["Force"]["r"]]
+    )
+
+
+def shrink(part):
+    def at_the_end(_, module):
+        for weight in part(module).parameters():
+            weight.data *= 0.01
+
+    return LambdaCallback(on_train_end=at_the_end)
+
+
+@pytest.mark.parametrize(
+    "callback",
+    [
+        shrink(lambda module: module),
+        shrink(lambda module: module.network),
+        EMAWeightAveraging(decay=0.99999),
+        ModelPruning("l1_unstructured", amount=0.99),
+    ],
+    ids=["module", "network", "average", "pruning"],
+)
+def test_the_folds_score_the_harm_that_a_callback_does_to_the_saved_decoder(callback):
+    def spreads(**settings):
+        result = run(
+            decoder="tcn",
+            decoder__cascade=False,
+            decoder__max_epochs=12,
+            decoder__learning_rate=0.02,
+            **settings,
+        )
+        x = torch.randn(
+            200, result.decoder.decoder.n_features_in_, generator=torch.Generator().manual_seed(0)
+        )
+        return result.metrics["targets"]["Force"]["fvaf"], result.decoder.decoder.predict(x.numpy()).std()
+
+    (scored, saved), (scored_with, saved_with) = spreads(), spreads(trainer__callbacks=[callback])
+    assert scored_with < scored / 2 and saved_with < saved / 2
+
+
+@pytest.mark.parametrize(("study", "decoder"), NETWORKS)
+def test_stochastic_averaging_makes_the_weights_of_every_fit(study, decoder):
+    def predictions(**settings):
+        result = run(study, decoder, **settings)
+        return pd.DataFrame(result.predictions).select_dtypes(float)
+
+    averaged = predictions(
+        trainer__callbacks=[StochasticWeightAveraging(0.01, swa_epoch_start=1, device=None)]
+    )
+    assert np.isfinite(averaged.dropna()).all(axis=None) and not averaged.equals(predictions())
 
 
 def test_a_schedule_of_steps_is_given_their_number_and_a_callback_reaches_the_users_logger(tmp_path):
@@ -148,7 +209,7 @@ def test_closed_forms_are_run_and_logged_by_lightning(tmp_path, monkeypatch):
         decoder="wiener", logger=CSVLogger(tmp_path, "", ""), trainer__callbacks=[LearningRateMonitor()]
     )
     assert len(trainers) == 1
-    logged = pd.read_csv(tmp_path / "metrics.csv")["fold/r/Force"]
+    logged = pd.read_csv(tmp_path / "metrics.csv")["fold/r/Force"].dropna()
     assert logged.tolist() == pytest.approx(result.metrics["targets"]["Force"]["r_folds"])
     assert any("trains no network" in each for each in result.metrics["notices"])
 
@@ -164,6 +225,16 @@ def test_closed_forms_are_run_and_logged_by_lightning(tmp_path, monkeypatch):
         ({"trainer__callbacks": [{"_target_": "nowhere.Spy"}]}, "trainer.callbacks cannot be built"),
         ({"trainer__callbacks": [EarlyStopping("val_loss")]}, "val_loss.*val/loss"),
         ({"trainer__callbacks": [ModelCheckpoint(monitor="val/acc")]}, "val/acc.*val/loss"),
+        ({"+trainer__fast_dev_run": True}, "look like a result"),
+        ({"+trainer__val_check_interval": 1000}, "refuses.*val_check_interval"),
+        ({"trainer__callbacks": [LearningRateFinder()]}, "search.trials"),
+        ({"trainer__optimizer": partial(torch.optim.Adam, momentum=0.9)}, "cannot be built.*momentum"),
+        (
+            {"trainer__optimizer": {"_target_": "torch.optim.Adam", "momentum": 0.9}},
+            "cannot be built.*momentum",
+        ),
+        ({"trainer__optimizer": "adam"}, "No module named 'adam'.*torch.optim.Adam"),
+        ({"study": "motor_imagery", "decoder": "convnet", "decoder__shift": 5000}, "a trial has only"),
         ({"trainer__logger": [object()]}, "no Logger"),
         ({"+logger___target_": "x.Y"}, "logger"),
         ({"trainer__optimizer": torch.optim.SGD([nn.Parameter(torch.ones(1))])}, "must be a class"),

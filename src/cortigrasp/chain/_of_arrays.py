@@ -48,8 +48,8 @@ def export_decoder(
     sfreq : float, optional
         Their rate in Hz. A `RhythmClassifier` knows its own.
     ch_names, target_names : list of str, optional
-        The names of the inputs and the outputs. By default, those of a table's columns, of the epochs'
-        channels and of the classes, or else ch1, ch2, ... and target1, target2, ...
+        The names of the inputs and the outputs. By default the inputs have those of `X`'s columns or
+        channels, or else ch1, ch2, ..., and the outputs those of the classes, or else target1, target2, ...
 
     Returns
     -------
@@ -101,6 +101,7 @@ def _chain_of(
         samples = _joined([epoch.T for epoch in epochs])
     else:
         samples = _joined(X)
+        known_names = getattr(X[0] if is_trials(X) else X, "columns", known_names)
     if not (isinstance(sfreq, int | float | np.number) and 0 < sfreq < math.inf):
         raise CortigraspError(f"sfreq must be the rate of X in Hz, such as 20, not {sfreq!r}.")
 

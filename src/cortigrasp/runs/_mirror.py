@@ -27,6 +27,16 @@ def public_settings(settings: Settings, inputs: Inputs) -> dict[str, Any]:
     return values | {"decoder.name": str(settings.decoder["_target_"]).rpartition(".")[2]}
 
 
+def public_scores(metrics: dict[str, Any]) -> dict[str, float]:
+    """Return the headline scores, and what the first of them must beat. An absent one is left out."""
+    scores = headline_scores(metrics)
+    named: dict[str, float | None] = {f"score/{name}": value for name, value in scores.items()}
+    first = next(iter(scores))
+    named[f"chance/{first}"], named[f"baseline/{first}"] = headline_references(metrics, first)
+    named["chance/p"] = headline_p(metrics)
+    return {name: value for name, value in named.items() if value is not None}
+
+
 def start_wandb(settings: Settings, inputs: Inputs, out: Path) -> WandbRun | None:
     if not isinstance(settings.logger, WandbLoggerSettings):
         return None
@@ -45,11 +55,7 @@ def publish(wandb: WandbRun, finished: FinishedRun, out: Path) -> None:
     of_folds = [curve for curve in result.losses if curve.fit != ("final",)]
     wandb.log_mean_curves([curve.epochs for curve in of_folds or result.losses])
     summary = {key: metrics[key] for key in ("verdict", "decoded", "simulated", "causal", "tested_on")}
-    scores = headline_scores(metrics)
-    summary |= {f"score/{name}": value for name, value in scores.items()}
-    first = next(iter(scores))
-    summary[f"chance/{first}"], summary[f"baseline/{first}"] = headline_references(metrics, first)
-    summary["chance/p"] = headline_p(metrics)
+    summary |= public_scores(metrics)
     figures = sorted((out / "figures").glob("*.png"))
     exports = [path for path in (out / "decoder.safetensors", out / "decoder.ts") if path.exists()]
     wandb.publish(as_json(summary), figures, result.predictions, exports)

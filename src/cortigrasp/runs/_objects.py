@@ -10,6 +10,10 @@ from cortigrasp.errors import CortigraspError
 from cortigrasp.study import Settings
 
 _LISTS = ("callbacks", "logger")
+_REMEDY = (
+    "Check its arguments, and that its _target_ is a whole name, such as torch.optim.Adam or "
+    "pytorch_lightning.callbacks.Timer."
+)
 _MAKERS = ("optimizer", "scheduler")  # each network builds its own
 
 
@@ -25,7 +29,7 @@ def build_trainer_settings(settings: Settings, objects: Mapping[str, Any]) -> di
     built = {}
     for key, value in settings.trainer.as_dict().items():
         value = objects.get(f"trainer.{key}", value)
-        what, remedy = f"trainer.{key}", "Check its _target_ and its arguments."
+        what, remedy = f"trainer.{key}", _REMEDY
         if key in _LISTS:
             built[key] = [_built(entry, what, remedy) for entry in _entries(value)]
         elif key in _MAKERS and isinstance(value, Mapping | str):
@@ -54,5 +58,5 @@ def _built(entry: Any, what: str, remedy: str) -> Any:
     try:
         return instantiate(dict(entry), _convert_="all")
     except InstantiationException as error:
-        reason = str(error.__cause__ or error).splitlines()[0].rstrip(".")
+        reason = " ".join(str(error.__cause__ or error).splitlines()[:2]).rstrip(".")
         raise CortigraspError(f"{what} cannot be built: {reason}. {remedy}") from error

@@ -15,7 +15,7 @@ from cortigrasp.decoders import choose_device
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.runs._cache import DiskCache
 from cortigrasp.runs._inputs import InputLoader, Inputs
-from cortigrasp.runs._mirror import public_settings, publish, start_wandb
+from cortigrasp.runs._mirror import public_scores, public_settings, publish, start_wandb
 from cortigrasp.runs._notices import collecting_notices
 from cortigrasp.runs._objects import build_decoder, build_trainer_settings
 from cortigrasp.runs.folder._finished import FinishedRun
@@ -109,10 +109,11 @@ class Runner:
             self._log.open(public_settings(settings, inputs)),
             private_randomness(settings.seed, self._device),
         ):
-            result = run_study(job)
-        return FinishedRun(
-            result, notices, inputs.training.hashes, inputs.test_hashes, self.overrides, self._log
-        )
+            hashes = inputs.training.hashes, inputs.test_hashes
+            finished = FinishedRun(run_study(job), notices, *hashes, self.overrides, self._log)
+            if self._log.loggers:
+                self._log.pass_on(public_scores(finished.metrics()))
+        return finished
 
 
 def _notice_unused(settings: Settings, overrides: Sequence[str]) -> None:

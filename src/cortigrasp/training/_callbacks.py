@@ -9,6 +9,7 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import LambdaCallback, ModelCheckpoint
+from torch import nn
 
 from cortigrasp.training._module import DecoderModule
 from cortigrasp.training._plan import TrainedNetwork, TrainingPlan
@@ -33,17 +34,33 @@ class KeepBest(pl.Callback):
     """Keeps the weights with the least validation loss from `min_epochs` on, and stops `patience` later.
 
     Lightning's `EarlyStopping` and `ModelCheckpoint` would need a file for this, and know of no start that
-    is already fitted. With no validation, the last weights are kept.
+    is already fitted. With no validation, the last weights are kept. So they are where a callback has changed
+    them at the end, since the saved decoder gets that change, and the folds must score what is saved.
     """
 
-    def __init__(self, module: DecoderModule, plan: TrainingPlan, patience: int | None) -> None:
-        self._module, self._patience = module, patience
+    def __init__(self, module: DecoderModule, plan: TrainingPlan) -> None:
+        self._module, self._patience = module, plan.schedule.patience
         self._first_epoch = min(plan.schedule.min_epochs, plan.schedule.max_epochs)
         self.losses = [_loss_before_training(module, plan)] if plan.validation else []
         # An untrained network predicts a constant, which can win on a validation block where levels drift.
         self.least = self.losses[0] if plan.validation and plan.start_is_fitted else math.inf
-        self.epoch, self.weights = 0, self._copy_of_weights()
+        self.epoch, self.weights = 0, _copy_of(self._module._kept)
         self.has_judged = False
+        self._as_learnt: list[dict[str, torch.Tensor]] = []
+
+    def on_train_epoch_end(self, *_: Any) -> None:
+        self._as_learnt = [_copy_of(part) for part in (self._module._kept, self._module.network)]
+
+    def reshaped(self) -> nn.Module | None:
+        """Return the network that a callback has changed since the last step, if there is one."""
+        for part, before in zip((self._module._kept, self._module.network), self._as_learnt, strict=False):
+            now = part.state_dict()
+            if now.keys() != before.keys() or not all(
+                torch.equal(now[name].nan_to_num().to(before[name]), before[name].nan_to_num())
+                for name in now
+            ):
+                return part
+        return None
 
     def on_validation_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         if trainer.sanity_checking:
@@ -54,16 +71,18 @@ class KeepBest(pl.Callback):
             return
         self.has_judged = True
         if loss < self.least:
-            self.least, self.epoch, self.weights = loss, epoch, self._copy_of_weights()
+            self.least, self.epoch, self.weights = loss, epoch, _copy_of(self._module._kept)
         if self._patience is not None and epoch >= self.epoch + self._patience:
             trainer.should_stop = True
 
-    def trained(self) -> TrainedNetwork:
+    def trained(self, reshaped: nn.Module | None) -> TrainedNetwork:
         """Return what the fit has kept."""
-        if not self.has_judged:
-            return self._module._trained(len(self._module.history), self.losses)
-        self._module._kept.load_state_dict(self.weights)
-        return self._module._trained(self.epoch, self.losses)
+        if reshaped is None and self.has_judged:
+            self._module._kept.load_state_dict(self.weights)
+            return self._module._trained(self.epoch, self.losses)
+        if reshaped is not None:
+            self._module._kept.load_state_dict(reshaped.state_dict())
+        return self._module._trained(len(self._module.history), self.losses)
 
     def state_dict(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("losses", "least", "epoch", "weights", "has_judged")}
@@ -71,8 +90,9 @@ class KeepBest(pl.Callback):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         vars(self).update(state_dict)
 
-    def _copy_of_weights(self) -> dict[str, torch.Tensor]:
-        return {name: values.clone() for name, values in self._module._kept.state_dict().items()}
+
+def _copy_of(network: nn.Module) -> dict[str, torch.Tensor]:
+    return {name: values.clone() for name, values in network.state_dict().items()}
 
 
 @torch.no_grad()
@@ -101,7 +121,9 @@ def for_one_fit(
             continue
         own = copy.copy(callback) if _is_lightnings(callback) else callback
         if isinstance(own, ModelCheckpoint):
-            own.dirpath = str(Path(own.dirpath or root / "checkpoints").resolve() / name)
+            # The runs of a sweep are all given the same dirpath.
+            folder = Path(own.dirpath, root.name) if own.dirpath else root / "checkpoints"
+            own.dirpath = str(folder.resolve() / name)
             own.best_k_models = {}
         ready.append(own)
     return ready

@@ -75,6 +75,10 @@ class FoldDataModule(pl.LightningDataModule):
             raise CortigraspError("This FoldDataModule has no part to test on. Give it one, as with fold=0.")
         return _InOrder(self._planned().test)
 
+    def predict_dataloader(self) -> None:
+        """Refuse, and say how to predict."""
+        raise CortigraspError("A Trainer's batches are scaled crops. Predict with module.decoder.predict(X).")
+
     def state_dict(self) -> dict[str, Any]:
         """Return what a checkpoint needs to go on with the next batch."""
         return {"n_drawn": self._planned().train.n_drawn}

@@ -42,18 +42,24 @@ class RunLog:
         if (None, step) in self._rows:  # the work is being done again, in less memory
             return
         self._rows[None, step] = dict(numbers)
-        self._pass_on(numbers, step)
-        if self.wandb:
-            self.wandb.log_fold_or_time(numbers, step)
+        for row in _by_axis(numbers, step):
+            self.pass_on(row)
+            if self.wandb:
+                self.wandb.log(row)
 
     def log_network(self, name: str, numbers: Mapping[str, float], step: int) -> None:
         """Log what a network's Trainer has logged at its optimiser's `step`."""
         self._rows.setdefault((name, step), {"network": name}).update(numbers)
         overall_step = self._first_steps.setdefault(name, self._n_steps) + step
         self._n_steps = max(self._n_steps, overall_step + 1)
-        self._pass_on(numbers, overall_step)
+        self._give_loggers({"network": list(self._first_steps).index(name) + 1, **numbers}, overall_step)
         if self.wandb:
             self.wandb.log_network(name, numbers)
+
+    def pass_on(self, numbers: Mapping[str, float]) -> None:
+        """Give the user's loggers numbers that are of no network, as the next step."""
+        self._give_loggers(numbers, self._n_steps)
+        self._n_steps += 1
 
     def write(self, folder: Path) -> None:
         """Write log/metrics.csv. The folds' rows come first, then the networks'."""
@@ -63,9 +69,19 @@ class RunLog:
                 csv.log_metrics(numbers, step)
             csv.finalize("success")
 
-    def _pass_on(self, numbers: Mapping[str, float], step: int) -> None:
+    def _give_loggers(self, numbers: Mapping[str, float], step: int) -> None:
         for logger in self.loggers:
             logger.log_metrics(dict(numbers), step)
+
+
+def _by_axis(numbers: Mapping[str, float], step: int) -> Iterator[dict[str, float]]:
+    """Give a fold's numbers the axis `fold`, and the others the axis `time`."""
+    of_fold = {name: value for name, value in numbers.items() if name.startswith("fold/")}
+    if of_fold:
+        yield {"fold": step + 1, **of_fold}
+    if "time" in numbers:
+        others = [name for name in numbers if name != "time" and name not in of_fold]
+        yield {"time": numbers["time"], **{f"time/{name}": numbers[name] for name in others}}
 
 
 class NetworkLogger(Logger):

@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.callbacks import ModelPruning, StochasticWeightAveraging, WeightAveraging
 from sklearn.base import clone
 from torch import Tensor, nn
 from torch.optim import AdamW, Optimizer
@@ -23,6 +24,8 @@ from cortigrasp.training._metrics import FVAF, PearsonR
 from cortigrasp.training._plan import Batch, TrainedNetwork, TrainingPlan
 
 _LONGEST_GRADIENT = 1.0
+SHAPE_THE_WEIGHTS = (WeightAveraging, StochasticWeightAveraging, ModelPruning)
+"""Callbacks that make the final weights themselves, in place of the module's running average."""
 
 
 class DecoderModule(pl.LightningModule):
@@ -40,6 +43,9 @@ class DecoderModule(pl.LightningModule):
     ----------
     decoder : GRUDecoder, TCNDecoder, CustomDecoder, RefinedCascade, or a RhythmClassifier with a network
         It is copied, and left as it is.
+    data : FoldDataModule, optional
+        Only for `load_from_checkpoint`, which needs the `decoder` and the `data` that the checkpoint was
+        trained with. Otherwise the Trainer brings the data.
     optimizer : callable, optional
         Makes the optimiser from the parameters, as `torch.optim.SGD` or a `functools.partial` of it does. It
         is given the decoder's `learning_rate` as `lr`, unless it has its own. The default is AdamW.
@@ -56,6 +62,9 @@ class DecoderModule(pl.LightningModule):
         What the optimiser changes. It is built when a Trainer sets the module up.
     average : torch.nn.Module or None
         A running average of the network's weights. Where there is one, it is what is validated and kept.
+        There is none beside Lightning's callbacks that average or prune the weights.
+    learning_rate : float or None
+        In place of the decoder's, if set, as Lightning's `Tuner` does.
     history : list of dict
         What was logged for each epoch so far.
 
@@ -79,6 +88,7 @@ class DecoderModule(pl.LightningModule):
         self,
         decoder: Any,
         *,
+        data: FoldDataModule | None = None,
         optimizer: Callable[..., Optimizer] | None = None,
         scheduler: Callable[..., Any] | None = None,
         scheduler_interval: Literal["auto", "epoch", "step"] = "auto",
@@ -96,6 +106,8 @@ class DecoderModule(pl.LightningModule):
             )
         self._make_optimizer, self._make_scheduler, self._interval = optimizer, scheduler, scheduler_interval
         self.history: list[dict[str, float]] = []
+        self.learning_rate: float | None = None
+        self._is_trained = False
         self._losses: list[Tensor] = []  # of this epoch's batches
         self._plan: TrainingPlan | None = None
         self._data: FoldDataModule | None = None
@@ -109,10 +121,14 @@ class DecoderModule(pl.LightningModule):
                 "GRUDecoder, TCNDecoder, CustomDecoder, RefinedCascade or RhythmClassifier. The networks of "
                 "decoder=auto get their callbacks and loggers from cg.run, as trainer.callbacks."
             )
+        if data is not None:
+            self._meet(data, torch.device("cpu"))
 
     @property
     def decoder(self) -> Any:
         """A new fitted decoder with the weights as they now are, to predict with, save or export."""
+        if not self._is_trained:
+            raise CortigraspError("This DecoderModule is not trained yet. Call trainer.fit(module, data).")
         losses = [epoch["val/loss"] for epoch in self.history if "val/loss" in epoch]
         return copy.deepcopy(self._planned().finish(self._trained(len(self.history), losses)))
 
@@ -124,19 +140,9 @@ class DecoderModule(pl.LightningModule):
         stage : str
             Lightning's.
         """
-        data = self.trainer.datamodule  # type: ignore[attr-defined]
-        if not isinstance(data, FoldDataModule):
-            raise CortigraspError("A DecoderModule needs a FoldDataModule, as in trainer.fit(module, data).")
-        if self._data not in (None, data):
-            raise CortigraspError(
-                "This DecoderModule was set up for another FoldDataModule, which fixed its scaling. Make "
-                "one for each fold, and score other data with module.decoder.score(X, y)."
-            )
-        if self._plan is None:
-            # Scaling needs float64, so on any other accelerator Lightning moves each batch there.
-            device = self.device if self.device.type == "cuda" else torch.device("cpu")
-            self._build(self._plan_training(data.fold, device))
-        self._data, data.plan = data, self._plan
+        self._meet(self.trainer.datamodule, self.trainer.strategy.root_device)  # type: ignore[attr-defined]
+        if any(isinstance(each, SHAPE_THE_WEIGHTS) for each in self.trainer.callbacks):  # type: ignore[attr-defined]
+            self.average = None
 
     def training_step(self, batch: Batch) -> Tensor:
         """Return what is to be minimised, and with an epoch's last batch, log that epoch's mean loss.
@@ -185,6 +191,24 @@ class DecoderModule(pl.LightningModule):
 
     # Lightning's hooks, which are not for callers.
 
+    def prepare_data(self) -> None:
+        self.setup("fit")  # before the callbacks are set up, since some copy or freeze the network then
+
+    def predict_step(self, *_: Any) -> None:
+        """Lets `Trainer.predict` reach the data module, which says how to predict."""
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["trained_on"] = self._mark_of_data()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """The scaling is not in a checkpoint, and another fold would be tested on what has been learnt."""
+        own, stored = self._mark_of_data(), checkpoint["trained_on"].cpu()
+        if own.shape != stored.shape or not torch.allclose(own, stored, rtol=0.01, atol=0.01, equal_nan=True):
+            raise CortigraspError(
+                "This checkpoint was trained on other data, or on another fold. Give the FoldDataModule that "
+                "it was trained with, and score other data with module.decoder.score(X, y)."
+            )
+
     def configure_gradient_clipping(
         self, optimizer: Optimizer, gradient_clip_val: Any = None, gradient_clip_algorithm: Any = None
     ) -> None:
@@ -193,6 +217,7 @@ class DecoderModule(pl.LightningModule):
 
     @torch.no_grad()
     def on_train_batch_end(self, *_: Any) -> None:
+        self._is_trained = True
         if self.average is None:
             return
         share = self._planned().schedule.averaging
@@ -220,7 +245,7 @@ class DecoderModule(pl.LightningModule):
         return copy.deepcopy(self.history)
 
     def set_extra_state(self, state: Any) -> None:
-        self.history = copy.deepcopy(state)
+        self.history, self._is_trained = copy.deepcopy(state), True
 
     @property
     def _kept(self) -> Any:
@@ -229,8 +254,33 @@ class DecoderModule(pl.LightningModule):
 
     def _planned(self) -> TrainingPlan:
         if self._plan is None:
-            raise CortigraspError("This DecoderModule has no network yet. Call trainer.fit(module, data).")
+            raise CortigraspError(
+                "This DecoderModule has no network yet. Call trainer.fit(module, data), or give "
+                "load_from_checkpoint both decoder= and data=."
+            )
         return self._plan
+
+    def _meet(self, data: object, device: torch.device) -> None:
+        if not isinstance(data, FoldDataModule):
+            raise CortigraspError("A DecoderModule needs a FoldDataModule, as in trainer.fit(module, data).")
+        if self._data not in (None, data):
+            raise CortigraspError(
+                "This DecoderModule was set up for another FoldDataModule, which fixed its scaling. Make "
+                "one for each fold, and score other data with module.decoder.score(X, y)."
+            )
+        if self._plan is None:
+            # Scaling needs float64, so on any other accelerator Lightning moves each batch there.
+            self._build(
+                self._plan_training(data.fold, device if device.type == "cuda" else torch.device("cpu"))
+            )
+        self._data, data.plan = data, self._plan
+
+    def _mark_of_data(self) -> Tensor:
+        """Return a few sums of the scaled training inputs, which differ for other data or another fold."""
+        inputs = self._planned().train.examples[0].flatten()
+        return torch.stack(
+            [part.sum(dtype=torch.float64) / len(part) ** 0.5 for part in inputs.chunk(16)]
+        ).cpu()
 
     def _build(self, plan: TrainingPlan) -> None:
         self._plan = plan
@@ -268,18 +318,17 @@ class DecoderModule(pl.LightningModule):
 
     def _optimizer(self) -> Optimizer:
         schedule, make = self._planned().schedule, self._make_optimizer
+        rate = self.learning_rate or schedule.learning_rate
         if make is None:
             weights: Any = (
                 _by_decay(self.network) if schedule.decays_layers_only else self.network.parameters()
             )
-            return AdamW(weights, schedule.learning_rate, weight_decay=schedule.weight_decay, foreach=True)
-        rate = {"lr": schedule.learning_rate} if _awaits(make, "lr") else {}
-        return _made("optimizer", make, self.network.parameters(), rate)
+            return AdamW(weights, rate, weight_decay=schedule.weight_decay, foreach=True)
+        return _made("optimizer", make, self.network.parameters(), lr=rate)
 
     def _given_scheduler(self, optimizer: Optimizer) -> dict[str, Any]:
         make: Any = self._make_scheduler
-        length = {"total_steps": self._n_steps()} if _awaits(make, "total_steps") else {}
-        scheduler = _made("scheduler", make, optimizer, length)
+        scheduler = _made("scheduler", make, optimizer, total_steps=self._n_steps())
         if isinstance(scheduler, ReduceLROnPlateau):
             return {
                 "scheduler": scheduler,
@@ -297,14 +346,13 @@ class DecoderModule(pl.LightningModule):
         return max(int(n_steps) if 0 <= n_steps < math.inf else plan.schedule.max_epochs * len(plan.train), 1)
 
 
-def _awaits(make: Callable[..., Any], name: str) -> bool:
-    """Say whether something takes this argument, and has not been given it."""
-    return name in inspect.signature(make).parameters and name not in getattr(make, "keywords", {})
-
-
-def _made(what: str, make: Callable[..., Any], first: Any, keywords: dict[str, Any]) -> Any:
+def _made(what: str, make: Callable[..., Any], first: Any, **offered: Any) -> Any:
+    """Call `make`, with each offered argument that it takes and has not been given."""
     try:
-        return make(first, **keywords)
+        awaited = inspect.signature(getattr(make, "func", make)).parameters.keys() - getattr(
+            make, "keywords", {}
+        )
+        return make(first, **{name: value for name, value in offered.items() if name in awaited})
     except (TypeError, ValueError) as error:
         raise CortigraspError(f"The {what} cannot be built: {error}. Check its arguments.") from error
 

@@ -1,16 +1,25 @@
 """How a run trains: its Trainers' settings, and the names, logs and checkpoints of its many networks."""
 
+import traceback
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import Checkpoint, EarlyStopping, ModelSummary, ProgressBar
+from pytorch_lightning.callbacks import (
+    BatchSizeFinder,
+    Checkpoint,
+    EarlyStopping,
+    LearningRateFinder,
+    ModelSummary,
+    ProgressBar,
+)
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
@@ -22,16 +31,18 @@ from cortigrasp.training._data import FoldDataModule
 from cortigrasp.training._folds import FoldJob, Numbers, as_floats, run_in_lightning
 from cortigrasp.training._lightning import check_kind, determinism, new_trainer, run_trainer
 from cortigrasp.training._log import NetworkLogger, RunLog
-from cortigrasp.training._module import DecoderModule
+from cortigrasp.training._module import SHAPE_THE_WEIGHTS, DecoderModule
 from cortigrasp.training._plan import LossCurve, TrainedNetwork, TrainingPlan
 from cortigrasp.training._randomness import private_randomness
 
 _CHECKPOINTS = ".checkpoints"
 _ONE_DEVICE = "A run uses one device: choose it with device=."
 _OWN_SCHEDULE = "Set decoder.max_epochs, and decoder.patience or an EarlyStopping in trainer.callbacks."
+_NO_RESULT = "Its scores would look like a result. For a quick try, set decoder.max_epochs=1."
 _SET_ELSEWHERE = {
     **dict.fromkeys(("accelerator", "devices", "strategy", "num_nodes"), _ONE_DEVICE),
     **dict.fromkeys(("max_epochs", "min_epochs", "max_steps", "min_steps"), _OWN_SCHEDULE),
+    **dict.fromkeys(("fast_dev_run", "overfit_batches"), _NO_RESULT),
 }
 # Lightning refuses a callback of these kinds unless its switch is on, and adds its own if there is none.
 _SWITCHES = {
@@ -161,23 +172,32 @@ class Training:
 
     def train(self, plan: TrainingPlan) -> TrainedNetwork:
         """Train one network, from its checkpoint if an unfinished run has left one."""
-        name, schedule = self._new_name(plan), plan.schedule
-        module = DecoderModule(plan, **self._for_module)
+        name = self._new_name(plan)
         given = for_one_fit(self._callbacks, name, bool(plan.validation), self._root)
-        stops_itself = any(isinstance(callback, EarlyStopping) for callback in given)
-        best = KeepBest(module, plan, None if stops_itself else schedule.patience)
-        file = self._checkpoints.file_of(plan) if self._checkpoints else None
+        is_shaped = any(isinstance(callback, SHAPE_THE_WEIGHTS) for callback in given)
+        if is_shaped or any(isinstance(callback, EarlyStopping) for callback in given):
+            plan = replace(plan, schedule=replace(plan.schedule, patience=None))
+        module = DecoderModule(plan, **self._for_module)
+        best = KeepBest(module, plan)
+        file = self._checkpoints.file_of(plan) if self._checkpoints and not is_shaped else None
         resumed_from = file if file and can_resume(file) else None
         callbacks = [best, *given, SeedEachStep(plan), *([SaveEachEpoch(file)] if file else [])]
         if self._log and resumed_from:
             callbacks.append(_LogEarlierEpochs(self._log, name, len(plan.train)))
 
-        with private_randomness(schedule.seed, plan.device), determinism(self._deterministic), _explained():
+        with (
+            private_randomness(plan.schedule.seed, plan.device),
+            determinism(self._deterministic),
+            _explained(),
+        ):
             trainer = self._trainer_for(plan, name, callbacks)
             data = FoldDataModule._of_plan(plan)
             run_trainer(trainer, lambda: trainer.fit(module, datamodule=data, ckpt_path=resumed_from))
         self.curves.append(LossCurve(self._fit, plan.name, module.history))
-        return best.trained()
+        reshaped = module.network if is_shaped else best.reshaped() if given else None
+        if reshaped is not None and file:
+            file.unlink(missing_ok=True)  # a fit that resumed after its last epoch would miss the change
+        return best.trained(reshaped)
 
     def finish(self) -> None:
         """Remove the checkpoints, once the run no longer needs them."""
@@ -211,6 +231,11 @@ class Training:
     def _check_options(self) -> None:
         for callback in self._callbacks:
             check_kind(callback, pl.Callback, "trainer.callbacks")
+            if isinstance(callback, LearningRateFinder | BatchSizeFinder):
+                raise CortigraspError(
+                    f"A {type(callback).__name__} would give each fit a setting of its own. Search "
+                    "decoder.learning_rate or decoder.batch_size with search.trials."
+                )
         for key in self._options:
             if key in _SET_ELSEWHERE:
                 raise CortigraspError(f"trainer.{key} cannot be set. {_SET_ELSEWHERE[key]}")
@@ -236,6 +261,11 @@ def _explained() -> Iterator[None]:
     try:
         yield
     except MisconfigurationException as error:
+        raise CortigraspError(f"Lightning refuses a trainer setting: {error}") from error
+    except ValueError as error:
+        raised_in = Path(traceback.extract_tb(error.__traceback__)[-1].filename)
+        if not raised_in.is_relative_to(Path(pl.__file__).parent):
+            raise
         raise CortigraspError(f"Lightning refuses a trainer setting: {error}") from error
     except RuntimeError as error:
         if "Early stopping conditioned on metric" in str(error):

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cortigrasp.errors import CortigraspError
 from cortigrasp.solvers import balancing_weights, indicators, upload
 from cortigrasp.training._augmentation import Augmentation
 from cortigrasp.training._plan import Batch, RandomBatches
@@ -31,6 +32,10 @@ class TrialBatches(RandomBatches):
         n_pieces: int,
         augmentation: Augmentation,
     ) -> None:
+        if augmentation.shift >= windows.shape[2]:
+            raise CortigraspError(
+                f"shift is {augmentation.shift} samples, but a trial has only {windows.shape[2]}. Lower it."
+            )
         order = labels.argsort(stable=True)
         self._windows = windows[order].float()
         one_pass = math.ceil(len(labels) / batch_size)

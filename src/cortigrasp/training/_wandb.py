@@ -48,18 +48,14 @@ class WandbRun:
         with self._mirroring():
             self._start(dict(options), config, tags)
 
-    def log_fold_or_time(self, numbers: Mapping[str, float], step: int) -> None:
-        """Give a fold's numbers the axis `fold`, and the others the axis `time`."""
-        of_fold = {name: value for name, value in numbers.items() if name.startswith("fold/")}
-        if of_fold:
-            self._log({"fold": step + 1, **of_fold})
-        if "time" in numbers:
-            others = numbers.keys() - {"time", *of_fold}
-            self._log({"time": numbers["time"], **{f"time/{name}": numbers[name] for name in others}})
+    def log(self, numbers: Mapping[str, float]) -> None:
+        if self._run is not None:
+            with self._mirroring():
+                self._run.log(dict(numbers))
 
     def log_network(self, network: str, numbers: Mapping[str, float]) -> None:
         """Log under the network's name, so that the curves of a run's many networks do not run together."""
-        self._log(
+        self.log(
             {name if name == "epoch" else f"networks/{network}/{name}": numbers[name] for name in numbers}
         )
 
@@ -71,7 +67,7 @@ class WandbRun:
                 if name.startswith(("train/", "val/")):
                     by_epoch[epoch["epoch"]][name].append(value)
         for number, values in sorted(by_epoch.items()):
-            self._log({"epoch": number, **{name: float(np.mean(each)) for name, each in values.items()}})
+            self.log({"epoch": number, **{name: float(np.mean(each)) for name, each in values.items()}})
 
     def publish(
         self,
@@ -135,11 +131,6 @@ class WandbRun:
         for pattern, axis in _AXES.items():
             self._run.define_metric(axis, hidden=True, summary="none")
             self._run.define_metric(pattern, step_metric=axis, summary="none")
-
-    def _log(self, numbers: Mapping[str, float]) -> None:
-        if self._run is not None:
-            with self._mirroring():
-                self._run.log(dict(numbers))
 
     @contextmanager
     def _mirroring(self) -> Iterator[None]:

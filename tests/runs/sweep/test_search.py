@@ -60,6 +60,7 @@ def test_the_winner_is_the_best_trial_and_is_scored_on_the_end_that_no_trial_saw
     assert lags("s/best") == max(found.values(), key=lambda trial: trial[1])[0] >= 4
     assert metrics("s/best")["decoded"] and not any(metrics(f"s/{name}")["decoded"] for name in found)
     assert metrics("s/best")["verdict"] in out
+    assert "cortigrasp export s/best" in cli("compare", "s")[1]
     y = pd.read_csv("a.csv")["y"].to_numpy()
     np.testing.assert_allclose(cg.open_run("s/best").predictions["y_measured"], y[600 + lags("s/best") - 1 :])
     assert cg.load("s/best").predict(np.zeros((5, 3))).shape == (5, 1)
@@ -143,6 +144,7 @@ def test_a_failed_trial_is_told_and_the_others_go_on(cli):
         (["-m", "search.trials=3"], "needs settings to search"),
         (["-m", "decoder.alpha=interval(1,2)"], "search.trials"),
         (["-m", "search.trials=0", LAGS], "search.trials must be"),
+        (["-m", "search.trials=3", "cv.folds=3,8"], "cv.folds cannot be searched"),
         (["-m", "search.trials=3", "seed=range(3)"], "seed cannot be searched"),
         (["-m", "search.trials=3", "decoder.lags=1,2"], "Did you mean 'decoder.n_lags'"),
         (["-m", "search.trials=3", "selection.keep=interval(0,1)"], "selection.keep must be"),
@@ -177,10 +179,10 @@ def test_points_keep_to_hydras_meaning_and_to_the_keys_of_their_decoder():
 
 
 def test_later_points_gather_at_a_planted_optimum():
-    allowed, tried = space("cv.gap=interval(0,10)"), []
+    allowed, tried = space("decoder.alpha=interval(0,10)"), []
     for _ in range(40):
         point = allowed.propose(tried, 0)
-        tried.append(Tried(point, -abs(point["cv.gap"] - 7)))
+        tried.append(Tried(point, -abs(point["decoder.alpha"] - 7)))
     assert np.median([each.score for each in tried[20:]]) > -1.5  # at random it is -2.5
 
 

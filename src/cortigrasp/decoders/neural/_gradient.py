@@ -151,7 +151,8 @@ class GradientDecoder(Regressor):
                 f"Training diverged in {n_diverged} of {len(fitted)} fits, which kept their best weights "
                 "before that. Lower learning_rate."
             )
-        n_cut_short = sum(0 < self.max_epochs == decoder.n_epochs_ for decoder in fitted)
+        # The first error is the untrained network's, so each one's place is its epoch.
+        n_cut_short = sum(0 < self.max_epochs == np.argmin(each.validation_errors_) for each in fitted)
         if n_cut_short > len(fitted) / 2:
             notice(
                 f"The validation error was still falling at the last epoch in {n_cut_short} of {len(fitted)} "

@@ -12,6 +12,11 @@ from cortigrasp.study import StudyResult
 from cortigrasp.training import LossCurve
 
 _FINAL = ("final",)
+_OF_A_FOLD = {"train/loss": ("training", DECODED, ".-"), "val/loss": ("validation", BASELINE, ".-")}
+_OF_THE_SAVED = {
+    "train/loss": ("training of the saved decoder", MEASURED, ".-"),
+    "val/loss": ("its validation", MEASURED, ".:"),
+}
 
 
 def loss_sections(result: StudyResult) -> list[Section]:
@@ -38,16 +43,12 @@ def _draw(figure: Figure, curves: Sequence[LossCurve], loss: str) -> None:
     lines = {}
     for curve in curves:
         ax, is_final = axes[curve.network], curve.fit == _FINAL
-        styles = {
-            "train/loss": ("training of the saved decoder", MEASURED) if is_final else ("training", DECODED),
-            "val/loss": ("validation", BASELINE),
-        }
-        for name, (label, colour) in styles.items():
+        for name, (label, colour, line) in (_OF_THE_SAVED if is_final else _OF_A_FOLD).items():
             points = [(epoch["epoch"], epoch[name]) for epoch in curve.epochs if name in epoch]
             if points:
-                (lines[label],) = ax.plot(*np.transpose(points), ".-", color=colour, alpha=0.7, markersize=3)
+                (lines[label],) = ax.plot(*np.transpose(points), line, color=colour, alpha=0.7, markersize=3)
     for network, ax in axes.items():
         ax.set(title=network, xlabel="epoch, from 0")
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes[networks[0]].set_ylabel(loss)
-    figure.legend(lines.values(), lines.keys(), loc="upper left", ncols=3, bbox_to_anchor=(0.06, 1.0))
+    figure.legend(lines.values(), lines.keys(), loc="upper left", ncols=4, bbox_to_anchor=(0.06, 1.0))

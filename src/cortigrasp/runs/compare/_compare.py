@@ -24,7 +24,7 @@ from cortigrasp.report import (
 from cortigrasp.runs._notices import collecting_notices
 from cortigrasp.runs.compare._ranking import Ranking, cautions, differing, rank
 from cortigrasp.runs.compare._runs import Run, find_runs, read_runs
-from cortigrasp.runs.folder._folder import METRICS, default_folder
+from cortigrasp.runs.folder._folder import BEST, METRICS, SEARCH, default_folder
 
 TABLE = "comparison.csv"  # arrives first, and marks the folder as a comparison's
 _LABELS = {
@@ -177,6 +177,10 @@ def _doubts(winner: Run, by: str) -> list[str]:
 def _next_step(ranking: Ranking) -> tuple[str, str]:
     winner = ranking.winner
     what = "the winner"
+    search = winner.folder.parent
+    if (search / SEARCH).exists() and (search / BEST).exists():
+        export = ["cortigrasp", "export", str(search / BEST), "--out", "checkpoints/best.ts"]
+        return f"A trial's score was picked, so report and export {search / BEST}:", shlex.join(export)
     if ranking.across:
         what = "the winner's decoder for its best recording (each recording has its own)"
     stem = re.sub(r"[^\w.-]+", "_", winner.folder.resolve().name)

@@ -17,7 +17,7 @@ Point = dict[str, Any]
 
 # These change what is decoded, or which data are held back, so the trials' scores could not be compared.
 _UNSEARCHABLE = re.compile(
-    r"study|task|task\.kind|seed|protocol|cv\.by|(test|search|simulation|targets)(\..*)?"
+    r"study|task|task\.kind|seed|protocol|(cv|chance|test|search|simulation|targets)(\..*)?"
     r"|data\.(?!neural$).*|trials(\.(source|channel))?"
 )
 _GUIDED_TRIES, _RANDOM_TRIES = 5, 300  # for a point that has not been tried before
