@@ -1,4 +1,4 @@
-"""What every registered reader must do, and that a new one needs nothing but its line."""
+"""What every reader of ours must do."""
 
 import h5py
 import numpy as np
@@ -6,11 +6,8 @@ import pytest
 from scipy.io import savemat
 
 import cortigrasp as cg
-from cortigrasp.data import Event
-from cortigrasp.io import _readers
-from cortigrasp.io._channels import make_channel
-from cortigrasp.io._contents import ChannelGroup, Contents, Hints, InMemory
-from cortigrasp.io._readers import FORMATS, TABLES, FileFormat, format_of
+from cortigrasp.io import READERS, Hints
+from cortigrasp.testing import check_reader
 
 pytestmark = pytest.mark.usefixtures("notices")
 
@@ -55,52 +52,24 @@ SAMPLES = {
 }
 
 
-@pytest.mark.parametrize("file_format", [*FORMATS, TABLES], ids=lambda file_format: file_format.name)
-def test_reader_keeps_the_contract(tmp_path, write, file_format):
-    assert file_format.name in SAMPLES, "Add a sample of the new format to SAMPLES."
-    name, save = SAMPLES[file_format.name]
+@pytest.mark.parametrize("reader", READERS.values(), ids=list(READERS))
+def test_reader_keeps_the_contract(tmp_path, write, reader):
+    assert reader.name in SAMPLES, "Add a sample of the new format to SAMPLES."
+    name, save = SAMPLES[reader.name]
     path = tmp_path / name
     save(path, write)
     stored = path.read_bytes()
-    assert format_of(path) is file_format
-    assert [other for other in FORMATS if other.fits(stored[:1024])] in ([], [file_format])
+    check_reader(reader, path)
+    assert [other for other in READERS.values() if other().recognises(stored[:1024])] in ([], [reader])
 
-    contents = file_format.read(path, Hints())
+    contents = reader().read(path, Hints())
     main = contents.streams[0]
     assert (contents.path, main.n_samples, main.sfreq) == (path, 300, pytest.approx(RATE))
     whole = main.read([0, 1])
     scale = {"V": 1e-6, "": 1}[main.channels[0].unit]
     np.testing.assert_allclose(whole, MICROVOLTS * scale, atol=1.01 * scale)  # pybv rounds towards zero
     np.testing.assert_array_equal(main.read([1, 0], 95, 205), whole[95:205, ::-1])
-    assert path.read_bytes() == stored
 
     path.write_bytes(stored[:7])
     with pytest.raises(cg.CortigraspError, match=name):
         cg.read(path)
-
-
-def read_toy(path, hints):
-    """A line of names, and then rows of float64: the channels in microvolts, and a cue's code or 0."""
-    header, _, body = path.read_bytes().partition(b"\n")
-    names = header.decode().split()[1:]
-    rows = np.frombuffer(body).reshape(-1, len(names) + 1)
-    signals = ChannelGroup("", [make_channel(name, "uV") for name in names], len(rows), InMemory(rows), RATE)
-    events = [Event(k / RATE, 0.0, f"cue {rows[k, -1]:g}") for k in np.flatnonzero(rows[:, -1])]
-    return Contents(path, "Toy", [signals], events)
-
-
-def test_new_reader_runs_a_study(tmp_path, monkeypatch):
-    rows = np.c_[np.random.default_rng(0).standard_normal((13_000, 3)), np.zeros(13_000)]
-    for k, cue in enumerate(range(500, 12_500, 500)):
-        rows[cue : cue + 100, k % 2] += 10 * np.hanning(100)
-        rows[cue, -1] = 1 + k % 2
-    path = tmp_path / "session.toy"
-    path.write_bytes(b"TOY C3 C4 Cz\n" + rows.tobytes())
-    with pytest.raises(cg.CortigraspError):
-        cg.read(path)
-
-    monkeypatch.setattr(_readers, "FORMATS", [*FORMATS, FileFormat("Toy", read_toy, b"TOY ")])
-    settings = {"cv.folds": 3, "task.step": 0.5, "chance.surrogates": 0, "cache.gigabytes": 0}
-    scores = cg.run("grasp_type", path, settings).metrics["classification"]
-    assert scores["classes"] == ["cue 1", "cue 2"]
-    assert scores["peak"]["accuracy"] > 0.9

@@ -13,6 +13,7 @@ from cortigrasp import decoders, stages
 from cortigrasp.errors import CortigraspError
 from cortigrasp.stages import Sequential, Stage, run_stages
 from cortigrasp.storage import KINDS, build_module, class_of, describe_module
+from cortigrasp.testing import check_stage
 
 SECTIONS = stages.butterworth("lowpass", 10, 3, 100, "")
 
@@ -120,25 +121,9 @@ def test_no_stage_is_left_out():
 
 
 @pytest.mark.parametrize("name", SAMPLES)
-def test_outputs_come_when_the_clock_says_and_never_see_the_future(name):
-    stage = sample(name, 3)
-    whole = run_stages([stage], [RAW])
-    assert whole.std(0).max() > 0
-    positions = (stage.clock() or stages.OutputClock()).positions(len(RAW))
-    for length in (0, 1, 9, 70):
-        due = int((positions <= length - 1).sum())
-        torch.testing.assert_close(run_stages([stage], [RAW[:length]]), whole[:due], rtol=1e-9, atol=1e-9)
-
-
-@pytest.mark.parametrize("name", SAMPLES)
-def test_a_step_changes_neither_its_chunk_nor_its_state(name):
-    stage = sample(name, 3)
-    chunk, state = RAW[:20].clone(), stage.initial_state.clone()
-    _, after = stage(chunk, state, 0)
-    assert torch.equal(chunk, RAW[:20]) and torch.equal(state, stage.initial_state)
-    kept = after.clone()
-    chunk.zero_()  # a rig fills the same buffer again
-    assert after.shape == state.shape and torch.equal(after, kept)
+def test_every_stage_keeps_the_contract(name):
+    assert run_stages([sample(name, 3)], [RAW]).std(0).max() > 0
+    check_stage(sample(name, 3), 3)
 
 
 @pytest.mark.parametrize("name", SAMPLES)

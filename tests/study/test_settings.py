@@ -1,12 +1,10 @@
 import json
-import shutil
 from pathlib import Path
 
 import pytest
 import yaml
 
 from cortigrasp.errors import CortigraspError
-from cortigrasp.runs.config import _compose
 from cortigrasp.runs.config._compose import compose_config, options, settings_that_count
 from cortigrasp.runs.folder._folder import read_settings
 from cortigrasp.study.settings._schema import flatten
@@ -51,26 +49,6 @@ def test_an_old_run_has_the_settings_that_its_command_gives_today():
     words = json.loads((folder / "metrics.json").read_text())["overrides"]
     today = compose_config([*words, "trials.onset=0.0"])
     assert settings_that_count(read_settings(folder)) == settings_that_count(today)
-
-
-def test_a_users_own_files_compose(tmp_path, monkeypatch):
-    shutil.copytree(_compose.CONF, tmp_path / "conf")
-    (tmp_path / "conf/features/slow.yaml").write_text(
-        "defaults:\n  - low_frequency\n  - _self_\nlowpass: 3.0\n"
-    )
-    (tmp_path / "conf/study/mine.yaml").write_text(
-        "# @package _global_\ndefaults:\n  - override /features: slow\nstudy: mine\nchance:\n"
-        "  surrogates: ${cv.folds}\n"
-    )
-    monkeypatch.setattr(_compose, "CONF", tmp_path / "conf")
-    settings = compose_config(["study=mine", "cv.folds=5", "features.rate=50"])
-    features = settings.features
-    assert (features.lowpass, features.highpass, features.rate, settings.chance.surrogates) == (
-        3.0,
-        0.3,
-        50,
-        5,
-    )
 
 
 def test_the_test_recordings_inherit_how_to_read_but_not_which_files():

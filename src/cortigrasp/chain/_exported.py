@@ -16,7 +16,7 @@ from torch import Tensor
 from cortigrasp.chain._chain import Chain
 from cortigrasp.chain._streaming import StreamingChain
 from cortigrasp.errors import CortigraspError
-from cortigrasp.storage import load
+from cortigrasp.storage import FILE_NAME, load
 
 EXPORT_FORMAT = 1
 METADATA = "cortigrasp.json"
@@ -77,6 +77,8 @@ def require_causal(chain: Chain) -> None:
 def open_decoder(path: str | PathLike[str]) -> Any:
     """Return a step with `initial_state()` and the attributes that `describe` lists."""
     file = Path(path)
+    if (file / "decoder.ts").exists() and not (file / FILE_NAME).exists():  # a decoder that no file can hold
+        file = file / "decoder.ts"
     if file.suffix not in (".ts", ".pt2") or file.is_dir():
         chain = load_chain(file)
         require_causal(chain)

@@ -36,11 +36,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="take settings from a file, one a line; those on the command line win",
     )
     parser.add_argument(
+        "--config-dir",
+        type=Path,
+        metavar="DIR",
+        help="a folder of your own options, such as study/NAME.yaml and decoder/NAME.yaml",
+    )
+    parser.add_argument(
         "--show", action="store_true", help="print the resolved settings (with -m, the jobs), and do not run"
     )
 
 
 def main(args: argparse.Namespace) -> int:
+    from cortigrasp.runs import with_config_dir
+
+    with with_config_dir(args.config_dir):
+        return _run(args)
+
+
+def _run(args: argparse.Namespace) -> int:
     from omegaconf import OmegaConf
 
     from cortigrasp.runs import compose_config, is_search, latest, plan_sweep, read_words

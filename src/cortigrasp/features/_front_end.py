@@ -69,6 +69,18 @@ class FrontEnd(nn.Module):
         names = {name: getattr(self, name) * copies for name in ("feature_channels", "feature_bands")}
         return FrontEnd([*self.stages, *stages], **self.settings() | names).to(self.anchor.device)
 
+    def append(self, stage: Stage, n_outputs: int) -> None:
+        """Add a stage. Outputs that are whole copies of the features keep their channels and bands."""
+        copies, rest = divmod(n_outputs, len(self.feature_channels))
+        self.stages.append(stage)
+        self.feature_channels, self.feature_bands = (
+            self.feature_channels * copies,
+            self.feature_bands * copies,
+        )
+        if rest:
+            self.feature_channels = [f"{type(stage).__name__}{number + 1}" for number in range(n_outputs)]
+            self.feature_bands = [""] * n_outputs
+
     def view(self, window: TrialWindow, regions: Mapping[str, Sequence[int]] | None, adapt: bool) -> View:
         """Return how a classifier is to see a window of the outputs. `regions` groups its channels."""
         return sample_view(window, regions)

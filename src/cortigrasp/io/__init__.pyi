@@ -14,6 +14,10 @@ from ._processes import allow_helpers as allow_helpers
 from ._processes import can_have_helpers as can_have_helpers
 from ._processes import repeating as repeating
 from ._processes import with_helpers as with_helpers
+from ._readers import READERS as READERS
+from ._readers import Reader as Reader
+from ._readers import read_with as read_with
+from ._readers import reader_of as reader_of
 from .alignment._clocks import ChoosePrepare as ChoosePrepare
 from .alignment._resample import runs as runs
 from .inspection._inspect import inspect_file as inspect_file

@@ -1,65 +1,97 @@
-"""The formats that can be read. A new one is a file in `formats/` and a line in `FORMATS`."""
+"""The readers of each format, and which of them takes a file."""
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterator
 from importlib import import_module
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from cortigrasp.errors import CortigraspError
+from cortigrasp.data import Recording
+from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.io._contents import Contents, Hints
+from cortigrasp.io._limits import library_errors
+from cortigrasp.registry import Registry
+
+if TYPE_CHECKING:
+    import mne
 
 
-@dataclass(frozen=True)
-class FileFormat:
-    """How a format is recognised, and what reads it.
+class Reader:
+    """Recognises the files of one format, and reads them. A subclass gives `read`, and how to recognise them.
 
-    Parameters
+    Attributes
     ----------
     name : str
         What messages call the format.
-    reader : str or callable
-        A function `(path, hints) -> Contents`, which raises `CortigraspError` for a damaged file. Given as
-        "module:function" within `cortigrasp.io`, it is imported only when needed, to keep `inspect` quick.
     signature : bytes or None
         A regular expression for the first bytes of a file.
     suffixes : tuple of str
-        Endings of the file's name, in lower case. They count only where no format's signature fits.
+        Endings of the file's name, in lower case. They count only where no reader recognises the content.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> class RigReader(Reader):
+    ...     name, signature = "Rig", b"RIG1"
+    ...
+    ...     def read(self, path, hints):
+    ...         samples = np.fromfile(path, "<f4", offset=4).reshape(-1, 2)
+    ...         return Recording.from_arrays(samples, 250, ["C3", "C4"], types="eeg", units="uV")
+    >>> RigReader().recognises(b"RIG1...")
+    True
     """
 
-    name: str
-    reader: str | Callable[[Path, Hints], Contents]
+    name = "a file of this format"
     signature: bytes | None = None
     suffixes: tuple[str, ...] = ()
 
-    def fits(self, start: bytes) -> bool:
+    def recognises(self, start: bytes) -> bool:
+        """Say whether a file that begins with these bytes, 1024 at most, is of this format."""
         return self.signature is not None and re.match(self.signature, start) is not None
 
-    def read(self, path: Path, hints: Hints) -> Contents:
-        if callable(self.reader):
-            return self.reader(path, hints)
-        module, _, function = self.reader.partition(":")
-        return getattr(import_module(f"cortigrasp.io.{module}"), function)(path, hints)
+    def read(self, path: Path, hints: Hints) -> "Recording | mne.io.BaseRaw | mne.BaseEpochs | Contents":
+        """Return the file's signals and events. `Contents` can hold several streams, each at its own rate.
+
+        `hints` has the user's settings that a file may need, such as `sfreq`. Whatever is raised here is
+        told to the user as a file that cannot be read.
+        """
+        raise NotImplementedError
+
+
+def _ours(name: str, function: str, signature: bytes | None = None, *suffixes: str) -> type[Reader]:
+    """Make the reader of a function in this package. It is imported on first use, to keep `inspect` quick."""
+
+    def read(self: Reader, path: Path, hints: Hints) -> Contents:
+        module, _, attribute = function.partition(":")
+        return getattr(import_module(f"cortigrasp.io.{module}"), attribute)(path, hints)
+
+    return type(
+        "Reader", (Reader,), {"name": name, "signature": signature, "suffixes": suffixes, "read": read}
+    )
 
 
 _BRAINVISION_START = rb"(\xef\xbb\xbf)?\s*Brain ?Vision [^\r\n]*Header File"
 _EDF_START = rb"0 {7}[^\r\n]{160}[\d ]\d.[\d ]\d.|\xffBIOSEMI"
 
-FORMATS = [
-    FileFormat("BCI2000", "formats._bci2000:read_bci2000", rb"(BCI2000V|HeaderLen)="),
-    FileFormat(
-        "BrainVision", "formats._brainvision:read_brainvision", _BRAINVISION_START, (".vhdr", ".ahdr")
-    ),
-    FileFormat("EDF, BDF", "formats._edf:read_edf", _EDF_START, (".edf", ".bdf")),
-    FileFormat("GDF", "formats._gdf:read_gdf", rb"GDF \d", (".gdf",)),
-    FileFormat("XDF", "formats._xdf:read_xdf", rb"XDF:", (".xdf", ".xdfz", ".xdf.gz")),
-    FileFormat("FIF", "formats._fif:read_fif", rb"\0\0\0\x64\0\0\0\x1f", (".fif", ".fif.gz")),
-    FileFormat("MATLAB, EEGLAB", "formats.variables._matlab:read_matlab", rb"MATLAB \d", (".mat", ".set")),
-    FileFormat("NWB", "formats._nwb:read_nwb", rb"\x89HDF\r\n", (".nwb",)),
-    FileFormat("NumPy", "formats.variables._numpy:read_numpy", rb"\x93NUMPY", (".npy", ".npz")),
-]
-# Any text or workbook that no other format claims.
-TABLES = FileFormat("CSV and .xlsx", "tables._exports:read_exports")
+READERS = Registry(
+    "readers",
+    {
+        "bci2000": _ours("BCI2000", "formats._bci2000:read_bci2000", rb"(BCI2000V|HeaderLen)="),
+        "brainvision": _ours(
+            "BrainVision", "formats._brainvision:read_brainvision", _BRAINVISION_START, ".vhdr", ".ahdr"
+        ),
+        "edf": _ours("EDF, BDF", "formats._edf:read_edf", _EDF_START, ".edf", ".bdf"),
+        "gdf": _ours("GDF", "formats._gdf:read_gdf", rb"GDF \d", ".gdf"),
+        "xdf": _ours("XDF", "formats._xdf:read_xdf", rb"XDF:", ".xdf", ".xdfz", ".xdf.gz"),
+        "fif": _ours("FIF", "formats._fif:read_fif", rb"\0\0\0\x64\0\0\0\x1f", ".fif", ".fif.gz"),
+        "matlab": _ours(
+            "MATLAB, EEGLAB", "formats.variables._matlab:read_matlab", rb"MATLAB \d", ".mat", ".set"
+        ),
+        "nwb": _ours("NWB", "formats._nwb:read_nwb", rb"\x89HDF\r\n", ".nwb"),
+        "numpy": _ours("NumPy", "formats.variables._numpy:read_numpy", rb"\x93NUMPY", ".npy", ".npz"),
+        "table": _ours("CSV and .xlsx", "tables._exports:read_exports"),  # any text that no other claims
+    },
+)
 
 # Data and marker files, and the endings of the header that is opened in their place.
 _HEADERS = {
@@ -78,8 +110,24 @@ def header_of(path: Path) -> Path:
     return path
 
 
-def format_of(path: Path) -> FileFormat:
-    """Tell a file's format by its content, or else by its name."""
+def read_with(reader: Reader, path: Path, hints: Hints) -> Contents:
+    """Return what a reader finds in a file, whichever form it gives that in."""
+    if type(reader) in READERS.built_in.values():
+        found: Any = reader.read(path, hints)
+        return found
+    import mne  # here, so that --help need not load it
+
+    from cortigrasp.io._raw import contents_of
+
+    with library_errors(path, reader.name):
+        found = reader.read(path, hints)
+        if isinstance(found, mne.io.BaseRaw | mne.BaseEpochs):
+            found = Recording.from_mne(found)
+        return contents_of(found, path, reader.name) if isinstance(found, Recording) else found
+
+
+def reader_of(path: Path) -> Reader:
+    """Choose a file's reader by the file's content, or else by its name."""
     start, suffix = _first_bytes(path), path.suffix.lower()
     if not start:
         raise CortigraspError(f"{path.name} is empty (0 bytes). Copy or export it again.")
@@ -90,26 +138,35 @@ def format_of(path: Path) -> FileFormat:
     recognised = _by_signature(start)
     if recognised is not None:
         return recognised
-    for file_format in FORMATS:
-        if path.name.lower().endswith(file_format.suffixes):
-            return file_format
+    for reader in _readers():
+        if path.name.lower().endswith(tuple(reader.suffixes)):
+            return reader
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise CortigraspError(f"{path.name} is an old Excel workbook (.xls). Save it as .xlsx or CSV.")
     is_packed = start.startswith((b"PK\x03\x04", b"\x1f\x8b"))
     is_text = b"\0" not in start or re.match(_WIDE_TEXT, start)
     if (is_packed or is_text) and suffix not in (".eeg", ".fdt", ".vmrk", ".pkl", ".pickle"):
-        return TABLES
+        return READERS["table"]()
     if suffix in _HEADERS:
         raise CortigraspError(
             f"{path.name} is no BCI2000 file, and no header ({_HEADERS[suffix][0]}) of the same name lies "
             "beside it. Name the header file that belongs to it."
         )
-    names = ", ".join(file_format.name for file_format in [*FORMATS, TABLES])
+    names = ", ".join(reader.name for reader in _readers())
     raise CortigraspError(f"{path.name} is in no format that can be read. These are: {names}.")
 
 
-def _by_signature(start: bytes) -> FileFormat | None:
-    return next((file_format for file_format in FORMATS if file_format.fits(start)), None)
+def _by_signature(start: bytes) -> Reader | None:
+    return next((reader for reader in _readers() if reader.recognises(start)), None)
+
+
+def _readers() -> Iterator[Reader]:
+    """Those of other packages come first: they know a special kind of MATLAB file or table better than we."""
+    for name in [*READERS.added, *READERS.built_in]:
+        try:
+            yield READERS[name]()
+        except CortigraspError as error:  # a broken package must not stop other formats
+            notice(str(error))
 
 
 def _first_bytes(path: Path) -> bytes:

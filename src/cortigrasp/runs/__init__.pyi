@@ -11,6 +11,7 @@ from .compare._compare import compare_runs as compare_runs
 from .compare._days import compare_days as compare_days
 from .config._compose import compose_config as compose_config
 from .config._compose import data_settings as data_settings
+from .config._compose import with_config_dir as with_config_dir
 from .folder._folder import default_folder as default_folder
 from .folder._stored import StoredRun as StoredRun
 from .sweep._job import Status as Status

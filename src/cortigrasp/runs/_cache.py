@@ -17,13 +17,13 @@ from filelock import FileLock
 
 from cortigrasp._version import __version__
 from cortigrasp.errors import notice
+from cortigrasp.registry import added_versions
 from cortigrasp.runs._notices import collecting_notices
 from cortigrasp.study import CacheEntry
 
 _OURS = re.compile(r"[0-9a-f]{64}\.(npz|part)")
 _RECORD = "record.json"
 _PACKAGE = Path(__file__).parents[1]
-_CODE = ("data", "io", "simulation", "solvers", "stages", "features", "study/inputs")
 _LIBRARIES = ("torch", "numpy", "scipy", "mne", "python-picard")
 
 
@@ -71,10 +71,9 @@ class DiskCache:
 @cache
 def _software() -> list[str]:
     """Name all that computes an entry. The code counts too: in a checkout it changes under one version."""
-    code = b"".join(
-        path.read_bytes() for folder in _CODE for path in sorted((_PACKAGE / folder).rglob("*.py"))
-    )
-    return [__version__, hashlib.sha256(code).hexdigest(), *map(version, _LIBRARIES)]
+    code = b"".join(path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))
+    added = [f"{name} {number}" for name, number in added_versions().items()]
+    return [__version__, hashlib.sha256(code).hexdigest(), *map(version, _LIBRARIES), *added]
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from cortigrasp.runs._inputs import InputLoader
 from cortigrasp.runs._notices import collecting_notices
 from cortigrasp.runs._result import Result
 from cortigrasp.runs._run import Runner
-from cortigrasp.runs.config._compose import compose_config
+from cortigrasp.runs.config._compose import compose_values, with_config_dir
 from cortigrasp.runs.config._words import as_words, dotted, split_objects
 from cortigrasp.study import Progress, silent
 
@@ -28,6 +28,7 @@ def run(
     *,
     test: Any = None,
     out: str | PathLike[str] | None = None,
+    config_dir: str | PathLike[str] | None = None,
     progress: bool = True,
 ) -> Result:
     """Cross-validate a decoder beside chance and a baseline, and fit it on all the data.
@@ -43,12 +44,15 @@ def run(
         The recordings. With None, the study runs on its simulated scenario.
     settings : dict
         The command line's keys with Python values, such as ``{"decoder": "wiener", "cv.folds": 4}``.
-        The keys of `trainer` also take objects, such as ``{"trainer.callbacks": [my_callback]}``.
+        `decoder`, its arguments, the lists of stages and the keys of `trainer` also take objects, as in
+        ``{"decoder": cg.WienerCascade(degree=2), "trainer.callbacks": [my_callback]}``.
     test : path, mne.io.Raw, mne.Epochs, Recording, or a list of those
         Recordings that are scored once, by the decoder that is fitted on all of `data`.
     out : path
         The run folder to write. With None nothing is written, not even to the cache, unless `settings` has
         ``cache.gigabytes``.
+    config_dir : path
+        A folder of your own studies, decoders and other options, as ``study/NAME.yaml`` and so on.
     progress : bool
         Whether to show what is being done, on standard error.
 
@@ -69,7 +73,7 @@ def run(
     >>> cg.run("features", recording, settings, progress=False).metrics["verdict"]
     'force was decoded above chance and baseline.'
     """
-    values, objects = split_objects(dotted(settings or {}))
+    values = dotted(settings or {})
     _give(values, "study", study)
     recordings = _take(data, "data", values)
     test_recordings = _take(test, "test", values)
@@ -78,8 +82,10 @@ def run(
     writes = values.get("out") is not None
     if not writes:
         values.setdefault("cache.gigabytes", 0)
-    words = as_words({"study": study, **values})
-    composed = compose_config(words)
+    values, objects = split_objects({"study": study, **values})
+    with with_config_dir(config_dir):
+        composed = compose_values(values)
+    words = as_words(values)
     if composed.logger.kind == "wandb" and not writes:
         raise CortigraspError("logger=wandb keeps its files in the run folder. Give `out`.")
     with _warning_afterwards(), _showing(progress) as show:

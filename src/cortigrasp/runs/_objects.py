@@ -5,6 +5,7 @@ from typing import Any
 
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
+from sklearn.base import clone
 
 from cortigrasp.errors import CortigraspError
 from cortigrasp.study import Settings
@@ -17,15 +18,22 @@ _REMEDY = (
 _MAKERS = ("optimizer", "scheduler")  # each network builds its own
 
 
-def build_decoder(settings: Settings) -> Any:
-    return _built(settings.decoder, "The decoder", "Check the decoder keys.")
+def build_decoder(settings: Settings, objects: Mapping[str, Any]) -> Any:
+    """Return the unfitted decoder. `objects` are the settings that were given from Python, by dotted key."""
+    arguments = {key.partition(".")[2]: value for key, value in objects.items() if key.startswith("decoder.")}
+    if "decoder" not in objects:
+        plain = {key: value for key, value in settings.decoder.items() if key not in arguments}
+        make = _built({**plain, "_partial_": True}, "The decoder", "Check the decoder keys.")
+    else:
+        make = clone(objects["decoder"]).set_params
+    try:
+        return make(**arguments)
+    except (TypeError, ValueError) as error:
+        raise CortigraspError(f"The decoder cannot be built: {error}. Check the decoder keys.") from error
 
 
 def build_trainer_settings(settings: Settings, objects: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the `trainer` settings with objects in place of `_target_` entries.
-
-    `objects` are those that were given from Python, by dotted key. `callbacks` and `logger` become lists.
-    """
+    """Return the `trainer` settings with objects in place of `_target_` entries. Two become lists."""
     built = {}
     for key, value in settings.trainer.as_dict().items():
         value = objects.get(f"trainer.{key}", value)

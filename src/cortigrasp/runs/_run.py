@@ -13,6 +13,7 @@ import torch
 from cortigrasp._version import __version__
 from cortigrasp.decoders import choose_device
 from cortigrasp.errors import CortigraspError, listing, notice
+from cortigrasp.registry import added_versions
 from cortigrasp.runs._cache import DiskCache
 from cortigrasp.runs._inputs import InputLoader, Inputs
 from cortigrasp.runs._mirror import public_scores, public_settings, publish, start_wandb
@@ -45,7 +46,7 @@ class Runner:
         if self.settings.search.trials:
             raise CortigraspError("search.trials makes many runs. Give it to `cortigrasp run -m`.")
         self._device = choose_device(self.device or self.settings.device) or torch.device("cpu")
-        self._decoder = build_decoder(self.settings)
+        self._decoder = build_decoder(self.settings, self.objects)
         self._trainer = build_trainer_settings(self.settings, self.objects)
         self._log = RunLog(self._trainer.pop("logger"))
 
@@ -125,4 +126,4 @@ def _notice_unused(settings: Settings, overrides: Sequence[str]) -> None:
 
 def _versions() -> dict[str, str]:
     libraries = {name: version(name) for name in _LIBRARIES}
-    return {"cortigrasp": __version__, "python": platform.python_version(), **libraries}
+    return {"cortigrasp": __version__, "python": platform.python_version(), **libraries, **added_versions()}

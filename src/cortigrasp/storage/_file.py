@@ -77,9 +77,13 @@ def load(path: str | PathLike[str]) -> Any:
             f"{path} holds several runs. Give one; `cortigrasp compare {path}` names the best."
         )
     if not file.is_file():
-        raise CortigraspError(
-            f"There is no decoder at {file}. Give a finished run's folder or its {FILE_NAME}."
+        exported = " This run has a decoder.ts alone, since its decoder is not registered."
+        remedy = (
+            exported
+            if file.with_suffix(".ts").exists()
+            else f" Give a finished run's folder or its {FILE_NAME}."
         )
+        raise CortigraspError(f"There is no decoder at {file}.{remedy}")
     try:
         with safetensors.safe_open(file, "pt") as stored:
             metadata = stored.metadata() or {}

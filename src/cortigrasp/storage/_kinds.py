@@ -1,15 +1,17 @@
 """The kinds of module that a file can hold, and their descriptions in JSON."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from importlib import import_module
 from typing import Any
 
 from torch import nn
 
 from cortigrasp.errors import CortigraspError
+from cortigrasp.registry import Registry
 
 # Stored name -> the class, as its package exports it. The names are part of the file format, and a file can
-# name nothing else. Classes may move inside their package.
+# name nothing else but what another package has registered, as GROUP:NAME.
+# Classes may move inside their package.
 KINDS = {
     "chain": "chain.Chain",
     # Stages that hold others
@@ -79,14 +81,45 @@ KINDS = {
 _NESTED = "$module"  # the key that marks a module among another's settings
 
 
-def class_of(kind: str) -> Any:
-    """Return the class that a stored name stands for."""
+class _Ours(Mapping[str, Any]):
+    """The classes that one of our packages has in `KINDS`, each imported when it is asked for."""
+
+    def __init__(self, package: str) -> None:
+        self._names = [kind for kind, place in KINDS.items() if place.startswith(f"{package}.")]
+
+    def __getitem__(self, kind: str) -> Any:
+        return class_of(kind)
+
+    def __contains__(self, kind: object) -> bool:
+        return kind in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+
+STAGES, DECODERS = Registry("stages", _Ours("stages")), Registry("decoders", _Ours("decoders"))
+_ADDED = {registry.group: registry for registry in (STAGES, DECODERS)}
+
+
+def class_of(kind: str, package: str = "") -> Any:
+    """Return the class that a stored name stands for. `package` is where another's came from."""
+    group, _, name = kind.partition(":")
+    if group in _ADDED and name:
+        if name not in _ADDED[group].added:
+            raise CortigraspError(
+                f"The decoder holds {name!r}, which no installed package adds to the {group}. Install the "
+                f"package {package}, or use the run's decoder.ts, which needs none."
+            )
+        return _ADDED[group][name]
     if kind not in KINDS:
         raise CortigraspError(
             f"The decoder holds a {kind!r}, which is newer than this cortigrasp. Upgrade it."
         )
-    package, name = KINDS[kind].split(".")
-    return getattr(import_module(f"cortigrasp.{package}"), name)
+    ours, name = KINDS[kind].split(".")
+    return getattr(import_module(f"cortigrasp.{ours}"), name)
 
 
 def describe_module(module: Any) -> dict[str, Any]:
@@ -97,21 +130,25 @@ def describe_module(module: Any) -> dict[str, Any]:
         settings.pop("device", None)  # a file opens on the CPU
     else:
         settings = module.settings()
-    return {"kind": kind, "settings": _described(settings)}
+    return {**kind, "settings": _described(settings)}
 
 
 def build_module(description: Mapping[str, Any]) -> Any:
     """Make the module that `describe_module` described. Its tensors are still to be loaded."""
-    return class_of(description["kind"])(**_built(description["settings"]))
+    return class_of(description["kind"], description.get("package", ""))(**_built(description["settings"]))
 
 
-def _kind_of(cls: type) -> str:
+def _kind_of(cls: type) -> dict[str, str]:
     for kind, place in KINDS.items():
         # The name is compared first, so that only the class in hand is imported.
         if place.endswith(f".{cls.__name__}") and class_of(kind) is cls:
-            return kind
+            return {"kind": kind}
+    for group, registry in _ADDED.items():
+        if name := registry.name_of(cls):
+            return {"kind": f"{group}:{name}", "package": registry.package_of(name)}
     raise CortigraspError(
-        f"A decoder file cannot hold a {cls.__module__}.{cls.__name__}. Save its state_dict() yourself."
+        f"A decoder file cannot hold a {cls.__module__}.{cls.__name__}, since that class is not registered. "
+        "docs/extending.md says how to register one."
     )
 
 

@@ -16,6 +16,7 @@ from cortigrasp.evaluation.splitters._groups import group_names
 from cortigrasp.evaluation.splitters._registry import SPLITTERS, make_splitter
 from cortigrasp.evaluation.splitters._splitter import Unit, fold_numbers
 from cortigrasp.solvers import Split
+from cortigrasp.testing import check_splitter
 
 
 def study_units(seed, n_subjects=3, n_sessions=2, n_files=2):
@@ -36,27 +37,9 @@ def groups(units, indices, level):
 
 
 @pytest.mark.parametrize("name", SPLITTERS)
-@pytest.mark.parametrize("validate", [False, True])
 @pytest.mark.parametrize("seed", range(3))
-def test_every_splitter_keeps_the_contract(name, validate, seed):
-    units, splitter = study_units(seed), SPLITTERS[name](4, seed)
-    partitions = splitter.split(units, validate)
-    assert partitions == splitter.split(units, validate)
-    assert len({partition.name for partition in partitions}) == len(partitions) > 1
-    assert [p.test for p in partitions] == [p.test for p in splitter.split(units, not validate)]
-    tested = [index for partition in partitions for index in partition.test]
-    assert len(set(tested)) == len(tested)
-    for partition in partitions:
-        roles = partition.train + partition.validation + partition.test
-        assert len(set(roles)) == len(roles) and set(roles) <= set(range(len(units)))
-        assert partition.train and partition.test and bool(partition.validation) == validate
-        if splitter.holds_out:
-            train, validation, test = (
-                groups(units, role, splitter.holds_out)
-                for role in (partition.train, partition.validation, partition.test)
-            )
-            assert test == {partition.name}
-            assert not test & (train | validation) and not train & validation
+def test_every_splitter_keeps_the_contract(name, seed):
+    check_splitter(SPLITTERS[name], seed)
 
 
 def test_groups_and_strata_are_scikit_learns():

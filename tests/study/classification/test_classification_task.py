@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-import toy_fitted_stage
 
 import cortigrasp as cg
 from cortigrasp.chain import open_decoder
@@ -215,26 +214,6 @@ def test_classes_in_long_blocks_are_warned_of_adaptation():
         assert any("Set adapt=none" in notice for notice in notices) == (adapt == "running")
 
 
-def test_a_toy_classifier_runs_a_study(cli, tmp_path):
-    session(random_order(), rhythm=2).save(tmp_path / "day_raw.fif", verbose="error")
-    toy = ["decoder._target_=toy_classifier.NearestMean", "~decoder.shrinkage", "~decoder.priors"]
-    assert cli("run", *QUICK_WORDS, *toy, f"data.path={tmp_path}/day_raw.fif", f"out={tmp_path}/run")[0] == 0
-    result = cg.open_run(tmp_path / "run")
-    assert result.metrics["verdict"] == DECODED
-    assert result.metrics["classification"]["final"]["chance"]["method"] == "approximate"
-    assert any("cannot hold a toy_classifier" in notice for notice in result.metrics["notices"])
-
-
-def test_a_toy_stage_is_fitted_inside_each_fold():
-    toy_fitted_stage.SIZES_SEEN.clear()
-    stages = {"task.stages": [{"_target_": "toy_fitted_stage.BestColumns", "count": 2}], "adapt": "none"}
-    result = run(session(random_order(), rhythm=2), stages)
-    assert result.metrics["verdict"] == DECODED
-    assert result.decoder.decoder.n_features_in_ == 2
-    # All trials enter only the last fit, which is that of the saved decoder.
-    assert (set(toy_fitted_stage.SIZES_SEEN[:-1]), toy_fitted_stage.SIZES_SEEN[-1]) == ({20}, 30)
-
-
 @pytest.mark.parametrize(
     ("name", "message"), [("nowhere.Stage", "cannot be imported"), ("json.JSONDecoder", "no subclass")]
 )
@@ -248,7 +227,7 @@ def test_a_splitter_that_tests_only_some_trials_is_scored_on_those(monkeypatch):
         def split(self, units, validate):
             return [Partition("last", list(range(40)), [], list(range(40, len(units))))]
 
-    monkeypatch.setitem(SPLITTERS, "last_third", LastThird)
+    monkeypatch.setitem(SPLITTERS.built_in, "last_third", LastThird)
     result = run(session(random_order(count=60), rhythm=2), {"cv.by": "last_third"})
     assert result.metrics["verdict"] == DECODED
     assert result.predictions["trial"].tolist() == list(range(41, 61))

@@ -1,19 +1,23 @@
-"""The splitters by name. A new one is one line here."""
+"""The splitters by name."""
 
 from cortigrasp.errors import CortigraspError, listing, suggest
 from cortigrasp.evaluation.splitters._groups import ByFile, BySession, BySubject, FixedTestSet
 from cortigrasp.evaluation.splitters._pooled import ContiguousBlocks, DealtTrials, StratifiedTrials
 from cortigrasp.evaluation.splitters._splitter import Splitter
+from cortigrasp.registry import Registry
 
-SPLITTERS: dict[str, type[Splitter]] = {
-    "block": ContiguousBlocks,
-    "stratified": StratifiedTrials,
-    "dealt": DealtTrials,
-    "file": ByFile,
-    "session": BySession,
-    "subject": BySubject,
-    "test": FixedTestSet,
-}
+SPLITTERS = Registry(
+    "splitters",
+    {
+        "block": ContiguousBlocks,
+        "stratified": StratifiedTrials,
+        "dealt": DealtTrials,
+        "file": ByFile,
+        "session": BySession,
+        "subject": BySubject,
+        "test": FixedTestSet,
+    },
+)
 _CHOSEN_BY_THE_TASK = ("stratified", "dealt", "test")
 
 

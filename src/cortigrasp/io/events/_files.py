@@ -13,7 +13,7 @@ from cortigrasp.data import Event
 from cortigrasp.errors import CortigraspError
 from cortigrasp.io._contents import Contents, Hints
 from cortigrasp.io._limits import library_errors
-from cortigrasp.io._readers import TABLES, format_of, header_of
+from cortigrasp.io._readers import READERS, header_of, reader_of
 from cortigrasp.io.events._table import EventTable
 from cortigrasp.io.loading._open import open_file
 from cortigrasp.io.tables._event_table import has_onsets, label_columns, parse_event_table
@@ -28,13 +28,13 @@ def open_events_file(
     path: Path, hints: Hints, unit: str | None, onset_names: Sequence[str], label_name: str | None
 ) -> Contents:
     """Return the file with its events as its first event table, or with what else it holds as arrays."""
-    file_format = format_of(header_of(path))
-    if file_format is TABLES:
+    reader = reader_of(header_of(path))
+    if isinstance(reader, READERS["table"]):
         return _text_file(path, hints, unit, onset_names, label_name)
     try:
         contents = open_file(path, Hints())
     except CortigraspError:
-        if file_format.name != "FIF":
+        if reader.name != "FIF":
             raise
         return _mne_file(path, _mne_fif(path))
     if contents.events:

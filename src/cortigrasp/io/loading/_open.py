@@ -11,7 +11,7 @@ from typing import Any
 from cortigrasp.errors import CortigraspError, listing, notice, suggest
 from cortigrasp.io._auxiliary import set_aside_auxiliary
 from cortigrasp.io._contents import Contents, Hints
-from cortigrasp.io._readers import format_of, header_of
+from cortigrasp.io._readers import header_of, read_with, reader_of
 from cortigrasp.io.formats import _bids
 
 Paths = str | PathLike[str] | Sequence[str | PathLike[str]]
@@ -47,7 +47,7 @@ def open_file(path: Path, hints: Hints) -> Contents:
     if _bids.is_bids_table(path):
         contents = _bids.read_bids_table(path, hints)
     else:
-        contents = format_of(path).read(path, hints)
+        contents = read_with(reader_of(path), path, hints)
     _make_names_unique(contents)
     if _bids.is_bids(path, ("eeg", "ieeg", "emg")):
         _bids.apply_sidecars(contents, hints)

@@ -1,10 +1,15 @@
-"""Composing the config with Hydra, and explaining what it refuses."""
+"""Composing the settings: Hydra joins the chosen YAML files, and the given values are then put in."""
 
+import inspect
+import json
+import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
+from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import yaml
 from hydra import compose, initialize_config_dir
@@ -12,12 +17,13 @@ from hydra.core.config_loader import ConfigLoader
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override, OverrideType, Quote, QuotedString
+from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
 from cortigrasp.errors import CortigraspError, listing, suggest
+from cortigrasp.registry import Registry
 from cortigrasp.study import Settings, flatten, unknown_setting, with_defaults
 
 _PACKAGE = Path(__file__).parents[2]
@@ -29,54 +35,72 @@ PATH_KEYS = ("out", *(f"{group}.{key}" for group in ("data", "test") for key in 
 HOUSEKEEPING = ("out", "overwrite", "cache")
 # These hold only the keys that are given: any of `data`, or the arguments of some class.
 _FREE = ("test.", *(f"trainer.{key}." for key in ("callbacks", "logger", "optimizer", "scheduler")))
-_CHOSEN = "cortigrasp_chosen"  # the config that the command line's values are applied to
+_users_folder: ContextVar[Path | None] = ContextVar("users_folder", default=None)
+
+
+class Change(NamedTuple):
+    """One given setting. Only `add` may bring a key that the defaults lack."""
+
+    key: str
+    value: Any
+    how: Literal["set", "add", "delete"] = "set"
+
+
+@contextmanager
+def with_config_dir(folder: str | PathLike[str] | None) -> Iterator[None]:
+    """Find options in a user's folder too, which is laid out as conf/ is."""
+    path = None if folder is None else Path(folder).expanduser().resolve()
+    if path is not None:
+        _check_config_dir(path)
+    before = _users_folder.set(path)
+    try:
+        yield
+    finally:
+        _users_folder.reset(before)
 
 
 def options(group: str) -> list[str]:
-    return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+    """Return what a group offers: our files, the user's, and the decoders of other packages."""
+    folders = filter(None, (CONF, _users_folder.get()))
+    names = {path.stem for folder in folders for path in (folder / group).glob("*.yaml")}
+    return sorted(names | set(_added_decoders().added if group == "decoder" else ()))
 
 
 def compose_config(overrides: Sequence[str]) -> Settings:
-    """Return the resolved, checked settings for `key=value` overrides."""
-    words = [quote_path(word) for word in overrides]
-    parsed = [_single(word) for word in words]
+    """Return the resolved, checked settings for `key=value` words."""
+    changes = []
+    for item in map(_single, map(quote_path, overrides)):
+        how: Any = "delete" if item.is_delete() else "add" if item.is_add() or item.is_force_add() else "set"
+        changes.append(Change(item.key_or_group, item.value(), how))
+    return compose_changes(changes)
+
+
+def compose_values(values: Mapping[str, Any]) -> Settings:
+    """Return the same for plain Python values by dotted key. Their text is never interpolated."""
+    changes = [
+        Change(key.lstrip("+"), _literal(value), "add" if key.startswith("+") else "set")
+        for key, value in values.items()
+    ]
+    return compose_changes(changes)
+
+
+def compose_changes(changes: Sequence[Change]) -> Settings:
+    """Apply the changes to the defaults. A whole `decoder={_target_:...}` takes the place of its file."""
     groups = {path.name for path in CONF.iterdir() if path.is_dir()}
-    choices = {item.key_or_group: str(item.value()) for item in parsed if item.key_or_group in groups}
+    choices = {key: str(value) for key, value, _ in changes if key in groups and not isinstance(value, dict)}
     _check_choices(choices)
     try:
-        defaults = _defaults(choices)
-        changes = [
-            _checked(word, item, defaults)
-            for word, item in zip(words, parsed, strict=True)
-            if item.key_or_group not in groups
-        ]
-        values = _assigned(defaults, changes) or _composed(defaults, changes)
-    except (HydraException, OmegaConfBaseException) as error:
+        whole = {key: value for key, value, _ in changes if key == "decoder" and "_target_" in _keys(value)}
+        defaults = _defaults(choices) | whole
+        config = OmegaConf.create(defaults, flags={"struct": True})
+        for change in changes:
+            if change.key not in choices | whole:
+                _apply(config, change, defaults)
+        values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         reason = " ".join(str(error.__cause__ or error).splitlines()[:2])
         raise CortigraspError(f"The settings cannot be combined: {reason}. See docs/config.md.") from error
     return Settings.from_dict(values)
-
-
-def _composed(defaults: dict[str, Any], changes: list[str]) -> Any:
-    ConfigStore.instance().store(_CHOSEN, defaults)
-    with own_hydra():
-        return OmegaConf.to_container(compose(_CHOSEN, changes), resolve=True, throw_on_missing=True)
-
-
-def _assigned(defaults: dict[str, Any], changes: list[str]) -> Any:
-    """Apply plain `key=value` words as Hydra would, without the time that it takes to start.
-
-    Returns None for any other kind of word, and for a mistake, which Hydra is then to explain.
-    """
-    config = OmegaConf.create(defaults, flags={"struct": True})
-    try:
-        for item in map(parse_override, changes):
-            if item.type is not OverrideType.CHANGE or item.package is not None:
-                return None
-            OmegaConf.update(config, item.key_or_group, item.value(), merge=True)
-        return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    except OmegaConfBaseException:
-        return None
 
 
 @contextmanager
@@ -120,6 +144,11 @@ def quoted(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
 
 
+def escaped(text: str) -> str:
+    """Return text that OmegaConf leaves alone. It would replace ${...}, and pair the backslashes before."""
+    return re.sub(r"(\\*)\$\{", lambda found: 2 * found[1] + r"\${", text)
+
+
 def quote_path(word: str) -> str:
     """Quote a path for Hydra's grammar, which reads meaning into commas, brackets, `=` and much else."""
     key, _, value = word.partition("=")
@@ -147,6 +176,8 @@ def _single(word: str) -> Override:
     override = parse_override(word)
     if override.is_hydra_override():
         raise CortigraspError(f"{word!r} is a setting of a sweep. Add -m, or leave it out.")
+    if override.package is not None:
+        raise CortigraspError(f"{word!r} moves a group with @, which is not supported. Leave that out.")
     if override.is_sweep_override():
         key = override.key_or_group
         message = f"{word!r} gives several values. To run each, add -m."
@@ -169,34 +200,96 @@ def _check_choices(choices: dict[str, str]) -> None:
             )
 
 
+def _check_config_dir(folder: Path) -> None:
+    files = [
+        path.relative_to(folder) for path in folder.glob("*/*.yaml") if (CONF / path.parent.name).is_dir()
+    ]
+    if not files:
+        raise CortigraspError(
+            f"{folder} holds no file of settings. Give a folder with files such as study/NAME.yaml or "
+            "decoder/NAME.yaml."
+        )
+    # A run's record names its options, so one name must always mean one thing.
+    taken = [file for file in files if (CONF / file).exists()]
+    if taken:
+        raise CortigraspError(f"{listing(taken)} in {folder} is the name of one of ours. Give it another.")
+
+
 def _defaults(choices: dict[str, str]) -> dict[str, Any]:
     """Return every setting as the chosen YAML files and the schema leave it, with no ${...} resolved."""
-    values = _from_files(tuple(choices.items()))
+    values = _from_files(choices)
     task = Settings.from_dict({"task": values["task"]}).task
     # One name, such as `auto`, can mean another class for each task.
     variant = f"{choices.get('decoder')}_{'classifier' if task.classifies else task.kind}"
-    if variant in options("decoder"):
-        return _from_files(tuple({**choices, "decoder": variant}.items()))
-    return values
+    return _from_files({**choices, "decoder": variant}) if variant in options("decoder") else values
 
 
-@cache
-def _from_files(choices: tuple[tuple[str, str], ...]) -> dict[str, Any]:
+def _from_files(choices: dict[str, str]) -> dict[str, Any]:
+    words, folder = [f"{group}={name}" for group, name in choices.items()], _users_folder.get()
+    added = _added_decoders()
+    for name in added.added:
+        if name == choices.get("decoder"):
+            _offer_to_hydra(name, added[name])
+        elif folder:  # whose files may name it
+            with suppress(CortigraspError):
+                _offer_to_hydra(name, added[name])
+    if folder is None:
+        return _kept_composition(tuple(words))
+    values = _composition([*words, f"hydra.searchpath=[{quoted(f'file://{folder}')}]"])
+    if isinstance(values["study"], dict):
+        raise CortigraspError(f"study/{choices['study']}.yaml must begin with the line: # @package _global_")
+    return values | {"study": choices["study"]}
+
+
+def _composition(words: Sequence[str]) -> dict[str, Any]:
     with own_hydra():
-        values: Any = OmegaConf.to_container(
-            compose("config", [f"{group}={name}" for group, name in choices])
-        )
+        values: Any = OmegaConf.to_container(compose("config", list(words)))
     return with_defaults(values)
 
 
-def _checked(word: str, item: Override, defaults: Mapping[str, Any]) -> str:
-    """Refuse an unknown key."""
-    key = item.key_or_group
-    if item.is_add() or item.is_force_add():
-        return word
-    if key.startswith(_FREE) and not item.is_delete():
-        return f"++{word}"
+_kept_composition = cache(_composition)  # a sweep asks for the same many times
+
+
+def _added_decoders() -> Registry:
+    return Registry("decoders", dict.fromkeys(path.stem for path in (CONF / "decoder").glob("*.yaml")))
+
+
+def _offer_to_hydra(name: str, kind: type) -> None:
+    """Make the option of another package's decoder, whose settings are its constructor's arguments."""
+    option: dict[str, Any] = {"_target_": f"{kind.__module__}.{kind.__qualname__}"}
+    for key, parameter in inspect.signature(kind).parameters.items():
+        if key == "seed":
+            option[key] = "${seed}"
+        elif key != "device" and parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL):
+            with suppress(TypeError):  # a default that is no plain value stays the class's own
+                option[key] = (
+                    "???"
+                    if parameter.default is parameter.empty
+                    else json.loads(json.dumps(parameter.default))
+                )
+    ConfigStore.instance().store(name, option, group="decoder")
+
+
+def _apply(config: DictConfig, change: Change, defaults: Mapping[str, Any]) -> None:
+    key, value, how = change
+    is_free = how == "add" or f"{key}.".startswith(_FREE)
     known = flatten(defaults)
-    if key not in defaults and not any(name == key or name.startswith(f"{key}.") for name in known):
+    if not (is_free or key in defaults or any(name == key or name.startswith(f"{key}.") for name in known)):
         raise unknown_setting(key, [*known, *defaults])
-    return word
+    if how != "delete":
+        return OmegaConf.update(config, key, value, merge=True, force_add=is_free)
+    group, _, name = key.rpartition(".")
+    with open_dict(config):
+        OmegaConf.select(config, group).pop(name, None)
+
+
+def _keys(value: Any) -> list[str]:
+    return list(value) if isinstance(value, dict) else []
+
+
+def _literal(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _literal(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_literal(item) for item in value]
+    return escaped(value) if isinstance(value, str) else value

@@ -1,18 +1,21 @@
-"""Settings from Python, as the words of the command line."""
+"""Settings from Python: their objects apart from their plain values, and the words that record those."""
 
 import re
 from collections.abc import Mapping
+from functools import partial
 from os import PathLike, fspath
 from typing import Any
 
 import numpy as np
 
 from cortigrasp.errors import CortigraspError
-from cortigrasp.runs.config._compose import quoted
+from cortigrasp.runs.config._compose import escaped, quoted
 from cortigrasp.study import GROUPS, OPEN_GROUPS
 
 _PLAIN = re.compile(r"[A-Za-z_][A-Za-z0-9_.]*")
 _RESERVED = ("null", "true", "false", "inf", "nan")
+_TAKES_OBJECTS = re.compile(r"trainer\.\w+|decoder(\.\w+)?")
+_LISTS_OF_STAGES = ("features.stages", "task.stages")
 
 
 def dotted(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -25,77 +28,120 @@ def dotted(settings: Mapping[str, Any]) -> dict[str, Any]:
     for key, value in settings.items():
         if isinstance(value, Mapping) and key in (*GROUPS, *OPEN_GROUPS):
             values.update({f"{key}.{name}": item for name, item in value.items()})
+        elif key == "logger" and not isinstance(value, str):
+            values["trainer.logger"] = value
         else:
             values[key] = value
     return values
 
 
 def split_objects(values: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return the settings with each of Lightning's objects by its name, and those that held any."""
-    values = dict(values)
-    if not isinstance(values.get("logger", ""), str):
-        values["trainer.logger"] = values.pop("logger")
-    plain = {key: _named(value) if _is_trainers(key) else value for key, value in values.items()}
-    objects = {
-        key.lstrip("+"): values[key] for key in values if _is_trainers(key) and plain[key] != values[key]
-    }
+    """Return all settings as plain values, with a description in place of each object, and those objects.
+
+    A decoder that is given as an object becomes a mapping of its class and its arguments.
+    """
+    plain, objects = {}, {}
+    for key, value in values.items():
+        name = key.lstrip("+")
+        if name in _LISTS_OF_STAGES:
+            value = [_stage_entry(each) for each in (value if isinstance(value, list | tuple) else [value])]
+        try:
+            plain[key] = _plain(value)
+        except _NotPlain:
+            if not _TAKES_OBJECTS.fullmatch(name):
+                raise CortigraspError(
+                    f"The setting {key} is a {type(value).__name__}. Give a number, text, a path, a list or "
+                    "a dict; a class is given by its dotted name."
+                ) from None
+            objects[name], plain[key] = (
+                value,
+                _decoder_entry(value) if name == "decoder" else _described(value),
+            )
+    if "decoder" in objects:  # its other settings are applied to it as they were given
+        objects |= {
+            key.lstrip("+"): value for key, value in values.items() if key.lstrip("+").startswith("decoder.")
+        }
     return plain, objects
 
 
-def _is_trainers(key: str) -> bool:
-    return re.fullmatch(r"\+*trainer\.\w+", key) is not None
-
-
-def _named(value: Any) -> Any:
-    if isinstance(value, list | tuple):
-        return [_named(item) for item in value]
-    if isinstance(value, Mapping):
-        return {key: _named(item) for key, item in value.items()}
-    if value is None or isinstance(value, str | int | float | PathLike | np.generic):
-        return value
-    maker = getattr(value, "func", value)  # of a partial
-    named = maker if hasattr(maker, "__qualname__") else type(maker)
-    # The arguments that an object was made with cannot be known, so this must not pass for a `_target_`.
-    return {
-        "given_from_python": f"{named.__module__}.{named.__qualname__}",
-        **_named(getattr(value, "keywords", {})),
-    }
-
-
 def as_words(values: Mapping[str, Any]) -> list[str]:
-    return [f"{key}={_spelled(value, key)}" for key, value in values.items()]
+    """Return the command line's words for plain values."""
+    return [f"{key}={_spelled(value)}" for key, value in values.items()]
 
 
-def _spelled(value: Any, key: str) -> str:
-    """Write a value in Hydra's grammar, so that it comes back the same."""
+class _NotPlain(Exception):
+    pass
+
+
+def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, PathLike):
-        value = fspath(value)
+        return fspath(value)
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if value is None or isinstance(value, str | int | float):
+        return value
+    raise _NotPlain
+
+
+def _described(value: Any) -> Any:
+    """The arguments that an object was made with cannot be known, so it must not pass for a `_target_`."""
+    try:
+        return _plain(value)
+    except _NotPlain:
+        if isinstance(value, list | tuple):
+            return [_described(item) for item in value]
+        if isinstance(value, Mapping):
+            return {str(key): _described(item) for key, item in value.items()}
+    return {"given_from_python": _dotted_name(value), **_described(getattr(value, "keywords", {}))}
+
+
+def _decoder_entry(decoder: Any) -> dict[str, Any]:
+    if isinstance(decoder, type) or not hasattr(decoder, "get_params"):
+        raise CortigraspError(
+            f"decoder is {decoder!r:.60}. Give a name, or an instance such as cg.WienerFilter()."
+        )
+    arguments = {key: value for key, value in decoder.get_params(deep=False).items() if key != "device"}
+    return {"_target_": _dotted_name(decoder), **_described(arguments)}
+
+
+def _stage_entry(stage: Any) -> Any:
+    """Return a class, a partial of one or an instance as a `_target_` entry, from which each use is built."""
+    if isinstance(stage, type | partial):
+        return {"_target_": _dotted_name(stage), **getattr(stage, "keywords", {})}
+    if not hasattr(stage, "settings"):
+        return stage
+    if stage.state_dict():
+        raise CortigraspError(
+            f"This {type(stage).__name__} holds tensors, which its settings cannot record. Give its class, "
+            "or a functools.partial of that."
+        )
+    return {"_target_": _dotted_name(stage), **stage.settings()}
+
+
+def _dotted_name(value: Any) -> str:
+    """Return the name of a class or a function, of a partial's, or of an instance's class."""
+    maker = value.func if isinstance(value, partial) else value
+    named = maker if hasattr(maker, "__qualname__") else type(maker)
+    return f"{named.__module__}.{named.__qualname__}"
+
+
+def _spelled(value: Any) -> str:
+    """Write a value in Hydra's grammar, so that it comes back the same."""
     if value is None:
         return "null"
     if isinstance(value, bool):
         return str(value).lower()
-    if isinstance(value, int | float):
+    if isinstance(value, list):
+        return f"[{','.join(map(_spelled, value))}]"
+    if isinstance(value, dict):
+        return f"{{{','.join(f'{_dict_key(name)}:{_spelled(item)}' for name, item in value.items())}}}"
+    if not isinstance(value, str):
         return repr(value)
-    if isinstance(value, str):
-        return _text(value)
-    if isinstance(value, list | tuple | range):
-        return f"[{','.join(_spelled(item, key) for item in value)}]"
-    if isinstance(value, Mapping):
-        pairs = (f"{_dict_key(str(name))}:{_spelled(item, key)}" for name, item in value.items())
-        return f"{{{','.join(pairs)}}}"
-    raise CortigraspError(
-        f"The setting {key} is a {type(value).__name__}. Give a number, text, a path, a list or a dict; a "
-        "class is given by its dotted name."
-    )
-
-
-def _text(text: str) -> str:
-    if _PLAIN.fullmatch(text) and text.lower() not in _RESERVED:
-        return text
-    # OmegaConf would replace ${...}, and takes the backslashes before it in pairs.
-    return quoted(re.sub(r"(\\*)\$\{", lambda found: 2 * found[1] + r"\${", text))
+    return value if _PLAIN.fullmatch(value) and value.lower() not in _RESERVED else quoted(escaped(value))
 
 
 def _dict_key(name: str) -> str:

@@ -104,12 +104,12 @@ class FinishedRun:
         (folder / SETTINGS).write_text(OmegaConf.to_yaml(settings.as_dict()), encoding="utf-8")
         if settings.save.predictions:
             write_table(folder / PREDICTIONS, result.predictions, result.simulated)
-        try:
-            save(result.chain, folder / FILE_NAME)
-            if result.chain.causal:
-                export(result.chain, folder / "decoder.ts")
-        except CortigraspError as error:  # the scores are still worth keeping
-            notice(str(error).replace(f"{folder}{os.sep}", ""))
+        writers = {FILE_NAME: save, "decoder.ts": export} if result.chain.causal else {FILE_NAME: save}
+        for name, write in writers.items():
+            try:
+                write(result.chain, folder / name)
+            except CortigraspError as error:  # the scores and the other file are still worth keeping
+                notice(str(error).replace(f"{folder}{os.sep}", ""))
 
 
 def _is_housekeeping(word: str) -> bool:

@@ -15,6 +15,7 @@ from cortigrasp.features import (
     time_domain_front_end,
     with_history,
 )
+from cortigrasp.study.inputs._stages import add_fixed_stages
 from cortigrasp.study.settings._features import (
     AsGivenSettings,
     BandPowerSettings,
@@ -30,6 +31,7 @@ def build_front_end(
 ) -> FrontEnd:
     """Return the fixed stages for these channels of the data set."""
     front_end = FRONT_ENDS[settings.kind](dataset, channels, settings, cleaning)
+    add_fixed_stages(front_end, settings.stages)
     return with_history(front_end, settings.as_dict().get("history") or None)
 
 
@@ -94,7 +96,7 @@ def _time_domain(
 def _rhythms(
     dataset: Dataset, channels: Sequence[str], settings: RhythmSettings, cleaning: Cleaning | None
 ) -> FrontEnd:
-    options = {name: value for name, value in settings.as_dict().items() if name != "kind"}
+    options = {name: value for name, value in settings.as_dict().items() if name not in ("kind", "stages")}
     options["notch"] = _mains(dataset, settings.notch)
     options["causal"] = bool(settings.causal)
     options["average_reference"] = bool(settings.average_reference)

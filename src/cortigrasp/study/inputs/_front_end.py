@@ -24,6 +24,7 @@ from cortigrasp.features import (
 from cortigrasp.solvers import one_thread
 from cortigrasp.study._job import Cache, CacheEntry, NoCache, Progress
 from cortigrasp.study.inputs._build_front_end import build_front_end
+from cortigrasp.study.inputs._stages import code_of
 from cortigrasp.study.settings._features import FeatureSettings
 
 _LEAST_PERIODS = 3  # of a high-pass's cutoff, in a stretch that it filters
@@ -56,7 +57,7 @@ def extract_features(
     cache: Cache,
 ) -> Extracted:
     """The survey, the ICA and the features are cached one by one, so that other bands share the first two."""
-    if settings.kind == "as_given":
+    if settings.kind == "as_given" and not settings.stages:
         cache = NoCache()  # it would be a copy of the data
     values = settings.as_dict()
     progress("Checking the signals", None)
@@ -79,7 +80,7 @@ def extract_features(
         )
         return vars(features) | {"x": features.x.cpu().numpy()}
 
-    entry = cache.fetch(["features", values, ica_recipe, device.type], compute)
+    entry = cache.fetch(["features", values, code_of(settings.stages), ica_recipe, device.type], compute)
     entry["x"] = torch.from_numpy(entry["x"]).to(device)
     return Extracted(found, cleaning, front_end, Features(**entry))
 

@@ -1,7 +1,7 @@
 """The settings of each kind of front end."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from cortigrasp.study.settings._rules import (
     FROM_ZERO,
@@ -10,6 +10,7 @@ from cortigrasp.study.settings._rules import (
     SWITCH,
     TEXT,
     Names,
+    Rule,
     count,
     either,
     list_of,
@@ -21,6 +22,8 @@ from cortigrasp.study.settings._schema import Group, setting
 
 _NOTCH = or_off(either(POSITIVE, one_of("auto")))
 _AUTO_OR_PAIRS = either(one_of("auto"), list_of(list_of(FROM_ZERO)))
+_STAGES = list_of(Rule("a stage's name, or a mapping", lambda value: isinstance(value, str | dict)))
+_STAGES_MEAN = "Further [fixed stages](extending.md#a-stage), after the front end's own"
 _HISTORY_MEANS = "Join each feature with its moving averages over up to so many seconds"
 _NOTCH_MEANS = "The mains frequency in Hz, or `auto` for the one that the file states"
 
@@ -30,6 +33,7 @@ class AsGivenSettings(Group):
     """The input already holds features."""
 
     kind: str = setting("as_given", TEXT, "")
+    stages: list[Any] = setting([], _STAGES, _STAGES_MEAN)
     history: float | None = setting(None, or_off(FROM_ZERO), _HISTORY_MEANS)
 
 
@@ -51,6 +55,7 @@ class BandPowerSettings(Group):
     highpass: float | None = setting(
         0.1, or_off(POSITIVE), "Hz; keeps amplifier drift out of the window's mean"
     )
+    stages: list[Any] = setting([], _STAGES, _STAGES_MEAN)
     history: float | None = setting(None, or_off(FROM_ZERO), _HISTORY_MEANS)
 
 
@@ -87,6 +92,7 @@ class TimeDomainSettings(Group):
     )
     differentiate: bool | None = setting(True, SWITCH, "Take the signal's derivative")
     delay: float | None = setting(0.0, or_off(FROM_ZERO), "Seconds by which the signal is delayed")
+    stages: list[Any] = setting([], _STAGES, _STAGES_MEAN)
     history: float | None = setting(None, or_off(FROM_ZERO), _HISTORY_MEANS)
 
 
@@ -118,6 +124,7 @@ class RhythmSettings(Group):
     spatial: str = setting("tangent", one_of("tangent", "csp"), "What turns the covariances into features")
     mean: str = setting("euclid", one_of("euclid", "logeuclid", "riemann"), "Where the tangent space touches")
     n_filters: int = setting(4, count(1), "CSP's filters for each band and span")
+    stages: list[Any] = setting([], _STAGES, _STAGES_MEAN)
 
 
 FeatureSettings = AsGivenSettings | BandPowerSettings | TimeDomainSettings | RhythmSettings
@@ -135,5 +142,6 @@ def for_each_sample(settings: FeatureSettings) -> FeatureSettings:
         average_reference=settings.average_reference,
         notch=settings.notch,
         highpass=settings.highpass,
+        stages=settings.stages,
         history=3.2,
     )

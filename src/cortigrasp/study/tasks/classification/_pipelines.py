@@ -1,7 +1,6 @@
 """From a job's features to the windows that its classifier is given."""
 
 import inspect
-import pkgutil
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -17,6 +16,7 @@ from cortigrasp.features import Features
 from cortigrasp.stages import FittedStage
 from cortigrasp.study._job import Job
 from cortigrasp.study.inputs._front_end import Extracted
+from cortigrasp.study.inputs._stages import stage_class
 from cortigrasp.study.settings._tasks import ClassificationSettings
 from cortigrasp.study.tasks.classification._windows import Timing
 
@@ -69,24 +69,12 @@ class Pipelines:
 
 def stage_maker(given: str | dict[str, Any]) -> Callable[[int], FittedStage]:
     """Return what builds one entry of `task.stages` for a number of inputs."""
-    arguments = {"_target_": given} if isinstance(given, str) else dict(given)
-    name = str(arguments.pop("_target_", ""))
-    try:
-        stage = pkgutil.resolve_name(name)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise CortigraspError(
-            f"task.stages names {name!r}, which cannot be imported ({error}). Write MODULE.CLASS, and put "
-            "the module's folder on PYTHONPATH."
-        ) from error
-    if not (isinstance(stage, type) and issubclass(stage, FittedStage)):
-        raise CortigraspError(
-            f"task.stages names {name}, which is no subclass of cortigrasp.stages.FittedStage."
-        )
+    stage, arguments = stage_class(given, "task.stages", FittedStage)
     try:
         inspect.signature(stage).bind(1, **arguments)
     except TypeError as error:
         raise CortigraspError(
-            f"{name} must take the number of inputs, and then the keys given in task.stages: {error}."
+            f"{stage.__name__} must take the number of inputs, and then its keys in task.stages: {error}."
         ) from error
     return partial(stage, **arguments)
 
