@@ -239,12 +239,3 @@ def test_epochs_keep_their_time_zero(cli, tmp_path):
     )
     assert cli("run", *CLASSES, "data.path=a-epo.fif", *settings, "out=run")[0] == 0
     assert json.loads((tmp_path / "run/metrics.json").read_text())["classification"]["peak"]["time"] == 0.5
-
-
-def test_the_garbage_collector_is_on_again_after_torch_has_loaded(tmp_path):
-    code = (
-        "import gc; from cortigrasp.cli._main import main;"
-        "assert main(['run', 'study=features', 'data.path=none.csv']) == 2;"
-        "assert gc.isenabled() and gc.get_freeze_count()"
-    )
-    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True, capture_output=True)

@@ -13,7 +13,6 @@ from cortigrasp.solvers.moments._split import Split
 from cortigrasp.solvers.moments._stretches import Stretches
 from cortigrasp.solvers.moments._tiles import Design, Tiled
 from cortigrasp.solvers.ridge import _ridge
-from cortigrasp.solvers.ridge._krylov import gram_product, shifted_solves
 
 ALPHAS = torch.tensor([0.01, 1.0, 30.0, 1e5], dtype=torch.float64)
 
@@ -63,34 +62,6 @@ def test_long_trials_equal_ridge(slow):
     if slow:
         xs = [slow_noise(np.random.default_rng(len(x)), len(x), 14) + 1e4 for x in xs]
     assert_equals_ridge(_ridge.RidgeSystem(split_of(xs, ys, 11)).path(ALPHAS), xs, ys, 11)
-
-
-@pytest.mark.parametrize("n_features", [12, 90], ids=["tall", "wide"])
-def test_conjugate_gradients_equal_ridge_for_every_penalty(n_features):
-    xs, ys = trials([70, 120, 45], n_features, 3, offset=1e3)
-    ys = [y * [1, 1, 0] for y in ys]
-    train = split_of(xs, ys, 5)
-    solved, left = shifted_solves(
-        gram_product(train), train.cross().T.contiguous(), ALPHAS, train.y_squares(), 500
-    )
-    assert left == 0
-    assert_equals_ridge(solved.permute(2, 0, 1), xs, ys, 5)
-
-
-def test_penalties_that_converge_too_slowly_are_factorised(monkeypatch):
-    unsolved = []
-
-    def impatient(*arguments):
-        solved, left = shifted_solves(*arguments[:-1], 8)
-        unsolved.append(left)
-        return solved, left
-
-    for name, value in {"_EXPENSIVE_ABOVE": 0, "LEAST_STEPS": 0, "shifted_solves": impatient}.items():
-        monkeypatch.setattr(_ridge, name, value)
-    xs, ys = trials([300], 40)
-    xs = [xs[0] * np.logspace(-2, 1, 40)]
-    assert_equals_ridge(_ridge.RidgeSystem(split_of(xs, ys, 5)).path(ALPHAS), xs, ys, 5)
-    assert 0 < unsolved[0] < len(ALPHAS)
 
 
 @given(
@@ -160,24 +131,6 @@ def test_a_fit_makes_no_larger_tensor_for_longer_data(monkeypatch, as_trials):
         return seen.size
 
     assert largest(20_000) <= 1.1 * largest(2000) < 20_000 * 20 / 5
-
-
-@pytest.mark.parametrize("kind", ["white", "dependent", "slow"])
-def test_one_factor_serves_the_lowest_penalties_only_where_its_series_converges(kind, monkeypatch):
-    factorised, factorise = [], _ridge.regularised_cholesky
-    monkeypatch.setattr(
-        _ridge, "regularised_cholesky", lambda *given: factorised.append(1) or factorise(*given)
-    )
-    monkeypatch.setattr(_ridge, "side_by_side", lambda work, items, device: (work(item) for item in items))
-    monkeypatch.setattr(_ridge, "_ONE_BY_ONE_ABOVE", 0)
-    monkeypatch.setattr(_ridge, "_UNKNOWNS_A_TARGET", 1)
-    xs, ys = trials([900], 12)
-    if kind == "dependent":
-        xs = [xs[0] - xs[0].mean(axis=1, keepdims=True)]
-    if kind == "slow":
-        xs = [slow_noise(np.random.default_rng(0), 900, 12)]
-    assert_equals_ridge(_ridge.RidgeSystem(split_of(xs, ys, 5)).path(ALPHAS), xs, ys, 5)
-    assert len(factorised) == (4 if kind == "slow" else 2)
 
 
 def test_the_validation_loss_from_moments_is_that_of_the_predictions():

@@ -73,21 +73,14 @@ def _run(args: argparse.Namespace) -> int:
 
 def run_one(overrides: Sequence[str]) -> int:
     from cortigrasp.cli._terminal import print_table, showing_progress, simulated_label
-    from cortigrasp.runs import compose_config, loading_torch
+    from cortigrasp.runs import compose_config
 
-    with loading_torch():
-        settings = compose_config(overrides)
+    settings = compose_config(overrides)
     with showing_progress() as progress:
         progress("Loading torch and Lightning", None)
-        with loading_torch():
-            from cortigrasp.runs import InputLoader, preload_libraries
+        from cortigrasp.runs import Runner
 
-            loader = InputLoader()
-            with loader.simulating_meanwhile(settings):
-                from cortigrasp.runs import Runner
-
-                preload_libraries(settings)
-        finished = Runner(settings, overrides, progress, loader).into_folder()
+        finished = Runner(settings, overrides, progress).into_folder()
     verdict, summary = finished.overview()
     print(f"\n{simulated_label(finished.result.simulated)}{verdict.headline}", *verdict.text, sep="\n")
     print_table(summary)

@@ -10,8 +10,6 @@ from rich import box, progress
 from rich.console import Console
 from rich.table import Table as RichTable
 
-from cortigrasp.io import repeating
-
 if TYPE_CHECKING:
     from cortigrasp.report import Table
     from cortigrasp.study import Progress
@@ -27,10 +25,7 @@ def showing_progress() -> Iterator[Progress]:
         progress.BarColumn(),
         progress.TimeElapsedColumn(),
     )
-    # Rich's own refreshing thread would keep the command from forking.
-    bar = progress.Progress(
-        *columns, console=console, transient=True, auto_refresh=False, disable=not console.is_terminal
-    )
+    bar = progress.Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
     current = ""
 
     def update(label: str, share: float | None) -> None:
@@ -48,7 +43,7 @@ def showing_progress() -> Iterator[Progress]:
     if not console.is_terminal:
         yield update
         return
-    with bar, repeating(bar.refresh, 0.1):
+    with bar:
         yield update
 
 

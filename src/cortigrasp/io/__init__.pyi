@@ -6,14 +6,8 @@ from ._contents import Hints as Hints
 from ._contents import Pick as Pick
 from ._events import is_bad as is_bad
 from ._events import is_join as is_join
-from ._head_start import head_start as head_start
 from ._limits import RATE_TOLERANCE as RATE_TOLERANCE
 from ._limits import check_fits as check_fits
-from ._limits import free_memory as free_memory
-from ._processes import allow_helpers as allow_helpers
-from ._processes import can_have_helpers as can_have_helpers
-from ._processes import repeating as repeating
-from ._processes import with_helpers as with_helpers
 from ._readers import READERS as READERS
 from ._readers import Reader as Reader
 from ._readers import read_with as read_with

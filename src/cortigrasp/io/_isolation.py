@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import BinaryIO, NoReturn, TypeVar
 
 from cortigrasp.errors import CortigraspError
-from cortigrasp.io._processes import try_fork
 
 Read = TypeVar("Read")
 
@@ -30,7 +29,7 @@ def read_in_isolation(read: Callable[[], Read], path: Path, format_name: str) ->
     receiving, sending = os.pipe()
     with os.fdopen(receiving, "rb") as answers:
         with os.fdopen(sending, "wb") as pipe:
-            child = try_fork()
+            child = _fork()
             if child == 0:
                 answers.close()
                 _answer(read, pipe, cpu_seconds)
@@ -60,6 +59,14 @@ def read_in_isolation(read: Callable[[], Read], path: Path, format_name: str) ->
     if error is not None:
         raise error
     return value
+
+
+def _fork() -> int | None:
+    """As `os.fork`, or None if the system has no room for another process."""
+    # Python warns of forks beside threads. This child reads one file, and takes none of their locks.
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning), suppress(OSError):
+        return os.fork()
+    return None
 
 
 def _answer(read: Callable[[], object], pipe: BinaryIO, cpu_seconds: int) -> NoReturn:

@@ -1,8 +1,6 @@
 from ._from_python import run as run
 from ._inputs import InputLoader as InputLoader
 from ._predict import predict as predict
-from ._process import loading_torch as loading_torch
-from ._process import preload_libraries as preload_libraries
 from ._result import Result as Result
 from ._result import open_run as open_run
 from ._run import Runner as Runner

@@ -1,11 +1,8 @@
 """A run's data: the user's files, recordings in memory, or the study's simulation."""
 
-import sys
 import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +10,12 @@ import numpy as np
 
 from cortigrasp.data import Dataset, Recording, Segment
 from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.io import build_dataset, head_start, load_dataset
+from cortigrasp.io import build_dataset, load_dataset
 from cortigrasp.runs._cache import digest
 from cortigrasp.runs._held_back import hold_back
 from cortigrasp.runs._identity import input_hashes, samples_digest
 from cortigrasp.runs._notices import collecting_notices
-from cortigrasp.simulation import Simulation, is_marked, simulate, write_simulation
+from cortigrasp.simulation import is_marked, simulate, write_simulation
 from cortigrasp.study import DataSettings, Settings
 
 
@@ -54,18 +51,6 @@ class InputLoader:
     test_recordings: Sequence[Recording | Path] = ()
     store: dict[Any, Any] = field(default_factory=dict)
     _kept: dict[str, tuple[Inputs, list[str]]] = field(default_factory=dict)
-    _simulations: dict[str, Simulation | None] = field(default_factory=dict)
-
-    @contextmanager
-    def simulating_meanwhile(self, settings: Settings) -> Iterator[None]:
-        """Make the settings' simulation, if they have one, on another core while the block imports torch."""
-        options = scenario(settings)
-        if options is None or "torch" in sys.modules:
-            yield
-            return
-        with head_start(partial(simulate, **options)) as result:
-            yield
-            self._simulations = {digest(options): result()}
 
     def load(self, settings: Settings) -> Inputs:
         key = digest(request(settings))
@@ -82,7 +67,7 @@ class InputLoader:
     def _load(self, settings: Settings) -> Inputs:
         from_scenario = settings.data.path is None and not self.recordings
         if from_scenario:
-            dataset = _simulated(settings, self._simulations.pop(digest(scenario(settings)), None))
+            dataset = _simulated(settings)
             training = _identified(dataset, settings.data, {}, scenario(settings))
         else:
             training = _read(settings, settings.data, self.recordings)
@@ -179,7 +164,7 @@ def _whole_root(held_out: str) -> dict[str, str]:
     return {"session": {"session": "all"}, "subject": {"subject": "all", "session": "all"}}.get(held_out, {})
 
 
-def _simulated(settings: Settings, made: Simulation | None) -> Dataset:
+def _simulated(settings: Settings) -> Dataset:
     from cortigrasp.study import envelopes  # loads torch
 
     data = settings.data
@@ -187,7 +172,7 @@ def _simulated(settings: Settings, made: Simulation | None) -> Dataset:
     if ignored:
         raise CortigraspError(f"{listing(ignored)} describes a file, but there is no data.path. Give it.")
     notice(f"No data.path was given, so this run uses the simulated scenario {settings.simulation.scenario}.")
-    simulation = made or simulate(**settings.simulation.as_dict(), seed=settings.seed)
+    simulation = simulate(**settings.simulation.as_dict(), seed=settings.seed)
     own_targets = None if settings.task.classifies else simulation.targets
     choice: dict[str, Any] = {
         "neural": data.neural,

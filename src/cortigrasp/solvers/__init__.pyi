@@ -10,7 +10,6 @@ from ._scores import reference_scores as reference_scores
 from ._scores import scores as scores
 from ._scores import scores_from_sums as scores_from_sums
 from ._threads import Returned as Returned
-from ._threads import in_processes as in_processes
 from ._threads import once as once
 from ._threads import one_thread as one_thread
 from ._threads import side_by_side as side_by_side

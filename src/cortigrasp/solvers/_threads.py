@@ -7,12 +7,9 @@ from typing import Any, Generic, TypeVar
 
 import torch
 
-from cortigrasp.io import can_have_helpers, with_helpers
-
 Item = TypeVar("Item")
 Returned = TypeVar("Returned")
 _MOST_WORKERS = 8  # each holds a batch's memory, and all share one interpreter
-_MOST_SECONDS = 600  # for one item in a child; kernel fits on thousands of trials take minutes
 
 
 def side_by_side(
@@ -30,23 +27,6 @@ def side_by_side(
     finally:
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(n_threads)  # the workers' setting would pass to every later thread
-
-
-def in_processes(
-    work: Callable[[Item], Returned], items: Iterable[Item], device: torch.device
-) -> Iterator[Returned]:
-    """As `side_by_side`, for work so small that it spends its time in the interpreter.
-
-    A command forks for it. The results must pickle, and the work can change nothing else.
-    """
-    items, n_threads = list(items), torch.get_num_threads()
-    if min(n_threads, len(items)) < 2 or device.type != "cpu" or not can_have_helpers():
-        yield from side_by_side(work, items, device)
-        return
-    n_helpers = min(n_threads, _MOST_WORKERS) - 1
-    # A child has none of its parent's threads, and would wait for them for ever.
-    with one_thread(), with_helpers(work, items, n_helpers, _MOST_SECONDS) as results:
-        yield from results
 
 
 @contextmanager

@@ -30,7 +30,7 @@ def test_panels_give_scikit_learns_ridge(monkeypatch, n_lags, keeps_nothing):
     system, alphas = _ridge.RidgeSystem(split), [0.0, 50.0]
     assert system.in_panels
 
-    weights = system.factorised_path(torch.tensor(alphas, dtype=torch.float64), unpenalised=True)
+    weights = system.path(torch.tensor(alphas, dtype=torch.float64), unpenalised=True)
     design, y = stacked([x[:, columns] * gain for x in xs], ys, n_lags)
     newest_first = weights.unflatten(0, (n_lags, -1)).flip(0).flatten(0, 1)
     for alpha, ours in zip(alphas, newest_first.unbind(1), strict=True):
@@ -51,7 +51,7 @@ def test_a_wide_factor_is_never_square(monkeypatch):
     x = torch.randn(1200, 100, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     split = Split.of(x, x[:, :1], [np.arange(10, 1200)], 11)
     with torch.profiler.profile(profile_memory=True) as profile:
-        _ridge.RidgeSystem(split).factorised_path(torch.ones(1, dtype=torch.float64), unpenalised=False)
+        _ridge.RidgeSystem(split).path(torch.ones(1, dtype=torch.float64), unpenalised=False)
     largest = max(event.self_cpu_memory_usage for event in profile.events())
     assert 0 < largest < 8 * split.width**2 / 2
 

@@ -14,7 +14,7 @@ from cortigrasp.decoders import LinearDecoder, Regressor
 from cortigrasp.evaluation._folds import FoldedData
 from cortigrasp.evaluation._many_features import score_stacked, sets_at_once
 from cortigrasp.evaluation.analyses._ranking import weight_sizes
-from cortigrasp.solvers import NARROW, Split, fold_median, in_processes, regularised_cholesky
+from cortigrasp.solvers import NARROW, Split, fold_median, regularised_cholesky, side_by_side
 
 Array = NDArray[np.float64]
 
@@ -56,7 +56,7 @@ def score_subsets(
     batches, device = _batches(decoder, folds, subsets), folds.whole.offset.device
     narrow = max(map(len, subsets.values())) * decoder.n_lags <= NARROW  # else each needs much memory
     found = []
-    for scored in in_processes(score, batches, device) if narrow else map(score, batches):
+    for scored in side_by_side(score, batches, device) if narrow else map(score, batches):
         found.append(scored)
         progress(len(found) / len(batches))
     r, fvaf = map(fold_median, torch.cat(found, dim=2).cpu().numpy())

@@ -24,7 +24,7 @@ from cortigrasp.report import (
     write_table,
 )
 from cortigrasp.runs.config._compose import HOUSEKEEPING
-from cortigrasp.runs.folder._figures import drawing
+from cortigrasp.runs.folder._figures import image_of
 from cortigrasp.runs.folder._folder import FORMAT, PREDICTIONS, SETTINGS, as_json, write_metrics
 from cortigrasp.storage import FILE_NAME, save
 from cortigrasp.study import StudyResult
@@ -89,14 +89,10 @@ class FinishedRun:
     def write(self, folder: Path, images: dict[str, bytes] | None = None) -> None:
         """Write every file. `images` keeps the figures that later runs may have in common with this."""
         self.log.write(folder)
-        simulated = self.result.simulated
-        plots = [plot for section in self.report().sections for plot in section.plots]
-        with drawing(plots, simulated, images) as drawn:
-            self._write_results(folder)
-            report = self.report()  # with any notice of the export
-            write_report(
-                folder, report.title, report.verdict, report.summary, report.sections, simulated, drawn
-            )
+        self._write_results(folder)
+        report, simulated = self.report(), self.result.simulated  # with any notice of the export
+        drawn = (image_of(plot, simulated, images) for section in report.sections for plot in section.plots)
+        write_report(folder, report.title, report.verdict, report.summary, report.sections, simulated, drawn)
         write_metrics(folder, self.metrics())
 
     def _write_results(self, folder: Path) -> None:

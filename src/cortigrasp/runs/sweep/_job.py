@@ -10,7 +10,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 from filelock import FileLock
 from hydra.core.hydra_config import HydraConfig
@@ -18,15 +18,10 @@ from hydra.core.hydra_config import HydraConfig
 from cortigrasp.errors import CortigraspError, OutOfDeviceMemory
 from cortigrasp.runs._inputs import InputLoader
 from cortigrasp.runs._notices import collecting_notices
-from cortigrasp.runs._process import loading_torch, preload_libraries
 from cortigrasp.runs.config._compose import settings_that_count
 from cortigrasp.runs.folder._folder import METRICS, read_settings
-from cortigrasp.runs.sweep._channel_sets import other_channel_sets, run_side_by_side
 from cortigrasp.runs.sweep._gpus import claimed_device, show_gpus
 from cortigrasp.runs.sweep._plan import Planned
-
-if TYPE_CHECKING:
-    from cortigrasp.study import StudyResult
 
 
 @dataclass(frozen=True)
@@ -46,40 +41,26 @@ Announce = Callable[[str, Status], None]
 class SweepTask:
     """Hydra's task function. Statuses go to files in `folder`, which outlive a process that is killed.
 
-    `folder` belongs to one launch, and its parent to all launches of these jobs. With `may_fork`, all jobs
-    are this process's, and it may do some before their turn. `n_at_once` jobs share one machine.
-    `visible_gpus` has the command's variable for that, where the launcher would change it.
+    `folder` belongs to one launch, and its parent to all launches of these jobs. `n_at_once` jobs share one
+    machine. `visible_gpus` has the command's variable for that, where the launcher would change it.
     """
 
     jobs: list[Planned]
     folder: Path
     announce: Announce
-    may_fork: bool = False
     n_at_once: int = 1
     visible_gpus: dict[str, str | None] = field(default_factory=dict)
 
     def __call__(self, _: object) -> None:
         show_gpus(self.visible_gpus)
-        number = HydraConfig.get().job.num
-        job = self.jobs[number]
-        result = self._do(job)
-        if result and self.may_fork:
-            others = other_channel_sets(job, result, self.jobs[number + 1 :])
-            del result
-            run_side_by_side(self._do, others)
-
-    def _do(self, job: Planned) -> StudyResult | None:
-        """Run a job and tell how it ended, unless that has been told before."""
-        if self.may_fork and self.status(job) not in (None, Status("started")):
-            return None
+        job = self.jobs[HydraConfig.get().job.num]
         self._tell(job, Status("started"))
         began = time.perf_counter()
         state: Literal["done", "skipped", "failed"] = "failed"
-        reason, result, lacked_memory = "", None, False
+        reason, lacked_memory = "", False
         with collecting_notices(pass_on=False) as notices:
             try:
-                result = self._run(job)
-                state = "done" if result else "skipped"
+                state = self._run(job)
             except (CortigraspError, OSError) as error:
                 reason, lacked_memory = str(error), isinstance(error, OutOfDeviceMemory)
             except Exception as error:  # a fault in one job must not stop the others
@@ -87,7 +68,6 @@ class SweepTask:
                 log.write_text(traceback.format_exc(), encoding="utf-8")
                 reason = f"{type(error).__name__}: {error} (the traceback is in {log})"
         self._tell(job, Status(state, time.perf_counter() - began, reason, notices, lacked_memory))
-        return result
 
     def status(self, job: Planned) -> Status | None:
         try:
@@ -104,22 +84,20 @@ class SweepTask:
         part.replace(self._status_file(job))
         self.announce(job.folder.name, status)
 
-    def _run(self, job: Planned) -> StudyResult | None:
-        """Return None for a job that was finished before."""
-        loader = loader_of(self.folder.parent)
-        with loading_torch(), loader.simulating_meanwhile(job.settings):
-            from cortigrasp.runs._run import Runner
+    def _run(self, job: Planned) -> Literal["done", "skipped"]:
+        from cortigrasp.runs._run import Runner  # loads torch, which the process that only launches need not
 
-            preload_libraries(job.settings)
+        loader = loader_of(self.folder.parent)
         with ExitStack() as held:
             # A sweep that was killed may have left this job running on a worker or in Slurm's queue.
             with suppress(NotImplementedError):  # a file system without locks
                 held.enter_context(FileLock(self.folder.parent / f"{job.folder.name}.lock"))
             if not job.settings.overwrite and _is_finished(job):
-                return None
+                return "skipped"
             device = held.enter_context(claimed_device(job.settings.device, self.folder, self.n_at_once))
             runner = Runner(job.settings, job.overrides, loader=loader, device=device, shares_work=True)
-            return runner.into_folder().result
+            runner.into_folder()
+        return "done"
 
 
 @lru_cache(maxsize=1)

@@ -47,7 +47,6 @@ class Launcher:
     def __init__(self, overrides: Sequence[str]) -> None:
         chosen = [word.partition("=")[2] for word in overrides if word.startswith("hydra/launcher=")]
         self.name = chosen[-1] if chosen else "basic"
-        self._may_fork = not chosen
         if self.name in _PLUGINS:
             require(_PLUGINS[self.name], "sweeps", f"hydra/launcher={self.name}")
         with own_hydra():
@@ -82,7 +81,7 @@ class Launcher:
             folder = Path(tempfile.mkdtemp(prefix="launch-", dir=scratch)).resolve()
             # submitit's local executor would hide the GPUs, or name others than the command was given.
             gpus = visible_gpus() if self.name == "submitit_local" else {}
-            task = SweepTask(batch, folder, announce, self._may_fork, self._at_once(len(batch)), gpus)
+            task = SweepTask(batch, folder, announce, self._at_once(len(batch)), gpus)
             error = self._attempt(task)
             found = {job.folder: task.status(job) for job in batch}
             if not any(found.values()):

@@ -1,7 +1,6 @@
 """Closed-form ridge regression: minimise |y - intercept - design @ w|^2 + alpha |w|^2."""
 
 from collections.abc import Callable, Sequence
-from contextlib import closing
 from itertools import starmap
 from typing import NamedTuple
 
@@ -14,9 +13,7 @@ from cortigrasp.solvers._threads import once, side_by_side
 from cortigrasp.solvers._upload import upload
 from cortigrasp.solvers.moments._panels import GramPanels
 from cortigrasp.solvers.moments._split import Split
-from cortigrasp.solvers.ridge._krylov import LEAST_STEPS, gram_product, shifted_solves
 from cortigrasp.solvers.ridge._panel_factor import PanelFactor
-from cortigrasp.solvers.ridge._series import solves_below
 
 # Directions whose singular value is under 1e-6 of the columns' own size are rounding noise in the moments.
 RANK_TOLERANCE = 1e-12
@@ -24,7 +21,6 @@ _DECADES = range(-8, 4)  # the automatic grid
 _EXPENSIVE_ABOVE = 1200  # unknowns; past this a factorisation is worth avoiding
 _ALONE_ABOVE = 2500  # unknowns; see RidgeSystem.stands_alone
 _ONE_BY_ONE_ABOVE = 500  # unknowns; one such factor stays in the cache, and keeps one thread busy
-_UNKNOWNS_A_TARGET = 100  # with fewer, a series of solves costs as much as the factors that it saves
 
 Penalty = float | Sequence[float] | str
 
@@ -155,46 +151,16 @@ class RidgeSystem:
 
     def path(self, alphas: Tensor, unpenalised: bool = False) -> Tensor:
         """Return the weights for every penalty, in ascending order, (width, alphas, targets)."""
-        train = self.train
-        # The steps of conjugate gradients that cost about as much as one factorisation.
-        patience = self.size**3 // (32 * train.n_rows * train.width * train.n_targets)
-        if not is_expensive(train) or patience * min(len(alphas), 3) < LEAST_STEPS or alphas[0] == 0:
-            return self.factorised_path(alphas, unpenalised)
-        solved, left = shifted_solves(
-            gram_product(train), train.cross().T.contiguous(), alphas, train.y_squares(), patience
-        )
-        weights = solved.permute(2, 0, 1).contiguous()
-        if left:
-            weights[:, :left] = self.factorised_path(alphas[:left], unpenalised)
-        return weights
-
-    def factorised_path(self, alphas: Tensor, unpenalised: bool) -> Tensor:
         side = self.right_side(self.train)
+
+        def solve(some: Tensor) -> Tensor:
+            return self.solver(some, unpenalised)(side)
+
         if side.is_cpu and self.size > _ONE_BY_ONE_ABOVE and not (self.dual or self.in_panels):
-            return self._path_from_the_top(alphas, side)
+            _ = self.equations  # once, and not on each thread
+            return torch.cat(list(side_by_side(solve, alphas.split(1), side.device)), dim=1)
         batch = 1 if self.in_panels else batch_size(self.factor_bytes, side.device)
-        return torch.cat([self.solver(some, unpenalised)(side) for some in alphas.split(batch)], dim=1)
-
-    def _path_from_the_top(self, alphas: Tensor, side: Tensor) -> Tensor:
-        """Factorise for one penalty after another, side by side, until a factor serves all lower ones too."""
-        floor = _penalty_floor(self.equations[1].amax(), self.size)
-        # Where the floor takes a penalty's place, the systems differ by more than a multiple of the identity.
-        may_serve = alphas[0] >= floor and side.shape[1] * _UNKNOWNS_A_TARGET <= self.size
-        squares = self.train.y_squares()
-
-        def solve_from(place: int) -> Tensor:
-            solver = self.solver(alphas[place, None])
-            if not (may_serve and place):
-                return solver(side)
-            return solves_below(lambda values: solver(values)[:, 0], side, alphas[: place + 1], squares)
-
-        paths = []
-        with closing(side_by_side(solve_from, reversed(range(len(alphas))), side.device)) as found:
-            for path in found:
-                paths.append(path)
-                if path.shape[1] > 1:
-                    break
-        return torch.cat(paths[::-1], dim=1)
+        return torch.cat([solve(some) for some in alphas.split(batch)], dim=1)
 
 
 class RidgeFit(NamedTuple):
@@ -220,11 +186,9 @@ def fit_ridge(
 
     def path(low: int, high: int) -> Tensor:
         solved = train.shared.path(train, values[low:high], automatic) if train.shared else []
-        if not solved:
-            return system.path(grid[low:high], unpenalised=values[0] == 0)
         left = grid[low : high - len(solved)]
-        parts = [system.factorised_path(left, values[0] == 0)] if len(left) else []
-        return torch.cat([*parts, torch.stack(solved, dim=1)], dim=1)
+        parts = [system.path(left, unpenalised=values[0] == 0)] if len(left) else []
+        return torch.cat([*parts, *(weights[:, None] for weights in solved)], dim=1)
 
     if automatic and is_expensive(train):
         first, weights, losses = _walk(path, loss)

@@ -1,7 +1,7 @@
 """Ridge for all folds at once, by conjugate gradients that one factorisation preconditions.
 
 Folds share most of their rows, so the whole data's Gram matrix is nearly each one's. Its factor, in float32,
-only steers the search. What is solved is each fold's own system, in float64, to the tolerance of `_krylov`.
+only steers the search. What is solved is each fold's own system, in float64, to a proven tolerance.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,10 +13,11 @@ from torch import Tensor
 
 from cortigrasp.solvers.moments._split import Split
 from cortigrasp.solvers.moments._tiles import Design
-from cortigrasp.solvers.ridge._krylov import LEAST_STEPS, TOLERANCE, quotient
 from cortigrasp.solvers.ridge._panel_factor import PanelFactor
 from cortigrasp.solvers.ridge._ridge import is_expensive, penalty_unit
 
+_TOLERANCE = 1e-11  # on the fitted values' error, as a share of the targets' SD
+_LEAST_STEPS = 100  # that a factorisation must be worth, for a search to be tried
 _LEAST_OVERLAP = 0.7  # of the rows, in each fold's training data
 _WIDEST_GROUP = 15  # the ratio of penalties that one factor serves
 _LEAST_SHIFT = 1e-5  # of the diagonal; under it a float32 factor would be rounding
@@ -26,7 +27,7 @@ def worth_sharing(whole: Split, trains: Sequence[Split]) -> bool:
     return all(
         is_expensive(train)
         and train.n_rows >= max(train.width, _LEAST_OVERLAP * whole.n_rows)
-        and _patience(whole, train) >= LEAST_STEPS
+        and _patience(whole, train) >= _LEAST_STEPS
         for train in trains
     )
 
@@ -99,7 +100,7 @@ class SharedRidge:
         units = torch.stack([penalty_unit(train) for train in trains]) if relative else 1
         by_feature = ratios**2 * units
         typical = by_feature.sum(1) / (ratios > 0).sum(1).clamp(min=1)
-        allowed = TOLERANCE**2 * torch.stack([train.y_squares() for train in trains])[:, None]
+        allowed = _TOLERANCE**2 * torch.stack([train.y_squares() for train in trains])[:, None]
         product = _fold_products(common, trains)
         gram = [panel.float() for panel, _ in common.gram_panels()]
         patience = min(_patience(common, train) for train in trains)
@@ -178,7 +179,7 @@ def _descend(
 
     inside = (penalties > 0).to(sides.dtype)
     # residual' penalty^-1 residual bounds the fitted values' squared error.
-    inverse = quotient(inside, penalties)
+    inverse = _quotient(inside, penalties)
     residual = sides.expand_as(solutions).clone()
     direction, image = torch.zeros_like(solutions), torch.zeros_like(solutions)
     curvature = dot(direction, image)
@@ -188,10 +189,15 @@ def _descend(
             break
         steer = precondition(residual).mul_(inside)
         # Conjugate by construction, since rounding makes the preconditioner slightly other at each step.
-        direction = steer.addcmul_(direction, quotient(dot(steer, image), curvature), value=-1)
+        direction = steer.addcmul_(direction, _quotient(dot(steer, image), curvature), value=-1)
         image = product(direction).mul_(inside).addcmul_(direction, penalties)
         curvature = dot(direction, image)
-        size = quotient(dot(direction, residual), curvature).masked_fill_(done, 0)
+        size = _quotient(dot(direction, residual), curvature).masked_fill_(done, 0)
         solutions.addcmul_(direction, size)
         residual.addcmul_(image, size, value=-1)
     return dot(residual, residual * inverse) <= allowed
+
+
+def _quotient(top: Tensor, bottom: Tensor) -> Tensor:
+    """A target that is solved exactly leaves 0 / 0, and must stay put."""
+    return torch.where(bottom > 0, top / bottom, 0.0)

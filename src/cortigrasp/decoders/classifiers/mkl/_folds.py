@@ -25,8 +25,8 @@ from cortigrasp.solvers import (
     class_probabilities,
     count_votes,
     fit_kernel_ridge,
-    in_processes,
     pair_signs,
+    side_by_side,
     weights_from_alignment,
 )
 
@@ -69,7 +69,7 @@ class MklFolds:
             return probabilities * self.testing[own].unsqueeze(-1), fit.kernel_weights, fit.penalty, fit.gap
 
         parts, batches = [], [slice(first, first + size) for first in range(0, len(times), size)]
-        for part in in_processes(fit_some, batches, folds.device):
+        for part in side_by_side(fit_some, batches, folds.device):
             parts.append(part)
             self.advance(len(part[0]))
         by_fold, weights, penalty, gap = (
@@ -90,7 +90,7 @@ class MklFolds:
         size = batch_size(2 * self.features.shape[1] ** 2, labels.device, least=_LEAST_LABELLINGS)
         batches = [slice(first, first + size) for first in range(0, len(labels), size)]
         problems = list(product(range(len(self.training)), batches))
-        found = in_processes(
+        found = side_by_side(
             lambda pair: self._ridge_winners(pair[0], labels[pair[1]]), problems, labels.device
         )
         for winners, (fold, some) in zip(found, problems, strict=True):

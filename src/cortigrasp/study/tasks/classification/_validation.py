@@ -22,7 +22,7 @@ from cortigrasp.evaluation import (
     fits_at_every_time,
     hold_out,
 )
-from cortigrasp.solvers import in_less_memory_if_needed, in_processes
+from cortigrasp.solvers import in_less_memory_if_needed, side_by_side
 from cortigrasp.study._job import Job
 from cortigrasp.study.settings._tasks import ClassificationSettings
 from cortigrasp.training import FoldJob
@@ -85,7 +85,7 @@ class Validation:
             return [self._best_time(windows, train) for train in trains]
         for time in range(len(windows.ends)):
             windows.rows(time)  # kept, so that no worker has to make them
-        return list(in_processes(partial(self._best_time, windows), trains, self.job.device))
+        return list(side_by_side(partial(self._best_time, windows), trains, self.job.device))
 
     def best_time(self, windows: TrialWindows, train: list[int]) -> int:
         if len(windows.ends) == 1:
