@@ -78,8 +78,6 @@ class ChannelDecoder:
 class ScriptedSource:
     """Delivers microvolts on a clock of its own. `arrivals` says when each sample comes."""
 
-    rehearsed = True
-
     def __init__(self, samples=None, names=("Cz", "C4", "C3"), markers=(), seconds=4):
         if samples is None:
             samples = np.random.default_rng(0).normal(0, 10, (round(100 * seconds), len(names)))
@@ -94,9 +92,7 @@ class ScriptedSource:
     def now(self):
         return self.time
 
-    def pull(self, get_ready):
-        if self.rehearsed:
-            get_ready()
+    def pull(self):
         if self.n_sent == len(self.samples):
             raise StreamEnded(self.lost)
         self.time = min(max(self.time, self.arrivals[self.n_sent]), self.time + 0.025)

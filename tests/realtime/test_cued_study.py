@@ -10,7 +10,6 @@ from cortigrasp.realtime.control._loop import Loop
 @pytest.mark.filterwarnings("ignore::cortigrasp.errors.CortigraspWarning")
 def test_motor_imagery_reads_a_cued_calibration_as_it_is(fakes, tmp_path):
     source = fakes.Source(seconds=130)
-    source.rehearsed = False
     source.samples[1550] = np.nan  # this spoils a cue, which is then repeated
     cues = CueSettings(["left", "right", "rest"], seconds=2.0)
     loop = Loop(source, tmp_path / "day", ControlSettings("cued", n_trials=12, seed=0, cues=cues))

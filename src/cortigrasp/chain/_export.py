@@ -44,7 +44,7 @@ def export(chain: Chain, path: Path) -> float:
         if path.suffix == ".ts":
             _save_script(_script(StreamingChain(chain)), draft, extra)
         else:
-            torch.export.save(_program(StreamingChain(chain, fold=False)), draft, extra_files=extra)
+            torch.export.save(_program(StreamingChain(chain)), draft, extra_files=extra)
         try:
             error = _largest_error(chain, draft)
         except torch.jit.Error as fault:  # a user's module can compile, and yet refuse to run

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from cortigrasp.chain._chain import Chain
-from cortigrasp.chain._folding import fold_linear_stages
 from cortigrasp.stages import (
     OutputClock,
     Sequential,
@@ -65,18 +64,15 @@ class StreamingChain(nn.Module):
     """`y, state = step(chunk, state)`, from `initial_state()`; the chunk is raw (samples, channels).
 
     A sample that is not finite is replaced by the last good one, so that it cannot poison the state, and the
-    outputs are NaN from there until the chain has settled. With `fold`, linear stages are merged for short
-    chunks; that branches on a chunk's length, which torch.export does not allow.
+    outputs are NaN from there until the chain has settled.
     """
 
     input_clocks: list[tuple[int, int, int]]
     lasting_states: list[int]
 
-    def __init__(self, chain: Chain, fold: bool = True) -> None:
+    def __init__(self, chain: Chain) -> None:
         super().__init__()
         stages = copy.deepcopy([*chain.front_end.stages, *chain.back_end])
-        if fold:
-            stages = fold_linear_stages(stages)
         self.stages: Any = nn.ModuleList(stages)
         self.requires_grad_(False).eval()
         for name, value in describe(chain).items():

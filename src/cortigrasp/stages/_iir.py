@@ -68,7 +68,6 @@ class IIRFilter(Stage):
     leaps: Tensor
     whole: Tensor
     steady: Tensor
-    is_channelwise_linear = True
 
     def __init__(self, sections: Sequence[Sequence[float]], n_channels: int) -> None:
         a, b, c, d = _state_space(np.array(sections))

@@ -47,7 +47,6 @@ class Resample(Stage):
     """Read a band-limited signal every numerator / denominator samples, interpolating linearly."""
 
     band: Tensor
-    is_channelwise_linear = True
 
     def __init__(self, numerator: int, denominator: int, n_channels: int) -> None:
         super().__init__((1, n_channels), numerator=numerator, denominator=denominator, n_channels=n_channels)
@@ -92,8 +91,6 @@ class Resample(Stage):
 class Difference(Stage):
     """The backward difference, per second; zero at the first sample."""
 
-    is_channelwise_linear = True
-
     def __init__(self, sfreq: float, n_channels: int) -> None:
         super().__init__((1, n_channels), history=1, sfreq=sfreq, n_channels=n_channels)
         self.sfreq = float(sfreq)
@@ -108,8 +105,6 @@ class Difference(Stage):
 
 class Delay(Stage):
     """Give each input `n_samples` later."""
-
-    is_channelwise_linear = True
 
     def __init__(self, n_samples: int, n_channels: int) -> None:
         super().__init__((n_samples, n_channels), n_samples, n_samples=n_samples, n_channels=n_channels)

@@ -100,9 +100,6 @@ class Stage(nn.Module):
         The state before the first sample.
     settle : int
         For a recursive stage, the inputs until a disturbance has fallen to 1%.
-    is_channelwise_linear : bool
-        Whether the stage does one linear thing to each of any number of channels, the same in each period of
-        its clock, with a state of (rows, channels). An export folds such stages into one matrix.
     outlasts_breaks : bool
         Whether the state is kept over a gap, a fault or a cut within one recording, where `seen` starts
         again from 0. It is for statistics that take minutes to gather.
@@ -117,7 +114,6 @@ class Stage(nn.Module):
     """
 
     initial_state: Tensor
-    is_channelwise_linear = False
 
     def __init__(self, state_shape: tuple[int, ...] = (0,), history: int = 0, **settings: Any) -> None:
         super().__init__()

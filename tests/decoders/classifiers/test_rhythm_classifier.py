@@ -6,6 +6,7 @@ import pytest
 from sklearn.base import clone
 from sklearn.svm import SVC
 from sklearn.utils import estimator_checks
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 import cortigrasp as cg
 from cortigrasp.decoders import ConvNetClassifier
@@ -50,9 +51,35 @@ def test_mne_epochs_give_their_rate_and_keep_their_trigger_out(epochs):
         cg.RhythmClassifier().fit(X, y)
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+class OfTables(cg.RhythmClassifier):
+    """scikit-learn checks only estimators of tables. So each row becomes an epoch, whose power it sets."""
+
+    def __sklearn_tags__(self):
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array, tags.input_tags.three_d_array = True, False
+        return tags
+
+    def fit(self, X, y):
+        return super().fit(self._epochs_of(X, reset=True), y)
+
+    def predict(self, X):
+        check_is_fitted(self, "classes_")
+        return super().predict(self._epochs_of(X))
+
+    def predict_proba(self, X):
+        check_is_fitted(self, "classes_")
+        return super().predict_proba(self._epochs_of(X))
+
+    def _epochs_of(self, X, reset=False):
+        rows = validate_data(self, X, reset=reset, dtype=float)
+        waves = np.random.default_rng(0).standard_normal((rows.shape[1], 100))
+        return np.exp(np.tanh(rows / 3))[:, :, None] * waves
+
+
 def test_scikit_learns_checks():
-    estimator_checks.check_estimator(cg.RhythmClassifier(100))
+    results = estimator_checks.check_estimator(OfTables(100, bands=[[8, 30]]), on_skip=None, on_fail=None)
+    assert [(each["check_name"], each["exception"]) for each in results if each["status"] == "failed"] == []
+    assert sum(each["status"] == "passed" for each in results) > 40
     for check in (
         "check_parameters_default_constructible",
         "check_no_attributes_set_in_init",

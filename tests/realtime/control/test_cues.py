@@ -15,7 +15,6 @@ CLASSES = ["left", "right", "rest"]
 
 
 def calibrate(source, path, n_trials, seed=0, watch=lambda loop: None, **options):
-    source.rehearsed = False
     settings = ControlSettings("cued", n_trials=n_trials, seed=seed, cues=CueSettings(CLASSES, **options))
     loop = Loop(source, path, settings)
     loop.run(lambda: watch(loop))

@@ -34,7 +34,6 @@ def scene(fakes):
 
     def build(seconds, onsets=(), thoughts=(), markers=()):
         source = fakes.Source(names=("Cz", "C4", "C3", "when", "which"), seconds=seconds, markers=markers)
-        source.rehearsed = False
         source.samples[:, 3:] = 0
         for onset in onsets:
             source.samples[round(100 * onset) + 4, 3] = 1

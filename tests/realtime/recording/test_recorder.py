@@ -46,8 +46,8 @@ def test_a_marker_is_put_on_the_sample_of_its_stamp_whenever_it_arrives(
     source.arrivals = source.stamps + amplifier_delay
     pull, waiting = source.pull, [(1.5, "early"), (3.0, "after the loss")]
 
-    def pull_with_markers(get_ready):
-        packet = pull(get_ready)
+    def pull_with_markers():
+        packet = pull()
         if waiting and source.time >= waiting[0][0] + marker_delay:
             packet.markers.append(waiting.pop(0))
         return packet
@@ -63,8 +63,8 @@ def test_a_marker_on_another_clock_is_put_where_it_arrives_and_one_past_the_end_
     source = fakes.Source(markers=[(1.0, "a"), (3.9, "b")])
     pull, shift = source.pull, {"a": 1e9, "b": 2.0}
 
-    def pull_with_other_stamps(get_ready):
-        packet = pull(get_ready)
+    def pull_with_other_stamps():
+        packet = pull()
         return packet._replace(markers=[(stamp + shift[label], label) for stamp, label in packet.markers])
 
     source.pull = pull_with_other_stamps

@@ -71,7 +71,6 @@ def test_a_simulated_participant_beats_chance_only_when_coupled(fakes, tmp_path)
         if name != "brownian":
             decoder, day = fitted(fakes, coupling), participant_eeg(1, coupling, n_trials=24)
         source = fakes.Source(1e6 * day.get(EEG_64), EEG_64, [(e.onset, e.label) for e in day.events])
-        source.rehearsed = False
         source.arrivals = (np.arange(day.n_samples) // 4 * 4 + 3) / 100
         mapping = synergy_map(SYNERGY_NAMES, decoder.output_scale)
         settings = ControlSettings("testing", mapping, brownian=name == "brownian", seed=0)

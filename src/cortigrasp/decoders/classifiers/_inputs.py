@@ -56,7 +56,7 @@ def encode_labels(labels: Any, n_trials: int) -> tuple[np.ndarray, np.ndarray]:
         ) from error
     if len(classes) < 2:
         raise CortigraspError(
-            f"A classifier needs two classes or more, but the labels hold only: {listing(classes)}. "
+            f"A classifier needs two classes or more, but the labels hold one class: {listing(classes)}. "
             "Add the trials of another class."
         )
     if len(classes) == n_trials:

@@ -9,6 +9,7 @@ import torch
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import column_or_1d
 from torch import Tensor
 
 from cortigrasp.decoders._checks import choose_device
@@ -264,7 +265,7 @@ def _labelled_epochs(X: Any, y: Any, device: torch.device | None) -> tuple[Tenso
     epochs = _as_epochs(X, device)
     _, codes = encode_labels(y, len(epochs))
     if not isinstance(y, Tensor):
-        check_classification_targets(y)
+        check_classification_targets(column_or_1d(y, warn=True))
     return epochs, codes
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import GRASP_SECONDS, GRASPS, MOTORS, REST, grasp_posture
+from cortigrasp.data import GRASP_SECONDS, GRASPS, MOTORS, grasp_posture
 from cortigrasp.realtime.control._cues import CueSettings
 from cortigrasp.realtime.control._intent import ChoiceSettings, Decision, Intent, Trigger
 from cortigrasp.realtime.control._mapping import BrownianControl, MotorMap
@@ -83,11 +83,6 @@ class Control:
         self.hand.move_towards(target)
         if protocol.phase != before and protocol.mode != "continuous":
             self._announce(protocol.phase)
-
-    def rehearse(self) -> None:
-        """Do a step's arithmetic, and send nothing."""
-        target = REST if self._map is None else self._map.posture(self.gain, self.gain)
-        self.hand.rehearse(target)
 
     def sense(self) -> None:
         """Read the currents for the next step. This is also how a silent hand is noticed."""

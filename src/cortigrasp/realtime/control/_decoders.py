@@ -122,10 +122,6 @@ class RunningDecoders:
         """Return (samples, `output_names`) for the last step: the latest outputs, or NaN."""
         return np.hstack([decoding.at_each_sample(n_samples) for decoding in self.all])
 
-    def rehearse(self) -> None:
-        for decoding in self.all:
-            decoding.rehearse()
-
     def reset(self) -> None:
         self.is_settled = False
         for decoding in self.all:

@@ -1,8 +1,6 @@
 """A decoder on a stream: its channels, units and rate checked, its state kept clean."""
 
-import copy
 import math
-import time
 from collections.abc import Sequence
 from typing import Any, Protocol
 
@@ -11,14 +9,12 @@ from numpy.typing import NDArray
 
 from cortigrasp.chain import match_channels, state_after_break
 from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.realtime.hands._hand import TICK_SECONDS
 from cortigrasp.realtime.streams._guard import Fault, Limits, SignalGuard
 from cortigrasp.realtime.streams._stream import StreamDescription
 
 _RATE_TOLERANCE = 1e-4
 _USUAL_SPREAD = 100e-6  # volts, where no decoder says
 _QUIET_SPREAD = 20e-6
-_LONGEST_REHEARSAL_SECONDS = 0.5e-3  # a longer one would be in the samples' way
 _UNIT_REMEDY = "Give it with --unit V, --unit mV or --unit uV."
 
 
@@ -90,9 +86,6 @@ class Monitoring:
         self.new = np.empty((0, len(self.output_names)))
         self.latest = self._before = np.full(len(self.output_names), np.nan)
 
-    def rehearse(self) -> None:
-        """Prepare for samples that are about to come."""
-
     @property
     def seconds_to_settle(self) -> float:
         return max(0.0, self.settle_seconds - self._n_clean / self._sfreq)
@@ -162,28 +155,10 @@ class Decoding(Monitoring):
         noise = np.zeros((max(20, math.ceil(self._sfreq)), n_stream_channels))
         spread = np.array(self._decoder.input_scale) / self._factors
         noise[:, self.picks] = spread * np.random.default_rng(0).standard_normal((len(noise), len(spread)))
-        n_tick = max(1, round(TICK_SECONDS * self._sfreq))
         for n_samples in (1, 2, 20, len(noise)) * 4:
             self._decode(self._inputs(noise[:n_samples]))
-        self._scratch = noise[:n_tick]
-        self._scratch_guard = copy.deepcopy(self._guard)
-        self._scratch_state = self._state
-        self._rehearses = True
-        seconds = []
-        for _ in range(5):
-            began = time.perf_counter()
-            self.rehearse()
-            seconds.append(time.perf_counter() - began)
-        self._rehearses = min(seconds) < _LONGEST_REHEARSAL_SECONDS
         self._state = self._decoder.initial_state()  # running statistics must not keep the noise
         self.reset()
-
-    def rehearse(self) -> None:
-        """A tick of idling empties the processor's caches, and makes the next step several times slower."""
-        if self._rehearses:
-            chunk = self._inputs(self._scratch)
-            self._scratch_guard.check(chunk)
-            _are_finite(self._apply(chunk, self._scratch_state)[0])
 
     def reset(self) -> None:
         super().reset()

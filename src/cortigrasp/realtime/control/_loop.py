@@ -122,7 +122,7 @@ class Loop:
 
     def _tick(self) -> None:
         try:
-            samples, stamps, markers = self._source.pull(self._rehearse)
+            samples, stamps, markers = self._source.pull()
         except StreamEnded as ended:
             if ended.lost:
                 self._stop(Fault("lost", f"The stream {self.stream.name!r}, or its markers, was lost."))
@@ -144,11 +144,6 @@ class Loop:
             elif now - self._taken_at > self._delay:
                 self._stop(Fault("backlog", "The time stamps have a gap; waiting for the samples in it."))
         self._recorder.flush(now)
-
-    def _rehearse(self) -> None:
-        self.decoders.rehearse()
-        if self.control:
-            self.control.rehearse()
 
     def _hear(self, stamp: float, label: str) -> None:
         """Obey a marker as it arrives. It is recorded later, on the sample of its time stamp."""

@@ -69,10 +69,6 @@ class BoundedHand:
         self._moved_at = now
         self.hand.move(np.rint(self.command))
 
-    def rehearse(self, target: Posture) -> None:
-        """Do a step's arithmetic, and send nothing."""
-        np.rint(_step_towards(self.command, target, 1.0))
-
     def stop(self) -> None:
         self._moved_at = None
         self.hand.stop()

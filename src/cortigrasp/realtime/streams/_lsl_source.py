@@ -25,10 +25,6 @@ _MOST_SAMPLES = 4096
 _SILENCE_SECONDS = 2.0
 _LAST_SAMPLES_SECONDS = 0.5
 _PATIENCE_SECONDS = 1.25 * TICK_SECONDS
-_ALERT_SECONDS = 0.0015  # either side of the time at which a tick's samples are due
-_REHEARSAL_SECONDS = 0.0005  # no rehearsal begins later than this before that time
-_PUSHED_ASIDE_SECONDS = 0.001
-_NO_POLLING_SECONDS = 1.0
 
 _Chunk = tuple[NDArray[np.float64], NDArray[np.float64]]
 
@@ -71,7 +67,6 @@ class LslSource:
         self._waiting: deque[tuple[float, str]] = deque()
         self._last_label = ""
         self._ending = False
-        self._heard_at = self._polls_from = -math.inf
         self._alive_at = time.monotonic()
         self._uid = signal.uid
 
@@ -88,15 +83,15 @@ class LslSource:
             inlet.time_correction(_CONNECT_SECONDS)  # slow the first time only
         return inlet
 
-    def pull(self, get_ready: Callable[[], None] = lambda: None) -> Packet:
+    def pull(self) -> Packet:
         try:
             # Pulling is how a lost marker stream is found. Before the wait, it costs nothing.
             self._pull_markers()
-            samples, stamps = self._samples(get_ready)
+            samples, stamps = self._samples()
             if self._markers is not None and self._markers.samples_available:
                 self._pull_markers()
             if len(stamps):
-                self._alive_at = self._heard_at = time.monotonic()
+                self._alive_at = time.monotonic()
             elif self._ending:
                 raise StreamEnded(lost=False)
             elif time.monotonic() > self._alive_at + _SILENCE_SECONDS:
@@ -112,39 +107,15 @@ class LslSource:
             raise StreamEnded(lost=True)
         self._alive_at = time.monotonic()
 
-    def _samples(self, get_ready: Callable[[], None]) -> _Chunk:
+    def _samples(self) -> _Chunk:
         if self.description.speed != 1:
             # Taken tick by tick, a fast replay plays out as it would have in real time. Its end marker
             # travels apart from its last samples, and may overtake them.
             return self._pull(_LAST_SAMPLES_SECONDS if self._ending else _PATIENCE_SECONDS, self._tick)
-        began = time.monotonic()
-        due = self._heard_at + self._tick / self.description.sfreq
-        early = min(max(0.0, due - _ALERT_SECONDS - began), _PATIENCE_SECONDS)
-        chunk = self._pull(early, self._tick)
-        n_missing = self._tick - len(chunk[1])
-        if n_missing:
-            if 0 < early < _PATIENCE_SECONDS:
-                self._stay_alert(n_missing, due, get_ready)
-            patience = max(0.0, began + _PATIENCE_SECONDS - time.monotonic())
-            chunk = _joined(chunk, self._pull(patience, n_missing))
+        chunk = self._pull(_PATIENCE_SECONDS, self._tick)
         if self._inlet.samples_available:
             chunk = _joined(chunk, self._pull(0.0, _MOST_SAMPLES))
         return chunk
-
-    def _stay_alert(self, n_samples: int, due: float, get_ready: Callable[[], None]) -> None:
-        """Wait without sleeping: a thread that sleeps takes time to wake, and wakes with empty caches.
-
-        On a busy machine it is the other way round, because the system serves sleepers first. So being
-        pushed aside once ends the polling for a while.
-        """
-        get_ready()
-        now = time.monotonic()
-        while self._polls_from < now < due + _ALERT_SECONDS and self._inlet.samples_available < n_samples:
-            if now < due - _REHEARSAL_SECONDS:
-                get_ready()
-            before, now = now, time.monotonic()
-            if now - before > _PUSHED_ASIDE_SECONDS:
-                self._polls_from = now + _NO_POLLING_SECONDS
 
     def _pull(self, timeout: float, n_samples: int) -> _Chunk:
         # The inlet hands out its own buffers, which the next call overwrites.

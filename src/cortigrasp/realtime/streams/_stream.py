@@ -1,6 +1,5 @@
 """What the loop asks of its input, whatever carries it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -45,11 +44,8 @@ class SampleSource(Protocol):
 
     description: StreamDescription
 
-    def pull(self, get_ready: Callable[[], None]) -> Packet:
-        """Return all that has arrived, after waiting a little over one tick at most.
-
-        `get_ready` may be called just before samples are due.
-        """
+    def pull(self) -> Packet:
+        """Return all that has arrived, after waiting a little over one tick at most."""
 
     def now(self) -> float:
         """Return the time on the time stamps' clock."""

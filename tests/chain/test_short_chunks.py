@@ -1,4 +1,4 @@
-"""The folded live step against the offline chain, and against SciPy."""
+"""The live step against the offline chain, and against SciPy."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,6 @@ from scipy import signal
 
 import cortigrasp as cg
 from cortigrasp.chain import Chain, ChainFacts
-from cortigrasp.chain._folding import FoldedFilters
 from cortigrasp.chain._streaming import StreamingChain
 from cortigrasp.features import time_domain_front_end
 from cortigrasp.stages import Standardise
@@ -40,25 +39,23 @@ def stream(step, raw, rng):
         (160, cg.WienerFilter(4, 1.0), {"average_reference": True, "dropped": ["b"]}),
         (500, cg.WienerCascade(3, 1.0), {"delay": 0.02}),
         (250, cg.KalmanFilter(2, 1.0, 0.5), {"differentiate": False, "dropped": ["a"]}),
-        (2048, cg.WienerFilter(11, 1.0), {"differentiate": False}),  # too many phases to fold the filter
+        (2048, cg.WienerFilter(11, 1.0), {"differentiate": False}),
     ],
 )
 def test_short_chunks_give_the_offline_output_and_the_same_recovery_from_nan(sfreq, decoder, options):
     rng = np.random.default_rng(0)
     chain, raw = chain_and_samples(sfreq, decoder, rng, **options)
-    folded = StreamingChain(chain)
-    assert any(isinstance(stage, FoldedFilters) for stage in folded.stages)
-    np.testing.assert_allclose(stream(folded, raw, rng), chain.predict(raw), rtol=1e-9, atol=1e-9)
+    step = StreamingChain(chain)
+    np.testing.assert_allclose(stream(step, raw, rng), chain.predict(raw), rtol=1e-9, atol=1e-9)
 
-    raw = np.tile(raw, (round(folded.settle_seconds) + 2, 1))
+    raw = np.tile(raw, (round(step.settle_seconds) + 2, 1))
     raw[sfreq // 2, 1] = np.nan
-    plain = StreamingChain(chain, fold=False)
-    expected = plain(torch.from_numpy(raw), plain.initial_state())[0].numpy()
+    expected = step(torch.from_numpy(raw), step.initial_state())[0].numpy()
     assert np.isnan(expected).any() and np.isfinite(expected[-1]).all()
-    np.testing.assert_allclose(stream(folded, raw, rng), expected, rtol=1e-9, atol=1e-9)
+    np.testing.assert_allclose(stream(step, raw, rng), expected, rtol=1e-9, atol=1e-9)
 
 
-def test_the_folded_step_is_a_filter_and_a_product():
+def test_the_step_is_a_filter_and_a_product():
     rng = np.random.default_rng(1)
     front_end = time_domain_front_end(NAMES, 200, causal=True, highpass=None, lowpass=8, differentiate=False)
     raw = 100 + rng.standard_normal((200, 5))
