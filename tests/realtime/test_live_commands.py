@@ -234,7 +234,7 @@ def test_a_silent_stream_is_lost_only_once_it_is_no_longer_announced(name, monke
     monkeypatch.setattr("cortigrasp.realtime.streams._lsl_source._SILENCE_SECONDS", 0)
     with amplifier(name):
         source = LslSource(name)
-        monkeypatch.setattr(source, "_samples", lambda _: (np.zeros((0, 3)), np.zeros(0)))
+        monkeypatch.setattr(source, "_samples", lambda: (np.zeros((0, 3)), np.zeros(0)))
         assert not len(source.pull().stamps)
     with pytest.raises(StreamEnded) as ended:
         source.pull()
