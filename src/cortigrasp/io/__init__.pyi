@@ -16,7 +16,6 @@ from .alignment._clocks import ChoosePrepare as ChoosePrepare
 from .alignment._resample import runs as runs
 from .inspection._inspect import inspect_file as inspect_file
 from .inspection._proposals import Proposal as Proposal
-from .inspection._summary import summarise as summarise
 from .loading._load import build_dataset as build_dataset
 from .loading._load import load_dataset as load_dataset
 from .loading._merge import like_training as like_training

@@ -10,7 +10,7 @@ from cortigrasp.io._channels import BRAIN_TYPES
 from cortigrasp.io._contents import ChannelGroup, Contents, Pick
 from cortigrasp.io._events import trigger_events
 from cortigrasp.io.formats.variables._arrays import lists_onsets
-from cortigrasp.io.inspection._roles import Judged, judge
+from cortigrasp.io.inspection._roles import Judged
 from cortigrasp.io.inspection._tally import Tally, tally_of
 from cortigrasp.io.inspection._traits import traits_of
 from cortigrasp.io.inspection._trial_classes import label_variables, onset_variables
@@ -21,12 +21,8 @@ _CLIPPED_SHARE = 0.01
 _ROOM_FOR_NAMES = 80
 
 
-def summarise(contents: Contents) -> dict[str, Any]:
-    """Return plain values for JSON. Each channel's statistics are of its own samples, without NaN."""
-    return describe(judge(contents))
-
-
 def describe(judged: Judged) -> dict[str, Any]:
+    """Return plain values for JSON. Each channel's statistics are of its own samples, without NaN."""
     contents = judged.contents
     tallies = {stream: tally_of(stream) for stream in contents.streams}
     channels = {pick: _channel(pick, tallies[pick.stream], v.role) for pick, v in judged.verdicts.items()}

@@ -53,10 +53,6 @@ class StampGuard:
         self._held: tuple[NDArray[np.float64], NDArray[np.float64]] | None = None
         self._least_age = math.inf
 
-    @property
-    def is_holding(self) -> bool:
-        return self._gap is not None
-
     def admit(self, samples: NDArray[np.float64], stamps: NDArray[np.float64]) -> list[UnbrokenSamples]:
         """Return the samples that can be judged by now, earlier ones that were held back included."""
         times = stamps.tolist()
