@@ -3,8 +3,8 @@
 import copy
 import inspect
 import math
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from typing import Any, Literal
 
@@ -22,6 +22,7 @@ from cortigrasp.errors import CortigraspError
 from cortigrasp.training._data import FoldDataModule
 from cortigrasp.training._metrics import FVAF, PearsonR
 from cortigrasp.training._plan import Batch, TrainedNetwork, TrainingPlan
+from cortigrasp.training._precision import is_mixed, recurrent_layers_in_float32
 
 _LONGEST_GRADIENT = 1.0
 SHAPE_THE_WEIGHTS = (WeightAveraging, StochasticWeightAveraging, ModelPruning)
@@ -152,7 +153,7 @@ class DecoderModule(pl.LightningModule):
         batch : Batch
             `inputs`, `targets` and `weights`.
         """
-        with _recurrent_layers_in_float32(self.network, self.device):
+        with recurrent_layers_in_float32(self.network, self.device):
             loss, minimised = self._planned().objective.losses(self.network, batch)
         self._losses.append(loss.detach())
         if self.trainer.is_last_batch:
@@ -305,7 +306,7 @@ class DecoderModule(pl.LightningModule):
         self._losses.clear()
 
     def _evaluate(self, batch: Batch, stage: str) -> None:
-        with torch.autocast(self.device.type, enabled=False) if _is_mixed(self.device) else ExitStack():
+        with torch.autocast(self.device.type, enabled=False) if is_mixed(self.device) else ExitStack():
             loss, predicted, truth = self._planned().objective.evaluate(self._kept, batch)
         self.log(f"{stage}/loss", loss, prog_bar=True, batch_size=len(truth))
         for score in self.scores.values():
@@ -366,34 +367,3 @@ def _by_decay(network: nn.Module) -> list[dict[str, Any]]:
         {"params": [weight for weight in weights if id(weight) in decaying]},
         {"params": [weight for weight in weights if id(weight) not in decaying], "weight_decay": 0.0},
     ]
-
-
-def _is_mixed(device: torch.device) -> bool:
-    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
-
-
-@contextmanager
-def _recurrent_layers_in_float32(network: nn.Module, device: torch.device) -> Iterator[None]:
-    """Keep mixed precision out of a network's recurrent layers.
-
-    Under autocast, cuDNN runs them in float16 even where bfloat16 was asked for. No loss is scaled then, so
-    small gradients would round to zero.
-    """
-    pauses = ExitStack()
-
-    def before(layer: nn.Module, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
-        pauses.enter_context(torch.autocast(device.type, enabled=False))
-        return _in_float32(inputs)
-
-    with ExitStack() as hooks:
-        for layer in network.modules() if _is_mixed(device) else []:
-            if isinstance(layer, nn.RNNBase):
-                hooks.enter_context(layer.register_forward_pre_hook(before))
-                hooks.enter_context(layer.register_forward_hook(lambda *_: pauses.close(), always_call=True))
-        yield
-
-
-def _in_float32(value: Any) -> Any:
-    if type(value) is tuple:  # a layer's arguments, or an LSTM's two states
-        return tuple(_in_float32(part) for part in value)
-    return value.float() if hasattr(value, "float") else value
