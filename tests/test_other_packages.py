@@ -1,5 +1,6 @@
 """What a really installed package adds is run, saved, exported, reopened and streamed like our own."""
 
+import functools
 import importlib
 import json
 import os
@@ -16,9 +17,9 @@ import torch
 import cortigrasp as cg
 from cortigrasp import registry, testing
 from cortigrasp.chain import open_decoder
-from cortigrasp.evaluation import Partition, Splitter
+from cortigrasp.evaluation import SPLITTERS, Partition, Splitter
 from cortigrasp.io import Reader
-from cortigrasp.runs import _cache
+from cortigrasp.runs import _cache, compose_config
 from cortigrasp.stages import Stage
 
 pytestmark = pytest.mark.filterwarnings("ignore::cortigrasp.CortigraspWarning")
@@ -182,7 +183,7 @@ def test_a_decoder_that_is_not_registered_is_still_exported(toy):
     class Unknown(cg.WienerFilter):
         pass
 
-    result = run({"decoder": Unknown(n_lags=2)}, X[:, 1], out="run")
+    result = run({"decoder": Unknown(n_lags=np.int64(2))}, X[:, 1], out="run")
     assert any("not registered" in each for each in result.metrics["notices"])
     assert not Path("run/decoder.safetensors").exists()
     np.testing.assert_allclose(streamed(open_decoder("run"), X)[100:, 0], X[100:, 1], atol=0.05)
@@ -249,6 +250,90 @@ class TestsOnTraining(Splitter):
 
     def split(self, units, validate):
         return [Partition("all", [0, 1, 2], [3] * validate, [2, 4])]
+
+
+class Halves(Stage):
+    def forward(self, x, state, seen):
+        return x[seen % 2 :: 2], state
+
+
+class KeepsItsPower(Stage):
+    def __init__(self, power=1):
+        super().__init__()
+        self.power = power
+
+    def forward(self, x, state, seen):
+        return x**self.power, state
+
+
+class Mixes(Stage):
+    def __init__(self, n_inputs):
+        super().__init__(n_inputs=n_inputs)
+        self.keep("weights", torch.randn(n_inputs, n_inputs), stored=True)
+
+    def forward(self, x, state, seen):
+        return x @ self.weights, state
+
+
+class Waits(Stage):
+    def __init__(self, history):
+        super().__init__(history=history)
+        self._settings = {"history": history}
+
+    def forward(self, x: torch.Tensor, state: torch.Tensor, seen: int):
+        return x, state
+
+
+@pytest.mark.parametrize(
+    ("stage", "fault"),
+    [
+        (SeesTheChunk, "later samples"),
+        (Forgets, "Other chunks"),
+        (Halves, "its clock"),
+        (functools.partial(KeepsItsPower, power=2), "Pass each argument"),
+        (KeepsItsPower(2), "do not record"),
+    ],
+)
+def test_a_run_refuses_a_stage_that_breaks_the_contract(toy, stage, fault):
+    with pytest.raises(cg.CortigraspError, match=fault):
+        run({"features.stages": [stage]})
+
+
+def test_cached_features_are_those_of_the_stage_that_is_saved(toy):
+    for seed in (0, 1):
+        result = run(
+            {"features.stages": [Mixes], "cache.gigabytes": 1, "seed": seed, "decoder": "wiener"}, X[:, 0]
+        )
+        np.testing.assert_allclose(result.decoder.predict(X)[100:, 0], X[100:, 0], atol=0.1)
+
+
+@pytest.mark.parametrize("history", [0, 2, 10, 13])
+def test_an_adapting_classifier_scores_what_it_streams_behind_a_stage_with_a_past(history):
+    def day(seed):
+        samples = 1e-5 * np.random.default_rng(seed).standard_normal((8000, 3))
+        raw = cg.Recording.from_arrays(samples, 100, ["C3", "Cz", "C4"], types="eeg").raw
+        raw.annotations.append(3 + 6.0 * np.arange(12), 4.0, ["left", "right"] * 6)
+        return raw
+
+    settings = {
+        "features.stages": [functools.partial(Waits, history=history)],
+        "data.labels": ["left", "right"],
+    }
+    settings |= {"chance.surrogates": 0, "save.figures": False, "task.step": 5.0}
+    result = cg.run("motor_imagery", day(0), settings, test=day(1), progress=False)
+    stream = result.decoder.predict(day(1).get_data().T)[:, 0]
+    assert np.abs(result.predictions["p(left)"].to_numpy()[:, None] - stream).min(1).max() < 1e-9
+
+
+def test_a_run_refuses_folds_that_leak(toy, monkeypatch):
+    monkeypatch.setitem(SPLITTERS.built_in, "leaky", TestsOnTraining)
+    with pytest.raises(cg.CortigraspError, match="two roles in fold all"):
+        run({"cv.by": "leaky", "cv.folds": 5})
+
+
+def test_a_studys_decoder_keys_are_left_out_where_an_added_decoder_has_none(toy):
+    assert "n_lags" not in compose_config(["study=onset", "decoder=least_squares"]).decoder
+    assert compose_config(["study=onset", "decoder=my_wiener"]).decoder["n_lags"] == 1
 
 
 def test_each_check_can_fail(toy):

@@ -84,23 +84,19 @@ def check_stage(stage: Stage, n_inputs: int) -> None:
     x = torch.from_numpy(np.random.default_rng(0).standard_normal((300, n_inputs)))
     if isinstance(stage, FittedStage):
         stage.fit(x[:40], torch.arange(40) % 2)
-    with torch.no_grad():
-        whole = run_stages([stage], [x.clone()])
-        _require(len(whole) and whole.isfinite().all(), "It gives no outputs, or some that are not finite.")
-        _check_timing(stage, x, whole)
-        _check_state(stage, x)
-        _require_equal(run_stages([stage], x.tensor_split(_CUTS)), whole, "Other chunks give other outputs")
+    whole = check_step(stage, x, _TOLERANCE)
+    _require(len(whole) and whole.isfinite().all(), "It gives no outputs, or some that are not finite.")
+    try:
+        rebuilt = build_module(json.loads(json.dumps(describe_module(stage))))
+        rebuilt.load_state_dict(stage.state_dict())
+    except (CortigraspError, TypeError, RuntimeError) as error:
+        raise AssertionError(f"It cannot be stored and rebuilt from its settings(): {error}") from error
+    with warnings.catch_warnings(action="ignore"), torch.no_grad():  # of TorchScript's deprecation
         try:
-            rebuilt = build_module(json.loads(json.dumps(describe_module(stage))))
-            rebuilt.load_state_dict(stage.state_dict())
-        except (CortigraspError, TypeError, RuntimeError) as error:
-            raise AssertionError(f"It cannot be stored and rebuilt from its settings(): {error}") from error
-        with warnings.catch_warnings(action="ignore"):  # of TorchScript's deprecation
-            try:
-                compiled: Any = torch.jit.script(rebuilt.eval())
-            except Exception as error:  # the compiler raises many kinds
-                raise AssertionError(f"TorchScript cannot compile it: {error}") from error
-        _require_equal(run_stages([compiled], x.tensor_split(_CUTS)), whole, "Its stored copy differs")
+            compiled: Any = torch.jit.script(rebuilt.eval())
+        except Exception as error:  # the compiler raises many kinds
+            raise AssertionError(f"TorchScript cannot compile it: {error}") from error
+        _require_equal(run_stages([compiled], x.tensor_split(_CUTS)), whole, "Its compiled copy differs")
 
 
 def check_decoder(decoder: Regressor | Classifier) -> None:
@@ -161,20 +157,16 @@ def check_splitter(splitter: type[Splitter], seed: int = 0) -> None:
     units, own = _units(seed), splitter(4, seed)
     tests = []
     for validate in (False, True):
-        partitions = own.split(units, validate)
+        try:
+            partitions = own.checked_split(units, validate)
+        except CortigraspError as error:
+            raise AssertionError(str(error)) from error
         _require(
             partitions and partitions == own.split(units, validate), "It gives no folds, or others each time."
         )
         _require(len({each.name for each in partitions}) == len(partitions), "Two folds have one name.")
         tests.append([index for each in partitions for index in each.test])
-        _require(len(set(tests[-1])) == len(tests[-1]), "A unit is tested twice.")
         for each in partitions:
-            roles = [*each.train, *each.validation, *each.test]
-            _require(len(set(roles)) == len(roles), f"A unit has two roles in fold {each.name}.")
-            _require(
-                set(roles) <= set(range(len(units))), f"Fold {each.name} names a unit that there is not."
-            )
-            _require(each.train and each.test, f"Fold {each.name} has nothing to train or to test on.")
             _require(bool(each.validation) == validate, f"Fold {each.name} does not follow `validate`.")
             if own.holds_out:
                 names = group_names([unit.origin for unit in units], own.holds_out)
@@ -186,15 +178,33 @@ def check_splitter(splitter: type[Splitter], seed: int = 0) -> None:
     _require(tests[0] == tests[1], "What is tested depends on `validate`.")
 
 
-def _check_timing(stage: Stage, x: Tensor, whole: Tensor) -> None:
+@torch.no_grad()
+def check_step(stage: Stage, x: Tensor, tolerance: float) -> Tensor:
+    """Check what a run asks of every stage that it is given, and return the outputs for `x`."""
+    whole = run_stages([stage], [x.clone()])
+    _check_timing(stage, x, whole, tolerance)
+    _check_state(stage, x)
+    chunked = run_stages([stage], x.tensor_split(_CUTS))
+    _require_equal(chunked, whole, "Other chunks give other outputs", tolerance)
+    fault = "A copy from its settings() and stored tensors differs. Pass each argument on to Stage.__init__"
+    try:
+        rebuilt = type(stage)(**stage.settings()).eval()
+        rebuilt.load_state_dict(stage.state_dict())
+    except (TypeError, RuntimeError) as error:
+        raise AssertionError(f"{fault}.") from error
+    _require_equal(run_stages([rebuilt], [x.clone()]), whole, fault, tolerance)
+    return whole
+
+
+def _check_timing(stage: Stage, x: Tensor, whole: Tensor, tolerance: float) -> None:
     positions = (stage.clock() or OutputClock()).positions(len(x))
     for length in (0, 1, 9, 70):
         n_due = int((positions <= length - 1).sum())
         early = run_stages([stage], [x[:length].clone()])
         _require(
-            len(early) == n_due, f"{length} samples give {len(early)} outputs, and its clock says {n_due}."
+            len(early) == n_due, f"{length} samples give {len(early)} outputs, and its clock() says {n_due}."
         )
-        _require_equal(early, whole[:n_due], "An output depends on later samples")
+        _require_equal(early, whole[:n_due], "An output depends on later samples", tolerance)
 
 
 def _check_state(stage: Stage, x: Tensor) -> None:
@@ -224,5 +234,8 @@ def _require(holds: object, fault: str) -> None:
         raise AssertionError(fault)
 
 
-def _require_equal(found: Any, expected: Any, fault: str) -> None:
-    np.testing.assert_allclose(found, expected, rtol=_TOLERANCE, atol=_TOLERANCE, err_msg=f"{fault}.")
+def _require_equal(found: Any, expected: Any, fault: str, tolerance: float = _TOLERANCE) -> None:
+    is_equal = found.shape == expected.shape and np.allclose(
+        found, expected, tolerance, tolerance, equal_nan=True
+    )
+    _require(is_equal, f"{fault}.")

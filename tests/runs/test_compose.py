@@ -83,6 +83,8 @@ def test_a_users_own_files_compose(tmp_path):
     [
         ({"mine.yaml": HEAD}, "holds no file of settings"),
         ({"study/features.yaml": HEAD}, "name of one of ours"),
+        ({"study/mine.yaml": HEAD + "cv.folds: 4\n"}, "Nest its parts"),
+        ({"study/mine.yaml": HEAD + "decoder: kalman\n"}, "override /decoder: kalman"),
         ({"study/mine.yaml": "seed: 1\n"}, "must begin with"),
         ({"study/mine.yaml": HEAD + "cv: {folds: [\n"}, "cannot be combined"),
         ({"study/mine.yaml": HEAD + "cv: {flods: 3}\n"}, "cv.folds"),

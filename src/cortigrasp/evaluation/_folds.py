@@ -95,7 +95,7 @@ class FoldedData:
 
     def partitions(self, validate: bool) -> list[Partition]:
         if validate not in self._partitions:
-            self._partitions[validate] = self.plan.splitter.split(self.plan.units, validate)
+            self._partitions[validate] = self.plan.splitter.checked_split(self.plan.units, validate)
         return self._partitions[validate]
 
     def rows(self, blocks: Sequence[int]) -> NDArray[np.int64]:

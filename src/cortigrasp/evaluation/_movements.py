@@ -56,7 +56,7 @@ class MovementFolds:
 
     @cached_property
     def partitions(self) -> list[Partition]:
-        return self.splitter.split(self.units, validate=False)
+        return self.splitter.checked_split(self.units, validate=False)
 
     def inner_blocks(self, trials: Sequence[int], level: str | None) -> list[Indices]:
         """Divide training trials to choose the penalty: by `level` if it has 3 groups, else in turn."""

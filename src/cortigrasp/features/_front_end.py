@@ -58,6 +58,7 @@ class FrontEnd(nn.Module):
         self.causal = causal
         self.detrend = detrend
         self.steps = list(steps)
+        self.added_marks: list[str] = []  # one for each stage that a user has added, for the cache
         self.register_buffer("anchor", torch.zeros(0, dtype=torch.float64), persistent=False)
 
     def settings(self) -> dict[str, Any]:
@@ -67,7 +68,9 @@ class FrontEnd(nn.Module):
     def followed_by(self, stages: Sequence[Stage], copies: int) -> "FrontEnd":
         """Return this front end with more stages, which make `copies` features of each."""
         names = {name: getattr(self, name) * copies for name in ("feature_channels", "feature_bands")}
-        return FrontEnd([*self.stages, *stages], **self.settings() | names).to(self.anchor.device)
+        longer = FrontEnd([*self.stages, *stages], **self.settings() | names)
+        longer.added_marks = self.added_marks
+        return longer.to(self.anchor.device)
 
     def append(self, stage: Stage, n_outputs: int) -> None:
         """Add a stage. Outputs that are whole copies of the features keep their channels and bands."""

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from sklearn.base import clone
@@ -21,11 +22,17 @@ _MAKERS = ("optimizer", "scheduler")  # each network builds its own
 def build_decoder(settings: Settings, objects: Mapping[str, Any]) -> Any:
     """Return the unfitted decoder. `objects` are the settings that were given from Python, by dotted key."""
     arguments = {key.partition(".")[2]: value for key, value in objects.items() if key.startswith("decoder.")}
+    if "_target_" not in settings.decoder:
+        raise CortigraspError(
+            "The decoder's file names no class. Add one, as _target_: cortigrasp.WienerFilter."
+        )
     if "decoder" not in objects:
         plain = {key: value for key, value in settings.decoder.items() if key not in arguments}
         make = _built({**plain, "_partial_": True}, "The decoder", "Check the decoder keys.")
     else:
         make = clone(objects["decoder"]).set_params
+        given = objects["decoder"].get_params(deep=False) | arguments
+        arguments |= {key: value.item() for key, value in given.items() if isinstance(value, np.generic)}
     try:
         return make(**arguments)
     except (TypeError, ValueError) as error:

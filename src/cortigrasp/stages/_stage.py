@@ -117,7 +117,7 @@ class Stage(nn.Module):
 
     def __init__(self, state_shape: tuple[int, ...] = (0,), history: int = 0, **settings: Any) -> None:
         super().__init__()
-        self.history = history
+        self.history = int(history)
         self.settle = 0
         self.outlasts_breaks = False
         self._settings = settings

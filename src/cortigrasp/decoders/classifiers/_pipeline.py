@@ -231,7 +231,7 @@ class TrialPipeline:
         assert view.running is not None
         running = view.running.to(features.x.device)
         stops = np.cumsum(features.lengths)
-        firsts = stops - features.lengths + self.window.n_samples - 1
+        firsts = stops - features.lengths + self.window.n_samples - 1 + -self.front_end.history % self.hop
         stride = running.every * self.hop
         updates = np.concatenate([np.arange(*span, stride) for span in zip(firsts, stops, strict=True)])
         file = np.zeros_like(updates) if files is None else np.asarray(files)[features.segment[updates]]

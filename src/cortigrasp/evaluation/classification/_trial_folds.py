@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cortigrasp.data import Origin
-from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation.classification._design import Design, number_groups, read_design
 from cortigrasp.evaluation.classification._shuffles import Codes
 from cortigrasp.evaluation.scoring._information import accuracy, balanced_accuracy, confusion_matrices
@@ -65,13 +64,9 @@ class TrialFolds:
 
     @cached_property
     def partitions(self) -> list[Partition]:
-        partitions = self._split_runs() if self.holds_out_runs else self.splitter.split(self.units, False)
-        tested = [trial for partition in partitions for trial in partition.test]
-        if len(set(tested)) < len(tested):
-            raise CortigraspError(
-                f"{type(self.splitter).__name__} tests some trials more than once, which would overstate the "
-                "evidence. Use a splitter that tests each trial at most once."
-            )
+        partitions = (
+            self._split_runs() if self.holds_out_runs else self.splitter.checked_split(self.units, False)
+        )
         return partitions
 
     @cached_property
@@ -184,7 +179,7 @@ class TrialFolds:
     def _split_runs(self) -> list[Partition]:
         run_of = self._design_of_all.exchange.block
         splitter = replace(self.splitter, n_folds=min(self.splitter.n_folds, self._fewest_runs))
-        by_run = splitter.split([self.units[trial] for trial in self._first_of_runs], False)
+        by_run = splitter.checked_split([self.units[trial] for trial in self._first_of_runs], False)
 
         def trials_in(runs: list[int]) -> list[int]:
             return np.flatnonzero(np.isin(run_of, runs)).tolist()

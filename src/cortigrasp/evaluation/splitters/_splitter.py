@@ -49,6 +49,26 @@ class Splitter:
         """Return the folds for units in the order of their recording. No unit has two roles in one fold."""
         raise NotImplementedError
 
+    def checked_split(self, units: Sequence[Unit], validate: bool) -> list[Partition]:
+        """As `split`, but refuse folds that could not be fitted, or whose scores would not be honest."""
+        partitions, tested = self.split(units, validate), set[int]()
+        name = f"{type(self).__name__}, given {len(units)} blocks or trials,"
+        if not partitions:
+            raise CortigraspError(f"{name} makes no fold. Raise cv.folds, or use another cv.by.")
+        for fold in partitions:
+            roles = [*fold.train, *fold.validation, *fold.test]
+            faults = {
+                "gives one of them two roles": len(set(roles)) < len(roles),
+                "names one that there is not": not all(0 <= index < len(units) for index in roles),
+                "leaves none to train or to test on": not (len(fold.train) and len(fold.test)),
+                "leaves none to validate on": validate and not len(fold.validation),
+                "tests some more than once": not tested.isdisjoint(fold.test),
+            }
+            for fault in filter(faults.get, faults):
+                raise CortigraspError(f"{name} {fault} in fold {fold.name}. Mend it, or use another cv.by.")
+            tested.update(fold.test)
+        return partitions
+
 
 def rotate_folds(fold_of: NDArray[np.int64], validate: bool) -> list[Partition]:
     """Let each fold test in turn, and the next one validate. `fold_of` gives each unit's, from 0."""

@@ -82,8 +82,8 @@ class FilterBank:
         """The top of the bands that were asked for by name, or 0."""
         return 0.0 if isinstance(self.bands, str) else max(band[1] for band in self.bands)
 
-    def view(self, window: TrialWindow, hop: int = 1, adapt: bool = False) -> View:
-        """Return the stages for this window, of which one ends every `hop` samples."""
+    def view(self, window: TrialWindow, hop: int = 1, adapt: bool = False, history: int = 0) -> View:
+        """Return the stages for this window, of which one ends every `hop` samples, after `history` cold ones."""
         tiles = self.tiles(window)
         size = len(tiles), window.n_channels
         spatial: FittedStage = TangentSpace(*size, self.mean)
@@ -91,10 +91,10 @@ class FilterBank:
         if self.spatial == "csp":
             spatial = CommonSpatialPatterns(*size, min(self.n_filters, window.n_channels))
             words = "common spatial patterns"
-            stand_in = replace(self, spatial="tangent").view(window, hop, adapt)
+            stand_in = replace(self, spatial="tangent").view(window, hop, adapt, history)
         fitted, running = [spatial], None
         if adapt:
-            running = _running(len(tiles), window, hop)
+            running = _running(len(tiles), window, hop, history)
             fitted.insert(0, Recentre(*size, _PRIOR_WEIGHT))
             words = f"recentring on their running mean, then {words}"
 
@@ -112,11 +112,13 @@ class FilterBank:
             scaling="group",
             channel_values=partial(_log_power, tiles, window.n_channels),
             stand_in=stand_in,
-            waveform=self._waveform_view(window, tiles, hop, adapt),
+            waveform=self._waveform_view(window, tiles, hop, adapt, history),
             description=f"Rhythms: {len(tiles)} shrunk covariances in {listing(groups, 20)}; {words}.",
         )
 
-    def _waveform_view(self, window: TrialWindow, tiles: list[Tile], hop: int, adapt: bool) -> View:
+    def _waveform_view(
+        self, window: TrialWindow, tiles: list[Tile], hop: int, adapt: bool, history: int
+    ) -> View:
         whole = min(tile[0] for tile in tiles), max(tile[1] for tile in tiles), 0, window.n_samples
         whitening = RecentreWaveform(window.n_samples, window.n_channels, _PRIOR_WEIGHT)
         reference = "running" if adapt else "training trials'"
@@ -125,7 +127,7 @@ class FilterBank:
             whitening.n_outputs,
             {"all": range(whitening.n_outputs)},
             fixed=[Parallel([BandCovariances(*window, [whole], self.shrinkage), Sequential([])])],
-            running=_running(1, window, hop) if adapt else None,
+            running=_running(1, window, hop, history) if adapt else None,
             fitted=[whitening],
             scaling="none",
             is_linear=False,
@@ -173,10 +175,11 @@ class FilterBank:
         return [(start, min(stop, n_samples)) for start, stop in spans]
 
 
-def _running(n_matrices: int, window: TrialWindow, hop: int) -> RunningCovariance:
+def _running(n_matrices: int, window: TrialWindow, hop: int, history: int) -> RunningCovariance:
+    first = math.ceil(history / hop) if hop > 1 else history + window.n_samples - 1  # as SlidingWindow counts
     every = math.ceil(window.n_samples / hop)
     decay = math.exp(-every * hop / window.sfreq / _MEMORY_SECONDS)
-    return RunningCovariance(n_matrices, window.n_channels, every, decay)
+    return RunningCovariance(n_matrices, window.n_channels, every, decay, first)
 
 
 def _overlapping_bands(seconds: float, n_channels: int) -> list[tuple[float, float]]:

@@ -17,7 +17,7 @@ class RhythmFrontEnd(FrontEnd):
     adapts_windows = True
 
     def view(self, window: TrialWindow, regions: Mapping[str, Sequence[int]] | None, adapt: bool) -> View:
-        return self.bank.view(window, self.window_hop, adapt)
+        return self.bank.view(window, self.window_hop, adapt, self.history)
 
 
 def rhythm_front_end(

@@ -233,12 +233,30 @@ def _from_files(choices: dict[str, str]) -> dict[str, Any]:
         elif folder:  # whose files may name it
             with suppress(CortigraspError):
                 _offer_to_hydra(name, added[name])
-    if folder is None:
-        return _kept_composition(tuple(words))
+    values = (
+        _users_composition(words, folder, choices["study"]) if folder else _kept_composition(tuple(words))
+    )
+    if choices.get("decoder") in added.added:  # a study sets keys such as n_lags, which it may not have
+        taken = {"_target_", *inspect.signature(added[choices["decoder"]]).parameters}
+        return values | {"decoder": {key: value for key, value in values["decoder"].items() if key in taken}}
+    return values
+
+
+def _users_composition(words: Sequence[str], folder: Path, study: str) -> dict[str, Any]:
     values = _composition([*words, f"hydra.searchpath=[{quoted(f'file://{folder}')}]"])
     if isinstance(values["study"], dict):
-        raise CortigraspError(f"study/{choices['study']}.yaml must begin with the line: # @package _global_")
-    return values | {"study": choices["study"]}
+        raise CortigraspError(f"study/{study}.yaml must begin with the line: # @package _global_")
+    for key, value in values.items():
+        if "." in key:
+            group, _, name = key.partition(".")
+            raise CortigraspError(
+                f"A file in {folder} sets {key}. Nest its parts, as {group}: {{{name}: ...}}."
+            )
+        if key != "study" and isinstance(value, str) and options(key):
+            raise CortigraspError(
+                f"A file in {folder} sets {key} to a name. Put `override /{key}: {value}` in its defaults."
+            )
+    return values | {"study": study}
 
 
 def _composition(words: Sequence[str]) -> dict[str, Any]:

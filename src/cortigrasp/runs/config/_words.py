@@ -114,12 +114,27 @@ def _stage_entry(stage: Any) -> Any:
         return {"_target_": _dotted_name(stage), **getattr(stage, "keywords", {})}
     if not hasattr(stage, "settings"):
         return stage
-    if stage.state_dict():
+    if stage.state_dict() or not _is_made_by_its_settings(stage):
         raise CortigraspError(
-            f"This {type(stage).__name__} holds tensors, which its settings cannot record. Give its class, "
+            f"This {type(stage).__name__} holds values that its settings() do not record. Give its class, "
             "or a functools.partial of that."
         )
     return {"_target_": _dotted_name(stage), **stage.settings()}
+
+
+def _is_made_by_its_settings(stage: Any) -> bool:
+    def values(one: Any) -> dict[str, Any]:
+        plain = {
+            name: value
+            for name, value in vars(one).items()
+            if isinstance(value, str | int | float | list | tuple)
+        }
+        return plain | {name: buffer.tolist() for name, buffer in one.named_buffers()} | {"training": None}
+
+    try:
+        return values(type(stage)(**stage.settings())) == values(stage)
+    except TypeError:
+        return False
 
 
 def _dotted_name(value: Any) -> str:

@@ -40,9 +40,11 @@ class RunningCovariance(Stage):
         Rows from one update to the next; windows that do not overlap are enough.
     decay : float
         What is left of the sum after an update, between 0 and 1.
+    first : int
+        The row of the first update. Those before it lack their past, and are not seen offline.
     """
 
-    def __init__(self, n_matrices: int, n_channels: int, every: int, decay: float) -> None:
+    def __init__(self, n_matrices: int, n_channels: int, every: int, decay: float, first: int = 0) -> None:
         self.n_sums = n_matrices * (n_channels**2 + 2)
         self.n_recent = 8
         super().__init__(
@@ -51,18 +53,21 @@ class RunningCovariance(Stage):
             n_channels=n_channels,
             every=every,
             decay=decay,
+            first=first,
         )
         self.shape = [n_matrices, n_channels, n_channels]
         self.width = n_matrices * n_channels**2
         self.outlasts_breaks = True
         self.every = every
+        self.first = first
         self.decay = float(decay)
 
     def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
-        updates = x.index_select(0, due_in_chunk(x, seen, 0, self.every, 1))
+        updates = x.index_select(0, due_in_chunk(x, seen, self.first, self.every, 1))
         sums, state = self.accumulate(updates, state)
         rows = torch.arange(x.shape[0], device=x.device) + seen
-        latest = rows // self.every + (1 - outputs_due(seen, 0, self.every, 1))
+        n_updates = ((rows - self.first) // self.every + 1).clamp(min=0)
+        latest = n_updates - outputs_due(seen, self.first, self.every, 1)
         return torch.cat([x, sums.index_select(0, latest)], 1), state
 
     def accumulate(self, updates: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:

@@ -24,7 +24,6 @@ from cortigrasp.features import (
 from cortigrasp.solvers import one_thread
 from cortigrasp.study._job import Cache, CacheEntry, NoCache, Progress
 from cortigrasp.study.inputs._build_front_end import build_front_end
-from cortigrasp.study.inputs._stages import code_of
 from cortigrasp.study.settings._features import FeatureSettings
 
 _LEAST_PERIODS = 3  # of a high-pass's cutoff, in a stretch that it filters
@@ -80,7 +79,7 @@ def extract_features(
         )
         return vars(features) | {"x": features.x.cpu().numpy()}
 
-    entry = cache.fetch(["features", values, code_of(settings.stages), ica_recipe, device.type], compute)
+    entry = cache.fetch(["features", values, front_end.added_marks, ica_recipe, device.type], compute)
     entry["x"] = torch.from_numpy(entry["x"]).to(device)
     return Extracted(found, cleaning, front_end, Features(**entry))
 
