@@ -83,7 +83,7 @@ class FilterBank:
         return 0.0 if isinstance(self.bands, str) else max(band[1] for band in self.bands)
 
     def view(self, window: TrialWindow, hop: int = 1, adapt: bool = False, history: int = 0) -> View:
-        """Return the stages for this window, of which one ends every `hop` samples, after `history` cold ones."""
+        """Return the stages for this window, one of which ends every `hop` samples. `history` are cold."""
         tiles = self.tiles(window)
         size = len(tiles), window.n_channels
         spatial: FittedStage = TangentSpace(*size, self.mean)
