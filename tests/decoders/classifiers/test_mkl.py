@@ -123,7 +123,7 @@ def test_duplicate_trials_constant_features_and_a_lone_trial_are_fitted():
 @pytest.mark.parametrize(
     ("settings", "change", "message"),
     [
-        ({}, {"y": ["can"] * 60}, "only: can"),
+        ({}, {"y": ["can"] * 60}, "one class: can"),
         ({}, {"y": ["can", "cd", np.nan] * 20}, "no label"),
         ({}, {"y": [0, 1]}, "one label a trial"),
         ({}, {"X": np.full((60, 4), np.nan)}, "NaN"),
