@@ -38,8 +38,9 @@ class KeepBest(pl.Callback):
     them at the end, since the saved decoder gets that change, and the folds must score what is saved.
     """
 
-    def __init__(self, module: DecoderModule, plan: TrainingPlan) -> None:
+    def __init__(self, module: DecoderModule, plan: TrainingPlan, has_company: bool) -> None:
         self._module, self._patience = module, plan.schedule.patience
+        self._has_company = has_company  # of a user's callbacks, which alone could change the weights
         self._first_epoch = min(plan.schedule.min_epochs, plan.schedule.max_epochs)
         self.losses = [_loss_before_training(module, plan)] if plan.validation else []
         # An untrained network predicts a constant, which can win on a validation block where levels drift.
@@ -49,7 +50,8 @@ class KeepBest(pl.Callback):
         self._as_learnt: list[dict[str, torch.Tensor]] = []
 
     def on_train_epoch_end(self, *_: Any) -> None:
-        self._as_learnt = [_copy_of(part) for part in (self._module._kept, self._module.network)]
+        if self._has_company:
+            self._as_learnt = [_copy_of(part) for part in (self._module._kept, self._module.network)]
 
     def reshaped(self) -> nn.Module | None:
         """Return the network that a callback has changed since the last step, if there is one."""

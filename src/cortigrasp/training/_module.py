@@ -5,7 +5,7 @@ import inspect
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import pytorch_lightning as pl
@@ -199,11 +199,11 @@ class DecoderModule(pl.LightningModule):
         """Lets `Trainer.predict` reach the data module, which says how to predict."""
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["trained_on"] = self._mark_of_data()
+        checkpoint["trained_on"] = self._mark_of_data
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """The scaling is not in a checkpoint, and another fold would be tested on what has been learnt."""
-        own, stored = self._mark_of_data(), checkpoint["trained_on"].cpu()
+        own, stored = self._mark_of_data, checkpoint["trained_on"].cpu()
         if own.shape != stored.shape or not torch.allclose(own, stored, rtol=0.01, atol=0.01, equal_nan=True):
             raise CortigraspError(
                 "This checkpoint was trained on other data, or on another fold. Give the FoldDataModule that "
@@ -276,8 +276,9 @@ class DecoderModule(pl.LightningModule):
             )
         self._data, data.plan = data, self._plan
 
+    @cached_property
     def _mark_of_data(self) -> Tensor:
-        """Return a few sums of the scaled training inputs, which differ for other data or another fold."""
+        """A few sums of the scaled training inputs, which differ for other data or another fold."""
         inputs = self._planned().train.examples[0].flatten()
         return torch.stack(
             [part.sum(dtype=torch.float64) / len(part) ** 0.5 for part in inputs.chunk(16)]

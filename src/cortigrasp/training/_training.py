@@ -178,7 +178,7 @@ class Training:
         if is_shaped or any(isinstance(callback, EarlyStopping) for callback in given):
             plan = replace(plan, schedule=replace(plan.schedule, patience=None))
         module = DecoderModule(plan, **self._for_module)
-        best = KeepBest(module, plan)
+        best = KeepBest(module, plan, has_company=bool(given))
         file = self._checkpoints.file_of(plan) if self._checkpoints and not is_shaped else None
         resumed_from = file if file and can_resume(file) else None
         callbacks = [best, *given, SeedEachStep(plan), *([SaveEachEpoch(file)] if file else [])]
@@ -194,7 +194,7 @@ class Training:
             data = FoldDataModule._of_plan(plan)
             run_trainer(trainer, lambda: trainer.fit(module, datamodule=data, ckpt_path=resumed_from))
         self.curves.append(LossCurve(self._fit, plan.name, module.history))
-        reshaped = module.network if is_shaped else best.reshaped() if given else None
+        reshaped = module.network if is_shaped else best.reshaped()
         if reshaped is not None and file:
             file.unlink(missing_ok=True)  # a fit that resumed after its last epoch would miss the change
         return best.trained(reshaped)

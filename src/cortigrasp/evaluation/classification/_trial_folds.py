@@ -64,10 +64,7 @@ class TrialFolds:
 
     @cached_property
     def partitions(self) -> list[Partition]:
-        partitions = (
-            self._split_runs() if self.holds_out_runs else self.splitter.checked_split(self.units, False)
-        )
-        return partitions
+        return self._split_runs() if self.holds_out_runs else self.splitter.checked_split(self.units, False)
 
     @cached_property
     def fits(self) -> list[Partition]:
