@@ -11,8 +11,9 @@ from pathlib import Path
 import torch
 
 import cortigrasp as cg
-from cortigrasp.evaluation import array_folds, run_folds, score_surrogates
+from cortigrasp.evaluation._cross_validate import array_folds, run_folds
 from cortigrasp.evaluation.analyses._contributions import score_subsets
+from cortigrasp.evaluation.chance._chance import score_surrogates
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from pretend_gpu import META, counted, pretending

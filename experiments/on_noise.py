@@ -14,15 +14,16 @@ from scipy import signal
 
 import cortigrasp as cg
 from cortigrasp.cli._main import main as command
-from cortigrasp.data import Origin
-from cortigrasp.decoders import Series
-from cortigrasp.evaluation import ContiguousBlocks, plan_blocks
+from cortigrasp.data._origin import Origin
+from cortigrasp.decoders._arrays import Series
 from cortigrasp.evaluation._cross_validate import array_folds, run_folds
 from cortigrasp.evaluation._folds import FoldedData, Recipe
 from cortigrasp.evaluation.analyses._curve import fold_curves
 from cortigrasp.evaluation.analyses._peak import find_peak
 from cortigrasp.evaluation.chance._chance import METHODS, score_surrogates
 from cortigrasp.evaluation.chance._surrogates import TrialRows
+from cortigrasp.evaluation.splitters._blocks import plan_blocks
+from cortigrasp.evaluation.splitters._pooled import ContiguousBlocks
 
 
 def slow_noise(rng, n_trials, n_columns):

@@ -14,8 +14,11 @@ import numpy as np
 from scipy import signal
 
 import cortigrasp as cg
-from cortigrasp.runs import Runner, Search, compose_config, words_of
+from cortigrasp.runs._run import Runner
+from cortigrasp.runs.config._compose import compose_config
 from cortigrasp.runs.folder import _finished
+from cortigrasp.runs.sweep._search import Search
+from cortigrasp.runs.sweep._space import words_of
 
 COMMON = ["cv.folds=4", "chance.surrogates=199", "save.figures=false", "cache.gigabytes=0"]
 COMMON += [f"analyses.{name}=false" for name in ("bands", "maps", "eyes")]

@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_map_only
 
-from cortigrasp.decoders import choose_device
+from cortigrasp.decoders._checks import choose_device
 
 aten, META, CPU = torch.ops.aten, torch.device("meta"), torch.device("cpu")
 INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}

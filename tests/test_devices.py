@@ -16,10 +16,12 @@ from cortigrasp.evaluation._cross_validate import array_folds, run_folds
 from cortigrasp.evaluation._folds import FoldedData, Recipe
 from cortigrasp.evaluation.analyses._contributions import score_subsets
 from cortigrasp.evaluation.chance._chance import score_surrogates
-from cortigrasp.solvers import sharing_gpu, upload
-from cortigrasp.solvers._budget import batch_size
+from cortigrasp.solvers._budget import batch_size, sharing_gpu
+from cortigrasp.solvers._upload import upload
 from cortigrasp.stages.covariance._matrices import logarithm
-from cortigrasp.training import FoldJob, RunLog, Training
+from cortigrasp.training._folds import FoldJob
+from cortigrasp.training._log import RunLog
+from cortigrasp.training._training import Training
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The validation error was still falling", "ignore:The penalty was chosen", "ignore:.*non-meta"

@@ -16,10 +16,12 @@ import torch
 
 import cortigrasp as cg
 from cortigrasp import registry, testing
-from cortigrasp.chain import open_decoder
-from cortigrasp.evaluation import SPLITTERS, Partition, Splitter
-from cortigrasp.io import Reader
-from cortigrasp.runs import _cache, compose_config
+from cortigrasp.chain._exported import open_decoder
+from cortigrasp.evaluation.splitters._registry import SPLITTERS
+from cortigrasp.evaluation.splitters._splitter import Partition, Splitter
+from cortigrasp.io._readers import Reader
+from cortigrasp.runs import _cache
+from cortigrasp.runs.config._compose import compose_config
 from cortigrasp.stages import Stage
 
 pytestmark = pytest.mark.filterwarnings("ignore::cortigrasp.CortigraspWarning")

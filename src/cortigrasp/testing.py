@@ -16,14 +16,18 @@ import torch
 from sklearn.base import clone
 from torch import Tensor
 
-from cortigrasp.chain import export_decoder
-from cortigrasp.data import Origin
+from cortigrasp.chain._of_arrays import export_decoder
+from cortigrasp.data._origin import Origin
 from cortigrasp.decoders import Classifier, Regressor
 from cortigrasp.errors import CortigraspError, CortigraspWarning
-from cortigrasp.evaluation import Splitter, Unit, group_names
-from cortigrasp.io import Hints, Reader, read_with, reader_of
-from cortigrasp.stages import FittedStage, OutputClock, Stage, run_stages
-from cortigrasp.storage import build_module, describe_module, load
+from cortigrasp.evaluation.splitters._groups import group_names
+from cortigrasp.evaluation.splitters._splitter import Splitter, Unit
+from cortigrasp.io._contents import Hints
+from cortigrasp.io._readers import Reader, read_with, reader_of
+from cortigrasp.stages import FittedStage, Stage
+from cortigrasp.stages._stage import OutputClock, run_stages
+from cortigrasp.storage._file import load
+from cortigrasp.storage._kinds import build_module, describe_module
 
 __all__ = ["check_decoder", "check_reader", "check_splitter", "check_stage"]
 
@@ -151,7 +155,7 @@ def check_splitter(splitter: type[Splitter], seed: int = 0) -> None:
 
     Examples
     --------
-    >>> from cortigrasp.evaluation import SPLITTERS
+    >>> from cortigrasp.evaluation.splitters._registry import SPLITTERS
     >>> check_splitter(SPLITTERS["session"])
     """
     units, own = _units(seed), splitter(4, seed)

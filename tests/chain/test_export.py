@@ -12,19 +12,23 @@ import pytest
 from torch import nn
 
 import cortigrasp as cg
-from cortigrasp import features
-from cortigrasp.chain import Chain, ChainFacts, export
+from cortigrasp.chain._chain import Chain, ChainFacts
+from cortigrasp.chain._export import export
 from cortigrasp.decoders import Regressor
+from cortigrasp.features.front_ends._as_given import passthrough_front_end
+from cortigrasp.features.front_ends._ecog import band_power_front_end
+from cortigrasp.features.front_ends._eeg import time_domain_front_end
+from cortigrasp.features.front_ends._rhythms import rhythm_front_end
 from cortigrasp.stages import Parallel, Sequential, SpatialFilter, Standardise
-from cortigrasp.storage import KINDS, class_of
+from cortigrasp.storage._kinds import KINDS, class_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::cortigrasp.CortigraspWarning")
 NAMES = ["C3", "C4"]
 FRONT_ENDS = {
-    "passthrough": lambda: features.passthrough_front_end(NAMES, 10),
-    "band_power": lambda: features.band_power_front_end(NAMES, 500),
-    "rhythm": lambda: features.rhythm_front_end(NAMES, 250),
-    "time_domain": lambda: features.time_domain_front_end(NAMES, 250, causal=True),
+    "passthrough": lambda: passthrough_front_end(NAMES, 10),
+    "band_power": lambda: band_power_front_end(NAMES, 500),
+    "rhythm": lambda: rhythm_front_end(NAMES, 250),
+    "time_domain": lambda: time_domain_front_end(NAMES, 250, causal=True),
 }
 
 

@@ -11,8 +11,10 @@ import pytest
 import torch
 
 import cortigrasp as cg
-from cortigrasp.chain import Chain, ChainFacts, export
-from cortigrasp.features import band_power_front_end, time_domain_front_end
+from cortigrasp.chain._chain import Chain, ChainFacts
+from cortigrasp.chain._export import export
+from cortigrasp.features.front_ends._ecog import band_power_front_end
+from cortigrasp.features.front_ends._eeg import time_domain_front_end
 from cortigrasp.stages import Standardise
 
 NAMES = ["C3", "Cz", "C4"]

@@ -9,7 +9,7 @@ import pytest
 from scipy.io import savemat
 
 from cortigrasp.io.loading._load import load_dataset
-from cortigrasp.runs import compose_config
+from cortigrasp.runs.config._compose import compose_config
 from cortigrasp.targets._trials import from_cuts, from_events
 
 pytestmark = pytest.mark.filterwarnings("ignore::cortigrasp.errors.CortigraspWarning")

@@ -5,7 +5,7 @@ from pymatreader import read_mat
 from scipy.linalg import subspace_angles
 
 import cortigrasp as cg
-from cortigrasp.data import Origin
+from cortigrasp.data._origin import Origin
 from cortigrasp.evaluation._movements import MovementFolds, MovementModel, cross_validate_movements
 from cortigrasp.evaluation.splitters._pooled import DealtTrials
 from cortigrasp.evaluation.splitters._splitter import Unit, fold_numbers

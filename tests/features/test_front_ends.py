@@ -9,7 +9,7 @@ import cortigrasp as cg
 from cortigrasp.features.front_ends._as_given import passthrough_front_end
 from cortigrasp.features.front_ends._ecog import BANDS, band_power_front_end
 from cortigrasp.features.front_ends._eeg import time_domain_front_end
-from cortigrasp.stages import run_stages
+from cortigrasp.stages._stage import run_stages
 
 NAMES = list("abcd")
 

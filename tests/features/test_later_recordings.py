@@ -3,20 +3,21 @@ import pytest
 import torch
 
 import cortigrasp as cg
-from cortigrasp.chain import Chain, ChainFacts, export, open_decoder, state_after_break
-from cortigrasp.features import (
-    band_power_front_end,
-    extract,
-    extract_later,
-    most_moved,
-    passthrough_front_end,
-    survey,
-    time_domain_front_end,
-    with_adaptation,
-)
-from cortigrasp.io import build_dataset, like_training
+from cortigrasp.chain._chain import Chain, ChainFacts
+from cortigrasp.chain._export import export
+from cortigrasp.chain._exported import open_decoder
+from cortigrasp.chain._streaming import state_after_break
+from cortigrasp.features._adaptation import most_moved, with_adaptation
+from cortigrasp.features._extract import extract
+from cortigrasp.features._later import extract_later
+from cortigrasp.features._survey import survey
+from cortigrasp.features.front_ends._as_given import passthrough_front_end
+from cortigrasp.features.front_ends._ecog import band_power_front_end
+from cortigrasp.features.front_ends._eeg import time_domain_front_end
+from cortigrasp.io.loading._load import build_dataset
+from cortigrasp.io.loading._merge import like_training
 from cortigrasp.stages import Standardise
-from cortigrasp.storage import save
+from cortigrasp.storage._file import save
 
 NAMES = list("ABCDEF")
 

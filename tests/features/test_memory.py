@@ -7,8 +7,11 @@ import numpy as np
 import pytest
 import torch
 
-from cortigrasp.features import band_power_front_end, extract, survey, time_domain_front_end
-from cortigrasp.io import load_dataset
+from cortigrasp.features._extract import extract
+from cortigrasp.features._survey import survey
+from cortigrasp.features.front_ends._ecog import band_power_front_end
+from cortigrasp.features.front_ends._eeg import time_domain_front_end
+from cortigrasp.io.loading._load import load_dataset
 
 N_CHANNELS, SFREQ = 64, 1000.0
 FRONT_ENDS = {

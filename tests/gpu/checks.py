@@ -17,17 +17,25 @@ from gpu.small_runs import check_saved_and_exported, small_run
 from torch import nn
 
 import cortigrasp as cg
-from cortigrasp.decoders import AutoClassifier, LogisticClassifier, ShrinkageLDA, TrialPipeline
-from cortigrasp.evaluation import TrialFolds, TrialWindows, Unit, fits_at_every_time, hold_out, rhythm_maps
+from cortigrasp.decoders import AutoClassifier, LogisticClassifier, ShrinkageLDA
+from cortigrasp.decoders.classifiers._pipeline import TrialPipeline
 from cortigrasp.evaluation._cross_validate import array_folds, run_folds
 from cortigrasp.evaluation._folds import FoldedData, Recipe
 from cortigrasp.evaluation.analyses._contributions import score_subsets
 from cortigrasp.evaluation.chance._chance import score_surrogates
+from cortigrasp.evaluation.classification._fits import TrialWindows, fits_at_every_time
+from cortigrasp.evaluation.classification._held_out import hold_out
+from cortigrasp.evaluation.classification._rhythm_maps import rhythm_maps
+from cortigrasp.evaluation.classification._trial_folds import TrialFolds
 from cortigrasp.evaluation.splitters._pooled import StratifiedTrials
-from cortigrasp.features import Features, passthrough_front_end, rhythm_front_end
+from cortigrasp.evaluation.splitters._splitter import Unit
+from cortigrasp.features._extract import Features
+from cortigrasp.features.front_ends._as_given import passthrough_front_end
 from cortigrasp.features.front_ends._ecog import band_power_front_end
 from cortigrasp.features.front_ends._eeg import time_domain_front_end
-from cortigrasp.solvers import sharing_gpu, upload
+from cortigrasp.features.front_ends._rhythms import rhythm_front_end
+from cortigrasp.solvers._budget import sharing_gpu
+from cortigrasp.solvers._upload import upload
 from cortigrasp.solvers.moments._moments import total
 from cortigrasp.stages.covariance._matrices import logarithm
 

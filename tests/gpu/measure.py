@@ -21,7 +21,7 @@ from gpu import checks, small_runs
 from gpu.large_jobs import LARGE_JOBS
 
 import cortigrasp as cg
-from cortigrasp.benchmark import describe_machine
+from cortigrasp.benchmark._measure import describe_machine
 from cortigrasp.runs.config._compose import options
 from cortigrasp.runs.folder._record import headline_scores
 

@@ -6,7 +6,8 @@ import pytest
 from scipy.io import savemat
 
 import cortigrasp as cg
-from cortigrasp.io import READERS, Hints
+from cortigrasp.io._contents import Hints
+from cortigrasp.io._readers import READERS
 from cortigrasp.testing import check_reader
 
 pytestmark = pytest.mark.usefixtures("notices")

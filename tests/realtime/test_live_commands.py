@@ -29,7 +29,7 @@ from cortigrasp.realtime.streams._lsl import Publisher, describe, lsl
 from cortigrasp.realtime.streams._lsl_source import LslSource
 from cortigrasp.realtime.streams._stream import StreamEnded
 from cortigrasp.stages._linear import Standardise
-from cortigrasp.storage import save
+from cortigrasp.storage._file import save
 from cortigrasp.targets._motor_synergies import SYNERGY_NAMES
 
 pytestmark = pytest.mark.usefixtures("loopback")

@@ -5,7 +5,8 @@ import pytest
 import torch
 from reference import slow_noise
 
-from cortigrasp.stages import fit_adaptation, run_stages
+from cortigrasp.stages._stage import run_stages
+from cortigrasp.stages.adaptation._fit import fit_adaptation
 from cortigrasp.stages.adaptation._leaky import leaky_sum
 
 SFREQ, MINUTE, N_FEATURES = 10, 600, 12

@@ -11,8 +11,9 @@ from torch import nn
 
 from cortigrasp import decoders, stages
 from cortigrasp.errors import CortigraspError
-from cortigrasp.stages import Sequential, Stage, run_stages
-from cortigrasp.storage import KINDS, build_module, class_of, describe_module
+from cortigrasp.stages import Sequential, Stage
+from cortigrasp.stages._stage import run_stages
+from cortigrasp.storage._kinds import KINDS, build_module, class_of, describe_module
 from cortigrasp.testing import check_stage
 
 SECTIONS = stages.butterworth("lowpass", 10, 3, 100, "")

@@ -11,7 +11,8 @@ from sklearn.linear_model import Ridge
 from sklearn.metrics import r2_score
 
 import cortigrasp as cg
-from cortigrasp.simulation import simulate, write_simulation
+from cortigrasp.simulation._scenarios import simulate
+from cortigrasp.simulation._write import write_simulation
 
 pytestmark = pytest.mark.filterwarnings("ignore::cortigrasp.CortigraspWarning")
 

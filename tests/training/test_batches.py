@@ -6,7 +6,9 @@ from hypothesis import strategies as st
 from pytorch_lightning.callbacks import LambdaCallback
 
 import cortigrasp as cg
-from cortigrasp.training import Augmentation, CropBatches, Crops, EnsembleBatches, TrialBatches
+from cortigrasp.training._augmentation import Augmentation
+from cortigrasp.training._crops import CropBatches, Crops, EnsembleBatches
+from cortigrasp.training._trials import TrialBatches
 
 LENGTHS = st.lists(st.integers(1, 600), min_size=1, max_size=4)
 

@@ -7,8 +7,12 @@ import torch
 from torch import Tensor
 
 from cortigrasp.decoders import GRUDecoder, SimpleMKL, WienerCascade, WienerFilter
-from cortigrasp.evaluation import array_folds, channel_curve, cross_validate, run_folds, score_surrogates
-from cortigrasp.features import FrontEnd, band_power_front_end, time_domain_front_end
+from cortigrasp.evaluation._cross_validate import array_folds, cross_validate, run_folds
+from cortigrasp.evaluation.analyses._curve import channel_curve
+from cortigrasp.evaluation.chance._chance import score_surrogates
+from cortigrasp.features._front_end import FrontEnd
+from cortigrasp.features.front_ends._ecog import band_power_front_end
+from cortigrasp.features.front_ends._eeg import time_domain_front_end
 
 # Prepares its data on a device, and returns the work. That returns numbers, or None if they are random.
 Job = Callable[[torch.device, float], Callable[[], Tensor | None]]

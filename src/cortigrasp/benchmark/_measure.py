@@ -15,7 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from cortigrasp._version import __version__
 from cortigrasp.benchmark._jobs import Job
 from cortigrasp.errors import CortigraspWarning
-from cortigrasp.solvers import one_thread
+from cortigrasp.solvers._threads import one_thread
 
 _CPU = torch.device("cpu")
 

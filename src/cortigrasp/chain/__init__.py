@@ -1,5 +1,1 @@
 """A front end and a decoder as one module, with its file and its exports."""
-
-import lazy_loader
-
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

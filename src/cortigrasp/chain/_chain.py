@@ -7,11 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from cortigrasp.chain._matching import match_channels
-from cortigrasp.decoders import as_matrix, is_trials
+from cortigrasp.decoders._arrays import as_matrix, is_trials
 from cortigrasp.errors import CortigraspError
-from cortigrasp.features import FrontEnd
-from cortigrasp.stages import CHUNK, OutputClock, Rowwise, Stage, Standardise, clock_of, run_stages
-from cortigrasp.storage import build_module, describe_module
+from cortigrasp.features._front_end import FrontEnd
+from cortigrasp.stages import Rowwise, Stage, Standardise
+from cortigrasp.stages._iir import CHUNK
+from cortigrasp.stages._stage import OutputClock, clock_of, run_stages
+from cortigrasp.storage._kinds import build_module, describe_module
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class Chain(nn.Module):
     --------
     >>> import numpy as np
     >>> from cortigrasp.decoders import WienerFilter
-    >>> from cortigrasp.features import time_domain_front_end
+    >>> from cortigrasp.features.front_ends._eeg import time_domain_front_end
     >>> front_end = time_domain_front_end(["C3", "C4"], sfreq=200, causal=True, rate=100)
     >>> x = np.random.default_rng(0).standard_normal((400, 2))
     >>> facts = ChainFacts(["V", "V"], [1.0, 1.0], ["force"], ["N"], [1.0])

@@ -16,7 +16,7 @@ from torch import Tensor
 from cortigrasp.chain._chain import Chain
 from cortigrasp.chain._streaming import StreamingChain
 from cortigrasp.errors import CortigraspError
-from cortigrasp.storage import FILE_NAME, load
+from cortigrasp.storage._file import FILE_NAME, load
 
 EXPORT_FORMAT = 1
 METADATA = "cortigrasp.json"

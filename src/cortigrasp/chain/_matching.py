@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from cortigrasp.errors import CortigraspError, listing, suggest
-from cortigrasp.features import unpadded
+from cortigrasp.features._scalp import unpadded
 
 
 def match_channels(wanted: Sequence[str], offered: Sequence[str], source: str) -> list[int]:

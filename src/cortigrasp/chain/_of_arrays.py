@@ -13,11 +13,12 @@ import torch
 from cortigrasp._version import __version__
 from cortigrasp.chain._chain import Chain, ChainFacts
 from cortigrasp.chain._export import export
-from cortigrasp.decoders import Classifier, Regressor, RhythmClassifier, as_matrix, is_trials
+from cortigrasp.decoders import Classifier, Regressor, RhythmClassifier
+from cortigrasp.decoders._arrays import as_matrix, is_trials
 from cortigrasp.errors import CortigraspError
-from cortigrasp.features import passthrough_front_end
+from cortigrasp.features.front_ends._as_given import passthrough_front_end
 from cortigrasp.stages import SlidingWindow, Standardise
-from cortigrasp.storage import save
+from cortigrasp.storage._file import save
 
 _SECONDS_BETWEEN_DECISIONS = 0.1
 

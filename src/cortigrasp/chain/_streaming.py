@@ -8,15 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from cortigrasp.chain._chain import Chain
-from cortigrasp.stages import (
-    OutputClock,
-    Sequential,
-    Stage,
-    due_in_chunk,
-    exporting,
-    input_clocks,
-    outputs_due,
-)
+from cortigrasp.stages import Sequential, Stage
+from cortigrasp.stages._stage import OutputClock, due_in_chunk, exporting, input_clocks, outputs_due
 
 
 def describe(chain: Chain) -> dict[str, Any]:

@@ -35,8 +35,9 @@ def main(args: argparse.Namespace) -> int:
         raise CortigraspError(
             f"--size must be above 0 and --repeats at least 1, not {args.size:g} and {args.repeats}."
         )
-    from cortigrasp.benchmark import JOBS, describe_machine, measure
-    from cortigrasp.decoders import choose_device
+    from cortigrasp.benchmark._jobs import JOBS
+    from cortigrasp.benchmark._measure import describe_machine, measure
+    from cortigrasp.decoders._checks import choose_device
 
     device = choose_device(args.device)
     assert device is not None

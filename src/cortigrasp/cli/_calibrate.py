@@ -21,7 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from cortigrasp.realtime import ControlSettings, detector_file
+    from cortigrasp.realtime.control._control import ControlSettings
+    from cortigrasp.realtime.control._switch import detector_file
 
     if detector_file(args.switch):
         raise CortigraspError(

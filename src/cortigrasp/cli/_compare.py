@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     from cortigrasp.cli._terminal import print_table, simulated_label
-    from cortigrasp.runs import TABLE, compare_runs
+    from cortigrasp.runs.compare._compare import TABLE, compare_runs
 
     found = compare_runs(args.places, args.out, args.by, args.target)
     print(f"\n{simulated_label(found.simulated)}{found.verdict.headline}", *found.verdict.text, sep="\n")

@@ -21,7 +21,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     from cortigrasp.cli._terminal import print_table, showing_progress
     from cortigrasp.errors import CortigraspError
-    from cortigrasp.runs import compare_days, data_settings, default_folder
+    from cortigrasp.runs.compare._days import compare_days
+    from cortigrasp.runs.config._compose import data_settings
+    from cortigrasp.runs.folder._folder import default_folder
 
     settings = [word for word in args.words if word.startswith("data.") and "=" in word]
     files = [Path(word) for word in args.words if word not in settings]

@@ -12,7 +12,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from cortigrasp.chain import export, load_chain
+    from cortigrasp.chain._export import export
+    from cortigrasp.chain._exported import load_chain
 
     chain = load_chain(args.run)
     folder = (args.run if args.run.is_dir() else args.run.parent).resolve()

@@ -9,7 +9,9 @@ from typing import Any
 from cortigrasp.cli._inspect_command import suggest_commands
 from cortigrasp.cli._inspect_text import as_text
 from cortigrasp.errors import CortigraspError, listing
-from cortigrasp.io import Hints, find_files, inspect_file
+from cortigrasp.io._contents import Hints
+from cortigrasp.io.inspection._inspect import inspect_file
+from cortigrasp.io.loading._open import find_files
 
 _FLAGS = ("sfreq", "encoding", "decimal", "sheet")
 # The settings that errors name when a file cannot be opened.

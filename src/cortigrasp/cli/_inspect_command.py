@@ -4,7 +4,7 @@ import re
 import shlex
 from typing import Any, NamedTuple
 
-from cortigrasp.io import Proposal
+from cortigrasp.io.inspection._proposals import Proposal
 
 _MOST_COMMANDS = 3
 _FOLDS = {"motor_imagery": 5, "grasp_type": 8, "eeg_kinematics": 8, "ecog_force": 11, "features": 11}

@@ -13,7 +13,7 @@ from cortigrasp.cli.live._session import run_loop
 from cortigrasp.errors import notice
 
 if TYPE_CHECKING:
-    from cortigrasp.realtime import Loop
+    from cortigrasp.realtime.control._loop import Loop
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -61,7 +61,7 @@ def main(args: argparse.Namespace) -> int:
     import torch
 
     from cortigrasp.cli.live._roles import control_settings, open_decoders
-    from cortigrasp.realtime import Publisher
+    from cortigrasp.realtime.streams._lsl import Publisher
 
     torch.set_num_threads(1)  # a step is too small to share, and waking threads adds jitter
     decoders = open_decoders(args)

@@ -19,11 +19,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from cortigrasp.runs import data_settings
+    from cortigrasp.runs.config._compose import data_settings
 
     data = data_settings(args.file, args.settings)
-    from cortigrasp.report import write_table
-    from cortigrasp.runs import predict
+    from cortigrasp.report._page import write_table
+    from cortigrasp.runs._predict import predict
 
     predicted = predict(args.decoder, data, check_scale=not args.any_scale)
     if args.out.exists() and any(

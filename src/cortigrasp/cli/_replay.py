@@ -11,7 +11,7 @@ from cortigrasp.cli.live._options import count, names, positive, seed
 from cortigrasp.errors import CortigraspError, notice
 
 if TYPE_CHECKING:
-    from cortigrasp.data import Recording
+    from cortigrasp.data._recording import Recording
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,8 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from cortigrasp.realtime import Replay
-    from cortigrasp.simulation import is_marked
+    from cortigrasp.realtime.streams._replay import Replay
+    from cortigrasp.simulation._simulation import is_marked
 
     recording = _recording(args)
     replay = Replay(recording, args.name, args.speed, is_marked(recording))
@@ -64,14 +64,14 @@ def _recording(args: argparse.Namespace) -> "Recording":
     if (args.classes or args.channels) and not args.imagine:
         raise CortigraspError("--classes and --channels need --imagine cued or --imagine self-paced.")
     if args.participant:
-        from cortigrasp.simulation import participant_eeg
+        from cortigrasp.simulation._participant import participant_eeg
 
         return _imagining(args, options) if args.imagine else participant_eeg(**options)
     if options or args.imagine:
         raise CortigraspError(
             "--imagine, --trials, --coupling and --seed belong to --participant, not to a file."
         )
-    from cortigrasp.io import read
+    from cortigrasp.io.loading._read import read
 
     recording = read(args.file)
     if len(recording.trials) > 1:
@@ -81,8 +81,8 @@ def _recording(args: argparse.Namespace) -> "Recording":
 
 def _imagining(args: argparse.Namespace, options: dict[str, Any]) -> "Recording":
     """Return the EEG, with a marker `cue/CLASS` at each cue or `intent/CLASS` at each free attempt."""
-    from cortigrasp.data import GRASPS, REST_CLASS
-    from cortigrasp.simulation import MOTOR_CAP, imagery_eeg
+    from cortigrasp.data._grasps import GRASPS, REST_CLASS
+    from cortigrasp.simulation._imagining import MOTOR_CAP, imagery_eeg
 
     is_cued = args.imagine == "cued"
     classes = [name for name in args.classes or GRASPS if name != REST_CLASS]

@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from cortigrasp.runs import Status
+    from cortigrasp.runs.sweep._job import Status
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from cortigrasp.runs import with_config_dir
+    from cortigrasp.runs.config._compose import with_config_dir
 
     with with_config_dir(args.config_dir):
         return _run(args)
@@ -56,7 +56,9 @@ def main(args: argparse.Namespace) -> int:
 def _run(args: argparse.Namespace) -> int:
     from omegaconf import OmegaConf
 
-    from cortigrasp.runs import compose_config, is_search, latest, plan_sweep, read_words
+    from cortigrasp.runs.config._compose import compose_config
+    from cortigrasp.runs.sweep._plan import latest, plan_sweep, read_words
+    from cortigrasp.runs.sweep._search import is_search
 
     words = latest([*read_words(args.file), *args.overrides]) if args.file else args.overrides
     if args.multirun and is_search(words):
@@ -73,12 +75,12 @@ def _run(args: argparse.Namespace) -> int:
 
 def run_one(overrides: Sequence[str]) -> int:
     from cortigrasp.cli._terminal import print_table, showing_progress, simulated_label
-    from cortigrasp.runs import compose_config
+    from cortigrasp.runs.config._compose import compose_config
 
     settings = compose_config(overrides)
     with showing_progress() as progress:
         progress("Loading torch and Lightning", None)
-        from cortigrasp.runs import Runner
+        from cortigrasp.runs._run import Runner
 
         finished = Runner(settings, overrides, progress).into_folder()
     verdict, summary = finished.overview()
@@ -90,8 +92,8 @@ def run_one(overrides: Sequence[str]) -> int:
 
 def _run_many(words: Sequence[str]) -> int:
     from cortigrasp.cli._terminal import print_table, simulated_label
-    from cortigrasp.report import Table
-    from cortigrasp.runs import run_sweep
+    from cortigrasp.report._page import Table
+    from cortigrasp.runs.sweep._sweep import run_sweep
 
     jobs = run_sweep(words, _announce)
     scores = dict.fromkeys(name for job in jobs for name in job.scores)
@@ -118,8 +120,10 @@ def _run_many(words: Sequence[str]) -> int:
 
 def _search(words: Sequence[str], only_show: bool) -> int:
     from cortigrasp.cli._terminal import print_table, simulated_label
-    from cortigrasp.report import Table
-    from cortigrasp.runs import Search, StoredRun, words_of
+    from cortigrasp.report._page import Table
+    from cortigrasp.runs.folder._stored import StoredRun
+    from cortigrasp.runs.sweep._search import Search
+    from cortigrasp.runs.sweep._space import words_of
 
     search = Search(words)
     if only_show:

@@ -25,7 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from cortigrasp.simulation import simulate, write_simulation
+    from cortigrasp.simulation._scenarios import simulate
+    from cortigrasp.simulation._write import write_simulation
 
     options = {
         name: getattr(args, name)

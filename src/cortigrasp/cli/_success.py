@@ -14,7 +14,8 @@ from cortigrasp.cli.live._options import names
 from cortigrasp.errors import CortigraspError
 
 if TYPE_CHECKING:
-    from cortigrasp.realtime import IntentScore, SuccessRate
+    from cortigrasp.realtime.recording._intent_scores import IntentScore
+    from cortigrasp.realtime.recording._success import SuccessRate
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from cortigrasp.realtime import score_runs
+    from cortigrasp.realtime.recording._success import score_runs
 
     window = None if args.window is None else (args.window[0], args.window[1])
     if window and not -math.inf < window[0] < window[1] < math.inf:

@@ -11,8 +11,8 @@ from rich.console import Console
 from rich.table import Table as RichTable
 
 if TYPE_CHECKING:
-    from cortigrasp.report import Table
-    from cortigrasp.study import Progress
+    from cortigrasp.report._page import Table
+    from cortigrasp.study._job import Progress
 
 
 @contextmanager
@@ -53,7 +53,7 @@ def simulated_label(simulated: bool) -> str:
 
 def print_table(table: Table, title: str | None = None, n_names: int = 1) -> None:
     """Print a table, in parts if the terminal is narrow. Each part repeats the first `n_names` columns."""
-    from cortigrasp.report import cell
+    from cortigrasp.report._page import cell
 
     console = Console(markup=False, highlight=False, emoji=False)
     if not console.is_terminal:

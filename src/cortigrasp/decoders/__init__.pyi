@@ -1,9 +1,3 @@
-from ._arrays import Series as Series
-from ._arrays import as_matrix as as_matrix
-from ._arrays import is_trials as is_trials
-from ._checks import check_count as check_count
-from ._checks import choose_device as choose_device
-from ._detector import DETECTOR_OUTPUTS as DETECTOR_OUTPUTS
 from ._detector import Detector as Detector
 from ._regressor import Regressor as Regressor
 from .auto._auto import AutoDecoder as AutoDecoder
@@ -16,13 +10,9 @@ from .classifiers._auto import AutoClassifier as AutoClassifier
 from .classifiers._auto import BlendModel as BlendModel
 from .classifiers._classifier import Classifier as Classifier
 from .classifiers._classifier import TrainingTrials as TrainingTrials
-from .classifiers._inputs import as_features as as_features
-from .classifiers._inputs import encode_labels as encode_labels
 from .classifiers._linear import LogisticClassifier as LogisticClassifier
 from .classifiers._linear import ShrinkageLDA as ShrinkageLDA
 from .classifiers._linear import SoftmaxModel as SoftmaxModel
-from .classifiers._pipeline import FittedPipeline as FittedPipeline
-from .classifiers._pipeline import TrialPipeline as TrialPipeline
 from .classifiers._rhythm import RhythmClassifier as RhythmClassifier
 from .classifiers._sklearn import SklearnClassifier as SklearnClassifier
 from .classifiers.mkl._classifier import SimpleMKL as SimpleMKL
@@ -34,13 +24,11 @@ from .linear._banded import BandedFilter as BandedFilter
 from .linear._banded import BandedRidge as BandedRidge
 from .linear._kalman import KalmanFilter as KalmanFilter
 from .linear._kalman import KalmanStage as KalmanStage
-from .linear._linear import LinearDecoder as LinearDecoder
 from .linear._robust import RobustFilter as RobustFilter
 from .linear._wiener import WienerCascade as WienerCascade
 from .linear._wiener import WienerFilter as WienerFilter
 from .linear._wiener_stages import LaggedFilter as LaggedFilter
 from .linear._wiener_stages import PolynomialFilter as PolynomialFilter
-from .neural._gradient import GradientDecoder as GradientDecoder
 from .neural._network_stage import NetworkStage as NetworkStage
 from .neural._networks import CustomDecoder as CustomDecoder
 from .neural._networks import GRUDecoder as GRUDecoder

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from cortigrasp.decoders._checks import choose_device
 from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.solvers import Split, Stretches
+from cortigrasp.solvers.moments._split import Split
+from cortigrasp.solvers.moments._stretches import Stretches
 
 
 def is_trials(values: Any) -> bool:

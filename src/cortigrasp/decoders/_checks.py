@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from cortigrasp.errors import CortigraspError
-from cortigrasp.training import Augmentation
+from cortigrasp.training._augmentation import Augmentation
 
 
 def choose_device(name: str | torch.device | None) -> torch.device | None:

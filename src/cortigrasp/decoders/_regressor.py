@@ -16,9 +16,12 @@ from torch import Tensor, nn
 from cortigrasp.decoders._arrays import Series, as_matrix, is_trials
 from cortigrasp.decoders._checks import check_count
 from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.solvers import Split, upload
-from cortigrasp.stages import CHUNK, Stage, run_stages
-from cortigrasp.storage import save
+from cortigrasp.solvers._upload import upload
+from cortigrasp.solvers.moments._split import Split
+from cortigrasp.stages import Stage
+from cortigrasp.stages._iir import CHUNK
+from cortigrasp.stages._stage import run_stages
+from cortigrasp.storage._file import save
 
 if TYPE_CHECKING:
     from cortigrasp.decoders.linear._wiener import WienerFilter

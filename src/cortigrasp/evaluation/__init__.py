@@ -1,5 +1,5 @@
 """Folds, metrics, chance, baselines and analyses."""
 
-import lazy_loader
+from cortigrasp.evaluation.splitters._splitter import Partition, Splitter, Unit
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__all__ = ["Partition", "Splitter", "Unit"]

@@ -10,12 +10,16 @@ from numpy.typing import NDArray
 from sklearn.base import clone
 from torch import Tensor
 
-from cortigrasp.decoders import Regressor, Series, check_count, is_trials
+from cortigrasp.decoders import Regressor
+from cortigrasp.decoders._arrays import Series, is_trials
+from cortigrasp.decoders._checks import check_count
 from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation._folds import Fold, FoldedData, Recipe
 from cortigrasp.evaluation.splitters._blocks import plan_blocks
 from cortigrasp.evaluation.splitters._pooled import ContiguousBlocks
-from cortigrasp.solvers import in_less_memory_if_needed, scores, upload
+from cortigrasp.solvers._budget import in_less_memory_if_needed
+from cortigrasp.solvers._scores import scores
+from cortigrasp.solvers._upload import upload
 
 
 @dataclass(frozen=True)

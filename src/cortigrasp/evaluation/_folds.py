@@ -10,22 +10,19 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cortigrasp.data import Origin
+from cortigrasp.data._origin import Origin
 from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation.analyses._ranking import fit_one_penalty, rank_channels
 from cortigrasp.evaluation.splitters._blocks import BlockPlan
 from cortigrasp.evaluation.splitters._pooled import ContiguousBlocks
 from cortigrasp.evaluation.splitters._splitter import Partition, Unit
-from cortigrasp.solvers import (
-    SharedRidge,
-    Split,
-    Stretches,
-    side_by_side,
-    standardising_gain,
-    upload,
-    worth_sharing,
-)
-from cortigrasp.targets import principal_axes
+from cortigrasp.solvers._threads import side_by_side
+from cortigrasp.solvers._upload import upload
+from cortigrasp.solvers.moments._scaling import standardising_gain
+from cortigrasp.solvers.moments._split import Split
+from cortigrasp.solvers.moments._stretches import Stretches
+from cortigrasp.solvers.ridge._shared import SharedRidge, worth_sharing
+from cortigrasp.targets._synergies import principal_axes
 
 Returned = TypeVar("Returned")
 

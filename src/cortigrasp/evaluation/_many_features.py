@@ -8,7 +8,9 @@ from torch import Tensor
 from cortigrasp.decoders import Regressor
 from cortigrasp.evaluation._cross_validate import run_folds
 from cortigrasp.evaluation._folds import FoldedData
-from cortigrasp.solvers import Stacked, batch_size, scores
+from cortigrasp.solvers._budget import batch_size
+from cortigrasp.solvers._scores import scores
+from cortigrasp.solvers.ridge._stacked import Stacked
 
 _WIDEST = 160  # design columns; on a CPU, a wider set is quicker by its lagged moments
 _PENALTIES = 12  # about how many fitted traces a fold holds for each target

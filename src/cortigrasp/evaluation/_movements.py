@@ -21,8 +21,9 @@ from cortigrasp.evaluation.chance._strata import find_strata
 from cortigrasp.evaluation.chance._surrogates import derangement, surrogate_generators
 from cortigrasp.evaluation.splitters._groups import inner_groups
 from cortigrasp.evaluation.splitters._splitter import Partition, Splitter, Unit, fold_numbers
-from cortigrasp.solvers import Split, fold_median, reference_scores, scores
-from cortigrasp.targets import fit_synergies
+from cortigrasp.solvers._scores import fold_median, reference_scores, scores
+from cortigrasp.solvers.moments._split import Split
+from cortigrasp.targets._synergies import fit_synergies
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]

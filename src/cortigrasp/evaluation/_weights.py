@@ -8,7 +8,7 @@ import torch
 from cortigrasp.evaluation._folds import FoldedData
 from cortigrasp.evaluation.splitters._blocks import run_lengths
 from cortigrasp.evaluation.splitters._groups import group_names
-from cortigrasp.solvers import Split
+from cortigrasp.solvers.moments._split import Split
 
 _MOST_WEIGHT = 40
 

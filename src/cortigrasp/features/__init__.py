@@ -1,5 +1,1 @@
 """Front ends: the fixed stages that turn raw samples into features."""
-
-import lazy_loader
-
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

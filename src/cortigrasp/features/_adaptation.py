@@ -8,11 +8,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cortigrasp.data import Dataset, Origin
+from cortigrasp.data._dataset import Dataset
+from cortigrasp.data._origin import Origin
 from cortigrasp.errors import CortigraspError
 from cortigrasp.features._extract import Features, RecordingMemory
 from cortigrasp.features._front_end import FrontEnd
-from cortigrasp.stages import fit_adaptation
+from cortigrasp.stages.adaptation._fit import fit_adaptation
 
 _LEAST_SECONDS = 10.0
 _LEAST_ROWS = 20

@@ -8,10 +8,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cortigrasp.data import Dataset, Origin
+from cortigrasp.data._dataset import Dataset
+from cortigrasp.data._origin import Origin
 from cortigrasp.features._front_end import FrontEnd, Reader
 from cortigrasp.features._survey import Stretch
-from cortigrasp.io import check_fits
+from cortigrasp.io._limits import check_fits
 from cortigrasp.stages import Stage
 
 

@@ -11,16 +11,9 @@ from torch import Tensor, nn
 
 from cortigrasp.features._views import TrialWindow, View, sample_view
 from cortigrasp.features._zero_phase import filter_zero_phase
-from cortigrasp.stages import (
-    CHUNK,
-    IIRFilter,
-    MovingAverages,
-    OutputClock,
-    Stage,
-    clock_of,
-    run_stages,
-    settle_of,
-)
+from cortigrasp.stages import IIRFilter, MovingAverages, Stage
+from cortigrasp.stages._iir import CHUNK
+from cortigrasp.stages._stage import OutputClock, clock_of, run_stages, settle_of
 
 Reader = Callable[[int, int], NDArray[np.float64] | Tensor]
 _READ_VALUES = 2**21

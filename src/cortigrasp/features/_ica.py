@@ -8,7 +8,7 @@ import mne
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import Dataset
+from cortigrasp.data._dataset import Dataset
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.features._extract import extract
 from cortigrasp.features._scalp import OVER_THE_EYES, electrode

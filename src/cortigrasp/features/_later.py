@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cortigrasp.data import Dataset, Segment
+from cortigrasp.data._dataset import Dataset, Segment
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.features._adaptation import rows_by_recording
 from cortigrasp.features._extract import Features, extract

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import Dataset, Segment
+from cortigrasp.data._dataset import Dataset, Segment
 from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.io import runs
+from cortigrasp.io.alignment._resample import runs
 
 _CHUNK_VALUES = 2**20
 _SCALE_SECONDS = 2.0

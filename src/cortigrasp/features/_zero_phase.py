@@ -6,7 +6,7 @@ import torch
 from scipy import signal
 from torch import Tensor, nn
 
-from cortigrasp.solvers import side_by_side
+from cortigrasp.solvers._threads import side_by_side
 from cortigrasp.stages import IIRFilter
 
 _LONG = 2**17  # samples; shorter channels are quicker together than one by one

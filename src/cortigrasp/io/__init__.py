@@ -1,5 +1,5 @@
 """One reader a format, and the choice of inputs and targets."""
 
-import lazy_loader
+from cortigrasp.io._readers import Reader
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__all__ = ["Reader"]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import Event, Span
+from cortigrasp.data._recording import Event, Span
 from cortigrasp.errors import CortigraspError
 from cortigrasp.io._limits import MAX_SFREQ, MIN_SFREQ
 from cortigrasp.io.events._table import EventTable

@@ -5,7 +5,7 @@ from collections import Counter
 
 import numpy as np
 
-from cortigrasp.data import Event
+from cortigrasp.data._recording import Event
 from cortigrasp.errors import listing
 from cortigrasp.io._contents import ChannelGroup
 

@@ -10,7 +10,7 @@ import numpy as np
 from mne.io.constants import FIFF
 from numpy.typing import NDArray
 
-from cortigrasp.data import Event, Recording
+from cortigrasp.data._recording import Event, Recording
 from cortigrasp.io._contents import Channel, ChannelGroup, Contents, ReadSamples
 from cortigrasp.io._limits import library_errors
 

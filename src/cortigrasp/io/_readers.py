@@ -6,7 +6,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cortigrasp.data import Recording
+from cortigrasp.data._recording import Recording
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.io._contents import Contents, Hints
 from cortigrasp.io._limits import library_errors

@@ -1,5 +1,5 @@
 """Streams, hands and the closed loop between them."""
 
-import lazy_loader
+from cortigrasp.realtime.streams._lsl_source import LslSource
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__all__ = ["LslSource"]

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cortigrasp.errors import listing
-from cortigrasp.evaluation import Difference
+from cortigrasp.evaluation.scoring._paired import Difference
 from cortigrasp.report._page import Plot, Section, Table, Verdict
 from cortigrasp.report.figures._style import BASELINE, CHANCE, DECODED, panels, short
 from cortigrasp.report.sections._scores import LEVEL

@@ -14,7 +14,7 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from cortigrasp.io import write_csv
+from cortigrasp.io.tables._write_table import write_csv
 from cortigrasp.report.figures._style import STYLE
 
 

@@ -15,7 +15,7 @@ from cortigrasp.report.tasks._continuous import report_continuous
 from cortigrasp.report.tasks._movements import report_movements
 from cortigrasp.report.tasks._onset import report_onset
 from cortigrasp.report.tasks.classification._report import report_classification
-from cortigrasp.study import StudyResult
+from cortigrasp.study._result import StudyResult
 
 _TASKS: dict[str, Callable[[StudyResult], TaskReport]] = {
     "continuous": report_continuous,

@@ -19,7 +19,7 @@ from cortigrasp._version import __version__
 from cortigrasp.errors import notice
 from cortigrasp.registry import added_versions
 from cortigrasp.runs._notices import collecting_notices
-from cortigrasp.study import CacheEntry
+from cortigrasp.study._job import CacheEntry
 
 _OURS = re.compile(r"[0-9a-f]{64}\.(npz|part)")
 _RECORD = "record.json"

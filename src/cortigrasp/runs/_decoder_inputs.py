@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from cortigrasp.chain import match_channels
-from cortigrasp.data import Dataset, StoredAs
+from cortigrasp.chain._matching import match_channels
+from cortigrasp.data._dataset import Dataset, StoredAs
 from cortigrasp.errors import CortigraspError, MissingChannelError, MissingRateError, listing, notice
-from cortigrasp.features import unpadded
-from cortigrasp.io import load_dataset
+from cortigrasp.features._scalp import unpadded
+from cortigrasp.io.loading._load import load_dataset
 
 _UNITS_A_VOLT = {"V": 1.0, "mV": 1e3, "uV": 1e6, "nV": 1e9}
 _NUMBERED = re.compile(r"(ch|.+_)(\d+)")

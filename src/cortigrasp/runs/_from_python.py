@@ -10,7 +10,7 @@ from typing import Any
 import mne
 from tqdm import tqdm
 
-from cortigrasp.data import Recording
+from cortigrasp.data._recording import Recording
 from cortigrasp.errors import CortigraspError, CortigraspWarning
 from cortigrasp.runs._inputs import InputLoader
 from cortigrasp.runs._notices import collecting_notices
@@ -18,7 +18,7 @@ from cortigrasp.runs._result import Result
 from cortigrasp.runs._run import Runner
 from cortigrasp.runs.config._compose import compose_values, with_config_dir
 from cortigrasp.runs.config._words import as_words, dotted, split_objects
-from cortigrasp.study import Progress, silent
+from cortigrasp.study._job import Progress, silent
 
 
 def run(

@@ -3,7 +3,8 @@
 from collections import defaultdict
 from dataclasses import replace
 
-from cortigrasp.data import Dataset, Origin, Segment
+from cortigrasp.data._dataset import Dataset, Segment
+from cortigrasp.data._origin import Origin
 from cortigrasp.errors import CortigraspError
 
 _SHORTEST_TO_CUT = 30.0  # seconds; a shorter segment is likely one trial
@@ -26,7 +27,7 @@ def hold_back(dataset: Dataset, share: float, level: str | None) -> tuple[Datase
 
 
 def _last_groups(dataset: Dataset, share: float, level: str) -> tuple[list[Segment], list[Segment]]:
-    from cortigrasp.evaluation import group_names  # loads torch
+    from cortigrasp.evaluation.splitters._groups import group_names  # loads torch
 
     names = group_names([segment.origin for segment in dataset.segments], level)
     groups = list(dict.fromkeys(names))

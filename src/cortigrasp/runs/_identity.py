@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from cortigrasp.data import Dataset, Recording
+from cortigrasp.data._dataset import Dataset
+from cortigrasp.data._recording import Recording
 from cortigrasp.runs._cache import digest
-from cortigrasp.study import DataSettings
+from cortigrasp.study.settings._data import DataSettings
 
 # These choose files and targets. What they do to the neural samples shows in the data set itself.
 _CHOICES = ("path", "target_path", "events_path", "targets", "labels", "sessions", "subjects")

@@ -8,15 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from cortigrasp.data import Dataset, Recording, Segment
+from cortigrasp.data._dataset import Dataset, Segment
+from cortigrasp.data._recording import Recording
 from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.io import build_dataset, load_dataset
+from cortigrasp.io.loading._load import build_dataset, load_dataset
 from cortigrasp.runs._cache import digest
 from cortigrasp.runs._held_back import hold_back
 from cortigrasp.runs._identity import input_hashes, samples_digest
 from cortigrasp.runs._notices import collecting_notices
-from cortigrasp.simulation import is_marked, simulate, write_simulation
-from cortigrasp.study import DataSettings, Settings
+from cortigrasp.simulation._scenarios import simulate
+from cortigrasp.simulation._simulation import is_marked
+from cortigrasp.simulation._write import write_simulation
+from cortigrasp.study.settings._data import DataSettings
+from cortigrasp.study.settings._settings import Settings
 
 
 @dataclass(frozen=True)
@@ -132,7 +136,7 @@ def is_simulated(dataset: Dataset) -> bool:
 def _read(
     settings: Settings, data: DataSettings, recordings: Sequence[Recording | Path], is_test: bool = False
 ) -> LoadedData:
-    from cortigrasp.study import default_targets, envelopes  # loads torch
+    from cortigrasp.study.inputs._targets import default_targets, envelopes  # loads torch
 
     keywords = data.for_reading()
     keywords["targets"] = data.targets or default_targets(settings.targets)
@@ -149,7 +153,7 @@ def _read(
 
 
 def _with_part_held_back(whole: LoadedData, settings: Settings) -> tuple[LoadedData, LoadedData]:
-    from cortigrasp.evaluation import make_splitter  # loads torch
+    from cortigrasp.evaluation.splitters._registry import make_splitter  # loads torch
 
     level = make_splitter(settings.cv.by, settings.cv.folds).holds_out
     share = settings.search.held_back
@@ -165,7 +169,7 @@ def _whole_root(held_out: str) -> dict[str, str]:
 
 
 def _simulated(settings: Settings) -> Dataset:
-    from cortigrasp.study import envelopes  # loads torch
+    from cortigrasp.study.inputs._targets import envelopes  # loads torch
 
     data = settings.data
     ignored = [f"data.{key}" for key in data.for_reading() if key not in ("neural", "targets")]

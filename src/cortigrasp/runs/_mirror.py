@@ -9,8 +9,9 @@ from cortigrasp.runs.config._compose import settings_that_count
 from cortigrasp.runs.folder._finished import FinishedRun
 from cortigrasp.runs.folder._folder import as_json
 from cortigrasp.runs.folder._record import headline_p, headline_references, headline_scores
-from cortigrasp.study import Settings, WandbLoggerSettings
-from cortigrasp.training import WandbRun
+from cortigrasp.study.settings._groups import WandbLoggerSettings
+from cortigrasp.study.settings._settings import Settings
+from cortigrasp.training._wandb import WandbRun
 
 _KEY_OF_A_PATH = re.compile(r".*(path|dir|folder|file|filename)")
 _ABSOLUTE = re.compile(r"[/\\~]|[A-Za-z]:[/\\]")

@@ -9,7 +9,7 @@ from hydra.utils import instantiate
 from sklearn.base import clone
 
 from cortigrasp.errors import CortigraspError
-from cortigrasp.study import Settings
+from cortigrasp.study.settings._settings import Settings
 
 _LISTS = ("callbacks", "logger")
 _REMEDY = (

@@ -8,22 +8,20 @@ from typing import Any
 
 import torch
 
-from cortigrasp.chain import describe, load_chain, open_decoder, state_after_break
-from cortigrasp.data import Dataset, Origin
+from cortigrasp.chain._exported import load_chain, open_decoder
+from cortigrasp.chain._streaming import describe, state_after_break
+from cortigrasp.data._dataset import Dataset
+from cortigrasp.data._origin import Origin
 from cortigrasp.errors import CortigraspError
-from cortigrasp.features import (
-    Features,
-    FrontEnd,
-    compare_scales,
-    extract,
-    extract_later,
-    survey,
-    training_levels,
-)
-from cortigrasp.io import RATE_TOLERANCE
+from cortigrasp.features._extract import Features, extract
+from cortigrasp.features._front_end import FrontEnd
+from cortigrasp.features._later import compare_scales, extract_later, training_levels
+from cortigrasp.features._survey import survey
+from cortigrasp.io._limits import RATE_TOLERANCE
 from cortigrasp.runs._decoder_inputs import load_for_decoder, scale_remedy
 from cortigrasp.runs._inputs import is_simulated
-from cortigrasp.stages import CHUNK, OutputClock
+from cortigrasp.stages._iir import CHUNK
+from cortigrasp.stages._stage import OutputClock
 
 _FACTS = ("channel_names", "sfreq", "units", "input_scale", "target_names", "simulated")
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from cortigrasp.report import cell, notebook_html
+from cortigrasp.report._page import cell, notebook_html
 from cortigrasp.runs.folder._folder import drafting
 from cortigrasp.runs.folder._stored import StoredRun
 
@@ -88,7 +88,7 @@ class Result:
         pathlib.Path
             The file.
         """
-        from cortigrasp.chain import export  # loads torch
+        from cortigrasp.chain._export import export  # loads torch
 
         file = Path(path).expanduser()
         export(self.decoder, file)

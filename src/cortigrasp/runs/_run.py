@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from cortigrasp._version import __version__
-from cortigrasp.decoders import choose_device
+from cortigrasp.decoders._checks import choose_device
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.registry import added_versions
 from cortigrasp.runs._cache import DiskCache
@@ -21,8 +21,12 @@ from cortigrasp.runs._notices import collecting_notices
 from cortigrasp.runs._objects import build_decoder, build_trainer_settings
 from cortigrasp.runs.folder._finished import FinishedRun
 from cortigrasp.runs.folder._folder import default_folder, drafting
-from cortigrasp.study import Job, Progress, Settings, run_study, silent
-from cortigrasp.training import RunLog, Training, private_randomness
+from cortigrasp.study._job import Job, Progress, silent
+from cortigrasp.study._run import run_study
+from cortigrasp.study.settings._settings import Settings
+from cortigrasp.training._log import RunLog
+from cortigrasp.training._randomness import private_randomness
+from cortigrasp.training._training import Training
 
 _LIBRARIES = ("torch", "pytorch-lightning", "numpy", "scipy", "mne", "scikit-learn")
 

@@ -11,7 +11,8 @@ import mne
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import CUE_SECONDS, GRASPS, PAUSE_SECONDS, REST_CLASS, Event, Recording
+from cortigrasp.data._grasps import CUE_SECONDS, GRASPS, PAUSE_SECONDS, REST_CLASS
+from cortigrasp.data._recording import Event, Recording
 from cortigrasp.errors import CortigraspError, listing
 from cortigrasp.simulation._head import EEG_64, lead_field
 from cortigrasp.simulation._noise import coloured_noise, eeg_background

@@ -9,16 +9,15 @@ import mne
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import (
+from cortigrasp.data._grasps import (
     GRASP_SECONDS,
     HAND_CHANNELS,
     HOLD_SECONDS,
     REST,
-    Event,
-    Recording,
     grasp_posture,
     shuffled_grasps,
 )
+from cortigrasp.data._recording import Event, Recording
 from cortigrasp.errors import CortigraspError
 from cortigrasp.simulation._head import EEG_64, lead_field
 from cortigrasp.simulation._noise import eeg_background

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from cortigrasp.data import HAND_CHANNELS
+from cortigrasp.data._grasps import HAND_CHANNELS
 from cortigrasp.errors import CortigraspError, listing, suggest
 from cortigrasp.simulation._ecog import ecog_force
 from cortigrasp.simulation._features import feature_table

@@ -7,7 +7,8 @@ import mne
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import MARK, Recording
+from cortigrasp.data._recording import Recording
+from cortigrasp.data._simulated import MARK
 from cortigrasp.simulation._noise import MAINS
 
 # Names, channel type, unit, and values as (time, channels).

@@ -37,7 +37,7 @@ class MovingAverages(Stage):
 
     Examples
     --------
-    >>> from cortigrasp.stages import run_stages
+    >>> from cortigrasp.stages._stage import run_stages
     >>> run_stages([MovingAverages([1, 2], 1)], [torch.tensor([[3.0], [0.0]]).double()]).tolist()
     [[3.0, 3.0], [0.0, 1.0]]
     """

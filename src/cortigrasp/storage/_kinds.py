@@ -13,7 +13,7 @@ from cortigrasp.registry import Registry
 # name nothing else but what another package has registered, as GROUP:NAME.
 # Classes may move inside their package.
 KINDS = {
-    "chain": "chain.Chain",
+    "chain": "chain._chain.Chain",
     # Stages that hold others
     "parallel": "stages.Parallel",
     "rowwise": "stages.Rowwise",
@@ -118,7 +118,7 @@ def class_of(kind: str, package: str = "") -> Any:
         raise CortigraspError(
             f"The decoder holds a {kind!r}, which is newer than this cortigrasp. Upgrade it."
         )
-    ours, name = KINDS[kind].split(".")
+    ours, name = KINDS[kind].rsplit(".", 1)
     return getattr(import_module(f"cortigrasp.{ours}"), name)
 
 

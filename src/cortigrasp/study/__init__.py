@@ -2,7 +2,3 @@
 
 Nothing here knows Hydra, touches a file or words a report.
 """
-
-import lazy_loader
-
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

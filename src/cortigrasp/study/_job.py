@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, Protocol
 if TYPE_CHECKING:
     import torch
 
-    from cortigrasp.data import Dataset
+    from cortigrasp.data._dataset import Dataset
     from cortigrasp.study.settings._settings import Settings
-    from cortigrasp.training import Training
+    from cortigrasp.training._training import Training
 
 # Takes what is being done, and the share that is done where that is known.
 Progress = Callable[[str, float | None], None]

@@ -5,10 +5,10 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from cortigrasp.chain import Chain
-from cortigrasp.features import Cleaning
+from cortigrasp.chain._chain import Chain
+from cortigrasp.features._ica import Cleaning
 from cortigrasp.study.settings._settings import Settings
-from cortigrasp.training import LossCurve
+from cortigrasp.training._plan import LossCurve
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 from dataclasses import asdict, replace
 from typing import Any
 
-from cortigrasp.evaluation import group_names
-from cortigrasp.solvers import in_less_memory_if_needed
+from cortigrasp.evaluation.splitters._groups import group_names
+from cortigrasp.solvers._budget import in_less_memory_if_needed
 from cortigrasp.study._job import Job
 from cortigrasp.study._result import InputSummary, Outcome, StudyResult
 from cortigrasp.study.inputs._across_days import across_days, matched_test_set

@@ -1,5 +1,1 @@
 """What is decoded: envelopes, velocities, synergies and trials."""
-
-import lazy_loader
-
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import Dataset
+from cortigrasp.data._dataset import Dataset
 from cortigrasp.errors import CortigraspError
 from cortigrasp.targets._trials import Trial, trials_where
 

@@ -11,7 +11,7 @@ A decoder whose outputs are named SYNERGY_NAMES drives the hand with no further 
 
 import numpy as np
 
-from cortigrasp.data import HAND_CHANNELS
+from cortigrasp.data._grasps import HAND_CHANNELS
 
 __all__ = ["HAND_CHANNELS", "MOTORS_TO_SYNERGIES", "SYNERGIES_TO_MOTORS", "SYNERGY_NAMES"]
 

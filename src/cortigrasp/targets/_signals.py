@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 from scipy import signal
 
 from cortigrasp.errors import CortigraspError
-from cortigrasp.features import Features
-from cortigrasp.io import runs
-from cortigrasp.stages import butterworth
+from cortigrasp.features._extract import Features
+from cortigrasp.io.alignment._resample import runs
+from cortigrasp.stages._iir import butterworth
 
 Array = NDArray[np.float64]
 _EMG_HIGHPASS, _EMG_LOWPASS = 50.0, 5.0

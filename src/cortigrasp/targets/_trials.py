@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import UNLABELLED, Dataset
+from cortigrasp.data._dataset import Dataset
+from cortigrasp.data._recording import UNLABELLED
 from cortigrasp.errors import CortigraspError, listing, notice, suggest
-from cortigrasp.io import runs
+from cortigrasp.io.alignment._resample import runs
 from cortigrasp.targets._signals import over_known, smooth, velocity
 
 _ENDING = re.compile(r"(?<![a-z])(offset|stop|end)(?![a-z])", re.IGNORECASE)

@@ -7,7 +7,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cortigrasp.solvers import batch_size, upload
+from cortigrasp.solvers._budget import batch_size
+from cortigrasp.solvers._upload import upload
 from cortigrasp.training._augmentation import Augmentation
 from cortigrasp.training._plan import Batch, RandomBatches
 

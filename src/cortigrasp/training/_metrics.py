@@ -7,7 +7,7 @@ from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
 from cortigrasp.errors import CortigraspError
-from cortigrasp.solvers import peak_error, scores
+from cortigrasp.solvers._scores import peak_error, scores
 
 # r does not depend on units, and a caller's predictions may be in volts where the targets are in microvolts.
 _CONSTANT_IN_ANY_UNIT = 1e-10

@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
 
 from cortigrasp.training._augmentation import Augmentation
+
+if TYPE_CHECKING:
+    from cortigrasp.training._training import Training
 
 _WARM_UP, _DECAY = 0.05, 0.5  # the shares of a trapezoid's steps in which the learning rate rises and falls
 
@@ -162,3 +166,13 @@ class ArrayFold(NamedTuple):
     @property
     def train(self) -> list[int]:
         return [part for part in range(self.n_parts) if part not in (self.test, self.validation)]
+
+
+ACTIVE_TRAINING: ContextVar["Training | None"] = ContextVar("training", default=None)
+
+
+def current_training() -> "Training":
+    """Return the training of the run that is under way, or else one with the default settings."""
+    from cortigrasp.training._training import Training  # loads Lightning, which a stored decoder does without
+
+    return ACTIVE_TRAINING.get() or Training()

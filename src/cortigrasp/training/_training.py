@@ -5,7 +5,6 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -24,7 +23,7 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from cortigrasp.errors import CortigraspError
-from cortigrasp.solvers import in_less_memory_if_needed
+from cortigrasp.solvers._budget import in_less_memory_if_needed
 from cortigrasp.training._callbacks import KeepBest, SeedEachStep, for_one_fit, monitors_validation
 from cortigrasp.training._checkpoints import CheckpointFiles, Checkpoints, SaveEachEpoch, can_resume
 from cortigrasp.training._data import FoldDataModule
@@ -32,7 +31,7 @@ from cortigrasp.training._folds import FoldJob, Numbers, as_floats, run_in_light
 from cortigrasp.training._lightning import check_kind, determinism, new_trainer, run_trainer
 from cortigrasp.training._log import NetworkLogger, RunLog
 from cortigrasp.training._module import SHAPE_THE_WEIGHTS, DecoderModule
-from cortigrasp.training._plan import LossCurve, TrainedNetwork, TrainingPlan
+from cortigrasp.training._plan import ACTIVE_TRAINING, LossCurve, TrainedNetwork, TrainingPlan
 from cortigrasp.training._randomness import private_randomness
 
 _CHECKPOINTS = ".checkpoints"
@@ -50,12 +49,6 @@ _SWITCHES = {
     "enable_progress_bar": ProgressBar,
     "enable_model_summary": ModelSummary,
 }
-_active: ContextVar["Training | None"] = ContextVar("training", default=None)
-
-
-def current_training() -> "Training":
-    """Return the training of the run that is under way, or else one with the default settings."""
-    return _active.get() or Training()
 
 
 class Training:
@@ -116,7 +109,7 @@ class Training:
         Only a network is held to that strictly. Elsewhere torch would refuse a median on a GPU, whose value
         is repeatable although its index is not.
         """
-        before = _active.set(self)
+        before = ACTIVE_TRAINING.set(self)
         try:
             with (
                 determinism("warn" if self._deterministic else self._deterministic),
@@ -125,7 +118,7 @@ class Training:
                 warnings.filterwarnings("ignore", "(median|kthvalue).* does not have a deterministic")
                 yield
         finally:
-            _active.reset(before)
+            ACTIVE_TRAINING.reset(before)
 
     @contextmanager
     def named(self, name: str) -> Iterator[None]:

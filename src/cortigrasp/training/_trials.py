@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from cortigrasp.errors import CortigraspError
-from cortigrasp.solvers import balancing_weights, indicators, upload
+from cortigrasp.solvers._upload import upload
+from cortigrasp.solvers.kernel._calibration import balancing_weights
+from cortigrasp.solvers.kernel._discriminant import indicators
 from cortigrasp.training._augmentation import Augmentation
 from cortigrasp.training._plan import Batch, RandomBatches
 

@@ -11,8 +11,8 @@ from cortigrasp.decoders.auto._ensembles import EachCopy, LSTMEnsemble, Perceptr
 from cortigrasp.decoders.auto._inner_folds import InnerFolds, fold_sizes
 from cortigrasp.decoders.auto._networks import fit_network
 from cortigrasp.decoders.auto._runs import FeatureRuns
-from cortigrasp.stages import run_stages
-from cortigrasp.training import Augmentation
+from cortigrasp.stages._stage import run_stages
+from cortigrasp.training._augmentation import Augmentation
 
 
 def noise(n, seed=0, n_features=3):

@@ -9,7 +9,8 @@ import cortigrasp as cg
 from cortigrasp.decoders.auto._inner_folds import FittedMembers, InnerFolds
 from cortigrasp.decoders.auto._runs import FeatureRuns
 from cortigrasp.decoders.auto._trees import add_trees, as_stage, trees_per_target
-from cortigrasp.stages import Sequential, run_stages
+from cortigrasp.stages import Sequential
+from cortigrasp.stages._stage import run_stages
 
 
 def noise(n, seed=0):

@@ -9,7 +9,9 @@ from sklearn.svm import SVC
 from torch import nn
 
 from cortigrasp import decoders
-from cortigrasp.chain import Chain, ChainFacts, export, open_decoder
+from cortigrasp.chain._chain import Chain, ChainFacts
+from cortigrasp.chain._export import export
+from cortigrasp.chain._exported import open_decoder
 from cortigrasp.decoders import (
     AutoClassifier,
     Classifier,
@@ -19,12 +21,13 @@ from cortigrasp.decoders import (
     ShrinkageLDA,
     SimpleMKL,
     SklearnClassifier,
-    TrialPipeline,
 )
+from cortigrasp.decoders.classifiers._pipeline import TrialPipeline
 from cortigrasp.errors import CortigraspError
-from cortigrasp.features import rhythm_front_end, time_domain_front_end
-from cortigrasp.storage import save
-from cortigrasp.training import Training
+from cortigrasp.features.front_ends._eeg import time_domain_front_end
+from cortigrasp.features.front_ends._rhythms import rhythm_front_end
+from cortigrasp.storage._file import save
+from cortigrasp.training._training import Training
 
 CHANNELS = ["C3", "Cz", "C4", "Pz"]
 

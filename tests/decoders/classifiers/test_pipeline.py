@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 import torch
 
-from cortigrasp.decoders import ConvNetClassifier, ShrinkageLDA, TrialPipeline
+from cortigrasp.decoders import ConvNetClassifier, ShrinkageLDA
+from cortigrasp.decoders.classifiers._pipeline import TrialPipeline
 from cortigrasp.errors import CortigraspError, CortigraspWarning
-from cortigrasp.features import FilterBank, TrialWindow, rhythm_front_end
+from cortigrasp.features._views import TrialWindow
+from cortigrasp.features.front_ends._filter_bank import FilterBank
+from cortigrasp.features.front_ends._rhythms import rhythm_front_end
 from cortigrasp.stages import CommonSpatialPatterns, FittedStage
 
 CHANNELS = ["C3", "Cz", "C4", "Pz"]

@@ -8,7 +8,7 @@ from sklearn.model_selection import PredefinedSplit, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from cortigrasp.data import Origin
+from cortigrasp.data._origin import Origin
 from cortigrasp.decoders.classifiers.mkl._classifier import SimpleMKL
 from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation.classification._final import final_scores

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cortigrasp.data import Origin
+from cortigrasp.data._origin import Origin
 from cortigrasp.evaluation.classification._baselines import time_and_file_accuracy
 from cortigrasp.evaluation.classification._design import read_design
 from cortigrasp.evaluation.splitters._splitter import rotate_folds

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 from cortigrasp.evaluation.detection._events import ScoreTrace, count_events, latencies, shifted_hits
 from cortigrasp.evaluation.detection._tuning import nearness, tune_trigger
-from cortigrasp.stages import Trigger, run_stages
+from cortigrasp.stages import Trigger
+from cortigrasp.stages._stage import run_stages
 
 WINDOW = (-0.5, 1.0)
 

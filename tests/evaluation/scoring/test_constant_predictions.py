@@ -4,7 +4,7 @@ import torch
 from reference import trials
 
 import cortigrasp as cg
-from cortigrasp.solvers import reference_scores, scores
+from cortigrasp.solvers._scores import reference_scores, scores
 
 TARGET = torch.tensor(trials([200])[1][0])
 ROUNDING = torch.tensor(trials([200], seed=1)[1][0])

@@ -7,15 +7,15 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import LeaveOneGroupOut, StratifiedKFold
 
 import cortigrasp as cg
-from cortigrasp.data import Origin
-from cortigrasp.decoders import Series
+from cortigrasp.data._origin import Origin
+from cortigrasp.decoders._arrays import Series
 from cortigrasp.evaluation._cross_validate import run_folds
 from cortigrasp.evaluation._folds import FoldedData, Recipe
 from cortigrasp.evaluation.splitters._blocks import plan_blocks
 from cortigrasp.evaluation.splitters._groups import group_names
 from cortigrasp.evaluation.splitters._registry import SPLITTERS, make_splitter
 from cortigrasp.evaluation.splitters._splitter import Unit, fold_numbers
-from cortigrasp.solvers import Split
+from cortigrasp.solvers.moments._split import Split
 from cortigrasp.testing import check_splitter
 
 

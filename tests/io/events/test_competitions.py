@@ -7,7 +7,7 @@ from scipy.io import savemat
 import cortigrasp as cg
 from cortigrasp.io.events._biosig import coded_events
 from cortigrasp.io.loading._load import build_dataset, load_dataset
-from cortigrasp.targets import from_cuts, from_events
+from cortigrasp.targets._trials import from_cuts, from_events
 
 pytestmark = pytest.mark.usefixtures("notices")
 

@@ -8,7 +8,7 @@ from scipy.io import savemat
 
 import cortigrasp as cg
 from cortigrasp.io.loading._load import load_dataset
-from cortigrasp.targets import from_cuts, from_events
+from cortigrasp.targets._trials import from_cuts, from_events
 
 pytestmark = pytest.mark.usefixtures("notices")
 

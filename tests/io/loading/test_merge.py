@@ -7,7 +7,7 @@ import pytest
 from scipy import constants
 
 import cortigrasp as cg
-from cortigrasp.data import Origin
+from cortigrasp.data._origin import Origin
 from cortigrasp.io.loading._load import build_dataset, load_dataset
 from cortigrasp.io.loading._merge import match_datasets
 from cortigrasp.io.loading._notices import without_repeats

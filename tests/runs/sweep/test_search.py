@@ -10,7 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cortigrasp as cg
-from cortigrasp.data import Dataset, Event, Origin, Segment
+from cortigrasp.data._dataset import Dataset, Segment
+from cortigrasp.data._origin import Origin
+from cortigrasp.data._recording import Event
 from cortigrasp.runs._held_back import hold_back
 from cortigrasp.runs.sweep._plan import sort_words
 from cortigrasp.runs.sweep._space import SearchSpace, Tried

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cortigrasp.report import Plot
+from cortigrasp.report._page import Plot
 from cortigrasp.runs.folder._figures import image_of
 
 

@@ -11,8 +11,8 @@ from cortigrasp.stages import (
     Recentre,
     RunningCovariance,
     TangentSpace,
-    run_stages,
 )
+from cortigrasp.stages._stage import run_stages
 
 
 def epochs(n_trials=40, n_channels=5, seed=0):

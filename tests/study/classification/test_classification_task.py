@@ -9,8 +9,9 @@ import pytest
 import torch
 
 import cortigrasp as cg
-from cortigrasp.chain import open_decoder
-from cortigrasp.evaluation import SPLITTERS, Partition, Splitter
+from cortigrasp.chain._exported import open_decoder
+from cortigrasp.evaluation.splitters._registry import SPLITTERS
+from cortigrasp.evaluation.splitters._splitter import Partition, Splitter
 
 pytestmark = pytest.mark.filterwarnings("ignore::cortigrasp.errors.CortigraspWarning")
 

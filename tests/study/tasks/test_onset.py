@@ -75,7 +75,7 @@ def test_a_folds_detections_do_not_depend_on_its_own_onsets():
 
 @pytest.mark.parametrize(("adapt", "suffix"), [("none", ".pt2"), ("running", ".ts")])
 def test_the_exported_step_gives_the_detections_that_were_scored(tmp_path, adapt, suffix):
-    from cortigrasp.chain import open_decoder
+    from cortigrasp.chain._exported import open_decoder
 
     later = recording(1, wave=1)
     result = run(recording(0, wave=1), {"adapt": adapt}, test=later, out=tmp_path / "run")

@@ -11,9 +11,10 @@ from rich.live import Live
 from rich.text import Text
 
 from cortigrasp.cli.live._keys import keyboard
-from cortigrasp.data import CLOSED, MOTORS
+from cortigrasp.data._grasps import CLOSED, MOTORS
 from cortigrasp.errors import listing
-from cortigrasp.realtime import Fault, Loop
+from cortigrasp.realtime.control._loop import Loop
+from cortigrasp.realtime.streams._guard import Fault
 
 _REDRAW_SECONDS = 0.1
 _BAR = 32

@@ -3,22 +3,15 @@
 import argparse
 from pathlib import Path
 
-from cortigrasp.chain import open_decoder
-from cortigrasp.data import POSTURES
+from cortigrasp.chain._exported import open_decoder
+from cortigrasp.data._grasps import POSTURES
 from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.realtime import (
-    DEFAULT_SWITCH,
-    ChoiceSettings,
-    ControlSettings,
-    MotorMap,
-    StreamDecoder,
-    class_actions,
-    class_names,
-    detector_file,
-    explicit_map,
-    last_part,
-    synergy_map,
-)
+from cortigrasp.realtime.control._control import ControlSettings
+from cortigrasp.realtime.control._decoding import StreamDecoder
+from cortigrasp.realtime.control._intent import ChoiceSettings, class_actions, class_names
+from cortigrasp.realtime.control._mapping import MotorMap, explicit_map, synergy_map
+from cortigrasp.realtime.control._switch import DEFAULT_SWITCH, detector_file
+from cortigrasp.realtime.streams._stream import last_part
 
 _KIND_IN_WORDS = {"continuous": "continuous decoder", "classifier": "classifier", "detector": "detector"}
 _SECONDS_AFTER_WINDOW = 2.0

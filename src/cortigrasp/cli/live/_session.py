@@ -13,16 +13,13 @@ from typing import TYPE_CHECKING, Any
 from cortigrasp.errors import CortigraspError, notice
 
 if TYPE_CHECKING:
-    from cortigrasp.realtime import (
-        ControlSettings,
-        CueSettings,
-        Hand,
-        Loop,
-        LslSource,
-        Publisher,
-        ReadTime,
-        StreamDecoder,
-    )
+    from cortigrasp.realtime.control._control import ControlSettings
+    from cortigrasp.realtime.control._cues import CueSettings
+    from cortigrasp.realtime.control._decoding import StreamDecoder
+    from cortigrasp.realtime.control._loop import Loop
+    from cortigrasp.realtime.hands._hand import Hand, ReadTime
+    from cortigrasp.realtime.streams._lsl import Publisher
+    from cortigrasp.realtime.streams._lsl_source import LslSource
 
 
 def run_loop(
@@ -33,7 +30,11 @@ def run_loop(
 ) -> "tuple[Loop, int]":
     """Open the hand and the stream, run to the end, and return the loop and the exit status."""
     from cortigrasp.cli.live._display import Display
-    from cortigrasp.realtime import ChannelOverrides, Limits, Loop, LslSource, refuse_to_overwrite
+    from cortigrasp.realtime.control._loop import Loop
+    from cortigrasp.realtime.recording._recorder import refuse_to_overwrite
+    from cortigrasp.realtime.streams._guard import Limits
+    from cortigrasp.realtime.streams._lsl_description import ChannelOverrides
+    from cortigrasp.realtime.streams._lsl_source import LslSource
 
     if not args.classes and (args.cues or args.cue_seconds):
         raise CortigraspError(
@@ -74,8 +75,8 @@ def run_loop(
 
 
 def _cues(args: argparse.Namespace, source: "LslSource") -> "CueSettings | None":
-    from cortigrasp.data import CUE_SECONDS, REST_CLASS
-    from cortigrasp.realtime import CueSettings
+    from cortigrasp.data._grasps import CUE_SECONDS, REST_CLASS
+    from cortigrasp.realtime.control._cues import CueSettings
 
     if not args.classes:
         return None
@@ -92,7 +93,8 @@ def _plain(value: Any) -> Any:
 
 
 def _open_hand(hand: str, stack: ExitStack) -> "Callable[[ReadTime], Hand] | None":
-    from cortigrasp.realtime import Azzurra, SimulatedHand
+    from cortigrasp.realtime.hands._azzurra import Azzurra
+    from cortigrasp.realtime.hands._simulated_hand import SimulatedHand
 
     kind, _, port = hand.partition(":")
     if kind == "azzurra" and port:

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from torch import Tensor
 from tqdm import tqdm
 
-from cortigrasp import training
 from cortigrasp.decoders._checks import augmentation_of, check_count
 from cortigrasp.decoders._regressor import Regressor
 from cortigrasp.decoders.auto._closed_forms import fit_cascade, fit_history_ridge
@@ -25,8 +24,11 @@ from cortigrasp.decoders.auto._trees import add_trees, trees_per_target
 from cortigrasp.decoders.neural._gradient import Scaling
 from cortigrasp.decoders.neural._network_stage import divide_or_zero
 from cortigrasp.errors import CortigraspError
-from cortigrasp.solvers import Split, stacking_weights, upload
+from cortigrasp.solvers._upload import upload
+from cortigrasp.solvers.moments._split import Split
+from cortigrasp.solvers.ridge._stacking import stacking_weights
 from cortigrasp.stages import Parallel, Sequential, Standardise
+from cortigrasp.training._plan import current_training
 
 _LEAST_FOLDS = 3
 _LEAST_ROWS = 10
@@ -153,7 +155,7 @@ class AutoDecoder(Regressor):
         )
         data = self._inner_folds(train, standardise, scaling)
         is_watched = sys.stderr.isatty() or "ipykernel" in sys.modules
-        shown = is_watched and not training.current_training().is_of_a_run  # which has a bar of its own
+        shown = is_watched and not current_training().is_of_a_run  # which has a bar of its own
         n_fits = 2 + len(NETWORKS) if self.effort else 2
         limiter = fit_limiter(data.runs.at_rows(data.runs.x))
         fits = self._fit_members(data, limiter)

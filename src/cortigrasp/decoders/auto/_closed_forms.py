@@ -10,7 +10,10 @@ from torch import Tensor
 from cortigrasp.decoders.auto._inner_folds import FittedMembers, InnerFolds
 from cortigrasp.decoders.linear._wiener import WienerCascade
 from cortigrasp.decoders.linear._wiener_stages import LaggedFilter, PolynomialFilter
-from cortigrasp.solvers import NARROW, fit_polynomials, regularised_cholesky, solve_factored, upload
+from cortigrasp.solvers._upload import upload
+from cortigrasp.solvers.moments._moments import NARROW
+from cortigrasp.solvers.ridge._polynomial import fit_polynomials
+from cortigrasp.solvers.ridge._ridge import regularised_cholesky, solve_factored
 from cortigrasp.stages import MovingAverages, Parallel, Sequential, Standardise
 
 _N_SPANS = 5

@@ -7,7 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from cortigrasp.stages import MovingAverages, Stage, exporting
+from cortigrasp.stages import MovingAverages, Stage
+from cortigrasp.stages._stage import exporting
 
 
 class _Linears(nn.Module):

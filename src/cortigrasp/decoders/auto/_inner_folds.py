@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from cortigrasp.decoders.auto._runs import FeatureRuns, Indices
-from cortigrasp.solvers import Split
+from cortigrasp.solvers.moments._split import Split
 from cortigrasp.stages import Stage
 
 _SNAP = 0.25  # of a fold's length

@@ -9,19 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cortigrasp import training
 from cortigrasp.decoders.auto._ensembles import EachCopy, Ensemble, LSTMEnsemble, PerceptronEnsemble
 from cortigrasp.decoders.auto._inner_folds import FittedMembers, InnerFolds
 from cortigrasp.stages import MovingAverages
-from cortigrasp.training import (
-    Augmentation,
-    Crops,
-    EnsembleBatches,
-    EnsembleError,
-    Schedule,
-    TrainingPlan,
-    private_randomness,
-)
+from cortigrasp.training._augmentation import Augmentation
+from cortigrasp.training._crops import Crops, EnsembleBatches
+from cortigrasp.training._objectives import EnsembleError
+from cortigrasp.training._plan import Schedule, TrainingPlan, current_training
+from cortigrasp.training._randomness import private_randomness
 
 _STEPS_PER_EPOCH = 20
 _CROP = 48
@@ -103,7 +98,7 @@ def fit_network(
     n_epochs = max(round(n_steps / _STEPS_PER_EPOCH), 1)
     # The falling rate does the work of a running average, and leaves no reason to stop early.
     schedule = Schedule(n_epochs, recipe.learning_rate, _WEIGHT_DECAY, seed, shape="trapezoid", averaging=0)
-    trainer = training.current_training()
+    trainer = current_training()
     validation = batches.left_out() if trainer.wants_validation else ()
     plan = TrainingPlan(ensemble, EnsembleError(sparsity=_SPARSITY), schedule, batches, validation, name=name)
     trained = trainer.train(plan).network

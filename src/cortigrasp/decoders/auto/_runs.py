@@ -7,8 +7,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cortigrasp.solvers import Split, upload
-from cortigrasp.stages import CHUNK, Stage, run_stages
+from cortigrasp.solvers._upload import upload
+from cortigrasp.solvers.moments._split import Split
+from cortigrasp.stages import Stage
+from cortigrasp.stages._iir import CHUNK
+from cortigrasp.stages._stage import run_stages
 
 Indices = NDArray[np.int64]
 

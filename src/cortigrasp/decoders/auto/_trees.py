@@ -12,7 +12,7 @@ from torch import Tensor
 
 from cortigrasp.decoders.auto._inner_folds import FittedMembers, InnerFolds
 from cortigrasp.decoders.auto._stages import TreeSums
-from cortigrasp.solvers import upload
+from cortigrasp.solvers._upload import upload
 from cortigrasp.stages import MovingAverages, Parallel, Sequential, Standardise
 
 _SPANS = (1, 2, 4, 8, 16, 32)

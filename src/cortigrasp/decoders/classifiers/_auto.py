@@ -10,8 +10,8 @@ from cortigrasp.decoders._checks import check_count
 from cortigrasp.decoders.classifiers._classifier import Classifier, TrainingTrials
 from cortigrasp.decoders.classifiers._linear import fit_lda
 from cortigrasp.decoders.classifiers.networks._classifiers import ConvNetClassifier
-from cortigrasp.features import TrialWindow, View, slow_view
-from cortigrasp.solvers import balancing_weights, fit_blend_weights, fit_temperature
+from cortigrasp.features._views import TrialWindow, View, slow_view
+from cortigrasp.solvers.kernel._calibration import balancing_weights, fit_blend_weights, fit_temperature
 
 _OF_THE_NETWORK = ("max_epochs", "noise", "shift", "drop_channels", "mixup", "window", "seed")
 

@@ -13,9 +13,9 @@ from torch import Tensor, nn
 from cortigrasp.decoders._checks import choose_device
 from cortigrasp.decoders.classifiers._inputs import as_features, encode_labels
 from cortigrasp.errors import CortigraspError
-from cortigrasp.features import TrialWindow, View
-from cortigrasp.stages import differentiable_on_gpus
-from cortigrasp.storage import save
+from cortigrasp.features._views import TrialWindow, View
+from cortigrasp.stages._stage import differentiable_on_gpus
+from cortigrasp.storage._file import save
 
 _ROWS_AT_ONCE = 512
 

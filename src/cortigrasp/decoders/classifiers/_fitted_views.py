@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cortigrasp.features import View
-from cortigrasp.solvers import side_by_side
+from cortigrasp.features._views import View
+from cortigrasp.solvers._threads import side_by_side
 from cortigrasp.stages import FittedStage, Parallel, Sequential, Stage, Standardise
 
 # A group's summed variance: that of 50 standardised features, for which MKL's default widths are made.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from cortigrasp.errors import CortigraspError, listing
-from cortigrasp.training import ArrayFold
+from cortigrasp.training._plan import ArrayFold
 
 
 def as_features(values: Any, axes: tuple[str, ...], device: torch.device | None) -> Tensor:

@@ -8,12 +8,11 @@ from torch import Tensor, nn
 
 from cortigrasp.decoders.classifiers._classifier import Classifier, TrainingTrials
 from cortigrasp.errors import CortigraspError
-from cortigrasp.solvers import (
+from cortigrasp.solvers.kernel._calibration import balancing_weights, fit_temperature
+from cortigrasp.solvers.kernel._discriminant import (
     Components,
-    balancing_weights,
     fit_discriminants,
     fit_logistic,
-    fit_temperature,
     left_out_outputs,
 )
 

@@ -20,8 +20,10 @@ from cortigrasp.decoders.classifiers._fitted_views import (
 )
 from cortigrasp.decoders.classifiers._inputs import as_features, encode_labels
 from cortigrasp.errors import CortigraspError
-from cortigrasp.features import Features, FrontEnd, TrialWindow, View, slow_view
-from cortigrasp.solvers import Components, fit_discriminants
+from cortigrasp.features._extract import Features
+from cortigrasp.features._front_end import FrontEnd
+from cortigrasp.features._views import TrialWindow, View, slow_view
+from cortigrasp.solvers.kernel._discriminant import Components, fit_discriminants
 from cortigrasp.stages import FittedStage, SlidingWindow, Standardise
 
 _WINDOWS_AT_ONCE = 64

@@ -22,9 +22,10 @@ from cortigrasp.decoders.classifiers._sklearn import SklearnClassifier
 from cortigrasp.decoders.classifiers.mkl._classifier import SimpleMKL
 from cortigrasp.decoders.classifiers.networks._classifiers import ConvNetClassifier
 from cortigrasp.errors import CortigraspError, listing
-from cortigrasp.features import FilterBank, TrialWindow
+from cortigrasp.features._views import TrialWindow
+from cortigrasp.features.front_ends._filter_bank import FilterBank
 from cortigrasp.stages import Sequential
-from cortigrasp.training import ArrayFold, TrainedNetwork, TrainingPlan
+from cortigrasp.training._plan import ArrayFold, TrainedNetwork, TrainingPlan
 
 _DECODERS: dict[str, type[Classifier]] = {
     "lda": ShrinkageLDA,

@@ -15,7 +15,9 @@ from cortigrasp.decoders.linear._linear import LinearDecoder
 from cortigrasp.decoders.linear._wiener import WienerFilter
 from cortigrasp.decoders.linear._wiener_stages import LaggedFilter
 from cortigrasp.errors import CortigraspError, listing
-from cortigrasp.solvers import Split, banded_path, random_ratios, upload
+from cortigrasp.solvers._upload import upload
+from cortigrasp.solvers.moments._split import Split
+from cortigrasp.solvers.ridge._banded import banded_path, random_ratios
 
 
 class BandedFilter(LaggedFilter):

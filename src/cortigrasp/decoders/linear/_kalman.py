@@ -12,8 +12,12 @@ from cortigrasp.decoders._regressor import Regressor
 from cortigrasp.decoders.linear._wiener import WienerFilter
 from cortigrasp.decoders.linear._wiener_stages import LaggedFilter
 from cortigrasp.errors import CortigraspError
-from cortigrasp.solvers import Penalty, Split, fit_kalman, upload
-from cortigrasp.stages import Stage, exporting
+from cortigrasp.solvers._upload import upload
+from cortigrasp.solvers.moments._split import Split
+from cortigrasp.solvers.ridge._kalman import fit_kalman
+from cortigrasp.solvers.ridge._ridge import Penalty
+from cortigrasp.stages import Stage
+from cortigrasp.stages._stage import exporting
 
 _DOUBLINGS = 16  # the filter has long forgotten what lies 65536 samples back
 _INERTIAS = (0.0, 0.2, 0.4, 0.6, 0.8, 0.9, 1.0)

@@ -11,7 +11,7 @@ from torch import Tensor
 from cortigrasp.decoders._regressor import Regressor
 from cortigrasp.decoders.linear._wiener_stages import LaggedFilter
 from cortigrasp.errors import CortigraspError
-from cortigrasp.solvers import Split
+from cortigrasp.solvers.moments._split import Split
 
 
 class LinearDecoder(Regressor):

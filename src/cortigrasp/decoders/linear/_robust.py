@@ -11,7 +11,8 @@ from cortigrasp.decoders.linear._linear import LinearDecoder
 from cortigrasp.decoders.linear._wiener import WienerFilter
 from cortigrasp.decoders.linear._wiener_stages import LaggedFilter
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.solvers import Split, bisquare_irls
+from cortigrasp.solvers.moments._split import Split
+from cortigrasp.solvers.ridge._irls import bisquare_irls
 
 _MOST_VALUES = 2**27
 _WORTH_DECODING = 0.05  # share of the variance

@@ -16,21 +16,20 @@ from cortigrasp.decoders._checks import check_count
 from cortigrasp.decoders.linear._linear import LinearDecoder
 from cortigrasp.decoders.linear._wiener_stages import LaggedFilter, PolynomialFilter
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.solvers import (
-    NARROW,
+from cortigrasp.solvers._upload import upload
+from cortigrasp.solvers.moments._moments import NARROW
+from cortigrasp.solvers.moments._split import Split
+from cortigrasp.solvers.ridge._polynomial import apply_polynomials, fit_polynomials
+from cortigrasp.solvers.ridge._ridge import (
     Penalty,
     RidgeSystem,
-    Split,
-    Stacked,
-    apply_polynomials,
     best_penalties,
-    fit_polynomials,
     fit_ridge,
     penalty_groups,
     penalty_values,
     refit_ridge,
-    upload,
 )
+from cortigrasp.solvers.ridge._stacked import Stacked
 
 _LEAST_FOR_CORRELATION = 100  # validation samples; with fewer, r is mostly noise
 Rows = Split | Stacked

@@ -6,8 +6,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from cortigrasp.solvers import Split, apply_polynomials
-from cortigrasp.stages import Stage, exporting, lagged_rows, last_rows
+from cortigrasp.solvers.moments._split import Split
+from cortigrasp.solvers.ridge._polynomial import apply_polynomials
+from cortigrasp.stages import Stage
+from cortigrasp.stages._linear import lagged_rows, last_rows
+from cortigrasp.stages._stage import exporting
 
 
 class LaggedFilter(Stage):

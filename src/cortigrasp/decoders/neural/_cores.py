@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from cortigrasp.stages import Stage, exporting, last_rows
+from cortigrasp.stages import Stage
+from cortigrasp.stages._linear import last_rows
+from cortigrasp.stages._stage import exporting
 
 
 def _silent_head(n_hidden: int, n_targets: int) -> nn.Linear:

@@ -9,25 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cortigrasp import training
 from cortigrasp.decoders._arrays import Series
 from cortigrasp.decoders._checks import augmentation_of, check_amount, check_count
 from cortigrasp.decoders._regressor import Regressor
 from cortigrasp.decoders.linear._wiener import WienerCascade
 from cortigrasp.decoders.neural._validation import Run, consecutive_parts, runs_of, spread_validation
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.solvers import Split, standardising_gain
+from cortigrasp.solvers.moments._scaling import standardising_gain
+from cortigrasp.solvers.moments._split import Split
 from cortigrasp.stages import Stage
-from cortigrasp.training import (
-    ArrayFold,
-    CropBatches,
-    Crops,
-    Schedule,
-    SquaredError,
-    TrainedNetwork,
-    TrainingPlan,
-    private_randomness,
-)
+from cortigrasp.training._crops import CropBatches, Crops
+from cortigrasp.training._objectives import SquaredError
+from cortigrasp.training._plan import ArrayFold, Schedule, TrainedNetwork, TrainingPlan, current_training
+from cortigrasp.training._randomness import private_randomness
 
 
 class Scaling(NamedTuple):
@@ -97,7 +91,7 @@ class GradientDecoder(Regressor):
         else:
             learnt, held_out = spread_validation(train, validation)
         plan = self._plan(train, cascade, learnt, held_out)
-        plan.finish(training.current_training().train(plan))
+        plan.finish(current_training().train(plan))
         self._starts = [cascade] if cascade else []  # a list, so that torch does not take it for a part
         if refit:
             self.fit_whole(train + validation, [self])
@@ -112,7 +106,7 @@ class GradientDecoder(Regressor):
         epochs = math.ceil(np.median([decoder.n_epochs_ for decoder in tuned]))
         plan = self._plan(whole, cascade, runs_of(whole))
         plan = replace(plan, schedule=replace(plan.schedule, max_epochs=epochs))
-        plan.finish(training.current_training().train(plan))
+        plan.finish(current_training().train(plan))
         if not torch.stack([weight.isfinite().all() for weight in self.model.parameters()]).all():
             raise CortigraspError("Training on all the data diverged. Lower learning_rate.")
 

@@ -14,8 +14,8 @@ from cortigrasp.decoders.neural._gradient import GradientDecoder, Scaling
 from cortigrasp.decoders.neural._network_stage import NetworkStage, divide_or_zero
 from cortigrasp.decoders.neural._own_module import Blueprint, using
 from cortigrasp.errors import CortigraspError
-from cortigrasp.solvers import Split
-from cortigrasp.storage import load
+from cortigrasp.solvers.moments._split import Split
+from cortigrasp.storage._file import load
 
 
 class NetworkDecoder(GradientDecoder):

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from cortigrasp.errors import CortigraspError
-from cortigrasp.stages import Stage, lagged_rows, last_rows
+from cortigrasp.stages import Stage
+from cortigrasp.stages._linear import lagged_rows, last_rows
 
 _VARIABLE = "CORTIGRASP_ALLOW"
 _given: ContextVar[type[nn.Module] | None] = ContextVar("given", default=None)

@@ -8,7 +8,7 @@ from cortigrasp.decoders.linear._wiener import WienerCascade
 from cortigrasp.decoders.linear._wiener_stages import PolynomialFilter
 from cortigrasp.decoders.neural._gradient import GradientDecoder, Scaling
 from cortigrasp.decoders.neural._network_stage import divide_or_zero
-from cortigrasp.solvers import apply_polynomials
+from cortigrasp.solvers.ridge._polynomial import apply_polynomials
 
 
 class _UnitCascade(nn.Module):

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cortigrasp.errors import CortigraspError
-from cortigrasp.solvers import Split
+from cortigrasp.solvers.moments._split import Split
 
 _N_STRETCHES = 4
 _SHORT_SHARE = 0.25  # of the training and validation rows together

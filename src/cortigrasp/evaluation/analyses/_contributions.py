@@ -10,11 +10,16 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cortigrasp.decoders import LinearDecoder, Regressor
+from cortigrasp.decoders import Regressor
+from cortigrasp.decoders.linear._linear import LinearDecoder
 from cortigrasp.evaluation._folds import FoldedData
 from cortigrasp.evaluation._many_features import score_stacked, sets_at_once
 from cortigrasp.evaluation.analyses._ranking import weight_sizes
-from cortigrasp.solvers import NARROW, Split, fold_median, regularised_cholesky, side_by_side
+from cortigrasp.solvers._scores import fold_median
+from cortigrasp.solvers._threads import side_by_side
+from cortigrasp.solvers.moments._moments import NARROW
+from cortigrasp.solvers.moments._split import Split
+from cortigrasp.solvers.ridge._ridge import regularised_cholesky
 
 Array = NDArray[np.float64]
 

@@ -12,15 +12,10 @@ from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation._cross_validate import array_folds, as_given
 from cortigrasp.evaluation._folds import Fold, FoldedData
 from cortigrasp.evaluation.analyses._ranking import fit_one_penalty, rank_channels
-from cortigrasp.solvers import (
-    Penalty,
-    Split,
-    factor_derivative,
-    lower_product,
-    refit_ridge,
-    regularised_cholesky,
-    scores_from_sums,
-)
+from cortigrasp.solvers._scores import scores_from_sums
+from cortigrasp.solvers.moments._split import Split
+from cortigrasp.solvers.ridge._nested import factor_derivative, lower_product
+from cortigrasp.solvers.ridge._ridge import Penalty, refit_ridge, regularised_cholesky
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from cortigrasp.decoders import Regressor
 from cortigrasp.evaluation._folds import FoldedData
-from cortigrasp.solvers import Split, scores
+from cortigrasp.solvers._scores import scores
+from cortigrasp.solvers.moments._split import Split
 
 Array = NDArray[np.float64]
 _MOST_SIZES = 6

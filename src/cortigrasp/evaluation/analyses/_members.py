@@ -8,7 +8,8 @@ from torch import Tensor
 
 from cortigrasp.decoders import Regressor
 from cortigrasp.evaluation.scoring._paired import holm, paired_difference
-from cortigrasp.solvers import Split, fold_median, scores
+from cortigrasp.solvers._scores import fold_median, scores
+from cortigrasp.solvers.moments._split import Split
 
 _LEAST_FOLDS = 3
 _N_STRETCHES = 10  # of each test fold, where there are too few folds to pair

@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 
 from cortigrasp.evaluation.analyses._curve import FoldCurve
 from cortigrasp.evaluation.chance._surrogate_data import SurrogateData, same_fold
-from cortigrasp.solvers import Split, as_reference, fold_median, in_less_memory_if_needed
+from cortigrasp.solvers._budget import in_less_memory_if_needed
+from cortigrasp.solvers._scores import as_reference, fold_median
+from cortigrasp.solvers.moments._split import Split
 
 Array = NDArray[np.float64]
 

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from cortigrasp.solvers import Penalty, RidgeFit, Split, fit_ridge
+from cortigrasp.solvers.moments._split import Split
+from cortigrasp.solvers.ridge._ridge import Penalty, RidgeFit, fit_ridge
 
 
 def fit_one_penalty(train: Split, validation: Split | None, penalty: Penalty, n_leading: int) -> RidgeFit:

@@ -28,20 +28,13 @@ from cortigrasp.evaluation.chance._surrogates import (
     within_strata,
 )
 from cortigrasp.evaluation.splitters._blocks import run_lengths
-from cortigrasp.solvers import (
-    NARROW,
-    RidgeSystem,
-    Split,
-    as_reference,
-    batch_size,
-    distinct,
-    fold_median,
-    in_less_memory_if_needed,
-    lower_product,
-    scores,
-    scores_from_sums,
-    side_by_side,
-)
+from cortigrasp.solvers._budget import batch_size, in_less_memory_if_needed
+from cortigrasp.solvers._scores import as_reference, fold_median, scores, scores_from_sums
+from cortigrasp.solvers._threads import side_by_side
+from cortigrasp.solvers.moments._moments import NARROW
+from cortigrasp.solvers.moments._split import Split
+from cortigrasp.solvers.ridge._nested import lower_product
+from cortigrasp.solvers.ridge._ridge import RidgeSystem, distinct
 
 METHODS = {
     "phase": "refitting to targets with scrambled phases",

@@ -9,7 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cortigrasp.solvers import BlockTargets, Split, once
+from cortigrasp.solvers._threads import once
+from cortigrasp.solvers.moments._moments import BlockTargets
+from cortigrasp.solvers.moments._split import Split
 
 # For each block, those of its moments that have been computed, by their names in `BlockTargets`.
 Moments = list[dict[str, Tensor]]

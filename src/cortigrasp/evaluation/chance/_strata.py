@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cortigrasp.data import Origin
+from cortigrasp.data._origin import Origin
 from cortigrasp.evaluation._folds import FoldedData
 from cortigrasp.evaluation.chance._surrogates import TrialRows
 from cortigrasp.evaluation.splitters._blocks import run_lengths

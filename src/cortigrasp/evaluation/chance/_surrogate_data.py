@@ -21,7 +21,9 @@ from cortigrasp.evaluation.chance._surrogates import (
     within_strata,
 )
 from cortigrasp.evaluation.splitters._blocks import run_lengths
-from cortigrasp.solvers import Split, batch_size, side_by_side
+from cortigrasp.solvers._budget import batch_size
+from cortigrasp.solvers._threads import side_by_side
+from cortigrasp.solvers.moments._split import Split
 
 Returned = TypeVar("Returned")
 

@@ -10,7 +10,8 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from cortigrasp.errors import CortigraspError
-from cortigrasp.solvers import cached_batch_size, upload
+from cortigrasp.solvers._budget import cached_batch_size
+from cortigrasp.solvers._upload import upload
 
 # Takes one generator a surrogate, and gives (rows, surrogates * targets).
 Maker = Callable[[Sequence[np.random.Generator]], Tensor]

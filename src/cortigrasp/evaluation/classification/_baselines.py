@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import Origin
+from cortigrasp.data._origin import Origin
 from cortigrasp.evaluation.classification._design import groups_by_level
 from cortigrasp.evaluation.classification._shuffles import Codes
 from cortigrasp.evaluation.splitters._splitter import Partition

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import chi2_contingency
 
-from cortigrasp.data import Origin
+from cortigrasp.data._origin import Origin
 from cortigrasp.evaluation.classification._shuffles import N_MEASURES, Codes, Exchange, order_in_time
 from cortigrasp.evaluation.scoring._information import confusion_matrices
 

@@ -11,13 +11,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cortigrasp.decoders import Classifier, FittedPipeline, TrialPipeline
+from cortigrasp.decoders import Classifier
+from cortigrasp.decoders.classifiers._pipeline import FittedPipeline, TrialPipeline
 from cortigrasp.evaluation.classification._held_out import Fitted, FoldFits
 from cortigrasp.evaluation.classification._shuffles import Codes
 from cortigrasp.evaluation.classification._trial_folds import TrialFolds
 from cortigrasp.evaluation.splitters._splitter import Partition
-from cortigrasp.features import Features
-from cortigrasp.solvers import upload
+from cortigrasp.features._extract import Features
+from cortigrasp.solvers._upload import upload
 
 # Does the folds' work, which is given by name, and returns the results.
 FoldRunner = Callable[[Mapping[str, Callable[[], Any]]], list[Any]]

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import Origin
+from cortigrasp.data._origin import Origin
 from cortigrasp.evaluation.classification._design import Design, number_groups, read_design
 from cortigrasp.evaluation.classification._shuffles import Codes
 from cortigrasp.evaluation.scoring._information import accuracy, balanced_accuracy, confusion_matrices
@@ -33,7 +33,7 @@ class TrialFolds:
 
     Examples
     --------
-    >>> from cortigrasp.evaluation import make_splitter
+    >>> from cortigrasp.evaluation.splitters._registry import make_splitter
     >>> units = [Unit(label=label) for label in np.repeat(["left", "right"] * 10, 5)]
     >>> folds = TrialFolds(units, make_splitter("block", 5, pooled="stratified"))
     >>> folds.design.follows, folds.holds_out_runs, folds.can_answer

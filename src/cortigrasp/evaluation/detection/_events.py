@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 
 from cortigrasp.evaluation.splitters._blocks import run_lengths
-from cortigrasp.stages import firings
+from cortigrasp.stages._trigger import firings
 
 Array = NDArray[np.float64]
 Window = Sequence[float]  # seconds from an onset: the earliest and the latest hit

@@ -11,7 +11,8 @@ from cortigrasp.evaluation._cross_validate import FoldResult
 from cortigrasp.evaluation._folds import FoldedData
 from cortigrasp.evaluation.chance._strata import row_strata
 from cortigrasp.evaluation.chance._surrogates import TrialRows
-from cortigrasp.solvers import reference_scores, upload
+from cortigrasp.solvers._scores import reference_scores
+from cortigrasp.solvers._upload import upload
 
 _POINTS = 201
 

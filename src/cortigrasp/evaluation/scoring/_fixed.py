@@ -17,14 +17,9 @@ from cortigrasp.evaluation.chance._surrogates import (
     trial_shuffler,
 )
 from cortigrasp.evaluation.scoring._baseline import at_progress, trajectories
-from cortigrasp.solvers import (
-    cached_batch_size,
-    fold_median,
-    in_less_memory_if_needed,
-    reference_scores,
-    scores,
-    upload,
-)
+from cortigrasp.solvers._budget import cached_batch_size, in_less_memory_if_needed
+from cortigrasp.solvers._scores import fold_median, reference_scores, scores
+from cortigrasp.solvers._upload import upload
 
 Pair = tuple[NDArray[np.float64], NDArray[np.float64]]
 

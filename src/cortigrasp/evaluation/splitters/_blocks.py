@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import Origin
+from cortigrasp.data._origin import Origin
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.evaluation.splitters._groups import group_names
 from cortigrasp.evaluation.splitters._splitter import Splitter, Unit

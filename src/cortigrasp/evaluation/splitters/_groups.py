@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
-from cortigrasp.data import Origin
+from cortigrasp.data._origin import Origin
 from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation.splitters._splitter import Partition, Splitter, Unit
 

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import Origin
+from cortigrasp.data._origin import Origin
 from cortigrasp.errors import CortigraspError
 
 

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.features._front_end import FrontEnd
-from cortigrasp.stages import AverageReference, BandPower, IIRFilter, Stage, bins_in, butterworth, notches
+from cortigrasp.stages import AverageReference, BandPower, IIRFilter, Stage
+from cortigrasp.stages._iir import butterworth, notches
+from cortigrasp.stages._windows import bins_in
 
 BANDS = ((0, 4), (7, 20), (70, 115), (130, 200), (200, 300))
 

@@ -8,17 +8,9 @@ from numpy.typing import NDArray
 
 from cortigrasp.errors import CortigraspError
 from cortigrasp.features._front_end import FrontEnd
-from cortigrasp.stages import (
-    Delay,
-    Difference,
-    IIRFilter,
-    OutputClock,
-    Resample,
-    SpatialFilter,
-    Stage,
-    butterworth,
-    notches,
-)
+from cortigrasp.stages import Delay, Difference, IIRFilter, Resample, SpatialFilter, Stage
+from cortigrasp.stages._iir import butterworth, notches
+from cortigrasp.stages._stage import OutputClock
 
 
 def time_domain_front_end(

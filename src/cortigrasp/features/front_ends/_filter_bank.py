@@ -11,7 +11,6 @@ from torch import Tensor
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.features._views import TrialWindow, View
 from cortigrasp.stages import (
-    MEANS,
     BandCovariances,
     CommonSpatialPatterns,
     FittedStage,
@@ -21,8 +20,9 @@ from cortigrasp.stages import (
     RunningCovariance,
     Sequential,
     TangentSpace,
-    cosines_in,
 )
+from cortigrasp.stages.covariance._bands import cosines_in
+from cortigrasp.stages.covariance._matrices import MEANS
 
 Tile = tuple[float, float, int, int]  # low and high in Hz, start and stop in samples
 

@@ -5,7 +5,8 @@ from numbers import Real
 
 from cortigrasp.errors import CortigraspError
 from cortigrasp.features._front_end import FrontEnd
-from cortigrasp.stages import MovingAverages, history_spans
+from cortigrasp.stages import MovingAverages
+from cortigrasp.stages._history import history_spans
 
 
 def with_history(front_end: FrontEnd, seconds: float | None) -> FrontEnd:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from cortigrasp.data import Event
+from cortigrasp.data._recording import Event
 from cortigrasp.errors import listing
 from cortigrasp.io._contents import Contents
 

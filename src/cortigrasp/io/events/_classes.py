@@ -7,7 +7,7 @@ from itertools import groupby
 
 import numpy as np
 
-from cortigrasp.data import UNLABELLED, Event, end_to_end
+from cortigrasp.data._recording import UNLABELLED, Event, end_to_end
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.io._contents import ChannelGroup, Contents
 from cortigrasp.io._events import counted, is_mark

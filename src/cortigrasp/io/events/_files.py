@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cortigrasp.data import Event
+from cortigrasp.data._recording import Event
 from cortigrasp.errors import CortigraspError
 from cortigrasp.io._contents import Contents, Hints
 from cortigrasp.io._limits import library_errors

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cortigrasp.data import UNLABELLED, Event, end_to_end
+from cortigrasp.data._recording import UNLABELLED, Event, end_to_end
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.io._channels import BRAIN_TYPES, fold
 from cortigrasp.io._contents import ChannelGroup, Contents, Hints, Pick, Request, as_list

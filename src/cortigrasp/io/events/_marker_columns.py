@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from itertools import groupby
 
-from cortigrasp.data import Event
+from cortigrasp.data._recording import Event
 from cortigrasp.io._channels import guess_type
 from cortigrasp.io.events._labels import label_of
 from cortigrasp.io.events._table import EventTable

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from cortigrasp.data import Event
+from cortigrasp.data._recording import Event
 from cortigrasp.errors import CortigraspError, listing, notice, suggest
 from cortigrasp.io._contents import ChannelGroup, Contents, Pick
 from cortigrasp.io._events import code_events, holds_codes

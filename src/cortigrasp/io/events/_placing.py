@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cortigrasp.data import Event
+from cortigrasp.data._recording import Event
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.io._contents import ChannelGroup, Contents, Floats
 from cortigrasp.io.alignment._behaviour import shift_to_neural

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cortigrasp.data import UNLABELLED, Event
+from cortigrasp.data._recording import UNLABELLED, Event
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.io._contents import ChannelGroup, Contents, Floats
 from cortigrasp.io.alignment._stamps import seconds_per

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cortigrasp.data import Event, Span
+from cortigrasp.data._recording import Event, Span
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.io._channels import HEAD_RADIUS, make_channel
 from cortigrasp.io._contents import Channel, ChannelGroup, Contents, Hints

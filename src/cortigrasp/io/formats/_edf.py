@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cortigrasp.data import Event
+from cortigrasp.data._recording import Event
 from cortigrasp.io._contents import Contents, Hints
 from cortigrasp.io._limits import check_channel_count, damaged, whole_frames
 from cortigrasp.io.formats._records import (

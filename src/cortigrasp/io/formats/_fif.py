@@ -4,7 +4,7 @@ from pathlib import Path
 
 import mne
 
-from cortigrasp.data import Recording
+from cortigrasp.data._recording import Recording
 from cortigrasp.io._contents import Contents, Hints
 from cortigrasp.io._limits import check_fits, damaged, library_errors
 from cortigrasp.io._raw import contents_of

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import UNLABELLED, Event
+from cortigrasp.data._recording import UNLABELLED, Event
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.io._channels import BRAIN_TYPES, guess_type, make_channel
 from cortigrasp.io._contents import ChannelGroup, Contents, Floats, Hints

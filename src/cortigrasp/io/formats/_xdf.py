@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cortigrasp.data import Event
+from cortigrasp.data._recording import Event
 from cortigrasp.errors import CortigraspError, listing, notice, require
 from cortigrasp.io._channels import BRAIN_TYPES, guess_type, make_channel
 from cortigrasp.io._contents import ChannelGroup, Contents, Hints, InMemory

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from cortigrasp.data import Event, Recording
+from cortigrasp.data._recording import Event, Recording
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.io._contents import ChannelGroup, Contents, Floats, Pick, by_stream
 from cortigrasp.io._events import JOIN

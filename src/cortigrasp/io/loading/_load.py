@@ -6,7 +6,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from cortigrasp.data import Dataset, Recording
+from cortigrasp.data._dataset import Dataset
+from cortigrasp.data._recording import Recording
 from cortigrasp.errors import CortigraspError
 from cortigrasp.io._contents import Contents
 from cortigrasp.io.loading._across_files import check_numbered_columns, requests_by_file, spell_like

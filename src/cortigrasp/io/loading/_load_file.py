@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from cortigrasp.data import Dataset, Event, Recording
+from cortigrasp.data._dataset import Dataset
+from cortigrasp.data._recording import Event, Recording
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.io._auxiliary import doubt_stated_eeg
 from cortigrasp.io._channels import plain_name

@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from cortigrasp.data import Dataset, Origin, StoredAs
+from cortigrasp.data._dataset import Dataset, StoredAs
+from cortigrasp.data._origin import Origin
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.io._channels import plain_name, volts_per
 from cortigrasp.io._limits import RATE_TOLERANCE

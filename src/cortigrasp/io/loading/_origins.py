@@ -6,7 +6,8 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from cortigrasp.data import Origin, Recording
+from cortigrasp.data._origin import Origin
+from cortigrasp.data._recording import Recording
 from cortigrasp.errors import CortigraspError, listing
 
 # One label for each recording, or one for all.

@@ -5,7 +5,7 @@ from dataclasses import fields
 from os import PathLike
 from pathlib import Path
 
-from cortigrasp.data import Recording
+from cortigrasp.data._recording import Recording
 from cortigrasp.errors import CortigraspError, MissingRateError, listing, notice, suggest
 from cortigrasp.io._auxiliary import is_vouched_for, set_aside_auxiliary
 from cortigrasp.io._channels import guess_type, set_unit, volts_per

@@ -4,7 +4,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from cortigrasp.data import Event, Recording, Segment, Span
+from cortigrasp.data._dataset import Segment
+from cortigrasp.data._recording import Event, Recording, Span
 from cortigrasp.io._contents import Floats
 from cortigrasp.io._events import is_bad, is_join
 

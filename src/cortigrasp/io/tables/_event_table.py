@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cortigrasp.data import UNLABELLED, Event
+from cortigrasp.data._recording import UNLABELLED, Event
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.io._channels import plain_name, split_unit
 from cortigrasp.io._contents import Floats, Hints

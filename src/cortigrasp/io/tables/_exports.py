@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cortigrasp.data import Event
+from cortigrasp.data._recording import Event
 from cortigrasp.errors import CortigraspError
 from cortigrasp.io._channels import set_unit, split_unit, volts_per
 from cortigrasp.io._contents import ChannelGroup, Contents, Hints

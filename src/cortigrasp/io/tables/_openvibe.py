@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from cortigrasp.data import Event
+from cortigrasp.data._recording import Event
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.io._contents import Contents, Hints
 from cortigrasp.io._limits import check_rate

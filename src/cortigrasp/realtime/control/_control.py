@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import GRASP_SECONDS, GRASPS, MOTORS, grasp_posture
+from cortigrasp.data._grasps import GRASP_SECONDS, GRASPS, MOTORS, grasp_posture
 from cortigrasp.realtime.control._cues import CueSettings
 from cortigrasp.realtime.control._intent import ChoiceSettings, Decision, Intent, Trigger
 from cortigrasp.realtime.control._mapping import BrownianControl, MotorMap

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cortigrasp.data import CUE_SECONDS, PAUSE_SECONDS
+from cortigrasp.data._grasps import CUE_SECONDS, PAUSE_SECONDS
 from cortigrasp.realtime.streams._stream import is_marker
 
 _LEAD_IN_SECONDS = 15.0  # for the filters of the decoder that will be fitted

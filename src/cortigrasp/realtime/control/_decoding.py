@@ -7,7 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.chain import match_channels, state_after_break
+from cortigrasp.chain._matching import match_channels
+from cortigrasp.chain._streaming import state_after_break
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.realtime.streams._guard import Fault, Limits, SignalGuard
 from cortigrasp.realtime.streams._stream import StreamDescription

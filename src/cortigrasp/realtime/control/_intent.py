@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import GRASPS, POSTURES
+from cortigrasp.data._grasps import GRASPS, POSTURES
 from cortigrasp.errors import CortigraspError, listing, suggest
 from cortigrasp.realtime.hands._hand import ReadTime
 from cortigrasp.realtime.streams._stream import is_marker, last_part

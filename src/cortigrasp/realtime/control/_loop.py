@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cortigrasp.data import GRASPS
+from cortigrasp.data._grasps import GRASPS
 from cortigrasp.realtime.control._control import Control, ControlSettings
 from cortigrasp.realtime.control._cues import Cue, CueProtocol
 from cortigrasp.realtime.control._decoders import Detection, Publish, RunningDecoders

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import CLOSED, GRASP_SECONDS, GRASPS, MOTORS, REST, grasp_posture
+from cortigrasp.data._grasps import CLOSED, GRASP_SECONDS, GRASPS, MOTORS, REST, grasp_posture
 from cortigrasp.errors import CortigraspError, listing, suggest
 from cortigrasp.realtime.hands._hand import Posture, ReadTime
-from cortigrasp.targets import MOTORS_TO_SYNERGIES, SYNERGIES_TO_MOTORS, SYNERGY_NAMES
+from cortigrasp.targets._motor_synergies import MOTORS_TO_SYNERGIES, SYNERGIES_TO_MOTORS, SYNERGY_NAMES
 
 _HIGHEST_SUGGESTED_GAIN = 3.0
 _BROWNIAN_SPREAD = CLOSED / 2  # motor steps after one second

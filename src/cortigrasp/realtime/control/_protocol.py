@@ -12,7 +12,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import GRASP_SECONDS, HOLD_SECONDS, POSTURES, REST, grasp_posture, shuffled_grasps
+from cortigrasp.data._grasps import (
+    GRASP_SECONDS,
+    HOLD_SECONDS,
+    POSTURES,
+    REST,
+    grasp_posture,
+    shuffled_grasps,
+)
 from cortigrasp.realtime.hands._hand import Posture, ReadTime
 
 Mode = Literal["calibration", "cued", "testing", "continuous"]

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.chain import match_channels
+from cortigrasp.chain._matching import match_channels
 from cortigrasp.errors import CortigraspError
 from cortigrasp.realtime.streams._stream import StreamDescription, is_marker
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import MOTORS
+from cortigrasp.data._grasps import MOTORS
 from cortigrasp.errors import require
 from cortigrasp.realtime.hands._hand import HandError, Posture
 

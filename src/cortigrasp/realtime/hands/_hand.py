@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import CLOSED
+from cortigrasp.data._grasps import CLOSED
 from cortigrasp.errors import CortigraspError
 
 ReadTime = Callable[[], float]

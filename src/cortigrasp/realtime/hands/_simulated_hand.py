@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import REST
+from cortigrasp.data._grasps import REST
 from cortigrasp.realtime.hands._hand import Posture, ReadTime
 
 SPEED = 450.0  # motor steps a second

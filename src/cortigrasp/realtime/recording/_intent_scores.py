@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import REST_CLASS
+from cortigrasp.data._grasps import REST_CLASS
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.realtime.control._intent import class_names
 from cortigrasp.realtime.streams._stream import is_marker, last_part

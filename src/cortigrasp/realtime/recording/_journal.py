@@ -5,7 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import GRASPS, MARK
+from cortigrasp.data._grasps import GRASPS
+from cortigrasp.data._simulated import MARK
 from cortigrasp.realtime.control._cues import Cue
 from cortigrasp.realtime.control._intent import Decision
 from cortigrasp.realtime.control._protocol import GraspTrial, Phase

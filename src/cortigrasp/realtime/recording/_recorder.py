@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from scipy.interpolate import PchipInterpolator
 
 from cortigrasp._version import __version__
-from cortigrasp.data import HAND_CHANNELS
+from cortigrasp.data._grasps import HAND_CHANNELS
 from cortigrasp.errors import CortigraspError
 from cortigrasp.realtime.hands._hand import Posture
 from cortigrasp.realtime.streams._stream import StreamDescription

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cortigrasp.errors import CortigraspError, listing, notice, suggest
-from cortigrasp.io import BRAIN_TYPES, guess_type, volts_per
+from cortigrasp.io._channels import BRAIN_TYPES, guess_type, volts_per
 from cortigrasp.realtime.streams._lsl import has_role
 from cortigrasp.realtime.streams._stream import StreamDescription
 

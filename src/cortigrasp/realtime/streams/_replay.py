@@ -5,7 +5,8 @@ from collections import deque
 
 import numpy as np
 
-from cortigrasp.data import MARK, Recording
+from cortigrasp.data._recording import Recording
+from cortigrasp.data._simulated import MARK
 from cortigrasp.realtime.hands._hand import TICK_SECONDS
 from cortigrasp.realtime.streams._lsl import END_OF_REPLAY, describe, lsl, markers_name, push
 

@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 from scipy.linalg import orthogonal_procrustes
 
-from cortigrasp.data import Dataset
-from cortigrasp.features import scalp_positions
+from cortigrasp.data._dataset import Dataset
+from cortigrasp.features._scalp import scalp_positions
 from cortigrasp.report.figures._scalp import draw_heads, scalp_images, scalp_reach
-from cortigrasp.study import InputSummary
+from cortigrasp.study._result import InputSummary
 
 Array = NDArray[np.float64]
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from cortigrasp.evaluation import Subsets
+from cortigrasp.evaluation.analyses._contributions import Subsets
 from cortigrasp.report._page import Plot, Section, Table
 from cortigrasp.report.figures._layout import ElectrodeLayout, draw_map
 from cortigrasp.report.figures._style import DECODED, MEASURED, legend, name_ticks, panels, short

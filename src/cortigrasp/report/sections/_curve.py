@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from cortigrasp.errors import listing
-from cortigrasp.evaluation import Peak
+from cortigrasp.evaluation.analyses._peak import Peak
 from cortigrasp.report._page import Plot, Section, Table
 from cortigrasp.report.figures._style import BASELINE, CHANCE, DECODED, MEASURED, OTHER, legend, panels, short
 

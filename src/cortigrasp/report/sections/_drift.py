@@ -2,7 +2,7 @@
 
 from cortigrasp.errors import listing
 from cortigrasp.report._page import Section, Table
-from cortigrasp.study import StudyResult
+from cortigrasp.study._result import StudyResult
 
 
 def pooling_caution(result: StudyResult) -> list[str]:

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from cortigrasp.evaluation import FilterMaps
+from cortigrasp.evaluation.analyses._contributions import FilterMaps
 from cortigrasp.report._page import Plot, Section, Table
 from cortigrasp.report.figures._layout import ElectrodeLayout
 from cortigrasp.report.figures._maps import draw_map_rows

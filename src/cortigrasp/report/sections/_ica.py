@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from cortigrasp.features import EYE_CORRELATION, Cleaning
+from cortigrasp.features._ica import EYE_CORRELATION, Cleaning
 from cortigrasp.report._page import Plot, Section, Table
 from cortigrasp.report.figures._layout import ElectrodeLayout
 from cortigrasp.report.figures._maps import draw_map_rows

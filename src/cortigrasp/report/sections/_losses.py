@@ -8,8 +8,8 @@ from matplotlib.ticker import MaxNLocator
 
 from cortigrasp.report._page import Plot, Section, Table
 from cortigrasp.report.figures._style import BASELINE, DECODED, MEASURED, panels
-from cortigrasp.study import StudyResult
-from cortigrasp.training import LossCurve
+from cortigrasp.study._result import StudyResult
+from cortigrasp.training._plan import LossCurve
 
 _FINAL = ("final",)
 _OF_A_FOLD = {"train/loss": ("training", DECODED, ".-"), "val/loss": ("validation", BASELINE, ".-")}

@@ -5,7 +5,9 @@ from collections import Counter
 import numpy as np
 
 from cortigrasp.errors import listing
-from cortigrasp.study import StudyResult, TargetSettings, TargetTreatment
+from cortigrasp.study._result import StudyResult
+from cortigrasp.study.inputs._targets import TargetTreatment
+from cortigrasp.study.settings._groups import TargetSettings
 
 _LEAKS = {
     "scaling": "scaling the features",

@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from cortigrasp.evaluation import FIXED_METHODS, METHODS, SPLITTERS, Chance
+from cortigrasp.evaluation.chance._chance import METHODS
+from cortigrasp.evaluation.chance._significance import Chance
+from cortigrasp.evaluation.scoring._fixed import FIXED_METHODS
+from cortigrasp.evaluation.splitters._registry import SPLITTERS
 from cortigrasp.report._page import Section, TaskReport
 from cortigrasp.report.figures._layout import layout_in
 from cortigrasp.report.sections._contributions import subsets_section
@@ -14,7 +17,8 @@ from cortigrasp.report.sections._scores import CHANCE_SKIPPED, LEVEL, folds_sect
 from cortigrasp.report.sections._steps import targets_in_words, trials_in_words
 from cortigrasp.report.sections._synergies import synergy_section
 from cortigrasp.report.sections._traces import traces_section
-from cortigrasp.study import ContinuousDetails, StudyResult
+from cortigrasp.study._result import StudyResult
+from cortigrasp.study.tasks.continuous._task import ContinuousDetails
 
 _SUBSET_TITLES = {
     "bands": "Each band alone",

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from cortigrasp.evaluation import trial_correlations
+from cortigrasp.evaluation._movements import trial_correlations
 from cortigrasp.report._page import Plot, Section, Table, TaskReport, Verdict
 from cortigrasp.report.figures._layout import ElectrodeLayout, layout_in
 from cortigrasp.report.figures._maps import draw_map_rows
@@ -24,7 +24,9 @@ from cortigrasp.report.figures._style import (
 from cortigrasp.report.sections._held_out import across_recordings
 from cortigrasp.report.sections._scores import CHANCE_SKIPPED, Scores, folds_section, summary_table, verdict
 from cortigrasp.report.sections._steps import targets_in_words, trials_in_words
-from cortigrasp.study import MovementDetails, MovementSettings, StudyResult
+from cortigrasp.study._result import StudyResult
+from cortigrasp.study.settings._tasks import MovementSettings
+from cortigrasp.study.tasks.movements._task import MovementDetails
 
 Array = NDArray[np.float64]
 _MOST_SYNERGIES, _MOST_JOINTS, _MOST_EXAMPLES, _MOST_COUNTED = 6, 4, 3, 20

@@ -10,7 +10,9 @@ from cortigrasp.report._page import Plot, Section, Table, TaskReport, Verdict
 from cortigrasp.report.figures._style import BASELINE, CHANCE, DECODED, MEASURED, OTHER, legend, panels
 from cortigrasp.report.sections._scores import CHANCE_SKIPPED, LEVEL, too_few
 from cortigrasp.report.sections._steps import trials_in_words
-from cortigrasp.study import OnsetDetails, OnsetSettings, StudyResult
+from cortigrasp.study._result import StudyResult
+from cortigrasp.study.settings._tasks import OnsetSettings
+from cortigrasp.study.tasks.onset._task import OnsetDetails
 
 Detection = Mapping[str, Any]
 _TRACE_SECONDS = 120

@@ -10,17 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.report import (
-    Section,
-    Table,
-    Verdict,
+from cortigrasp.report._comparison import (
     against_the_best,
     comparison_verdict,
     differences_section,
     scores_section,
-    write_report,
-    write_table,
 )
+from cortigrasp.report._page import Section, Table, Verdict, write_report, write_table
 from cortigrasp.runs._notices import collecting_notices
 from cortigrasp.runs.compare._ranking import Ranking, cautions, differing, rank
 from cortigrasp.runs.compare._runs import Run, find_runs, read_runs

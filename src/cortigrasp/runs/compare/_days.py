@@ -9,42 +9,31 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from cortigrasp.chain import Chain, load_chain
+from cortigrasp.chain._chain import Chain
+from cortigrasp.chain._exported import load_chain
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.evaluation import TrialRows, fixed_baseline, fixed_chance, run_lengths
-from cortigrasp.features import Features
-from cortigrasp.realtime import run_files, success_rates
-from cortigrasp.report import (
-    TRAINED_ON,
-    Day,
-    DecoderMap,
-    Section,
-    Table,
-    Verdict,
-    days_report,
-    layout_in,
-    write_report,
-)
+from cortigrasp.evaluation.chance._surrogates import TrialRows
+from cortigrasp.evaluation.scoring._fixed import fixed_baseline, fixed_chance
+from cortigrasp.evaluation.splitters._blocks import run_lengths
+from cortigrasp.features._extract import Features
+from cortigrasp.realtime.recording._recorder import run_files
+from cortigrasp.realtime.recording._success import success_rates
+from cortigrasp.report._days import TRAINED_ON, Day, DecoderMap, days_report
+from cortigrasp.report._page import Section, Table, Verdict, write_report
+from cortigrasp.report.figures._layout import layout_in
 from cortigrasp.runs._identity import input_hashes
 from cortigrasp.runs._notices import collecting_notices
 from cortigrasp.runs._predict import Predicted, predict
 from cortigrasp.runs.folder._folder import drafting, read_metrics, read_settings, write_metrics
-from cortigrasp.solvers import scores
-from cortigrasp.study import (
-    Progress,
-    Settings,
-    decoded_files,
-    default_targets,
-    envelopes,
-    find_trials,
-    mix_up_metrics,
-    onsets,
-    prepare_targets,
-    silent,
-    target_scores,
-    tested_in_files,
-)
-from cortigrasp.targets import at_features
+from cortigrasp.solvers._scores import scores
+from cortigrasp.study._job import Progress, silent
+from cortigrasp.study.inputs._targets import default_targets, envelopes, prepare_targets
+from cortigrasp.study.inputs._trials import find_trials, onsets
+from cortigrasp.study.settings._settings import Settings
+from cortigrasp.study.tasks._held_out import mix_up_metrics
+from cortigrasp.study.tasks._scoring import target_scores
+from cortigrasp.study.tasks.continuous._tested import decoded_files, tested_in_files
+from cortigrasp.targets._signals import at_features
 
 _SURROGATES = 200
 _WINDOW_SECONDS = 10.0

@@ -8,8 +8,8 @@ from itertools import combinations
 from typing import Any
 
 from cortigrasp.errors import listing
-from cortigrasp.evaluation import holm, mean_and_sem, paired_difference
-from cortigrasp.report import Contender, Pair
+from cortigrasp.evaluation.scoring._paired import holm, mean_and_sem, paired_difference
+from cortigrasp.report._comparison import Contender, Pair
 from cortigrasp.runs._cache import digest
 from cortigrasp.runs.compare._runs import Run
 from cortigrasp.runs.folder._record import fold_overlap

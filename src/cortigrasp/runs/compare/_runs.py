@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from cortigrasp.errors import CortigraspError, listing, notice, suggest
-from cortigrasp.evaluation import SPLITTERS
+from cortigrasp.evaluation.splitters._registry import SPLITTERS
 from cortigrasp.runs._cache import digest
 from cortigrasp.runs._inputs import scenario
 from cortigrasp.runs.config._compose import settings_that_count

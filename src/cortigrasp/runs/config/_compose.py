@@ -24,7 +24,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from cortigrasp.errors import CortigraspError, listing, suggest
 from cortigrasp.registry import Registry
-from cortigrasp.study import Settings, flatten, unknown_setting, with_defaults
+from cortigrasp.study.settings._schema import flatten, unknown_setting
+from cortigrasp.study.settings._settings import Settings, with_defaults
 
 _PACKAGE = Path(__file__).parents[2]
 # A wheel holds conf/ inside the package; an editable install finds it at the checkout's root.

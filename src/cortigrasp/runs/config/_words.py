@@ -10,7 +10,7 @@ import numpy as np
 
 from cortigrasp.errors import CortigraspError
 from cortigrasp.runs.config._compose import escaped, quoted
-from cortigrasp.study import GROUPS, OPEN_GROUPS
+from cortigrasp.study.settings._settings import GROUPS, OPEN_GROUPS
 
 _PLAIN = re.compile(r"[A-Za-z_][A-Za-z0-9_.]*")
 _RESERVED = ("null", "true", "false", "inf", "nan")

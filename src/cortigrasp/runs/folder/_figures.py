@@ -3,7 +3,7 @@
 import hashlib
 import pickle
 
-from cortigrasp.report import Plot, draw_png
+from cortigrasp.report._page import Plot, draw_png
 
 
 def image_of(plot: Plot, simulated: bool, kept: dict[str, bytes] | None) -> bytes:

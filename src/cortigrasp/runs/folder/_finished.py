@@ -9,26 +9,18 @@ from typing import Any
 import pandas as pd
 from omegaconf import OmegaConf
 
-from cortigrasp.chain import Chain, export
+from cortigrasp.chain._chain import Chain
+from cortigrasp.chain._export import export
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.report import (
-    Report,
-    Table,
-    Verdict,
-    draw_png,
-    inputs_in_words,
-    leaks_in_words,
-    make_report,
-    trials_in_words,
-    write_report,
-    write_table,
-)
+from cortigrasp.report._page import Report, Table, Verdict, draw_png, write_report, write_table
+from cortigrasp.report._report import make_report
+from cortigrasp.report.sections._steps import inputs_in_words, leaks_in_words, trials_in_words
 from cortigrasp.runs.config._compose import HOUSEKEEPING
 from cortigrasp.runs.folder._figures import image_of
 from cortigrasp.runs.folder._folder import FORMAT, PREDICTIONS, SETTINGS, as_json, write_metrics
-from cortigrasp.storage import FILE_NAME, save
-from cortigrasp.study import StudyResult
-from cortigrasp.training import RunLog
+from cortigrasp.storage._file import FILE_NAME, save
+from cortigrasp.study._result import StudyResult
+from cortigrasp.training._log import RunLog
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ import yaml
 
 from cortigrasp.errors import CortigraspError, listing
 from cortigrasp.runs.config._compose import decoder_defaults
-from cortigrasp.study import Settings
+from cortigrasp.study.settings._settings import Settings
 
 FORMAT = 1
 METRICS = "metrics.json"  # arrives last, so it marks a finished run

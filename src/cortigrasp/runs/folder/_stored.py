@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from cortigrasp.errors import CortigraspError
-from cortigrasp.report import Table, Verdict
+from cortigrasp.report._page import Table, Verdict
 from cortigrasp.runs.folder._folder import ENTRIES, PREDICTIONS, read_metrics
 
 _TEXT_COLUMNS = ("label", "predicted", "file", "session", "subject", "target")
@@ -38,7 +38,7 @@ class StoredRun:
         return _read_table(self.folder / PREDICTIONS)
 
     def decoder(self) -> Any:
-        from cortigrasp.storage import load  # loads torch
+        from cortigrasp.storage._file import load  # loads torch
 
         return load(self.folder)
 

@@ -33,8 +33,8 @@ def claimed_device(name: str, folder: Path, n_at_once: int) -> Iterator[str]:
     """Deal the `n_at_once` jobs of this machine over its GPUs, by locks in `folder`, and yield this one's."""
     import torch
 
-    from cortigrasp.decoders import choose_device
-    from cortigrasp.solvers import sharing_gpu
+    from cortigrasp.decoders._checks import choose_device
+    from cortigrasp.solvers._budget import sharing_gpu
 
     device = choose_device(name)
     if device is None or device.type != "cuda" or n_at_once == 1:

@@ -25,7 +25,8 @@ from cortigrasp.runs.config._compose import (
     settings_that_count,
 )
 from cortigrasp.runs.folder._folder import METRICS
-from cortigrasp.study import Settings, WandbLoggerSettings
+from cortigrasp.study.settings._groups import WandbLoggerSettings
+from cortigrasp.study.settings._settings import Settings
 
 _PLAIN = re.compile(r"[A-Za-z0-9_.-]{1,40}")
 _LONGEST_NAME = 100

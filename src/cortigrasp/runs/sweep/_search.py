@@ -17,7 +17,7 @@ from cortigrasp.runs.sweep._launch import Launcher
 from cortigrasp.runs.sweep._plan import Planned, SortedWords, latest, planned, sort_words, sweep_folder
 from cortigrasp.runs.sweep._space import Point, SearchSpace, Tried, words_of
 from cortigrasp.runs.sweep._sweep import Ended, Sweep
-from cortigrasp.study import Settings
+from cortigrasp.study.settings._settings import Settings
 
 _FORMAT = 1
 _SCORES = {

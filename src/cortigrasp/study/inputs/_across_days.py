@@ -5,18 +5,18 @@ from functools import partial
 
 from torch import Tensor
 
-from cortigrasp.data import Dataset
+from cortigrasp.data._dataset import Dataset
 from cortigrasp.errors import listing, notice
-from cortigrasp.features import (
+from cortigrasp.features._adaptation import (
     ChannelDrift,
-    Features,
     adapt_features,
-    extract_later,
     most_moved,
     rows_by_recording,
     with_adaptation,
 )
-from cortigrasp.io import like_training
+from cortigrasp.features._extract import Features
+from cortigrasp.features._later import extract_later
+from cortigrasp.io.loading._merge import like_training
 from cortigrasp.study._job import Job
 from cortigrasp.study.inputs._front_end import Extracted
 from cortigrasp.study.settings._rules import as_names

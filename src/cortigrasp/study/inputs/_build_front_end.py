@@ -4,17 +4,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from cortigrasp.data import Dataset
-from cortigrasp.features import (
-    Cleaning,
-    FrontEnd,
-    band_power_front_end,
-    electrode,
-    passthrough_front_end,
-    rhythm_front_end,
-    time_domain_front_end,
-    with_history,
-)
+from cortigrasp.data._dataset import Dataset
+from cortigrasp.features._front_end import FrontEnd
+from cortigrasp.features._ica import Cleaning
+from cortigrasp.features._scalp import electrode
+from cortigrasp.features.front_ends._as_given import passthrough_front_end
+from cortigrasp.features.front_ends._ecog import band_power_front_end
+from cortigrasp.features.front_ends._eeg import time_domain_front_end
+from cortigrasp.features.front_ends._history import with_history
+from cortigrasp.features.front_ends._rhythms import rhythm_front_end
 from cortigrasp.study.inputs._stages import add_fixed_stages
 from cortigrasp.study.settings._features import (
     AsGivenSettings,

@@ -5,7 +5,8 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from cortigrasp.errors import CortigraspError, listing, suggest
-from cortigrasp.features import SETS, FrontEnd, electrode, in_set
+from cortigrasp.features._front_end import FrontEnd
+from cortigrasp.features._scalp import SETS, electrode, in_set
 from cortigrasp.study.settings._rules import as_names
 
 

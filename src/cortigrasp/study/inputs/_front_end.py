@@ -7,21 +7,14 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
-from cortigrasp.data import Dataset
+from cortigrasp.data._dataset import Dataset
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.features import (
-    ChannelDrift,
-    Cleaning,
-    Features,
-    FrontEnd,
-    Stretch,
-    Survey,
-    eog_channels,
-    extract,
-    fit_ica,
-    survey,
-)
-from cortigrasp.solvers import one_thread
+from cortigrasp.features._adaptation import ChannelDrift
+from cortigrasp.features._extract import Features, extract
+from cortigrasp.features._front_end import FrontEnd
+from cortigrasp.features._ica import Cleaning, eog_channels, fit_ica
+from cortigrasp.features._survey import Stretch, Survey, survey
+from cortigrasp.solvers._threads import one_thread
 from cortigrasp.study._job import Cache, CacheEntry, NoCache, Progress
 from cortigrasp.study.inputs._build_front_end import build_front_end
 from cortigrasp.study.settings._features import FeatureSettings

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from cortigrasp.errors import CortigraspError, listing, suggest
-from cortigrasp.features import FrontEnd
+from cortigrasp.features._front_end import FrontEnd
 from cortigrasp.stages import FittedStage, Stage
-from cortigrasp.storage import STAGES
+from cortigrasp.storage._kinds import STAGES
 from cortigrasp.testing import check_step
 
 # A registered name, a class's dotted name, or either as `name` or `_target_` beside the class's arguments.

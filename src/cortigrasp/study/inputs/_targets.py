@@ -8,23 +8,17 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from cortigrasp.data import HAND_CHANNELS, Dataset
+from cortigrasp.data._dataset import Dataset
+from cortigrasp.data._grasps import HAND_CHANNELS
 from cortigrasp.errors import CortigraspError, listing
-from cortigrasp.io import ChoosePrepare
-from cortigrasp.solvers import side_by_side
+from cortigrasp.io.alignment._clocks import ChoosePrepare
+from cortigrasp.solvers._threads import side_by_side
 from cortigrasp.study._job import Job
 from cortigrasp.study.inputs._channels import match_names, means
 from cortigrasp.study.settings._groups import TargetSettings
 from cortigrasp.study.settings._rules import as_names
-from cortigrasp.targets import (
-    MOTORS_TO_SYNERGIES,
-    SYNERGY_NAMES,
-    emg_envelope,
-    over_known,
-    signal_to_error,
-    smooth,
-    velocity,
-)
+from cortigrasp.targets._motor_synergies import MOTORS_TO_SYNERGIES, SYNERGY_NAMES
+from cortigrasp.targets._signals import emg_envelope, over_known, signal_to_error, smooth, velocity
 
 Array = NDArray[np.float64]
 

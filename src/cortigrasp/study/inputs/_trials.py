@@ -5,16 +5,16 @@ from collections import Counter
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import Dataset
+from cortigrasp.data._dataset import Dataset
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.features import Features
+from cortigrasp.features._extract import Features
 from cortigrasp.study.settings._rules import as_names
 from cortigrasp.study.settings._settings import Settings
-from cortigrasp.targets import (
+from cortigrasp.targets._levels import from_level
+from cortigrasp.targets._trials import (
     Trial,
     from_cuts,
     from_events,
-    from_level,
     from_speed,
     from_switch,
     tell_dropped,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cortigrasp.data import Dataset
+from cortigrasp.data._dataset import Dataset
 
 
 def describe_folds(predictions: Mapping[str, Any], dataset: Dataset) -> list[dict[str, Any]]:

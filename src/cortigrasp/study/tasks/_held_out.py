@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cortigrasp.errors import notice
-from cortigrasp.evaluation import LearningCurve, MixUp, find_mix_ups
-from cortigrasp.solvers import fold_median
+from cortigrasp.evaluation.analyses._learning import LearningCurve
+from cortigrasp.evaluation.scoring._mix_ups import MixUp, find_mix_ups
+from cortigrasp.solvers._scores import fold_median
 
 Array = NDArray[np.float64]
 Pair = tuple[Array, Array]

@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import torch
 
-from cortigrasp.decoders import Regressor, Series
+from cortigrasp.decoders import Regressor
+from cortigrasp.decoders._arrays import Series
 from cortigrasp.errors import CortigraspError
-from cortigrasp.evaluation import BlockPlan, FoldedData, Recipe
-from cortigrasp.features import FrontEnd
-from cortigrasp.io import check_fits
-from cortigrasp.solvers import Split
+from cortigrasp.evaluation._folds import FoldedData, Recipe
+from cortigrasp.evaluation.splitters._blocks import BlockPlan
+from cortigrasp.features._front_end import FrontEnd
+from cortigrasp.io._limits import check_fits
+from cortigrasp.solvers.moments._split import Split
 from cortigrasp.stages import Standardise
 from cortigrasp.study._job import Job
 from cortigrasp.study.inputs._channels import features_of

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from cortigrasp.errors import CortigraspError
-from cortigrasp.features import FrontEnd
+from cortigrasp.features._front_end import FrontEnd
 from cortigrasp.stages import Standardise
 from cortigrasp.study._job import Job
 from cortigrasp.study.inputs._channels import features_of

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.evaluation import Chance
-from cortigrasp.solvers import fold_median
+from cortigrasp.evaluation.chance._significance import Chance
+from cortigrasp.solvers._scores import fold_median
 
 Array = NDArray[np.float64]
 

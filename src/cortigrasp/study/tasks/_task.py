@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from torch import Tensor
 
-from cortigrasp.chain import ChainFacts
+from cortigrasp.chain._chain import ChainFacts
 from cortigrasp.study._job import Job
 from cortigrasp.study._result import Outcome
 from cortigrasp.study.inputs._front_end import Extracted

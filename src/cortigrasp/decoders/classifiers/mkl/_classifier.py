@@ -12,8 +12,9 @@ from cortigrasp.decoders.classifiers.mkl._fit import fit_batch, report_convergen
 from cortigrasp.decoders.classifiers.mkl._folds import MklFolds
 from cortigrasp.decoders.classifiers.mkl._model import KernelClassifier
 from cortigrasp.decoders.classifiers.mkl._settings import check_settings
-from cortigrasp.features import TrialWindow, View
-from cortigrasp.solvers import count_votes, group_columns
+from cortigrasp.features._views import TrialWindow, View
+from cortigrasp.solvers.kernel._kernels import group_columns
+from cortigrasp.solvers.kernel._pairwise import count_votes
 
 
 class SimpleMKL(Classifier):

@@ -11,20 +11,16 @@ from torch import Tensor
 
 from cortigrasp.decoders.classifiers.mkl._settings import MklSettings
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.solvers import (
-    Machines,
+from cortigrasp.solvers.kernel._kernel_ridge import fit_kernel_ridge, weights_from_alignment
+from cortigrasp.solvers.kernel._kernels import (
     alignment,
     best_aligned_widths,
-    count_votes,
-    fit_kernel_ridge,
-    fit_slope,
-    fit_svms,
     group_columns,
-    pair_signs,
     rbf_kernels,
     squared_distances,
-    weights_from_alignment,
 )
+from cortigrasp.solvers.kernel._pairwise import Machines, count_votes, fit_slope, pair_signs
+from cortigrasp.solvers.kernel._svm import fit_svms
 
 _INNER_FOLDS = 3
 # Inner fits only rank penalties and set one slope, so they stop at the gap that SimpleMKL's authors use.

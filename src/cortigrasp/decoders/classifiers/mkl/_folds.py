@@ -19,16 +19,11 @@ from cortigrasp.decoders.classifiers.mkl._fit import (
     trial_weights,
 )
 from cortigrasp.decoders.classifiers.mkl._settings import MklSettings
-from cortigrasp.solvers import (
-    Classmates,
-    batch_size,
-    class_probabilities,
-    count_votes,
-    fit_kernel_ridge,
-    pair_signs,
-    side_by_side,
-    weights_from_alignment,
-)
+from cortigrasp.solvers._budget import batch_size
+from cortigrasp.solvers._threads import side_by_side
+from cortigrasp.solvers.kernel._kernel_ridge import fit_kernel_ridge, weights_from_alignment
+from cortigrasp.solvers.kernel._kernels import Classmates
+from cortigrasp.solvers.kernel._pairwise import class_probabilities, count_votes, pair_signs
 
 _LEAST_LABELLINGS = 64  # in a batch, since each batch makes the kernels anew
 

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from cortigrasp.solvers import class_probabilities, pair_signs, rbf_kernels, squared_distances
+from cortigrasp.solvers.kernel._kernels import rbf_kernels, squared_distances
+from cortigrasp.solvers.kernel._pairwise import class_probabilities, pair_signs
 
 
 class KernelClassifier(nn.Module):

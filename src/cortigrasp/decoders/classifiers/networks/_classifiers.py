@@ -9,26 +9,19 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from cortigrasp import training
 from cortigrasp.decoders._checks import augmentation_of, check_amount, check_count
 from cortigrasp.decoders.classifiers._classifier import Classifier, TrainingTrials
 from cortigrasp.decoders.classifiers._inputs import as_features, encode_labels, trial_parts
 from cortigrasp.decoders.classifiers.networks._model import WindowNetworks
 from cortigrasp.decoders.neural._own_module import Blueprint, using
 from cortigrasp.errors import CortigraspError
-from cortigrasp.features import TrialWindow, View
-from cortigrasp.solvers import indicators
-from cortigrasp.storage import load
-from cortigrasp.training import (
-    ArrayFold,
-    LogLoss,
-    Schedule,
-    TrainedNetwork,
-    TrainingPlan,
-    TrialBatches,
-    private_randomness,
-    whole_trials,
-)
+from cortigrasp.features._views import TrialWindow, View
+from cortigrasp.solvers.kernel._discriminant import indicators
+from cortigrasp.storage._file import load
+from cortigrasp.training._objectives import LogLoss
+from cortigrasp.training._plan import ArrayFold, Schedule, TrainedNetwork, TrainingPlan, current_training
+from cortigrasp.training._randomness import private_randomness
+from cortigrasp.training._trials import TrialBatches, whole_trials
 
 _VALIDATES_ONE_IN = 5  # trials, where something waits for a validation
 
@@ -70,7 +63,7 @@ class NetworkClassifier(Classifier):
 
     def fit_model(self, trials: TrainingTrials) -> WindowNetworks:
         held_out = torch.zeros_like(trials.labels, dtype=torch.bool)
-        if training.current_training().wants_validation:
+        if current_training().wants_validation:
             held_out = _turns(trials) % _VALIDATES_ONE_IN == _VALIDATES_ONE_IN - 1
         return self._train(trials, [held_out])
 
@@ -105,7 +98,7 @@ class NetworkClassifier(Classifier):
 
     def _train(self, trials: TrainingTrials, left_out: list[Tensor]) -> WindowNetworks:
         """Train one network without each set of trials. Those validate it, if anything waits for that."""
-        trainer, labels = training.current_training(), trials.labels
+        trainer, labels = current_training(), trials.labels
         model, networks = self._untrained(trials, len(left_out))
         windows = model.windows(trials.x.float())
         for index, (network, unseen) in enumerate(zip(networks, left_out, strict=True)):

@@ -10,7 +10,7 @@ from torch.nn.utils import parametrize
 from cortigrasp.decoders.classifiers.networks._convnet import ConvNet
 from cortigrasp.decoders.neural._own_module import _class_of
 from cortigrasp.errors import CortigraspError
-from cortigrasp.stages import cosine_basis
+from cortigrasp.stages._trial_window import cosine_basis
 
 _CONVNET_RATE = 80.0  # Hz: enough for beta, and the cost goes with its square
 

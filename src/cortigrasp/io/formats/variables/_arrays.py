@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import end_to_end
+from cortigrasp.data._recording import end_to_end
 from cortigrasp.errors import CortigraspError, listing, suggest
 from cortigrasp.io._channels import guess_type, make_channel
 from cortigrasp.io._contents import ChannelGroup, Contents, Hints, InMemory

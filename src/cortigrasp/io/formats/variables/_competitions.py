@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cortigrasp.data import UNLABELLED, Event
+from cortigrasp.data._recording import UNLABELLED, Event
 from cortigrasp.io._channels import guess_type, set_unit
 from cortigrasp.io._contents import ChannelGroup, Contents, Hints
 from cortigrasp.io._events import code_events

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import Event, end_to_end
+from cortigrasp.data._recording import Event, end_to_end
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.io._channels import HEAD_RADIUS, METRES, guess_type, make_channel
 from cortigrasp.io._contents import Channel, ChannelGroup, Contents, Floats, InMemory, ReadSamples

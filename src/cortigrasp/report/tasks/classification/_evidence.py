@@ -5,14 +5,15 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
-from cortigrasp.evaluation import RhythmMaps
-from cortigrasp.features import electrode
+from cortigrasp.evaluation.classification._rhythm_maps import RhythmMaps
+from cortigrasp.features._scalp import electrode
 from cortigrasp.report._page import Plot, Section, Table
 from cortigrasp.report.figures._layout import ElectrodeLayout, layout_in
 from cortigrasp.report.figures._maps import draw_map_rows
 from cortigrasp.report.figures._style import CHANCE, DECODED, OTHER, legend, name_ticks, panels, short
 from cortigrasp.report.tasks.classification._verdict import chance_of_a_part
-from cortigrasp.study import ClassificationDetails, InputSummary
+from cortigrasp.study._result import InputSummary
+from cortigrasp.study.tasks.classification._details import ClassificationDetails
 
 _MOTOR_ROW = ("C3", "CZ", "C4")
 _BANDS = {"mu, 8-13 Hz": (8, 13), "beta, 14-30 Hz": (14, 30)}

@@ -7,7 +7,7 @@ from cortigrasp.report._page import Plot, Section, Table
 from cortigrasp.report.figures._layout import ElectrodeLayout
 from cortigrasp.report.figures._maps import draw_map_rows
 from cortigrasp.report.figures._style import evenly
-from cortigrasp.study import ClassificationDetails
+from cortigrasp.study.tasks.classification._details import ClassificationDetails
 
 _MOST_HEADS = 9
 

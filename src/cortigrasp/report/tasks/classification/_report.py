@@ -15,7 +15,8 @@ from cortigrasp.report.tasks.classification._scores import (
     time_course_section,
 )
 from cortigrasp.report.tasks.classification._verdict import class_summary, class_verdict
-from cortigrasp.study import ClassificationDetails, StudyResult
+from cortigrasp.study._result import StudyResult
+from cortigrasp.study.tasks.classification._details import ClassificationDetails
 
 
 def report_classification(result: StudyResult) -> TaskReport:

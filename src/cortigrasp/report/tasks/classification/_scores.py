@@ -15,7 +15,7 @@ from cortigrasp.report.figures._style import (
     short,
 )
 from cortigrasp.report.sections._scores import CHANCE_SKIPPED
-from cortigrasp.study import ClassificationDetails
+from cortigrasp.study.tasks.classification._details import ClassificationDetails
 
 
 def time_course_section(details: ClassificationDetails, published: bool) -> Section:

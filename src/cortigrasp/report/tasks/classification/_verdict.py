@@ -6,7 +6,7 @@ from scipy.stats import binom
 
 from cortigrasp.report._page import Table, Verdict
 from cortigrasp.report.sections._scores import LEVEL, too_few
-from cortigrasp.study import ClassificationDetails
+from cortigrasp.study.tasks.classification._details import ClassificationDetails
 
 # What a class can follow: how a sentence names it, and how to record so that it does not.
 _CONFOUNDS = {

@@ -6,9 +6,9 @@ from itertools import groupby
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import Dataset, Segment
+from cortigrasp.data._dataset import Dataset, Segment
 from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.evaluation import Unit
+from cortigrasp.evaluation.splitters._splitter import Unit
 from cortigrasp.study._job import Job
 from cortigrasp.study.inputs._trials import find_trials, onsets
 from cortigrasp.study.settings._settings import Settings

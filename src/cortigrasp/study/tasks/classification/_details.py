@@ -5,7 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.evaluation import ClassLearningCurve, FinalScores, RhythmMaps, TimeCourse, TrialFolds
+from cortigrasp.evaluation.classification._final import FinalScores
+from cortigrasp.evaluation.classification._learning_curve import ClassLearningCurve
+from cortigrasp.evaluation.classification._rhythm_maps import RhythmMaps
+from cortigrasp.evaluation.classification._time_course import TimeCourse
+from cortigrasp.evaluation.classification._trial_folds import TrialFolds
 
 Array = NDArray[np.float64]
 

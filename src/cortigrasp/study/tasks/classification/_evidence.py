@@ -10,28 +10,21 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cortigrasp.decoders import FittedPipeline, ShrinkageLDA, TrialPipeline
+from cortigrasp.decoders import ShrinkageLDA
+from cortigrasp.decoders.classifiers._pipeline import FittedPipeline, TrialPipeline
 from cortigrasp.errors import notice
-from cortigrasp.evaluation import (
-    PipelineFits,
-    RhythmMaps,
-    TrialFolds,
-    TrialWindows,
-    hold_out,
-    rhythm_maps,
-)
-from cortigrasp.features import (
-    Features,
-    FrontEnd,
-    Stretch,
-    TrialWindow,
-    View,
-    electrode,
-    eog_channels,
-    extract,
-    slow_view,
-)
-from cortigrasp.solvers import in_less_memory_if_needed, skipped_if_out_of_memory, upload
+from cortigrasp.evaluation.classification._fits import PipelineFits, TrialWindows
+from cortigrasp.evaluation.classification._held_out import hold_out
+from cortigrasp.evaluation.classification._rhythm_maps import RhythmMaps, rhythm_maps
+from cortigrasp.evaluation.classification._trial_folds import TrialFolds
+from cortigrasp.features._extract import Features, extract
+from cortigrasp.features._front_end import FrontEnd
+from cortigrasp.features._ica import eog_channels
+from cortigrasp.features._scalp import electrode
+from cortigrasp.features._survey import Stretch
+from cortigrasp.features._views import TrialWindow, View, slow_view
+from cortigrasp.solvers._budget import in_less_memory_if_needed, skipped_if_out_of_memory
+from cortigrasp.solvers._upload import upload
 from cortigrasp.study._job import Job
 from cortigrasp.study.inputs._build_front_end import build_front_end, eog_front_end
 from cortigrasp.study.inputs._channels import by_owner

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.evaluation import FinalScores, TrialFolds
+from cortigrasp.evaluation.classification._final import FinalScores
+from cortigrasp.evaluation.classification._trial_folds import TrialFolds
 from cortigrasp.study.tasks.classification._details import ClassificationDetails
 
 _COURSE_SCORES = ("accuracy", "balanced_accuracy", "bits")

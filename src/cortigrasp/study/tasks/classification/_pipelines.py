@@ -9,10 +9,11 @@ from typing import Any, cast
 import numpy as np
 import torch
 
-from cortigrasp.decoders import TrialPipeline
+from cortigrasp.decoders.classifiers._pipeline import TrialPipeline
 from cortigrasp.errors import CortigraspError
-from cortigrasp.evaluation import TrialWindows, number_groups
-from cortigrasp.features import Features
+from cortigrasp.evaluation.classification._design import number_groups
+from cortigrasp.evaluation.classification._fits import TrialWindows
+from cortigrasp.features._extract import Features
 from cortigrasp.stages import FittedStage
 from cortigrasp.study._job import Job
 from cortigrasp.study.inputs._front_end import Extracted

@@ -1,7 +1,8 @@
 """The groups of channels that each get their own kernels."""
 
 from cortigrasp.errors import listing, notice
-from cortigrasp.features import REGIONS, FrontEnd, in_set
+from cortigrasp.features._front_end import FrontEnd
+from cortigrasp.features._scalp import REGIONS, in_set
 from cortigrasp.study.inputs._channels import features_of
 from cortigrasp.study.settings._settings import Settings
 

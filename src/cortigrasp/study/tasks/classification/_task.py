@@ -5,20 +5,18 @@ from typing import Any, cast
 
 import numpy as np
 
-from cortigrasp.chain import Chain
-from cortigrasp.decoders import Classifier, FittedPipeline
+from cortigrasp.chain._chain import Chain
+from cortigrasp.decoders import Classifier
+from cortigrasp.decoders.classifiers._pipeline import FittedPipeline
 from cortigrasp.errors import CortigraspError
-from cortigrasp.evaluation import (
-    FinalScores,
-    FixedTestSet,
-    TrialFolds,
-    TrialWindows,
-    majority_accuracy,
-    make_splitter,
-    time_and_file_accuracy,
-    time_course,
-)
-from cortigrasp.solvers import skipped_if_out_of_memory
+from cortigrasp.evaluation.classification._baselines import majority_accuracy, time_and_file_accuracy
+from cortigrasp.evaluation.classification._final import FinalScores
+from cortigrasp.evaluation.classification._fits import TrialWindows
+from cortigrasp.evaluation.classification._time_course import time_course
+from cortigrasp.evaluation.classification._trial_folds import TrialFolds
+from cortigrasp.evaluation.splitters._groups import FixedTestSet
+from cortigrasp.evaluation.splitters._registry import make_splitter
+from cortigrasp.solvers._budget import skipped_if_out_of_memory
 from cortigrasp.study._job import Job
 from cortigrasp.study._result import Outcome
 from cortigrasp.study.inputs._front_end import Extracted

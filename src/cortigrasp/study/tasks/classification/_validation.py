@@ -8,24 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.decoders import FittedPipeline
-from cortigrasp.evaluation import (
-    ClassLearningCurve,
-    FinalScores,
-    HeldOut,
-    PipelineFits,
-    TrialFolds,
-    TrialWindows,
-    best_time,
-    class_learning_curve,
-    final_scores,
-    fits_at_every_time,
-    hold_out,
-)
-from cortigrasp.solvers import in_less_memory_if_needed, side_by_side
+from cortigrasp.decoders.classifiers._pipeline import FittedPipeline
+from cortigrasp.evaluation.classification._final import FinalScores, final_scores
+from cortigrasp.evaluation.classification._fits import PipelineFits, TrialWindows, fits_at_every_time
+from cortigrasp.evaluation.classification._held_out import HeldOut, best_time, hold_out
+from cortigrasp.evaluation.classification._learning_curve import ClassLearningCurve, class_learning_curve
+from cortigrasp.evaluation.classification._trial_folds import TrialFolds
+from cortigrasp.solvers._budget import in_less_memory_if_needed
+from cortigrasp.solvers._threads import side_by_side
 from cortigrasp.study._job import Job
 from cortigrasp.study.settings._tasks import ClassificationSettings
-from cortigrasp.training import FoldJob
+from cortigrasp.training._folds import FoldJob
 
 Codes = NDArray[np.int64]
 _COURSE_SHUFFLES = 200  # for a time course that only illustrates the decision

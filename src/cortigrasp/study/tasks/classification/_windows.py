@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.decoders import TrialPipeline
+from cortigrasp.decoders.classifiers._pipeline import TrialPipeline
 from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.features import Features, FrontEnd
+from cortigrasp.features._extract import Features
+from cortigrasp.features._front_end import FrontEnd
 from cortigrasp.study.settings._tasks import ClassificationSettings
 from cortigrasp.study.tasks.classification._cues import Cues
-from cortigrasp.targets import tell_dropped
+from cortigrasp.targets._trials import tell_dropped
 
 _LONGEST_WINDOW = 4.0  # seconds, as are the next three
 _LATER_STEP = 2.0

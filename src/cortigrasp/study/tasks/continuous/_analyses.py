@@ -10,22 +10,19 @@ from numpy.typing import NDArray
 
 from cortigrasp.decoders import Regressor
 from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.evaluation import (
-    FilterMaps,
-    FoldedData,
-    FoldResult,
-    Peak,
-    Subsets,
-    SurrogateData,
-    SurrogateStore,
-    chance_curve,
-    filter_maps,
-    find_peak,
-    fold_curves,
-    score_subsets,
-)
-from cortigrasp.features import OVER_THE_EYES, electrode, eog_channels, extract
-from cortigrasp.solvers import Split, fold_median, scores, skipped_if_out_of_memory
+from cortigrasp.evaluation._cross_validate import FoldResult
+from cortigrasp.evaluation._folds import FoldedData
+from cortigrasp.evaluation.analyses._contributions import FilterMaps, Subsets, filter_maps, score_subsets
+from cortigrasp.evaluation.analyses._curve import fold_curves
+from cortigrasp.evaluation.analyses._peak import Peak, chance_curve, find_peak
+from cortigrasp.evaluation.chance._memory import SurrogateStore
+from cortigrasp.evaluation.chance._surrogate_data import SurrogateData
+from cortigrasp.features._extract import extract
+from cortigrasp.features._ica import eog_channels
+from cortigrasp.features._scalp import OVER_THE_EYES, electrode
+from cortigrasp.solvers._budget import skipped_if_out_of_memory
+from cortigrasp.solvers._scores import fold_median, scores
+from cortigrasp.solvers.moments._split import Split
 from cortigrasp.study._job import Job
 from cortigrasp.study.inputs._build_front_end import eog_front_end
 from cortigrasp.study.inputs._channels import by_owner, features_of

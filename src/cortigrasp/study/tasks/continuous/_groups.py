@@ -1,7 +1,8 @@
 """The groups of a banded decoder, from what the front end knows of its features."""
 
 from cortigrasp.errors import CortigraspError, listing, suggest
-from cortigrasp.features import REGIONS, FrontEnd, in_set
+from cortigrasp.features._front_end import FrontEnd
+from cortigrasp.features._scalp import REGIONS, in_set
 from cortigrasp.study.inputs._channels import by_owner
 
 _KINDS = ("bands", "regions", "electrodes")

@@ -6,17 +6,24 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from cortigrasp.decoders import Series
+from cortigrasp.decoders._arrays import Series
 from cortigrasp.errors import CortigraspError, listing
-from cortigrasp.evaluation import FoldedData, TrialRows, make_splitter, plan_blocks, run_lengths
-from cortigrasp.features import Features, stretch_origins
-from cortigrasp.solvers import Split, Stretches
+from cortigrasp.evaluation._folds import FoldedData
+from cortigrasp.evaluation.chance._surrogates import TrialRows
+from cortigrasp.evaluation.splitters._blocks import plan_blocks, run_lengths
+from cortigrasp.evaluation.splitters._registry import make_splitter
+from cortigrasp.features._adaptation import stretch_origins
+from cortigrasp.features._extract import Features
+from cortigrasp.solvers.moments._split import Split
+from cortigrasp.solvers.moments._stretches import Stretches
 from cortigrasp.study._job import Job
 from cortigrasp.study.inputs._front_end import Extracted
 from cortigrasp.study.inputs._targets import Targets
 from cortigrasp.study.inputs._trials import mark_trials
 from cortigrasp.study.tasks._per_sample import fold_gap, folds_of
-from cortigrasp.targets import Trial, at_features, count_synergies, principal_axes, tell_dropped
+from cortigrasp.targets._signals import at_features
+from cortigrasp.targets._synergies import count_synergies, principal_axes
+from cortigrasp.targets._trials import Trial, tell_dropped
 
 _LEAST_JOINTS = 4
 # Adaptation restores each channel's level and gain, but not its tuning. Against changes of that, a stronger

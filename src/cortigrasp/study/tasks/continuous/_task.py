@@ -10,32 +10,24 @@ from numpy.typing import NDArray
 from sklearn.base import clone
 from torch import Tensor
 
-from cortigrasp.chain import Chain
-from cortigrasp.decoders import Regressor, Series
+from cortigrasp.chain._chain import Chain
+from cortigrasp.decoders import Regressor
+from cortigrasp.decoders._arrays import Series
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.evaluation import (
-    Chance,
-    DecodedFile,
-    DecodedRows,
-    FoldedData,
-    FoldResult,
-    Recipe,
-    SurrogateStore,
-    baseline_scores,
-    check_method,
-    fixed_baseline,
-    fixed_chance,
-    fold_scores,
-    learning_curve,
-    member_details,
-    run_fold,
-    run_folds,
-    score_surrogates,
-    session_weights,
-    weighted_whole,
-)
-from cortigrasp.features import training_levels, without_channels
-from cortigrasp.solvers import Split, in_less_memory_if_needed, peak_error, scores, skipped_if_out_of_memory
+from cortigrasp.evaluation._cross_validate import FoldResult, fold_scores, run_fold, run_folds
+from cortigrasp.evaluation._folds import FoldedData, Recipe
+from cortigrasp.evaluation._weights import session_weights, weighted_whole
+from cortigrasp.evaluation.analyses._learning import learning_curve
+from cortigrasp.evaluation.analyses._members import DecodedRows, member_details
+from cortigrasp.evaluation.chance._chance import check_method, score_surrogates
+from cortigrasp.evaluation.chance._memory import SurrogateStore
+from cortigrasp.evaluation.chance._significance import Chance
+from cortigrasp.evaluation.scoring._baseline import baseline_scores
+from cortigrasp.evaluation.scoring._fixed import DecodedFile, fixed_baseline, fixed_chance
+from cortigrasp.features._later import training_levels, without_channels
+from cortigrasp.solvers._budget import in_less_memory_if_needed, skipped_if_out_of_memory
+from cortigrasp.solvers._scores import peak_error, scores
+from cortigrasp.solvers.moments._split import Split
 from cortigrasp.study._job import Job
 from cortigrasp.study._result import Outcome
 from cortigrasp.study.inputs._front_end import Extracted
@@ -61,7 +53,7 @@ from cortigrasp.study.tasks.continuous._tested import (
     tested_in_files,
     tested_in_folds,
 )
-from cortigrasp.training import FoldJob
+from cortigrasp.training._folds import FoldJob
 
 Array = NDArray[np.float64]
 _MOST_LAGS_WITH_HISTORY = 3

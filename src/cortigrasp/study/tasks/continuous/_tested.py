@@ -8,21 +8,18 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cortigrasp.data import Dataset
+from cortigrasp.data._dataset import Dataset
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.evaluation import (
-    DecodedFile,
-    FoldResult,
-    TrialRows,
-    fixed_scores,
-    fold_scores,
-    run_lengths,
-)
-from cortigrasp.features import Features, rows_by_recording
+from cortigrasp.evaluation._cross_validate import FoldResult, fold_scores
+from cortigrasp.evaluation.chance._surrogates import TrialRows
+from cortigrasp.evaluation.scoring._fixed import DecodedFile, fixed_scores
+from cortigrasp.evaluation.splitters._blocks import run_lengths
+from cortigrasp.features._adaptation import rows_by_recording
+from cortigrasp.features._extract import Features
 from cortigrasp.study.inputs._trials import mark_trials
 from cortigrasp.study.settings._settings import Settings
 from cortigrasp.study.tasks.continuous._problem import Problem
-from cortigrasp.targets import Trial, tell_dropped
+from cortigrasp.targets._trials import Trial, tell_dropped
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]

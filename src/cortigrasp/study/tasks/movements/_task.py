@@ -8,23 +8,24 @@ import torch
 from numpy.typing import NDArray
 from sklearn.base import clone
 
-from cortigrasp.chain import Chain
-from cortigrasp.data import Dataset
+from cortigrasp.chain._chain import Chain
+from cortigrasp.data._dataset import Dataset
 from cortigrasp.decoders import Regressor
 from cortigrasp.errors import CortigraspError
-from cortigrasp.evaluation import (
-    FixedTestSet,
+from cortigrasp.evaluation._movements import (
     MovementFolds,
     MovementModel,
     MovementScores,
     cross_validate_movements,
     fit_weights,
-    fold_numbers,
-    groups_of,
-    make_splitter,
     movement_learning_curve,
 )
-from cortigrasp.solvers import Split, fold_median, scores, skipped_if_out_of_memory
+from cortigrasp.evaluation.splitters._groups import FixedTestSet, groups_of
+from cortigrasp.evaluation.splitters._registry import make_splitter
+from cortigrasp.evaluation.splitters._splitter import fold_numbers
+from cortigrasp.solvers._budget import skipped_if_out_of_memory
+from cortigrasp.solvers._scores import fold_median, scores
+from cortigrasp.solvers.moments._split import Split
 from cortigrasp.stages import Lags
 from cortigrasp.study._job import Job
 from cortigrasp.study._result import Outcome
@@ -47,8 +48,8 @@ from cortigrasp.study.tasks.movements._trials import (
     power_stage,
     usable_movements,
 )
-from cortigrasp.targets import Synergies, fit_synergies
-from cortigrasp.training import FoldJob
+from cortigrasp.targets._synergies import Synergies, fit_synergies
+from cortigrasp.training._folds import FoldJob
 
 Array = NDArray[np.float64]
 

@@ -9,17 +9,18 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cortigrasp.data import Dataset
+from cortigrasp.data._dataset import Dataset
 from cortigrasp.errors import CortigraspError
-from cortigrasp.evaluation import Unit
-from cortigrasp.features import Features, FrontEnd
+from cortigrasp.evaluation.splitters._splitter import Unit
+from cortigrasp.features._extract import Features
+from cortigrasp.features._front_end import FrontEnd
 from cortigrasp.stages import MeanPower
 from cortigrasp.study.inputs._targets import Targets
 from cortigrasp.study.inputs._trials import onsets
 from cortigrasp.study.settings._settings import Settings
 from cortigrasp.study.settings._tasks import MovementSettings
 from cortigrasp.study.tasks._per_trial import windows
-from cortigrasp.targets import Trial, tell_dropped
+from cortigrasp.targets._trials import Trial, tell_dropped
 
 Array = NDArray[np.float64]
 

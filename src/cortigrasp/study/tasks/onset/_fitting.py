@@ -7,11 +7,14 @@ from sklearn.base import clone
 
 from cortigrasp.decoders import Regressor
 from cortigrasp.errors import CortigraspError
-from cortigrasp.evaluation import FoldedData, ScoreTrace, TunedTrigger, inner_groups, tune_trigger
-from cortigrasp.solvers import Split
+from cortigrasp.evaluation._folds import FoldedData
+from cortigrasp.evaluation.detection._events import ScoreTrace
+from cortigrasp.evaluation.detection._tuning import TunedTrigger, tune_trigger
+from cortigrasp.evaluation.splitters._groups import inner_groups
+from cortigrasp.solvers.moments._split import Split
 from cortigrasp.study.settings._tasks import OnsetSettings
 from cortigrasp.study.tasks.onset._onsets import Timeline
-from cortigrasp.training import Training
+from cortigrasp.training._training import Training
 
 _DWELLS = (0.1, 0.2, 0.3)  # seconds
 _REFRACTORIES = (1.0, 2.0)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.evaluation import ScoreTrace, TunedTrigger, count_events, latencies, shifted_hits
+from cortigrasp.evaluation.detection._events import ScoreTrace, count_events, latencies, shifted_hits
+from cortigrasp.evaluation.detection._tuning import TunedTrigger
 from cortigrasp.stages import Trigger
 from cortigrasp.study.settings._tasks import OnsetSettings
 

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from cortigrasp.data import REST_CLASS, Dataset
+from cortigrasp.data._dataset import Dataset
+from cortigrasp.data._grasps import REST_CLASS
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.evaluation import ScoreTrace
-from cortigrasp.features import Features
+from cortigrasp.evaluation.detection._events import ScoreTrace
+from cortigrasp.features._extract import Features
 from cortigrasp.study.inputs._trials import find_trials
 from cortigrasp.study.settings._settings import Settings
-from cortigrasp.targets import Trial
+from cortigrasp.targets._trials import Trial
 
 Array = NDArray[np.float64]
 Rows = NDArray[np.int64]

@@ -8,14 +8,23 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from cortigrasp.chain import Chain
-from cortigrasp.data import Dataset
-from cortigrasp.decoders import DETECTOR_OUTPUTS, Detector, Regressor, Series
+from cortigrasp.chain._chain import Chain
+from cortigrasp.data._dataset import Dataset
+from cortigrasp.decoders import Detector, Regressor
+from cortigrasp.decoders._arrays import Series
+from cortigrasp.decoders._detector import DETECTOR_OUTPUTS
 from cortigrasp.errors import CortigraspError
-from cortigrasp.evaluation import FoldedData, Partition, make_splitter, nearness, plan_blocks
-from cortigrasp.features import Features, rows_by_recording, stretch_origins
-from cortigrasp.solvers import Stretches, in_less_memory_if_needed
-from cortigrasp.stages import CHUNK, run_stages
+from cortigrasp.evaluation._folds import FoldedData
+from cortigrasp.evaluation.detection._tuning import nearness
+from cortigrasp.evaluation.splitters._blocks import plan_blocks
+from cortigrasp.evaluation.splitters._registry import make_splitter
+from cortigrasp.evaluation.splitters._splitter import Partition
+from cortigrasp.features._adaptation import rows_by_recording, stretch_origins
+from cortigrasp.features._extract import Features
+from cortigrasp.solvers._budget import in_less_memory_if_needed
+from cortigrasp.solvers.moments._stretches import Stretches
+from cortigrasp.stages._iir import CHUNK
+from cortigrasp.stages._stage import run_stages
 from cortigrasp.study._job import Job
 from cortigrasp.study._result import Outcome
 from cortigrasp.study.inputs._front_end import Extracted
@@ -33,8 +42,8 @@ from cortigrasp.study.tasks.onset._metrics import (
     operating_curve,
 )
 from cortigrasp.study.tasks.onset._onsets import Timeline, find_onsets, onset_source
-from cortigrasp.targets import tell_dropped
-from cortigrasp.training import FoldJob
+from cortigrasp.targets._trials import tell_dropped
+from cortigrasp.training._folds import FoldJob
 
 
 @dataclass(frozen=True)
