@@ -31,7 +31,7 @@ from cortigrasp.realtime.control._loop import Loop
 from cortigrasp.realtime.control._mapping import synergy_map
 from cortigrasp.realtime.hands._simulated_hand import SimulatedHand
 from cortigrasp.realtime.recording._success import read_log
-from cortigrasp.realtime.streams._lsl import Publisher, describe, lsl
+from cortigrasp.realtime.streams._lsl import Publisher, lsl, stream_info
 from cortigrasp.realtime.streams._lsl_source import LslSource
 from cortigrasp.stages._linear import Standardise
 from cortigrasp.targets._motor_synergies import SYNERGY_NAMES
@@ -119,7 +119,7 @@ def time_steps(step, state, chunk, n_steps=10_000, n_warm=500):
 def amplifier(name, kind, n_ticks, done):
     """Push noise, each chunk stamped at the moment of its push."""
     n_channels, sfreq = SETUPS[kind]
-    info = describe(name, "EEG", channel_names(kind), sfreq, "float32")
+    info = stream_info(name, "EEG", channel_names(kind), sfreq, "float32")
     info.set_channel_units("microvolts")
     outlet = lsl().StreamOutlet(info)
     chunks = np.random.default_rng(0).normal(0, 10, (499, round(0.02 * sfreq), n_channels)).astype(np.float32)

@@ -21,13 +21,14 @@ from cortigrasp.features.front_ends._eeg import time_domain_front_end
 from cortigrasp.features.front_ends._rhythms import rhythm_front_end
 from cortigrasp.stages import Parallel, Sequential, SpatialFilter, Standardise
 from cortigrasp.storage._kinds import KINDS, class_of
+from cortigrasp.study.settings._settings import GROUPS
 
 pytestmark = pytest.mark.filterwarnings("ignore::cortigrasp.CortigraspWarning")
 NAMES = ["C3", "C4"]
 FRONT_ENDS = {
-    "passthrough": lambda: passthrough_front_end(NAMES, 10),
+    "as_given": lambda: passthrough_front_end(NAMES, 10),
     "band_power": lambda: band_power_front_end(NAMES, 500),
-    "rhythm": lambda: rhythm_front_end(NAMES, 250),
+    "rhythms": lambda: rhythm_front_end(NAMES, 250),
     "time_domain": lambda: time_domain_front_end(NAMES, 250, causal=True),
 }
 
@@ -58,12 +59,11 @@ def models():
 
 
 def test_no_front_end_is_left_out():
-    makers = {name.removesuffix("_front_end") for name in features.__all__ if name.endswith("_front_end")}
-    assert makers == FRONT_ENDS.keys()
+    assert {group.defaults()["kind"] for group in GROUPS["features"]} == FRONT_ENDS.keys()
 
 
 @pytest.mark.parametrize("suffix", [".ts", ".pt2"])
-@pytest.mark.parametrize("name", sorted(FRONT_ENDS.keys() - {"passthrough"}))  # that: the decoders' contract
+@pytest.mark.parametrize("name", sorted(FRONT_ENDS.keys() - {"as_given"}))  # that: the decoders' contract
 def test_all_regressors_side_by_side(name, suffix, tmp_path):
     front_end = FRONT_ENDS[name]()
     # Tracing is slow, and what it makes of a model behind one change of rate, it makes of it behind any.

@@ -13,7 +13,7 @@ import cortigrasp as cg
 from cortigrasp.io import _limits
 from cortigrasp.io._contents import Hints
 from cortigrasp.io.inspection._roles import judge
-from cortigrasp.io.inspection._summary import describe
+from cortigrasp.io.inspection._summary import describe_file
 from cortigrasp.io.loading._load import load_dataset
 from cortigrasp.io.loading._open import open_file
 from cortigrasp.io.tables._event_table import read_event_table
@@ -175,7 +175,7 @@ def test_any_damage_gives_our_error_or_a_valid_recording(tmp_path, write, name):
             if name == "events.csv":
                 assert np.isfinite([event[:2] for event in read_event_table(path, Hints()).events]).all()
                 return
-            describe(judge(open_file(path, Hints())))
+            describe_file(judge(open_file(path, Hints())))
             recording = cg.read(path, sfreq=100 if name == "a.npy" else None)
             values = recording.get(recording.channel_names)
             load_dataset(path, sfreq=recording.sfreq)

@@ -25,7 +25,7 @@ from cortigrasp.features.front_ends._ecog import band_power_front_end
 from cortigrasp.features.front_ends._eeg import time_domain_front_end
 from cortigrasp.realtime.hands._azzurra import Azzurra
 from cortigrasp.realtime.recording._success import read_log
-from cortigrasp.realtime.streams._lsl import Publisher, describe, lsl
+from cortigrasp.realtime.streams._lsl import Publisher, lsl, stream_info
 from cortigrasp.realtime.streams._lsl_source import LslSource
 from cortigrasp.realtime.streams._stream import StreamEnded
 from cortigrasp.stages._linear import Standardise
@@ -73,7 +73,7 @@ def command(*words, **options):
 @contextmanager
 def amplifier(name, names=NAMES, units="microvolts", sfreq=100.0):
     """Send float32 noise in real time, as an amplifier's own program would."""
-    info = describe(name, "EEG", names, sfreq, "float32")
+    info = stream_info(name, "EEG", names, sfreq, "float32")
     if units:
         info.set_channel_units(units)
     outlet, done = lsl().StreamOutlet(info), threading.Event()

@@ -11,7 +11,7 @@ import cortigrasp as cg
 from cortigrasp.decoders._arrays import Series
 from cortigrasp.solvers.moments._split import Split
 from cortigrasp.solvers.moments._stretches import Stretches
-from cortigrasp.solvers.moments._tiles import Design, Tiled
+from cortigrasp.solvers.moments._tiles import LaggedDesign, Tiled
 from cortigrasp.solvers.ridge import _ridge
 
 ALPHAS = torch.tensor([0.01, 1.0, 30.0, 1e5], dtype=torch.float64)
@@ -39,7 +39,7 @@ def test_tiled_correlation_equals_the_plain_sums(n_lags, extra, transposed, gaps
     x, values = rng.standard_normal((n + n_lags - 1, 13)), rng.standard_normal((len(starts), 14))
     given_values = torch.tensor(values.T.copy()).T if transposed else torch.tensor(values)
     expected = [x[starts + j].T @ values for j in range(n_lags)]
-    design = Design(torch.tensor(x), n_lags, torch.tensor(starts))
+    design = LaggedDesign(torch.tensor(x), n_lags, torch.tensor(starts))
     np.testing.assert_allclose(design.correlate(given_values), expected, rtol=0, atol=1e-10)
 
 
@@ -52,7 +52,7 @@ def test_thin_correlation_equals_the_plain_sums(n_features, m, n_lags, transpose
     x, values = rng.standard_normal((89 + n_lags, n_features)), rng.standard_normal((len(starts), m))
     given_values = torch.tensor(values.T.copy()).T if transposed else torch.tensor(values)
     expected = [x[starts + j].T @ values for j in range(n_lags)]
-    design = Design(torch.tensor(x), n_lags, torch.tensor(starts))
+    design = LaggedDesign(torch.tensor(x), n_lags, torch.tensor(starts))
     np.testing.assert_allclose(design.correlate(given_values), expected, rtol=0, atol=1e-12)
 
 
@@ -80,9 +80,9 @@ def test_every_way_to_convolve_equals_the_plain_sums(n_lags, n_windows, n_featur
     x, taps = torch.tensor(x), torch.tensor(taps)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("CORTIGRASP_BATCH_MB", "0.001")
-        for found in (Design(x, n_lags).convolve(taps), Tiled(x, n_lags).convolve(taps).T[:n_windows]):
+        for found in (LaggedDesign(x, n_lags).convolve(taps), Tiled(x, n_lags).convolve(taps).T[:n_windows]):
             np.testing.assert_allclose(found, expected, rtol=0, atol=1e-11)
-        some = Design(x, n_lags, torch.arange(0, n_windows, 3)).convolve(taps)
+        some = LaggedDesign(x, n_lags, torch.arange(0, n_windows, 3)).convolve(taps)
         np.testing.assert_allclose(some, expected[::3], rtol=0, atol=1e-11)
 
 

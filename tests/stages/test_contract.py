@@ -115,7 +115,7 @@ def test_no_stage_is_left_out():
     registered = {kind for kind in KINDS if issubclass(class_of(kind), Stage)}
     assert registered - SAMPLES.keys() == set()
     assert all(class_of(kind) in map(type, SAMPLES[kind](3).modules()) for kind in registered)
-    for package in (import_module(f"cortigrasp.{name}") for name in ("stages", "features", "decoders")):
+    for package in (import_module(f"cortigrasp.{name}") for name in ("stages", "decoders")):
         exported = (getattr(package, name) for name in package.__all__)
         kinds = {kind for kind in exported if isinstance(kind, type) and issubclass(kind, Stage)}
         assert kinds - {Stage, stages.FittedStage} <= {class_of(kind) for kind in registered}

@@ -15,7 +15,7 @@ from cortigrasp.features.front_ends._ecog import band_power_front_end
 from cortigrasp.features.front_ends._eeg import time_domain_front_end
 
 # Prepares its data on a device, and returns the work. That returns numbers, or None if they are random.
-Job = Callable[[torch.device, float], Callable[[], Tensor | None]]
+Benchmark = Callable[[torch.device, float], Callable[[], Tensor | None]]
 
 
 def _signals(n_samples: float, n_channels: float, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -27,7 +27,7 @@ def _signals(n_samples: float, n_channels: float, device: torch.device) -> tuple
     return torch.from_numpy(x).to(device), torch.from_numpy(y).to(device)
 
 
-def _front_end(make: Callable[..., FrontEnd], sfreq: float, seconds: float) -> Job:
+def _front_end(make: Callable[..., FrontEnd], sfreq: float, seconds: float) -> Benchmark:
     def prepare(device: torch.device, size: float) -> Callable[[], Tensor]:
         raw = _signals(seconds * sfreq * size, 64 * size, torch.device("cpu"))[0]  # as if read from a file
         front_end = make([str(index) for index in range(raw.shape[1])], sfreq).to(device)
@@ -71,7 +71,7 @@ def _network(device: torch.device, size: float) -> Callable[[], None]:
     return train
 
 
-JOBS: dict[str, Job] = {
+JOBS: dict[str, Benchmark] = {
     "band power": _front_end(band_power_front_end, sfreq=1000, seconds=120),
     "zero-phase filter": _front_end(time_domain_front_end, sfreq=500, seconds=300),
     "cross-validation": _cross_validation,

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from cortigrasp._version import __version__
-from cortigrasp.benchmark._jobs import Job
+from cortigrasp.benchmark._jobs import Benchmark
 from cortigrasp.errors import CortigraspWarning
 from cortigrasp.solvers._threads import one_thread
 
@@ -60,7 +60,7 @@ def describe_machine(device: torch.device) -> dict[str, Any]:
     }
 
 
-def measure(job: Job, device: torch.device, size: float, repeats: int) -> Measurement:
+def measure(job: Benchmark, device: torch.device, size: float, repeats: int) -> Measurement:
     """Run a job once to warm up and count, then `repeats` times for its median time."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CortigraspWarning)  # about fits to random data

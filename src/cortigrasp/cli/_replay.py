@@ -7,7 +7,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cortigrasp.cli.live._options import count, names, positive, seed
+from cortigrasp.cli.live._options import names, positive, positive_count, seed
 from cortigrasp.errors import CortigraspError, notice
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--classes", type=names, metavar="A,B", help="what is imagined (default: cylindrical,lateral)")
     add("--channels", type=int, choices=[8, 64], help="of the imagining participant's cap (default: 64)")
-    add("--trials", type=count, metavar="N", help="(default: 100)")
+    add("--trials", type=positive_count, metavar="N", help="(default: 100)")
     add("--coupling", type=float, metavar="X", help="of the EEG to the grasps; 0 is none (default: 1)")
     add("--seed", type=seed, help="another seed is another day (default: 0)")
 

@@ -5,9 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
+from cortigrasp._typing import Array, Mask
 from cortigrasp.data._origin import Origin
 from cortigrasp.data._recording import Event, Recording
 
@@ -32,8 +30,8 @@ class Segment:
     recording: Recording
     start: int
     stop: int
-    targets: NDArray[np.float64]
-    bad: NDArray[np.bool_]
+    targets: Array
+    bad: Mask
     events: list[Event] = field(default_factory=list)
     label: str | None = None
     origin: Origin = field(default_factory=Origin)
@@ -44,7 +42,7 @@ class Segment:
     def n_samples(self) -> int:
         return self.stop - self.start
 
-    def read(self, names: Sequence[str], start: int = 0, stop: int | None = None) -> NDArray[np.float64]:
+    def read(self, names: Sequence[str], start: int = 0, stop: int | None = None) -> Array:
         """Return any of the recording's channels as (time, channels), reading only this part of the file."""
         stop = self.n_samples if stop is None else min(stop, self.n_samples)
         if not self.stored_as:
@@ -81,7 +79,7 @@ class Dataset:
     targets: list[str]
     types: dict[str, str]
     units: dict[str, str]
-    positions: dict[str, NDArray[np.float64]] = field(default_factory=dict)
+    positions: dict[str, Array] = field(default_factory=dict)
     line_freq: float | None = None
     cut: bool = False
     sources: tuple[Path, ...] = ()

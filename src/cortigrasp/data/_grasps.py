@@ -5,8 +5,10 @@ Agashe's thesis; it gives no amplitudes, so these are ours.
 """
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy.special import erf
+
+from cortigrasp._typing import Array
 
 MOTORS = ("thumb_rotation", "thumb", "index", "middle", "ring_little")
 HAND_CHANNELS = tuple(f"hand_{motor}" for motor in MOTORS)
@@ -30,7 +32,7 @@ _ROTATION = 200.0
 _OPENING = {"cylindrical": 180.0, "lateral": 140.0}
 
 
-def grasp_posture(grasp: str, seconds: ArrayLike) -> NDArray[np.float64]:
+def grasp_posture(grasp: str, seconds: ArrayLike) -> Array:
     """Return (..., motors) at `seconds` from onset: rest before it, the final posture after the grasp.
 
     The fingers open and close along a Gaussian, and the thumb turns with a Gaussian speed. In the

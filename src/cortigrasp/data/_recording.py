@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from cortigrasp._typing import Array
 from cortigrasp.errors import CortigraspError, listing, suggest
 
 if TYPE_CHECKING:
@@ -208,7 +209,7 @@ class Recording:
             for onset, duration, label in zip(notes.onset, notes.duration, notes.description, strict=True)
         ]
 
-    def get(self, names: Sequence[str], start: int = 0, stop: int | None = None) -> NDArray[np.float64]:
+    def get(self, names: Sequence[str], start: int = 0, stop: int | None = None) -> Array:
         """Read the samples of some channels.
 
         Parameters
@@ -249,7 +250,7 @@ def _class_name(label: object) -> str | None:
     return None if label is None or is_nan else str(label)
 
 
-def _as_trials(data: Any) -> tuple[list[NDArray[np.float64]], bool]:
+def _as_trials(data: Any) -> tuple[list[Array], bool]:
     """Return (time, channels) arrays, and whether they are trials."""
     remedy = "Give a (time, channels) array of numbers, or a list of them with the same channels."
     try:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from scipy import sparse
 from torch import Tensor
 
+from cortigrasp._typing import Indices, Mask
 from cortigrasp.decoders._checks import choose_device
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.solvers.moments._split import Split
@@ -88,15 +88,15 @@ class Series:
                 )
         return cls(Stretches(xs), Stretches(ys), [len(trial) for trial in xs])
 
-    def split(self, blocks: Sequence[NDArray[np.int64]], n_lags: int) -> Split:
+    def split(self, blocks: Sequence[Indices], n_lags: int) -> Split:
         return Split.of(self.x, self.y, blocks, n_lags, self.lengths)
 
     @property
-    def stretch(self) -> NDArray[np.int64]:
+    def stretch(self) -> Indices:
         """Each sample's stretch."""
         return np.repeat(np.arange(len(self.lengths)), self.lengths)
 
-    def usable(self, n_lags: int, *, quiet: bool = False) -> NDArray[np.bool_]:
+    def usable(self, n_lags: int, *, quiet: bool = False) -> Mask:
         """Mark the samples with a finite target and a whole, finite history."""
         known_x, known_y = torch.stack([self.x.finite(), self.y.finite()]).cpu().numpy()
         has_history = np.ones(len(known_y), bool)

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 from torch import Tensor, nn
 
+from cortigrasp._typing import Indices
 from cortigrasp.decoders._arrays import Series, as_matrix, is_trials
 from cortigrasp.decoders._checks import check_count
 from cortigrasp.errors import CortigraspError, listing, notice
@@ -189,7 +189,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
         self.review([self])
         return self
 
-    def _usable_times(self, series: Series) -> NDArray[np.int64]:
+    def _usable_times(self, series: Series) -> Indices:
         times = np.flatnonzero(series.usable(self.n_lags))
         least = 10 if self.needs_validation else 2
         if len(times) < least:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from sklearn.base import clone
 from torch import Tensor
 
+from cortigrasp._typing import Array, Indices
 from cortigrasp.decoders import Regressor
 from cortigrasp.decoders._arrays import Series, is_trials
 from cortigrasp.decoders._checks import check_count
@@ -43,7 +43,7 @@ class CrossValidation:
     r: Any
     fvaf: Any
     predictions: Any
-    fold: NDArray[np.int64]
+    fold: Indices
     decoders: list[Regressor]
 
 
@@ -71,7 +71,7 @@ def _each_fold(decoder: Regressor, folds: FoldedData) -> Iterator[FoldResult]:
     return folds.map(fit_and_score, decoder.needs_validation, decoder.is_closed_form)
 
 
-def fold_scores(results: Sequence[FoldResult]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def fold_scores(results: Sequence[FoldResult]) -> tuple[Array, Array]:
     """Return r and FVAF, each (folds, targets)."""
     both = torch.stack([torch.stack([result.r, result.fvaf]) for result in results], dim=1)
     r, fvaf = both.cpu().numpy()

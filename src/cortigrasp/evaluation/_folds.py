@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp._typing import Indices, Returned
 from cortigrasp.data._origin import Origin
 from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation.analyses._ranking import fit_one_penalty, rank_channels
@@ -23,8 +23,6 @@ from cortigrasp.solvers.moments._split import Split
 from cortigrasp.solvers.moments._stretches import Stretches
 from cortigrasp.solvers.ridge._shared import SharedRidge, worth_sharing
 from cortigrasp.targets._synergies import principal_axes
-
-Returned = TypeVar("Returned")
 
 _MANY_GROUPS = 8
 _ENOUGH_ROWS = 5000
@@ -95,7 +93,7 @@ class FoldedData:
             self._partitions[validate] = self.plan.splitter.checked_split(self.plan.units, validate)
         return self._partitions[validate]
 
-    def rows(self, blocks: Sequence[int]) -> NDArray[np.int64]:
+    def rows(self, blocks: Sequence[int]) -> Indices:
         """Return where the rows of these blocks lie among all rows of `whole`."""
         ends = np.cumsum([0] + [block.n_rows for block in self.whole.blocks])
         return np.concatenate([np.arange(ends[block], ends[block + 1]) for block in blocks])
@@ -200,7 +198,7 @@ class FoldedData:
         return channels, index
 
     @cached_property
-    def _channels_on_host(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    def _channels_on_host(self) -> tuple[Indices, Indices]:
         channel_of = np.array(self.recipe.channel_of or range(len(self.whole.offset)))
         if self.whole.columns is not None:
             channel_of = channel_of[self.whole.columns.cpu().numpy()]

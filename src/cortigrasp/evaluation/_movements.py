@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from sklearn.base import clone
 from torch import Tensor
 
+from cortigrasp._typing import Array, Indices
 from cortigrasp.decoders import WienerFilter
 from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation._cross_validate import run_folds
@@ -25,8 +25,6 @@ from cortigrasp.solvers._scores import fold_median, reference_scores, scores
 from cortigrasp.solvers.moments._split import Split
 from cortigrasp.targets._synergies import fit_synergies
 
-Array = NDArray[np.float64]
-Indices = NDArray[np.int64]
 _INNER_FOLDS = 5
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp._typing import Array
 from cortigrasp.data._dataset import Dataset
 from cortigrasp.data._origin import Origin
 from cortigrasp.errors import CortigraspError
@@ -97,7 +97,7 @@ def most_moved(
     return sorted(worst.values(), key=_distance, reverse=True)[:count]
 
 
-def _level_and_spread(x: Tensor) -> NDArray[np.float64]:
+def _level_and_spread(x: Tensor) -> Array:
     return torch.stack([x.mean(0), x.std(0, correction=0)]).cpu().numpy()
 
 

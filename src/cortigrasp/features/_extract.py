@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp._typing import Array, Indices
 from cortigrasp.data._dataset import Dataset
 from cortigrasp.data._origin import Origin
-from cortigrasp.features._front_end import FrontEnd, Reader
+from cortigrasp.features._front_end import FrontEnd, ReadSpan
 from cortigrasp.features._survey import Stretch
 from cortigrasp.io._limits import check_fits
 from cortigrasp.stages import Stage
@@ -22,8 +22,8 @@ class Features:
 
     x: Tensor
     lengths: list[int]
-    segment: NDArray[np.int64]
-    position: NDArray[np.float64]
+    segment: Indices
+    position: Array
 
     def rows(self, segment: int, start: float, stop: float) -> slice:
         """Return the rows of a segment with start <= position < stop."""
@@ -32,7 +32,7 @@ class Features:
             *(first + np.searchsorted(self.position[first:last], [start - 1e-6, stop - 1e-6])).tolist()
         )
 
-    def unbroken(self, segment: NDArray[np.int64], end: NDArray[np.float64], count: int) -> NDArray[np.int64]:
+    def unbroken(self, segment: Indices, end: Array, count: int) -> Indices:
         """Return the last row up to each position `end`, or -1 unless `count` unbroken rows end there."""
         stretch = np.repeat(np.arange(len(self.lengths)), self.lengths)
         step = np.median(np.diff(self.position)) if len(self.position) > 1 else 1.0
@@ -74,7 +74,7 @@ class _Remembering(Stage):
         return self.run(x, self.origin, seen), state
 
 
-def _stretch_by_stretch(front_end: FrontEnd) -> Callable[[Reader, int, Origin], Tensor]:
+def _stretch_by_stretch(front_end: FrontEnd) -> Callable[[ReadSpan, int, Origin], Tensor]:
     """Return what gives the features of one stretch after another."""
     stages = list(front_end.stages)
     lasting = next((place for place, stage in enumerate(stages) if stage.outlasts_breaks), None)
@@ -82,7 +82,7 @@ def _stretch_by_stretch(front_end: FrontEnd) -> Callable[[Reader, int, Origin], 
         return lambda read, n_samples, origin: front_end.transform(read, n_samples)
     memory = RecordingMemory(stages[lasting])
 
-    def transform(read: Reader, n_samples: int, origin: Origin) -> Tensor:
+    def transform(read: ReadSpan, n_samples: int, origin: Origin) -> Tensor:
         # All stages go chunk by chunk together, since a classifier's windows are too wide to hold whole.
         stages[lasting] = _Remembering(memory, origin)
         whole = FrontEnd(stages, **front_end.settings()).to(front_end.anchor.device)
@@ -109,8 +109,8 @@ def extract(
 
     _check_memory(front_end, stretches)
 
-    def reader(stretch: Stretch) -> Reader:
-        def read(start: int, stop: int) -> NDArray[np.float64]:
+    def reader(stretch: Stretch) -> ReadSpan:
+        def read(start: int, stop: int) -> Array:
             nonlocal done
             progress(done / total)
             done += stop - start

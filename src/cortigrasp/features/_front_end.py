@@ -6,16 +6,16 @@ from typing import Any, cast
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from cortigrasp._typing import Array
 from cortigrasp.features._views import TrialWindow, View, sample_view
 from cortigrasp.features._zero_phase import filter_zero_phase
 from cortigrasp.stages import IIRFilter, MovingAverages, Stage
 from cortigrasp.stages._iir import CHUNK
 from cortigrasp.stages._stage import OutputClock, clock_of, run_stages, settle_of
 
-Reader = Callable[[int, int], NDArray[np.float64] | Tensor]
+ReadSpan = Callable[[int, int], Array | Tensor]
 _READ_VALUES = 2**21
 
 
@@ -121,7 +121,7 @@ class FrontEnd(nn.Module):
         ringing = settle_of(list(self.stages))
         return ringing + math.ceil(self.overlap * self.clock.step)
 
-    def transform(self, read: Reader, n_samples: int) -> Tensor:
+    def transform(self, read: ReadSpan, n_samples: int) -> Tensor:
         """Return (outputs, features) for one unbroken stretch; `read(start, stop)` gives its raw samples."""
         size = CHUNK * max(_READ_VALUES // (CHUNK * len(self.channel_names)), 1)
         chunks: Iterable[Tensor] = (

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import mne
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.data._dataset import Dataset
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.features._extract import extract
@@ -17,8 +17,6 @@ from cortigrasp.features.front_ends._eeg import time_domain_front_end
 
 EYE_CORRELATION = 0.7
 _PIECE_SECONDS, _MOST_SECONDS = 10.0, 300.0
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)

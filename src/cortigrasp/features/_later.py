@@ -5,9 +5,9 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp._typing import Array
 from cortigrasp.data._dataset import Dataset, Segment
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.features._adaptation import rows_by_recording
@@ -35,7 +35,7 @@ class _WithStandIns(Segment):
     absent: tuple[str, ...] = ()
     as_zero: bool = False
 
-    def read(self, names: Sequence[str], start: int = 0, stop: int | None = None) -> NDArray[np.float64]:
+    def read(self, names: Sequence[str], start: int = 0, stop: int | None = None) -> Array:
         is_present = np.array([name not in self.absent for name in names])
         present = super().read([name for name in names if name not in self.absent], start, stop)
         values = np.zeros((len(present), len(names)))
@@ -134,7 +134,7 @@ def _standing_in(segment: Segment, absent: list[str], as_zero: bool) -> Segment:
 
 def compare_scales(
     channels: Sequence[str],
-    scale: NDArray[np.float64],
+    scale: Array,
     trained: Sequence[float],
     source: str,
     remedy: Callable[[float], str] | None,

@@ -4,8 +4,7 @@ import re
 from collections.abc import Sequence
 from functools import cache
 
-import numpy as np
-from numpy.typing import NDArray
+from cortigrasp._typing import Array
 
 REGIONS = tuple(
     f"{side}_{area}"
@@ -58,14 +57,14 @@ def in_set(channel_names: Sequence[str], name: str) -> list[str]:
     return [channel for channel in channel_names if belongs(channel)]
 
 
-def scalp_positions(channel_names: Sequence[str]) -> dict[str, NDArray[np.float64]]:
+def scalp_positions(channel_names: Sequence[str]) -> dict[str, Array]:
     """Return the template position of each channel that has a 10-05 name."""
     template = _template()
     return {name: template[electrode(name)] for name in channel_names if electrode(name) in template}
 
 
 @cache
-def _template() -> dict[str, NDArray[np.float64]]:
+def _template() -> dict[str, Array]:
     import mne
 
     positions = mne.channels.make_standard_montage("spherical_1005").get_positions()["ch_pos"]

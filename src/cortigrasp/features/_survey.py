@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array, Mask
 from cortigrasp.data._dataset import Dataset, Segment
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.io.alignment._resample import runs
@@ -29,7 +29,7 @@ class Survey:
     """`scale` is each channel's typical SD within two seconds. `left_out` counts samples by cause."""
 
     channels: list[str]
-    scale: NDArray[np.float64]
+    scale: Array
     stretches: list[Stretch]
     left_out: dict[str, int]
 
@@ -77,18 +77,18 @@ def survey(dataset: Dataset, names: Sequence[str], *, may_drop: bool = True, qui
     return Survey(channels, scale[kept], *_clean_stretches(dataset, gaps, frozen, len(names)))
 
 
-def _chunks(segment: Segment, names: Sequence[str]) -> Iterator[tuple[slice, NDArray[np.float64]]]:
+def _chunks(segment: Segment, names: Sequence[str]) -> Iterator[tuple[slice, Array]]:
     size = max(_CHUNK_VALUES // len(names), 1)
     for start in range(0, segment.n_samples, size):
         yield slice(start, start + size), segment.read(names, start, start + size)
 
 
-def _gaps(segment: Segment, names: Sequence[str]) -> NDArray[np.bool_]:
+def _gaps(segment: Segment, names: Sequence[str]) -> Mask:
     return np.concatenate([~np.isfinite(values).all(axis=1) for _, values in _chunks(segment, names)])
 
 
 def _clean_stretches(
-    dataset: Dataset, gaps: list[NDArray[np.bool_]], frozen: list[NDArray[np.bool_]], n_channels: int
+    dataset: Dataset, gaps: list[Mask], frozen: list[Mask], n_channels: int
 ) -> tuple[list[Stretch], dict[str, int]]:
     causes = {
         "bad": "are annotated as bad",

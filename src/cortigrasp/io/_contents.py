@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.data._recording import Event, Span
 from cortigrasp.errors import CortigraspError
 from cortigrasp.io._limits import MAX_SFREQ, MIN_SFREQ
 from cortigrasp.io.events._table import EventTable
 
-Floats = NDArray[np.float64]
 # (columns, start, stop) -> (time, columns), as stored.
 ReadSamples = Callable[[Sequence[int], int, int], NDArray]
 
@@ -38,7 +38,7 @@ class Channel:
     unit: str = ""
     scale: float = 1.0
     bad: bool = False
-    position: Floats | None = None
+    position: Array | None = None
     order: int = 0
     fault: str = ""
     repeats: str = ""
@@ -62,7 +62,7 @@ class ChannelGroup:
     source: ReadSamples
     sfreq: float | None = None
     start: float = 0.0
-    times: Floats | None = None
+    times: Array | None = None
     joins: tuple[int, ...] = ()
     restarts: bool = False
     trials: tuple[Span, ...] = ()
@@ -75,7 +75,7 @@ class ChannelGroup:
     remark: str = ""
     no_numbers: list[str] = field(default_factory=list)
 
-    def read(self, columns: Sequence[int], start: int = 0, stop: int | None = None) -> Floats:
+    def read(self, columns: Sequence[int], start: int = 0, stop: int | None = None) -> Array:
         """Return (time, columns) in the channels' units."""
         stop = self.n_samples if stop is None else stop
         values = np.empty((stop - start, len(columns)))
@@ -99,12 +99,12 @@ class ChannelGroup:
             return [(trial.start, trial.stop) for trial in self.trials]
         return list(pairwise([0, *self.joins, self.n_samples]))
 
-    def time_at(self, samples: NDArray) -> Floats:
+    def time_at(self, samples: NDArray) -> Array:
         if self.times is not None:
             return self.times[samples]
         return self.start + samples / (self.sfreq or 1.0)
 
-    def sample_at(self, times: Floats) -> Floats:
+    def sample_at(self, times: Array) -> Array:
         """Return fractional samples. Past either end, the clock runs on at the stream's rate."""
         rate = self.sfreq or 1.0
         if self.times is None:

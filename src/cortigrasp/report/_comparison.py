@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cortigrasp.errors import listing
-from cortigrasp.evaluation.scoring._paired import Difference
-from cortigrasp.report._page import Plot, Section, Table, Verdict
+from cortigrasp.evaluation.scoring._paired import PairedDifference
+from cortigrasp.report._page import Conclusion, Plot, Section, Table
 from cortigrasp.report.figures._style import BASELINE, CHANCE, DECODED, panels, short
 from cortigrasp.report.sections._scores import LEVEL
 
@@ -28,12 +28,12 @@ class Contender:
 
 
 @dataclass(frozen=True)
-class Pair:
+class Rivals:
     """`first` ranks higher. Where there is no `difference`, `obstacle` says why."""
 
     first: str
     second: str
-    difference: Difference | None
+    difference: PairedDifference | None
     obstacle: str
     p_corrected: float = math.nan
 
@@ -46,23 +46,23 @@ class Pair:
         return "worse" if self.difference.mean > 0 else "better on average"
 
 
-def comparison_verdict(contenders: Sequence[Contender], pairs: Sequence[Pair], label: str) -> Verdict:
+def comparison_verdict(contenders: Sequence[Contender], pairs: Sequence[Rivals], label: str) -> Conclusion:
     best = contenders[0]
     spread = "" if math.isnan(best.sem) else f" ± {best.sem:.3f} (mean ± s.e.m. of {len(best.values)})"
     score = f"{label} = {best.score:.3f}{spread}"
     own = _against(best, pairs)
     if not own:
-        return Verdict(f"{best.name}: {score}.", "none")
+        return Conclusion(f"{best.name}: {score}.", "none")
     rivals = [pair.second for pair in own if pair.outcome != "worse"]
     text = (
         f"It cannot be shown to beat {listing(rivals, 6)}."
         if rivals
         else f"It beats every other at p < {LEVEL}, corrected."
     )
-    return Verdict(f"{best.name} ranks first, with {score}.", "mixed" if rivals else "good", [text])
+    return Conclusion(f"{best.name} ranks first, with {score}.", "mixed" if rivals else "good", [text])
 
 
-def against_the_best(contenders: Sequence[Contender], pairs: Sequence[Pair]) -> dict[str, list[Any]]:
+def against_the_best(contenders: Sequence[Contender], pairs: Sequence[Rivals]) -> dict[str, list[Any]]:
     """Return the columns that set each contender against the first."""
     columns = _tests(_against(contenders[0], pairs))
     return {name: ["best" if name == "verdict" else None, *values] for name, values in columns.items()}
@@ -87,7 +87,7 @@ def scores_section(contenders: Sequence[Contender], label: str, across: bool) ->
 
 
 def differences_section(
-    contenders: Sequence[Contender], pairs: Sequence[Pair], label: str, across: bool
+    contenders: Sequence[Contender], pairs: Sequence[Rivals], label: str, across: bool
 ) -> Section:
     test = (
         "Each difference is the mean over the recordings that both methods were run on, with Student's "
@@ -124,11 +124,11 @@ def differences_section(
     return Section("Paired differences", text, plots=plots, tables=[Table("pairs", "", columns)])
 
 
-def _against(best: Contender, pairs: Sequence[Pair]) -> list[Pair]:
+def _against(best: Contender, pairs: Sequence[Rivals]) -> list[Rivals]:
     return [pair for pair in pairs if pair.first == best.name]
 
 
-def _tests(pairs: Sequence[Pair]) -> dict[str, list[Any]]:
+def _tests(pairs: Sequence[Rivals]) -> dict[str, list[Any]]:
     parts = {"mean difference": "mean", "95% from": "low", "95% to": "high"}
     return {
         **{name: [getattr(pair.difference, part, None) for pair in pairs] for name, part in parts.items()},

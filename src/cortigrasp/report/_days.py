@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
 
-from cortigrasp.report._page import Plot, Section, Table, Verdict
+from cortigrasp._typing import Array
+from cortigrasp.report._page import Conclusion, Plot, Section, Table
 from cortigrasp.report.figures._layout import ElectrodeLayout
 from cortigrasp.report.figures._maps import draw_map_rows
 from cortigrasp.report.figures._style import (
@@ -24,7 +24,6 @@ from cortigrasp.report.figures._style import (
 )
 from cortigrasp.report.sections._scores import LEVEL, Scores, summary_table
 
-Array = NDArray[np.float64]
 _MOST_TARGETS = 3
 TRAINED_ON = " (its training data)"  # ends a decoder's name
 _NO_TEST = "not held out"
@@ -54,7 +53,7 @@ def days_report(
     features: Sequence[str],
     times: Array,
     maps: Sequence[DecoderMap],
-) -> tuple[Verdict, Table, list[Section]]:
+) -> tuple[Conclusion, Table, list[Section]]:
     """`success` holds the live runs' success rates."""
     scores = _score_table(days)
     sections = [_stability(days, features, times), *_maps(maps)]
@@ -65,14 +64,14 @@ def days_report(
         headline = (
             headline if new else "No new recording was scored: a decoder's own training data prove nothing."
         )
-        return Verdict(headline, _tone(passed, len(new))), scores, sections
+        return Conclusion(headline, _tone(passed, len(new))), scores, sections
     tested = [run for run in success if run.p is not None]
     passed = sum(run.p < LEVEL for run in tested)
-    verdict = Verdict(
+    verdict = Conclusion(
         f"{passed} of {len(tested)} live runs beat the Brownian control.", _tone(passed, len(tested))
     )
     if not tested:
-        verdict = Verdict(
+        verdict = Conclusion(
             "Success cannot be told from chance without both a decoder's run and a Brownian one.", "mixed"
         )
     first = [

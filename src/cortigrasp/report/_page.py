@@ -50,7 +50,7 @@ class Section:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Conclusion:
     """The result in plain words. `tone` is good, mixed or none."""
 
     headline: str
@@ -62,7 +62,7 @@ class Verdict:
 class TaskReport:
     """A task's part of a report. `steps` says what was done after the front end."""
 
-    verdict: Verdict
+    verdict: Conclusion
     summary: Table
     sections: Sequence[Section]
     steps: Sequence[str]
@@ -71,7 +71,7 @@ class TaskReport:
 @dataclass(frozen=True)
 class Report:
     title: str
-    verdict: Verdict
+    verdict: Conclusion
     summary: Table
     sections: Sequence[Section]
 
@@ -94,7 +94,7 @@ def write_table(path: Path, columns: Mapping[str, Any], simulated: bool) -> None
 def write_report(
     folder: Path,
     title: str,
-    verdict: Verdict,
+    verdict: Conclusion,
     summary: Table,
     sections: Sequence[Section],
     simulated: bool,
@@ -130,7 +130,7 @@ def draw_png(plot: Plot, simulated: bool) -> bytes:
     return image.getvalue()
 
 
-def notebook_html(verdict: Verdict, summary: Table, figure: bytes | None, simulated: bool) -> str:
+def notebook_html(verdict: Conclusion, summary: Table, figure: bytes | None, simulated: bool) -> str:
     """Return the verdict, the table and one figure, as a fragment of HTML."""
     image = base64.b64encode(figure).decode() if figure else None
     template = _template("notebook.html.jinja")

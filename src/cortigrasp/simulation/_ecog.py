@@ -2,10 +2,10 @@
 
 import mne
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.simulation._noise import coloured_noise, mains_and_drift
-from cortigrasp.simulation._simulation import Block, Simulation, ahead, as_recording, smooth_step
+from cortigrasp.simulation._simulation import SignalGroup, Simulation, ahead, as_recording, smooth_step
 
 _PITCH = 0.01
 _LEAD = 0.1
@@ -47,7 +47,7 @@ def ecog_force(
     emg = 200e-6 * muscle * coloured_noise(n_samples, 1, sfreq, rng, band=(20.0, 450.0))
     measured = force[:, None] + 0.1 * rng.standard_normal((n_samples, 1))
     names = [f"ECOG{i + 1:02d}" for i in range(n_channels)]
-    blocks: list[Block] = [
+    blocks: list[SignalGroup] = [
         (names, "ecog", "V", ecog),
         (["Force"], "misc", "N", measured),
         (["EMG"], "emg", "V", emg),
@@ -59,7 +59,7 @@ def ecog_force(
     return Simulation(recording, ["Force", "EMG"], truth)
 
 
-def squeezes(n_samples: int, sfreq: float, rng: np.random.Generator) -> NDArray[np.float64]:
+def squeezes(n_samples: int, sfreq: float, rng: np.random.Generator) -> Array:
     force = np.zeros(n_samples)
     start = round(rng.uniform(1, 3) * sfreq)
     while start < n_samples:

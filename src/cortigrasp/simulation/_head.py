@@ -5,7 +5,8 @@ from functools import cache
 
 import mne
 import numpy as np
-from numpy.typing import NDArray
+
+from cortigrasp._typing import Array
 
 EEG_64 = """
     Fp1 Fp2 AF7 AF3 AF4 AF8 F7 F5 F3 F1 Fz F2 F4 F6 F8 FT7 FC5 FC3 FC1 FC2 FC4 FC6 FT8 T7 C5 C3 C1 Cz C2 C4
@@ -22,13 +23,13 @@ def _whole_cap() -> mne.Info:
     return mne.create_info(montage.ch_names, 100.0, "eeg").set_montage(montage)
 
 
-def electrode_positions(names: Sequence[str]) -> NDArray[np.float64]:
+def electrode_positions(names: Sequence[str]) -> Array:
     """Return (electrodes, 3) in metres, in MNE's head frame."""
     cap = _whole_cap()
     return np.array([cap["chs"][cap.ch_names.index(name)]["loc"][:3] for name in names])
 
 
-def lead_field(channel_names: Sequence[str], near: Sequence[str]) -> NDArray[np.float64]:
+def lead_field(channel_names: Sequence[str], near: Sequence[str]) -> Array:
     """Return (channels, sources): a radial dipole under each electrode of `near`, scaled to a peak of 1."""
     cap = _whole_cap()
     sphere = mne.make_sphere_model("auto", "auto", cap, verbose="error")
@@ -42,7 +43,7 @@ def lead_field(channel_names: Sequence[str], near: Sequence[str]) -> NDArray[np.
     return gain / np.abs(gain).max(axis=0)
 
 
-def blink_pattern(channel_names: Sequence[str]) -> NDArray[np.float64]:
+def blink_pattern(channel_names: Sequence[str]) -> Array:
     """Return each channel's share of a blink, which falls off with distance from the eyes."""
     eyes = electrode_positions(["AFp9h", "AFp10h", "Fpz"]).mean(axis=0)
     distance = np.linalg.norm(electrode_positions(channel_names) - eyes, axis=1)

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import mne
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.data._grasps import CUE_SECONDS, GRASPS, PAUSE_SECONDS, REST_CLASS
 from cortigrasp.data._recording import Event, Recording
 from cortigrasp.errors import CortigraspError, listing
@@ -115,11 +115,11 @@ def _schedule(
     return events, edges[-1]
 
 
-def _plateau(sfreq: float) -> NDArray[np.float64]:
+def _plateau(sfreq: float) -> Array:
     """Return the course of one attempt: up from 0 to 1, and down again at its end."""
     time = np.arange(round(CUE_SECONDS * sfreq)) / sfreq
     return smooth_step(np.minimum(time, CUE_SECONDS - time) / _RAMP_SECONDS)
 
 
-def _add(signal: NDArray[np.float64], start: int, shape: NDArray[np.float64]) -> None:
+def _add(signal: Array, start: int, shape: Array) -> None:
     signal[start : start + len(shape)] += shape

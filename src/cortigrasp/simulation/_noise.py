@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from cortigrasp._typing import Array
 from cortigrasp.simulation._head import EEG_64, blink_pattern, lead_field
 
 MAINS = 60.0
@@ -69,7 +70,7 @@ def eeg_background(
     sfreq: float,
     rng: np.random.Generator,
     blink_train: NDArray[np.float32] | None = None,
-) -> NDArray[np.float64]:
+) -> Array:
     """Return (time, channels) in volts: the EEG of someone at rest, with the given blinks or its own."""
     n_channels = len(channel_names)
     field = 6e-6 * lead_field(channel_names, EEG_64[::3]).astype(np.float32)

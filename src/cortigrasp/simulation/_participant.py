@@ -7,8 +7,8 @@ same whatever the seed, so two seeds are two days of one person.
 
 import mne
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.data._grasps import (
     GRASP_SECONDS,
     HAND_CHANNELS,
@@ -28,7 +28,7 @@ LEAD_IN_SECONDS = 30.0  # for a decoder's filters to settle
 _TRIAL_SECONDS = (10.0, 11.5)  # longer than a grasp at the last moment, its hold and its release
 _VOLTS_PER_STEP = 0.15e-6
 # (electrode above the source, the motor that it codes, seconds by which it leads the hand)
-_SOURCES = (
+_IMAGINED_SOURCES = (
     ("C3", 2, 0.35),
     ("FC1", 2, 0.6),
     ("CP5", 2, 0.1),
@@ -62,9 +62,7 @@ def check_participant(seed: int, coupling: float, n_trials: int) -> None:
         )
 
 
-def _session(
-    seed: int, coupling: float, n_trials: int
-) -> tuple[NDArray[np.float64], NDArray[np.float64], list[tuple[float, str]]]:
+def _session(seed: int, coupling: float, n_trials: int) -> tuple[Array, Array, list[tuple[float, str]]]:
     check_participant(seed, coupling, n_trials)
     rng = np.random.default_rng(seed)
     lengths = rng.uniform(*_TRIAL_SECONDS, n_trials)
@@ -80,8 +78,10 @@ def _session(
         attempt = grasp_posture(grasp, there_and_back * rng.uniform(0.92, 1.08))
         imagined[start:stop] = rng.uniform(0.85, 1.15) * (attempt - REST)
 
-    sources = np.stack([ahead(imagined[:, motor], round(lead * SFREQ)) for _, motor, lead in _SOURCES], 1)
-    field = lead_field(EEG_64, [electrode for electrode, _, _ in _SOURCES])
+    sources = np.stack(
+        [ahead(imagined[:, motor], round(lead * SFREQ)) for _, motor, lead in _IMAGINED_SOURCES], 1
+    )
+    field = lead_field(EEG_64, [electrode for electrode, _, _ in _IMAGINED_SOURCES])
     eeg = eeg_background(EEG_64, len(postures), SFREQ, rng)
     eeg += coupling * _VOLTS_PER_STEP * sources @ field.T
     return eeg, postures, list(zip((edges[:-1] / SFREQ).tolist(), grasps, strict=True))

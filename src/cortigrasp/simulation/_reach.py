@@ -2,8 +2,8 @@
 
 import mne
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.simulation._head import EEG_64, MONTAGE, lead_field
 from cortigrasp.simulation._noise import blinks, coloured_noise, eeg_background
 from cortigrasp.simulation._simulation import Simulation, ahead, as_recording
@@ -64,7 +64,7 @@ def reach_to_grasp(
     return Simulation(recording, JOINTS, truth)
 
 
-def _synergies() -> NDArray[np.float64]:
+def _synergies() -> Array:
     """Return closing, spreading and thumb movement as orthonormal rows."""
     kinds = [("_mcp", "_pip"), ("_abd",), ("thumb_cmc", "thumb_ip")]
     rows = np.array([[joint.endswith(kind) for joint in JOINTS] for kind in kinds], dtype=float)

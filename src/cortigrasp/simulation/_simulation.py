@@ -7,12 +7,13 @@ import mne
 import numpy as np
 from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.data._recording import Recording
 from cortigrasp.data._simulated import MARK
 from cortigrasp.simulation._noise import MAINS
 
 # Names, channel type, unit, and values as (time, channels).
-Block = tuple[list[str], str, str, NDArray[Any]]
+SignalGroup = tuple[list[str], str, str, NDArray[Any]]
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Simulation:
 
 
 def as_recording(
-    blocks: list[Block],
+    blocks: list[SignalGroup],
     sfreq: float,
     annotations: mne.Annotations | None = None,
 ) -> Recording:
@@ -46,12 +47,12 @@ def is_marked(recording: Recording) -> bool:
     return any(MARK in str(text) for text in (raw.info["description"], *raw.annotations.description))
 
 
-def smooth_step(progress: NDArray[np.float64]) -> NDArray[np.float64]:
+def smooth_step(progress: Array) -> Array:
     """Go from 0 to 1 with minimum jerk as `progress` does, and stay there."""
     u = np.clip(progress, 0, 1)
     return u**3 * (10 - 15 * u + 6 * u**2)
 
 
-def ahead(values: NDArray[np.float64], n_samples: int) -> NDArray[np.float64]:
+def ahead(values: Array, n_samples: int) -> Array:
     """Return what `values` will be `n_samples` later: the brain leads the hand."""
     return values[np.minimum(np.arange(len(values)) + n_samples, len(values) - 1)]

@@ -7,17 +7,16 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
 
 import torch
 
+from cortigrasp._typing import Returned
 from cortigrasp.errors import CortigraspError, OutOfDeviceMemory, notice
 
 _VARIABLE = "CORTIGRASP_BATCH_MB"
 _CPU_BYTES = 2**26  # larger batches are no faster there
 _CACHED_SHARE = 1 / 16  # of the CPU's batch: about what its cache keeps between passes
 _GPU_SHARE = 1 / 8  # of what is free: a batch's results and workspace take several times its own size
-Returned = TypeVar("Returned")
 _RETRIES = 4  # each with a quarter of the memory of the one before
 _allowed_share = ContextVar("allowed_share", default=1.0)
 _share_of_card = ContextVar("share_of_card", default=1.0)

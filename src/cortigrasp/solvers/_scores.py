@@ -4,9 +4,10 @@ import warnings
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from scipy import signal
 from torch import Tensor
+
+from cortigrasp._typing import Array
 
 CONSTANT = 1e-6  # of the target's SD: a decoder's output that moves less is rounding
 
@@ -65,7 +66,7 @@ def peak_error(predicted: Tensor, measured: Tensor) -> Tensor:
     return measured.new_tensor(errors)
 
 
-def fold_median(values: NDArray[np.float64]) -> NDArray[np.float64]:
+def fold_median(values: Array) -> Array:
     """Return the median over the first axis, of the folds where a score is defined."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         return np.nanmedian(values, axis=0)

@@ -7,8 +7,9 @@ from typing import Any, Generic, TypeVar
 
 import torch
 
+from cortigrasp._typing import Returned
+
 Item = TypeVar("Item")
-Returned = TypeVar("Returned")
 _MOST_WORKERS = 8  # each holds a batch's memory, and all share one interpreter
 
 

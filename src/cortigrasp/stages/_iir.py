@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import signal
 from torch import Tensor
 
+from cortigrasp._typing import Array
 from cortigrasp.errors import CortigraspError
 from cortigrasp.stages._stage import Stage, exporting
 
@@ -17,10 +18,10 @@ _DOUBLINGS = 18  # an exported graph has no loop; these cover 8 million samples 
 _NOTCH_QUALITY = 30.0
 CHUNK = 4096  # small enough to stay in the processor's cache
 
-Sections = list[list[float]]
+Biquads = list[list[float]]
 
 
-def butterworth(kind: str, cutoff: float | None, order: int, sfreq: float, setting: str) -> Sections:
+def butterworth(kind: str, cutoff: float | None, order: int, sfreq: float, setting: str) -> Biquads:
     """Return second-order sections, or none where the cutoff is off."""
     if not cutoff:
         return []
@@ -32,7 +33,7 @@ def butterworth(kind: str, cutoff: float | None, order: int, sfreq: float, setti
     return signal.butter(order, cutoff, kind, fs=sfreq, output="sos").tolist()
 
 
-def notches(mains: float | None, up_to: float, sfreq: float) -> Sections:
+def notches(mains: float | None, up_to: float, sfreq: float) -> Biquads:
     """Return a notch at the mains frequency and at each harmonic up to `up_to`."""
     if not mains:
         return []
@@ -177,7 +178,7 @@ class IIRFilter(Stage):
         return x
 
 
-def _state_space(sections: NDArray[np.float64]) -> tuple[NDArray, NDArray, NDArray, float]:
+def _state_space(sections: Array) -> tuple[NDArray, NDArray, NDArray, float]:
     """Chain the sections. A complex pole pair becomes a rotation, whose powers stay accurate near z = 1."""
     size = 2 * len(sections)
     a, b, c, d = np.zeros((size, size)), np.zeros(size), np.zeros(size), 1.0

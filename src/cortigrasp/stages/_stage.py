@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from cortigrasp._typing import Array
 from cortigrasp.errors import CortigraspError
 
 
@@ -37,7 +37,7 @@ class OutputClock(NamedTuple):
         """The number of inputs from one output to the next."""
         return self.numerator / self.denominator
 
-    def positions(self, n_outputs: int) -> NDArray[np.float64]:
+    def positions(self, n_outputs: int) -> Array:
         """Return the input positions of the first `n_outputs` outputs."""
         return self.first + np.arange(n_outputs) * self.numerator / self.denominator
 

@@ -1,10 +1,9 @@
 """From a score at every sample to single detections."""
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp._typing import Array
 from cortigrasp.stages._linear import last_rows
 from cortigrasp.stages._stage import Stage
 
@@ -48,7 +47,7 @@ class Trigger(Stage):
         self.threshold, self.slope, self.intercept = float(threshold), float(slope), float(intercept)
         self.dwell, self.refractory = dwell, refractory
 
-    def probability(self, score: NDArray[np.float64]) -> NDArray[np.float64]:
+    def probability(self, score: Array) -> Array:
         """Return the probability of an onset that `forward` gives for each score."""
         return torch.sigmoid(self.slope * torch.from_numpy(score) + self.intercept).numpy()
 

@@ -1,8 +1,8 @@
 """Finding movements where force or muscle activity leaves its resting level."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.data._dataset import Dataset
 from cortigrasp.errors import CortigraspError
 from cortigrasp.targets._trials import Trial, trials_where
@@ -23,7 +23,7 @@ def from_level(dataset: Dataset, threshold: float) -> list[Trial]:
     return trials_where(is_moving, dataset.sfreq)
 
 
-def _resting_level(values: NDArray[np.float64]) -> float:
+def _resting_level(values: Array) -> float:
     """Return the middle of the densest quarter of the values, which is rest even if most are not."""
     ordered = np.sort(values[np.isfinite(values)])
     quarter = len(ordered) // 4

@@ -3,15 +3,14 @@
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import signal
 
+from cortigrasp._typing import Array
 from cortigrasp.errors import CortigraspError
 from cortigrasp.features._extract import Features
 from cortigrasp.io.alignment._resample import runs
 from cortigrasp.stages._iir import butterworth
 
-Array = NDArray[np.float64]
 _EMG_HIGHPASS, _EMG_LOWPASS = 50.0, 5.0
 _SHORTEST = 4
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp._typing import Array
 from cortigrasp.errors import CortigraspError
 
 
@@ -50,18 +50,18 @@ class Synergies:
     `variance` holds every component's share, kept or not.
     """
 
-    components: NDArray[np.float64]
-    mean: NDArray[np.float64]
-    variance: NDArray[np.float64]
+    components: Array
+    mean: Array
+    variance: Array
 
-    def transform(self, movements: Any) -> NDArray[np.float64]:
+    def transform(self, movements: Any) -> Array:
         """Return each observation's weights, (observations, synergies)."""
         return np.inner(
             (movements - self.mean).reshape(len(movements), -1),
             self.components.reshape(len(self.components), -1),
         )
 
-    def inverse_transform(self, weights: Any) -> NDArray[np.float64]:
+    def inverse_transform(self, weights: Any) -> Array:
         """Return the movements that these weights build."""
         return np.tensordot(weights, self.components, 1) + self.mean
 

@@ -7,8 +7,8 @@ from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array, Mask
 from cortigrasp.data._dataset import Dataset
 from cortigrasp.data._recording import UNLABELLED
 from cortigrasp.errors import CortigraspError, listing, notice, suggest
@@ -103,7 +103,7 @@ def from_speed(dataset: Dataset, threshold: float) -> list[Trial]:
     """A movement lasts while the targets' smoothed speed passes `threshold` times its 95th percentile."""
     sfreq = dataset.sfreq
 
-    def rate(column: NDArray[np.float64]) -> NDArray[np.float64]:
+    def rate(column: Array) -> Array:
         return over_known(column, lambda run: velocity(smooth(run, sfreq, min(3.0, sfreq / 4)), sfreq))
 
     if not dataset.targets:
@@ -113,7 +113,7 @@ def from_speed(dataset: Dataset, threshold: float) -> list[Trial]:
     return trials_where([speed > level for speed in speeds], sfreq)
 
 
-def trials_where(is_moving: Sequence[NDArray[np.bool_]], sfreq: float) -> list[Trial]:
+def trials_where(is_moving: Sequence[Mask], sfreq: float) -> list[Trial]:
     """Make a trial of each segment's spans of movement. Short pauses are bridged, and twitches left out."""
     return [
         Trial(index, start / sfreq, stop / sfreq, "")

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp._typing import Indices
 from cortigrasp.solvers._budget import batch_size
 from cortigrasp.solvers._upload import upload
 from cortigrasp.training._augmentation import Augmentation
@@ -20,7 +20,7 @@ _TILE = 256  # scored samples of a held-out crop
 class Crops:
     """Runs end to end, in float32. Each has `warm_up` inputs before its first target, as has each crop."""
 
-    def __init__(self, inputs: Tensor, targets: Tensor, run_lengths: NDArray[np.int64], warm_up: int) -> None:
+    def __init__(self, inputs: Tensor, targets: Tensor, run_lengths: Indices, warm_up: int) -> None:
         self.inputs, self.targets, self.warm_up = inputs.float(), targets.float(), warm_up
         self.longest = int(run_lengths.max())
         ends = np.cumsum(run_lengths)
@@ -99,7 +99,7 @@ class EnsembleBatches(RandomBatches):
     def __init__(
         self,
         crops: Crops,
-        folds: NDArray[np.int64],
+        folds: Indices,
         augmentation: Augmentation,
         channel_of: Tensor,
         *,

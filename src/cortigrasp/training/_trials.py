@@ -13,7 +13,7 @@ from cortigrasp.solvers.kernel._discriminant import indicators
 from cortigrasp.training._augmentation import Augmentation
 from cortigrasp.training._plan import Batch, RandomBatches
 
-_USUAL_STEPS, _LEAST_STEPS = 20, 6  # an epoch
+_USUAL_STEPS, _LEAST_STEPS_OF_TRIALS = 20, 6  # an epoch
 _FADE = 0.1  # of a piece
 _GAIN_SPREAD = 0.2  # of a window's log gain
 _HELD_OUT_AT_ONCE = 256
@@ -41,7 +41,7 @@ class TrialBatches(RandomBatches):
         order = labels.argsort(stable=True)
         self._windows = windows[order].float()
         one_pass = math.ceil(len(labels) / batch_size)
-        n_steps = max(one_pass, min(4 * one_pass, _USUAL_STEPS), _LEAST_STEPS)
+        n_steps = max(one_pass, min(4 * one_pass, _USUAL_STEPS), _LEAST_STEPS_OF_TRIALS)
         self._pieces = _fading_pieces(windows.shape[2], n_pieces, windows.device)
         examples = [self._windows, labels[order], *(gains for _, gains in self._pieces)]
         super().__init__(examples, n_steps, batch_size, augmentation)

@@ -11,7 +11,7 @@ def positive(text: str) -> float:
     return float(text)
 
 
-def count(text: str) -> int:
+def positive_count(text: str) -> int:
     if int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text} is not a number above 0")
     return int(text)
@@ -33,7 +33,13 @@ def names(text: str) -> list[str]:
 def add_shared_arguments(parser: argparse.ArgumentParser, n_trials: int | None) -> None:
     add = parser.add_argument
     add("--out", type=Path, metavar="FILE", help="the recording, a .vhdr file (default: in recordings/)")
-    add("--trials", type=count, default=n_trials, metavar="N", help=f"(default: {n_trials or 'no limit'})")
+    add(
+        "--trials",
+        type=positive_count,
+        default=n_trials,
+        metavar="N",
+        help=f"(default: {n_trials or 'no limit'})",
+    )
     add("--hand", help="simulated (the default), azzurra:PORT or none")
     add(
         "--switch",

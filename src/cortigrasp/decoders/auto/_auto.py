@@ -9,10 +9,10 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 from tqdm import tqdm
 
+from cortigrasp._typing import Array
 from cortigrasp.decoders._checks import augmentation_of, check_count
 from cortigrasp.decoders._regressor import Regressor
 from cortigrasp.decoders.auto._closed_forms import fit_cascade, fit_history_ridge
@@ -128,11 +128,11 @@ class AutoDecoder(Regressor):
         return list(self._blend.members)
 
     @property
-    def weights_(self) -> NDArray[np.float64]:
+    def weights_(self) -> Array:
         return self._blend.weights.cpu().numpy()
 
     @property
-    def member_scores_(self) -> NDArray[np.float64]:
+    def member_scores_(self) -> Array:
         return self._blend.inner_fvaf.cpu().numpy()
 
     def set_feature_rate(self, sfreq: float) -> None:

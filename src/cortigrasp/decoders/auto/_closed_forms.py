@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp._typing import Array
 from cortigrasp.decoders.auto._inner_folds import FittedMembers, InnerFolds
 from cortigrasp.decoders.linear._wiener import WienerCascade
 from cortigrasp.decoders.linear._wiener_stages import LaggedFilter, PolynomialFilter
@@ -77,7 +77,7 @@ def fit_history_ridge(data: InnerFolds, relevance: Tensor, longest_span: float) 
     return FittedMembers(["history_ridge", "history_cascade"], Sequential([*stages, ridge, both]), held_out)
 
 
-def _bumps(spans: list[float]) -> NDArray[np.float64]:
+def _bumps(spans: list[float]) -> Array:
     """Return the mixing of averages into windows that peak at ever longer delays, (windows, spans).
 
     Every average weighs the present sample most. Ridge on those would resist a response that is delayed.

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from cortigrasp.decoders.auto._runs import FeatureRuns, Indices
+from cortigrasp._typing import Indices
+from cortigrasp.decoders.auto._runs import FeatureRuns
 from cortigrasp.solvers.moments._split import Split
 from cortigrasp.stages import Stage
 

@@ -4,16 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp._typing import Indices
 from cortigrasp.solvers._upload import upload
 from cortigrasp.solvers.moments._split import Split
 from cortigrasp.stages import Stage
 from cortigrasp.stages._iir import CHUNK
 from cortigrasp.stages._stage import run_stages
-
-Indices = NDArray[np.int64]
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 
+from cortigrasp._typing import Array, Indices
 from cortigrasp.decoders.auto._inner_folds import FittedMembers, InnerFolds
 from cortigrasp.decoders.auto._stages import TreeSums
 from cortigrasp.solvers._upload import upload
@@ -70,9 +71,7 @@ def _select(columns: Tensor) -> Standardise:
     return Standardise.of(columns, 0 * ones, ones)
 
 
-def _boost_by_folds(
-    x: NDArray[np.float64], y: NDArray[np.float64], folds: NDArray[np.int64], n_trees: int, seed: int
-) -> tuple[list[Any], NDArray[np.float64]]:
+def _boost_by_folds(x: Array, y: Array, folds: Indices, n_trees: int, seed: int) -> tuple[list[Any], Array]:
     """Return a model fitted without each fold, and their predictions of those folds."""
     from sklearn.ensemble import HistGradientBoostingRegressor  # slow to import, and only a fit needs it
 
@@ -94,7 +93,7 @@ def _boost_by_folds(
     return models, held_out
 
 
-def as_stage(models: Sequence[Sequence[Any]], columns: Sequence[NDArray[np.int64]]) -> TreeSums:
+def as_stage(models: Sequence[Sequence[Any]], columns: Sequence[Indices]) -> TreeSums:
     """Return a stage that gives the mean of each target's models, which read that target's `columns`."""
     first = models[0][0]
     stage = TreeSums(len(models), len(models[0]) * first.n_iter_, first.max_depth)

@@ -174,7 +174,7 @@ class Classifier(ClassifierMixin, BaseEstimator, nn.Module):
         array of shape (trials, classes)
             In the order of `classes_`.
         """
-        return as_given(self._probabilities(X), X)
+        return like_input(self._probabilities(X), X)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fitted classifier, without pickling.
@@ -214,6 +214,6 @@ class Classifier(ClassifierMixin, BaseEstimator, nn.Module):
         return torch.cat([self.model(rows) for rows in self._rows(X)])
 
 
-def as_given(result: Tensor, X: Any) -> Tensor | np.ndarray:
+def like_input(result: Tensor, X: Any) -> Tensor | np.ndarray:
     """Return a tensor for a tensor X, and else an array."""
     return result.to(X.device) if isinstance(X, Tensor) else result.detach().cpu().numpy()

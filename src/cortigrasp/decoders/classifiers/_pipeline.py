@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp._typing import Array, Indices
 from cortigrasp.decoders._checks import check_count
 from cortigrasp.decoders.classifiers._classifier import Classifier
 from cortigrasp.decoders.classifiers._fitted_views import (
@@ -107,7 +107,7 @@ class TrialPipeline:
         """The names of the offered view's groups."""
         return list(self.offered.groups)
 
-    def window_ends(self, features: Features, rows: NDArray[np.int64]) -> NDArray[np.int64]:
+    def window_ends(self, features: Features, rows: Indices) -> Indices:
         """Move rows back to the last at which the stream decides, or to -1 where no whole window ends."""
         stops = np.cumsum(features.lengths)
         stretch = np.searchsorted(stops, rows, side="right")
@@ -115,9 +115,7 @@ class TrialPipeline:
         ends = rows - (spare + self.front_end.history) % self.hop
         return np.where((rows >= 0) & (spare >= rows - ends), ends, -1)
 
-    def describe(
-        self, features: Features, ends: NDArray[np.int64], files: Sequence[int] | None = None
-    ) -> Tensor:
+    def describe(self, features: Features, ends: Indices, files: Sequence[int] | None = None) -> Tensor:
         """Return one row for the window that ends at each of `ends`. No label enters it.
 
         `files` numbers the file of each segment. A running mean starts anew with each file, and runs through
@@ -140,7 +138,7 @@ class TrialPipeline:
         classifier = self.classifier.copy().fit(torch.cat(x, 1), labels, groups=groups)
         return FittedPipeline(self, views, classifier)
 
-    def predict_permuted(self, train: Tensor, labellings: Any, test: Tensor) -> NDArray[np.int64]:
+    def predict_permuted(self, train: Tensor, labellings: Any, test: Tensor) -> Indices:
         """Return the test trials' classes (labellings, trials), for each labelling of the training trials.
 
         Classes are counted from 0. Stages that use no labels are fitted once. Unless `permutes_exactly`, the
@@ -164,7 +162,7 @@ class TrialPipeline:
                 predictions.append(_ridge_winners(seen, batch, n_classes, unseen))
         return torch.cat(predictions).cpu().numpy()
 
-    def predict_by_band(self, train: Tensor, codes: Any, test: Tensor) -> dict[str, NDArray[np.int64]]:
+    def predict_by_band(self, train: Tensor, codes: Any, test: Tensor) -> dict[str, Indices]:
         """Return the test trials' classes by a linear classifier on each group of the offered view alone."""
         labels = torch.as_tensor(codes, device=train.device)
         fitted, (seen,) = self._fit_views([self.offered], train, labels)
@@ -178,9 +176,7 @@ class TrialPipeline:
             predictions[name] = winners[0].cpu().numpy()
         return predictions
 
-    def patterns(
-        self, features: Features, ends: NDArray[np.int64], probabilities: Any
-    ) -> dict[str, NDArray[np.float64]]:
+    def patterns(self, features: Features, ends: Indices, probabilities: Any) -> dict[str, Array]:
         """Return (classes, channels) by band: how each channel goes with each class's probability.
 
         Each is the covariance of the channel's log power, or of its mean, with the standardised probability
@@ -215,7 +211,7 @@ class TrialPipeline:
             row = in_pieces(stage.to(row.device), row)
         return row.shape[1] + (view.running.n_sums if view.running else 0)
 
-    def _fixed_rows(self, view: View, x: Tensor, ends: NDArray[np.int64]) -> Tensor:
+    def _fixed_rows(self, view: View, x: Tensor, ends: Indices) -> Tensor:
         offsets = torch.arange(1 - self.window.n_samples, 1, device=x.device)
         columns = torch.tensor(self.chosen, device=x.device)
         parts = []
@@ -227,7 +223,7 @@ class TrialPipeline:
         return torch.cat(parts)
 
     def _running_sums(
-        self, view: View, features: Features, ends: NDArray[np.int64], files: Sequence[int] | None
+        self, view: View, features: Features, ends: Indices, files: Sequence[int] | None
     ) -> Tensor:
         """Return what the running stage has summed at each of `ends`, from the windows that update it."""
         assert view.running is not None

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from cortigrasp.decoders._checks import choose_device
 from cortigrasp.decoders.classifiers._auto import AutoClassifier
-from cortigrasp.decoders.classifiers._classifier import Classifier, UnfittedError, as_given
+from cortigrasp.decoders.classifiers._classifier import Classifier, UnfittedError, like_input
 from cortigrasp.decoders.classifiers._fitted_views import fit_view, in_pieces, joined_views
 from cortigrasp.decoders.classifiers._inputs import as_features, encode_labels, trial_parts
 from cortigrasp.decoders.classifiers._linear import LogisticClassifier, ShrinkageLDA
@@ -205,7 +205,7 @@ class RhythmClassifier(ClassifierMixin, BaseEstimator):
         array of shape (trials, classes)
             In the order of `classes_`.
         """
-        return as_given(self._probabilities(X), X)
+        return like_input(self._probabilities(X), X)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

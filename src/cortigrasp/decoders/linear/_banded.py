@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp._typing import Array
 from cortigrasp.decoders._checks import check_count
 from cortigrasp.decoders.linear._linear import LinearDecoder
 from cortigrasp.decoders.linear._wiener import WienerFilter
@@ -95,7 +95,7 @@ class BandedRidge(LinearDecoder):
         self.device = device
 
     @property
-    def penalties_(self) -> NDArray[np.float64]:
+    def penalties_(self) -> Array:
         """The penalties, (targets, groups)."""
         return self.model.penalties.cpu().numpy()
 

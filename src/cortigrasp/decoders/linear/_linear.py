@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from typing import Self
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp._typing import Array
 from cortigrasp.decoders._regressor import Regressor
 from cortigrasp.decoders.linear._wiener_stages import LaggedFilter
 from cortigrasp.errors import CortigraspError
@@ -22,12 +21,12 @@ class LinearDecoder(Regressor):
     is_linear = True
 
     @property
-    def coef_(self) -> NDArray[np.float64]:
+    def coef_(self) -> Array:
         """The weights as (targets, lags, features); lag 0 is the present."""
         return self.model.weight.detach().flip(2).mT.cpu().numpy()
 
     @property
-    def intercept_(self) -> NDArray[np.float64]:
+    def intercept_(self) -> Array:
         return (self.model.bias - self.model.weight.sum(2) @ self.model.centre).detach().cpu().numpy()
 
     @property

@@ -8,10 +8,10 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from sklearn.base import clone
 from torch import Tensor
 
+from cortigrasp._typing import Array
 from cortigrasp.decoders._checks import check_count
 from cortigrasp.decoders.linear._linear import LinearDecoder
 from cortigrasp.decoders.linear._wiener_stages import LaggedFilter, PolynomialFilter
@@ -87,7 +87,7 @@ class WienerFilter(LinearDecoder):
         self.device = device
 
     @property
-    def alpha_(self) -> NDArray[np.float64]:
+    def alpha_(self) -> Array:
         """Each target's penalty."""
         return self.model.alpha.cpu().numpy()
 

@@ -13,7 +13,7 @@ from cortigrasp.decoders._arrays import Series
 from cortigrasp.decoders._checks import augmentation_of, check_amount, check_count
 from cortigrasp.decoders._regressor import Regressor
 from cortigrasp.decoders.linear._wiener import WienerCascade
-from cortigrasp.decoders.neural._validation import Run, consecutive_parts, runs_of, spread_validation
+from cortigrasp.decoders.neural._validation import Excerpt, consecutive_parts, excerpts_of, spread_validation
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.solvers.moments._scaling import standardising_gain
 from cortigrasp.solvers.moments._split import Split
@@ -87,7 +87,7 @@ class GradientDecoder(Regressor):
         if cascade:
             # The cascade has seen all of `train`, so none of that can judge what improves on it.
             cascade.fit_split(train, validation)
-            learnt, held_out = runs_of(train), runs_of(validation)
+            learnt, held_out = excerpts_of(train), excerpts_of(validation)
         else:
             learnt, held_out = spread_validation(train, validation)
         plan = self._plan(train, cascade, learnt, held_out)
@@ -104,7 +104,7 @@ class GradientDecoder(Regressor):
         if cascade:
             cascade.fit_whole(whole, [decoder._starts[0] for decoder in tuned])
         epochs = math.ceil(np.median([decoder.n_epochs_ for decoder in tuned]))
-        plan = self._plan(whole, cascade, runs_of(whole))
+        plan = self._plan(whole, cascade, excerpts_of(whole))
         plan = replace(plan, schedule=replace(plan.schedule, max_epochs=epochs))
         plan.finish(current_training().train(plan))
         if not torch.stack([weight.isfinite().all() for weight in self.model.parameters()]).all():
@@ -123,10 +123,10 @@ class GradientDecoder(Regressor):
             cut = train.n_rows * 4 // 5
             cascade.fit_split(train.row_range(0, cut), train.row_range(cut, train.n_rows), refit=True)
         validation, test = (
-            [] if k is None else runs_of(whole.take([k])) for k in (fold.validation, fold.test)
+            [] if k is None else excerpts_of(whole.take([k])) for k in (fold.validation, fold.test)
         )
         self._record_arrays(fold.X, fold.y)
-        return self._plan(train, cascade, runs_of(train), validation, test)
+        return self._plan(train, cascade, excerpts_of(train), validation, test)
 
     def fold_numbers(self) -> dict[str, float]:
         return {"epochs": float(self.n_epochs_)}
@@ -167,9 +167,9 @@ class GradientDecoder(Regressor):
         self,
         train: Split,
         cascade: WienerCascade | None,
-        learnt: Sequence[Run],
-        validation: Sequence[Run] = (),
-        test: Sequence[Run] = (),
+        learnt: Sequence[Excerpt],
+        validation: Sequence[Excerpt] = (),
+        test: Sequence[Excerpt] = (),
     ) -> TrainingPlan:
         """The scaling comes from `train`, and the network learns from the runs in `learnt`."""
         schedule, scaling = self._schedule(), Scaling.of(train)
@@ -199,7 +199,7 @@ class GradientDecoder(Regressor):
         )
 
     @torch.no_grad()
-    def _crops(self, model: Stage, scaling: Scaling, runs: Sequence[Run]) -> Crops:
+    def _crops(self, model: Stage, scaling: Scaling, runs: Sequence[Excerpt]) -> Crops:
         pairs = [self.training_pair(model, scaling, run.x, run.y) for run in runs]
         inputs, targets = zip(*pairs, strict=True)
         lengths = np.array([len(run.y) for run in runs])

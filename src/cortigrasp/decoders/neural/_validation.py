@@ -4,9 +4,9 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp._typing import Indices
 from cortigrasp.errors import CortigraspError
 from cortigrasp.solvers.moments._split import Split
 
@@ -14,28 +14,28 @@ _N_STRETCHES = 4
 _SHORT_SHARE = 0.25  # of the training and validation rows together
 
 
-class Run(NamedTuple):
+class Excerpt(NamedTuple):
     """Unbroken features and their targets. `x` starts `n_lags - 1` samples before `y`."""
 
     x: Tensor
     y: Tensor
 
-    def cut(self, start: int, stop: int) -> "Run":
-        return Run(self.x[start : stop + len(self.x) - len(self.y)], self.y[start:stop])
+    def cut(self, start: int, stop: int) -> "Excerpt":
+        return Excerpt(self.x[start : stop + len(self.x) - len(self.y)], self.y[start:stop])
 
 
-def runs_of(split: Split) -> list[Run]:
-    return [Run(x, y) for x, y in split.sequences()]
+def excerpts_of(split: Split) -> list[Excerpt]:
+    return [Excerpt(x, y) for x, y in split.sequences()]
 
 
-def spread_validation(train: Split, validation: Split) -> tuple[list[Run], list[Run]]:
+def spread_validation(train: Split, validation: Split) -> tuple[list[Excerpt], list[Excerpt]]:
     """Return the runs to train on and those to validate on.
 
     One short stretch may hold no movement, or a level that has drifted, and then favours a network that has
     learnt little. It is traded for as many rows in several stretches, spread over the data. Whole trials and
     a recording of its own are kept as they are.
     """
-    training, held_out = runs_of(train), runs_of(validation)
+    training, held_out = excerpts_of(train), excerpts_of(validation)
     n_rows = train.n_rows + validation.n_rows
     cuts = train.blocks[0].cuts
     recordings = [np.searchsorted(cuts, split.times, "right") for split in (train, validation)]
@@ -57,9 +57,7 @@ def spread_validation(train: Split, validation: Split) -> tuple[list[Run], list[
     return training, held_out
 
 
-def consecutive_parts(
-    times: NDArray[np.int64], stretch: NDArray[np.int64], n_parts: int, gap: int
-) -> list[NDArray[np.int64]]:
+def consecutive_parts(times: Indices, stretch: Indices, n_parts: int, gap: int) -> list[Indices]:
     """Cut usable samples into parts: whole stretches if there are enough, else pieces `gap` samples apart."""
     stretches = np.unique(stretch[times])
     if len(stretches) >= n_parts:

@@ -5,11 +5,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import chain
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp._typing import Array
 from cortigrasp.decoders import Regressor
 from cortigrasp.decoders.linear._linear import LinearDecoder
 from cortigrasp.evaluation._folds import FoldedData
@@ -20,8 +19,6 @@ from cortigrasp.solvers._threads import side_by_side
 from cortigrasp.solvers.moments._moments import NARROW
 from cortigrasp.solvers.moments._split import Split
 from cortigrasp.solvers.ridge._ridge import regularised_cholesky
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)

@@ -5,16 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from sklearn.base import clone
 from torch import Tensor
 
+from cortigrasp._typing import Array
 from cortigrasp.decoders import Regressor
 from cortigrasp.evaluation._folds import FoldedData
 from cortigrasp.solvers._scores import scores
 from cortigrasp.solvers.moments._split import Split
 
-Array = NDArray[np.float64]
 _MOST_SIZES = 6
 _MOST_FOLDS = 5
 _LEAST_ROWS = 50

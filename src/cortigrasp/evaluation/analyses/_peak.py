@@ -6,15 +6,13 @@ from itertools import combinations
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.evaluation.analyses._curve import FoldCurve
 from cortigrasp.evaluation.chance._surrogate_data import SurrogateData, same_fold
 from cortigrasp.solvers._budget import in_less_memory_if_needed
 from cortigrasp.solvers._scores import as_reference, fold_median
 from cortigrasp.solvers.moments._split import Split
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)

@@ -50,7 +50,7 @@ _WITHOUT_REFIT = ("prediction_shift", "prediction_shuffle")
 _FEW_BATCHES, _MOST_BATCHES, _GPU_BATCHES = 4, 24, 3
 _SOLVING_PER_MAKING = 4  # a group on the CPU is large enough once it spends so much more time on solving
 
-Progress = Callable[[float], None]
+ShareDone = Callable[[float], None]
 Generators = Sequence[np.random.Generator]
 # Takes the data with other targets, and gives one fold's r and FVAF.
 Scorer = Callable[[Split], tuple[Tensor, Tensor]]
@@ -72,7 +72,7 @@ def score_surrogates(
     trials: TrialRows | None = None,
     seed: int = 0,
     store: SurrogateStore | None = None,
-    progress: Progress = lambda share: None,
+    progress: ShareDone = lambda share: None,
 ) -> Chance:
     """Score surrogates as the real targets were.
 
@@ -103,7 +103,7 @@ def score_surrogates(
     return Chance(method, fold_median(real), r, fvaf)
 
 
-def _refits(results: Sequence[FoldResult], data: SurrogateData, progress: Progress) -> Tensor:
+def _refits(results: Sequence[FoldResult], data: SurrogateData, progress: ShareDone) -> Tensor:
     """Return (2, folds, surrogates, targets). Folds go in groups whose factors fit in memory together."""
     train = results[0].fold.fitted_on
     device = train.offset.device
@@ -226,7 +226,7 @@ def _scrambled_features(
     trials: TrialRows | None,
     decoder: Regressor,
     generators: Generators,
-    progress: Progress,
+    progress: ShareDone,
 ) -> Tensor:
     whole = folds.whole
     x = whole.blocks[0].x.joined

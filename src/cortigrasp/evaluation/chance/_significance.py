@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from cortigrasp._typing import Array, Mask
 
 
 @dataclass(frozen=True)
@@ -28,5 +27,5 @@ class Chance:
         z = np.nan_to_num((both - both.mean(axis=0)) / (both.std(axis=0) + 1e-300), nan=-np.inf)
         return self._share(z[1:].max(axis=1, keepdims=True) >= z[0])
 
-    def _share(self, as_good: NDArray[np.bool_]) -> Array:
+    def _share(self, as_good: Mask) -> Array:
         return np.where(np.isnan(self.observed), np.nan, (1 + as_good.sum(axis=0)) / (1 + len(as_good)))

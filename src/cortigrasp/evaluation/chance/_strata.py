@@ -8,16 +8,15 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp._typing import Indices
 from cortigrasp.data._origin import Origin
 from cortigrasp.evaluation._folds import FoldedData
 from cortigrasp.evaluation.chance._surrogates import TrialRows
 from cortigrasp.evaluation.splitters._blocks import run_lengths
 from cortigrasp.evaluation.splitters._groups import LEVELS, group_names
 
-Indices = NDArray[np.int64]
 _LEAST_TRIALS = 4
 _LEAST_ROWS = 50
 _NEGLIGIBLE = 0.005  # of a target's variance, between recordings

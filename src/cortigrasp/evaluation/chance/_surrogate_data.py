@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
 
 from torch import Tensor
 
+from cortigrasp._typing import Returned
 from cortigrasp.evaluation._folds import Fold, FoldedData
 from cortigrasp.evaluation.chance._memory import Moments, SurrogateStore, joined, moments_of, with_moments
 from cortigrasp.evaluation.chance._strata import row_strata
@@ -24,8 +24,6 @@ from cortigrasp.evaluation.splitters._blocks import run_lengths
 from cortigrasp.solvers._budget import batch_size
 from cortigrasp.solvers._threads import side_by_side
 from cortigrasp.solvers.moments._split import Split
-
-Returned = TypeVar("Returned")
 
 _LEAST_COLUMNS = 128  # of surrogate targets in a batch; a thinner matrix product is slow
 _LEAST_FOR_MOMENTS = 60  # columns that are made at a time, where only their moments are wanted

@@ -5,10 +5,10 @@ from itertools import pairwise, product
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from scipy.fft import next_fast_len
 from torch import Tensor
 
+from cortigrasp._typing import Indices
 from cortigrasp.errors import CortigraspError
 from cortigrasp.solvers._budget import cached_batch_size
 from cortigrasp.solvers._upload import upload
@@ -22,7 +22,7 @@ _LEAST_SERIES = 16  # in one Fourier transform, whose preparation costs as much 
 class TrialRows:
     """Trials end to end, which can be read at any fraction of their length."""
 
-    def __init__(self, lengths: NDArray[np.int64], device: torch.device) -> None:
+    def __init__(self, lengths: Indices, device: torch.device) -> None:
         starts = np.cumsum(lengths) - lengths
         self.of_row = np.repeat(np.arange(len(lengths)), lengths)
         progress = (np.arange(lengths.sum()) - starts[self.of_row]) / np.maximum(lengths - 1, 1)[self.of_row]
@@ -35,7 +35,7 @@ class TrialRows:
         """Return the whole trials that these rows are."""
         return TrialRows(self.lengths[np.unique(self.of_row[rows])], self.progress.device)
 
-    def read(self, y: Tensor, trials: NDArray[np.int64], progress: Tensor) -> Tensor:
+    def read(self, y: Tensor, trials: Indices, progress: Tensor) -> Tensor:
         """Interpolate y in the given trials at the given progress, from 0 to 1; the two broadcast."""
         index = upload(trials, y.device)
         first, last = self._first[index], self._last[index]
@@ -47,7 +47,7 @@ class TrialRows:
         return values.unflatten(0, place.shape)
 
 
-def within_strata(strata: NDArray[np.int64], maker_of: Callable[[slice], Maker]) -> Maker:
+def within_strata(strata: Indices, maker_of: Callable[[slice], Maker]) -> Maker:
     """Make the surrogates of each run of rows in one stratum by themselves, and join them."""
     edges = np.r_[0, np.flatnonzero(np.diff(strata)) + 1, len(strata)].tolist()
     makers = [maker_of(slice(start, stop)) for start, stop in pairwise(edges)]
@@ -123,7 +123,7 @@ def trial_shuffler(y: Tensor, trials: TrialRows | None) -> Maker:
     return make
 
 
-def _other_trials(n: int, rng: np.random.Generator) -> NDArray[np.int64]:
+def _other_trials(n: int, rng: np.random.Generator) -> Indices:
     """Move runs of neighbouring trials together: slow signals carry over from one trial to the next."""
     n_runs = max(n // 5, min(n, 6))
     while True:
@@ -133,7 +133,7 @@ def _other_trials(n: int, rng: np.random.Generator) -> NDArray[np.int64]:
             return order
 
 
-def derangement(n: int, rng: np.random.Generator) -> NDArray[np.int64]:
+def derangement(n: int, rng: np.random.Generator) -> Indices:
     """Return a random permutation that leaves nothing in its place; n is at least 2."""
     while True:
         order = rng.permutation(n)

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.data._origin import Origin
 from cortigrasp.evaluation.classification._design import groups_by_level
 from cortigrasp.evaluation.classification._shuffles import Codes
@@ -40,10 +41,10 @@ def time_and_file_accuracy(
     return float(np.hstack(hits).mean(axis=1).max())
 
 
-def _weights(groups: dict[str, Codes], fold: Partition, in_order: bool) -> Iterator[NDArray[np.float64]]:
+def _weights(groups: dict[str, Codes], fold: Partition, in_order: bool) -> Iterator[Array]:
     """Yield each predictor's (test trials, training trials)."""
 
-    def distance(values: NDArray[np.generic]) -> NDArray[np.float64]:
+    def distance(values: NDArray[np.generic]) -> Array:
         return np.abs(np.subtract.outer(values[fold.test], values[fold.train])).astype(float)
 
     for group in groups.values():

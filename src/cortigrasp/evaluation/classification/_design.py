@@ -9,9 +9,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.stats import chi2_contingency
 
+from cortigrasp._typing import Array, Mask
 from cortigrasp.data._origin import Origin
 from cortigrasp.evaluation.classification._shuffles import N_MEASURES, Codes, Exchange, order_in_time
 from cortigrasp.evaluation.scoring._information import confusion_matrices
@@ -47,7 +47,7 @@ class Design:
     codes: Codes
     sequence: Codes
     exchange: Exchange
-    least_order: NDArray[np.float64]
+    least_order: Array
     follows: str | None = None
 
     @property
@@ -144,7 +144,7 @@ def _trials_or_files(codes: Codes, origins: Sequence[Origin]) -> Codes:
     return number_groups(np.where(_in_mixed_file(codes, files), np.arange(len(codes)), -1 - files).tolist())
 
 
-def _in_mixed_file(codes: Codes, files: Codes) -> NDArray[np.bool_]:
+def _in_mixed_file(codes: Codes, files: Codes) -> Mask:
     is_mixed = np.array([np.ptp(codes[files == file]) > 0 for file in range(files.max() + 1)])
     return is_mixed[files]
 

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.stats import rankdata
 
+from cortigrasp._typing import Array, Indices
 from cortigrasp.evaluation.classification._held_out import HeldOut, p_value
 from cortigrasp.evaluation.classification._shuffles import Codes
 from cortigrasp.evaluation.classification._trial_folds import TrialFolds
@@ -28,7 +28,7 @@ class FinalChance:
     n_shuffles: int
     level_95: float
     p: float
-    p_folds: NDArray[np.float64]
+    p_folds: Array
 
 
 @dataclass(frozen=True)
@@ -39,15 +39,15 @@ class FinalScores:
     of each class's against the rest, and `bits` is less what shuffled labels give.
     """
 
-    probabilities: NDArray[np.float64]
-    confusion: NDArray[np.int64]
+    probabilities: Array
+    confusion: Indices
     accuracy: float
     balanced_accuracy: float
     kappa: float
     auc: float
     bits: float
-    accuracy_folds: NDArray[np.float64]
-    balanced_accuracy_folds: NDArray[np.float64]
+    accuracy_folds: Array
+    balanced_accuracy_folds: Array
     chance: FinalChance | None
 
 
@@ -100,13 +100,13 @@ def _chance(held_out: HeldOut, folds: TrialFolds, chose_time: bool) -> FinalChan
     )
 
 
-def _kappa(confusion: NDArray[np.int64]) -> float:
+def _kappa(confusion: Indices) -> float:
     """Cohen's: how much of the way from the agreement by accident to full agreement is covered."""
     by_accident = confusion.sum(axis=0) @ confusion.sum(axis=1) / confusion.sum() ** 2
     return float((accuracy(confusion) - by_accident) / (1 - by_accident)) if by_accident < 1 else np.nan
 
 
-def _auc(codes: Codes, probabilities: NDArray[np.float64]) -> float:
+def _auc(codes: Codes, probabilities: Array) -> float:
     present = np.unique(codes)
     if len(present) < 2:
         return np.nan

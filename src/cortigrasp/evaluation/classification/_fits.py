@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp._typing import Array, Indices, Mask
 from cortigrasp.decoders import Classifier
 from cortigrasp.decoders.classifiers._pipeline import FittedPipeline, TrialPipeline
 from cortigrasp.evaluation.classification._held_out import Fitted, FoldFits
@@ -40,7 +40,7 @@ class TrialWindows:
 
     pipeline: TrialPipeline
     features: Features
-    ends: NDArray[np.int64]
+    ends: Indices
     files: Sequence[int] | None = None
     _kept: dict[int, Tensor] = field(default_factory=dict, init=False, repr=False)
 
@@ -54,7 +54,7 @@ class TrialWindows:
             self._kept[time] = self.pipeline.describe(self.features, ends, self.files)
         return self._kept[time]
 
-    def rows_of(self, trials: Sequence[int] | NDArray[np.int64], time: int = 0) -> Tensor:
+    def rows_of(self, trials: Sequence[int] | Indices, time: int = 0) -> Tensor:
         """Return the rows of some trials."""
         rows = self.rows(time)
         return rows.index_select(0, upload(np.asarray(trials, np.int64), rows.device))
@@ -122,9 +122,7 @@ class PipelineFits:
             predictions[varied] = self.windows.pipeline.predict_permuted(train, seen[varied], test)
         return predictions
 
-    def _predicted(
-        self, time: int, partition: Partition, codes: Codes
-    ) -> tuple[NDArray[np.float64], dict[str, Tensor]]:
+    def _predicted(self, time: int, partition: Partition, codes: Codes) -> tuple[Array, dict[str, Tensor]]:
         probabilities = np.zeros((len(partition.test), len(self.folds.classes)))
         seen = np.unique(codes[partition.train])
         if len(seen) < 2 or not partition.test:
@@ -200,13 +198,13 @@ def fits_at_every_time(
     return PipelineFits(windows, folds, run)
 
 
-def _reaching(partition: Partition, has_window: NDArray[np.bool_]) -> Partition:
+def _reaching(partition: Partition, has_window: Mask) -> Partition:
     train = [trial for trial in partition.train if has_window[trial]]
     test = [trial for trial in partition.test if has_window[trial]]
     return replace(partition, train=train, test=test) if train else replace(partition, test=[])
 
 
-def _stacked(details: list[dict[str, Tensor]], shape: tuple[int, ...]) -> dict[str, NDArray[np.float64]]:
+def _stacked(details: list[dict[str, Tensor]], shape: tuple[int, ...]) -> dict[str, Array]:
     """Return what every fit tells, each as (times, fits, ...)."""
     by_name = defaultdict(list)
     for own in details:

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.evaluation.classification._shuffles import Codes
 from cortigrasp.evaluation.classification._trial_folds import TrialFolds
 from cortigrasp.evaluation.splitters._splitter import Partition
@@ -19,9 +20,9 @@ class Fitted(NamedTuple):
     closed form's classes, (labellings, times, trials). Each of `details` is (times, fits, ...).
     """
 
-    probabilities: NDArray[np.float64] | None
+    probabilities: Array | None
     permuted: NDArray[np.int16]
-    details: dict[str, NDArray[np.float64]]
+    details: dict[str, Array]
 
 
 class FoldFits(Protocol):
@@ -60,11 +61,11 @@ class HeldOut:
     """
 
     predictions: NDArray[np.integer]
-    probabilities: NDArray[np.float64] | None
+    probabilities: Array | None
     shuffles: Codes
     shuffled_predictions: NDArray[np.integer]
     stand_in: NDArray[np.integer] | None = None
-    details: dict[str, NDArray[np.float64]] = field(default_factory=dict)
+    details: dict[str, Array] = field(default_factory=dict)
 
     def at(self, times: Codes) -> "HeldOut":
         """Return each trial's predictions at its own one of `times`, as if there were a single time."""
@@ -125,7 +126,7 @@ def best_time(fits: FoldFits, folds: TrialFolds, train: Sequence[int], prefer_fi
     return 0 if prefer_first and hits[best] - hits[0] <= np.sqrt(disagreements) else best
 
 
-def p_value(score: NDArray[np.float64] | float, null: NDArray[np.float64]) -> float:
+def p_value(score: Array | float, null: Array) -> float:
     """The share of labellings, the true one included, that score as well as the true one."""
     return float((1 + (null >= score - 1e-12).sum()) / (1 + len(null)))
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array, Indices
 from cortigrasp.evaluation.classification._held_out import FoldFits
 from cortigrasp.evaluation.classification._trial_folds import TrialFolds
 from cortigrasp.evaluation.scoring._information import accuracy
@@ -16,9 +16,9 @@ _FEWEST_A_CLASS = 4
 class ClassLearningCurve:
     """`trials` is (sizes,), the mean over the folds. `accuracy_folds` is (sizes, folds)."""
 
-    trials: NDArray[np.float64]
-    accuracy: NDArray[np.float64]
-    accuracy_folds: NDArray[np.float64]
+    trials: Array
+    accuracy: Array
+    accuracy_folds: Array
     is_linear: bool  # whether the closed form stood in for the classifier
 
 
@@ -49,7 +49,7 @@ def class_learning_curve(
     )
 
 
-def _first_share(train: list[int], codes: NDArray[np.int64], share: float) -> list[int]:
+def _first_share(train: list[int], codes: Indices, share: float) -> list[int]:
     kept: list[int] = []
     for code in np.unique(codes[train]):
         own = [trial for trial in train if codes[trial] == code]

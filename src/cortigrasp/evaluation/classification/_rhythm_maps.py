@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
+
+from cortigrasp._typing import Array
 
 WINDOW_SECONDS = 0.5
 STEP_SECONDS = 0.125
@@ -31,9 +32,9 @@ class RhythmMaps:
         Whether the mean of the channels was subtracted first.
     """
 
-    times: NDArray[np.float64]
-    frequencies: NDArray[np.float64]
-    change: NDArray[np.float64]
+    times: Array
+    frequencies: Array
+    change: Array
     reference: tuple[float, float]
     average_reference: bool
 
@@ -97,7 +98,7 @@ def rhythm_maps(
     )
 
 
-def _tapered_waves(cycles_a_sample: NDArray[np.float64], length: int) -> Tensor:
+def _tapered_waves(cycles_a_sample: Array, length: int) -> Tensor:
     """Return cosines, then sines, as (samples, 2 * frequencies). They ignore an offset and a linear drift."""
     time = np.arange(length)
     phase = 2 * np.pi * np.outer(time, cycles_a_sample)

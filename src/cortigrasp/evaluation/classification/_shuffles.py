@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-Codes = NDArray[np.int64]
+from cortigrasp._typing import Array, Indices
+
+Codes = Indices
 N_MEASURES = 3  # of `order_in_time`
 _MOST_REPAIRS = 1500
 
@@ -75,7 +76,7 @@ def _rebalance(
         there[swapped, leaves] += 1
 
 
-def order_in_time(labellings: Codes, sequence: Codes) -> NDArray[np.float64]:
+def order_in_time(labellings: Codes, sequence: Codes) -> Array:
     """Measure how closely each labelling, (labellings, trials), follows time. Each column is one measure.
 
     The first counts the trials that repeat the class before them. The second is the squared running excess of

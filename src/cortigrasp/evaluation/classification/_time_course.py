@@ -3,13 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array, Indices
 from cortigrasp.evaluation.classification._held_out import HeldOut, p_value
 from cortigrasp.evaluation.classification._trial_folds import TrialFolds
 from cortigrasp.evaluation.scoring._information import accuracy, balanced_accuracy, bits, expected_bits
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
@@ -28,7 +26,7 @@ class ShuffledChance:
 class TimeCourse:
     """Held-out scores, pooled over the folds unless their name says otherwise."""
 
-    confusion: NDArray[np.int64]  # (times, true class, predicted class)
+    confusion: Indices  # (times, true class, predicted class)
     accuracy: Array  # (times,)
     accuracy_folds: Array  # (times, folds)
     balanced_accuracy: Array  # (times,)
@@ -55,7 +53,7 @@ def time_course(held_out: HeldOut, folds: TrialFolds, published: bool = False) -
     by_fold = folds.confusions(folds.codes[folds.tested], held_out.predictions)
     confusion = by_fold.sum(-3)
     if len(held_out.shuffles):
-        chance, bias = _chance(held_out, folds, published)
+        chance, bias = _chance_over_time(held_out, folds, published)
     else:
         chance, bias = None, expected_bits(confusion)
     return TimeCourse(
@@ -70,7 +68,7 @@ def time_course(held_out: HeldOut, folds: TrialFolds, published: bool = False) -
     )
 
 
-def _chance(held_out: HeldOut, folds: TrialFolds, published: bool) -> tuple[ShuffledChance, Array]:
+def _chance_over_time(held_out: HeldOut, folds: TrialFolds, published: bool) -> tuple[ShuffledChance, Array]:
     """Return the scores of the shuffles, and the bias of raw bits at each time."""
     codes, shuffles = folds.codes[folds.tested], held_out.shuffles[:, None]
     peak = folds.score(codes, held_out.predictions).max()
@@ -91,7 +89,7 @@ def _chance(held_out: HeldOut, folds: TrialFolds, published: bool) -> tuple[Shuf
     return chance, bias
 
 
-def _protocol_bits(by_fold: NDArray[np.int64], bias: Array, published: bool) -> Array:
+def _protocol_bits(by_fold: Indices, bias: Array, published: bool) -> Array:
     return bits(by_fold).mean(-1) if published else bits(by_fold.sum(-3)) - bias
 
 

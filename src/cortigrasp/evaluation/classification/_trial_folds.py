@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from cortigrasp._typing import Array, Indices
 from cortigrasp.data._origin import Origin
 from cortigrasp.evaluation.classification._design import Design, number_groups, read_design
 from cortigrasp.evaluation.classification._shuffles import Codes
@@ -108,7 +109,7 @@ class TrialFolds:
         shuffles[:, self.tested] = drawn
         return shuffles
 
-    def confusions(self, labels: Codes, predictions: NDArray[np.integer]) -> NDArray[np.int64]:
+    def confusions(self, labels: Codes, predictions: NDArray[np.integer]) -> Indices:
         """Count (..., folds, true class, predicted class) from the tested trials' (..., trials)."""
         by_fold = []
         for fold in range(len(self.partitions)):
@@ -116,7 +117,7 @@ class TrialFolds:
             by_fold.append(confusion_matrices(labels[..., test], predictions[..., test], len(self.classes)))
         return np.stack(by_fold, axis=-3)
 
-    def score(self, labels: Codes, predictions: NDArray[np.integer]) -> NDArray[np.float64]:
+    def score(self, labels: Codes, predictions: NDArray[np.integer]) -> Array:
         """Return what is tested against chance, from (..., trials).
 
         That is the accuracy. Runs differ in length, so exchanging them changes the classes' sizes; it is then

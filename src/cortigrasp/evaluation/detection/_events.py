@@ -5,12 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array, Indices, Mask
 from cortigrasp.evaluation.splitters._blocks import run_lengths
 from cortigrasp.stages._trigger import firings
 
-Array = NDArray[np.float64]
 Window = Sequence[float]  # seconds from an onset: the earliest and the latest hit
 
 
@@ -24,16 +23,16 @@ class ScoreTrace:
 
     score: Array
     time: Array
-    run: NDArray[np.int64]
+    run: Indices
     onsets: Array
-    onset_places: NDArray[np.int64]
+    onset_places: Indices
     sfreq: float
 
     @property
     def minutes(self) -> float:
         return len(self.score) / self.sfreq / 60
 
-    def detect(self, thresholds: Array, dwell: int, refractory: int) -> NDArray[np.bool_]:
+    def detect(self, thresholds: Array, dwell: int, refractory: int) -> Mask:
         """Return (rows, thresholds): where the trigger fires. It starts afresh on each run."""
         past = np.zeros((dwell - 1 + refractory, len(thresholds)), bool)
         fired = []

@@ -7,7 +7,8 @@ from itertools import product
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from cortigrasp.evaluation.detection._events import Array, ScoreTrace, Window, count_events
+from cortigrasp._typing import Array
+from cortigrasp.evaluation.detection._events import ScoreTrace, Window, count_events
 from cortigrasp.stages import Trigger
 
 # The thresholds that are tried, as the share of samples above them, from the highest down.

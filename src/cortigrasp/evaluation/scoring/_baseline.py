@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp._typing import Array, Indices
 from cortigrasp.evaluation._cross_validate import FoldResult
 from cortigrasp.evaluation._folds import FoldedData
 from cortigrasp.evaluation.chance._strata import row_strata
@@ -30,7 +30,7 @@ def at_progress(trajectory: Tensor, progress: Tensor) -> Tensor:
 
 def baseline_scores(
     folds: FoldedData, results: Sequence[FoldResult], trials: TrialRows | None
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+) -> tuple[Array, Array]:
     """Return r and FVAF, (folds, targets), of the training data's mean trajectory, or else its mean.
 
     The trajectory is stretched to each test trial, so this baseline knows when the trial starts and ends. It
@@ -39,7 +39,7 @@ def baseline_scores(
     y, strata = folds.whole.targets(), row_strata(folds, trials)
     stretched = trajectories(trials, y) if trials else y
 
-    def guess(training: NDArray[np.int64], test: NDArray[np.int64]) -> Tensor:
+    def guess(training: Indices, test: Indices) -> Tensor:
         if trials is None:
             return y[upload(training, y.device)].mean(0).expand(len(test), -1)
         chosen = upload(np.unique(trials.of_row[training]), y.device)

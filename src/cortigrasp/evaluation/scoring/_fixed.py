@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp._typing import Indices, ScorePair
 from cortigrasp.evaluation.chance._significance import Chance
 from cortigrasp.evaluation.chance._surrogates import (
     TrialRows,
@@ -20,8 +20,6 @@ from cortigrasp.evaluation.scoring._baseline import at_progress, trajectories
 from cortigrasp.solvers._budget import cached_batch_size, in_less_memory_if_needed
 from cortigrasp.solvers._scores import fold_median, reference_scores, scores
 from cortigrasp.solvers._upload import upload
-
-Pair = tuple[NDArray[np.float64], NDArray[np.float64]]
 
 # Nothing is refitted, so the methods that differ only in what they refit are one.
 FIXED_METHODS = {
@@ -42,7 +40,7 @@ class DecodedFile:
 
     name: str
     outputs: Tensor
-    scored: NDArray[np.int64]
+    scored: Indices
     measured: Tensor
     trials: TrialRows | None
 
@@ -51,12 +49,12 @@ class DecodedFile:
         return self.outputs[upload(self.scored, self.outputs.device)]
 
 
-def fixed_scores(files: Sequence[DecodedFile]) -> Pair:
+def fixed_scores(files: Sequence[DecodedFile]) -> ScorePair:
     """Return r and FVAF, each (files, targets)."""
     return _stacked([scores(file.predicted, file.measured) for file in files])
 
 
-def fixed_baseline(files: Sequence[DecodedFile], y: Tensor, trials: TrialRows | None) -> Pair:
+def fixed_baseline(files: Sequence[DecodedFile], y: Tensor, trials: TrialRows | None) -> ScorePair:
     """Score the mean trajectory of the `trials` of y, or where either side has no trials, the mean of y."""
     trajectory = trajectories(trials, y).mean(0) if trials else None
     pairs = []
@@ -116,6 +114,6 @@ def _surrogate_scores(file: DecodedFile, method: str, count: int, seed: list[int
     )
 
 
-def _stacked(pairs: Sequence[tuple[Tensor, Tensor]]) -> Pair:
+def _stacked(pairs: Sequence[tuple[Tensor, Tensor]]) -> ScorePair:
     r, fvaf = torch.stack([torch.stack(pair) for pair in pairs], dim=1).cpu().numpy()
     return r, fvaf

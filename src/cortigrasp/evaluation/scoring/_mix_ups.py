@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import fft
 
-Array = NDArray[np.float64]
+from cortigrasp._typing import Array
+
 _LEAST_R = 0.3
 _PLAIN_R = 0.8  # worth a word however slow the signals are
 _LEAST_GAIN = 0.25  # in r, over the target's own output

@@ -5,22 +5,26 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy import stats
+
+from cortigrasp._typing import Array
 
 
 @dataclass(frozen=True)
-class Difference:
+class PairedDifference:
     """First minus second: the defined `values`, their mean with its 95% interval, and a two-sided p."""
 
-    values: NDArray[np.float64]
+    values: Array
     mean: float
     low: float
     high: float
     p: float
 
 
-def paired_difference(first: ArrayLike, second: ArrayLike, test_to_train: float = 0.0) -> Difference | None:
+def paired_difference(
+    first: ArrayLike, second: ArrayLike, test_to_train: float = 0.0
+) -> PairedDifference | None:
     """Student's paired t test, or None with fewer than two pairs that are defined.
 
     Folds share training data, so their differences are alike and the plain test is too bold. Nadeau and
@@ -42,7 +46,7 @@ def paired_difference(first: ArrayLike, second: ArrayLike, test_to_train: float 
         p = 0.5 ** (n - 1)  # equal differences have no spread to go by, but the sign test still holds
     else:
         p = 1.0
-    return Difference(values, mean, mean - reach, mean + reach, p)
+    return PairedDifference(values, mean, mean - reach, mean + reach, p)
 
 
 def holm(p: Sequence[float]) -> list[float]:

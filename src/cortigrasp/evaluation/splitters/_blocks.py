@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Indices, Mask
 from cortigrasp.data._origin import Origin
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.evaluation.splitters._groups import group_names
@@ -17,8 +17,6 @@ _LEAST_SAMPLES = 5
 _BLOCKS_IN_A_GROUP = 5  # where there are too few groups to validate and rank on whole ones
 _ENOUGH_GROUPS = 4
 
-Times = NDArray[np.int64]
-
 
 @dataclass(frozen=True)
 class BlockPlan:
@@ -27,18 +25,18 @@ class BlockPlan:
     `origins` are the recordings', and `recording` gives the index among them of each sample in the blocks.
     """
 
-    times: list[Times]
+    times: list[Indices]
     units: list[Unit]
     splitter: Splitter
     origins: list[Origin]
-    recording: Times
+    recording: Indices
 
 
 def plan_blocks(
     splitter: Splitter,
-    usable: NDArray[np.bool_],
-    stretch: Times,
-    trial: Times | None = None,
+    usable: Mask,
+    stretch: Indices,
+    trial: Indices | None = None,
     gap: int = 0,
     origins: Sequence[Origin] | None = None,
 ) -> BlockPlan:
@@ -61,8 +59,8 @@ def plan_blocks(
 
 
 def cut_blocks(
-    usable: NDArray[np.bool_], stretch: Times, trial: Times | None, n_folds: int, gap: int
-) -> list[Times]:
+    usable: Mask, stretch: Indices, trial: Indices | None, n_folds: int, gap: int
+) -> list[Indices]:
     """Return each block's samples: whole consecutive trials, or with none, equal contiguous parts.
 
     A block drops the samples that lie within `gap` of the previous block in the same stretch.
@@ -90,8 +88,8 @@ def cut_blocks(
 
 
 def _cut_each_file(
-    usable: NDArray[np.bool_], recording: Times, trial: Times | None, origins: list[Origin], level: str
-) -> list[Times]:
+    usable: Mask, recording: Indices, trial: Indices | None, origins: list[Origin], level: str
+) -> list[Indices]:
     """The blocks of one file need no gap, since they are tested together or not at all."""
     times = np.flatnonzero(usable if trial is None else usable & (trial >= 0))
     files = np.split(times, np.flatnonzero(np.diff(recording[times])) + 1)
@@ -112,13 +110,13 @@ def _cut_each_file(
     return blocks
 
 
-def _divide(times: Times, trial: Times | None, n_blocks: int) -> list[Times]:
+def _divide(times: Indices, trial: Indices | None, n_blocks: int) -> list[Indices]:
     if trial is None:
         return np.array_split(times, n_blocks)
     starts = np.r_[0, np.flatnonzero(np.diff(trial[times])) + 1]
     return np.split(times, [group[0] for group in np.array_split(starts, n_blocks)[1:]])
 
 
-def run_lengths(labels: Times) -> Times:
+def run_lengths(labels: Indices) -> Indices:
     """Return the lengths of the runs of equal labels."""
     return np.diff(np.r_[0, np.flatnonzero(np.diff(labels)) + 1, len(labels)])

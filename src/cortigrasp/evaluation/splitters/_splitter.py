@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Indices
 from cortigrasp.data._origin import Origin
 from cortigrasp.errors import CortigraspError
 
@@ -70,7 +70,7 @@ class Splitter:
         return partitions
 
 
-def rotate_folds(fold_of: NDArray[np.int64], validate: bool) -> list[Partition]:
+def rotate_folds(fold_of: Indices, validate: bool) -> list[Partition]:
     """Let each fold test in turn, and the next one validate. `fold_of` gives each unit's, from 0."""
     n_folds = int(fold_of.max()) + 1
     if validate and n_folds < 3:
@@ -86,7 +86,7 @@ def rotate_folds(fold_of: NDArray[np.int64], validate: bool) -> list[Partition]:
     return partitions
 
 
-def fold_numbers(partitions: Sequence[Partition], n_units: int) -> NDArray[np.int64]:
+def fold_numbers(partitions: Sequence[Partition], n_units: int) -> Indices:
     """Return the fold that tests each unit, from 0, and -1 for a unit that none tests."""
     numbers = np.full(n_units, -1)
     for number, partition in enumerate(partitions):

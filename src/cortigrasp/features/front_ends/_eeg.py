@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.errors import CortigraspError
 from cortigrasp.features._front_end import FrontEnd
 from cortigrasp.stages import Delay, Difference, IIRFilter, Resample, SpatialFilter, Stage
@@ -24,7 +24,7 @@ def time_domain_front_end(
     notch: float | None = None,
     causal: bool = False,
     detrend: bool = True,
-    cleaning: NDArray[np.float64] | None = None,
+    cleaning: Array | None = None,
     dropped: Sequence[str] = (),
     average_reference: bool = False,
     rate: float | None = 100.0,

@@ -6,12 +6,13 @@ from itertools import pairwise
 
 import numpy as np
 
+from cortigrasp._typing import Array
 from cortigrasp.errors import CortigraspError
-from cortigrasp.io._contents import ChannelGroup, Floats
+from cortigrasp.io._contents import ChannelGroup
 from cortigrasp.io._limits import RATE_TOLERANCE, check_fits
 from cortigrasp.io.alignment._resample import resample_into, runs
 
-Prepare = Callable[[Floats, float], Floats]
+Prepare = Callable[[Array, float], Array]
 # Takes a target's name and channel type, and gives what is done to it at its own rate, if anything.
 ChoosePrepare = Callable[[str, str], Prepare | None]
 
@@ -71,7 +72,7 @@ def place(
     neural: ChannelGroup,
     link: ClockLink,
     prepare: Prepare | None = None,
-) -> Floats:
+) -> Array:
     """Return channels as (neural samples, columns), NaN outside their span and across their gaps."""
     check_fits(8 * len(columns) * (stream.n_samples + neural.n_samples), f"Holding {len(columns)} targets")
     values = stream.read(columns)
@@ -101,7 +102,7 @@ def place(
     return placed.T
 
 
-def _prepare_known(values: Floats, sfreq: float, prepare: Prepare) -> None:
+def _prepare_known(values: Array, sfreq: float, prepare: Prepare) -> None:
     """Prepare each run without NaN on its own, since a filter would spread one over all that follows."""
     known = np.isfinite(values)
     together = (known == known[:, :1]).all()

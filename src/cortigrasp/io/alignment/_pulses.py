@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.errors import CortigraspError, listing, notice, suggest
-from cortigrasp.io._contents import ChannelGroup, Contents, Floats
+from cortigrasp.io._contents import ChannelGroup, Contents
 from cortigrasp.io.alignment._behaviour import need_clock
 from cortigrasp.io.alignment._clocks import ClockLink, with_clock_of
 from cortigrasp.io.loading._select import matches
@@ -24,7 +25,7 @@ class Match:
 
     offset: float
     slope: float
-    residuals: Floats
+    residuals: Array
     share: float
 
 
@@ -50,7 +51,7 @@ def link_by_pulses(
     return ClockLink(match.offset, match.slope)
 
 
-def _pulses(contents: Contents, main: ChannelGroup, word: str, key: str) -> tuple[Floats, float]:
+def _pulses(contents: Contents, main: ChannelGroup, word: str, key: str) -> tuple[Array, float]:
     """Return the times of a channel's pulses or of the events with a label, and their resolution."""
     picks = matches(contents.picks(), word, contents.path.name, key)
     if len(picks) == 1:
@@ -80,7 +81,7 @@ def _pulses(contents: Contents, main: ChannelGroup, word: str, key: str) -> tupl
     return times, step
 
 
-def _leading_edges(values: Floats) -> NDArray[np.int_]:
+def _leading_edges(values: Array) -> NDArray[np.int_]:
     """Return the first sample of each pulse, whichever way it leaves the resting level."""
     known = np.flatnonzero(np.isfinite(values))
     if len(known) < 2:
@@ -97,7 +98,7 @@ def _leading_edges(values: Floats) -> NDArray[np.int_]:
     return known[rises]
 
 
-def match_pulses(neural: Floats, other: Floats, resolution: float) -> Match:
+def match_pulses(neural: Array, other: Array, resolution: float) -> Match:
     """Find offset and drift between two rising trains of pulse times, with some missing or extra in each.
 
     Each of a few pulses is tried against every pulse of the other train and judged by its neighbours. The
@@ -130,12 +131,12 @@ def match_pulses(neural: Floats, other: Floats, resolution: float) -> Match:
     return best
 
 
-def _nearest(times: Floats, wanted: Floats) -> NDArray[np.int_]:
+def _nearest(times: Array, wanted: Array) -> NDArray[np.int_]:
     after = np.clip(np.searchsorted(times, wanted), 1, len(times) - 1)
     return after - (wanted - times[after - 1] < times[after] - wanted)
 
 
-def _pairings(neural: Floats, other: Floats, tolerance: float) -> list[tuple[int, int]]:
+def _pairings(neural: Array, other: Array, tolerance: float) -> list[tuple[int, int]]:
     """Return likely (other, neural) pairs of pulses, with the rivals that a regular train would have."""
     if len(other) > len(neural):  # the shorter train is sure to lie within the overlap
         return [(b, a) for a, b in _pairings(other, neural, tolerance)]
@@ -151,7 +152,7 @@ def _pairings(neural: Floats, other: Floats, tolerance: float) -> list[tuple[int
     return pairs
 
 
-def _grow(neural: Floats, other: Floats, anchor: int, partner: int, tolerance: float) -> Match | None:
+def _grow(neural: Array, other: Array, anchor: int, partner: int, tolerance: float) -> Match | None:
     since, neural_since = other - other[anchor], neural - neural[partner]
     shift, slope, doubt, reach = 0.0, 1.0, MAX_DRIFT, _N_PROBES // 2
     while True:
@@ -182,7 +183,7 @@ def _grow(neural: Floats, other: Floats, anchor: int, partner: int, tolerance: f
     return Match(float(neural[partner] + shift - slope * other[anchor]), slope, y - shift - slope * x, share)
 
 
-def _fit_line(x: Floats, y: Floats, tolerance: float) -> tuple[float, float]:
+def _fit_line(x: Array, y: Array, tolerance: float) -> tuple[float, float]:
     """Fit slope and intercept, leaving out the extra pulses that were paired by accident."""
     order = np.argsort(x)
     half = len(x) // 2

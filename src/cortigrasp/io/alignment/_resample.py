@@ -3,26 +3,25 @@
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cortigrasp.io._contents import Floats
+from cortigrasp._typing import Array, Mask
 
 # The anti-aliasing low-pass, as a share of the new rate. It runs forwards and backwards.
 _CUTOFF, _ORDER = 0.4, 10
 
 
-def runs(mask: NDArray[np.bool_]) -> Iterator[tuple[int, int]]:
+def runs(mask: Mask) -> Iterator[tuple[int, int]]:
     """Yield (start, stop) of each run of true values."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
     return zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True)
 
 
 def resample_into(
-    out: Floats,
-    new_times: Floats,
+    out: Array,
+    new_times: Array,
     new_sfreq: float,
-    values: Floats,
-    times: Floats,
+    values: Array,
+    times: Array,
     sfreq: float,
     *,
     hold: bool,
@@ -49,14 +48,14 @@ def resample_into(
         out[first:last] = _pchip(known, at, wanted)
 
 
-def _pchip(values: Floats, times: Floats, new_times: Floats) -> Floats:
+def _pchip(values: Array, times: Array, new_times: Array) -> Array:
     from scipy.interpolate import PchipInterpolator
 
     with np.errstate(all="ignore"):
         return PchipInterpolator(times - times[0], values)(new_times - times[0])
 
 
-def _low_pass(values: Floats, times: Floats, sfreq: float, new_sfreq: float) -> tuple[Floats, Floats]:
+def _low_pass(values: Array, times: Array, sfreq: float, new_sfreq: float) -> tuple[Array, Array]:
     from scipy.signal import butter, sosfiltfilt
 
     even = np.linspace(times[0], times[-1], len(times))

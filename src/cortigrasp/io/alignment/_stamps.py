@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from cortigrasp._typing import Array
 from cortigrasp.errors import CortigraspError
-from cortigrasp.io._contents import ChannelGroup, Floats, Hints
+from cortigrasp.io._contents import ChannelGroup, Hints
 from cortigrasp.io._limits import MAX_SFREQ, MIN_SFREQ
 
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0}
@@ -28,7 +29,7 @@ def epoch_unit(value: float) -> str | None:
 
 
 def use_time_column(
-    stream: ChannelGroup, stamps: Floats, name: str, unit: str, hints: Hints, where: str
+    stream: ChannelGroup, stamps: Array, name: str, unit: str, hints: Hints, where: str
 ) -> None:
     """Give a stream the clock of a column whose unit may be unstated. It keeps no rate if that is unclear."""
     known = np.flatnonzero(np.isfinite(stamps))
@@ -71,7 +72,7 @@ def use_time_column(
     use_stamps(stream, stamps * scale, where)
 
 
-def use_stamps(stream: ChannelGroup, stamps: Floats, where: str) -> None:
+def use_stamps(stream: ChannelGroup, stamps: Array, where: str) -> None:
     """Set a stream's times and joins from stamps in seconds, and its rate unless it has one."""
     if len(stamps) < 2:
         stream.start = float(stamps[0])
@@ -117,7 +118,7 @@ def _disordered(where: str) -> CortigraspError:
     )
 
 
-def _fill_blanks(stamps: Floats, known: np.ndarray) -> Floats:
+def _fill_blanks(stamps: Array, known: np.ndarray) -> Array:
     rows = np.arange(len(stamps))
     step = np.median(np.diff(stamps[known]) / np.diff(known))
     return np.interp(rows, known, stamps[known]) + (rows - np.clip(rows, known[0], known[-1])) * step
@@ -134,7 +135,7 @@ def _guess_unit(first: float, step: float, sfreq: float | None) -> str | None:
     return epoch_unit(first) or ("s" if step < 0.21 else "ms" if 1.9 < step < 510 else None)
 
 
-def _usual_range(steps: Floats) -> tuple[float, float]:
+def _usual_range(steps: Array) -> tuple[float, float]:
     """Return the bounds of the steps that rounding and jitter make."""
     forward = steps[steps > 0]
     if not len(forward):
@@ -148,18 +149,18 @@ def _usual_range(steps: Floats) -> tuple[float, float]:
     return 0.25 * median, 1.5 * (long if long < 2.5 * median else median)
 
 
-def _is_usual(steps: Floats) -> np.ndarray:
+def _is_usual(steps: Array) -> np.ndarray:
     shortest, longest = _usual_range(steps)
     return (steps >= shortest) & (steps <= longest)
 
 
-def _usual_step(steps: Floats) -> float:
+def _usual_step(steps: Array) -> float:
     """Return the mean step, leaving out jumps. The median would be wrong for rounded stamps."""
     usual = steps[_is_usual(steps)]
     return float(usual.mean()) if len(usual) else 0.0
 
 
-def _jumps(stamps: Floats, step: float) -> tuple[int, ...]:
+def _jumps(stamps: Array, step: float) -> tuple[int, ...]:
     """Find the odd steps whose shift lasts; a late stamp is followed by early ones that catch up."""
     steps = np.diff(stamps)
     odd = np.flatnonzero(~_is_usual(steps)) + 1
@@ -174,7 +175,7 @@ def _jumps(stamps: Floats, step: float) -> tuple[int, ...]:
     return tuple(jumps)
 
 
-def _smooth(stamps: Floats, step: float) -> tuple[Floats, float]:
+def _smooth(stamps: Array, step: float) -> tuple[Array, float]:
     """Return rising times for one stretch, and how far the stamps stray from a line."""
     if len(stamps) < 2:
         return stamps, 0.0
@@ -191,7 +192,7 @@ def _smooth(stamps: Floats, step: float) -> tuple[Floats, float]:
     return (line if rounded else stamps), off
 
 
-def _follow(stamps: Floats, line: Floats, step: float) -> Floats:
+def _follow(stamps: Array, line: Array, step: float) -> Array:
     """Bend a line to follow slow changes of rate, as long as it keeps rising."""
     width = max(4 * _NEIGHBOURS, int(10 * np.diff(stamps).max() / step))
     n_knots = len(stamps) // width

@@ -12,7 +12,7 @@ from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.io._contents import ChannelGroup, Contents
 from cortigrasp.io._events import counted, is_mark
 from cortigrasp.io.events._biosig import UNKNOWN_CUE
-from cortigrasp.io.events._labels import Labels, distinct, label_of, labels_in, with_class_names
+from cortigrasp.io.events._labels import Labels, distinct_labels, label_of, labels_in, with_class_names
 from cortigrasp.io.events._onsets import EventSearch, Onsets
 from cortigrasp.io.events._placing import own_events
 from cortigrasp.io.events._table import EventTable, find_name
@@ -183,7 +183,7 @@ def label_events(search: EventSearch, found: FoundLabels, onsets: list[Onsets]) 
         event if is_mark(event.label) else event._replace(label=label or UNLABELLED)
         for event, label in zip(chosen, labels, strict=True)
     ]
-    contents.classes = distinct(label for label in labels if label and not is_mark(label))
+    contents.classes = distinct_labels(label for label in labels if label and not is_mark(label))
     return relabelled + [event for event in contents.events if event not in taken]
 
 
@@ -208,7 +208,7 @@ def _without_pauses(found: FoundLabels) -> list[Event]:
     timed = found.timed or []
     is_zero = [label == "0" for label, _ in groupby(event.label for event in timed)]
     alternates = all(is_zero[k] or is_zero[k + 1] for k in range(len(is_zero) - 1))
-    if not alternates or len(distinct(found.labels)) < 3:
+    if not alternates or len(distinct_labels(found.labels)) < 3:
         return timed
     notice(f"0 in {found.where} is taken for the pause between trials, and is no class.")
     return [event for event in timed if event.label != "0"]

@@ -19,7 +19,7 @@ from cortigrasp.io.events._classes import (
     unasked_labels,
 )
 from cortigrasp.io.events._files import open_events_file
-from cortigrasp.io.events._labels import better_columns, distinct, label_of
+from cortigrasp.io.events._labels import better_columns, distinct_labels, label_of
 from cortigrasp.io.events._onsets import EventSearch, Onsets, find_onsets
 from cortigrasp.io.events._placing import drop_events_in_gaps, own_events
 from cortigrasp.io.events._table import find_name
@@ -206,7 +206,7 @@ def _drop_timeless(contents: Contents) -> None:
 def _tell_misspelt(contents: Contents, neural: ChannelGroup) -> None:
     spellings: dict[str, list[str]] = {}
     labels = [event.label for event in contents.events] + [trial.label for trial in neural.trials]
-    for label in distinct(labels):
+    for label in distinct_labels(labels):
         spellings.setdefault(fold(label), []).append(label)
     alike = [" and ".join(map(repr, same)) for same in spellings.values() if len(same) > 1]
     if alike:

@@ -69,7 +69,7 @@ def with_class_names(labels: Labels, names: Sequence[str]) -> Labels:
     return [None if label is None else by_code[label] for label in labels]
 
 
-def distinct(labels: Iterable[str | None]) -> tuple[str, ...]:
+def distinct_labels(labels: Iterable[str | None]) -> tuple[str, ...]:
     return tuple(sorted({label for label in labels if label is not None}))
 
 
@@ -77,7 +77,7 @@ def better_columns(labels: Labels, columns: Mapping[str, Labels]) -> list[str]:
     """Return the columns that could hold classes, if the labels that were taken cannot."""
 
     def could_be_classes(values: Labels) -> bool:
-        return 2 <= len(distinct(values)) <= len(values) / 2
+        return 2 <= len(distinct_labels(values)) <= len(values) / 2
 
     if could_be_classes(labels):
         return []

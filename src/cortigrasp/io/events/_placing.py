@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from cortigrasp._typing import Array
 from cortigrasp.data._recording import Event
 from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.io._contents import ChannelGroup, Contents, Floats
+from cortigrasp.io._contents import ChannelGroup, Contents
 from cortigrasp.io.alignment._behaviour import shift_to_neural
 from cortigrasp.io.events._table import EventTable
 
@@ -78,17 +79,17 @@ def drop_events_in_gaps(contents: Contents, neural: ChannelGroup) -> None:
             )
 
 
-def _onsets(table: EventTable) -> Floats:
+def _onsets(table: EventTable) -> Array:
     return np.array([event.onset for event in table.events], dtype=float)
 
 
-def _share_inside(onsets: Floats, neural: ChannelGroup) -> float:
+def _share_inside(onsets: Array, neural: ChannelGroup) -> float:
     rate, (begin, end) = neural.sfreq or 1.0, neural.span
     return float(np.mean((onsets >= begin - 0.5 / rate) & (onsets <= end + 1 / rate)))
 
 
 def _shift_for_late_clock(
-    onsets: Floats, shift: float, name: str, contents: Contents, neural: ChannelGroup
+    onsets: Array, shift: float, name: str, contents: Contents, neural: ChannelGroup
 ) -> float:
     """Where the recording's clock does not start at 0, onsets count on it or from the first sample."""
     begin = neural.span[0]
@@ -105,7 +106,7 @@ def _shift_for_late_clock(
 
 
 def _shift_for_cropped(
-    table: EventTable, onsets: Floats, name: str, contents: Contents, neural: ChannelGroup
+    table: EventTable, onsets: Array, name: str, contents: Contents, neural: ChannelGroup
 ) -> float:
     """MNE counts from the start of the recording before it was cropped, and other programs do not."""
     cropped = contents.cropped

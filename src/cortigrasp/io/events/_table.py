@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.data._recording import Event
 from cortigrasp.errors import CortigraspError
 from cortigrasp.io.events._labels import Labels, label_of
@@ -17,7 +17,7 @@ class EventColumn:
     """One value for each row, as labels and, where they are numbers, as seconds or samples."""
 
     labels: Labels
-    times: NDArray[np.float64] | None = None
+    times: Array | None = None
     in_samples: bool = False
 
     @classmethod

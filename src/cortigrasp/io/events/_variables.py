@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from cortigrasp._typing import Array
 from cortigrasp.data._recording import UNLABELLED, Event
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.io._contents import ChannelGroup, Contents, Floats
+from cortigrasp.io._contents import ChannelGroup, Contents
 from cortigrasp.io.alignment._stamps import seconds_per
 from cortigrasp.io.events._labels import is_single, label_of
 from cortigrasp.io.events._table import EventColumn, EventTable, find_name
@@ -98,7 +99,7 @@ def table_of_variable(
     return EventTable(name, events, columns, in_samples=scale is None)
 
 
-def _numbers_by_run(value: Any, where: str) -> list[Floats]:
+def _numbers_by_run(value: Any, where: str) -> list[Array]:
     if isinstance(value, list) and all(map(is_single, value)):
         runs = [[np.nan if label_of(item) is None else np.ravel(item)[0] for item in value]]
     else:
@@ -116,7 +117,7 @@ def _numbers_by_run(value: Any, where: str) -> list[Floats]:
 
 
 def _lie_within(
-    onsets: Floats, pieces: list[tuple[int, int] | None], scale: float | None, neural: ChannelGroup
+    onsets: Array, pieces: list[tuple[int, int] | None], scale: float | None, neural: ChannelGroup
 ) -> bool:
     """Say whether there is one onset for each cut trial, counted from that trial's start."""
     if not neural.trials or len(onsets) != len(pieces):
@@ -126,7 +127,7 @@ def _lie_within(
     return not (samples > longest).any()
 
 
-def across_runs(runs: list[Floats], pieces: list[tuple[int, int] | None]) -> Floats:
+def across_runs(runs: list[Array], pieces: list[tuple[int, int] | None]) -> Array:
     """Count from the first run's start. An onset beyond its own run becomes NaN, and not one of the next."""
     placed = []
     for samples, piece in zip(runs, pieces, strict=True):

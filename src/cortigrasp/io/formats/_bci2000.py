@@ -14,9 +14,10 @@ from urllib.parse import unquote
 import numpy as np
 from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.io._channels import make_channel
-from cortigrasp.io._contents import Channel, ChannelGroup, Contents, Floats, Hints
+from cortigrasp.io._contents import Channel, ChannelGroup, Contents, Hints
 from cortigrasp.io._events import code_events
 from cortigrasp.io._limits import MAX_HEADER_BYTES, check_channel_count, check_rate, damaged, whole_frames
 from cortigrasp.io.formats._records import map_rows
@@ -51,10 +52,10 @@ class _Frames:
     header_bytes: int
     frame_bytes: int
     dtype: str
-    offsets: Floats
+    offsets: Array
     states: list[_State]
 
-    def __call__(self, columns: Sequence[int], start: int, stop: int) -> Floats:
+    def __call__(self, columns: Sequence[int], start: int, stop: int) -> Array:
         frames = map_rows(self.path, self.header_bytes, self.frame_bytes, start, stop)
         n_signals = len(self.offsets)
         signal_bytes = n_signals * np.dtype(self.dtype).itemsize
@@ -175,7 +176,7 @@ def _rate(path: Path, parameters: dict[str, list[str]]) -> float:
     return check_rate(path, round(value * _HERTZ[unit.lower()], 9))
 
 
-def _signals(path: Path, parameters: dict[str, list[str]], count: int) -> tuple[list[Channel], Floats]:
+def _signals(path: Path, parameters: dict[str, list[str]], count: int) -> tuple[list[Channel], Array]:
     """A value is (stored - SourceChOffset) * SourceChGain, in microvolts unless the gain has a unit."""
     names, gains, offsets = (
         _items(path, parameters, name) for name in ("ChannelNames", "SourceChGain", "SourceChOffset")

@@ -35,7 +35,7 @@ def read_gdf(path: Path, hints: Hints) -> Contents:
             raise damaged(
                 path, f"it claims a header of {header_bytes:,} bytes for {count} signals, and holds {size:,}"
             )
-        signals = _signals(path, file.read(256 * count), count, old)
+        signals = _gdf_signals(path, file.read(256 * count), count, old)
         promised, numerator, denominator = struct.unpack("<qII", head[236:252])
         # From version 2.21 on, the duration is one float and not a fraction.
         seconds = (
@@ -56,7 +56,7 @@ def read_gdf(path: Path, hints: Hints) -> Contents:
     return contents
 
 
-def _signals(path: Path, block: bytes, count: int, old: bool) -> list[Signal]:
+def _gdf_signals(path: Path, block: bytes, count: int, old: bool) -> list[Signal]:
     def column(offset: int, dtype: str) -> list:
         return np.frombuffer(block, dtype, count, offset * count).tolist()
 

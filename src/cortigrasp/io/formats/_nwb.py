@@ -10,10 +10,11 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.data._recording import UNLABELLED, Event
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.io._channels import BRAIN_TYPES, guess_type, make_channel
-from cortigrasp.io._contents import ChannelGroup, Contents, Floats, Hints
+from cortigrasp.io._contents import ChannelGroup, Contents, Hints
 from cortigrasp.io._isolation import read_in_isolation
 from cortigrasp.io._limits import check_channel_count, check_fits, check_rate, damaged, library_errors
 from cortigrasp.io.alignment._stamps import use_stamps
@@ -32,7 +33,7 @@ class _Series:
 
     path: Path
     name: str
-    gains: Floats
+    gains: Array
     offset: float
 
     def __call__(self, columns: Sequence[int], start: int, stop: int) -> NDArray:

@@ -8,8 +8,9 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.errors import CortigraspError
-from cortigrasp.io._contents import Channel, ChannelGroup, Floats
+from cortigrasp.io._contents import Channel, ChannelGroup
 from cortigrasp.io._limits import check_channel_count, check_fits, check_rate, damaged
 
 UNITS = "units"
@@ -23,8 +24,8 @@ class _SpikeCounts:
     outside the (start, stop) rows of its `observed`, where it has any.
     """
 
-    spike_times: list[Floats]
-    observed: list[Floats]
+    spike_times: list[Array]
+    observed: list[Array]
     first_bin: int
     width: float
 
@@ -77,7 +78,7 @@ def binned_units(path: Path, file: h5py.File, width: float) -> ChannelGroup:
     return ChannelGroup(UNITS, channels, n_bins, counts, sfreq, start=first_bin * width)
 
 
-def _rows_of(path: Path, table: h5py.Group, column: str) -> list[Floats]:
+def _rows_of(path: Path, table: h5py.Group, column: str) -> list[Array]:
     """Split a ragged column into one array for each unit."""
     values, ends = table[column][:].astype(float), table[f"{column}_index"][:].astype(np.int64)
     if ends[-1] != len(values) or (np.diff(ends) < 0).any():

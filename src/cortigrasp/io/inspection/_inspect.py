@@ -13,7 +13,7 @@ from cortigrasp.io._contents import Hints
 from cortigrasp.io.inspection import _names as names
 from cortigrasp.io.inspection._proposals import Proposal, propose
 from cortigrasp.io.inspection._roles import Judged, judge
-from cortigrasp.io.inspection._summary import describe
+from cortigrasp.io.inspection._summary import describe_file
 from cortigrasp.io.inspection._trial_classes import label_variables
 from cortigrasp.io.loading._open import open_file
 from cortigrasp.io.loading._read import settle_rate
@@ -52,7 +52,7 @@ def inspect_file(path: Path, hints: Hints) -> Inspection:
             notices.append(reason)
         except CortigraspError:
             needed = {}
-    summary = describe(judged)
+    summary = describe_file(judged)
     summary["warnings"] = list(dict.fromkeys(notices + summary["warnings"]))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CortigraspWarning)  # of readings that are only tried

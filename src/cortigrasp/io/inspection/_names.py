@@ -39,7 +39,7 @@ IMAGERY = re.compile(
     r"|(stimulus|target) code)\b"
 )
 _DEVICES = re.compile(r"glove|kinematics?|mocap|joints?|angles?|behaviou?r|\bemg")
-GRASPS = re.compile(r"grasp|pinch|palmar|lateral|precision|\b(power|grip|reach)\b")
+GRASP_WORDS = re.compile(r"grasp|pinch|palmar|lateral|precision|\b(power|grip|reach)\b")
 
 
 def words(name: str) -> str:

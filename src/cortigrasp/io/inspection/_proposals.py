@@ -94,7 +94,7 @@ def _for_classes(judged: Judged, neural: ChannelGroup, classes: Classes) -> Prop
     said = " ".join([*classes.counts, path.stem, path.parent.name])
     is_laid_out_so = bool(neural.trials or contents.classes or contents.variables)
     suggests_imagery = names.says(names.IMAGERY, said) or is_laid_out_so
-    if names.says(names.GRASPS, " ".join(classes.counts)):
+    if names.says(names.GRASP_WORDS, " ".join(classes.counts)):
         suggests_imagery = False
     return replace(base, classes=classes.counts, suggests_imagery=suggests_imagery)
 

@@ -11,7 +11,7 @@ from cortigrasp.io._channels import BRAIN_TYPES, is_electrode
 from cortigrasp.io._contents import ChannelGroup, Contents, Pick
 from cortigrasp.io.inspection import _names as names
 from cortigrasp.io.inspection._names import behaviour_kind, says
-from cortigrasp.io.inspection._traits import Traits, measure
+from cortigrasp.io.inspection._traits import Traits, measure_traits
 
 Role = Literal["signal", "behaviour", "labels", "clock", "other"]
 
@@ -22,7 +22,7 @@ _SENSOR_FORMATS = ("Delsys", "Vicon", "BIDS motion", "BIDS physio")
 _LEAST_UNITS = 8  # columns of small counts that are spikes, and not triggers
 
 
-class Verdict(NamedTuple):
+class Judgement(NamedTuple):
     """A role and the reason for it. A behaviour also has a `kind`, and a `confidence` up to NAMED."""
 
     role: Role
@@ -37,7 +37,7 @@ class Judged:
 
     contents: Contents
     traits: dict[Pick, Traits]
-    verdicts: dict[Pick, Verdict]
+    verdicts: dict[Pick, Judgement]
     main: ChannelGroup | None
 
     def having(self, role: Role, group: ChannelGroup | None = None) -> list[Pick]:
@@ -46,13 +46,13 @@ class Judged:
 
 
 def judge(contents: Contents) -> Judged:
-    traits = measure(contents)
-    verdicts: dict[Pick, Verdict] = {}
+    traits = measure_traits(contents)
+    verdicts: dict[Pick, Judgement] = {}
     longest = max((group.n_samples for group in contents.streams), default=0)
     for group in contents.streams:
         picks = [Pick(group, k) for k in range(len(group.channels))]
         if contents.variables and not group.typed and _is_too_short(group, longest):
-            verdicts.update(dict.fromkeys(picks, Verdict("other", "too short to be a signal")))
+            verdicts.update(dict.fromkeys(picks, Judgement("other", "too short to be a signal")))
         else:
             verdicts.update(_judge_group(contents, picks, traits))
     main = _main_group(verdicts, traits)
@@ -67,14 +67,14 @@ def _is_too_short(group: ChannelGroup, longest: int) -> bool:
     return group.n_samples < _SHORTEST_ARRAY or (group.sfreq is None and group.n_samples < longest / 200)
 
 
-def _judge_group(contents: Contents, picks: list[Pick], traits: dict[Pick, Traits]) -> dict[Pick, Verdict]:
+def _judge_group(contents: Contents, picks: list[Pick], traits: dict[Pick, Traits]) -> dict[Pick, Judgement]:
     n_counts = sum(traits[pick].is_whole and not traits[pick].is_negative for pick in picks)
     are_counts = n_counts >= max(_LEAST_UNITS, 0.75 * len(picks)) and not picks[0].stream.typed
     verdicts = {}
     for pick in picks:
         verdict = _by_type(pick, traits[pick]) or _by_name(pick, traits[pick])
         if contents.format.startswith("BCI2000") and "cursor" in pick.name.lower():
-            verdict = Verdict(
+            verdict = Judgement(
                 "behaviour", "feedback, which the brain signal itself may have moved", "position"
             )
         if verdict is None and not are_counts:
@@ -86,31 +86,31 @@ def _judge_group(contents: Contents, picks: list[Pick], traits: dict[Pick, Trait
     n_behaviours = sum(verdict.role == "behaviour" for verdict in verdicts.values())
     is_of_sensors = contents.format.startswith(_SENSOR_FORMATS) or n_behaviours > max(len(undecided), 2)
     if is_of_sensors and not n_signals:
-        verdicts.update(dict.fromkeys(undecided, Verdict("behaviour", "among other sensors", "position")))
+        verdicts.update(dict.fromkeys(undecided, Judgement("behaviour", "among other sensors", "position")))
     elif undecided:
         verdicts.update(_by_company(contents, undecided, n_signals, traits))
     return verdicts
 
 
-def _by_type(pick: Pick, traits: Traits) -> Verdict | None:
+def _by_type(pick: Pick, traits: Traits) -> Judgement | None:
     channel = pick.channel
     if channel.type in BRAIN_TYPES or (not pick.stream.typed and is_electrode(channel.name)):
         if traits.rises and not pick.stream.typed:
             return None
-        return Verdict("signal", "typed or named as a brain signal")
+        return Judgement("signal", "typed or named as a brain signal")
     if is_electrode(channel.name) and channel.type == "misc":
-        return Verdict("other", "an electrode that is not typed as one")
+        return Judgement("other", "an electrode that is not typed as one")
     if channel.unit == "spikes":
-        return Verdict("signal", "spike counts")
+        return Judgement("signal", "spike counts")
     if channel.type == "emg":
-        return Verdict("behaviour", "muscle activity", "emg", PLAUSIBLE)
+        return Judgement("behaviour", "muscle activity", "emg", PLAUSIBLE)
     if channel.type == "stim":
         is_coded = traits.n_values > 0 and traits.changes < 0.25
-        return Verdict("labels", "a trigger") if is_coded else Verdict("other", "a trigger with no codes")
-    return None if channel.type == "misc" else Verdict("other", f"typed or named as {channel.type}")
+        return Judgement("labels", "a trigger") if is_coded else Judgement("other", "a trigger with no codes")
+    return None if channel.type == "misc" else Judgement("other", f"typed or named as {channel.type}")
 
 
-def _by_name(pick: Pick, traits: Traits) -> Verdict | None:
+def _by_name(pick: Pick, traits: Traits) -> Judgement | None:
     """The channel's own name counts before that of its array, and a struct's name before nothing."""
     for name in (pick.name.rpartition(".")[2], *reversed(pick.stream.name.split(".")), pick.name):
         verdict = _by_one_name(name, traits)
@@ -119,40 +119,40 @@ def _by_name(pick: Pick, traits: Traits) -> Verdict | None:
     return None
 
 
-def _by_one_name(name: str, traits: Traits) -> Verdict | None:
+def _by_one_name(name: str, traits: Traits) -> Judgement | None:
     kind = behaviour_kind(name)
     if says(names.CLOCK, name) and (traits.rises or (not kind and names.words(name).endswith("time"))):
-        return Verdict("clock", "named as a time")
+        return Judgement("clock", "named as a time")
     if says(names.BRAIN, name) and not traits.rises:
-        return Verdict("signal", "named as a brain signal")
+        return Judgement("signal", "named as a brain signal")
     if says(names.LABELS, name) and traits.holds_codes:
-        return Verdict("labels", "named so, and holds a few codes")
+        return Judgement("labels", "named so, and holds a few codes")
     if kind and traits.holds_codes and traits.n_values <= 6:
-        return Verdict("labels", "named as a movement, but holds a few codes")
+        return Judgement("labels", "named as a movement, but holds a few codes")
     if kind:
-        return Verdict("behaviour", "named so", kind, PLAUSIBLE if kind == "emg" else NAMED)
+        return Judgement("behaviour", "named so", kind, PLAUSIBLE if kind == "emg" else NAMED)
     if says(names.OUTPUT, name) and traits.varies and not traits.is_few_codes and not traits.rises:
-        return Verdict("behaviour", "named as an output, and continuous", "position", PLAUSIBLE)
+        return Judgement("behaviour", "named as an output, and continuous", "position", PLAUSIBLE)
     if says(names.SENSOR, name) and not traits.holds_codes:
-        return Verdict("behaviour", "a sensor that may not be on the hand", "force", DOUBTFUL)
+        return Judgement("behaviour", "a sensor that may not be on the hand", "force", DOUBTFUL)
     if says(names.COUNTER, name) and traits.is_whole and (traits.rises or traits.changes < 0.1):
-        return Verdict("other", "a counter")
+        return Judgement("other", "a counter")
     return None
 
 
-def _by_values(traits: Traits) -> Verdict | None:
+def _by_values(traits: Traits) -> Judgement | None:
     if traits.rises:
-        return Verdict("clock", "rises steadily")
+        return Judgement("clock", "rises steadily")
     if traits.holds_codes:
-        return Verdict("labels", "holds a few codes")
+        return Judgement("labels", "holds a few codes")
     return None
 
 
 def _by_company(
     contents: Contents, picks: list[Pick], n_signals: int, traits: dict[Pick, Traits]
-) -> dict[Pick, Verdict]:
+) -> dict[Pick, Judgement]:
     """Judge the channels that say nothing of themselves by the others of their group."""
-    verdicts = {pick: Verdict("other", "auxiliary") for pick in picks if is_not_brain(pick.channel)}
+    verdicts = {pick: Judgement("other", "auxiliary") for pick in picks if is_not_brain(pick.channel)}
     picks = [pick for pick in picks if pick not in verdicts]
     if not picks:
         return verdicts
@@ -161,24 +161,26 @@ def _by_company(
         for pick in picks:
             if traits[pick].varies:
                 confidence = PLAUSIBLE if traits[pick].roughness < 0.05 or not group.typed else DOUBTFUL
-                verdicts[pick] = Verdict("behaviour", "varies, and is no brain signal", "force", confidence)
+                verdicts[pick] = Judgement("behaviour", "varies, and is no brain signal", "force", confidence)
             else:
-                verdicts[pick] = Verdict("other", "constant")
+                verdicts[pick] = Judgement("other", "constant")
         return verdicts
     if not any(traits[pick].varies for pick in picks):
-        return verdicts | dict.fromkeys(picks, Verdict("other", "constant"))
+        return verdicts | dict.fromkeys(picks, Judgement("other", "constant"))
     usual = float(np.median([traits[pick].roughness for pick in picks]))
     kind = names.recorded_by(contents.path)
     if kind and (usual < 0.1 or kind == "emg") and not n_signals and len(contents.streams) == 1:
         why = "its file or folder is named so"
-        return verdicts | dict.fromkeys(picks, Verdict("behaviour", why, kind, NAMED))
-    verdicts.update(dict.fromkeys(picks, Verdict("signal", "the bulk of the data; no name says what it is")))
+        return verdicts | dict.fromkeys(picks, Judgement("behaviour", why, kind, NAMED))
+    verdicts.update(
+        dict.fromkeys(picks, Judgement("signal", "the bulk of the data; no name says what it is"))
+    )
     return verdicts | _odd_columns(picks, usual, traits)
 
 
 def _odd_columns(
     picks: list[Pick], usual_roughness: float, traits: dict[Pick, Traits]
-) -> dict[Pick, Verdict]:
+) -> dict[Pick, Judgement]:
     families = Counter(names.family(pick.name) for pick in picks)
     commonest, count = families.most_common(1)[0]
     odd = {}
@@ -188,13 +190,13 @@ def _odd_columns(
         if not traits[pick].varies:
             continue
         if traits[pick].roughness < usual_roughness / 30 and is_outer:
-            odd[pick] = Verdict("behaviour", "far smoother than the other columns", "force", PLAUSIBLE)
+            odd[pick] = Judgement("behaviour", "far smoother than the other columns", "force", PLAUSIBLE)
         elif count > max(2, 0.6 * len(picks)) and names.family(pick.name) != commonest:
-            odd[pick] = Verdict("behaviour", "named unlike the other columns", "force", PLAUSIBLE)
+            odd[pick] = Judgement("behaviour", "named unlike the other columns", "force", PLAUSIBLE)
     return odd
 
 
-def _main_group(verdicts: dict[Pick, Verdict], traits: dict[Pick, Traits]) -> ChannelGroup | None:
+def _main_group(verdicts: dict[Pick, Judgement], traits: dict[Pick, Traits]) -> ChannelGroup | None:
     """Prefer a group that is named as brain signal, then one for training, a rough one and a large one."""
     signals: dict[ChannelGroup, list[Pick]] = {}
     for pick, verdict in verdicts.items():
@@ -218,7 +220,7 @@ def is_named_brain(picks: list[Pick]) -> bool:
 
 
 def _find_behaviour_beside(
-    main: ChannelGroup, verdicts: dict[Pick, Verdict], traits: dict[Pick, Traits]
+    main: ChannelGroup, verdicts: dict[Pick, Judgement], traits: dict[Pick, Traits]
 ) -> None:
     """An array that nothing names is behaviour if it is narrower than the signal and fits it in time."""
     by_group: dict[ChannelGroup, list[Pick]] = {}
@@ -226,7 +228,7 @@ def _find_behaviour_beside(
         is_apart = pick.stream.sfreq is None and pick.stream.n_samples != main.n_samples
         is_guess = verdict.role != "signal" and verdict.confidence != NAMED and verdict.kind != "emg"
         if is_apart and is_guess:
-            verdicts[pick] = Verdict("other", f"not as long as {main.name}")
+            verdicts[pick] = Judgement("other", f"not as long as {main.name}")
         if verdict.role == "signal" and pick.stream is not main:
             by_group.setdefault(pick.stream, []).append(pick)
     for group, picks in by_group.items():
@@ -236,11 +238,13 @@ def _find_behaviour_beside(
         if len(group.channels) == len(main.channels) > 1 and (
             not is_as_long or says(names.HELD_OUT, group.name)
         ):
-            verdict = Verdict("signal", f"more data with the columns of {main.name}")
+            verdict = Judgement("signal", f"more data with the columns of {main.name}")
         elif is_as_long and all(traits[pick].is_few_codes for pick in picks):
-            verdict = Verdict("behaviour", "a few values that change too fast for labels", "force", DOUBTFUL)
+            verdict = Judgement(
+                "behaviour", "a few values that change too fast for labels", "force", DOUBTFUL
+            )
         elif is_as_long or group.sfreq:
-            verdict = Verdict("behaviour", f"runs beside {main.name}", "position", PLAUSIBLE)
+            verdict = Judgement("behaviour", f"runs beside {main.name}", "position", PLAUSIBLE)
         else:
-            verdict = Verdict("other", f"not as long as {main.name}")
+            verdict = Judgement("other", f"not as long as {main.name}")
         verdicts.update(dict.fromkeys(picks, verdict))

@@ -21,7 +21,7 @@ _CLIPPED_SHARE = 0.01
 _ROOM_FOR_NAMES = 80
 
 
-def describe(judged: Judged) -> dict[str, Any]:
+def describe_file(judged: Judged) -> dict[str, Any]:
     """Return plain values for JSON. Each channel's statistics are of its own samples, without NaN."""
     contents = judged.contents
     tallies = {stream: tally_of(stream) for stream in contents.streams}

@@ -4,20 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cortigrasp.io._contents import ChannelGroup, Floats
+from cortigrasp._typing import Array
+from cortigrasp.io._contents import ChannelGroup
 
 
 @dataclass
 class Tally:
     """Statistics of each column of a stream, gathered block by block."""
 
-    count: Floats
-    mean: Floats
-    squares: Floats
-    extremes: Floats  # (2, columns): the negated lowest value, and the highest
-    n_at_extremes: Floats
+    count: Array
+    mean: Array
+    squares: Array
+    extremes: Array  # (2, columns): the negated lowest value, and the highest
+    n_at_extremes: Array
 
-    def add(self, values: Floats) -> None:
+    def add(self, values: Array) -> None:
         known = np.isfinite(values)
         count = known.sum(axis=0)
         mean = values.sum(axis=0, where=known) / np.maximum(count, 1)

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cortigrasp.io._contents import ChannelGroup, Contents, Floats, Pick
+from cortigrasp._typing import Array
+from cortigrasp.io._contents import ChannelGroup, Contents, Pick
 
 MOST_CODES = 32
 _PROBE_VALUES, _LEAST_PROBE = 2**21, 5000
@@ -41,7 +42,7 @@ class Traits:
         return self.is_few_codes and self.changes < 0.1
 
 
-def measure(contents: Contents) -> dict[Pick, Traits]:
+def measure_traits(contents: Contents) -> dict[Pick, Traits]:
     traits = {}
     for group in contents.streams:
         traits.update(_measure_group(group))
@@ -60,7 +61,7 @@ def _measure_group(group: ChannelGroup) -> dict[Pick, Traits]:
     return {Pick(group, k): traits for k, traits in enumerate(found)}
 
 
-def traits_of(column: Floats) -> Traits:
+def traits_of(column: Array) -> Traits:
     values = column[np.isfinite(column)]
     if len(values) < 2:
         return Traits(n_values=len(values))

@@ -14,7 +14,7 @@ from cortigrasp.io._contents import ChannelGroup, Contents, Hints
 from cortigrasp.io._events import is_mark
 from cortigrasp.io.events._classes import UNKNOWN
 from cortigrasp.io.events._gather import EventSettings, gather_events
-from cortigrasp.io.events._labels import distinct, labels_in
+from cortigrasp.io.events._labels import distinct_labels, labels_in
 from cortigrasp.io.events._variables import event_matrix
 from cortigrasp.io.inspection import _names as names
 from cortigrasp.io.inspection._roles import Judged
@@ -118,7 +118,7 @@ def label_variables(contents: Contents) -> dict[str, int]:
             labels = labels_in(value) or []
         except (TypeError, ValueError):
             continue
-        if 2 <= len(distinct(labels)) <= min(MOST_CODES, len(labels) / 3):
+        if 2 <= len(distinct_labels(labels)) <= min(MOST_CODES, len(labels) / 3):
             found[name] = len(labels)
     return found
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from cortigrasp._typing import Array
 from cortigrasp.data._recording import Event, Recording
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.io._contents import ChannelGroup, Contents, Floats, Pick, by_stream
+from cortigrasp.io._contents import ChannelGroup, Contents, Pick, by_stream
 from cortigrasp.io._events import JOIN
 from cortigrasp.io.alignment._clocks import ClockLink, link_by_length, place
 
@@ -41,9 +42,9 @@ class _OnOneClock:
     picks: list[Pick]
     neural: ChannelGroup
     links: dict[ChannelGroup, ClockLink]
-    placed: dict[Pick, Floats] = field(default_factory=dict)
+    placed: dict[Pick, Array] = field(default_factory=dict)
 
-    def __call__(self, columns: Sequence[int], start: int, stop: int) -> Floats:
+    def __call__(self, columns: Sequence[int], start: int, stop: int) -> Array:
         picks = [self.picks[k] for k in columns]
         groups = by_stream(picks)
         if list(groups) == [self.neural]:

@@ -6,12 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
+from cortigrasp._typing import Array
 from cortigrasp.data._dataset import Dataset
 from cortigrasp.data._recording import Event, Recording
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.io._auxiliary import doubt_stated_eeg
 from cortigrasp.io._channels import plain_name
-from cortigrasp.io._contents import ChannelGroup, Contents, Floats, Hints, Pick, as_list, by_stream
+from cortigrasp.io._contents import ChannelGroup, Contents, Hints, Pick, as_list, by_stream
 from cortigrasp.io._events import JOIN, is_bad, is_join, is_mark
 from cortigrasp.io._limits import RATE_TOLERANCE, check_fits
 from cortigrasp.io.alignment._behaviour import link_files
@@ -25,7 +26,7 @@ from cortigrasp.io.events._gather import (
 )
 from cortigrasp.io.loading._assemble import assemble, events_by_sample, link_within, links_within
 from cortigrasp.io.loading._open import open_file
-from cortigrasp.io.loading._read import clock_of, give_unit, settle_rate
+from cortigrasp.io.loading._read import give_unit, main_stream, settle_rate
 from cortigrasp.io.loading._segments import cut_segments
 from cortigrasp.io.loading._select import choose, choose_inputs, flag_unvouched, matches
 from cortigrasp.io.loading._settings import LoadSettings
@@ -39,7 +40,7 @@ def load_file(
     in_memory: Recording | None = None,
 ) -> Dataset:
     """`in_memory` is the recording that `contents` describes, where that is no file."""
-    clock_of(contents, [])
+    main_stream(contents, [])
     for stream in contents.streams:
         doubt_stated_eeg(stream)
     behaviour = contents
@@ -63,7 +64,7 @@ def load_file(
     twins = [] if behaviour is contents else _twins(contents, targets)
     inputs = choose_inputs(contents, settings.neural, targets + twins, coded + syncs)
     unvouched = flag_unvouched(contents, settings.neural, inputs)
-    neural = clock_of(contents, inputs)
+    neural = main_stream(contents, inputs)
     settle_rate(contents, neural, settings.hints)
     give_unit(contents, inputs, settings.unit)
     for pick in inputs + targets:
@@ -134,7 +135,7 @@ def _choose_targets(
     if behaviour is contents or as_list(settings.targets):
         targets = choose(behaviour, settings.targets, "data.targets")
     else:
-        main = clock_of(behaviour, [])
+        main = main_stream(behaviour, [])
         if behaviour.variables and sum(s.n_samples == main.n_samples for s in behaviour.streams) < len(
             behaviour.streams
         ):
@@ -189,7 +190,7 @@ def _target_values(
     links: dict[ChannelGroup, ClockLink],
     prepare: ChoosePrepare | None,
     behaviour: Contents,
-) -> Floats:
+) -> Array:
     groups: dict[tuple[ChannelGroup, Prepare | None], list[int]] = {}
     for k, pick in enumerate(targets):
         groups.setdefault(

@@ -17,8 +17,8 @@ GroupLabels = str | int | Sequence[str | int | None] | None
 def origins_of(paths: Sequence[Path | None], sessions: GroupLabels, subjects: GroupLabels) -> list[Origin]:
     """Return an origin for each recording. The path of one that exists only in memory is None."""
     names = unique_names(paths)
-    given_sessions = _one_each(sessions, "data.sessions", names)
-    given_subjects = _one_each(subjects, "data.subjects", names)
+    given_sessions = _label_each(sessions, "data.sessions", names)
+    given_subjects = _label_each(subjects, "data.subjects", names)
     origins = []
     for path, name, session, subject in zip(paths, names, given_sessions, given_subjects, strict=True):
         origins.append(Origin(name, session or entity_in(path, "ses"), subject or entity_in(path, "sub")))
@@ -65,7 +65,7 @@ def _absolute(path: Path) -> Path:
     return Path(os.path.normpath(path.absolute()))
 
 
-def _one_each(labels: GroupLabels, key: str, names: list[str]) -> list[str | None]:
+def _label_each(labels: GroupLabels, key: str, names: list[str]) -> list[str | None]:
     if labels is None:
         return [None] * len(names)
     if isinstance(labels, str | int | float):

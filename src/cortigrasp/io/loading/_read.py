@@ -109,7 +109,7 @@ def read(
     hints = Hints(sfreq, channel_names, time, time_unit, encoding, decimal, sheet, axes, spike_bin=spike_bin)
     contents = open_file(file, hints)
     rename_channels(contents, hints, neural)
-    stream = clock_of(contents, choose(contents, neural, "data.neural"))
+    stream = main_stream(contents, choose(contents, neural, "data.neural"))
     settle_rate(contents, stream, hints)
     give_unit(contents, [Pick(stream, k) for k in range(len(stream.channels))], unit)
     for message in (stream.remark, *(channel.fault for channel in stream.channels)):
@@ -143,7 +143,7 @@ def _only_file(path: str | PathLike[str], key: str, entities: dict[str, object])
     return files[0]
 
 
-def clock_of(contents: Contents, picks: list[Pick]) -> ChannelGroup:
+def main_stream(contents: Contents, picks: list[Pick]) -> ChannelGroup:
     """Return the stream that holds most of some channels' samples, or with none given the main one."""
     if not contents.streams:
         holds = f"the variables {listing(contents.variables)}" if contents.variables else "only events"

@@ -4,13 +4,13 @@ from itertools import pairwise
 
 import numpy as np
 
+from cortigrasp._typing import Array
 from cortigrasp.data._dataset import Segment
 from cortigrasp.data._recording import Event, Recording, Span
-from cortigrasp.io._contents import Floats
 from cortigrasp.io._events import is_bad, is_join
 
 
-def cut_segments(recording: Recording, targets: Floats, events: list[Event]) -> list[Segment]:
+def cut_segments(recording: Recording, targets: Array, events: list[Event]) -> list[Segment]:
     """Split at joins or into the recording's trials.
 
     An event goes to the segment that it starts in. One before the first or after the last sample stays with

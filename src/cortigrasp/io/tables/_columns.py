@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.io._contents import Floats, Hints
+from cortigrasp.io._contents import Hints
 from cortigrasp.io._limits import check_channel_count, check_fits, library_errors
 from cortigrasp.io.tables._layout import TableHeader, find_header, is_comment, name_and_unit
 from cortigrasp.io.tables._numbers import (
@@ -35,7 +36,7 @@ class Column:
 
     name: str
     unit: str
-    values: Floats | None = None
+    values: Array | None = None
     cells: list[str] = field(default_factory=list)
     is_date: bool = False
     fault: str = ""

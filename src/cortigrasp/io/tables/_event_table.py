@@ -7,10 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from cortigrasp._typing import Array
 from cortigrasp.data._recording import UNLABELLED, Event
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.io._channels import plain_name, split_unit
-from cortigrasp.io._contents import Floats, Hints
+from cortigrasp.io._contents import Hints
 from cortigrasp.io.alignment._stamps import epoch_unit, seconds_per
 from cortigrasp.io.events._labels import LABEL_NAMES, Labels
 from cortigrasp.io.events._table import EventColumn, EventTable, find_name
@@ -117,7 +118,7 @@ def _onset_column(path: Path, columns: list[Column], names: Sequence[str]) -> tu
     )
 
 
-def _durations(path: Path, table: ParsedTable, start: Column, onsets: Floats, start_unit: str) -> Floats:
+def _durations(path: Path, table: ParsedTable, start: Column, onsets: Array, start_unit: str) -> Array:
     lengths, ends = _ranked(table.columns, "duration"), _ranked(table.columns, "offset")
     # cue_end belongs to cue_onset, wherever it stands.
     owner = _plain(start.name)[0].partition("_")[0]
@@ -212,7 +213,7 @@ def _event_header(path: Path, lines: list[str], separator: str, onset_names: Seq
     return TableHeader(rows[header], units if has_units else [], header + 1 + has_units, [])
 
 
-def _values(path: Path, column: Column, lines: np.ndarray) -> Floats:
+def _values(path: Path, column: Column, lines: np.ndarray) -> Array:
     if column.fault:
         raise CortigraspError(column.fault)
     if column.values is None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cortigrasp.io._contents import Floats
+from cortigrasp._typing import Array
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -91,13 +91,13 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     return marks
 
 
-def parse_numbers(cells: Iterable[str], mark: str) -> Floats:
+def parse_numbers(cells: Iterable[str], mark: str) -> Array:
     """Return the values of tidy cells, NaN for what is no number with this decimal mark."""
     fits, table = _SPELLED[mark].fullmatch, _UNGROUP[mark]
     return np.array([float(cell.translate(table)) if fits(cell) else np.nan for cell in cells])
 
 
-def parse_dates(cells: list[str]) -> Floats | None:
+def parse_dates(cells: list[str]) -> Array | None:
     """Return seconds since 1970, or since midnight for a bare clock time; None if these are no times."""
     import pandas as pd
 
@@ -115,7 +115,7 @@ def parse_dates(cells: list[str]) -> Floats | None:
     return min(usable, key=lambda seconds: np.nanmax(seconds) - np.nanmin(seconds), default=None)
 
 
-def _seconds(texts: pd.Series, **reading: object) -> Floats:
+def _seconds(texts: pd.Series, **reading: object) -> Array:
     import pandas as pd
 
     with warnings.catch_warnings():
@@ -126,7 +126,7 @@ def _seconds(texts: pd.Series, **reading: object) -> Floats:
     )
 
 
-def _clock_seconds(cells: list[str]) -> Floats:
+def _clock_seconds(cells: list[str]) -> Array:
     found = [_CLOCK.fullmatch(cell) for cell in cells]
     seconds = np.array(
         [

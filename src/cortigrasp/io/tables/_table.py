@@ -23,7 +23,7 @@ _TIME = re.compile(
 _INDEX = re.compile(
     r"(unnamed:_\d+|#|no|nr|row|id|idx|index|(sample|frame|trial|block)s?(_?(index|idx|number|num|no|nr|id|#))?)?"
 )
-_MOST_CODES = 256
+_MOST_CODES_OF_A_COLUMN = 256
 _STATED_RATE = re.compile(
     r"\b(?:sampl\w*[ _]?(?:rate|freq\w*)|fs|sfreq|srate)"
     r"\W{0,4}(?:hz\W{1,4})?(\d+(?:\.\d+)?)(?![\d,]\d)\s*(k?)",
@@ -45,7 +45,7 @@ def marker_tables(table: ParsedTable) -> list[EventTable]:
     tables = []
     for column in table.columns:
         is_marker = (column.is_date or column.fault) and guess_type(column.name) == "stim"
-        has_few_codes = column.fault and len(set(column.cells)) <= _MOST_CODES
+        has_few_codes = column.fault and len(set(column.cells)) <= _MOST_CODES_OF_A_COLUMN
         if column.values is None or is_marker or has_few_codes:
             tables.append(table_of_cells(column.name, column.cells))
     return [found for found in tables if found.name and found.events]

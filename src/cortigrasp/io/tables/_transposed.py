@@ -14,7 +14,7 @@ from cortigrasp.io.tables._numbers import is_missing, looks_numeric
 from cortigrasp.io.tables._text import split
 
 # With fewer values in a row, a table may just as well be a short one with many channels.
-_LEAST_SAMPLES = 50
+_LEAST_SAMPLES_IN_A_ROW = 50
 
 
 def with_samples_in_rows(path: Path, lines: list[str], separator: str, hints: Hints) -> tuple[list[str], str]:
@@ -27,7 +27,7 @@ def with_samples_in_rows(path: Path, lines: list[str], separator: str, hints: Hi
     if not filled or len(filled) > MAX_CHANNELS:
         return lines, separator
     width = len(split(filled[len(filled) // 2], separator))
-    if not is_asked and width < max(_LEAST_SAMPLES, 2 * len(filled)):
+    if not is_asked and width < max(_LEAST_SAMPLES_IN_A_ROW, 2 * len(filled)):
         return lines, separator
     rows = [[cell.replace("\t", " ") for cell in split(line, separator)] for line in filled]
     titles = []

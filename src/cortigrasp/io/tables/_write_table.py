@@ -13,7 +13,7 @@ _ROWS_A_BLOCK = 10_000
 
 
 def write_csv(path: str | Path, columns: Mapping[str, ArrayLike]) -> None:
-    """Write equally long columns as UTF-8. Floats keep every digit; NaN and None are empty cells."""
+    """Write equally long columns as UTF-8. Array keep every digit; NaN and None are empty cells."""
     # As objects, so that NumPy does not turn the numbers of a mixed list into text.
     arrays = [np.asarray(c, dtype=object if isinstance(c, list | tuple) else None) for c in columns.values()]
     if len({array.shape for array in arrays}) > 1 or any(array.ndim != 1 for array in arrays):

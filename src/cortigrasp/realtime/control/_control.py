@@ -5,11 +5,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.data._grasps import GRASP_SECONDS, GRASPS, MOTORS, grasp_posture
 from cortigrasp.realtime.control._cues import CueSettings
-from cortigrasp.realtime.control._intent import ChoiceSettings, Decision, Intent, Trigger
+from cortigrasp.realtime.control._intent import ChoiceSettings, Decision, Intent, Prompt
 from cortigrasp.realtime.control._mapping import BrownianControl, MotorMap
 from cortigrasp.realtime.control._protocol import CONTACT_CURRENT, GraspTrial, Mode, Phase, TrialProtocol
 from cortigrasp.realtime.hands._hand import MAX_SPEED, BoundedHand, Hand, HandError, Posture, ReadTime
@@ -71,9 +71,7 @@ class Control:
         self._shown_object = grasp
         self.protocol.set_next_grasp(grasp)
 
-    def step(
-        self, outputs: NDArray[np.float64], trigger: Trigger | None, probabilities: NDArray[np.float64]
-    ) -> None:
+    def step(self, outputs: Array, trigger: Prompt | None, probabilities: Array) -> None:
         """Send one command, given the continuous decoder's latest outputs and the classifier's new ones."""
         protocol, before = self.protocol, self.protocol.phase
         if before != "control" or protocol.mode == "continuous":
@@ -97,7 +95,7 @@ class Control:
         self.protocol.pause()
         self.intent.interrupt()
 
-    def _decide(self, trigger: Trigger | None, probabilities: NDArray[np.float64]) -> str | None:
+    def _decide(self, trigger: Prompt | None, probabilities: Array) -> str | None:
         protocol = self.protocol
         if not protocol.takes_action:
             self.intent.interrupt()
@@ -109,7 +107,7 @@ class Control:
             self._chosen_rotation = _ROTATION_OF.get(action)
         return action
 
-    def _steered(self, outputs: NDArray[np.float64]) -> Posture | None:
+    def _steered(self, outputs: Array) -> Posture | None:
         if self._brownian is not None:
             steered = self._brownian.posture()
         elif self._map is not None:

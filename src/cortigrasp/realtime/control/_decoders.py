@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.errors import CortigraspError, listing
 from cortigrasp.realtime.control._decoding import Decoding, Monitoring, StreamDecoder
 from cortigrasp.realtime.streams._guard import Fault, Limits
 from cortigrasp.realtime.streams._stream import StreamDescription
 
 # Takes (outputs, names) and each output's time stamp.
-Publish = Callable[[NDArray[np.float64], NDArray[np.float64]], None]
+Publish = Callable[[Array, Array], None]
 
 _DETECTOR_OUTPUTS = ["rest", "onset", "detected"]
 _ONSET, _DETECTED = 1, 2
@@ -72,12 +73,12 @@ class RunningDecoders:
         return self._was_settled and self.is_settled
 
     @property
-    def steering(self) -> NDArray[np.float64]:
+    def steering(self) -> Array:
         """The continuous decoder's latest outputs."""
         return _NO_OUTPUTS if self._steering is None else self._steering.latest
 
     @property
-    def probabilities(self) -> NDArray[np.float64]:
+    def probabilities(self) -> Array:
         """The classifier's new outputs that can be trusted, as (outputs, classes)."""
         if self._classifier is None or not self.has_trusted_news:
             return _NO_OUTPUTS
@@ -91,7 +92,7 @@ class RunningDecoders:
 
         return torch.inference_mode()
 
-    def step(self, samples: NDArray[np.float64]) -> Fault | None:
+    def step(self, samples: Array) -> Fault | None:
         """Step each decoder, and return the first fault of any."""
         first_fault = None
         self._was_settled, self.is_settled = self.is_settled, True
@@ -118,7 +119,7 @@ class RunningDecoders:
                 samples_ago = n_samples - 1 - decoding.new_rows(n_samples)
                 publish(decoding.new, newest_stamp - samples_ago * self._stamp_period)
 
-    def at_each_sample(self, n_samples: int) -> NDArray[np.float64]:
+    def at_each_sample(self, n_samples: int) -> Array:
         """Return (samples, `output_names`) for the last step: the latest outputs, or NaN."""
         return np.hstack([decoding.at_each_sample(n_samples) for decoding in self.all])
 

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.chain._matching import match_channels
 from cortigrasp.chain._streaming import state_after_break
 from cortigrasp.errors import CortigraspError, listing, notice
@@ -66,7 +67,7 @@ class Monitoring:
         self,
         stream: StreamDescription,
         picks: NDArray[np.intp],
-        factors: NDArray[np.float64],
+        factors: Array,
         spread: list[float],
         limits: Limits,
     ) -> None:
@@ -96,7 +97,7 @@ class Monitoring:
         has_output = self._n_outputs > 0 or not self.output_names
         return has_output and self._n_clean / self._sfreq >= self.settle_seconds
 
-    def step(self, samples: NDArray[np.float64]) -> Fault | None:
+    def step(self, samples: Array) -> Fault | None:
         """Take (samples, the stream's channels), and return what is wrong with them or with the outputs."""
         chunk = self._inputs(samples)
         fault = self._guard.check(chunk) or self._decode(chunk)
@@ -109,18 +110,18 @@ class Monitoring:
         """Return, for each new output, the row of the last step's `n_samples` that completed it."""
         return np.empty(0, dtype=np.intp)
 
-    def at_each_sample(self, n_samples: int) -> NDArray[np.float64]:
+    def at_each_sample(self, n_samples: int) -> Array:
         """Return the latest output at each of the last step's samples."""
         if len(self.new) == n_samples:
             return self.new
         n_so_far = np.searchsorted(self.new_rows(n_samples), np.arange(n_samples), side="right")
         return np.vstack([self._before, self.new])[n_so_far]
 
-    def _inputs(self, samples: NDArray[np.float64]) -> NDArray[np.float64]:
+    def _inputs(self, samples: Array) -> Array:
         picked = samples if self._takes_all else samples.take(self.picks, axis=1)
         return picked * self._factors
 
-    def _decode(self, chunk: NDArray[np.float64]) -> Fault | None:
+    def _decode(self, chunk: Array) -> Fault | None:
         return None
 
 
@@ -171,11 +172,11 @@ class Decoding(Monitoring):
         completed_at = first + (numbers * numerator + denominator - 1) // denominator
         return completed_at - (self._n_clean - n_samples)
 
-    def _apply(self, chunk: NDArray[np.float64], state: Any) -> tuple[NDArray[np.float64], Any]:
+    def _apply(self, chunk: Array, state: Any) -> tuple[Array, Any]:
         decoded, state = self._forward(self._as_tensor(chunk), state)
         return decoded.numpy(), state
 
-    def _decode(self, chunk: NDArray[np.float64]) -> Fault | None:
+    def _decode(self, chunk: Array) -> Fault | None:
         self._before = self.latest
         self.new, self._state = self._apply(chunk, self._state)
         if not len(self.new):
@@ -188,11 +189,11 @@ class Decoding(Monitoring):
         return None
 
 
-def _are_finite(values: NDArray[np.float64]) -> bool:
+def _are_finite(values: Array) -> bool:
     return bool(np.count_nonzero(np.isfinite(values)) == values.size)
 
 
-def _unit_factors(decoder: StreamDecoder, volts: NDArray[np.float64], stream: str) -> NDArray[np.float64]:
+def _unit_factors(decoder: StreamDecoder, volts: Array, stream: str) -> Array:
     """Return what takes the stream's numbers to the decoder's units, given what each is worth in volts."""
     in_volts = np.array(decoder.units) == "V"
     unknown = in_volts & (volts == 0)

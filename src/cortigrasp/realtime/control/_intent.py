@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.data._grasps import GRASPS, POSTURES
 from cortigrasp.errors import CortigraspError, listing, suggest
 from cortigrasp.realtime.hands._hand import ReadTime
@@ -18,7 +18,7 @@ ACTIONS = (*GRASPS, *POSTURES)
 _NO_ACTION = "none"
 
 
-class Trigger(NamedTuple):
+class Prompt(NamedTuple):
     """A press of the switch, or a detected onset with its probability."""
 
     source: Literal["switch", "detector"]
@@ -94,7 +94,7 @@ class Intent:
     It is stepped only with fresh outputs of settled filters. Anything else must `interrupt` it.
     """
 
-    evidence: NDArray[np.float64]
+    evidence: Array
     _last_chosen: str | None
 
     def __init__(
@@ -103,7 +103,7 @@ class Intent:
         self.choice = choice
         self._clock = clock
         self._on_decision = on_decision
-        self._trigger: Trigger | None = None
+        self._trigger: Prompt | None = None
         self._triggered_at = 0.0
         self._forget()
 
@@ -112,9 +112,7 @@ class Intent:
         """Whether a trigger has come, and evidence is being gathered."""
         return self._trigger is not None
 
-    def step(
-        self, trigger: Trigger | None, probabilities: NDArray[np.float64], next_grasp: str
-    ) -> str | None:
+    def step(self, trigger: Prompt | None, probabilities: Array, next_grasp: str) -> str | None:
         """Return the action to take now, if any. `probabilities` is (new outputs, classes)."""
         choice = self.choice
         if choice is None:
@@ -144,7 +142,7 @@ class Intent:
         elif self.choice is not None:
             self._forget()
 
-    def _gather(self, choice: ChoiceSettings, probabilities: NDArray[np.float64]) -> str | None:
+    def _gather(self, choice: ChoiceSettings, probabilities: Array) -> str | None:
         weight = 1 - math.exp(-1 / (choice.output_sfreq * choice.memory))
         for row in probabilities:
             self.evidence = self.evidence + weight * (row - self.evidence)

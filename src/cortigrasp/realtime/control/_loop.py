@@ -14,7 +14,7 @@ from cortigrasp.realtime.control._control import Control, ControlSettings
 from cortigrasp.realtime.control._cues import Cue, CueProtocol
 from cortigrasp.realtime.control._decoders import Detection, Publish, RunningDecoders
 from cortigrasp.realtime.control._decoding import StreamDecoder
-from cortigrasp.realtime.control._intent import Decision, Trigger
+from cortigrasp.realtime.control._intent import Decision, Prompt
 from cortigrasp.realtime.control._protocol import GraspTrial
 from cortigrasp.realtime.control._switch import DEFAULT_SWITCH, Switch
 from cortigrasp.realtime.hands._hand import TICK_SECONDS, Hand, HandError, ReadTime
@@ -184,13 +184,13 @@ class Loop:
             self._journal.detection(start + row, probability, is_trusted)
         self._follow_up(newest)
 
-    def _trigger(self, pressed: bool, detections: list[Detection]) -> Trigger | None:
+    def _trigger(self, pressed: bool, detections: list[Detection]) -> Prompt | None:
         switched, self._switched = pressed or self._switched, False
         if detections and self.switch.kind == "decoder" and self.decoders.has_trusted_news:
-            return Trigger("detector", detections[-1].probability)
-        return Trigger("switch") if switched else None
+            return Prompt("detector", detections[-1].probability)
+        return Prompt("switch") if switched else None
 
-    def _command(self, newest: float, n_samples: int, trigger: Trigger | None) -> None:
+    def _command(self, newest: float, n_samples: int, trigger: Prompt | None) -> None:
         # The oldest sample counts: what the protocol missed meanwhile, a switch too, is stale.
         late = self.stamps.lateness(self._source.now() - newest, n_samples)
         late += max(0.0, (n_samples - 1) / self.stream.sfreq - TICK_SECONDS)

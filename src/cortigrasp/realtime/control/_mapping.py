@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.data._grasps import CLOSED, GRASP_SECONDS, GRASPS, MOTORS, REST, grasp_posture
 from cortigrasp.errors import CortigraspError, listing, suggest
 from cortigrasp.realtime.hands._hand import Posture, ReadTime
@@ -19,12 +19,12 @@ _BROWNIAN_SPREAD = CLOSED / 2  # motor steps after one second
 class MotorMap:
     """posture = anchor + (gain * (outputs - centre)) @ matrix, saturated."""
 
-    centre: NDArray[np.float64]
-    matrix: NDArray[np.float64]
+    centre: Array
+    matrix: Array
     anchor: Posture
-    suggested_gain: NDArray[np.float64]
+    suggested_gain: Array
 
-    def posture(self, outputs: NDArray[np.float64], gain: NDArray[np.float64]) -> Posture:
+    def posture(self, outputs: Array, gain: Array) -> Posture:
         unbounded = self.anchor + (gain * (outputs - self.centre)).dot(self.matrix)
         return np.minimum(np.maximum(unbounded, 0.0), CLOSED)  # `clip` takes twice as long
 

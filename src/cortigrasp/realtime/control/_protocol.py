@@ -10,8 +10,8 @@ from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.data._grasps import (
     GRASP_SECONDS,
     HOLD_SECONDS,
@@ -24,7 +24,7 @@ from cortigrasp.realtime.hands._hand import Posture, ReadTime
 
 Mode = Literal["calibration", "cued", "testing", "continuous"]
 Phase = Literal["paused", "return", "rest", "move", "control", "hold", "release"]
-Outcome = Literal["played", "intended", "success", "failure", "aborted"]
+TrialEnd = Literal["played", "intended", "success", "failure", "aborted"]
 
 CONTACT_CURRENT = 300.0
 _TIMEOUT_SECONDS = 5.0
@@ -43,7 +43,7 @@ class GraspTrial(NamedTuple):
     grasp: str
     onset: float
     duration: float
-    outcome: Outcome
+    outcome: TrialEnd
 
 
 class TrialProtocol:
@@ -93,9 +93,7 @@ class TrialProtocol:
             self._resting, self._closing = None, False
         self._enter("paused")
 
-    def step(
-        self, action: str | None, steered: Posture | None, command: Posture, currents: NDArray[np.float64]
-    ) -> Posture:
+    def step(self, action: str | None, steered: Posture | None, command: Posture, currents: Array) -> Posture:
         """Return where the hand should be.
 
         `action` is a grasp, "open" or "close". `steered` is the decoder's wish, and with none the grasps
@@ -127,7 +125,7 @@ class TrialProtocol:
             self._upcoming = self._upcoming[1:] or shuffled_grasps(_BALANCED_BLOCK, self._rng)
             self._enter("control" if is_steered else "move")
 
-    def _advance(self, command: Posture, currents: NDArray[np.float64]) -> None:
+    def _advance(self, command: Posture, currents: Array) -> None:
         elapsed = self._clock() - self._since + _ROUNDING
         match self.phase:
             case "paused":
@@ -154,7 +152,7 @@ class TrialProtocol:
             case "release" if elapsed >= GRASP_SECONDS:
                 self._enter("rest")
 
-    def _in_contact(self, currents: NDArray[np.float64]) -> bool:
+    def _in_contact(self, currents: Array) -> bool:
         """A grasp loads two or more of the flexing motors, and goes on doing so."""
         n_loaded = sum(current >= self._contact_current for current in currents.tolist()[1:])
         if n_loaded < 2:
@@ -164,7 +162,7 @@ class TrialProtocol:
             self._pressing_since = self._clock()
         return self._clock() - self._pressing_since + _ROUNDING >= _CONTACT_SECONDS
 
-    def _end_movement(self, outcome: Outcome) -> None:
+    def _end_movement(self, outcome: TrialEnd) -> None:
         self._on_trial(GraspTrial(self.grasp, self._since, self._clock() - self._since, outcome))
 
     def _enter(self, phase: Phase) -> None:

@@ -3,8 +3,8 @@
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.chain._matching import match_channels
 from cortigrasp.errors import CortigraspError
 from cortigrasp.realtime.streams._stream import StreamDescription, is_marker
@@ -48,7 +48,7 @@ class Switch:
     def is_its_marker(self, label: str) -> bool:
         return self.kind == "marker" and is_marker(label, self._name)
 
-    def pressed(self, samples: NDArray[np.float64]) -> bool:
+    def pressed(self, samples: Array) -> bool:
         """Whether the key was pressed, or the channel crossed 0.5, since the last call."""
         pressed, self._pressed = self._pressed, False
         if self.channel is not None:

@@ -4,8 +4,8 @@ import errno
 from contextlib import suppress
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array, Indices
 from cortigrasp.data._grasps import MOTORS
 from cortigrasp.errors import require
 from cortigrasp.realtime.hands._hand import HandError, Posture
@@ -45,7 +45,7 @@ class Azzurra:
     def positions(self) -> Posture:
         return self._read_motors(_READ_POSITION, 1).astype(np.float64)
 
-    def currents(self) -> NDArray[np.float64]:
+    def currents(self) -> Array:
         return (self._read_motors(_READ_CURRENT, 2) & _CURRENT_BITS).astype(np.float64)
 
     def stop(self) -> None:
@@ -54,7 +54,7 @@ class Azzurra:
     def close(self) -> None:
         self._port.close()
 
-    def _read_motors(self, request: int, n_bytes: int) -> NDArray[np.int64]:
+    def _read_motors(self, request: int, n_bytes: int) -> Indices:
         answers = [self._exchange(bytes([request, motor]), n_bytes) for motor in range(len(MOTORS))]
         return np.array([int.from_bytes(answer, "big") for answer in answers], dtype=np.int64)
 

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.data._grasps import CLOSED
 from cortigrasp.errors import CortigraspError
 
 ReadTime = Callable[[], float]
-Posture = NDArray[np.float64]
+Posture = Array
 
 TICK_SECONDS = 0.02
 MAX_SPEED = 400.0  # motor steps a second; the fixed grasps peak at 330
@@ -38,7 +38,7 @@ class Hand(Protocol):
 
     def positions(self) -> Posture: ...
 
-    def currents(self) -> NDArray[np.float64]:
+    def currents(self) -> Array:
         """Return each motor's current, from 0 to 1023."""
 
     def stop(self) -> None: ...

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.data._grasps import REST
 from cortigrasp.realtime.hands._hand import Posture, ReadTime
 
@@ -57,7 +57,7 @@ class SimulatedHand:
         self._advance()
         return self._positions.copy()
 
-    def currents(self) -> NDArray[np.float64]:
+    def currents(self) -> Array:
         self._advance()
         return self._currents.copy()
 

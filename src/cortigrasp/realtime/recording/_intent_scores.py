@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.data._grasps import REST_CLASS
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.realtime.control._intent import class_names
@@ -16,7 +16,7 @@ from cortigrasp.realtime.streams._stream import is_marker, last_part
 _EARLIEST_SECONDS, _LATEST_SECONDS = -0.5, 2.0
 _N_SURROGATES = 1999
 
-Log = list[dict[str, Any]]
+LiveLog = list[dict[str, Any]]
 
 
 class IntentScore(NamedTuple):
@@ -55,13 +55,13 @@ class _Moment(NamedTuple):
     label: str | None
 
 
-def follows_intent(entries: Log) -> bool:
+def follows_intent(entries: LiveLog) -> bool:
     """Say whether a detector or a classifier took part in the run of this log."""
     return bool({"classifier", "detector"} & set(entries[0].get("decoders", ())))
 
 
 def score_intent(
-    path: Path, entries: Log, labels: Sequence[str] = (), window: tuple[float, float] | None = None
+    path: Path, entries: LiveLog, labels: Sequence[str] = (), window: tuple[float, float] | None = None
 ) -> IntentScore:
     """Score one run's log. `labels` names the markers that say when, and what, the participant intended."""
     try:
@@ -71,7 +71,7 @@ def score_intent(
 
 
 def _score(
-    path: Path, entries: Log, labels: Sequence[str], window: tuple[float, float] | None
+    path: Path, entries: LiveLog, labels: Sequence[str], window: tuple[float, float] | None
 ) -> IntentScore:
     start, sfreq = entries[0], entries[0]["sfreq"]
     choice = start["choice"]
@@ -120,9 +120,7 @@ def _score(
     return _with_choices(score, [pair for pair in choices if None not in pair], rng)
 
 
-def match_in_time(
-    onsets: NDArray[np.float64], times: NDArray[np.float64], window: tuple[float, float]
-) -> list[tuple[int, int]]:
+def match_in_time(onsets: Array, times: Array, window: tuple[float, float]) -> list[tuple[int, int]]:
     """Pair each onset with the first free time in its window. Both are sorted; the pairs hold indices."""
     pairs, free = [], 0
     for number, first in enumerate(np.searchsorted(times, onsets + window[0]).tolist()):
@@ -153,22 +151,22 @@ def _p_value(observed: int, by_chance: list[int]) -> float:
     return (1 + sum(count >= observed for count in by_chance)) / (1 + len(by_chance))
 
 
-def _reshuffled(onsets: NDArray[np.float64], seconds: float, rng: np.random.Generator) -> NDArray[np.float64]:
+def _reshuffled(onsets: Array, seconds: float, rng: np.random.Generator) -> Array:
     """Return onsets with the same intervals in another order, from a random start, wrapped round the run."""
     intervals = np.diff(onsets, append=onsets[0] + seconds)
     return np.sort((rng.uniform(0, seconds) + np.cumsum(rng.permutation(intervals))) % seconds)
 
 
-def _of_type(entries: Log, kind: str) -> Log:
+def _of_type(entries: LiveLog, kind: str) -> LiveLog:
     return [entry for entry in entries if entry["type"] == kind]
 
 
-def _actions(entries: Log) -> dict[str, str]:
+def _actions(entries: LiveLog) -> dict[str, str]:
     choice = entries[0]["choice"]
     return choice["actions"] if choice else {}
 
 
-def _running_spans(entries: Log) -> list[tuple[int, int]]:
+def _running_spans(entries: LiveLog) -> list[tuple[int, int]]:
     """Return the spans of samples in which the filters had settled and no fault stood."""
     spans, since = [], None
     for entry in entries:
@@ -182,7 +180,7 @@ def _running_spans(entries: Log) -> list[tuple[int, int]]:
     return spans
 
 
-def _running_time(moments: list[_Moment], running: list[tuple[int, int]]) -> NDArray[np.float64]:
+def _running_time(moments: list[_Moment], running: list[tuple[int, int]]) -> Array:
     """Return how many samples the loop had run for at each moment."""
     samples = np.array([moment.sample for moment in moments], dtype=np.float64)
     elapsed = np.zeros(len(samples))
@@ -191,7 +189,7 @@ def _running_time(moments: list[_Moment], running: list[tuple[int, int]]) -> NDA
     return elapsed
 
 
-def _activations(entries: Log) -> list[_Moment]:
+def _activations(entries: LiveLog) -> list[_Moment]:
     """Return each activation, labelled by its action where a classifier chose that."""
     start = entries[0]
     decides = start["hand"] and (start["choice"] or start["mode"] != "continuous")
@@ -203,7 +201,7 @@ def _activations(entries: Log) -> list[_Moment]:
     return [_Moment(entry["at"], entry["action"] if entry["chosen_class"] else None) for entry in acted]
 
 
-def _intents(entries: Log, labels: Sequence[str]) -> list[_Moment]:
+def _intents(entries: LiveLog, labels: Sequence[str]) -> list[_Moment]:
     """Return when the participant meant to move, and what they meant where that is known."""
     markers = [
         _Moment(entry["at"], entry["label"])
@@ -230,7 +228,7 @@ def _names_class(label: str, actions: dict[str, str]) -> bool:
     return not shows_object and _meant_action(label, actions) is not None
 
 
-def _switched(entries: Log, markers: list[_Moment]) -> list[_Moment]:
+def _switched(entries: LiveLog, markers: list[_Moment]) -> list[_Moment]:
     """Return each press of the switch, labelled by the object that was shown since the one before."""
     presses = [_Moment(entry["at"], "switch") for entry in _of_type(entries, "press")]
     if "detector" in entries[0]["decoders"]:

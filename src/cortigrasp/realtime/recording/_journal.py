@@ -2,9 +2,7 @@
 
 import math
 
-import numpy as np
-from numpy.typing import NDArray
-
+from cortigrasp._typing import Array
 from cortigrasp.data._grasps import GRASPS
 from cortigrasp.data._simulated import MARK
 from cortigrasp.realtime.control._cues import Cue
@@ -24,7 +22,7 @@ class Journal:
         self._cues_only = cues_only
         self._bad: tuple[int, str] | None = None
         self._phase: Phase = "paused"
-        self._gain: NDArray[np.float64] | None = None
+        self._gain: Array | None = None
         self._latencies: list[float] = []
         self._timed_at = 0
         if stream.simulated:
@@ -82,7 +80,7 @@ class Journal:
         self._comment(f"{label}/{trial.grasp}", start, round(trial.duration * self._sfreq))
         self._recorder.log("trial", **trial._replace(onset=start / self._sfreq)._asdict())
 
-    def state(self, phase: Phase, gain: NDArray[np.float64]) -> None:
+    def state(self, phase: Phase, gain: Array) -> None:
         if phase != self._phase:
             self._recorder.log("phase", phase=phase)
         if gain is not self._gain and len(gain):

@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.interpolate import PchipInterpolator
 
+from cortigrasp._typing import Array, Mask
 from cortigrasp._version import __version__
 from cortigrasp.data._grasps import HAND_CHANNELS
 from cortigrasp.errors import CortigraspError
@@ -33,8 +33,8 @@ _LONGEST_WRITE_SECONDS = 10.0
 
 class _Tick(NamedTuple):
     stop: int  # samples so far, with these
-    samples: NDArray[np.float64]
-    outputs: NDArray[np.float64]  # one row a sample
+    samples: Array
+    outputs: Array  # one row a sample
     command: Posture
 
 
@@ -59,7 +59,7 @@ class Recorder:
         self,
         path: Path,
         stream: StreamDescription,
-        neural: NDArray[np.bool_],
+        neural: Mask,
         output_names: Sequence[str],
         has_hand: bool,
         settings: Mapping[str, Any],
@@ -94,9 +94,7 @@ class Recorder:
         self.log("start", format=LOG_FORMAT, version=__version__, date=started.isoformat(), **settings)
         self._submit()
 
-    def add(
-        self, samples: NDArray[np.float64], outputs: NDArray[np.float64] | None, command: Posture
-    ) -> None:
+    def add(self, samples: Array, outputs: Array | None, command: Posture) -> None:
         """Append samples, the outputs at each if there are any, and the command that followed the last."""
         if outputs is None:
             outputs = np.full((len(samples), self._n_outputs), np.nan)
@@ -144,7 +142,7 @@ class Recorder:
                 file.flush()
                 os.fsync(file.fileno())
 
-    def _rows(self, ticks: list[_Tick]) -> NDArray[np.float64]:
+    def _rows(self, ticks: list[_Tick]) -> Array:
         samples = np.concatenate([tick.samples for tick in ticks])
         outputs = np.concatenate([tick.outputs for tick in ticks])
         if not len(ticks[0].command):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from scipy import stats
 
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.realtime.recording._intent_scores import IntentScore, Log, follows_intent, score_intent
+from cortigrasp.realtime.recording._intent_scores import IntentScore, LiveLog, follows_intent, score_intent
 from cortigrasp.realtime.recording._recorder import LOG_FORMAT, run_files
 
 
@@ -32,7 +32,7 @@ class SuccessRate(NamedTuple):
     p: float | None = None
 
 
-def read_log(path: Path) -> Log:
+def read_log(path: Path) -> LiveLog:
     """Return a run's log, less a last line that a crash cut short."""
     log = run_files(path)[-1]
     if not log.is_file():
@@ -72,7 +72,7 @@ def score_runs(
     return _against_brownian(rates) if rates else [], sorted(scores, key=lambda score: score.date)
 
 
-def _read_logs(paths: Sequence[Path]) -> dict[Path, Log]:
+def _read_logs(paths: Sequence[Path]) -> dict[Path, LiveLog]:
     logs = dict.fromkeys(run_files(path)[-1].resolve() for path in paths)
     return {log: read_log(log) for log in logs}
 
@@ -95,7 +95,7 @@ def _against_brownian(runs: list[SuccessRate]) -> list[SuccessRate]:
     return [run if run.brownian else tested(run) for run in runs]
 
 
-def _rate(log: Path, entries: Log) -> SuccessRate:
+def _rate(log: Path, entries: LiveLog) -> SuccessRate:
     try:
         outcomes = Counter(entry["outcome"] for entry in entries if entry["type"] == "trial")
         date, brownian, simulated = (entries[0][key] for key in ("date", "brownian", "simulated"))

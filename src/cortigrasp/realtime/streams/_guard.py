@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.errors import listing
 
 _FLAT = 1e-3  # of a channel's typical spread
@@ -42,26 +42,24 @@ class SignalGuard:
     It stands between a sample and its command, so good samples pass with as few operations as can be.
     """
 
-    def __init__(
-        self, names: Sequence[str], spread: NDArray[np.float64], highest: NDArray[np.float64], sfreq: float
-    ) -> None:
+    def __init__(self, names: Sequence[str], spread: Array, highest: Array, sfreq: float) -> None:
         self._names = np.array(names)
         self._flat_below = _FLAT * spread
         self._highest = np.where(highest > 0, highest, np.inf)
         self._sfreq = sfreq
-        self._level: NDArray[np.float64] | None = None
+        self._level: Array | None = None
         self._n_since_level = 0
         self._n_recent = max(4, round(_FLAT_SECONDS * sfreq))
-        self._recent: deque[NDArray[np.float64]] = deque(maxlen=self._n_recent)  # chunks
+        self._recent: deque[Array] = deque(maxlen=self._n_recent)  # chunks
 
-    def check(self, samples: NDArray[np.float64]) -> Fault | None:
+    def check(self, samples: Array) -> Fault | None:
         """Return what is wrong with these (samples, channels), if anything."""
         fault = self._out_of_range(samples) or self._flat(samples)
         if fault:
             self._level = None
         return fault
 
-    def _out_of_range(self, samples: NDArray[np.float64]) -> Fault | None:
+    def _out_of_range(self, samples: Array) -> Fault | None:
         if self._level is None:
             self._level = np.nan_to_num(samples[0])
         within = np.abs(samples - self._level) < self._highest  # false for NaN and infinity too
@@ -77,14 +75,14 @@ class SignalGuard:
             "electrodes and the stream's unit; --max-amplitude sets the limit.",
         )
 
-    def _follow_level(self, level: NDArray[np.float64], samples: NDArray[np.float64]) -> None:
+    def _follow_level(self, level: Array, samples: Array) -> None:
         self._n_since_level += len(samples)
         seconds = self._n_since_level / self._sfreq
         if seconds >= _LEVEL_UPDATE_SECONDS:
             self._level = level + (samples[-1] - level) * min(1.0, seconds / _LEVEL_SECONDS)
             self._n_since_level = 0
 
-    def _flat(self, samples: NDArray[np.float64]) -> Fault | None:
+    def _flat(self, samples: Array) -> Fault | None:
         self._recent.append(samples)
         # Channels that differ between two of the recent samples are not flat, which nearly always settles it.
         if len(samples) > 1 and not self._mostly_flat(np.abs(samples[-1] - samples[-2])):
@@ -97,5 +95,5 @@ class SignalGuard:
             "Implausible amplitude: most channels are flat. Check the amplifier and the stream's unit.",
         )
 
-    def _mostly_flat(self, change: NDArray[np.float64]) -> bool:
+    def _mostly_flat(self, change: Array) -> bool:
         return bool(2 * np.count_nonzero(change < self._flat_below) > len(change))

@@ -6,12 +6,12 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.errors import CortigraspError, require
 
 END_OF_REPLAY = "end of replay"
-DECODED = "Decoded"  # the type of the streams that `live` publishes
+DECODED_TYPE = "Decoded"  # the type of the streams that `live` publishes
 
 
 def lsl() -> ModuleType:
@@ -22,7 +22,7 @@ def markers_name(stream: str) -> str:
     return f"{stream}-markers"
 
 
-def describe(
+def stream_info(
     name: str, stype: str, channel_names: Sequence[str], sfreq: float, dtype: str, role: str = "out"
 ) -> Any:
     """Return a new stream's description. Its source is unique, so that two of one name can be told apart."""
@@ -40,7 +40,7 @@ def has_role(info: Any, role: str) -> bool:
     return bool(info.source_id.startswith(f"cortigrasp-{role}-"))
 
 
-def push(outlet: Any, rows: NDArray[np.float64], stamps: NDArray[np.float64]) -> None:
+def push(outlet: Any, rows: Array, stamps: Array) -> None:
     if len(rows) == 1:
         outlet.push_sample(rows[0], float(stamps[0]))
     else:
@@ -51,7 +51,7 @@ class Publisher:
     """A decoder's outputs as a stream. Each is stamped with the time of the last sample that went into it."""
 
     def __init__(self, name: str, output_names: Sequence[str], sfreq: float) -> None:
-        self._outlet = lsl().StreamOutlet(describe(name, DECODED, output_names, sfreq, "float64"))
+        self._outlet = lsl().StreamOutlet(stream_info(name, DECODED_TYPE, output_names, sfreq, "float64"))
 
-    def __call__(self, outputs: NDArray[np.float64], stamps: NDArray[np.float64]) -> None:
+    def __call__(self, outputs: Array, stamps: Array) -> None:
         push(self._outlet, outputs, stamps)

@@ -8,8 +8,8 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array, Mask
 from cortigrasp.errors import CortigraspError, listing, notice, suggest
 from cortigrasp.io._channels import BRAIN_TYPES, guess_type, volts_per
 from cortigrasp.realtime.streams._lsl import has_role
@@ -33,7 +33,7 @@ class ChannelOverrides:
     neural: Sequence[str] | None = None
 
 
-def as_text(error: UnicodeDecodeError) -> str:
+def text_of_error(error: UnicodeDecodeError) -> str:
     """Return the text that was not UTF-8. liblsl passes bytes on as they are, and Windows has its own."""
     return bytes(error.object).decode("cp1252", errors="replace")
 
@@ -42,10 +42,10 @@ def read_text(read: Callable[[], str]) -> str:
     try:
         return read()
     except UnicodeDecodeError as error:
-        return as_text(error)
+        return text_of_error(error)
 
 
-def read_description(info: Any, given: ChannelOverrides) -> tuple[StreamDescription, NDArray[np.float64]]:
+def read_description(info: Any, given: ChannelOverrides) -> tuple[StreamDescription, Array]:
     """Return the stream's description, and the factor that takes each channel's numbers to its unit."""
     channels = _declared_channels(info, given)
     names = _names(info.name, channels, given)
@@ -124,7 +124,7 @@ def _is_neural(name: str, declared_type: str, type_is_sure: bool) -> bool:
     return declared_type in _NEURAL_TYPES
 
 
-def _named(patterns: Sequence[str], names: list[str]) -> NDArray[np.bool_]:
+def _named(patterns: Sequence[str], names: list[str]) -> Mask:
     chosen = np.zeros(len(names), dtype=bool)
     for pattern in patterns:
         matches = [name == pattern or fnmatchcase(name.casefold(), pattern.casefold()) for name in names]

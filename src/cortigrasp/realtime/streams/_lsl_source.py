@@ -7,16 +7,16 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.errors import CortigraspError, listing, suggest
 from cortigrasp.realtime.hands._hand import TICK_SECONDS
-from cortigrasp.realtime.streams._lsl import DECODED, END_OF_REPLAY, has_role, lsl, markers_name
+from cortigrasp.realtime.streams._lsl import DECODED_TYPE, END_OF_REPLAY, has_role, lsl, markers_name
 from cortigrasp.realtime.streams._lsl_description import (
     ChannelOverrides,
-    as_text,
     read_description,
     read_text,
+    text_of_error,
 )
 from cortigrasp.realtime.streams._stream import Packet, StreamEnded
 
@@ -26,7 +26,7 @@ _SILENCE_SECONDS = 2.0
 _LAST_SAMPLES_SECONDS = 0.5
 _PATIENCE_SECONDS = 1.25 * TICK_SECONDS
 
-_Chunk = tuple[NDArray[np.float64], NDArray[np.float64]]
+_Chunk = tuple[Array, Array]
 
 
 class LslSource:
@@ -77,7 +77,7 @@ class LslSource:
             inlet = lsl().StreamInlet(info, max_buffered=seconds, recover=False, processing_flags=flags)
         except UnicodeDecodeError as error:
             raise CortigraspError(
-                f"The stream {as_text(error)!r} has a name that is not UTF-8. Rename it in plain letters."
+                f"The stream {text_of_error(error)!r} has a name that is not UTF-8. Rename it in plain letters."
             ) from error
         if synchronise:
             inlet.time_correction(_CONNECT_SECONDS)  # slow the first time only
@@ -142,13 +142,13 @@ class LslSource:
         except UnicodeDecodeError as error:
             # MNE-LSL has pulled the marker by then, and its stamp is still in the inlet's buffer.
             buffer = getattr(inlet, "_buffer_ts", {}).get(1)
-            return (self.now() if buffer is None else buffer[0]), as_text(error)
+            return (self.now() if buffer is None else buffer[0]), text_of_error(error)
         if not len(stamps):
             return None
         value = values[0][0]
         return float(stamps[0]), value if isinstance(value, str) else f"{value:.15g}"
 
-    def _due_markers(self, stamps: NDArray[np.float64]) -> list[tuple[float, str]]:
+    def _due_markers(self, stamps: Array) -> list[tuple[float, str]]:
         if not self._waiting:
             return []
         reached = math.inf if self.description.speed == 1 else stamps.max(initial=-math.inf)
@@ -195,7 +195,7 @@ def _find(name: str | None, markers: str | None, wait: float) -> tuple[Any, Any]
 
 
 def _is_decoded(info: Any) -> bool:
-    return read_text(lambda: info.stype) == DECODED
+    return read_text(lambda: info.stype) == DECODED_TYPE
 
 
 def _could_be_signal(info: Any, name: str | None, markers: str | None) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from cortigrasp.data._recording import Recording
 from cortigrasp.data._simulated import MARK
 from cortigrasp.realtime.hands._hand import TICK_SECONDS
-from cortigrasp.realtime.streams._lsl import END_OF_REPLAY, describe, lsl, markers_name, push
+from cortigrasp.realtime.streams._lsl import END_OF_REPLAY, lsl, markers_name, push, stream_info
 
 _READ_TICKS = 50
 _LINGER_SECONDS = 3.0
@@ -23,12 +23,14 @@ class Replay:
         names, raw = recording.channel_names, recording.raw
         self.simulated = simulated
         role = "replay" if speed == 1 else "replay-fast"
-        info = describe(name, "EEG", names, recording.sfreq, "float64", role)
+        info = stream_info(name, "EEG", names, recording.sfreq, "float64", role)
         info.set_channel_types(raw.get_channel_types())
         info.set_channel_units([recording.units.get(channel) or "n/a" for channel in names])
         info.desc.append_child_value("replay_speed", repr(float(speed)))
         info.desc.append_child_value("simulated", str(self.simulated).lower())
-        self._markers = lsl().StreamOutlet(describe(markers_name(name), "Markers", ["marker"], 0.0, "string"))
+        self._markers = lsl().StreamOutlet(
+            stream_info(markers_name(name), "Markers", ["marker"], 0.0, "string")
+        )
         self._outlet = lsl().StreamOutlet(info)
 
     def wait_for_listener(self) -> None:

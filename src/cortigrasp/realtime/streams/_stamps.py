@@ -10,8 +10,8 @@ from collections import deque
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.realtime.streams._guard import Fault, Limits
 
 _CLOCK_DRIFT = 1e-3  # far above that of any two crystals
@@ -22,8 +22,8 @@ _LEAST_GAIN = 0.1  # catching up means coming this much faster than the rate, wh
 class UnbrokenSamples(NamedTuple):
     """Samples that follow on one another. `jump` is set where they do not follow on the ones before."""
 
-    samples: NDArray[np.float64]
-    stamps: NDArray[np.float64]
+    samples: Array
+    stamps: Array
     jump: Fault | None
 
 
@@ -50,10 +50,10 @@ class StampGuard:
         self._longest_burst = max(2, round(limits.delay * sfreq))
         self._passed: deque[float] = deque(maxlen=_MEMORY_IN_DELAYS * self._longest_burst)
         self._gap: _Gap | None = None
-        self._held: tuple[NDArray[np.float64], NDArray[np.float64]] | None = None
+        self._held: tuple[Array, Array] | None = None
         self._least_age = math.inf
 
-    def admit(self, samples: NDArray[np.float64], stamps: NDArray[np.float64]) -> list[UnbrokenSamples]:
+    def admit(self, samples: Array, stamps: Array) -> list[UnbrokenSamples]:
         """Return the samples that can be judged by now, earlier ones that were held back included."""
         times = stamps.tolist()
         if self._gap is None and self._passed and self._are_regular(times):

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-import numpy as np
-from numpy.typing import NDArray
+from cortigrasp._typing import Array, Mask
 
 
 @dataclass(frozen=True)
@@ -18,8 +17,8 @@ class StreamDescription:
     name: str
     channel_names: list[str]
     sfreq: float
-    volts: NDArray[np.float64]
-    neural: NDArray[np.bool_]
+    volts: Array
+    neural: Mask
     speed: float = 1.0
     simulated: bool = False
 
@@ -27,8 +26,8 @@ class StreamDescription:
 class Packet(NamedTuple):
     """(samples, channels) in the stream's units, their time stamps, and markers as (time stamp, label)."""
 
-    samples: NDArray[np.float64]
-    stamps: NDArray[np.float64]
+    samples: Array
+    stamps: Array
     markers: list[tuple[float, str]]
 
 

@@ -5,15 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from numpy.typing import NDArray
 from scipy.linalg import orthogonal_procrustes
 
+from cortigrasp._typing import Array
 from cortigrasp.data._dataset import Dataset
 from cortigrasp.features._scalp import scalp_positions
 from cortigrasp.report.figures._scalp import draw_heads, scalp_images, scalp_reach
 from cortigrasp.study._result import InputSummary
-
-Array = NDArray[np.float64]
 
 
 class ElectrodeLayout(NamedTuple):

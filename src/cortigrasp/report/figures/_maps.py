@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.report.figures._layout import ElectrodeLayout, draw_map
 from cortigrasp.report.figures._scalp import draw_heads, scalp_images, scalp_reach
 from cortigrasp.report.figures._style import (
@@ -20,7 +20,7 @@ from cortigrasp.report.figures._style import (
 
 def draw_map_rows(
     figure: Figure,
-    values: NDArray[np.float64],
+    values: Array,
     rows: Sequence[str],
     columns: Sequence[str],
     channels: Sequence[str],
@@ -59,7 +59,7 @@ def draw_map_rows(
             draw_map(ax, layout, shown, (-1, 1), "RdBu_r")
 
 
-def _draw_scalps(ax: Axes, layout: ElectrodeLayout, values: NDArray[np.float64]) -> None:
+def _draw_scalps(ax: Axes, layout: ElectrodeLayout, values: Array) -> None:
     """Draw (rows, columns, channels), between -1 and 1, as one image."""
     n_rows, n_columns, _ = values.shape
     width = 2 * scalp_reach(layout.xy)

@@ -6,10 +6,10 @@ MNE's `plot_topomap` needs its own axes and triangulation for each map, which is
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from numpy.typing import NDArray
 from scipy.interpolate import LinearNDInterpolator
 
-Array = NDArray[np.float64]
+from cortigrasp._typing import Array
+
 PIXELS = 128  # across one map
 _RIM_POINTS, _NEIGHBOURS = 32, 3
 _MARGIN = 1.2  # room for the nose and the ears

@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from numpy.typing import NDArray
+
+from cortigrasp._typing import Indices
 
 WIDTH = 9.6
 MEASURED, DECODED, CHANCE, BASELINE, OTHER = "#333333", "#0072b2", "#b8b8b8", "#d55e00", "#009e73"
@@ -79,7 +80,7 @@ def name_ticks(ax: Axes, names: list[str]) -> None:
     ax.set_xticks(np.arange(len(names))[::step], shown, **options)
 
 
-def evenly(count: int, most: int) -> NDArray[np.int64]:
+def evenly(count: int, most: int) -> Indices:
     """Return up to `most` places out of `count`, from the first to the last."""
     return np.unique(np.linspace(0, count - 1, most).round().astype(int))
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.errors import listing
 from cortigrasp.evaluation.analyses._peak import Peak
 from cortigrasp.report._page import Plot, Section, Table
@@ -14,7 +14,7 @@ from cortigrasp.report.figures._style import BASELINE, CHANCE, DECODED, MEASURED
 
 def curve_section(
     peak: Peak,
-    chance: Mapping[str, NDArray[np.float64]],
+    chance: Mapping[str, Array],
     baseline: Sequence[float],
     targets: Sequence[str],
     n_shown: int,

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.evaluation.analyses._contributions import FilterMaps
 from cortigrasp.report._page import Plot, Section, Table
 from cortigrasp.report.figures._layout import ElectrodeLayout
@@ -19,7 +19,7 @@ from cortigrasp.report.figures._style import (
     panels,
 )
 
-_MOST_COLUMNS = 11
+_MOST_LAGS = 11
 
 
 _LAGS_CAPTION = (
@@ -30,13 +30,13 @@ _LAGS_CAPTION = (
 
 def filter_section(
     maps: FilterMaps,
-    lag_seconds: NDArray[np.float64],
+    lag_seconds: Array,
     features: Sequence[str],
     targets: Sequence[str],
     layout: ElectrodeLayout | None,
 ) -> Section:
     """Show the first target's maps; the table has those of every one in `targets`."""
-    lags = evenly(len(lag_seconds), _MOST_COLUMNS)[::-1]
+    lags = evenly(len(lag_seconds), _MOST_LAGS)[::-1]
     labels = [f"{-1000 * lag_seconds[lag] + 0:.0f} ms" for lag in lags]
     values = np.stack([maps.weights[lags, :, 0], maps.patterns[lags, :, 0]])
 

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cortigrasp.errors import listing
-from cortigrasp.report._page import Plot, Section, Table, Verdict
+from cortigrasp.report._page import Conclusion, Plot, Section, Table
 from cortigrasp.report.figures._style import BASELINE, CHANCE, DECODED, legend, name_ticks, panels
 
 # The "targets" entry of metrics.json, with NaN for what is undefined.
@@ -35,7 +35,7 @@ def outcome(score: Mapping[str, Any]) -> str:
     return "decoded" if score["fvaf"] > max(score["baseline"]["fvaf"], 0) else "correlated only"
 
 
-def verdict(scores: Scores, baseline: str) -> Verdict:
+def verdict(scores: Scores, baseline: str) -> Conclusion:
     """`baseline` names the predictor with no brain signal."""
     by_outcome: dict[str, list[str]] = {}
     for name, score in scores.items():
@@ -95,7 +95,7 @@ def verdict(scores: Scores, baseline: str) -> Verdict:
             "Chance was skipped, or had too few surrogates to reach p < 0.05. Set chance.surrogates to 200 "
             "or more."
         )
-    return Verdict(headline, tone, text)
+    return Conclusion(headline, tone, text)
 
 
 def _in_words(name: str, score: Mapping[str, Any], baseline: str, several: bool) -> str:

@@ -4,13 +4,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.report._page import Plot, Section, Table
 from cortigrasp.report.figures._maps import draw_map_rows
 from cortigrasp.report.figures._style import legend, panels, short
 
-Array = NDArray[np.float64]
 _MOST_SYNERGIES, _MOST_LABELS = 6, 7
 
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array, Indices
 from cortigrasp.report._page import Plot, Section
 from cortigrasp.report.figures._style import DECODED, MEASURED, legend, panels, short
 
@@ -14,9 +14,9 @@ _MOST_TARGETS = 5
 
 def traces_section(
     labels: Sequence[str],
-    measured: NDArray[np.float64],
-    predicted: NDArray[np.float64],
-    rows: NDArray[np.int64],
+    measured: Array,
+    predicted: Array,
+    rows: Indices,
     sfreq: float,
     seconds: float,
 ) -> Section:

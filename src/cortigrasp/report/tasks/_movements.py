@@ -5,10 +5,10 @@ from typing import cast
 
 import numpy as np
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.evaluation._movements import trial_correlations
-from cortigrasp.report._page import Plot, Section, Table, TaskReport, Verdict
+from cortigrasp.report._page import Conclusion, Plot, Section, Table, TaskReport
 from cortigrasp.report.figures._layout import ElectrodeLayout, layout_in
 from cortigrasp.report.figures._maps import draw_map_rows
 from cortigrasp.report.figures._style import (
@@ -28,7 +28,6 @@ from cortigrasp.study._result import StudyResult
 from cortigrasp.study.settings._tasks import MovementSettings
 from cortigrasp.study.tasks.movements._task import MovementDetails
 
-Array = NDArray[np.float64]
 _MOST_SYNERGIES, _MOST_JOINTS, _MOST_EXAMPLES, _MOST_COUNTED = 6, 4, 3, 20
 
 
@@ -75,7 +74,7 @@ def _folds_in_words(result: StudyResult) -> str:
     return f"{n_folds} folds, stratified by object."
 
 
-def _verdict(entries: Scores, published: bool) -> Verdict:
+def _verdict(entries: Scores, published: bool) -> Conclusion:
     def mean(protocol: str, key: str) -> float:
         return float(np.nanmean([entry[protocol][key] for entry in entries.values()]))
 
@@ -86,7 +85,7 @@ def _verdict(entries: Scores, published: bool) -> Verdict:
         f"{mean('published', 'baseline_r'):.2f}). The tables give the {'second' if published else 'first'}."
     )
     plain = verdict(entries, "the mean movement")
-    return Verdict(plain.headline, plain.tone, [*plain.text, both])
+    return Conclusion(plain.headline, plain.tone, [*plain.text, both])
 
 
 def _examples(view: MovementDetails) -> Section:

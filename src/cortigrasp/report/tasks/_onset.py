@@ -6,7 +6,7 @@ from typing import Any, cast
 import numpy as np
 from matplotlib.figure import Figure
 
-from cortigrasp.report._page import Plot, Section, Table, TaskReport, Verdict
+from cortigrasp.report._page import Conclusion, Plot, Section, Table, TaskReport
 from cortigrasp.report.figures._style import BASELINE, CHANCE, DECODED, MEASURED, OTHER, legend, panels
 from cortigrasp.report.sections._scores import CHANCE_SKIPPED, LEVEL, too_few
 from cortigrasp.report.sections._steps import trials_in_words
@@ -14,7 +14,7 @@ from cortigrasp.study._result import StudyResult
 from cortigrasp.study.settings._tasks import OnsetSettings
 from cortigrasp.study.tasks.onset._task import OnsetDetails
 
-Detection = Mapping[str, Any]
+DetectionMetrics = Mapping[str, Any]
 _TRACE_SECONDS = 120
 _SOURCES = {
     "events": "the recording's events",
@@ -30,7 +30,7 @@ def report_onset(result: StudyResult) -> TaskReport:
     return TaskReport(_verdict(result), _summary(detection), sections, _steps(result))
 
 
-def _verdict(result: StudyResult) -> Verdict:
+def _verdict(result: StudyResult) -> Conclusion:
     detection = result.metrics["detection"]
     task = cast(OnsetSettings, result.settings.task)
     chance, (earliest, latest) = detection["chance"], detection["window"]
@@ -59,13 +59,13 @@ def _verdict(result: StudyResult) -> Verdict:
             "movement at the person's own pace has none."
         )
     if not chance or too_few(chance["surrogates"]):
-        return Verdict("Chance was not tested, so these detections may be accidents.", "mixed", text)
+        return Conclusion("Chance was not tested, so these detections may be accidents.", "mixed", text)
     if chance["p"] >= LEVEL:
-        return Verdict("Nothing was decoded.", "none", text)
-    return Verdict("Onsets were detected above chance.", "good", text)
+        return Conclusion("Nothing was decoded.", "none", text)
+    return Conclusion("Onsets were detected above chance.", "good", text)
 
 
-def _summary(detection: Detection) -> Table:
+def _summary(detection: DetectionMetrics) -> Table:
     chance = detection["chance"] or {}
     row = {
         "onsets": detection["n_onsets"],
@@ -109,7 +109,7 @@ def _trace(details: OnsetDetails) -> Section:
     return Section("True and detected onsets", plots=[Plot("traces", caption, draw)])
 
 
-def _trade_off(detection: Detection) -> Section:
+def _trade_off(detection: DetectionMetrics) -> Section:
     curve, chance = detection["curve"], detection["chance"]
     earliest, latest = detection["window"]
 
@@ -140,7 +140,7 @@ def _trade_off(detection: Detection) -> Section:
     return Section("Hits, false activations and latency", text, plots=[plot], tables=tables)
 
 
-def _by_fold(detection: Detection) -> Section:
+def _by_fold(detection: DetectionMetrics) -> Section:
     columns = {
         "held out": detection["fold_names"],
         "onsets": detection["n_onsets_folds"].tolist(),

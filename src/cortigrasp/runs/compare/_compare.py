@@ -16,10 +16,10 @@ from cortigrasp.report._comparison import (
     differences_section,
     scores_section,
 )
-from cortigrasp.report._page import Section, Table, Verdict, write_report, write_table
+from cortigrasp.report._page import Conclusion, Section, Table, write_report, write_table
 from cortigrasp.runs._notices import collecting_notices
 from cortigrasp.runs.compare._ranking import Ranking, cautions, differing, rank
-from cortigrasp.runs.compare._runs import Run, find_runs, read_runs
+from cortigrasp.runs.compare._runs import ComparedRun, find_runs, read_runs
 from cortigrasp.runs.folder._folder import BEST, METRICS, SEARCH, default_folder
 
 TABLE = "comparison.csv"  # arrives first, and marks the folder as a comparison's
@@ -38,7 +38,7 @@ class Comparison:
     """`advice` says what `command` does."""
 
     folder: Path
-    verdict: Verdict
+    verdict: Conclusion
     tables: list[Table]
     simulated: bool
     advice: str
@@ -134,7 +134,7 @@ def _methods_table(ranking: Ranking, label: str) -> Table:
     return Table("methods", "Mean and standard error across subjects, one recording each.", columns)
 
 
-def _groups_section(runs: Sequence[Run], label: str) -> list[Section]:
+def _groups_section(runs: Sequence[ComparedRun], label: str) -> list[Section]:
     """Show each run's score on each file, session or subject that it held out."""
     rows = []
     for run in runs:
@@ -148,7 +148,7 @@ def _groups_section(runs: Sequence[Run], label: str) -> list[Section]:
     return [Section("Each held-out file, session or subject", tables=[table])]
 
 
-def _settings_section(runs: Sequence[Run], settings: dict[str, list[str]]) -> Section:
+def _settings_section(runs: Sequence[ComparedRun], settings: dict[str, list[str]]) -> Section:
     if not settings:
         return Section("Settings that differ", ["None."])
     columns = {"run": [run.name for run in runs], **settings}
@@ -156,7 +156,7 @@ def _settings_section(runs: Sequence[Run], settings: dict[str, list[str]]) -> Se
     return Section("Settings that differ", tables=[table])
 
 
-def _doubts(winner: Run, by: str) -> list[str]:
+def _doubts(winner: ComparedRun, by: str) -> list[str]:
     """First place is no proof of decoding."""
     doubts = []
     if math.isnan(winner.chance):

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.chain._chain import Chain
 from cortigrasp.chain._exported import load_chain
 from cortigrasp.errors import CortigraspError, notice
@@ -19,7 +19,7 @@ from cortigrasp.features._extract import Features
 from cortigrasp.realtime.recording._recorder import run_files
 from cortigrasp.realtime.recording._success import success_rates
 from cortigrasp.report._days import TRAINED_ON, Day, DecoderMap, days_report
-from cortigrasp.report._page import Section, Table, Verdict, write_report
+from cortigrasp.report._page import Conclusion, Section, Table, write_report
 from cortigrasp.report.figures._layout import layout_in
 from cortigrasp.runs._identity import input_hashes
 from cortigrasp.runs._notices import collecting_notices
@@ -48,7 +48,7 @@ def compare_days(
     out: Path,
     overwrite: bool,
     progress: Progress = silent,
-) -> tuple[Verdict, Table, bool]:
+) -> tuple[Conclusion, Table, bool]:
     """Write the report; return its verdict and summary, and whether anything was simulated.
 
     Each decoder reads the recordings, and finds targets and trials, as its own run did, but for `data`.
@@ -144,9 +144,7 @@ def _scores(config: Settings, chain: Chain, decoded: Predicted) -> dict[str, dic
     return target_scores(targets.names, tested.scores, baseline, (r.numpy(), fvaf.numpy()), [chance])
 
 
-def _stability(
-    config: Settings, decoded: Predicted
-) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64] | None]:
+def _stability(config: Settings, decoded: Predicted) -> tuple[Array, Array, Array | None]:
     """Return the features' SD and range in each window, and their mean around the onsets."""
     features: Features | None = decoded.features
     assert features is not None

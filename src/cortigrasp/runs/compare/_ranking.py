@@ -9,9 +9,9 @@ from typing import Any
 
 from cortigrasp.errors import listing
 from cortigrasp.evaluation.scoring._paired import holm, mean_and_sem, paired_difference
-from cortigrasp.report._comparison import Contender, Pair
+from cortigrasp.report._comparison import Contender, Rivals
 from cortigrasp.runs._cache import digest
-from cortigrasp.runs.compare._runs import Run
+from cortigrasp.runs.compare._runs import ComparedRun
 from cortigrasp.runs.folder._record import fold_overlap
 
 # Other lags or windows move a fold's edges by a few samples, which does not spoil the pairing.
@@ -22,14 +22,14 @@ _LEAST_OVERLAP = 0.8
 class Ranking:
     """`contenders` are the runs, or `across` recordings the methods; `winner` is the first one's best run."""
 
-    runs: list[Run]
+    runs: list[ComparedRun]
     contenders: list[Contender]
-    pairs: list[Pair]
+    pairs: list[Rivals]
     across: bool
-    winner: Run
+    winner: ComparedRun
 
 
-def rank(runs: Sequence[Run], by: str) -> Ranking:
+def rank(runs: Sequence[ComparedRun], by: str) -> Ranking:
     runs = sorted(runs, key=lambda run: _falling(run.scores[by]))
     methods = _by_method(runs)
     across = len(methods) < len(runs)
@@ -115,7 +115,7 @@ def cautions(ranking: Ranking) -> list[str]:
     return found
 
 
-def _by_method(runs: Sequence[Run]) -> dict[str, dict[str, Run]]:
+def _by_method(runs: Sequence[ComparedRun]) -> dict[str, dict[str, ComparedRun]]:
     """Return each method's runs by recording. A second run on one recording counts as another method."""
     keys = differing([run.method for run in runs])
     # Of settings that always change together, as a decoder's do, the first is enough for a name.
@@ -124,7 +124,7 @@ def _by_method(runs: Sequence[Run]) -> dict[str, dict[str, Run]]:
         column = [f"{key.removesuffix('._target_')}={value}" for value in values]
         if len(set(zip(*telling, column, strict=True))) > max(len(set(zip(*telling, strict=True))), 1):
             telling.append(column)
-    methods: dict[str, dict[str, Run]] = {}
+    methods: dict[str, dict[str, ComparedRun]] = {}
     for index, run in enumerate(runs):
         name = " ".join(column[index] for column in telling) or "all runs"
         while run.data in methods.setdefault(name, {}):
@@ -133,30 +133,30 @@ def _by_method(runs: Sequence[Run]) -> dict[str, dict[str, Run]]:
     return methods
 
 
-def _by_fold(a: Run, b: Run) -> Pair:
+def _by_fold(a: ComparedRun, b: ComparedRun) -> Rivals:
     if a.data != b.data:
-        return Pair(a.name, b.name, None, "other data")
+        return Rivals(a.name, b.name, None, "other data")
     if fold_overlap(a.folds, b.folds) < _LEAST_OVERLAP:
-        return Pair(a.name, b.name, None, "other folds")
+        return Rivals(a.name, b.name, None, "other folds")
     difference = paired_difference(a.by_fold, b.by_fold, max(a.test_to_train, b.test_to_train))
-    return Pair(a.name, b.name, difference, "" if difference else "too few folds")
+    return Rivals(a.name, b.name, difference, "" if difference else "too few folds")
 
 
-def _by_recording(a: str, b: str, methods: dict[str, dict[str, Run]], by: str) -> Pair:
+def _by_recording(a: str, b: str, methods: dict[str, dict[str, ComparedRun]], by: str) -> Rivals:
     shared = sorted(methods[a].keys() & methods[b].keys())
     first, second = ([methods[name][data].scores[by] for data in shared] for name in (a, b))
     difference = paired_difference(first, second)
-    return Pair(a, b, difference, "" if difference else "too few recordings in common")
+    return Rivals(a, b, difference, "" if difference else "too few recordings in common")
 
 
-def _grouped(runs: Sequence[Run], values: Sequence[Any]) -> list[list[Run]]:
-    groups: dict[str, list[Run]] = {}
+def _grouped(runs: Sequence[ComparedRun], values: Sequence[Any]) -> list[list[ComparedRun]]:
+    groups: dict[str, list[ComparedRun]] = {}
     for run, value in zip(runs, values, strict=True):
         groups.setdefault(digest(value), []).append(run)
     return list(groups.values())
 
 
-def _apart(groups: list[list[Run]]) -> str:
+def _apart(groups: list[list[ComparedRun]]) -> str:
     return f"{groups[0][0].name} and {groups[1][0].name}, for one"
 
 

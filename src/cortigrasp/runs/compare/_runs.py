@@ -35,7 +35,7 @@ _WHICH_DATA = tuple(f"{group}.{key}" for group in ("data", "test") for key in _F
 
 
 @dataclass(frozen=True)
-class Run:
+class ComparedRun:
     """`scores` are means over `targets`; `by_fold`, `chance` and `baseline` are of the score ranked by.
 
     `data` is equal for runs on the same recording, and `method` has the settings that do not choose it.
@@ -75,7 +75,9 @@ def find_runs(places: Sequence[Path]) -> list[Path]:
     return list(found.values())
 
 
-def read_runs(folders: Sequence[Path], by: str | None, targets: Sequence[str]) -> tuple[list[Run], str]:
+def read_runs(
+    folders: Sequence[Path], by: str | None, targets: Sequence[str]
+) -> tuple[list[ComparedRun], str]:
     """Return the runs, and the name of the score that they are ranked by."""
     metrics = [read_metrics(folder) for folder in folders]
     known = _ranking_scores(metrics[0])
@@ -137,7 +139,7 @@ def _shared_targets(
     return list(dict.fromkeys(asked)) or [name for name in names[0] if all(name in own for own in names)]
 
 
-def _run(name: str, folder: Path, metrics: dict[str, Any], by: str, shared: list[str]) -> Run:
+def _run(name: str, folder: Path, metrics: dict[str, Any], by: str, shared: list[str]) -> ComparedRun:
     config = read_settings(folder)
     targets = shared or list(metrics["targets"])
     course = metrics.get("classification")
@@ -167,7 +169,7 @@ def _run(name: str, folder: Path, metrics: dict[str, Any], by: str, shared: list
     hashes = [list(metrics[key].values()) if key in metrics else [] for key in ("inputs", "test_inputs")]
     if is_by_group:
         hashes = [sorted(own) for own in hashes]
-    return Run(
+    return ComparedRun(
         name=name,
         folder=folder,
         settings=settings,

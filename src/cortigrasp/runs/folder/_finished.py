@@ -12,12 +12,12 @@ from omegaconf import OmegaConf
 from cortigrasp.chain._chain import Chain
 from cortigrasp.chain._export import export
 from cortigrasp.errors import CortigraspError, notice
-from cortigrasp.report._page import Report, Table, Verdict, draw_png, write_report, write_table
+from cortigrasp.report._page import Conclusion, Report, Table, draw_png, write_report, write_table
 from cortigrasp.report._report import make_report
 from cortigrasp.report.sections._steps import inputs_in_words, leaks_in_words, trials_in_words
 from cortigrasp.runs.config._compose import HOUSEKEEPING
 from cortigrasp.runs.folder._figures import image_of
-from cortigrasp.runs.folder._folder import FORMAT, PREDICTIONS, SETTINGS, as_json, write_metrics
+from cortigrasp.runs.folder._folder import FOLDER_FORMAT, PREDICTIONS, SETTINGS, as_json, write_metrics
 from cortigrasp.storage._file import FILE_NAME, save
 from cortigrasp.study._result import StudyResult
 from cortigrasp.training._log import RunLog
@@ -42,7 +42,7 @@ class FinishedRun:
         """Return the content of metrics.json."""
         verdict = self.overview()[0]
         metrics = {
-            "format": FORMAT,
+            "format": FOLDER_FORMAT,
             "verdict": verdict.headline,
             "decoded": verdict.tone == "good",
             "verdict_text": verdict.text,
@@ -63,13 +63,13 @@ class FinishedRun:
     def decoder(self) -> Chain:
         return self.result.chain.eval()
 
-    def overview(self) -> tuple[Verdict, Table]:
+    def overview(self) -> tuple[Conclusion, Table]:
         """Return the verdict, which also says what went in, and the table of scores."""
         report = self.report()
         text = [*report.verdict.text, inputs_in_words(self.result)]
         if self.result.labels:
             text.append(trials_in_words(self.result))
-        return Verdict(report.verdict.headline, report.verdict.tone, text), report.summary
+        return Conclusion(report.verdict.headline, report.verdict.tone, text), report.summary
 
     def main_figure(self) -> bytes | None:
         plots = [plot for section in self.report().sections for plot in section.plots]

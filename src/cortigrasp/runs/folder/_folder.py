@@ -18,7 +18,7 @@ from cortigrasp.errors import CortigraspError, listing
 from cortigrasp.runs.config._compose import decoder_defaults
 from cortigrasp.study.settings._settings import Settings
 
-FORMAT = 1
+FOLDER_FORMAT = 1
 METRICS = "metrics.json"  # arrives last, so it marks a finished run
 SETTINGS = "config.yaml"
 PREDICTIONS = "predictions.csv"
@@ -93,7 +93,9 @@ def is_unfinished(folder: Path) -> bool:
 
 
 def write_metrics(folder: Path, metrics: dict[str, Any]) -> None:
-    text = json.dumps(as_json({"format": FORMAT, **metrics}), indent=1, allow_nan=False, ensure_ascii=False)
+    text = json.dumps(
+        as_json({"format": FOLDER_FORMAT, **metrics}), indent=1, allow_nan=False, ensure_ascii=False
+    )
     (folder / METRICS).write_text(text + "\n", encoding="utf-8")
 
 
@@ -101,7 +103,7 @@ def read_metrics(folder: Path) -> dict[str, Any]:
     """Read a finished run's metrics."""
     try:
         metrics = json.loads((folder / METRICS).read_text(encoding="utf-8"))
-        newer = metrics["format"] > FORMAT
+        newer = metrics["format"] > FOLDER_FORMAT
     except (FileNotFoundError, NotADirectoryError) as error:
         raise CortigraspError(
             f"{folder} is no finished run: it has no {METRICS}. Give the `out` of a run."

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from cortigrasp.errors import CortigraspError
-from cortigrasp.report._page import Table, Verdict
+from cortigrasp.report._page import Conclusion, Table
 from cortigrasp.runs.folder._folder import ENTRIES, PREDICTIONS, read_metrics
 
 _TEXT_COLUMNS = ("label", "predicted", "file", "session", "subject", "target")
@@ -42,10 +42,10 @@ class StoredRun:
 
         return load(self.folder)
 
-    def overview(self) -> tuple[Verdict, Table]:
+    def overview(self) -> tuple[Conclusion, Table]:
         scores = _read_table(self.folder / "tables" / "scores.csv").drop(columns="simulated", errors="ignore")
         metrics = self.metrics()
-        verdict = Verdict(metrics["verdict"], "none", metrics.get("verdict_text", []))
+        verdict = Conclusion(metrics["verdict"], "none", metrics.get("verdict_text", []))
         return verdict, Table("scores", "", scores.to_dict("list"))
 
     def main_figure(self) -> bytes | None:

@@ -11,11 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cortigrasp._typing import Indices
 from cortigrasp.solvers._budget import batch_size
 from cortigrasp.solvers._threads import once
 from cortigrasp.solvers._upload import upload
-from cortigrasp.solvers.moments._stretches import Indices, Stretches
-from cortigrasp.solvers.moments._tiles import Design
+from cortigrasp.solvers.moments._stretches import Stretches
+from cortigrasp.solvers.moments._tiles import LaggedDesign
 
 NARROW = 1024  # design columns; up to here a block's own Gram matrix is worth keeping
 _ROW_BYTES = 8192  # allowed for a row's share of a piece, its transforms and its targets
@@ -56,11 +57,11 @@ class Piece:
         is_small = self.n_lags * self.x.shape[1] <= NARROW
         if is_small and values.shape[1] >= _MANY_COLUMNS:
             return self._kept_design.correlate(values)
-        return Design(self.x, self.n_lags, self.windows).correlate(values)
+        return LaggedDesign(self.x, self.n_lags, self.windows).correlate(values)
 
     @once
-    def _kept_design(self) -> Design:
-        return Design(self.x, self.n_lags, self.windows)
+    def _kept_design(self) -> LaggedDesign:
+        return LaggedDesign(self.x, self.n_lags, self.windows)
 
     @once
     def edges(self) -> Tensor:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cortigrasp._typing import Indices
 from cortigrasp.solvers._budget import fits_in_batch
 from cortigrasp.solvers._threads import once, side_by_side
 from cortigrasp.solvers._upload import upload
@@ -24,8 +25,8 @@ from cortigrasp.solvers.moments._moments import (
     total,
 )
 from cortigrasp.solvers.moments._panels import GramPanels
-from cortigrasp.solvers.moments._stretches import Indices, Stretches
-from cortigrasp.solvers.moments._tiles import Design
+from cortigrasp.solvers.moments._stretches import Stretches
+from cortigrasp.solvers.moments._tiles import LaggedDesign
 
 if TYPE_CHECKING:
     from cortigrasp.solvers.ridge._shared import SharedRidge
@@ -51,7 +52,7 @@ class Split:
     shared: SharedRidge | None = None  # solves this fold together with the others
     enough_rows: int | None = None  # for the few parameters that moments cannot give; see `sampled`
     drift_allowance: float = 0.0  # the FVAF that a fit may give up, to hold better on data that will drift
-    designs: dict[tuple[Block, ...], list[Design]] | None = None  # see `keeping_designs`
+    designs: dict[tuple[Block, ...], list[LaggedDesign]] | None = None  # see `keeping_designs`
 
     @classmethod
     def of(
@@ -334,8 +335,8 @@ class Split:
             return [list(self._pieces())]
         return ([piece] for piece in self._pieces())
 
-    def _designs(self) -> Iterable[Design]:
-        made = (Design(x, self.n_lags, starts) for x, starts in map(self._joined, self._groups()))
+    def _designs(self) -> Iterable[LaggedDesign]:
+        made = (LaggedDesign(x, self.n_lags, starts) for x, starts in map(self._joined, self._groups()))
         if self.designs is None:
             return made
         blocks = tuple(self.blocks)

@@ -5,12 +5,10 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp._typing import Indices
 from cortigrasp.solvers._upload import upload
-
-Indices = NDArray[np.int64]
 
 
 class Stretches:

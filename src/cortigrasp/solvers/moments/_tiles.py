@@ -11,9 +11,9 @@ from functools import cache
 import numpy as np
 import torch
 import torch.nn.functional as F
-from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp._typing import Array
 from cortigrasp.solvers._budget import cached_batch_size
 from cortigrasp.solvers._threads import once
 from cortigrasp.solvers._upload import upload
@@ -23,7 +23,7 @@ _LEAST_AT_ONCE = 96  # columns; a thinner matrix product is slow
 _PANEL = 12  # MKL's products can take twice as long where the columns are no multiple of this
 
 
-class Design:
+class LaggedDesign:
     """The windows of `n_lags` samples of x that begin at the ascending `starts`; by default, all of them.
 
     The features' transform is kept, so that later products with the same design cost less.
@@ -144,7 +144,7 @@ def _combined(matrix: Tensor, layers: Tensor) -> Tensor:
 
 
 @cache
-def _transforms(n_lags: int) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64]]:
+def _transforms(n_lags: int) -> tuple[Array, Array, Array]:
     """These rest on (a + ib)(c - id) = ac + bd + i((a + b)(c - d) - ac + bd)."""
     size = 3 * n_lags + 1 - (3 * n_lags + 1) % 2
     angles = 2 * np.pi * np.outer(np.arange(size // 2 + 1), np.arange(size)) / size

@@ -2,9 +2,9 @@
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp._typing import Array
 from cortigrasp.solvers._budget import batch_size
 from cortigrasp.solvers.moments._split import Split
 from cortigrasp.solvers.ridge._ridge import regularised_cholesky, solve_factored
@@ -25,7 +25,7 @@ def banded_path(train: Split, group_of: Tensor, penalties: Tensor) -> Tensor:
     return torch.cat(weights).transpose(0, 1)
 
 
-def random_ratios(n_candidates: int, n_groups: int, seed: int) -> NDArray[np.float64]:
+def random_ratios(n_candidates: int, n_groups: int, seed: int) -> Array:
     """Return (candidates, groups) of penalties, relative to plain ridge's.
 
     Groups draw their shares of the prior variance from the simplex, in turn nearly evenly and with a few

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from cortigrasp.solvers.moments._split import Split
-from cortigrasp.solvers.moments._tiles import Design
+from cortigrasp.solvers.moments._tiles import LaggedDesign
 from cortigrasp.solvers.ridge._panel_factor import PanelFactor
 from cortigrasp.solvers.ridge._ridge import is_expensive, penalty_unit
 
@@ -133,7 +133,7 @@ def _groups(values: Sequence[float]) -> list[list[float]]:
 def _fold_products(common: Split, trains: Sequence[Split]) -> Callable[[Tensor], Tensor]:
     """Return what multiplies by each fold's centred Gram matrix. A held-out row is weighted by zero."""
     x, starts = common.samples()
-    design = Design(x, common.n_lags)
+    design = LaggedDesign(x, common.n_lags)
     is_row = x.new_zeros(len(x) - common.n_lags + 1, len(trains), 1)
     for block, rows in zip(common.blocks, starts.split([b.n_rows for b in common.blocks]), strict=True):
         is_row[rows] = x.new_tensor([[block in train.blocks] for train in trains])

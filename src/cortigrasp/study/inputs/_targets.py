@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.data._dataset import Dataset
 from cortigrasp.data._grasps import HAND_CHANNELS
 from cortigrasp.errors import CortigraspError, listing
@@ -19,8 +19,6 @@ from cortigrasp.study.settings._groups import TargetSettings
 from cortigrasp.study.settings._rules import as_names
 from cortigrasp.targets._motor_synergies import MOTORS_TO_SYNERGIES, SYNERGY_NAMES
 from cortigrasp.targets._signals import emg_envelope, over_known, signal_to_error, smooth, velocity
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 from collections import Counter
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array, Indices
 from cortigrasp.data._dataset import Dataset
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.features._extract import Features
@@ -61,7 +61,7 @@ def find_trials(dataset: Dataset, settings: Settings, required: bool = False) ->
 
 def mark_trials(
     dataset: Dataset, settings: Settings, features: Features, trials: list[Trial]
-) -> tuple[NDArray[np.int64], list[Trial], Counter[str]]:
+) -> tuple[Indices, list[Trial], Counter[str]]:
     """Return each row's trial or -1, the trials that this counts, and the dropped ones by cause."""
     before, after = (
         (0.0, 0.0) if are_cuts(dataset, settings) else (settings.trials.before, settings.trials.after)
@@ -77,9 +77,7 @@ def mark_trials(
     return np.where(trial_of_row >= 0, np.maximum.accumulate(trial_of_row), -1), trials, dropped
 
 
-def onsets(
-    dataset: Dataset, settings: Settings, trials: list[Trial]
-) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+def onsets(dataset: Dataset, settings: Settings, trials: list[Trial]) -> tuple[Indices, Array]:
     """Return each trial's segment, and its onset there in seconds."""
     shift: float | list[float] = 0.0
     if are_cuts(dataset, settings) and settings.trials.onset is not None:

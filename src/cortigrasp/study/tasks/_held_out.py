@@ -6,19 +6,17 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array, ScorePair
 from cortigrasp.errors import notice
 from cortigrasp.evaluation.analyses._learning import LearningCurve
 from cortigrasp.evaluation.scoring._mix_ups import MixUp, find_mix_ups
 from cortigrasp.solvers._scores import fold_median
 
-Array = NDArray[np.float64]
-Pair = tuple[Array, Array]
 _SCORES = ("r", "fvaf")
 
 
-def held_out_metrics(by: str, names: Sequence[str], scores: Pair, baseline: Pair) -> dict[str, Any]:
+def held_out_metrics(by: str, names: Sequence[str], scores: ScorePair, baseline: ScorePair) -> dict[str, Any]:
     """Return each group's means over the targets, and their spread. The scores are (groups, targets)."""
     own = dict(zip(_SCORES, map(_over_targets, scores), strict=True))
     floor = dict(zip(("baseline_r", "baseline_fvaf"), map(_over_targets, baseline), strict=True))
@@ -27,7 +25,7 @@ def held_out_metrics(by: str, names: Sequence[str], scores: Pair, baseline: Pair
     return {"by": by, "groups": groups} | {key: _spread(values) for key, values in own.items()}
 
 
-def add_other_scores(entries: Mapping[str, dict[str, Any]], key: str, scores: Pair) -> None:
+def add_other_scores(entries: Mapping[str, dict[str, Any]], key: str, scores: ScorePair) -> None:
     """Put a second set of scores, (folds, targets), beside each target's own."""
     for index, entry in enumerate(entries.values()):
         entry[key] = {}
@@ -45,7 +43,7 @@ def learning_metrics(curve: LearningCurve, amounts: Mapping[str, Sequence[float]
     return metrics
 
 
-def mix_up_metrics(files: Mapping[str, Pair], names: Sequence[str]) -> list[dict[str, Any]]:
+def mix_up_metrics(files: Mapping[str, ScorePair], names: Sequence[str]) -> list[dict[str, Any]]:
     """Look for swapped and reversed targets in each file's predictions and targets, and tell of them."""
     found = []
     for file, (predicted, measured) in files.items():

@@ -5,12 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.evaluation.chance._significance import Chance
 from cortigrasp.solvers._scores import fold_median
-
-Array = NDArray[np.float64]
 
 
 def target_scores(

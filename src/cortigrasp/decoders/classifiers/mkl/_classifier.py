@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cortigrasp.decoders.classifiers._classifier import Classifier, TrainingTrials, as_given
+from cortigrasp.decoders.classifiers._classifier import Classifier, TrainingTrials, like_input
 from cortigrasp.decoders.classifiers.mkl._fit import fit_batch, report_convergence
 from cortigrasp.decoders.classifiers.mkl._folds import MklFolds
 from cortigrasp.decoders.classifiers.mkl._model import KernelClassifier
@@ -163,9 +163,11 @@ class SimpleMKL(Classifier):
         """
         margins = torch.cat([self.model.margins(rows) for rows in self._rows(X)])
         if len(self.classes_) == 2:
-            return as_given(-margins[:, 0], X)
+            return like_input(-margins[:, 0], X)
         confidence = margins @ self.model.signs
-        return as_given(count_votes(margins, self.model.signs) + confidence / (3 * (confidence.abs() + 1)), X)
+        return like_input(
+            count_votes(margins, self.model.signs) + confidence / (3 * (confidence.abs() + 1)), X
+        )
 
     @property
     def kernel_weights(self) -> nn.Parameter:

@@ -10,6 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp._typing import Array, Indices
 from cortigrasp.decoders.classifiers.mkl._fit import (
     fit_batch,
     make_kernels,
@@ -42,9 +43,7 @@ class MklFolds:
     scale_on_all: bool
     advance: Callable[[float], None]
 
-    def classify(
-        self, codes: NDArray[np.int64], groups: NDArray[np.int64], calibrate: bool
-    ) -> tuple[NDArray[np.float64], dict[str, NDArray[np.float64]]]:
+    def classify(self, codes: Indices, groups: Indices, calibrate: bool) -> tuple[Array, dict[str, Array]]:
         """Return the test trials' probabilities (times, trials, classes), and each fit's details.
 
         `groups` is (folds, trials): what to keep whole when the penalty is chosen, or -1.
@@ -74,7 +73,7 @@ class MklFolds:
         details = {"kernel_weights": weights, "C": penalty, "gap": gap, "converged": gap <= self.settings.tol}
         return by_fold.sum(1).cpu().numpy(), {name: values.cpu().numpy() for name, values in details.items()}
 
-    def classify_in_closed_form(self, labellings: NDArray[np.int64]) -> NDArray[np.int16]:
+    def classify_in_closed_form(self, labellings: Indices) -> NDArray[np.int16]:
         """Kernel ridge's predictions (labellings, times, trials), with weights learned from each labelling.
 
         Its penalty is the middle one of the list, so that nothing in it was tuned on the true labels.

@@ -30,7 +30,7 @@ def contents_of_variables(
 
     `known` are the streams of structs with a standard layout, whose fields are not looked at again.
     """
-    variables = dict(flatten(stored))
+    variables = dict(dotted_variables(stored))
     streams = []
     for name, value in variables.items():
         if name.partition(".")[0] in {struct.name for struct in known}:
@@ -50,11 +50,11 @@ def contents_of_variables(
         if clock and not hints.ignores_time:
             _use_clock(path, stream, clock, hints)
     streams = [*known, *streams]
-    described = {name: describe(value) for name, value in variables.items()}
+    described = {name: describe_variable(value) for name, value in variables.items()}
     return Contents(path, format_name, streams, variables=described, shared_clock=False, arrays=variables)
 
 
-def flatten(stored: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def dotted_variables(stored: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     """Yield dotted names. A list of structs becomes a list for each field."""
     for key, value in stored.items():
         if key.startswith(("__", "#")):
@@ -64,12 +64,12 @@ def flatten(stored: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
         if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
             value = {name: [item.get(name) for item in value] for name in value[0]}
         if isinstance(value, dict):
-            yield from flatten(value, f"{prefix}{key}.")
+            yield from dotted_variables(value, f"{prefix}{key}.")
         else:
             yield prefix + key, value
 
 
-def describe(value: Any) -> str:
+def describe_variable(value: Any) -> str:
     if isinstance(value, list):
         kinds = list(dict.fromkeys("text" if isinstance(v, str) else _shape(v) for v in _leaves(value)))
         shown = " or ".join(kinds[:2]) + (" ..." if len(kinds) > 2 else "")

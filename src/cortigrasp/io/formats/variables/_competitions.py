@@ -12,7 +12,7 @@ from cortigrasp.io._contents import ChannelGroup, Contents, Hints
 from cortigrasp.io._events import code_events
 from cortigrasp.io._limits import check_rate
 from cortigrasp.io.events._biosig import UNKNOWN_CUE, coded_events, mark_cues
-from cortigrasp.io.events._labels import Labels, distinct, labels_in, with_class_names
+from cortigrasp.io.events._labels import Labels, distinct_labels, labels_in, with_class_names
 from cortigrasp.io.events._variables import across_runs, stored_pieces
 
 # The BNCI copies of the competitions' sets 2a and 2b name no channel, and end with three of EOG.
@@ -130,7 +130,7 @@ def _biosig(contents: Contents, main: ChannelGroup, header: str) -> None:
         positions, codes = arrays[f"{header}EVENT.POS"], arrays[f"{header}EVENT.TYP"]
         _add_coded(contents, main, positions, codes, arrays.get(f"{header}EVENT.DUR"))
     labels = arrays.get(f"{header}Classlabel")
-    has_no_cues = not contents.classes and (distinct(labels_in(labels) or []) or not contents.cues)
+    has_no_cues = not contents.classes and (distinct_labels(labels_in(labels) or []) or not contents.cues)
     if has_no_cues and np.size(arrays.get(f"{header}TRIG", [])):
         contents.events = [event for event in contents.events if event.label != UNKNOWN_CUE]
         _add_cues(contents, _onsets(contents, main, arrays[f"{header}TRIG"]), labels)
@@ -196,7 +196,7 @@ def _add_cues(contents: Contents, onsets: np.ndarray, codes: Any) -> None:
         Event(onset, 0.0, label or UNLABELLED) for onset, label in zip(onsets.tolist(), labels, strict=True)
     ]
     contents.events += contents.cues
-    contents.classes = distinct(labels)
+    contents.classes = distinct_labels(labels)
 
 
 def _add_coded(contents: Contents, main: ChannelGroup, positions: Any, codes: Any, lengths: Any) -> None:

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.data._recording import Event, end_to_end
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.io._channels import HEAD_RADIUS, METRES, guess_type, make_channel
-from cortigrasp.io._contents import Channel, ChannelGroup, Contents, Floats, InMemory, ReadSamples
+from cortigrasp.io._contents import Channel, ChannelGroup, Contents, InMemory, ReadSamples
 from cortigrasp.io._limits import check_channel_count, check_rate, damaged, whole_frames
 from cortigrasp.io.events._labels import label_of
 from cortigrasp.io.events._table import EventColumn, EventTable
@@ -205,7 +206,7 @@ def _by_label(struct: Struct, key: str) -> dict[str, Any]:
     return {label: value for label, value in pairs if isinstance(value, str)}
 
 
-def _fieldtrip_places(elec: Any) -> dict[str, Floats]:
+def _fieldtrip_places(elec: Any) -> dict[str, Array]:
     if not isinstance(elec, dict) or "chanpos" not in elec or str(elec.get("unit")) not in METRES:
         return {}
     pairs = zip(_listed(elec["label"]), np.atleast_2d(elec["chanpos"]) * METRES[elec["unit"]], strict=False)

@@ -2,9 +2,9 @@
 
 import numpy as np
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
+from cortigrasp._typing import Array
 from cortigrasp.evaluation.classification._rhythm_maps import RhythmMaps
 from cortigrasp.features._scalp import electrode
 from cortigrasp.report._page import Plot, Section, Table
@@ -91,7 +91,7 @@ def _rhythm_section(details: ClassificationDetails, maps: RhythmMaps, inputs: In
     return Section("Rhythms", text, plots=plots, tables=[table])
 
 
-def _telling_channels(channels: list[str], spectra: NDArray[np.float64]) -> list[int]:
+def _telling_channels(channels: list[str], spectra: Array) -> list[int]:
     """C3, Cz and C4 where the cap has both sides, and else the three at which the classes differ most."""
     places = {electrode(name): place for place, name in enumerate(channels)}
     if "C3" in places and "C4" in places:

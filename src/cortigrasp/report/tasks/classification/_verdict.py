@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from scipy.stats import binom
 
-from cortigrasp.report._page import Table, Verdict
+from cortigrasp.report._page import Conclusion, Table
 from cortigrasp.report.sections._scores import LEVEL, too_few
 from cortigrasp.study.tasks.classification._details import ClassificationDetails
 
@@ -51,25 +51,27 @@ def headline_of(details: ClassificationDetails) -> Headline:
     return Headline(final.accuracy, None, None, 0)
 
 
-def class_verdict(details: ClassificationDetails, saw_rhythms: bool) -> Verdict:
+def class_verdict(details: ClassificationDetails, saw_rhythms: bool) -> Conclusion:
     """Decoded means: the design can answer, chance is beaten, and so are both baselines."""
     folds, baselines, score = details.folds, details.baselines, headline_of(details)
     text = [_accuracy_in_words(details), _baselines_in_words(details), *_groups_in_words(details)]
     if len(set(folds.codes[folds.tested])) < 2:
         text.append("Naming that class every time would score 100%. Test on trials of two classes or more.")
-        return Verdict("The tested trials are all of one class, so chance cannot be tested.", "mixed", text)
+        return Conclusion(
+            "The tested trials are all of one class, so chance cannot be tested.", "mixed", text
+        )
     if not folds.can_answer and folds.design.follows:
         cause, remedy = _CONFOUNDS[folds.design.follows]
         text.append(
             f"The class follows {cause}. Signals change with that even when they say nothing of the class, "
             f"so no accuracy would be evidence here. {remedy}"
         )
-        return Verdict(f"These classes cannot be told from {cause}.", "none", text)
+        return Conclusion(f"These classes cannot be told from {cause}.", "none", text)
     if not folds.can_answer:
         text.append("So few labels can be shuffled in too few ways to reach p < 0.05. Give more trials.")
-        return Verdict("There are too few trials to test against chance.", "mixed", text)
+        return Conclusion("There are too few trials to test against chance.", "mixed", text)
     if score.p is None or too_few(score.n_shuffles):
-        return Verdict("Chance was not tested, so this accuracy may be an accident.", "mixed", text)
+        return Conclusion("Chance was not tested, so this accuracy may be an accident.", "mixed", text)
 
     verb = "peak at" if details.headline == "peak" else "reach"
     measure = " balanced accuracy" if folds.design.has_runs else ""
@@ -86,10 +88,10 @@ def class_verdict(details: ClassificationDetails, saw_rhythms: bool) -> Verdict:
                 "This classifier did not see the mu and beta rhythms, which carry most of what EEG tells of "
                 "an imagined or attempted movement. Try study=motor_imagery on the same data."
             )
-        return Verdict("Nothing was decoded.", "none", text)
+        return Conclusion("Nothing was decoded.", "none", text)
     if score.accuracy <= max(baselines.majority, baselines.time_and_file):
-        return Verdict("The classifier beats chance but not the baseline.", "mixed", text)
-    return Verdict("The class was decoded above chance and baseline.", "good", text)
+        return Conclusion("The classifier beats chance but not the baseline.", "mixed", text)
+    return Conclusion("The class was decoded above chance and baseline.", "good", text)
 
 
 def class_summary(details: ClassificationDetails) -> Table:

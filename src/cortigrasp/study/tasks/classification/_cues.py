@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array, Indices, Mask
 from cortigrasp.data._dataset import Dataset, Segment
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.evaluation.splitters._splitter import Unit
@@ -26,22 +26,22 @@ class Cues:
     segments: list[Segment]
     sfreq: float
     units: list[Unit]
-    segment: NDArray[np.int64]
-    onset: NDArray[np.float64]
-    offset: NDArray[np.float64]
+    segment: Indices
+    onset: Array
+    offset: Array
 
     @property
-    def is_test(self) -> NDArray[np.bool_]:
+    def is_test(self) -> Mask:
         return np.array([unit.is_test for unit in self.units], bool)
 
     @property
-    def seconds_left(self) -> NDArray[np.float64]:
+    def seconds_left(self) -> Array:
         """From each onset to the end of its segment."""
         return (
             np.array([segment.n_samples for segment in self.segments])[self.segment] / self.sfreq - self.onset
         )
 
-    def only(self, kept: NDArray[np.bool_]) -> "Cues":
+    def only(self, kept: Mask) -> "Cues":
         units = [self.units[trial] for trial in np.flatnonzero(kept)]
         return Cues(self.segments, self.sfreq, units, self.segment[kept], self.onset[kept], self.offset[kept])
 

@@ -2,16 +2,12 @@
 
 from dataclasses import dataclass, field
 
-import numpy as np
-from numpy.typing import NDArray
-
+from cortigrasp._typing import Array
 from cortigrasp.evaluation.classification._final import FinalScores
 from cortigrasp.evaluation.classification._learning_curve import ClassLearningCurve
 from cortigrasp.evaluation.classification._rhythm_maps import RhythmMaps
 from cortigrasp.evaluation.classification._time_course import TimeCourse
 from cortigrasp.evaluation.classification._trial_folds import TrialFolds
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
@@ -23,7 +19,7 @@ class Baselines:
 
 
 @dataclass(frozen=True)
-class Decision:
+class DecisionWindow:
     """One decision a trial, from a window of `seconds`.
 
     It ends `time` after the onset in the saved decoder, and at `time_folds` in the folds. `n_times` is the
@@ -65,7 +61,7 @@ class ClassificationDetails:
     folds: TrialFolds
     headline: str
     baselines: Baselines
-    decision: Decision
+    decision: DecisionWindow
     course: TimeCourse
     times: Array
     course_seconds: float

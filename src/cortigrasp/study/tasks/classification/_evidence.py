@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp._typing import Array
 from cortigrasp.decoders import ShrinkageLDA
 from cortigrasp.decoders.classifiers._pipeline import FittedPipeline, TrialPipeline
 from cortigrasp.errors import notice
@@ -98,7 +98,7 @@ class EvidenceFinder:
         )
         return replace(self.windows, pipeline=pipeline)
 
-    def _patterns(self, deployed: FittedPipeline) -> dict[str, NDArray[np.float64]]:
+    def _patterns(self, deployed: FittedPipeline) -> dict[str, Array]:
         trained = ~self.cues.is_test
         probabilities = deployed.probabilities(self.windows.rows_of(np.flatnonzero(trained)))
         ends = self.windows.ends[0, trained]

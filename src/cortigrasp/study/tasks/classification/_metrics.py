@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cortigrasp._typing import Array, Indices
 from cortigrasp.evaluation.classification._final import FinalScores
 from cortigrasp.evaluation.classification._trial_folds import TrialFolds
 from cortigrasp.study.tasks.classification._details import ClassificationDetails
@@ -68,9 +69,7 @@ def fold_metrics(folds: TrialFolds) -> list[dict[str, Any]]:
     return entries
 
 
-def class_predictions(
-    folds: TrialFolds, times: NDArray[np.float64], probabilities: NDArray[np.float64]
-) -> dict[str, Any]:
+def class_predictions(folds: TrialFolds, times: Array, probabilities: Array) -> dict[str, Any]:
     """Return a row for each of the tested trials' `times`, (times, trials), with its probabilities."""
     trial = np.tile(np.arange(len(folds.tested)), len(times))
     probabilities = probabilities.reshape(len(trial), -1)
@@ -109,7 +108,7 @@ def logged_rows(details: ClassificationDetails) -> list[dict[str, float]]:
     return rows
 
 
-def _trial_numbers(folds: TrialFolds) -> NDArray[np.int64]:
+def _trial_numbers(folds: TrialFolds) -> Indices:
     n_training = sum(not unit.is_test for unit in folds.units)
     first = n_training if n_training < len(folds.units) else 0
     return folds.tested - first + 1

@@ -28,7 +28,7 @@ from cortigrasp.study.tasks.classification._cues import (
     require_two_classes,
     warn_if_adapting_hides_the_class,
 )
-from cortigrasp.study.tasks.classification._details import Baselines, ClassificationDetails, Decision
+from cortigrasp.study.tasks.classification._details import Baselines, ClassificationDetails, DecisionWindow
 from cortigrasp.study.tasks.classification._evidence import EvidenceFinder
 from cortigrasp.study.tasks.classification._metrics import (
     class_metrics,
@@ -90,7 +90,7 @@ class ClassificationTask(Task):
                 evidence.learning_curve = validation.learning_curve(at_that_time)
 
         first_of_folds = np.unique(folds.fold_of_tested, return_index=True)[1]
-        decision = Decision(
+        decision = DecisionWindow(
             scores=decided.final,
             seconds=timing.n_samples / front_end.output_sfreq,
             time=timing.times[time],

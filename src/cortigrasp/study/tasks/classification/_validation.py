@@ -6,8 +6,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Indices
 from cortigrasp.decoders.classifiers._pipeline import FittedPipeline
 from cortigrasp.evaluation.classification._final import FinalScores, final_scores
 from cortigrasp.evaluation.classification._fits import PipelineFits, TrialWindows, fits_at_every_time
@@ -20,7 +20,6 @@ from cortigrasp.study._job import Job
 from cortigrasp.study.settings._tasks import ClassificationSettings
 from cortigrasp.training._folds import FoldJob
 
-Codes = NDArray[np.int64]
 _COURSE_SHUFFLES = 200  # for a time course that only illustrates the decision
 _CHOOSING = "Choosing the time of the decision"
 _MOST_BYTES_TO_SHARE = 2**27  # of all windows; wider ones keep every thread busy in one fit
@@ -35,7 +34,7 @@ class Decided(NamedTuple):
 
     held_out: HeldOut
     final: FinalScores
-    time_of_trial: Codes
+    time_of_trial: Indices
     only_fit: FittedPipeline | None
     scaled_on_all: bool
 
@@ -46,7 +45,7 @@ class Validation:
     task: ClassificationSettings
     folds: TrialFolds
 
-    def decide(self, windows: TrialWindows, shuffles: Codes) -> Decided:
+    def decide(self, windows: TrialWindows, shuffles: Indices) -> Decided:
         """Choose each fit's time on its training trials. Without `task.decision`, fit at every time."""
         job, folds = self.job, self.folds
         time_of_fit = self._best_times(windows)
@@ -90,7 +89,7 @@ class Validation:
         prefer_first = self.task.decision is not None
         return best_time(PipelineFits(windows, self.folds), self.folds, train, prefer_first)
 
-    def over_time(self, windows: TrialWindows, shuffles: Codes) -> HeldOut:
+    def over_time(self, windows: TrialWindows, shuffles: Indices) -> HeldOut:
         """The time course beside a decision. A slow classifier leaves it to the closed form."""
         pipeline, folds = windows.pipeline, self.folds
         shuffles = shuffles[:_COURSE_SHUFFLES]

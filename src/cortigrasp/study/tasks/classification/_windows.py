@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array, Indices, Mask
 from cortigrasp.decoders.classifiers._pipeline import TrialPipeline
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.features._extract import Features
@@ -31,15 +31,15 @@ class Timing:
     `ends` is (times, trials): each window's last row of the features, or -1 where the data hold no window.
     """
 
-    times: NDArray[np.float64]
+    times: Array
     n_samples: int
-    ends: NDArray[np.int64]
+    ends: Indices
 
-    def only(self, times: NDArray[np.bool_], trials: NDArray[np.bool_]) -> "Timing":
+    def only(self, times: Mask, trials: Mask) -> "Timing":
         return replace(self, times=self.times[times], ends=self.ends[times][:, trials])
 
     @property
-    def share_reached(self) -> NDArray[np.float64]:
+    def share_reached(self) -> Array:
         return (self.ends >= 0).mean(axis=1)
 
 
@@ -94,7 +94,7 @@ class WindowPlanner:
         window = self.task.window
         return self.task.n_lags if window is None else max(round(window * self.front_end.output_sfreq), 1)
 
-    def _with_no_decision(self, times: NDArray[np.float64]) -> WindowPlan:
+    def _with_no_decision(self, times: Array) -> WindowPlan:
         """Keep the times that most trials reach, and the trials that reach all of those."""
         course = self._timing(times, self._course_samples)
         reached = course.share_reached >= _MOST_TRIALS
@@ -135,11 +135,11 @@ class WindowPlanner:
         least = n_samples - self.front_end.overlap - hop - 1
         return room if least <= room < n_samples else n_samples
 
-    def _timing(self, times: NDArray[np.float64], n_samples: int) -> Timing:
+    def _timing(self, times: Array, n_samples: int) -> Timing:
         rows = self._last_rows(times, n_samples)
         return Timing(times, n_samples, self.pipeline_for(n_samples).window_ends(self.features, rows))
 
-    def _last_rows(self, times: NDArray[np.float64], n_samples: int) -> NDArray[np.int64]:
+    def _last_rows(self, times: Array, n_samples: int) -> Indices:
         cues = self.cues
         samples = (times[:, None] + cues.onset) * cues.sfreq
         if self.task.decision is not None:
@@ -162,7 +162,7 @@ def _trial_seconds(cues: Cues) -> float:
     return np.floor(1000 * seconds + 1e-6) / 1000
 
 
-def _drop(kept: NDArray[np.bool_], remedy: str) -> Counter[str]:
+def _drop(kept: Mask, remedy: str) -> Counter[str]:
     dropped = +Counter({_DROPPED: int((~kept).sum())})
     tell_dropped(dropped, int(kept.sum()), remedy)
     return dropped

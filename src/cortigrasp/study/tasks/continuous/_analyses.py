@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array
 from cortigrasp.decoders import Regressor
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.evaluation._cross_validate import FoldResult
@@ -29,12 +29,11 @@ from cortigrasp.study.inputs._channels import by_owner, features_of
 from cortigrasp.study.settings._rules import as_names
 from cortigrasp.study.tasks.continuous._problem import Problem
 
-Array = NDArray[np.float64]
 _CURVE_SURROGATES = 20
 
 
 @dataclass(frozen=True)
-class ChannelCurve:
+class CurveAnalysis:
     """`chance` has each method's curves, (N, surrogates, targets). The first `n_leading` targets rank."""
 
     peak: Peak
@@ -59,7 +58,7 @@ class Findings:
 
     subset_decoder: str
     subsets: dict[str, Subsets] = field(default_factory=dict)
-    curve: ChannelCurve | None = None
+    curve: CurveAnalysis | None = None
     maps: WeightMaps | None = None
     synergy_courses: dict[str, Array] = field(default_factory=dict)
 
@@ -156,7 +155,7 @@ class Analyses:
             return []
         return [self._scored("EOG", {"eog_only": list(range(x.shape[1]))}, problem.folds.with_features(x))]
 
-    def _curve(self, entries: dict[str, Any]) -> ChannelCurve:
+    def _curve(self, entries: dict[str, Any]) -> CurveAnalysis:
         job, folds, trials = self.job, self.problem.folds, self.problem.trials
         published = job.settings.published
         job.progress("Channel curve", None)
@@ -178,7 +177,7 @@ class Analyses:
         for index, entry in enumerate(entries.values()):
             entry["channel_curve"] = peak.curve[:, index]
             entry["peak"] = {"n_channels": peak.n_channels[index], "r": peak.r[index]}
-        return ChannelCurve(peak, chance, folds.n_leading)
+        return CurveAnalysis(peak, chance, folds.n_leading)
 
     def _maps(self, final: Regressor, whole: Split) -> WeightMaps:
         n_leading, front_end = self.problem.folds.n_leading, self.front_end

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from sklearn.base import clone
 from torch import Tensor
 
+from cortigrasp._typing import Array, Indices
 from cortigrasp.chain._chain import Chain
 from cortigrasp.decoders import Regressor
 from cortigrasp.decoders._arrays import Series
@@ -55,7 +55,6 @@ from cortigrasp.study.tasks.continuous._tested import (
 )
 from cortigrasp.training._folds import FoldJob
 
-Array = NDArray[np.float64]
 _MOST_LAGS_WITH_HISTORY = 3
 
 
@@ -69,7 +68,7 @@ class ContinuousDetails:
 
     measured: Array
     predicted: Array
-    rows: NDArray[np.int64]
+    rows: Indices
     treatment: TargetTreatment
     recipe: Recipe
     n_folds: int

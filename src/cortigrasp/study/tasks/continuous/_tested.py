@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp._typing import Array, Indices, Mask
 from cortigrasp.data._dataset import Dataset
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.evaluation._cross_validate import FoldResult, fold_scores
@@ -21,8 +21,6 @@ from cortigrasp.study.settings._settings import Settings
 from cortigrasp.study.tasks.continuous._problem import Problem
 from cortigrasp.targets._trials import Trial, tell_dropped
 
-Array = NDArray[np.float64]
-Indices = NDArray[np.int64]
 _LEAST_ROWS = 5
 
 
@@ -93,7 +91,7 @@ def decoded_files(
     settings: Settings,
     outputs: Features,
     measured: Tensor,
-    usable: NDArray[np.bool_],
+    usable: Mask,
     trials: list[Trial] | None,
 ) -> list[DecodedFile]:
     """Pair a decoder's outputs with what was measured, file by file, in the `usable` rows of any trials."""

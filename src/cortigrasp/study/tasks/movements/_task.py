@@ -5,9 +5,9 @@ from typing import Any, cast
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from sklearn.base import clone
 
+from cortigrasp._typing import Array, Indices
 from cortigrasp.chain._chain import Chain
 from cortigrasp.data._dataset import Dataset
 from cortigrasp.decoders import Regressor
@@ -50,8 +50,6 @@ from cortigrasp.study.tasks.movements._trials import (
 )
 from cortigrasp.targets._synergies import Synergies, fit_synergies
 from cortigrasp.training._folds import FoldJob
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
@@ -194,7 +192,7 @@ class MovementTask(Task):
         return result
 
     def _across_recordings(
-        self, model: MovementModel, folds: MovementFolds, result: MovementScores, tested: NDArray[np.int64]
+        self, model: MovementModel, folds: MovementFolds, result: MovementScores, tested: Indices
     ) -> dict[str, Any]:
         metrics: dict[str, Any] = {}
         held_out = self.splitter.holds_out if self.test is None else "test file"
@@ -256,9 +254,7 @@ def _by_protocol(result: MovementScores) -> dict[str, tuple[tuple[Array, Array],
     }
 
 
-def _predictions(
-    details: MovementDetails, fold_of: NDArray[np.int64], held_out: list[str] | None
-) -> dict[str, Any]:
+def _predictions(details: MovementDetails, fold_of: Indices, held_out: list[str] | None) -> dict[str, Any]:
     trial, sample = np.indices(details.recorded.shape[:2]).reshape(2, -1)
     columns = {
         "trial": trial + 1,

@@ -6,9 +6,9 @@ from typing import cast
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp._typing import Array
 from cortigrasp.data._dataset import Dataset
 from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation.splitters._splitter import Unit
@@ -21,8 +21,6 @@ from cortigrasp.study.settings._settings import Settings
 from cortigrasp.study.settings._tasks import MovementSettings
 from cortigrasp.study.tasks._per_trial import windows
 from cortigrasp.targets._trials import Trial, tell_dropped
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array, Indices, Mask
 from cortigrasp.evaluation.detection._events import ScoreTrace, count_events, latencies, shifted_hits
 from cortigrasp.evaluation.detection._tuning import TunedTrigger
 from cortigrasp.stages import Trigger
 from cortigrasp.study.settings._tasks import OnsetSettings
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
@@ -19,12 +17,12 @@ class TestedFold:
     """A held-out trace at some `rows` of features, and the trigger that was tuned without it."""
 
     name: str
-    rows: NDArray[np.int64]
+    rows: Indices
     trace: ScoreTrace
     trigger: TunedTrigger
 
     @property
-    def fired(self) -> NDArray[np.bool_]:
+    def fired(self) -> Mask:
         stage = self.trigger.stage
         return self.trace.detect(np.array([stage.threshold]), stage.dwell, stage.refractory)[:, 0]
 

@@ -4,8 +4,8 @@ from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cortigrasp._typing import Array, Indices
 from cortigrasp.data._dataset import Dataset
 from cortigrasp.data._grasps import REST_CLASS
 from cortigrasp.errors import CortigraspError, notice
@@ -15,8 +15,6 @@ from cortigrasp.study.inputs._trials import find_trials
 from cortigrasp.study.settings._settings import Settings
 from cortigrasp.targets._trials import Trial
 
-Array = NDArray[np.float64]
-Rows = NDArray[np.int64]
 _SECONDS_APART = 1000.0  # between segments on the common clock, so that no window spans two
 
 
@@ -31,7 +29,7 @@ def onset_source(dataset: Dataset, settings: Settings) -> str:
     return "level" if dataset.targets and not asks_for_events else "events"
 
 
-def find_onsets(dataset: Dataset, settings: Settings, source: str) -> list[Trial]:
+def true_onsets(dataset: Dataset, settings: Settings, source: str) -> list[Trial]:
     if dataset.cut:
         raise CortigraspError(
             "Onsets are detected in a continuous recording, and these data are cut into trials. Give the "
@@ -54,9 +52,9 @@ class Timeline:
     """Rows of features and onsets on one clock, in seconds. `onset_rows` has the row before each onset."""
 
     time: Array
-    stretch: Rows
+    stretch: Indices
     onsets: Array
-    onset_rows: Rows
+    onset_rows: Indices
     trials: list[Trial]
     sfreq: float
 
@@ -76,7 +74,7 @@ class Timeline:
             sfreq=sfreq,
         )
 
-    def trace(self, rows: Rows, score: Array) -> ScoreTrace:
+    def trace(self, rows: Indices, score: Array) -> ScoreTrace:
         """Return the scores of some rising rows, with the onsets that lie among them."""
         is_break = (np.diff(rows) != 1) | (np.diff(self.stretch[rows]) != 0)
         is_inside = np.isin(self.onset_rows, rows)
@@ -84,7 +82,7 @@ class Timeline:
         run = np.r_[0, np.cumsum(is_break)]
         return ScoreTrace(score, self.time[rows], run, self.onsets[is_inside], places, self.sfreq)
 
-    def labels_among(self, rows: Rows) -> tuple[list[str], Counter[str]]:
+    def labels_among(self, rows: Indices) -> tuple[list[str], Counter[str]]:
         """Return the labels of the onsets among these rows, and count the others."""
         is_inside = np.isin(self.onset_rows, rows)
         labels = [self.trials[index].label for index in np.flatnonzero(is_inside)]

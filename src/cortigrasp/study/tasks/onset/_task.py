@@ -41,7 +41,7 @@ from cortigrasp.study.tasks.onset._metrics import (
     event_scores,
     operating_curve,
 )
-from cortigrasp.study.tasks.onset._onsets import Timeline, find_onsets, onset_source
+from cortigrasp.study.tasks.onset._onsets import Timeline, onset_source, true_onsets
 from cortigrasp.targets._trials import tell_dropped
 from cortigrasp.training._folds import FoldJob
 
@@ -76,8 +76,8 @@ class OnsetTask(Task):
         job.decoder.check_settings()
         self.splitter = make_splitter(self.settings.cv.by, self.settings.cv.folds)
         self.source = onset_source(job.dataset, self.settings)
-        self.trials = find_onsets(job.dataset, self.settings, self.source)
-        self.test_trials = find_onsets(job.test, self.settings, self.source) if job.test else []
+        self.trials = true_onsets(job.dataset, self.settings, self.source)
+        self.test_trials = true_onsets(job.test, self.settings, self.source) if job.test else []
         self.features = for_each_sample(self.features)
 
     def evaluate(self, extracted: Extracted) -> Outcome:
