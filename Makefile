@@ -7,8 +7,8 @@ GPU_PYTHON ?= $(or $(wildcard $(BIN)/python),$(PYTHON))
 
 # The tests of the numerical core, the readers and the settings, less the two slowest files.
 QUICK := tests/data tests/io tests/solvers tests/features tests/targets tests/evaluation tests/storage \
-	tests/decoders/linear tests/study/test_settings.py tests/test_layout.py \
-	--ignore tests/evaluation/chance/test_chance.py --ignore tests/features/test_later_recordings.py
+	tests/decoders/test_wiener.py tests/decoders/test_kalman.py tests/settings \
+	--ignore tests/evaluation/test_chance.py --ignore tests/features/test_later_recordings.py
 
 demo: install
 	$(BIN)/cortigrasp demo

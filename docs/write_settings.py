@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from cortigrasp.study.settings._reference import HEADING, reference_tables
+from cortigrasp.settings.run import HEADING, reference_tables
 
 page = Path(__file__).with_name("config.md")
 introduction = page.read_text(encoding="utf-8").partition(HEADING)[0]

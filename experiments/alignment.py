@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from cortigrasp.io.alignment._pulses import match_pulses
-from cortigrasp.io.loading._load import load_dataset
+from cortigrasp.io.loading.load import load_dataset
+from cortigrasp.io.pulses import match_pulses
 
 SFREQ, N_CHANNELS, DRIFT = 2000, 128, 100e-6
 
@@ -69,9 +69,8 @@ def write_noise(folder, minutes, kind):
 
 def hour(minutes, kind):
     """Read every sample in chunks of 5 s, beside NumPy reading the same bytes; then make band powers."""
-    from cortigrasp.features._extract import extract
-    from cortigrasp.features._survey import survey
-    from cortigrasp.features.front_ends._ecog import band_power_front_end
+    from cortigrasp.features.extract import extract, survey
+    from cortigrasp.features.front_ends import band_power_front_end
 
     with tempfile.TemporaryDirectory() as folder:
         path = write_noise(Path(folder), minutes, kind)

@@ -20,21 +20,19 @@ import psutil
 import torch
 from scipy import signal
 
-from cortigrasp.chain._chain import Chain, ChainFacts
-from cortigrasp.chain._export import export
-from cortigrasp.chain._exported import open_decoder
-from cortigrasp.decoders.linear._wiener import WienerCascade, WienerFilter
-from cortigrasp.features.front_ends._ecog import BANDS, band_power_front_end
-from cortigrasp.features.front_ends._eeg import time_domain_front_end
-from cortigrasp.realtime.control._control import ControlSettings
-from cortigrasp.realtime.control._loop import Loop
-from cortigrasp.realtime.control._mapping import synergy_map
-from cortigrasp.realtime.hands._simulated_hand import SimulatedHand
-from cortigrasp.realtime.recording._success import read_log
-from cortigrasp.realtime.streams._lsl import Publisher, lsl, stream_info
-from cortigrasp.realtime.streams._lsl_source import LslSource
-from cortigrasp.stages._linear import Standardise
-from cortigrasp.targets._motor_synergies import SYNERGY_NAMES
+from cortigrasp.chain.chain import Chain, ChainFacts
+from cortigrasp.chain.export import export
+from cortigrasp.chain.streaming import open_decoder
+from cortigrasp.decoders.wiener import WienerCascade, WienerFilter
+from cortigrasp.features.front_ends import BANDS, band_power_front_end, time_domain_front_end
+from cortigrasp.features.targets import SYNERGY_NAMES
+from cortigrasp.realtime.control import ControlSettings, synergy_map
+from cortigrasp.realtime.drivers import SimulatedHand
+from cortigrasp.realtime.loop import Loop
+from cortigrasp.realtime.lsl_outlets import Publisher, lsl, stream_info
+from cortigrasp.realtime.lsl_source import LslSource
+from cortigrasp.realtime.success import read_log
+from cortigrasp.stages.linear import Standardise
 
 SETUPS = {"EEG": (64, 100.0), "ECoG": (128, 1000.0)}
 SPREAD = 1e-5

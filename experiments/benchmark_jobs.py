@@ -17,16 +17,14 @@ from sklearn.linear_model import Ridge
 from sklearn.preprocessing import StandardScaler
 
 import cortigrasp as cg
-from cortigrasp.evaluation._cross_validate import array_folds, run_folds
-from cortigrasp.evaluation.chance._chance import score_surrogates
-from cortigrasp.evaluation.chance._surrogate_data import SurrogateData
-from cortigrasp.evaluation.classification._fits import BatchedFits
-from cortigrasp.evaluation.classification._held_out import hold_out
-from cortigrasp.evaluation.classification._trial_folds import TrialFolds
-from cortigrasp.evaluation.splitters._pooled import StratifiedTrials
-from cortigrasp.evaluation.splitters._splitter import Unit
-from cortigrasp.features.front_ends._ecog import BANDS, band_power_front_end
-from cortigrasp.solvers.moments._split import Split
+from cortigrasp.evaluation.chance import score_surrogates
+from cortigrasp.evaluation.classification.fits import BatchedFits, hold_out
+from cortigrasp.evaluation.classification.folds import TrialFolds
+from cortigrasp.evaluation.cross_validation import array_folds, run_folds
+from cortigrasp.evaluation.splitters import StratifiedTrials, Unit
+from cortigrasp.evaluation.surrogates import SurrogateData
+from cortigrasp.features.front_ends import BANDS, band_power_front_end
+from cortigrasp.solvers.split import Split
 
 ALPHA, FOLDS = 10.0, 8
 QUICK_PEERS = ("scikit-learn", "mTRFpy")  # the others are ten times slower, and get fewer fits

@@ -7,14 +7,12 @@ import torch
 from measure import measure
 
 from cortigrasp.decoders import ShrinkageLDA
-from cortigrasp.decoders.classifiers._pipeline import TrialPipeline
-from cortigrasp.evaluation.classification._fits import PipelineFits, TrialWindows
-from cortigrasp.evaluation.classification._held_out import hold_out
-from cortigrasp.evaluation.classification._trial_folds import TrialFolds
-from cortigrasp.evaluation.splitters._registry import make_splitter
-from cortigrasp.evaluation.splitters._splitter import Unit
-from cortigrasp.features._extract import Features
-from cortigrasp.features.front_ends._rhythms import rhythm_front_end
+from cortigrasp.decoders.classifiers.pipeline import TrialPipeline
+from cortigrasp.evaluation.classification.fits import PipelineFits, TrialWindows, hold_out
+from cortigrasp.evaluation.classification.folds import TrialFolds
+from cortigrasp.evaluation.splitters import Unit, make_splitter
+from cortigrasp.features.extract import Features
+from cortigrasp.features.rhythms import rhythm_front_end
 
 BANDS = [[low, low + 4] for low in range(4, 36, 4)]
 

@@ -13,9 +13,9 @@ from sklearn.linear_model import RidgeClassifier
 from sklearn.model_selection import StratifiedKFold
 
 from cortigrasp.decoders import ShrinkageLDA
-from cortigrasp.decoders.classifiers._pipeline import TrialPipeline
-from cortigrasp.features._extract import Features
-from cortigrasp.features.front_ends._rhythms import rhythm_front_end
+from cortigrasp.decoders.classifiers.pipeline import TrialPipeline
+from cortigrasp.features.extract import Features
+from cortigrasp.features.rhythms import rhythm_front_end
 
 SFREQ, FOLDS, SHRINKAGE, LDA_SHRINKAGE = 100, 5, 0.1, 0.5
 

@@ -16,12 +16,12 @@ from hydra.utils import instantiate
 from scipy import signal
 
 import cortigrasp as cg
-from cortigrasp.io.loading._load import build_dataset
-from cortigrasp.report.tasks.classification._verdict import class_verdict, headline_of
-from cortigrasp.runs.config._compose import compose_config
-from cortigrasp.study._job import Job
-from cortigrasp.study._run import run_study
-from cortigrasp.training._training import Training
+from cortigrasp.io.loading.load import build_dataset
+from cortigrasp.report.class_verdict import class_verdict, headline_of
+from cortigrasp.runs.compose import compose_config
+from cortigrasp.tasks.driver import run_study
+from cortigrasp.tasks.job import Job
+from cortigrasp.training.trainer import Training
 
 CHANNELS, SFREQ, PERIOD = ["C3", "Cz", "C4"], 100, 2.5
 QUICK = ["cv.folds=4", "chance.surrogates=199", "task.tmax=2", "task.step=1"]

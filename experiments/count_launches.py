@@ -11,9 +11,9 @@ from pathlib import Path
 import torch
 
 import cortigrasp as cg
-from cortigrasp.evaluation._cross_validate import array_folds, run_folds
-from cortigrasp.evaluation.analyses._contributions import score_subsets
-from cortigrasp.evaluation.chance._chance import score_surrogates
+from cortigrasp.evaluation.analyses import score_subsets
+from cortigrasp.evaluation.chance import score_surrogates
+from cortigrasp.evaluation.cross_validation import array_folds, run_folds
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from pretend_gpu import META, counted, pretending

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from cortigrasp.data._simulated import MARK
-from cortigrasp.simulation._scenarios import simulate
+from cortigrasp.data.recording import MARK
+from cortigrasp.simulation.scenarios import simulate
 
 VALUES_AT_ONCE = 2**26
 SFREQ = 1000

@@ -14,16 +14,14 @@ from scipy import signal
 
 import cortigrasp as cg
 from cortigrasp.cli._main import main as command
-from cortigrasp.data._origin import Origin
-from cortigrasp.decoders._arrays import Series
-from cortigrasp.evaluation._cross_validate import array_folds, run_folds
-from cortigrasp.evaluation._folds import FoldedData, Recipe
-from cortigrasp.evaluation.analyses._curve import fold_curves
-from cortigrasp.evaluation.analyses._peak import find_peak
-from cortigrasp.evaluation.chance._chance import METHODS, score_surrogates
-from cortigrasp.evaluation.chance._surrogates import TrialRows
-from cortigrasp.evaluation.splitters._blocks import plan_blocks
-from cortigrasp.evaluation.splitters._pooled import ContiguousBlocks
+from cortigrasp.data.dataset import Origin
+from cortigrasp.decoders.inputs import Series
+from cortigrasp.evaluation.chance import METHODS, score_surrogates
+from cortigrasp.evaluation.channel_curve import find_peak, fold_curves
+from cortigrasp.evaluation.cross_validation import array_folds, run_folds
+from cortigrasp.evaluation.folds import FoldedData, Recipe, plan_blocks
+from cortigrasp.evaluation.splitters import ContiguousBlocks
+from cortigrasp.evaluation.surrogates import TrialRows
 
 
 def slow_noise(rng, n_trials, n_columns):

@@ -16,8 +16,8 @@ from scipy.io import loadmat
 from scipy.ndimage import maximum_filter1d
 
 import cortigrasp as cg
-from cortigrasp.stages._stage import run_stages
-from cortigrasp.stages.adaptation._fit import fit_adaptation
+from cortigrasp.stages.adaptation import fit_adaptation
+from cortigrasp.stages.base import run_stages
 
 GRID = {"memory": (100.0, 1000.0), "most_gain": (2.0, 5.0), "still": (0.0, 0.45)}
 REST_SECONDS = 300

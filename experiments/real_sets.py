@@ -10,12 +10,12 @@ import pandas as pd
 import torch
 from scipy.io import loadmat
 
-from cortigrasp.features._front_end import FrontEnd
-from cortigrasp.features.front_ends._eeg import time_domain_front_end
-from cortigrasp.stages._iir import CHUNK
-from cortigrasp.stages._stage import run_stages
-from cortigrasp.stages.adaptation._fit import fit_adaptation
-from cortigrasp.targets._signals import emg_envelope, over_known, smooth, velocity
+from cortigrasp.features.front_end import FrontEnd
+from cortigrasp.features.front_ends import time_domain_front_end
+from cortigrasp.features.targets import emg_envelope, over_known, smooth, velocity
+from cortigrasp.stages.adaptation import fit_adaptation
+from cortigrasp.stages.base import run_stages
+from cortigrasp.stages.filters import CHUNK
 
 Pieces = list[np.ndarray]  # unbroken stretches or trials, each (time, columns)
 _LEAD_IN = 100

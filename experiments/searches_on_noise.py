@@ -14,11 +14,10 @@ import numpy as np
 from scipy import signal
 
 import cortigrasp as cg
-from cortigrasp.runs._run import Runner
-from cortigrasp.runs.config._compose import compose_config
-from cortigrasp.runs.folder import _finished
-from cortigrasp.runs.sweep._search import Search
-from cortigrasp.runs.sweep._space import words_of
+from cortigrasp.runs import finished as _finished
+from cortigrasp.runs.compose import compose_config
+from cortigrasp.runs.run import Runner
+from cortigrasp.runs.sweep.search import Search, words_of
 
 COMMON = ["cv.folds=4", "chance.surrogates=199", "save.figures=false", "cache.gigabytes=0"]
 COMMON += [f"analyses.{name}=false" for name in ("bands", "maps", "eyes")]

@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_map_only
 
-from cortigrasp.decoders._checks import choose_device
+from cortigrasp.decoders.inputs import choose_device
 
 aten, META, CPU = torch.ops.aten, torch.device("meta"), torch.device("cpu")
 INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
@@ -159,7 +159,7 @@ def pretending():
     # `parameter.data = ...` would leave what a pretend tensor holds behind.
     torch.__future__.set_overwrite_module_params_on_conversion(True)
     try:
-        with PretendGPU() as mode, Transfers(), patch("cortigrasp.runs._run.choose_device", _choose):
+        with PretendGPU() as mode, Transfers(), patch("cortigrasp.runs.run.choose_device", _choose):
             yield mode
     finally:
         torch.__future__.set_overwrite_module_params_on_conversion(False)

@@ -12,16 +12,15 @@ import cortigrasp as cg
 from cortigrasp.decoders import (
     ConvNetClassifier,
 )
-from cortigrasp.evaluation._cross_validate import array_folds, run_folds
-from cortigrasp.evaluation._folds import FoldedData, Recipe
-from cortigrasp.evaluation.analyses._contributions import score_subsets
-from cortigrasp.evaluation.chance._chance import score_surrogates
-from cortigrasp.solvers._budget import batch_size, sharing_gpu
-from cortigrasp.solvers._upload import upload
-from cortigrasp.stages.covariance._matrices import logarithm
-from cortigrasp.training._folds import FoldJob
-from cortigrasp.training._log import RunLog
-from cortigrasp.training._training import Training
+from cortigrasp.evaluation.analyses import score_subsets
+from cortigrasp.evaluation.chance import score_surrogates
+from cortigrasp.evaluation.cross_validation import array_folds, run_folds
+from cortigrasp.evaluation.folds import FoldedData, Recipe
+from cortigrasp.solvers.devices import batch_size, sharing_gpu, upload
+from cortigrasp.stages.covariances import logarithm
+from cortigrasp.training.lightning import FoldJob
+from cortigrasp.training.log import RunLog
+from cortigrasp.training.trainer import Training
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The validation error was still falling", "ignore:The penalty was chosen", "ignore:.*non-meta"

@@ -19,9 +19,9 @@ from scipy.io import savemat
 
 import cortigrasp as cg
 from cortigrasp.cli._main import COMMANDS
-from cortigrasp.runs.config._compose import compose_config, options
-from cortigrasp.simulation._scenarios import simulate
-from cortigrasp.study.settings._reference import reference_tables
+from cortigrasp.runs.compose import compose_config, options
+from cortigrasp.settings.run import reference_tables
+from cortigrasp.simulation.scenarios import simulate
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -141,7 +141,7 @@ def test_the_pages_commands_and_code_run(page, workshop, cli):
                 assert status == 0, f"{words}: {err}"
             elif "..." not in "".join(words):
                 parser = argparse.ArgumentParser()
-                import_module(f"cortigrasp.cli._{words[0]}").add_arguments(parser)
+                import_module(f"cortigrasp.cli.{words[0]}").add_arguments(parser)
                 parser.parse_intermixed_args(words[1:])
                 if words[0] == "run":
                     compose_config(words[1:])
@@ -197,7 +197,7 @@ def test_the_readmes_scores_are_those_of_the_results_page():
 
 
 def test_no_list_of_studies_options_or_commands_leaves_one_out():
-    helps = [import_module(f"cortigrasp.cli._{command}").__doc__ for command in ("run", "simulate")]
+    helps = [import_module(f"cortigrasp.cli.{command}").__doc__ for command in ("run", "simulate")]
     for text in [*helps, (ROOT / "docs/choosing.md").read_text()]:
         assert set(options("study")) <= set(re.findall(r"\w+", text))
     settings = (ROOT / "docs/config.md").read_text()

@@ -16,12 +16,11 @@ import torch
 
 import cortigrasp as cg
 from cortigrasp import registry, testing
-from cortigrasp.chain._exported import open_decoder
-from cortigrasp.evaluation.splitters._registry import SPLITTERS
-from cortigrasp.evaluation.splitters._splitter import Partition, Splitter
-from cortigrasp.io._readers import Reader
-from cortigrasp.runs import _cache
-from cortigrasp.runs.config._compose import compose_config
+from cortigrasp.chain.streaming import open_decoder
+from cortigrasp.evaluation.splitters import SPLITTERS, Partition, Splitter
+from cortigrasp.io.readers import Reader
+from cortigrasp.runs import cache as _cache
+from cortigrasp.runs.compose import compose_config
 from cortigrasp.stages import Stage
 
 pytestmark = pytest.mark.filterwarnings("ignore::cortigrasp.CortigraspWarning")

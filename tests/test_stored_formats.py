@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import cortigrasp as cg
-from cortigrasp.chain._exported import open_decoder
+from cortigrasp.chain.streaming import open_decoder
 
 STORED = Path(__file__).parent / "stored"
 EXPECTED = json.loads((STORED / "outputs.json").read_text())

@@ -1,10 +1,12 @@
-"""What a user is told when something is wrong."""
+"""Errors that name their cause, and notices."""
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from types import ModuleType
+from typing import Any
 
 __all__ = ["CortigraspError", "CortigraspWarning"]
 
@@ -84,3 +86,23 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs {module}, which cannot be imported ({error}). "
             f"In your cortigrasp checkout, run: pip install '.[{extra}]'"
         ) from error
+
+
+@contextmanager
+def collecting_notices(*, pass_on: bool = True) -> Iterator[list[str]]:
+    """Yield a list that gets each notice once. Other warnings are shown as usual."""
+    seen: list[str] = []
+    show = warnings.showwarning
+
+    def collect(message: Warning | str, category: type[Warning], *place: Any, **options: Any) -> None:
+        if issubclass(category, CortigraspWarning):
+            if str(message) in seen:
+                return
+            seen.append(str(message))
+            if not pass_on:
+                return
+        show(message, category, *place, **options)
+
+    with warnings.catch_warnings(action="always", category=CortigraspWarning):
+        warnings.showwarning = collect
+        yield seen

@@ -16,18 +16,16 @@ import torch
 from sklearn.base import clone
 from torch import Tensor
 
-from cortigrasp.chain._of_arrays import export_decoder
-from cortigrasp.data._origin import Origin
+from cortigrasp.chain.export import export_decoder
+from cortigrasp.data.dataset import Origin
 from cortigrasp.decoders import Classifier, Regressor
 from cortigrasp.errors import CortigraspError, CortigraspWarning
-from cortigrasp.evaluation.splitters._groups import group_names
-from cortigrasp.evaluation.splitters._splitter import Splitter, Unit
-from cortigrasp.io._contents import Hints
-from cortigrasp.io._readers import Reader, read_with, reader_of
+from cortigrasp.evaluation.splitters import Splitter, Unit, group_names
+from cortigrasp.io.contents import LoadSettings
+from cortigrasp.io.readers import Reader, read_with, reader_of
 from cortigrasp.stages import FittedStage, Stage
-from cortigrasp.stages._stage import OutputClock, run_stages
-from cortigrasp.storage._file import load
-from cortigrasp.storage._kinds import build_module, describe_module
+from cortigrasp.stages.base import OutputClock, run_stages
+from cortigrasp.storage import build_module, describe_module, load
 
 __all__ = ["check_decoder", "check_reader", "check_splitter", "check_stage"]
 
@@ -52,7 +50,7 @@ def check_reader(reader: type[Reader], path: str | PathLike[str]) -> None:
     file = Path(path)
     stored, chosen = file.read_bytes(), reader_of(file)
     _require(type(chosen) is reader, f"{chosen.name} is chosen for the file. Is the reader registered?")
-    main = read_with(chosen, file, Hints()).streams[0]
+    main = read_with(chosen, file, LoadSettings()).streams[0]
     columns, middle = list(range(len(main.channels))), main.n_samples // 2
     _require(main.n_samples > 1 and columns, "It gives no samples.")
     _require(main.sfreq or main.times is not None, "It gives neither a rate nor time stamps.")
@@ -64,7 +62,7 @@ def check_reader(reader: type[Reader], path: str | PathLike[str]) -> None:
         cut = Path(folder, file.name)
         cut.write_bytes(stored[:7])
         try:
-            n_samples = read_with(chosen, cut, Hints()).streams[0].n_samples
+            n_samples = read_with(chosen, cut, LoadSettings()).streams[0].n_samples
         except CortigraspError:
             return
     _require(not n_samples, f"It finds {n_samples} samples in a file of 7 bytes.")
@@ -155,7 +153,7 @@ def check_splitter(splitter: type[Splitter], seed: int = 0) -> None:
 
     Examples
     --------
-    >>> from cortigrasp.evaluation.splitters._registry import SPLITTERS
+    >>> from cortigrasp.evaluation.splitters import SPLITTERS
     >>> check_splitter(SPLITTERS["session"])
     """
     units, own = _units(seed), splitter(4, seed)

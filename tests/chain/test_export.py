@@ -12,16 +12,14 @@ import pytest
 from torch import nn
 
 import cortigrasp as cg
-from cortigrasp.chain._chain import Chain, ChainFacts
-from cortigrasp.chain._export import export
+from cortigrasp.chain.chain import Chain, ChainFacts
+from cortigrasp.chain.export import export
 from cortigrasp.decoders import Regressor
-from cortigrasp.features.front_ends._as_given import passthrough_front_end
-from cortigrasp.features.front_ends._ecog import band_power_front_end
-from cortigrasp.features.front_ends._eeg import time_domain_front_end
-from cortigrasp.features.front_ends._rhythms import rhythm_front_end
+from cortigrasp.features.front_ends import band_power_front_end, passthrough_front_end, time_domain_front_end
+from cortigrasp.features.rhythms import rhythm_front_end
+from cortigrasp.settings.run import GROUPS
 from cortigrasp.stages import Parallel, Sequential, SpatialFilter, Standardise
-from cortigrasp.storage._kinds import KINDS, class_of
-from cortigrasp.study.settings._settings import GROUPS
+from cortigrasp.storage import KINDS, class_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::cortigrasp.CortigraspWarning")
 NAMES = ["C3", "C4"]

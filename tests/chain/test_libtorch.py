@@ -11,10 +11,9 @@ import pytest
 import torch
 
 import cortigrasp as cg
-from cortigrasp.chain._chain import Chain, ChainFacts
-from cortigrasp.chain._export import export
-from cortigrasp.features.front_ends._ecog import band_power_front_end
-from cortigrasp.features.front_ends._eeg import time_domain_front_end
+from cortigrasp.chain.chain import Chain, ChainFacts
+from cortigrasp.chain.export import export
+from cortigrasp.features.front_ends import band_power_front_end, time_domain_front_end
 from cortigrasp.stages import Standardise
 
 NAMES = ["C3", "Cz", "C4"]

@@ -6,9 +6,9 @@ import torch
 from scipy import signal
 
 import cortigrasp as cg
-from cortigrasp.chain._chain import Chain, ChainFacts
-from cortigrasp.chain._streaming import StreamingChain
-from cortigrasp.features.front_ends._eeg import time_domain_front_end
+from cortigrasp.chain.chain import Chain, ChainFacts
+from cortigrasp.chain.streaming import StreamingChain
+from cortigrasp.features.front_ends import time_domain_front_end
 from cortigrasp.stages import Standardise
 
 NAMES = list("abcde")

@@ -3,9 +3,8 @@ import warnings
 
 import torch
 
-from cortigrasp.benchmark._jobs import JOBS
-from cortigrasp.benchmark._measure import OperationCounter, measure
-from cortigrasp.solvers._threads import side_by_side
+from cortigrasp.benchmark import JOBS, OperationCounter, measure
+from cortigrasp.solvers.devices import side_by_side
 
 
 def test_operations_are_counted_and_views_are_not():

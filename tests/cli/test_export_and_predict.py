@@ -12,9 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cortigrasp as cg
-from cortigrasp.chain._exported import open_decoder
+from cortigrasp.chain.streaming import open_decoder
 from cortigrasp.cli._main import main
-from cortigrasp.simulation._scenarios import simulate
+from cortigrasp.simulation.scenarios import simulate
 
 QUICK = ("chance.surrogates=0", "cv.folds=4", "analyses.bands=false", "analyses.electrodes=false")
 EEG = (
@@ -129,7 +129,7 @@ def test_a_zero_phase_run_is_refused_with_the_override(cli, finished, tmp_path):
 def test_an_export_that_differs_from_the_offline_output_is_not_written(cli, finished, tmp_path, monkeypatch):
     folder, _ = finished(*RUNS["ecog_force"])
     predict = type(cg.load(folder)).predict
-    monkeypatch.setattr("cortigrasp.chain._chain.Chain.predict", lambda self, raw: 1.001 * predict(self, raw))
+    monkeypatch.setattr("cortigrasp.chain.chain.Chain.predict", lambda self, raw: 1.001 * predict(self, raw))
     assert cli("export", folder, "--out", tmp_path / "decoder.ts")[0] == 2
     assert not list(tmp_path.iterdir())
     status, _, err = cli("run", "study=features", *QUICK, f"out={tmp_path}")

@@ -9,9 +9,9 @@ import pytest
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 
-from cortigrasp.io import _contents
-from cortigrasp.io.loading._load import load_dataset
-from cortigrasp.io.tables._write_table import write_csv
+from cortigrasp.io import contents as _contents
+from cortigrasp.io.loading.load import load_dataset
+from cortigrasp.io.tables.write import write_csv
 
 pytestmark = pytest.mark.filterwarnings("ignore::cortigrasp.errors.CortigraspWarning")
 

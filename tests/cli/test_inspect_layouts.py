@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 from scipy.io import savemat
 
-from cortigrasp.io.loading._load import load_dataset
-from cortigrasp.runs.config._compose import compose_config
-from cortigrasp.targets._trials import from_cuts, from_events
+from cortigrasp.features.trials import from_cuts, from_events
+from cortigrasp.io.loading.load import load_dataset
+from cortigrasp.runs.compose import compose_config
 
 pytestmark = pytest.mark.filterwarnings("ignore::cortigrasp.errors.CortigraspWarning")
 

@@ -13,8 +13,8 @@ import pytest
 import torch
 
 import cortigrasp as cg
-from cortigrasp.io.loading._settings import LoadSettings
-from cortigrasp.runs.config._compose import CONF, compose_config, options
+from cortigrasp.io.contents import LoadSettings
+from cortigrasp.runs.compose import CONF, compose_config, options
 
 QUICK = ["chance.surrogates=0", "analyses.electrodes=false", "cv.folds=4"]
 TABLE = [

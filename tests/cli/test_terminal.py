@@ -3,7 +3,7 @@ import sys
 
 SCRIPT = """
 import time
-from cortigrasp.cli._terminal import showing_progress
+from cortigrasp.progress import showing_progress
 
 with showing_progress() as progress:
     progress("Waiting", None)

@@ -17,13 +17,13 @@ from torch import nn
 
 import cortigrasp as cg
 import cortigrasp.decoders
-from cortigrasp.chain._chain import Chain, ChainFacts
-from cortigrasp.chain._export import export
-from cortigrasp.chain._exported import open_decoder
-from cortigrasp.decoders._regressor import Regressor
-from cortigrasp.features.front_ends._as_given import passthrough_front_end
-from cortigrasp.runs.config._compose import CONF
-from cortigrasp.stages._linear import Standardise
+from cortigrasp.chain.chain import Chain, ChainFacts
+from cortigrasp.chain.export import export
+from cortigrasp.chain.streaming import open_decoder
+from cortigrasp.decoders.regressor import Regressor
+from cortigrasp.features.front_ends import passthrough_front_end
+from cortigrasp.runs.compose import CONF
+from cortigrasp.stages.linear import Standardise
 
 
 class Perceptron(nn.Module):

@@ -12,10 +12,9 @@ from sklearn.linear_model import Ridge
 from sklearn.metrics import r2_score
 
 import cortigrasp as cg
-from cortigrasp.evaluation._cross_validate import array_folds, run_folds
-from cortigrasp.evaluation._folds import FoldedData, Recipe, features_kept
-from cortigrasp.evaluation.analyses._peak import double_exponential
-from cortigrasp.evaluation.splitters._blocks import cut_blocks
+from cortigrasp.evaluation.channel_curve import double_exponential
+from cortigrasp.evaluation.cross_validation import array_folds, run_folds
+from cortigrasp.evaluation.folds import FoldedData, Recipe, cut_blocks, features_kept
 
 LENGTHS = [40, 55, 31, 70, 45, 38, 62, 50]
 

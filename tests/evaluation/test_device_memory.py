@@ -10,13 +10,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import cortigrasp as cg
-from cortigrasp.evaluation._cross_validate import array_folds, fold_scores, run_folds
-from cortigrasp.evaluation.analyses._contributions import score_subsets
-from cortigrasp.evaluation.analyses._learning import learning_curve
-from cortigrasp.evaluation.chance import _chance
-from cortigrasp.evaluation.scoring._fixed import DecodedFile, fixed_chance
-from cortigrasp.solvers import _budget
-from cortigrasp.study.tasks.continuous import _task
+from cortigrasp.evaluation import chance as _chance
+from cortigrasp.evaluation.analyses import learning_curve, score_subsets
+from cortigrasp.evaluation.baselines import DecodedFile, fixed_chance
+from cortigrasp.evaluation.cross_validation import array_folds, fold_scores, run_folds
+from cortigrasp.solvers import devices as _budget
+from cortigrasp.tasks import continuous as _task
 
 CARD = 3 * 2**20
 DECODER = cg.WienerFilter(4)

@@ -6,11 +6,11 @@ from reference import correlations, design, trials
 from sklearn.linear_model import Ridge
 
 import cortigrasp as cg
-from cortigrasp.evaluation import _many_features
-from cortigrasp.evaluation._cross_validate import array_folds, fold_scores, run_folds
-from cortigrasp.evaluation._folds import FoldedData, Recipe
-from cortigrasp.evaluation.analyses import _contributions
-from cortigrasp.evaluation.analyses._contributions import score_subsets
+from cortigrasp.evaluation import analyses as _contributions
+from cortigrasp.evaluation import cross_validation as _many_features
+from cortigrasp.evaluation.analyses import score_subsets
+from cortigrasp.evaluation.cross_validation import array_folds, fold_scores, run_folds
+from cortigrasp.evaluation.folds import FoldedData, Recipe
 
 SUBSETS = {"a": [0, 1], "b": [2], "c": [5, 3], "d": [4, 6], "e": [7], "f": [1, 7], "g": [6, 0]}
 

@@ -5,10 +5,9 @@ from pymatreader import read_mat
 from scipy.linalg import subspace_angles
 
 import cortigrasp as cg
-from cortigrasp.data._origin import Origin
-from cortigrasp.evaluation._movements import MovementFolds, MovementModel, cross_validate_movements
-from cortigrasp.evaluation.splitters._pooled import DealtTrials
-from cortigrasp.evaluation.splitters._splitter import Unit, fold_numbers
+from cortigrasp.data.dataset import Origin
+from cortigrasp.evaluation.movements import MovementFolds, MovementModel, cross_validate_movements
+from cortigrasp.evaluation.splitters import DealtTrials, Unit, fold_numbers
 
 
 def planted(rng, n_trials=60, coupling=1.0):

@@ -6,10 +6,13 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import cortigrasp as cg
-from cortigrasp.features.front_ends._as_given import passthrough_front_end
-from cortigrasp.features.front_ends._ecog import BANDS, band_power_front_end
-from cortigrasp.features.front_ends._eeg import time_domain_front_end
-from cortigrasp.stages._stage import run_stages
+from cortigrasp.features.front_ends import (
+    BANDS,
+    band_power_front_end,
+    passthrough_front_end,
+    time_domain_front_end,
+)
+from cortigrasp.stages.base import run_stages
 
 NAMES = list("abcd")
 
@@ -131,7 +134,7 @@ def test_long_chunks_of_many_channels_keep_their_order(n_channels):
 def test_a_long_stretch_is_filtered_by_channel_as_a_short_one_is(rate, monkeypatch):
     x, front_end = noise(30_000), time_domain_front_end(NAMES, 500, notch=50, rate=rate)
     together = transform(front_end, x)
-    monkeypatch.setattr("cortigrasp.features._zero_phase._LONG", 30_000)
+    monkeypatch.setattr("cortigrasp.features.front_end._LONG", 30_000)
     monkeypatch.setattr(front_end.stages[0], "zero_phase", None)
     np.testing.assert_allclose(transform(front_end, x), together, rtol=0, atol=1e-9 * together.std())
     np.testing.assert_array_equal(x, noise(30_000))

@@ -3,21 +3,16 @@ import pytest
 import torch
 
 import cortigrasp as cg
-from cortigrasp.chain._chain import Chain, ChainFacts
-from cortigrasp.chain._export import export
-from cortigrasp.chain._exported import open_decoder
-from cortigrasp.chain._streaming import state_after_break
-from cortigrasp.features._adaptation import most_moved, with_adaptation
-from cortigrasp.features._extract import extract
-from cortigrasp.features._later import extract_later
-from cortigrasp.features._survey import survey
-from cortigrasp.features.front_ends._as_given import passthrough_front_end
-from cortigrasp.features.front_ends._ecog import band_power_front_end
-from cortigrasp.features.front_ends._eeg import time_domain_front_end
-from cortigrasp.io.loading._load import build_dataset
-from cortigrasp.io.loading._merge import like_training
+from cortigrasp.chain.chain import Chain, ChainFacts
+from cortigrasp.chain.export import export
+from cortigrasp.chain.streaming import open_decoder, state_after_break
+from cortigrasp.features.extract import extract, survey
+from cortigrasp.features.front_ends import band_power_front_end, passthrough_front_end, time_domain_front_end
+from cortigrasp.features.later import extract_later, most_moved, with_adaptation
+from cortigrasp.io.loading.load import build_dataset
+from cortigrasp.io.loading.merge import like_training
 from cortigrasp.stages import Standardise
-from cortigrasp.storage._file import save
+from cortigrasp.storage import save
 
 NAMES = list("ABCDEF")
 

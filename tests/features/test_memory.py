@@ -7,11 +7,9 @@ import numpy as np
 import pytest
 import torch
 
-from cortigrasp.features._extract import extract
-from cortigrasp.features._survey import survey
-from cortigrasp.features.front_ends._ecog import band_power_front_end
-from cortigrasp.features.front_ends._eeg import time_domain_front_end
-from cortigrasp.io.loading._load import load_dataset
+from cortigrasp.features.extract import extract, survey
+from cortigrasp.features.front_ends import band_power_front_end, time_domain_front_end
+from cortigrasp.io.loading.load import load_dataset
 
 N_CHANNELS, SFREQ = 64, 1000.0
 FRONT_ENDS = {

@@ -1,7 +1,7 @@
 import mne
 import pytest
 
-from cortigrasp.features._scalp import REGIONS, in_set, scalp_positions
+from cortigrasp.features.scalp import REGIONS, in_set, scalp_positions
 
 NAMES = ["Fp1.", "af7 ", "EEG F4-REF", "Fc3.", "Cz..", "CP4", "T3", "c6", "PO8", "Oz", "M1", "force"]
 

@@ -18,26 +18,21 @@ from torch import nn
 
 import cortigrasp as cg
 from cortigrasp.decoders import AutoClassifier, LogisticClassifier, ShrinkageLDA
-from cortigrasp.decoders.classifiers._pipeline import TrialPipeline
-from cortigrasp.evaluation._cross_validate import array_folds, run_folds
-from cortigrasp.evaluation._folds import FoldedData, Recipe
-from cortigrasp.evaluation.analyses._contributions import score_subsets
-from cortigrasp.evaluation.chance._chance import score_surrogates
-from cortigrasp.evaluation.classification._fits import TrialWindows, fits_at_every_time
-from cortigrasp.evaluation.classification._held_out import hold_out
-from cortigrasp.evaluation.classification._rhythm_maps import rhythm_maps
-from cortigrasp.evaluation.classification._trial_folds import TrialFolds
-from cortigrasp.evaluation.splitters._pooled import StratifiedTrials
-from cortigrasp.evaluation.splitters._splitter import Unit
-from cortigrasp.features._extract import Features
-from cortigrasp.features.front_ends._as_given import passthrough_front_end
-from cortigrasp.features.front_ends._ecog import band_power_front_end
-from cortigrasp.features.front_ends._eeg import time_domain_front_end
-from cortigrasp.features.front_ends._rhythms import rhythm_front_end
-from cortigrasp.solvers._budget import sharing_gpu
-from cortigrasp.solvers._upload import upload
-from cortigrasp.solvers.moments._moments import total
-from cortigrasp.stages.covariance._matrices import logarithm
+from cortigrasp.decoders.classifiers.pipeline import TrialPipeline
+from cortigrasp.evaluation.analyses import score_subsets
+from cortigrasp.evaluation.chance import score_surrogates
+from cortigrasp.evaluation.classification.fits import TrialWindows, fits_at_every_time, hold_out
+from cortigrasp.evaluation.classification.folds import TrialFolds
+from cortigrasp.evaluation.classification.rhythm_maps import rhythm_maps
+from cortigrasp.evaluation.cross_validation import array_folds, run_folds
+from cortigrasp.evaluation.folds import FoldedData, Recipe
+from cortigrasp.evaluation.splitters import StratifiedTrials, Unit
+from cortigrasp.features.extract import Features
+from cortigrasp.features.front_ends import band_power_front_end, passthrough_front_end, time_domain_front_end
+from cortigrasp.features.rhythms import rhythm_front_end
+from cortigrasp.solvers.devices import sharing_gpu, upload
+from cortigrasp.solvers.moments import total
+from cortigrasp.stages.covariances import logarithm
 
 CHECKS, CUDA_CHECKS = {}, {}  # by name; each takes the device
 
@@ -256,7 +251,7 @@ def the_automatic_blend(device):
 
 
 @check()
-@patch("cortigrasp.decoders.auto._auto.NETWORKS", {})
+@patch("cortigrasp.decoders.auto.blend.NETWORKS", {})
 def the_trees_of_the_automatic_blend(device):
     x, y = data(3, 90)
     expected = cg.AutoDecoder(1, effort=0.07).fit(x, y[:, 0]).predict(x)
@@ -267,7 +262,7 @@ def the_trees_of_the_automatic_blend(device):
 
 
 @check()
-@patch("cortigrasp.decoders.auto._networks._STEPS_PER_EPOCH", 1)
+@patch("cortigrasp.decoders.auto.networks._STEPS_PER_EPOCH", 1)
 def the_networks_of_the_automatic_blend(device):
     x, y = (values.to(device) for values in data(n=12))
     decoder = cg.AutoDecoder(1, effort=0.01).fit(x, y)

@@ -21,9 +21,9 @@ from gpu import checks, small_runs
 from gpu.large_jobs import LARGE_JOBS
 
 import cortigrasp as cg
-from cortigrasp.benchmark._measure import describe_machine
-from cortigrasp.runs.config._compose import options
-from cortigrasp.runs.folder._record import headline_scores
+from cortigrasp.benchmark import describe_machine
+from cortigrasp.runs.compose import options
+from cortigrasp.runs.folder import headline_scores
 
 CHANNEL_SETS = Path(__file__).parents[2] / "experiments/sweeps/channel_sets.txt"
 MOST_WORKERS = 6

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 import cortigrasp as cg
-from cortigrasp.runs.config._compose import compose_config, options
+from cortigrasp.runs.compose import compose_config, options
 
 
 class LaggedNet(nn.Module):

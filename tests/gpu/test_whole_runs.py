@@ -13,7 +13,7 @@ from gpu.small_runs import check_saved_and_exported, every_pair, has_networks, l
 from pretend_gpu import pretending
 
 import cortigrasp as cg
-from cortigrasp.training._plan import TrainedNetwork
+from cortigrasp.training.plan import TrainedNetwork
 
 ROOT = Path(__file__).parents[2]
 pytestmark = pytest.mark.filterwarnings("ignore:.*non-meta")

@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 import cortigrasp as cg
-from cortigrasp.io import _limits
-from cortigrasp.io._contents import Hints
-from cortigrasp.io.inspection._roles import judge
-from cortigrasp.io.inspection._summary import describe_file
-from cortigrasp.io.loading._load import load_dataset
-from cortigrasp.io.loading._open import open_file
-from cortigrasp.io.tables._event_table import read_event_table
+from cortigrasp.io import limits as _limits
+from cortigrasp.io.contents import LoadSettings
+from cortigrasp.io.inspection.roles import judge
+from cortigrasp.io.inspection.summary import describe_file
+from cortigrasp.io.loading.load import load_dataset
+from cortigrasp.io.readers import open_file
+from cortigrasp.io.tables.events import read_event_table
 
 pytestmark = pytest.mark.usefixtures("notices")
 
@@ -173,9 +173,11 @@ def test_any_damage_gives_our_error_or_a_valid_recording(tmp_path, write, name):
         path.write_bytes(stored)
         try:
             if name == "events.csv":
-                assert np.isfinite([event[:2] for event in read_event_table(path, Hints()).events]).all()
+                assert np.isfinite(
+                    [event[:2] for event in read_event_table(path, LoadSettings()).events]
+                ).all()
                 return
-            describe_file(judge(open_file(path, Hints())))
+            describe_file(judge(open_file(path, LoadSettings())))
             recording = cg.read(path, sfreq=100 if name == "a.npy" else None)
             values = recording.get(recording.channel_names)
             load_dataset(path, sfreq=recording.sfreq)

@@ -11,7 +11,7 @@ from scipy.io import savemat
 
 import cortigrasp as cg
 from cortigrasp.errors import notice
-from cortigrasp.io._isolation import read_in_isolation
+from cortigrasp.io.limits import read_in_isolation
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="files are isolated by forking")
 

@@ -6,8 +6,8 @@ import pytest
 from scipy.io import savemat
 
 import cortigrasp as cg
-from cortigrasp.io._contents import Hints
-from cortigrasp.io._readers import READERS
+from cortigrasp.io.contents import LoadSettings
+from cortigrasp.io.readers import READERS
 from cortigrasp.testing import check_reader
 
 pytestmark = pytest.mark.usefixtures("notices")
@@ -63,7 +63,7 @@ def test_reader_keeps_the_contract(tmp_path, write, reader):
     check_reader(reader, path)
     assert [other for other in READERS.values() if other().recognises(stored[:1024])] in ([], [reader])
 
-    contents = reader().read(path, Hints())
+    contents = reader().read(path, LoadSettings())
     main = contents.streams[0]
     assert (contents.path, main.n_samples, main.sfreq) == (path, 300, pytest.approx(RATE))
     whole = main.read([0, 1])

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import cortigrasp as cg
-from cortigrasp.io.loading._load import load_dataset
-from cortigrasp.io.tables._write_table import write_csv
+from cortigrasp.io.loading.load import load_dataset
+from cortigrasp.io.tables.write import write_csv
 
 pytestmark = pytest.mark.usefixtures("notices")
 

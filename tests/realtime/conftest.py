@@ -11,14 +11,13 @@ import pytest
 import torch
 from scipy import signal
 
-from cortigrasp.data._grasps import REST
-from cortigrasp.realtime.control._control import ControlSettings
-from cortigrasp.realtime.control._loop import Loop
-from cortigrasp.realtime.control._mapping import synergy_map
-from cortigrasp.realtime.hands._hand import HandError
-from cortigrasp.realtime.recording._success import read_log
-from cortigrasp.realtime.streams._stream import Packet, StreamDescription, StreamEnded
-from cortigrasp.targets._motor_synergies import SYNERGY_NAMES
+from cortigrasp.data.grasps import REST
+from cortigrasp.features.targets import SYNERGY_NAMES
+from cortigrasp.realtime.control import ControlSettings, synergy_map
+from cortigrasp.realtime.hand import HandError
+from cortigrasp.realtime.loop import Loop
+from cortigrasp.realtime.stream import Packet, StreamDescription, StreamEnded
+from cortigrasp.realtime.success import read_log
 
 
 @pytest.fixture(scope="session")

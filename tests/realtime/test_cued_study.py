@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import cortigrasp as cg
-from cortigrasp.realtime.control._control import ControlSettings
-from cortigrasp.realtime.control._cues import CueSettings
-from cortigrasp.realtime.control._loop import Loop
+from cortigrasp.realtime.control import ControlSettings
+from cortigrasp.realtime.intent import CueSettings
+from cortigrasp.realtime.loop import Loop
 
 
 @pytest.mark.filterwarnings("ignore::cortigrasp.errors.CortigraspWarning")

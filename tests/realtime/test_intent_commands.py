@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 
 import cortigrasp as cg
-from cortigrasp.realtime.recording._success import read_log
-from cortigrasp.realtime.streams._lsl import lsl
+from cortigrasp.realtime.lsl_outlets import lsl
+from cortigrasp.realtime.success import read_log
 
 pytestmark = [
     pytest.mark.usefixtures("loopback"),

@@ -17,20 +17,19 @@ import pytest
 import torch
 
 import cortigrasp as cg
-from cortigrasp.chain._chain import Chain, ChainFacts
-from cortigrasp.chain._export import export
-from cortigrasp.decoders.linear._wiener import WienerFilter
+from cortigrasp.chain.chain import Chain, ChainFacts
+from cortigrasp.chain.export import export
+from cortigrasp.decoders.wiener import WienerFilter
 from cortigrasp.errors import CortigraspError
-from cortigrasp.features.front_ends._ecog import band_power_front_end
-from cortigrasp.features.front_ends._eeg import time_domain_front_end
-from cortigrasp.realtime.hands._azzurra import Azzurra
-from cortigrasp.realtime.recording._success import read_log
-from cortigrasp.realtime.streams._lsl import Publisher, lsl, stream_info
-from cortigrasp.realtime.streams._lsl_source import LslSource
-from cortigrasp.realtime.streams._stream import StreamEnded
-from cortigrasp.stages._linear import Standardise
-from cortigrasp.storage._file import save
-from cortigrasp.targets._motor_synergies import SYNERGY_NAMES
+from cortigrasp.features.front_ends import band_power_front_end, time_domain_front_end
+from cortigrasp.features.targets import SYNERGY_NAMES
+from cortigrasp.realtime.drivers import Azzurra
+from cortigrasp.realtime.lsl_outlets import Publisher, lsl, stream_info
+from cortigrasp.realtime.lsl_source import LslSource
+from cortigrasp.realtime.stream import StreamEnded
+from cortigrasp.realtime.success import read_log
+from cortigrasp.stages.linear import Standardise
+from cortigrasp.storage import save
 
 pytestmark = pytest.mark.usefixtures("loopback")
 NAMES = ["C3", "Cz", "C4"]
@@ -231,7 +230,7 @@ def test_units_are_read_and_a_closed_stream_is_lost(name):
 
 
 def test_a_silent_stream_is_lost_only_once_it_is_no_longer_announced(name, monkeypatch):
-    monkeypatch.setattr("cortigrasp.realtime.streams._lsl_source._SILENCE_SECONDS", 0)
+    monkeypatch.setattr("cortigrasp.realtime.lsl_source._SILENCE_SECONDS", 0)
     with amplifier(name):
         source = LslSource(name)
         monkeypatch.setattr(source, "_samples", lambda: (np.zeros((0, 3)), np.zeros(0)))

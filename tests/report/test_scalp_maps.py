@@ -3,9 +3,7 @@ from matplotlib import colormaps
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from cortigrasp.report.figures._layout import ElectrodeLayout
-from cortigrasp.report.figures._maps import draw_map_rows
-from cortigrasp.report.figures._scalp import PIXELS, scalp_images, scalp_reach
+from cortigrasp.report.maps import PIXELS, ElectrodeLayout, draw_map_rows, scalp_images, scalp_reach
 
 XY = np.array([(x, y) for x in (-0.6, 0, 0.6) for y in (-0.6, 0, 0.6)])
 

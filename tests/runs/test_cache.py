@@ -10,14 +10,14 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cortigrasp.data._recording import Recording
+from cortigrasp.data.recording import Recording
 from cortigrasp.errors import CortigraspWarning, notice
-from cortigrasp.runs import _cache
-from cortigrasp.runs._cache import DiskCache, cache_folder
-from cortigrasp.runs._inputs import InputLoader
-from cortigrasp.runs.config._compose import compose_config
-from cortigrasp.study._job import silent
-from cortigrasp.study.inputs import _front_end
+from cortigrasp.progress import silent
+from cortigrasp.runs import cache as _cache
+from cortigrasp.runs.cache import DiskCache, cache_folder
+from cortigrasp.runs.compose import compose_config
+from cortigrasp.runs.inputs import InputLoader
+from cortigrasp.tasks import features as _front_end
 
 CHANNELS = ["Fp1", "Fp2", "F3", "F4", "C3", "C4", "P3", "P4"]
 

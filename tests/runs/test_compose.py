@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cortigrasp as cg
-from cortigrasp.runs.config._compose import compose_config, compose_values, with_config_dir
-from cortigrasp.runs.config._words import as_words
+from cortigrasp.runs.compose import compose_config, compose_values, with_config_dir
+from cortigrasp.settings.words import as_words
 
 pytestmark = pytest.mark.filterwarnings("ignore::cortigrasp.CortigraspWarning")
 HEAD = "# @package _global_\n"

@@ -13,9 +13,9 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import cortigrasp as cg
-from cortigrasp.runs import _cache
-from cortigrasp.runs.config._compose import compose_config
-from cortigrasp.runs.config._words import as_words
+from cortigrasp.runs import cache as _cache
+from cortigrasp.runs.compose import compose_config
+from cortigrasp.settings.words import as_words
 
 pytestmark = pytest.mark.filterwarnings("ignore::cortigrasp.errors.CortigraspWarning")
 FORCE = {

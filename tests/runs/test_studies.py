@@ -6,7 +6,7 @@ import pytest
 from sklearn.metrics import r2_score
 
 import cortigrasp as cg
-from cortigrasp.simulation._scenarios import simulate
+from cortigrasp.simulation.scenarios import simulate
 
 ECOG = (
     "study=ecog_force",
@@ -102,7 +102,7 @@ def test_kinematics_finds_the_planted_channels_lag_and_synergies(finished):
 
 @pytest.mark.parametrize("settings", [REACH, GRASP], ids=["by EOG", "by frontal channels"])
 def test_the_blink_component_is_removed(finished, settings):
-    from cortigrasp.simulation._head import blink_pattern
+    from cortigrasp.simulation.signals import blink_pattern
 
     folder, metrics = finished(*settings)
     chain = cg.load(folder)

@@ -3,7 +3,7 @@ import pytest
 from scipy import signal
 
 from cortigrasp.errors import CortigraspError
-from cortigrasp.simulation._imagining import imagery_eeg
+from cortigrasp.simulation.imagery import imagery_eeg
 
 CHANNELS = ["C3", "C4", "FCz"]
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from cortigrasp.data._grasps import HAND_CHANNELS, REST, grasp_posture
+from cortigrasp.data.grasps import HAND_CHANNELS, REST, grasp_posture
 from cortigrasp.errors import CortigraspError
-from cortigrasp.simulation._head import EEG_64
-from cortigrasp.simulation._participant import closed_loop_calibration, participant_eeg
+from cortigrasp.simulation.grasping import closed_loop_calibration, participant_eeg
+from cortigrasp.simulation.signals import EEG_64
 
 
 def test_the_grasps_have_gaussian_profiles():

@@ -8,11 +8,10 @@ from sklearn.linear_model import Ridge
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import cortigrasp as cg
-from cortigrasp.decoders._arrays import Series
-from cortigrasp.solvers.moments._split import Split
-from cortigrasp.solvers.moments._stretches import Stretches
-from cortigrasp.solvers.moments._tiles import LaggedDesign, Tiled
-from cortigrasp.solvers.ridge import _ridge
+from cortigrasp.decoders.inputs import Series
+from cortigrasp.solvers import ridge as _ridge
+from cortigrasp.solvers.moments import LaggedDesign, Stretches, Tiled
+from cortigrasp.solvers.split import Split
 
 ALPHAS = torch.tensor([0.01, 1.0, 30.0, 1e5], dtype=torch.float64)
 

@@ -2,8 +2,7 @@ import numpy as np
 import torch
 
 import cortigrasp as cg
-from cortigrasp.solvers.moments._scaling import standardising_gain
-from cortigrasp.solvers.moments._split import Split
+from cortigrasp.solvers.split import Split, standardising_gain
 
 
 def test_only_sparse_features_are_scaled_by_more_than_their_deviation():

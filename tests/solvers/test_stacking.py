@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy.optimize import minimize
 
-from cortigrasp.solvers.ridge._stacking import minimise_on_simplex, stacking_weights
+from cortigrasp.solvers.small_fits import minimise_on_simplex, stacking_weights
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -7,10 +7,10 @@ import torch
 from reference import trials
 
 import cortigrasp as cg
-from cortigrasp.evaluation._cross_validate import array_folds, run_folds
-from cortigrasp.evaluation.analyses._contributions import score_subsets
-from cortigrasp.evaluation.chance._chance import score_surrogates
-from cortigrasp.solvers._threads import side_by_side
+from cortigrasp.evaluation.analyses import score_subsets
+from cortigrasp.evaluation.chance import score_surrogates
+from cortigrasp.evaluation.cross_validation import array_folds, run_folds
+from cortigrasp.solvers.devices import side_by_side
 
 CPU = torch.device("cpu")
 

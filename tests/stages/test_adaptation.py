@@ -5,9 +5,9 @@ import pytest
 import torch
 from reference import slow_noise
 
-from cortigrasp.stages._stage import run_stages
-from cortigrasp.stages.adaptation._fit import fit_adaptation
-from cortigrasp.stages.adaptation._leaky import leaky_sum
+from cortigrasp.stages.adaptation import fit_adaptation
+from cortigrasp.stages.base import run_stages
+from cortigrasp.stages.running_statistics import leaky_sum
 
 SFREQ, MINUTE, N_FEATURES = 10, 600, 12
 TUNING = np.random.default_rng(0).standard_normal((2, N_FEATURES))

@@ -12,11 +12,12 @@ from torch import nn
 from cortigrasp import decoders, stages
 from cortigrasp.errors import CortigraspError
 from cortigrasp.stages import Sequential, Stage
-from cortigrasp.stages._stage import run_stages
-from cortigrasp.storage._kinds import KINDS, build_module, class_of, describe_module
+from cortigrasp.stages.base import OutputClock, run_stages
+from cortigrasp.stages.filters import butterworth
+from cortigrasp.storage import KINDS, build_module, class_of, describe_module
 from cortigrasp.testing import check_stage
 
-SECTIONS = stages.butterworth("lowpass", 10, 3, 100, "")
+SECTIONS = butterworth("lowpass", 10, 3, 100, "")
 
 
 def on_covariances(n_inputs, *later):
@@ -142,7 +143,7 @@ def test_any_chunking_in_pairs(name):
 @pytest.mark.parametrize("name", SAMPLES)
 def test_stored_and_scripted_behind_a_window(name):
     steps = [sample(name, 3)]
-    if (steps[0].clock() or stages.OutputClock()).denominator == 1:  # else the two rates do not divide
+    if (steps[0].clock() or OutputClock()).denominator == 1:  # else the two rates do not divide
         steps = behind(sample("mean_power", 3), name)
     joined = Sequential(steps)
     rebuilt = build_module(json.loads(json.dumps(describe_module(joined))))

@@ -4,10 +4,9 @@ import pytest
 import torch
 
 import cortigrasp as cg
-from cortigrasp.features.front_ends._as_given import passthrough_front_end
-from cortigrasp.features.front_ends._history import with_history
-from cortigrasp.stages._history import MovingAverages, history_spans
-from cortigrasp.stages._stage import run_stages
+from cortigrasp.features.front_ends import passthrough_front_end, with_history
+from cortigrasp.stages.base import run_stages
+from cortigrasp.stages.linear import MovingAverages, history_spans
 
 SPANS = [1, 2.5, 9]
 

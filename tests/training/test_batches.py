@@ -6,9 +6,8 @@ from hypothesis import strategies as st
 from pytorch_lightning.callbacks import LambdaCallback
 
 import cortigrasp as cg
-from cortigrasp.training._augmentation import Augmentation
-from cortigrasp.training._crops import CropBatches, Crops, EnsembleBatches
-from cortigrasp.training._trials import TrialBatches
+from cortigrasp.training.batches import CropBatches, Crops, EnsembleBatches, TrialBatches
+from cortigrasp.training.plan import Augmentation
 
 LENGTHS = st.lists(st.integers(1, 600), min_size=1, max_size=4)
 

@@ -8,8 +8,8 @@ from torch.optim import lr_scheduler
 
 import cortigrasp as cg
 from cortigrasp.decoders import AutoClassifier
-from cortigrasp.training._log import RunLog
-from cortigrasp.training._training import Training
+from cortigrasp.training.log import RunLog
+from cortigrasp.training.trainer import Training
 
 pytestmark = pytest.mark.filterwarnings("ignore:The validation error was still falling")
 X = np.random.default_rng(0).standard_normal((150, 3))

@@ -14,8 +14,8 @@ from gpu.small_runs import small_run
 from wandb.proto.wandb_internal_pb2 import Record
 
 import cortigrasp as cg
-from cortigrasp.simulation._scenarios import simulate
-from cortigrasp.training._wandb import _thinned
+from cortigrasp.simulation.scenarios import simulate
+from cortigrasp.training.log import _thinned
 
 QUICK = ["study=features", "simulation.duration=40", "cv.folds=3", "chance.surrogates=0", "logger=wandb"]
 QUICK += ["analyses.bands=false", "analyses.electrodes=false", "decoder.n_lags=2"]

@@ -13,7 +13,7 @@ from typing import TextIO
 from cortigrasp._version import __version__
 from cortigrasp.errors import CortigraspError, CortigraspWarning, listing, suggest
 
-# Command NAME lives in _NAME.py, as add_arguments(parser) and main(args) -> exit status.
+# Command NAME lives in NAME.py, as add_arguments(parser) and main(args) -> exit status.
 COMMANDS = {
     "demo": "run a simulated recording through the whole chain",
     "inspect": "show what is in a file, and a run command to start from",
@@ -88,7 +88,7 @@ def _dispatch(words: list[str]) -> int:
         raise CortigraspError(
             f"There is no command {name!r}.{suggest(name, COMMANDS)} The commands are {listing(COMMANDS)}."
         )
-    command = import_module(f"cortigrasp.cli._{name}")
+    command = import_module(f"cortigrasp.cli.{name}")
     parser = argparse.ArgumentParser(
         prog=f"cortigrasp {name}",
         description=command.__doc__,

@@ -1,5 +1,5 @@
 """Folds, metrics, chance, baselines and analyses."""
 
-from cortigrasp.evaluation.splitters._splitter import Partition, Splitter, Unit
+from cortigrasp.evaluation.splitters import Partition, Splitter, Unit
 
 __all__ = ["Partition", "Splitter", "Unit"]

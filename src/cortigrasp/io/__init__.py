@@ -1,5 +1,5 @@
 """One reader a format, and the choice of inputs and targets."""
 
-from cortigrasp.io._readers import Reader
+from cortigrasp.io.readers import Reader
 
 __all__ = ["Reader"]

@@ -1,5 +1,5 @@
 """Streams, hands and the closed loop between them."""
 
-from cortigrasp.realtime.streams._lsl_source import LslSource
+from cortigrasp.realtime.lsl_source import LslSource
 
 __all__ = ["LslSource"]

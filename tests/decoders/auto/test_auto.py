@@ -6,13 +6,11 @@ import pytest
 import torch
 
 import cortigrasp as cg
-from cortigrasp.decoders._arrays import Series
-from cortigrasp.decoders.auto._ensembles import EachCopy, LSTMEnsemble, PerceptronEnsemble
-from cortigrasp.decoders.auto._inner_folds import InnerFolds, fold_sizes
-from cortigrasp.decoders.auto._networks import fit_network
-from cortigrasp.decoders.auto._runs import FeatureRuns
-from cortigrasp.stages._stage import run_stages
-from cortigrasp.training._augmentation import Augmentation
+from cortigrasp.decoders.auto.members import FeatureRuns, InnerFolds, fold_sizes
+from cortigrasp.decoders.auto.networks import EachCopy, LSTMEnsemble, PerceptronEnsemble, fit_network
+from cortigrasp.decoders.inputs import Series
+from cortigrasp.stages.base import run_stages
+from cortigrasp.training.plan import Augmentation
 
 
 def noise(n, seed=0, n_features=3):

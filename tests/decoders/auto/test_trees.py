@@ -6,11 +6,10 @@ import torch
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 import cortigrasp as cg
-from cortigrasp.decoders.auto._inner_folds import FittedMembers, InnerFolds
-from cortigrasp.decoders.auto._runs import FeatureRuns
-from cortigrasp.decoders.auto._trees import add_trees, as_stage, trees_per_target
+from cortigrasp.decoders.auto.members import FeatureRuns, FittedMembers, InnerFolds
+from cortigrasp.decoders.auto.trees import add_trees, as_stage, trees_per_target
 from cortigrasp.stages import Sequential
-from cortigrasp.stages._stage import run_stages
+from cortigrasp.stages.base import run_stages
 
 
 def noise(n, seed=0):
@@ -43,7 +42,7 @@ def test_the_stage_equals_scikit_learn(n_rows):
 
 
 def test_the_trees_take_over_where_the_target_has_steps(monkeypatch):
-    monkeypatch.setattr("cortigrasp.decoders.auto._auto.NETWORKS", {})
+    monkeypatch.setattr("cortigrasp.decoders.auto.blend.NETWORKS", {})
     x = noise(1300)
     y = 1.0 * ((abs(x[:, 0]) > 0.7) & (x[:, 1] > 0))
     decoder = cg.AutoDecoder(n_lags=1, effort=0.1).fit(x[:900], y[:900])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from cortigrasp.features._extract import Features
+from cortigrasp.features.extract import Features
 
 SFREQ = 100
 TRIAL = 150  # samples

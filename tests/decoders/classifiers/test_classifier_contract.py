@@ -9,9 +9,9 @@ from sklearn.svm import SVC
 from torch import nn
 
 from cortigrasp import decoders
-from cortigrasp.chain._chain import Chain, ChainFacts
-from cortigrasp.chain._export import export
-from cortigrasp.chain._exported import open_decoder
+from cortigrasp.chain.chain import Chain, ChainFacts
+from cortigrasp.chain.export import export
+from cortigrasp.chain.streaming import open_decoder
 from cortigrasp.decoders import (
     AutoClassifier,
     Classifier,
@@ -22,12 +22,12 @@ from cortigrasp.decoders import (
     SimpleMKL,
     SklearnClassifier,
 )
-from cortigrasp.decoders.classifiers._pipeline import TrialPipeline
+from cortigrasp.decoders.classifiers.pipeline import TrialPipeline
 from cortigrasp.errors import CortigraspError
-from cortigrasp.features.front_ends._eeg import time_domain_front_end
-from cortigrasp.features.front_ends._rhythms import rhythm_front_end
-from cortigrasp.storage._file import save
-from cortigrasp.training._training import Training
+from cortigrasp.features.front_ends import time_domain_front_end
+from cortigrasp.features.rhythms import rhythm_front_end
+from cortigrasp.storage import save
+from cortigrasp.training.trainer import Training
 
 CHANNELS = ["C3", "Cz", "C4", "Pz"]
 

@@ -7,8 +7,7 @@ from sklearn.metrics import log_loss
 
 from cortigrasp.decoders import LogisticClassifier, ShrinkageLDA
 from cortigrasp.errors import CortigraspError
-from cortigrasp.solvers.kernel._calibration import fit_blend_weights
-from cortigrasp.solvers.kernel._discriminant import Components, left_out_outputs
+from cortigrasp.solvers.discriminant import Components, fit_blend_weights, left_out_outputs
 
 
 def trials(n_trials, n_features, n_classes, separation=1.0, seed=0):

@@ -11,8 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
-from cortigrasp.decoders.classifiers.mkl._classifier import SimpleMKL
-from cortigrasp.decoders.classifiers.mkl._model import KernelClassifier
+from cortigrasp.decoders.classifiers.mkl import KernelClassifier, SimpleMKL
 from cortigrasp.errors import CortigraspError, CortigraspWarning
 
 

@@ -5,11 +5,10 @@ import pytest
 import torch
 
 from cortigrasp.decoders import ConvNetClassifier, ShrinkageLDA
-from cortigrasp.decoders.classifiers._pipeline import TrialPipeline
+from cortigrasp.decoders.classifiers.pipeline import TrialPipeline
 from cortigrasp.errors import CortigraspError, CortigraspWarning
-from cortigrasp.features._views import TrialWindow
-from cortigrasp.features.front_ends._filter_bank import FilterBank
-from cortigrasp.features.front_ends._rhythms import rhythm_front_end
+from cortigrasp.features.front_end import TrialWindow
+from cortigrasp.features.rhythms import FilterBank, rhythm_front_end
 from cortigrasp.stages import CommonSpatialPatterns, FittedStage
 
 CHANNELS = ["C3", "Cz", "C4", "Pz"]

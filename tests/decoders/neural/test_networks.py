@@ -10,9 +10,9 @@ import torch
 from torch import nn
 
 import cortigrasp as cg
-from cortigrasp.decoders.neural._cores import GRUCore, TCNCore
-from cortigrasp.decoders.neural._validation import spread_validation
-from cortigrasp.solvers.moments._split import Split
+from cortigrasp.decoders.neural.cores import GRUCore, TCNCore
+from cortigrasp.decoders.neural.gradient import spread_validation
+from cortigrasp.solvers.split import Split
 
 pytestmark = pytest.mark.filterwarnings("ignore:The validation error was still falling")
 CLEAN = {"noise": 0, "drift": 0, "weight_decay": 0, "batch_size": 8, "learning_rate": 0.02}

@@ -8,18 +8,14 @@ from sklearn.model_selection import PredefinedSplit, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from cortigrasp.data._origin import Origin
-from cortigrasp.decoders.classifiers.mkl._classifier import SimpleMKL
+from cortigrasp.data.dataset import Origin
+from cortigrasp.decoders.classifiers.mkl import SimpleMKL
 from cortigrasp.errors import CortigraspError
-from cortigrasp.evaluation.classification._final import final_scores
-from cortigrasp.evaluation.classification._fits import BatchedFits
-from cortigrasp.evaluation.classification._held_out import best_time, hold_out
-from cortigrasp.evaluation.classification._time_course import time_course
-from cortigrasp.evaluation.classification._trial_folds import TrialFolds
-from cortigrasp.evaluation.scoring._information import confusion_matrices, expected_bits
-from cortigrasp.evaluation.splitters._groups import ByFile
-from cortigrasp.evaluation.splitters._pooled import StratifiedTrials
-from cortigrasp.evaluation.splitters._splitter import Unit
+from cortigrasp.evaluation.classification.fits import BatchedFits, best_time, hold_out
+from cortigrasp.evaluation.classification.folds import TrialFolds
+from cortigrasp.evaluation.classification.scores import final_scores, time_course
+from cortigrasp.evaluation.splitters import ByFile, StratifiedTrials, Unit
+from cortigrasp.solvers.scores import confusion_matrices, expected_bits
 
 MKL = SimpleMKL([[0, 1, 2], [3, 4, 5]], [2, 5], C=[1, 10])
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from cortigrasp.data._origin import Origin
-from cortigrasp.evaluation.classification._baselines import time_and_file_accuracy
-from cortigrasp.evaluation.classification._design import read_design
-from cortigrasp.evaluation.splitters._splitter import rotate_folds
+from cortigrasp.data.dataset import Origin
+from cortigrasp.evaluation.classification.design import read_design
+from cortigrasp.evaluation.classification.folds import time_and_file_accuracy
+from cortigrasp.evaluation.splitters import rotate_folds
 
 ONE_FILE = [Origin()] * 60
 

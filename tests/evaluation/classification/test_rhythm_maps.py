@@ -2,8 +2,8 @@ import numpy as np
 import torch
 from scipy import signal
 
-from cortigrasp.evaluation.classification._rhythm_maps import rhythm_maps
-from cortigrasp.simulation._scenarios import simulate
+from cortigrasp.evaluation.classification.rhythm_maps import rhythm_maps
+from cortigrasp.simulation.scenarios import simulate
 
 
 def test_the_maps_equal_scipys_spectrogram():

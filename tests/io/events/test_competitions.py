@@ -5,9 +5,9 @@ import pytest
 from scipy.io import savemat
 
 import cortigrasp as cg
-from cortigrasp.io.events._biosig import coded_events
-from cortigrasp.io.loading._load import build_dataset, load_dataset
-from cortigrasp.targets._trials import from_cuts, from_events
+from cortigrasp.features.trials import from_cuts, from_events
+from cortigrasp.io.events.codes import coded_events
+from cortigrasp.io.loading.load import build_dataset, load_dataset
 
 pytestmark = pytest.mark.usefixtures("notices")
 

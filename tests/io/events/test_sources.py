@@ -7,8 +7,8 @@ import pytest
 from scipy.io import savemat
 
 import cortigrasp as cg
-from cortigrasp.io.loading._load import load_dataset
-from cortigrasp.targets._trials import from_cuts, from_events
+from cortigrasp.features.trials import from_cuts, from_events
+from cortigrasp.io.loading.load import load_dataset
 
 pytestmark = pytest.mark.usefixtures("notices")
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 import cortigrasp as cg
-from cortigrasp.io.loading._load import load_dataset
+from cortigrasp.io.loading.load import load_dataset
 
 pytestmark = pytest.mark.usefixtures("notices")
 

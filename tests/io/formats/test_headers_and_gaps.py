@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import cortigrasp as cg
-from cortigrasp.io.loading._load import load_dataset
+from cortigrasp.io.loading.load import load_dataset
 
 pytestmark = pytest.mark.usefixtures("notices")
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import cortigrasp as cg
-from cortigrasp.io.loading._load import build_dataset, load_dataset
+from cortigrasp.io.loading.load import build_dataset, load_dataset
 
 pytestmark = pytest.mark.usefixtures("notices")
 
@@ -176,7 +176,7 @@ def test_real_data_have_their_published_shape(shared, monkeypatch, path, setting
 
 def test_input_never_imports_torch():
     code = (
-        "import pkgutil, sys, importlib, cortigrasp.io as io, cortigrasp.cli._inspect\n"
+        "import pkgutil, sys, importlib, cortigrasp.io as io, cortigrasp.cli.inspect\n"
         "for m in pkgutil.walk_packages(io.__path__, 'cortigrasp.io.'): importlib.import_module(m.name)\n"
         "sys.exit('torch' in sys.modules)"
     )

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import cortigrasp as cg
-from cortigrasp.io.loading._load import build_dataset, load_dataset
+from cortigrasp.io.loading.load import build_dataset, load_dataset
 
 pytestmark = pytest.mark.usefixtures("notices")
 

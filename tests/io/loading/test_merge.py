@@ -7,13 +7,11 @@ import pytest
 from scipy import constants
 
 import cortigrasp as cg
-from cortigrasp.data._origin import Origin
-from cortigrasp.io.loading._load import build_dataset, load_dataset
-from cortigrasp.io.loading._merge import match_datasets
-from cortigrasp.io.loading._notices import without_repeats
-from cortigrasp.io.loading._origins import entity_in, unique_names
-from cortigrasp.io.loading._unit_factors import unit_factor
-from cortigrasp.io.tables._write_table import write_csv
+from cortigrasp.data.dataset import Origin
+from cortigrasp.io.channels import unit_factor
+from cortigrasp.io.loading.load import build_dataset, entity_in, load_dataset, unique_names, without_repeats
+from cortigrasp.io.loading.merge import match_datasets
+from cortigrasp.io.tables.write import write_csv
 
 pytestmark = pytest.mark.usefixtures("notices")
 

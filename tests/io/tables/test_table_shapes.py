@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import cortigrasp as cg
-from cortigrasp.io.loading._load import load_dataset
+from cortigrasp.io.loading.load import load_dataset
 
 pytestmark = pytest.mark.usefixtures("notices")
 

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cortigrasp as cg
-from cortigrasp.io.loading._load import load_dataset
-from cortigrasp.io.tables._write_table import write_csv
+from cortigrasp.io.loading.load import load_dataset
+from cortigrasp.io.tables.write import write_csv
 
 pytestmark = pytest.mark.usefixtures("notices")
 

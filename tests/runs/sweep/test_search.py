@@ -10,12 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cortigrasp as cg
-from cortigrasp.data._dataset import Dataset, Segment
-from cortigrasp.data._origin import Origin
-from cortigrasp.data._recording import Event
-from cortigrasp.runs._held_back import hold_back
-from cortigrasp.runs.sweep._plan import sort_words
-from cortigrasp.runs.sweep._space import SearchSpace, Tried
+from cortigrasp.data.dataset import Dataset, Origin, Segment
+from cortigrasp.data.recording import Event
+from cortigrasp.runs.inputs import hold_back
+from cortigrasp.runs.sweep.plan import sort_words
+from cortigrasp.runs.sweep.search import SearchSpace, Tried
 
 STORED = Path(__file__).parents[2] / "stored"
 SMALL = ["study=features", "cv.folds=3", "decoder=wiener", "save.figures=false", "chance.surrogates=50"]

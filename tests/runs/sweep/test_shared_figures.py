@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cortigrasp.report._page import Plot
-from cortigrasp.runs.folder._figures import image_of
+from cortigrasp.report.page import Plot
+from cortigrasp.runs.finished import image_of
 
 
 def test_a_figure_is_drawn_again_only_if_it_may_show_something_else():

@@ -14,17 +14,15 @@ import pytest
 import torch
 import yaml
 
-from cortigrasp.errors import OutOfDeviceMemory
-from cortigrasp.runs import _inputs
-from cortigrasp.runs._notices import collecting_notices
-from cortigrasp.runs.config._compose import compose_config
-from cortigrasp.runs.folder import _finished
-from cortigrasp.runs.sweep import _launch as _sweep_launch
-from cortigrasp.runs.sweep._gpus import claimed_device
-from cortigrasp.runs.sweep._job import SweepTask
-from cortigrasp.runs.sweep._plan import _name, plan_sweep, read_words
-from cortigrasp.runs.sweep._sweep import run_sweep
-from cortigrasp.study import _run
+from cortigrasp.errors import OutOfDeviceMemory, collecting_notices
+from cortigrasp.runs import finished as _finished
+from cortigrasp.runs import inputs as _inputs
+from cortigrasp.runs.compose import compose_config
+from cortigrasp.runs.sweep import launch as _sweep_launch
+from cortigrasp.runs.sweep.launch import SweepTask, claimed_device
+from cortigrasp.runs.sweep.plan import _name, plan_sweep, read_words
+from cortigrasp.runs.sweep.sweep import run_sweep
+from cortigrasp.tasks import driver as _run
 
 READY = Path(__file__).parents[3] / "experiments" / "sweeps"
 QUICK = ["study=features", "decoder=wiener", "cv.folds=3", "chance.surrogates=0", "save.figures=false"]

@@ -1,1 +1,0 @@
-"""The main jobs, timed and counted on one device beside the CPU."""

@@ -1,0 +1,181 @@
+"""The fitted chain: front end, scaling and decoder as one module."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from cortigrasp.decoders.inputs import as_matrix, is_trials
+from cortigrasp.errors import CortigraspError, listing, suggest
+from cortigrasp.features.front_end import FrontEnd
+from cortigrasp.features.scalp import unpadded
+from cortigrasp.stages import Rowwise, Stage, Standardise
+from cortigrasp.stages.base import OutputClock, clock_of, run_stages
+from cortigrasp.stages.filters import CHUNK
+from cortigrasp.storage import build_module, describe_module
+
+
+def match_channels(wanted: Sequence[str], offered: Sequence[str], source: str) -> list[int]:
+    """Return each wanted channel's index in `offered`: by exact name, else ignoring case and padding."""
+    indices, missing = [], []
+    for name in wanted:
+        exact = [index for index, other in enumerate(offered) if other == name]
+        found = exact or [index for index, other in enumerate(offered) if unpadded(other) == unpadded(name)]
+        if len(found) > 1:
+            raise CortigraspError(
+                f"{source} has several channels that could be {name!r}: "
+                f"{listing(offered[i] for i in found)}. Rename all but one."
+            )
+        indices += found
+        if not found:
+            missing.append(name)
+    if missing:
+        spare = [name for index, name in enumerate(offered) if index not in indices]
+        raise CortigraspError(
+            f"{source} lacks the decoder's channels {listing(missing)}.{suggest(missing[0], spare)} "
+            f"It has {listing(offered)}. Use data with the decoder's channels, or fit a decoder on these."
+        )
+    return indices
+
+
+@dataclass(frozen=True)
+class ChainFacts:
+    """What its users must know of a chain and its training data.
+
+    Scales are typical sizes, by channel or by output. `kind` says what the outputs are: values of continuous
+    targets, or one probability a class from a classifier or a detector.
+    """
+
+    units: list[str]
+    input_scale: list[float]
+    target_names: list[str]
+    target_units: list[str]
+    output_scale: list[float]
+    simulated: bool = False
+    versions: dict[str, str] = field(default_factory=dict)
+    kind: Literal["continuous", "classifier", "detector"] = "continuous"
+
+
+class Chain(nn.Module):
+    """A run's decoder: raw samples of `channel_names` at `sfreq` in, `target_names` at `output_sfreq` out.
+
+    Parameters
+    ----------
+    front_end : FrontEnd
+        The stages from raw samples to features.
+    scaler : Standardise
+        Picks the selected features, and scales them as in training.
+    decoder : Regressor or Classifier
+        A fitted decoder, whose `model` is the last stage.
+    facts : ChainFacts
+        Names, units and typical sizes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from cortigrasp.decoders import WienerFilter
+    >>> from cortigrasp.features.front_ends import time_domain_front_end
+    >>> front_end = time_domain_front_end(["C3", "C4"], sfreq=200, causal=True, rate=100)
+    >>> x = np.random.default_rng(0).standard_normal((400, 2))
+    >>> facts = ChainFacts(["V", "V"], [1.0, 1.0], ["force"], ["N"], [1.0])
+    >>> chain = Chain(front_end, Standardise(2), WienerFilter(3, 1.0).fit(x, x[:, :1]), facts)
+    >>> chain.predict(x).shape
+    (200, 1)
+    """
+
+    def __init__(self, front_end: FrontEnd, scaler: Standardise, decoder: Any, facts: ChainFacts) -> None:
+        super().__init__()
+        self.front_end = front_end
+        self.scaler = scaler
+        self.decoder = decoder
+        self.facts = facts
+
+    def description(self) -> dict[str, Any]:
+        """Return what a file must hold, beside the decoder and the tensors, to rebuild this chain."""
+        return {
+            "front_end": self.front_end.settings(),
+            "stages": [describe_module(stage) for stage in self.front_end.stages],
+            "scaler": describe_module(self.scaler),
+            "facts": asdict(self.facts),
+        }
+
+    @classmethod
+    def from_description(cls, description: dict[str, Any], decoder: Any) -> "Chain":
+        """Rebuild a chain around its decoder. The tensors are still to be loaded."""
+        stages = [build_module(stage) for stage in description["stages"]]
+        front_end = FrontEnd(stages, **description["front_end"])
+        scaler = build_module(description["scaler"])
+        return cls(front_end, scaler, decoder, ChainFacts(**description["facts"]))
+
+    @property
+    def kind(self) -> str:
+        return self.facts.kind
+
+    @property
+    def channel_names(self) -> list[str]:
+        return self.front_end.channel_names
+
+    @property
+    def sfreq(self) -> float:
+        return self.front_end.sfreq
+
+    @property
+    def output_sfreq(self) -> float:
+        return self.sfreq / self.clock.step
+
+    @property
+    def clock(self) -> OutputClock:
+        """The outputs' positions among the raw samples."""
+        return clock_of([*self.front_end.stages, *self.back_end])
+
+    @property
+    def target_names(self) -> list[str]:
+        return self.facts.target_names
+
+    @property
+    def causal(self) -> bool:
+        return self.front_end.causal
+
+    @property
+    def back_end(self) -> list[Stage]:
+        """The stages from features to outputs."""
+        model = self.decoder.model
+        return [
+            self.scaler,
+            model if isinstance(model, Stage) else Rowwise(model).to(self.scaler.initial_state.device),
+        ]
+
+    def forward(self, raw: Tensor) -> Tensor:
+        """Return (outputs, targets) for one unbroken stretch of (samples, channels)."""
+        if raw.ndim != 2 or raw.shape[1] != len(self.channel_names):
+            raise CortigraspError(
+                f"The decoder takes (samples, {len(self.channel_names)} channels), ordered as its "
+                f"channel_names, not {tuple(raw.shape)}."
+            )
+        if self.causal:  # chunk by chunk through both ends, so that wide features are never held whole
+            chunks = (chunk.to(self.scaler.initial_state) for chunk in raw.split(CHUNK))
+            return run_stages([*self.front_end.stages, *self.back_end], chunks)
+        return self.decode(self.front_end.transform(lambda start, stop: raw[start:stop], len(raw)))
+
+    def decode(self, features: Tensor) -> Tensor:
+        return run_stages(self.back_end, features.split(CHUNK))
+
+    @torch.no_grad()
+    def predict(self, raw: Any) -> Any:
+        """Decode an array, a tensor or a list of them. NumPy in gives NumPy out."""
+        if is_trials(raw):
+            return [self.predict(trial) for trial in raw]
+        if hasattr(raw, "columns"):
+            raw = raw.iloc[
+                :, match_channels(self.channel_names, [str(name) for name in raw.columns], "The table")
+            ]
+        samples = as_matrix(raw, "The input")
+        if len(self.front_end.stages) and not samples.isfinite().all():
+            raise CortigraspError(
+                "The input holds NaN or infinity. Pass the stretches between as a list, or use `cortigrasp "
+                "predict`, which leaves such samples out."
+            )
+        decoded = self(samples)
+        return decoded.to(raw.device) if isinstance(raw, Tensor) else decoded.cpu().numpy()

@@ -1,0 +1,44 @@
+"""Report across days: fixed decoders' scores, success rates, signal stability and decoder maps.
+
+cortigrasp days day2.vhdr day3.vhdr chance.vhdr --decoder runs/day1 --out across
+"""
+
+import argparse
+from pathlib import Path
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "words", nargs="+", metavar="FILE", help="recordings, and any data.key=value to read them by"
+    )
+    parser.add_argument(
+        "--decoder", action="append", type=Path, required=True, metavar="RUN_DIR", help="may be repeated"
+    )
+    parser.add_argument("--out", type=Path, metavar="DIR", help="default: runs/days-DATE-TIME")
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier report in DIR")
+
+
+def main(args: argparse.Namespace) -> int:
+    from cortigrasp.cli.terminal import print_table
+    from cortigrasp.errors import CortigraspError
+    from cortigrasp.progress import showing_progress
+    from cortigrasp.runs.compose import data_settings
+    from cortigrasp.runs.days import compare_days
+    from cortigrasp.runs.folder import default_folder
+
+    settings = [word for word in args.words if word.startswith("data.") and "=" in word]
+    files = [Path(word) for word in args.words if word not in settings]
+    if not files:
+        raise CortigraspError("No recording was named. Give one or more files.")
+    out = args.out or default_folder("days")
+    if (out / "decoder.safetensors").exists():
+        raise CortigraspError(f"--out {out} is a run folder. Choose another.")
+    with showing_progress() as progress:
+        verdict, summary, simulated = compare_days(
+            files, args.decoder, data_settings("", settings), out, args.overwrite, progress
+        )
+    label = "SIMULATED DATA. " if simulated else ""
+    print(f"\n{label}{verdict.headline}")
+    print_table(summary)
+    print(f"Report: {out / 'report.html'}")
+    return 0

@@ -1,1 +1,0 @@
-"""What `calibrate` and `live` share: options, keys and the display."""

@@ -1,0 +1,206 @@
+"""The options that `calibrate` and `live` share, and running the loop that they describe."""
+
+import argparse
+import math
+import signal
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from cortigrasp.errors import CortigraspError, notice
+
+if TYPE_CHECKING:
+    from cortigrasp.realtime.control import ControlSettings
+    from cortigrasp.realtime.decoding import StreamDecoder
+    from cortigrasp.realtime.hand import Hand, ReadTime
+    from cortigrasp.realtime.intent import CueSettings
+    from cortigrasp.realtime.loop import Loop
+    from cortigrasp.realtime.lsl_outlets import Publisher
+    from cortigrasp.realtime.lsl_source import LslSource
+
+
+def positive(text: str) -> float:
+    if not 0 < float(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"{text} is not a number above 0")
+    return float(text)
+
+
+def positive_count(text: str) -> int:
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text} is not a number above 0")
+    return int(text)
+
+
+def seed(text: str) -> int:
+    if int(text) < 0:
+        raise argparse.ArgumentTypeError(f"{text} is below 0")
+    return int(text)
+
+
+def names(text: str) -> list[str]:
+    parts = [part.strip() for part in text.split(",")]
+    if not all(parts) or len(set(parts)) < len(parts):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of different names, as in A,B,C")
+    return parts
+
+
+def add_shared_arguments(parser: argparse.ArgumentParser, n_trials: int | None) -> None:
+    add = parser.add_argument
+    add("--out", type=Path, metavar="FILE", help="the recording, a .vhdr file (default: in recordings/)")
+    add(
+        "--trials",
+        type=positive_count,
+        default=n_trials,
+        metavar="N",
+        help=f"(default: {n_trials or 'no limit'})",
+    )
+    add("--hand", help="simulated (the default), azzurra:PORT or none")
+    add(
+        "--switch",
+        default="marker:switch",
+        help="what starts a trial besides the space bar: marker:LABEL (default: marker:switch), "
+        "rise:CHANNEL, fall:CHANNEL, key or, in `live`, decoder:FILE with a detector from study=onset",
+    )
+    add("--seed", type=seed, help="of the order of trials and the Brownian noise (default: a new one)")
+    add = parser.add_argument_group("cues").add_argument
+    add("--classes", type=names, metavar="A,B", help="cue the participant to imagine these, and rest")
+    add("--cue-seconds", type=positive, metavar="S", help="how long each cue lasts (default: 4)")
+    add(
+        "--cues",
+        choices=["own", "markers"],
+        help="show them here in random order, or take markers named for a class (the default for a replay)",
+    )
+    add = parser.add_argument_group("stream").add_argument
+    add("--stream", metavar="NAME", help="the LSL stream (default: the only one)")
+    add("--markers", metavar="NAME", help="the LSL marker stream (default: STREAM-markers, if there is one)")
+    add(
+        "--unit", choices=["V", "mV", "uV"], help="of the stream's values, where it gives none or a wrong one"
+    )
+    add("--scale", type=positive, metavar="X", help="multiplies its numbers (default: its scaling_factor)")
+    add("--channel-names", type=names, metavar="A,B", help="all its channels' labels, where it gives none")
+    add("--neural", type=names, metavar="A,B", help="its EEG or ECoG channels, by name or pattern")
+    add("--wait", type=positive, default=30.0, metavar="S", help="how long to look for it (default: 30)")
+    add = parser.add_argument_group("safety").add_argument
+    add("--max-delay", type=positive, default=70.0, metavar="MS", help="before the hand stops (default: 70)")
+    add("--max-amplitude", type=positive, default=50.0, metavar="X", help="in usual spreads (default: 50)")
+    add("--max-speed", type=positive, default=400.0, metavar="N", help="motor steps a second (default: 400)")
+
+
+def run_loop(
+    args: argparse.Namespace,
+    settings: "ControlSettings",
+    decoders: "Sequence[StreamDecoder]" = (),
+    publishers: "Sequence[Publisher]" = (),
+) -> "tuple[Loop, int]":
+    """Open the hand and the stream, run to the end, and return the loop and the exit status."""
+    from cortigrasp.cli.live_display import Display
+    from cortigrasp.realtime.guard import Limits
+    from cortigrasp.realtime.loop import Loop
+    from cortigrasp.realtime.lsl_source import ChannelOverrides, LslSource
+    from cortigrasp.realtime.recorder import refuse_to_overwrite
+
+    if not args.classes and (args.cues or args.cue_seconds):
+        raise CortigraspError(
+            "--cues and --cue-seconds need the classes, as in --classes cylindrical,lateral."
+        )
+    out = args.out or Path("recordings", f"{settings.mode}-{datetime.now():%Y%m%d-%H%M%S}.vhdr")
+    refuse_to_overwrite(out)
+    hand = args.hand or "simulated"
+    with ExitStack() as stack:
+        make_hand = _open_hand(hand, stack)
+        print("Looking for the stream...", flush=True)
+        overrides = ChannelOverrides(args.unit, args.scale, args.channel_names, args.neural)
+        source = stack.enter_context(closing(LslSource(args.stream, args.markers, overrides, args.wait)))
+        if source.description.speed != 1 and hand.startswith("azzurra"):
+            raise CortigraspError("A real hand needs real time. Replay without --speed.")
+        if make_hand and not getattr(args, "continuous", False):
+            _check_switch(args.switch, source.has_markers, has_classifier=settings.choice is not None)
+        loop = Loop(
+            source,
+            out,
+            replace(settings, cues=_cues(args, source)),
+            decoders=decoders,
+            publishers=publishers,
+            make_hand=make_hand,
+            switch=args.switch,
+            limits=Limits(args.max_delay / 1e3, args.max_amplitude),
+            about={"options": {key: _plain(value) for key, value in vars(args).items()}},
+        )
+        with _signals_finish(loop) as received, Display(loop) as display:
+            loop.run(display.update)
+    seconds = loop.clock()
+    print(f"Ended: {loop.end}. {seconds:.1f} s are in {loop.path}; {loop.stamps.n_lost} samples were lost.")
+    if loop.cues and loop.cues.settings.from_markers and not loop.outcomes["cued"]:
+        notice("No cue was recorded. The log lists the markers that came; name the classes as they do.")
+    if received:
+        return loop, 128 + received[0]
+    return loop, int(loop.fault is not None and loop.fault.kind == "lost")
+
+
+def _cues(args: argparse.Namespace, source: "LslSource") -> "CueSettings | None":
+    from cortigrasp.data.grasps import CUE_SECONDS, REST_CLASS
+    from cortigrasp.realtime.intent import CueSettings
+
+    if not args.classes:
+        return None
+    # A recording cannot follow new cues, so its own markers are the cues.
+    from_markers = source.is_replay if args.cues is None else args.cues == "markers"
+    if from_markers and not source.has_markers:
+        raise CortigraspError("--cues markers needs a marker stream. Name it with --markers NAME.")
+    classes = list(dict.fromkeys([*args.classes, REST_CLASS]))
+    return CueSettings(classes, args.cue_seconds or CUE_SECONDS, from_markers)
+
+
+def _plain(value: Any) -> Any:
+    return str(value) if isinstance(value, Path) else value
+
+
+def _open_hand(hand: str, stack: ExitStack) -> "Callable[[ReadTime], Hand] | None":
+    from cortigrasp.realtime.drivers import Azzurra, SimulatedHand
+
+    kind, _, port = hand.partition(":")
+    if kind == "azzurra" and port:
+        azzurra = stack.enter_context(closing(Azzurra(port)))
+        azzurra.positions()  # a silent hand is better found before the wait for a stream
+        return lambda clock: azzurra
+    if hand not in ("simulated", "none"):
+        raise CortigraspError(f"--hand {hand} is none of simulated, azzurra:PORT and none.")
+    return SimulatedHand if hand == "simulated" else None
+
+
+def _check_switch(switch: str, has_markers: bool, has_classifier: bool) -> None:
+    if switch != "key" and (has_markers or not switch.startswith("marker:")):
+        return
+    if not sys.stdin.isatty():
+        remedy = (
+            "Give --markers NAME with --switch marker:LABEL, or --switch rise:CHANNEL, or use a terminal."
+        )
+        if has_classifier:
+            remedy += " With --switch decoder:FILE or --continuous the classifier needs no switch."
+        raise CortigraspError(
+            f"Nothing could start a trial: no marker is listened for, and there is no keyboard. {remedy}"
+        )
+    if switch != "key":
+        notice("There is no marker stream, so only the space bar starts a trial. --markers names one.")
+
+
+@contextmanager
+def _signals_finish(loop: "Loop") -> Iterator[list[int]]:
+    """Turn signals into a request to finish, so that none cuts a frame to the hand in two."""
+    received: list[int] = []
+
+    def handle(number: int, frame: object) -> None:
+        received.append(number)
+        loop.finish(signal.Signals(number).name)
+
+    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    before = {number: signal.signal(number, handle) for number in numbers}
+    try:
+        yield received
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

@@ -1,1 +1,0 @@
-"""Classifiers that learn their filters from the waveform, by gradient descent."""

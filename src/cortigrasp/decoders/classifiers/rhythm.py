@@ -1,0 +1,275 @@
+"""The rhythm decoder as a scikit-learn classifier of epochs."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils import Tags
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import column_or_1d
+from torch import Tensor
+
+from cortigrasp.decoders.classifiers.base import Classifier, UnfittedError, like_input
+from cortigrasp.decoders.classifiers.blend import AutoClassifier
+from cortigrasp.decoders.classifiers.linear import LogisticClassifier, ShrinkageLDA, SklearnClassifier
+from cortigrasp.decoders.classifiers.mkl import SimpleMKL
+from cortigrasp.decoders.classifiers.networks import ConvNetClassifier
+from cortigrasp.decoders.classifiers.pipeline import fit_view, in_pieces, joined_views
+from cortigrasp.decoders.inputs import as_features, choose_device, encode_labels, trial_parts
+from cortigrasp.errors import CortigraspError, listing
+from cortigrasp.features.front_end import TrialWindow
+from cortigrasp.features.rhythms import FilterBank
+from cortigrasp.stages import Sequential
+from cortigrasp.training.plan import ArrayFold, TrainedNetwork, TrainingPlan
+
+_DECODERS: dict[str, type[Classifier]] = {
+    "lda": ShrinkageLDA,
+    "logistic": LogisticClassifier,
+    "mkl": SimpleMKL,
+    "convnet": ConvNetClassifier,
+    "auto": AutoClassifier,
+}
+
+
+class RhythmClassifier(ClassifierMixin, BaseEstimator):
+    """Classify epochs by their mu and beta rhythms: a filter bank, covariances, and a classifier.
+
+    X is (trials, channels, samples) in any unit, or `mne.Epochs`. It needs no filtering beforehand. The
+    default spans suit epochs that start at the cue. Each epoch is classified by itself.
+
+    Parameters
+    ----------
+    sfreq : float or None
+        The sampling rate in Hz. None takes that of the `mne.Epochs`.
+    decoder : {'lda', 'logistic', 'mkl', 'convnet', 'auto'} or a classifier
+        'auto' blends LDA on the rhythms, LDA on slow potentials and the network. A classifier is one of
+        cortigrasp's or any of scikit-learn's.
+    bands : list of (low, high), or 'auto'
+        In Hz. 'auto' takes overlapping bands from 7 to 34 Hz, the wider the more channels there are.
+    spans : list of (start, stop), or 'auto'
+        The parts of an epoch that each give a covariance, in seconds from its first sample.
+    shrinkage : float or 'auto'
+        Of each covariance, from 0 to 1.
+    spatial : {'tangent', 'csp'}
+        The tangent space, or common spatial patterns.
+    mean : {'euclid', 'logeuclid', 'riemann'}
+        Where the tangent space touches.
+    n_filters : int
+        CSP's filters for each band and span.
+    random_state : int
+        The network's seed.
+    device : str or None
+        Where to fit. None is where X is.
+
+    Attributes
+    ----------
+    classes_ : ndarray, (classes,)
+    n_features_in_ : int
+        The number of channels.
+    features_ : torch.nn.Module
+        The fitted stages from an epoch to its features.
+    classifier_ : torch.nn.Module
+        The fitted classifier of those features.
+
+    References
+    ----------
+    Barachant et al. (2012), IEEE Transactions on Biomedical Engineering 59:920.
+
+    Examples
+    --------
+    The right hand halves the rhythms of the first channel.
+
+    >>> import numpy as np
+    >>> import cortigrasp as cg
+    >>> epochs = np.random.default_rng(0).standard_normal((60, 3, 500))
+    >>> hands = np.tile(["left", "right"], 30)
+    >>> epochs[hands == "right", 0] /= 2
+    >>> cg.RhythmClassifier(sfreq=250).fit(epochs[:40], hands[:40]).score(epochs[40:], hands[40:])
+    1.0
+    """
+
+    def __init__(
+        self,
+        sfreq: float | None = None,
+        *,
+        decoder: Any = "lda",
+        bands: Sequence[Sequence[float]] | str = "auto",
+        spans: Sequence[Sequence[float]] | str = "auto",
+        shrinkage: float | str = "auto",
+        spatial: str = "tangent",
+        mean: str = "euclid",
+        n_filters: int = 4,
+        random_state: int | None = 0,
+        device: str | None = None,
+    ) -> None:
+        self.sfreq = sfreq
+        self.decoder = decoder
+        self.bands = bands
+        self.spans = spans
+        self.shrinkage = shrinkage
+        self.spatial = spatial
+        self.mean = mean
+        self.n_filters = n_filters
+        self.random_state = random_state
+        self.device = device
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit the features and the classifier.
+
+        Parameters
+        ----------
+        X : array of shape (trials, channels, samples), or mne.Epochs
+            Unfiltered epochs, in any unit.
+        y : array of shape (trials,)
+            Each epoch's class.
+
+        Returns
+        -------
+        self
+        """
+        epochs, codes = _labelled_epochs(X, y, choose_device(self.device))
+        classifier, features = self._fit_features(X, epochs, codes, np.arange(len(codes)))
+        self.classifier_ = classifier.fit(features, y)
+        self.classes_ = self.classifier_.classes_
+        return self
+
+    def plan_training(self, fold: ArrayFold, device: torch.device) -> TrainingPlan:
+        """Return what a `DecoderModule` is to train on a user's epochs. Its `finish` fits this classifier."""
+        if not hasattr(self._classifier(), "plan_training"):
+            raise CortigraspError(
+                f"A DecoderModule trains one network, and decoder={self.decoder!r} is not one. Give "
+                "decoder='convnet', or a ConvNetClassifier or CustomClassifier of cortigrasp.decoders."
+            )
+        epochs, codes = _labelled_epochs(fold.X, fold.y, device)
+        train = trial_parts(codes, fold)[0]
+        network: Any = self._fit_features(fold.X, epochs, codes, train)[0]
+        features = in_pieces(self.features_, epochs.mT.flatten(1))
+        plan = network.plan_training(fold._replace(X=features), device)
+
+        def finish(trained: TrainedNetwork) -> RhythmClassifier:
+            self.classifier_ = plan.finish(trained)
+            self.classes_ = self.classifier_.classes_
+            return self
+
+        return replace(plan, finish=finish)
+
+    def _fit_features(
+        self, X: Any, epochs: Tensor, codes: np.ndarray, train: np.ndarray
+    ) -> tuple[Classifier, Tensor]:
+        """Fit the stages to the `train` epochs. Return the unfitted classifier, and their features."""
+        window = TrialWindow(epochs.shape[2], epochs.shape[1], self._rate(X))
+        bank = FilterBank(self.bands, self.spans, self.shrinkage, self.spatial, self.mean, self.n_filters)
+        classifier = self._classifier()
+        views = classifier.choose_views(window, bank.view(window))
+        rows, labels = epochs.mT[train].flatten(1), torch.as_tensor(codes[train], device=epochs.device)
+        fits = []
+        for view in views:
+            fixed = Sequential(view.fixed).to(rows.device)
+            fits.append(fit_view(view, in_pieces(fixed, rows), labels))
+        self.features_ = Sequential(joined_views([fitted for fitted, _ in fits]))
+        self.window_ = window
+        self.n_features_in_ = window.n_channels
+        self.ch_names_ = getattr(X, "ch_names", None)
+        return classifier.for_views(window, views), torch.cat([x for _, x in fits], 1)
+
+    def predict(self, X: Any) -> Any:
+        """Return each epoch's most probable class.
+
+        Parameters
+        ----------
+        X : array of shape (trials, channels, samples), or mne.Epochs
+            With the channels and the length of the fit.
+
+        Returns
+        -------
+        ndarray of shape (trials,)
+        """
+        winners = self._probabilities(X).argmax(1).cpu().numpy()
+        return self.classes_[winners]
+
+    def predict_proba(self, X: Any) -> Any:
+        """Return each class's probability.
+
+        Parameters
+        ----------
+        X : array of shape (trials, channels, samples), or mne.Epochs
+            With the channels and the length of the fit.
+
+        Returns
+        -------
+        array of shape (trials, classes)
+            In the order of `classes_`.
+        """
+        return like_input(self._probabilities(X), X)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array = False
+        tags.input_tags.three_d_array = True
+        return tags
+
+    def _probabilities(self, X: Any) -> Tensor:
+        if not hasattr(self, "classifier_"):
+            raise UnfittedError("This RhythmClassifier is not fitted. Call fit(X, y) first.")
+        epochs = _as_epochs(X, self.features_.initial_state.device)
+        fitted = self.window_.n_channels, self.window_.n_samples
+        if epochs.shape[1:] != fitted:
+            raise CortigraspError(
+                f"X has (channels, samples) = {tuple(epochs.shape[1:])}, but the fit had {fitted}. Give the "
+                "same channels and the same length."
+            )
+        if hasattr(X, "info") and not np.isclose(X.info["sfreq"], self.window_.sfreq):
+            raise CortigraspError(
+                f"The epochs are at {X.info['sfreq']:g} Hz, but the fit was at {self.window_.sfreq:g} Hz. "
+                "Resample them."
+            )
+        names = getattr(X, "ch_names", None)
+        if names and self.ch_names_ and names != self.ch_names_:
+            raise CortigraspError(
+                f"The epochs have the channels {listing(names)}, but the fit had {listing(self.ch_names_)}. "
+                "Give the same ones, in the same order."
+            )
+        return self.classifier_.predict_proba(in_pieces(self.features_, epochs.mT.flatten(1)))
+
+    def _rate(self, X: Any) -> float:
+        own = X.info["sfreq"] if hasattr(X, "info") else None
+        sfreq = own if self.sfreq is None else self.sfreq
+        if not isinstance(sfreq, int | float | np.number) or not 0 < sfreq < np.inf:
+            raise CortigraspError(f"sfreq must be the sampling rate in Hz, such as 250, not {sfreq!r}.")
+        if own and not np.isclose(own, sfreq):
+            raise CortigraspError(f"sfreq is {sfreq:g}, but the epochs are at {own:g} Hz. Leave sfreq out.")
+        return float(sfreq)
+
+    def _classifier(self) -> Classifier:
+        seed = self.random_state or 0
+        if isinstance(self.decoder, Classifier):
+            return self.decoder
+        if not isinstance(self.decoder, str):
+            return SklearnClassifier(self.decoder, seed=seed)
+        if self.decoder not in _DECODERS:
+            raise CortigraspError(
+                f"decoder must be a classifier or one of {listing(_DECODERS)}, not {self.decoder!r}."
+            )
+        classifier = _DECODERS[self.decoder]()
+        return classifier.copy(seed=seed) if classifier.uses_descent else classifier
+
+
+def _labelled_epochs(X: Any, y: Any, device: torch.device | None) -> tuple[Tensor, np.ndarray]:
+    """Return the checked epochs, and the number of each one's class."""
+    if y is None:
+        raise CortigraspError("RhythmClassifier requires y to be passed, but the target y is None.")
+    epochs = _as_epochs(X, device)
+    _, codes = encode_labels(y, len(epochs))
+    if not isinstance(y, Tensor):
+        check_classification_targets(column_or_1d(y, warn=True))
+    return epochs, codes
+
+
+def _as_epochs(X: Any, device: torch.device | None) -> Tensor:
+    if hasattr(X, "get_data"):
+        # A trigger channel spells out the class.
+        X = X.get_data(picks="data")
+    return as_features(X, ("trials", "channels", "samples"), device)

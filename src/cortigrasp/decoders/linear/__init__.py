@@ -1,1 +1,0 @@
-"""Regressors that are solved on the moments of the data."""

@@ -1,1 +1,0 @@
-"""Where the information lies: bands, electrodes and the channel curve."""

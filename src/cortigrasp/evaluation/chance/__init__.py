@@ -1,1 +1,0 @@
-"""What surrogate data score, and the p values that follow."""

@@ -1,0 +1,385 @@
+"""A classifier's held-out predictions in every fold and at every time, for true and for shuffled labels."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cortigrasp._typing import Array, Indices, Mask
+from cortigrasp.decoders import Classifier
+from cortigrasp.decoders.classifiers.pipeline import FittedPipeline, TrialPipeline
+from cortigrasp.evaluation.classification.design import Codes
+from cortigrasp.evaluation.classification.folds import TrialFolds
+from cortigrasp.evaluation.splitters import Partition
+from cortigrasp.features.extract import Features
+from cortigrasp.solvers.devices import upload
+from cortigrasp.solvers.scores import accuracy
+
+# Does the folds' work, which is given by name, and returns the results.
+FoldRunner = Callable[[Mapping[str, Callable[[], Any]]], list[Any]]
+_KEPT_BYTES = 2**29
+_FEWEST_A_CLASS = 4
+
+
+class Fitted(NamedTuple):
+    """What the fits of all folds give. Trials that no fold tests have zeros.
+
+    `probabilities` is (times, trials, classes), or None if only labellings were asked for. `permuted` has the
+    closed form's classes, (labellings, times, trials). Each of `details` is (times, fits, ...).
+    """
+
+    probabilities: Array | None
+    permuted: NDArray[np.int16]
+    details: dict[str, Array]
+
+
+class FoldFits(Protocol):
+    """A classifier with the trials that it is to be fitted to, at one or more times."""
+
+    @property
+    def scale_on_all(self) -> bool:
+        """Whether the features are scaled on all trials, as the published protocol does."""
+
+    @property
+    def permutes_exactly(self) -> bool:
+        """Whether the closed form is the classifier itself, and not a stand-in for it."""
+
+    def fit(self, partitions: Sequence[Partition], codes: Codes | None, labellings: Codes) -> Fitted:
+        """Fit the classifier to `codes`, and the closed form to each of `labellings`, in every partition."""
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Predictions for the tested trials.
+
+    Attributes
+    ----------
+    predictions : ndarray of shape (times, trials)
+        The class that was named.
+    probabilities : ndarray of shape (times, trials, classes) or None
+        None where the closed form was fitted in place of the classifier.
+    shuffles : ndarray of shape (shuffles, trials)
+        The shuffled labels.
+    shuffled_predictions : ndarray of shape (shuffles, times, trials)
+        What was named after a fit to each shuffle.
+    stand_in : ndarray of shape (times, trials) or None
+        Where another model was fitted to the shuffles, what that model names for the true labels.
+    details : dict
+        What the fits tell of themselves, each of shape (times, fits, ...).
+    """
+
+    predictions: NDArray[np.integer]
+    probabilities: Array | None
+    shuffles: Codes
+    shuffled_predictions: NDArray[np.integer]
+    stand_in: NDArray[np.integer] | None = None
+    details: dict[str, Array] = field(default_factory=dict)
+
+    def at(self, times: Codes) -> "HeldOut":
+        """Return each trial's predictions at its own one of `times`, as if there were a single time."""
+        own = times[None], np.arange(len(times))
+        return HeldOut(
+            self.predictions[own],
+            None if self.probabilities is None else self.probabilities[own],
+            self.shuffles,
+            self.shuffled_predictions[:, *own],
+            None if self.stand_in is None else self.stand_in[own],
+        )
+
+
+def hold_out(
+    fits: FoldFits, folds: TrialFolds, shuffles: Codes, *, refit: bool = False, closed_form_only: bool = False
+) -> HeldOut:
+    """Cross-validate on the true labels and on each of `shuffles`, which is (shuffles, all trials).
+
+    Shuffles are fitted in closed form, all at once. With `refit` the classifier itself is fitted to each. A
+    fixed test set needs neither, since its labels play no part in the fit.
+    """
+    tested, none = folds.tested, shuffles[:0]
+    needs_fits = len(shuffles) > 0 and not folds.has_fixed_test_set
+    in_closed_form = needs_fits and (closed_form_only or not refit)
+    labellings = np.vstack([folds.codes, shuffles if in_closed_form else none])
+    if closed_form_only:
+        fitted = fits.fit(folds.fits, None, labellings)
+    else:
+        fitted = fits.fit(folds.fits, folds.codes, labellings if in_closed_form else none)
+    permuted = fitted.permuted[..., tested]
+    probabilities = None if fitted.probabilities is None else fitted.probabilities[:, tested]
+    predictions = permuted[0] if probabilities is None else probabilities.argmax(axis=-1)
+
+    stand_in = None
+    if in_closed_form:
+        shuffled = permuted[1:]
+        if not (closed_form_only or fits.permutes_exactly):
+            stand_in = permuted[0]
+    elif needs_fits:
+        shuffled = np.stack([_refitted(fits, folds, labels) for labels in shuffles])
+    else:
+        shuffled = np.broadcast_to(predictions, (len(shuffles), *predictions.shape))
+    return HeldOut(predictions, probabilities, shuffles[:, tested], shuffled, stand_in, fitted.details)
+
+
+def best_time(fits: FoldFits, folds: TrialFolds, train: Sequence[int], prefer_first: bool = False) -> int:
+    """Return the index of the time at which the closed form is most accurate within these training trials.
+
+    With `prefer_first`, another time must beat the first by a standard error of the difference.
+    """
+    predictions = fits.fit(folds.inner_partitions(train), None, folds.codes[None]).permuted[0]
+    is_right = predictions[:, train] == folds.codes[train]
+    hits = is_right.sum(axis=1)
+    # Of equally good times, the one with the best neighbours is the least likely to be luck.
+    neighbours = np.convolve(hits, np.ones(3))[1:-1]
+    best = int(np.lexsort((-neighbours, -hits))[0])
+    disagreements = (is_right[best] != is_right[0]).sum()
+    return 0 if prefer_first and hits[best] - hits[0] <= np.sqrt(disagreements) else best
+
+
+def p_value(score: Array | float, null: Array) -> float:
+    """The share of labellings, the true one included, that score as well as the true one."""
+    return float((1 + (null >= score - 1e-12).sum()) / (1 + len(null)))
+
+
+def _refitted(fits: FoldFits, folds: TrialFolds, labels: Codes) -> NDArray[np.int16]:
+    probabilities = fits.fit(folds.fits, labels, labels[None][:0]).probabilities
+    assert probabilities is not None
+    return probabilities[:, folds.tested].argmax(axis=-1).astype(np.int16)
+
+
+def run_in_turn(works: Mapping[str, Callable[[], Any]]) -> list[Any]:
+    """The runner that needs no Lightning."""
+    return [work() for work in works.values()]
+
+
+@dataclass(frozen=True)
+class TrialWindows:
+    """The trials as a pipeline sees them at each time.
+
+    `ends` is (times, trials): the row of `features` at which each window ends, or -1 where the data hold no
+    such window. `files` numbers the file of each segment.
+    """
+
+    pipeline: TrialPipeline
+    features: Features
+    ends: Indices
+    files: Sequence[int] | None = None
+    _kept: dict[int, Tensor] = field(default_factory=dict, init=False, repr=False)
+
+    def rows(self, time: int) -> Tensor:
+        """Return (trials, columns). A trial with no window at this time has another's row."""
+        if time not in self._kept:
+            if sum(rows.nbytes for rows in self._kept.values()) > _KEPT_BYTES:
+                self._kept.clear()
+            ends = self.ends[time]
+            ends = np.where(ends >= 0, ends, ends.max())
+            self._kept[time] = self.pipeline.describe(self.features, ends, self.files)
+        return self._kept[time]
+
+    def rows_of(self, trials: Sequence[int] | Indices, time: int = 0) -> Tensor:
+        """Return the rows of some trials."""
+        rows = self.rows(time)
+        return rows.index_select(0, upload(np.asarray(trials, np.int64), rows.device))
+
+    def at(self, time: int) -> "TrialWindows":
+        """Return the windows of one time."""
+        single = replace(self, ends=self.ends[[time]])
+        single._kept[0] = self.rows(time)
+        return single
+
+
+@dataclass
+class PipelineFits:
+    """Fits any classifier, with the fitted stages before it, in one fold and at one time after another.
+
+    With `time_of_fit`, each partition is fitted at its own time alone, and the result has one time. A trial
+    with no window at some time is not trained on, and gets the first class there, which is a guess.
+    """
+
+    windows: TrialWindows
+    folds: TrialFolds
+    run: FoldRunner = run_in_turn
+    time_of_fit: Sequence[int] | None = None
+    latest: FittedPipeline | None = field(default=None, init=False)
+    scale_on_all = False
+
+    @property
+    def permutes_exactly(self) -> bool:
+        return self.windows.pipeline.permutes_exactly
+
+    def fit(self, partitions: Sequence[Partition], codes: Codes | None, labellings: Codes) -> Fitted:
+        if self.time_of_fit is None:
+            times = np.tile(np.arange(len(self.windows.ends))[:, None], len(partitions))
+        else:
+            times = np.array([self.time_of_fit])
+        shape = len(times), len(self.folds.codes)
+        probabilities = np.zeros((*shape, len(self.folds.classes)))
+        permuted = np.zeros((len(labellings), *shape), np.int16)
+
+        def work(slot: int, number: int) -> dict[str, Tensor]:
+            time = times[slot, number]
+            partition = _reaching(partitions[number], self.windows.ends[time] >= 0)
+            permuted[:, slot, partition.test] = self._permuted(time, partition, labellings)
+            if codes is None:
+                return {}
+            probabilities[slot, partition.test], details = self._predicted(time, partition, codes)
+            return details
+
+        works = {}
+        for slot, number in np.ndindex(times.shape):
+            name = f"fold_{number + 1}" if len(times) == 1 else f"fold_{number + 1}_time_{slot + 1}"
+            works[name] = partial(work, slot, number)
+        details = self.run(works)
+        return Fitted(None if codes is None else probabilities, permuted, _stacked(details, times.shape))
+
+    def _permuted(self, time: int, partition: Partition, labellings: Codes) -> Codes:
+        seen = labellings[:, partition.train]
+        predictions = np.repeat(seen[:, :1], len(partition.test), axis=1)
+        varied = np.ptp(seen, axis=1) > 0  # a fit to one class names that class
+        if varied.any() and partition.test:
+            train, test = (
+                self.windows.rows_of(partition.train, time),
+                self.windows.rows_of(partition.test, time),
+            )
+            predictions[varied] = self.windows.pipeline.predict_permuted(train, seen[varied], test)
+        return predictions
+
+    def _predicted(self, time: int, partition: Partition, codes: Codes) -> tuple[Array, dict[str, Tensor]]:
+        probabilities = np.zeros((len(partition.test), len(self.folds.classes)))
+        seen = np.unique(codes[partition.train])
+        if len(seen) < 2 or not partition.test:
+            probabilities[:, seen] = 1 / len(seen)
+            return probabilities, {}
+        labels, groups = self.folds.classes[codes[partition.train]], self.folds.groups_within(partition.train)
+        train, test = self.windows.rows_of(partition.train, time), self.windows.rows_of(partition.test, time)
+        self.latest = self.windows.pipeline.fit(train, labels, groups)
+        probabilities[:, seen] = self.latest.probabilities(test).cpu().numpy()
+        return probabilities, self.latest.classifier.fit_details()
+
+
+@dataclass(frozen=True)
+class BatchedFits:
+    """Lets a classifier that `batches_folds` solve all folds and times of (times, trials, features) together.
+
+    The features are standardised on each fold's training trials, or with `scale_on_all` on all trials.
+    Without `calibrate`, only the order of each trial's probabilities means anything. `progress` is told the
+    share that is done.
+    """
+
+    classifier: Classifier
+    features: Tensor
+    folds: TrialFolds
+    run: FoldRunner = run_in_turn
+    scale_on_all: bool = False
+    calibrate: bool = True
+    progress: Callable[[float], None] = lambda share: None
+    permutes_exactly = False
+
+    def fit(self, partitions: Sequence[Partition], codes: Codes | None, labellings: Codes) -> Fitted:
+        n_times, n_trials = self.features.shape[:2]
+        training, testing = np.zeros((2, len(partitions), n_trials), bool)
+        groups = np.full(training.shape, -1)
+        for number, partition in enumerate(partitions):
+            training[number, partition.train] = testing[number, partition.test] = True
+            own = self.folds.groups_within(partition.train)
+            groups[number, partition.train] = -1 if own is None else own
+        passes = (codes is not None) + (len(labellings) > 0)
+        done = 0.0
+
+        def advance(n_fits: float) -> None:
+            nonlocal done
+            done += n_fits
+            self.progress(done / (passes * n_times * len(partitions)))
+
+        def work() -> Fitted:
+            batch = self.classifier.fold_batch(
+                self.features, self.folds.classes, training, testing, self.scale_on_all, advance
+            )
+            probabilities, details = None, {}
+            if codes is not None:
+                probabilities, details = batch.classify(codes, groups, self.calibrate)
+            return Fitted(probabilities, batch.classify_in_closed_form(labellings), details)
+
+        return self.run({"folds": work})[0]
+
+
+def fits_at_every_time(
+    windows: TrialWindows,
+    folds: TrialFolds,
+    run: FoldRunner = run_in_turn,
+    scale_on_all: bool = False,
+    progress: Callable[[float], None] = lambda share: None,
+) -> FoldFits:
+    """Return the batch where the classifier has one and nothing but scaling is fitted before it."""
+    pipeline, view = windows.pipeline, windows.pipeline.views[0]
+    only_scaled = len(pipeline.views) == 1 and view.scaling == "column" and not (view.fixed or view.fitted)
+    all_classes_seen = all(len(set(folds.codes[fit.train])) == len(folds.classes) for fit in folds.fits)
+    if pipeline.classifier.batches_folds and only_scaled and all_classes_seen and (windows.ends >= 0).all():
+        features = torch.stack([windows.rows(time) for time in range(len(windows.ends))])
+        return BatchedFits(pipeline.classifier, features, folds, run, scale_on_all, progress=progress)
+    return PipelineFits(windows, folds, run)
+
+
+def _reaching(partition: Partition, has_window: Mask) -> Partition:
+    train = [trial for trial in partition.train if has_window[trial]]
+    test = [trial for trial in partition.test if has_window[trial]]
+    return replace(partition, train=train, test=test) if train else replace(partition, test=[])
+
+
+def _stacked(details: list[dict[str, Tensor]], shape: tuple[int, ...]) -> dict[str, Array]:
+    """Return what every fit tells, each as (times, fits, ...)."""
+    by_name = defaultdict(list)
+    for own in details:
+        for name, values in own.items():
+            by_name[name].append(values.detach())
+    complete = {name: values for name, values in by_name.items() if len(values) == len(details)}
+    return {name: torch.stack(values).unflatten(0, shape).cpu().numpy() for name, values in complete.items()}
+
+
+@dataclass(frozen=True)
+class ClassLearningCurve:
+    """`trials` is (sizes,), the mean over the folds. `accuracy_folds` is (sizes, folds)."""
+
+    trials: Array
+    accuracy: Array
+    accuracy_folds: Array
+    is_linear: bool  # whether the closed form stood in for the classifier
+
+
+def class_learning_curve(
+    fits: FoldFits, folds: TrialFolds, closed_form_only: bool = False
+) -> ClassLearningCurve:
+    """Train on the first half, quarter and so on of each class, as a shorter calibration would have.
+
+    The test trials stay the same. `fits` has a single time.
+    """
+    codes = folds.codes
+    smallest_class = min(np.unique(codes[fit.train], return_counts=True)[1].min() for fit in folds.fits)
+    n_halvings = max(int(np.log2(smallest_class / _FEWEST_A_CLASS)), 0)
+    sizes, confusions = [], []
+    for share in 0.5 ** np.arange(n_halvings, -1, -1):
+        partitions = [replace(fit, train=_first_share(fit.train, codes, share)) for fit in folds.fits]
+        if closed_form_only:
+            predictions = fits.fit(partitions, None, codes[None]).permuted[0, 0]
+        else:
+            probabilities = fits.fit(partitions, codes, codes[None][:0]).probabilities
+            assert probabilities is not None
+            predictions = probabilities[0].argmax(axis=1)
+        sizes.append(np.mean([len(partition.train) for partition in partitions]))
+        confusions.append(folds.confusions(codes[folds.tested], predictions[folds.tested]))
+    by_fold = np.stack(confusions)
+    return ClassLearningCurve(
+        np.array(sizes), accuracy(by_fold.sum(axis=1)), accuracy(by_fold), closed_form_only
+    )
+
+
+def _first_share(train: list[int], codes: Indices, share: float) -> list[int]:
+    kept: list[int] = []
+    for code in np.unique(codes[train]):
+        own = [trial for trial in train if codes[trial] == code]
+        kept += own[: round(share * len(own))]
+    return sorted(kept)

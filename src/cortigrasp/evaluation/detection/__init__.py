@@ -1,1 +1,0 @@
-"""Scoring detected events against true ones, and tuning the trigger that makes them."""

@@ -1,1 +1,0 @@
-"""Which data train, validate and test in each fold."""

@@ -1,1 +1,0 @@
-"""The front ends that a study can choose from."""

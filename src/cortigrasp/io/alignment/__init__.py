@@ -1,1 +1,0 @@
-"""Time stamps, and signals and events moved from one clock to another."""

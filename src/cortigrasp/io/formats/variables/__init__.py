@@ -1,1 +1,0 @@
-"""Files of named variables: MATLAB, its toolboxes, and NumPy."""

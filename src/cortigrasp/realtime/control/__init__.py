@@ -1,1 +1,0 @@
-"""The loop from samples to commands."""

@@ -1,0 +1,276 @@
+"""The real-time loop: pull, check, decode, command, and only then publish and record."""
+
+import gc
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cortigrasp.data.grasps import GRASPS
+from cortigrasp.realtime.control import Control, ControlSettings, GraspTrial
+from cortigrasp.realtime.decoding import Detection, Publish, RunningDecoders, StreamDecoder
+from cortigrasp.realtime.guard import Fault, Limits, StampGuard, UnbrokenSamples
+from cortigrasp.realtime.hand import TICK_SECONDS, Hand, HandError, ReadTime
+from cortigrasp.realtime.intent import DEFAULT_SWITCH, Cue, CueProtocol, Decision, Prompt, Switch
+from cortigrasp.realtime.recorder import Journal, MarkerPlacer, Recorder
+from cortigrasp.realtime.stream import SampleClock, SampleSource, StreamEnded, is_marker
+
+
+class Loop:
+    """Building one checks the stream, the decoders and the hand against each other, and moves nothing.
+
+    `publishers` has one for each of `decoders`. `make_hand` is given the signal's clock, which a simulated
+    hand runs on. `about` is added to the first line of the log.
+    """
+
+    def __init__(
+        self,
+        source: SampleSource,
+        out: Path,
+        settings: ControlSettings,
+        *,
+        decoders: Sequence[StreamDecoder] = (),
+        publishers: Sequence[Publish] = (),
+        make_hand: Callable[[ReadTime], Hand] | None = None,
+        switch: str = DEFAULT_SWITCH,
+        limits: Limits | None = None,
+        about: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.stream = stream = source.description
+        self.clock = SampleClock(stream.sfreq)
+        self._source, self._publishers, self._settings = source, publishers, settings
+        limits = limits or Limits()
+        # A slow stream is not late between its samples.
+        self._delay = limits.delay + max(0.0, 1 / stream.sfreq - TICK_SECONDS)
+        self.switch = Switch(switch, stream)
+        if self.switch.channel is not None:
+            stream.neural[self.switch.channel] = False
+        self.decoders = RunningDecoders(decoders, stream, limits)
+        self.stamps = StampGuard(stream.sfreq, limits, stream.speed)
+        self._placer = MarkerPlacer(stream.sfreq * stream.speed)
+        self.outcomes: Counter[str] = Counter()
+        self.decisions: list[Decision] = []
+        self.fault: Fault | None = None  # why the hand is stopped, until it goes on
+        self.latency: float | None = None  # from the newest sample's time stamp to its command
+        self.end: str | None = None
+        self._heard_at: float | None = None
+        self._taken_at: float | None = None
+        self._switched = self._begun = False
+
+        self.cues = None
+        if settings.cues is not None:
+            rng = np.random.default_rng(settings.seed)
+            self.cues = CueProtocol(settings.cues, stream.sfreq, rng, self._on_cue, settings.n_trials)
+        hand = None if make_hand is None else make_hand(self.clock)
+        self.control = None
+        if hand is not None:
+            hand_clock = self.clock if hand.simulated else source.now
+            self.control = Control(hand, settings, self.clock, hand_clock, self._on_trial, self._on_decision)
+        # A fast replay is always behind. That harms no simulated hand, so lateness is no fault there.
+        self._timed = stream.speed == 1 or (hand is not None and not hand.simulated)
+        self.simulated = stream.simulated or (hand is not None and hand.simulated)
+
+        neural = stream.neural & (stream.volts > 0)
+        neural[self.decoders.picks] = True
+        about = {
+            **(about or {}),
+            "stream": stream.name,
+            "sfreq": stream.sfreq,
+            "mode": settings.mode,
+            "brownian": settings.brownian,
+            "simulated": self.simulated,
+            "decoders": {decoder.kind: list(decoder.target_names) for decoder in decoders},
+            "choice": asdict(settings.choice) if settings.choice else None,
+            "hand": hand is not None,
+        }
+        self._recorder = Recorder(out, stream, neural, self.decoders.output_names, hand is not None, about)
+        self._journal = Journal(self._recorder, stream, cues_only=settings.mode == "cued")
+        self.path = self._recorder.path
+
+    def run(self, after_tick: Callable[[], None] = lambda: None) -> None:
+        """Go on until the stream or the trials end, or `finish` is called. The hand always stops."""
+        gc.freeze()  # a full collection over torch's objects takes several ticks
+        try:
+            with self.decoders.without_gradients():
+                while self.end is None:
+                    self._tick()
+                    after_tick()
+        except BaseException as error:
+            self.end = f"{type(error).__name__}: {error}"
+            raise
+        finally:
+            try:
+                self._halt()
+                self._interrupt_cue()
+            finally:
+                gc.unfreeze()
+                self._journal.close(self.end, self.stamps.n_lost, self._placer.unplaced)
+
+    def finish(self, reason: str) -> None:
+        """Ask `run` to return. A signal handler may call this."""
+        self.end = self.end or reason
+
+    def _tick(self) -> None:
+        try:
+            samples, stamps, markers = self._source.pull()
+        except StreamEnded as ended:
+            if ended.lost:
+                self._stop(Fault("lost", f"The stream {self.stream.name!r}, or its markers, was lost."))
+            self.finish("the stream was lost" if ended.lost else "the replay ended")
+            return
+        now = self._source.now()
+        self.latency = None
+        for stamp, label in markers:
+            self._hear(stamp, label)
+        if len(stamps):
+            self._heard_at = now
+            admitted = self.stamps.admit(samples, stamps)
+            for unbroken in admitted:
+                self._taken_at = now
+                self._take(unbroken, may_command=unbroken is admitted[-1])
+        if self._timed and self._heard_at is not None and self._taken_at is not None:
+            if now - self._heard_at > self._delay:
+                self._stop(Fault("stall", f"The stream stalled: no sample for {self._delay * 1e3:g} ms."))
+            elif now - self._taken_at > self._delay:
+                self._stop(Fault("backlog", "The time stamps have a gap; waiting for the samples in it."))
+        self._recorder.flush(now)
+
+    def _hear(self, stamp: float, label: str) -> None:
+        """Obey a marker as it arrives. It is recorded later, on the sample of its time stamp."""
+        self._placer.add(stamp, label)
+        self._switched |= self.switch.is_its_marker(label)
+        for grasp in GRASPS:
+            if self.control and is_marker(label, f"object/{grasp}"):
+                self.control.show_object(grasp)
+
+    def _take(self, unbroken: UnbrokenSamples, may_command: bool) -> None:
+        samples, stamps, jump = unbroken
+        start, n_samples, newest = self.clock.n_samples, len(samples), float(stamps[-1])
+        self.clock.n_samples += n_samples
+        if jump:
+            self._stop(jump)
+            self._recorder.mark("", start, kind="New Segment")
+            self.decoders.reset()
+            self.stamps.forget_usual_age()
+        self.latency, outputs = None, None
+        try:
+            fault = self.decoders.step(samples)
+            if fault:
+                self._stop(fault)
+            pressed = self.switch.pressed(samples)
+            detections = self.decoders.detections(n_samples)
+            if may_command:
+                self._command(newest, n_samples, self._trigger(pressed, detections))
+            self.decoders.publish(self._publishers, n_samples, newest)
+            outputs = self.decoders.at_each_sample(n_samples)
+            self._sense()
+        finally:
+            self._recorder.add(samples, outputs, self.control.hand.command if self.control else np.empty(0))
+        self._journal.quality(fault, start)
+        if pressed:
+            self._journal.press()
+        is_trusted = self.latency is not None and self.decoders.has_trusted_news
+        for row, probability in detections:
+            self._journal.detection(start + row, probability, is_trusted)
+        self._follow_up(newest)
+
+    def _trigger(self, pressed: bool, detections: list[Detection]) -> Prompt | None:
+        switched, self._switched = pressed or self._switched, False
+        if detections and self.switch.kind == "decoder" and self.decoders.has_trusted_news:
+            return Prompt("detector", detections[-1].probability)
+        return Prompt("switch") if switched else None
+
+    def _command(self, newest: float, n_samples: int, trigger: Prompt | None) -> None:
+        # The oldest sample counts: what the protocol missed meanwhile, a switch too, is stale.
+        late = self.stamps.lateness(self._source.now() - newest, n_samples)
+        late += max(0.0, (n_samples - 1) / self.stream.sfreq - TICK_SECONDS)
+        if not self.decoders.is_settled or self.end is not None:
+            return
+        if self._timed and late > self._delay:
+            if self._begun:  # what gathered while the loop was being set up is no news
+                self._stop(Fault("backlog", f"Samples came {late * 1e3:.0f} ms late; catching up."))
+            return
+        if self.fault and self.fault.kind == "hand":
+            return
+        try:
+            if self.control:
+                self.control.step(self.decoders.steering, trigger, self.decoders.probabilities)
+        except HandError as error:
+            self._stop(Fault("hand", str(error)))
+            return
+        self.latency = self._source.now() - newest
+        if not self._begun:
+            self._begun = True
+            self._recorder.log("ready")
+        self._resume()
+
+    def _follow_up(self, newest: float) -> None:
+        """Do what can wait until the command has gone."""
+        n_samples = self.clock.n_samples
+        for sample, label in self._placer.place(n_samples, newest):
+            if not (self.cues and self.cues.hear(label, sample)):
+                self._journal.marker(label, sample)
+        if self.cues:
+            is_running = self.latency is not None
+            n_in_transit = self._placer.n_in_transit(self._source.now()) if self.stream.speed == 1 else 0
+            self.cues.step(n_samples, n_in_transit, may_begin=is_running)
+            if self.control and self.cues.current and self.cues.current.label in GRASPS:
+                self.control.protocol.set_next_grasp(self.cues.current.label)
+        self._journal.tick(newest, self.latency, self.stamps.n_lost)
+        if self.control:
+            self._journal.state(self.control.protocol.phase, self.control.gain)
+        is_at_rest = self.control is None or self.control.protocol.phase == "rest"
+        if is_at_rest and self._settings.n_trials and self._n_done() >= self._settings.n_trials:
+            self.finish("all trials are done")
+
+    def _n_done(self) -> int:
+        if self.cues:
+            return self.outcomes["cued"]
+        return self.outcomes.total() - self.outcomes["aborted"]
+
+    def _sense(self) -> None:
+        try:
+            if self.control:
+                self.control.sense()
+        except HandError as error:
+            self._stop(Fault("hand", str(error)))
+        else:
+            if self.fault and self.fault.kind == "hand":
+                self._resume()
+
+    def _stop(self, fault: Fault) -> None:
+        self._halt()
+        self._switched = False
+        if fault.spoils_samples:
+            self._interrupt_cue()
+        if self.fault is None or self.fault.kind != fault.kind:
+            self._journal.fault(fault)
+            self.fault = fault
+
+    def _halt(self) -> None:
+        if self.control:
+            self.control.halt()
+
+    def _interrupt_cue(self) -> None:
+        if self.cues:
+            self.cues.interrupt(self._recorder.n_samples)
+
+    def _resume(self) -> None:
+        if self.fault:
+            self._recorder.log("resume")
+            self.fault = None
+
+    def _on_trial(self, trial: GraspTrial) -> None:
+        self.outcomes[trial.outcome] += 1
+        self._journal.trial(trial)
+
+    def _on_cue(self, cue: Cue) -> None:
+        self.outcomes["cued" if cue.complete else "aborted"] += 1
+        self._journal.cue(cue)
+
+    def _on_decision(self, decision: Decision) -> None:
+        self.decisions.append(decision)
+        self._journal.decision(decision, self.clock.n_samples - 1)

@@ -1,1 +1,0 @@
-"""What a live run stores, and the success rates read from it."""

@@ -1,1 +1,0 @@
-"""Samples and markers as they arrive, and whether to trust them."""

@@ -1,0 +1,243 @@
+"""The report of a classifier."""
+
+from dataclasses import replace
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from cortigrasp.report.class_evidence import evidence_sections, kernel_sections
+from cortigrasp.report.class_verdict import class_summary, class_verdict
+from cortigrasp.report.maps import layout_in
+from cortigrasp.report.page import (
+    BASELINE,
+    CHANCE,
+    DECODED,
+    OTHER,
+    Plot,
+    Section,
+    Table,
+    TaskReport,
+    legend,
+    name_ticks,
+    panels,
+    short,
+)
+from cortigrasp.report.scores import CHANCE_SKIPPED
+from cortigrasp.report.steps import trials_in_words
+from cortigrasp.tasks.class_evidence import ClassificationDetails
+from cortigrasp.tasks.result import StudyResult
+
+
+def time_course_section(details: ClassificationDetails, published: bool) -> Section:
+    course, times = details.course, details.times
+    scores = {"accuracy": course.accuracy, "balanced_accuracy": course.balanced_accuracy, "bits": course.bits}
+
+    def draw(figure: Figure) -> None:
+        axes = panels(figure, 3, 3, 2.3)
+        for ax, (name, values) in zip(axes, scores.items(), strict=True):
+            if course.chance:
+                low, _, high = getattr(course.chance, name)
+                ax.fill_between(times, low, high, color=CHANCE, alpha=0.5, lw=0, label="chance")
+            ax.plot(times, values, "o-", ms=3, color=DECODED, label="held out")
+            ax.set(xlabel="seconds from the onset", title=name.replace("_", " "))
+        axes[0].axhline(details.baseline, color=BASELINE, ls="dashed", label="baseline")
+        if details.headline == "final":
+            final = details.decision.scores
+            for ax, value in zip(axes, (final.accuracy, final.balanced_accuracy, final.bits), strict=True):
+                ax.plot(details.decision.time, value, "*", ms=10, color=OTHER, label="the decision")
+        legend(figure, axes[0])
+
+    fitted = (
+        "A linear classifier, in place of the slower one," if details.course_is_linear else "The classifier"
+    )
+    text = [f"{fitted} is fitted anew to the {details.course_seconds:.2g} s that end at each time."]
+    if published:
+        text.append(
+            "As published, bits are counted in each fold and averaged, which is mostly bias with few test "
+            "trials."
+        )
+    else:
+        text.append("Bits are counted over all held-out trials, less what shuffled labels give.")
+    caption = "Held-out scores at each time."
+    if course.chance:
+        caption = "The band spans the 5th to the 95th percentile of shuffled labels at each time."
+    table = Table("time_course", "", {"time": times, **scores})
+    return Section("Time course", text, plots=[Plot("time_course", caption, draw)], tables=[table])
+
+
+def confusion_section(details: ClassificationDetails) -> Section:
+    classes = [str(label) for label in details.folds.classes]
+    counts, caption = details.decision.scores.confusion, "The decisions on the held-out trials."
+    if details.headline == "peak":
+        peak = details.course.peak
+        counts, caption = (
+            details.course.confusion[peak],
+            f"Held-out trials at the peak, {details.times[peak]:g} s.",
+        )
+
+    def draw(figure: Figure) -> None:
+        (ax,) = panels(figure, 1, 1, min(1.4 + 0.32 * len(classes), 4.0), left=1.5, below=0.9)
+        shares = counts / counts.sum(axis=1, keepdims=True).clip(1)
+        ax.imshow(shares, "Blues", vmin=0, vmax=1)
+        for (row, column), count in np.ndenumerate(counts):
+            colour = "w" if shares[row, column] > 0.6 else "k"
+            ax.text(column, row, f"{count:g}", ha="center", va="center", color=colour)
+        ax.set_yticks(range(len(classes)), map(short, classes))
+        ax.set_xticks(
+            range(len(classes)), map(short, classes), rotation=30, ha="right", rotation_mode="anchor"
+        )
+        ax.set(xlabel="predicted", ylabel="true")
+
+    return Section("Confusion", plots=[Plot("confusion", caption, draw)])
+
+
+def held_out_sections(details: ClassificationDetails) -> list[Section]:
+    folds, decision = details.folds, details.decision
+    level, final = folds.splitter.holds_out, decision.scores
+    if level is None:
+        return []
+    names = [partition.name for partition in folds.partitions]
+
+    def draw(figure: Figure) -> None:
+        (ax,) = panels(figure, 1, 1, 2.2, below=0.9)
+        ax.plot(final.accuracy_folds, "o", color=DECODED, label="held out")
+        if decision.frozen:
+            ax.plot(decision.frozen.accuracy_folds, "x", color=OTHER, label="without adaptation")
+        ax.axhline(details.baseline, color=BASELINE, ls="dashed", label="baseline")
+        ax.set(ylabel="accuracy", ylim=(0, 1.03), xlim=(-0.5, len(names) - 0.5))
+        name_ticks(ax, names)
+        legend(figure, ax)
+
+    columns = {
+        level: names,
+        "trials": [len(partition.test) for partition in folds.partitions],
+        "accuracy": final.accuracy_folds,
+        "balanced": final.balanced_accuracy_folds,
+    }
+    if final.chance:
+        columns["p"] = final.chance.p_folds
+    if decision.frozen:
+        columns["frozen"] = decision.frozen.accuracy_folds
+    text = []
+    if len(names) > 1:
+        scores = final.accuracy_folds
+        text.append(f"Mean accuracy {scores.mean():.1%}, standard deviation {scores.std(ddof=1):.1%}.")
+    table = Table("held_out", f"Each {level} by itself. Its p is not corrected for their number.", columns)
+    plot = Plot("held_out", f"The accuracy of one decision a trial in each held-out {level}.", draw)
+    return [Section(f"Each held-out {level}", text, plots=[plot], tables=[table])]
+
+
+def learning_curve_sections(details: ClassificationDetails) -> list[Section]:
+    curve = details.evidence.learning_curve
+    if curve is None:
+        return []
+
+    def draw(figure: Figure) -> None:
+        (ax,) = panels(figure, 1, 1, 2.3)
+        ax.plot(curve.trials, curve.accuracy_folds, color=DECODED, alpha=0.2, lw=0.8)
+        ax.plot(curve.trials, curve.accuracy, "o-", color=DECODED, label="held out")
+        ax.axhline(details.baseline, color=BASELINE, ls="dashed", label="baseline")
+        ax.set(xlabel="training trials", ylabel="accuracy", xscale="log")
+        ax.set_xticks(curve.trials, [f"{count:.0f}" for count in curve.trials])
+        ax.minorticks_off()
+        legend(figure, ax)
+
+    text = [
+        "Each fold is trained on its first trials of each class, as a shorter calibration would have been. "
+        "Where the curve still rises at its end, more trials would help."
+    ]
+    if curve.is_linear:
+        text.append("A linear classifier stands in for the slower one.")
+    plot = Plot(
+        "learning_curve", "Accuracy against the number of training trials. Thin lines are the folds.", draw
+    )
+    table = Table("learning_curve", "", {"trials": curve.trials, "accuracy": curve.accuracy})
+    return [Section("Learning curve", text, plots=[plot], tables=[table])]
+
+
+def chance_section(details: ClassificationDetails) -> Section:
+    folds, chance = details.folds, details.decision.scores.chance
+    if chance is None:
+        return Section("Chance", [CHANCE_SKIPPED])
+    what = "Whole runs of equal labels" if folds.design.has_runs else "Labels"
+    text = [
+        f"{what} were shuffled {chance.n_shuffles} times, and only where the design could have exchanged "
+        "them."
+    ]
+    if folds.has_fixed_test_set:
+        text.append(
+            "The test labels play no part in the fit, so the same predictions were scored against each "
+            "shuffle."
+        )
+    elif details.chance_by_stand_in and details.headline == "peak":
+        text.append(
+            "A closed-form classifier on the same features was fitted to each shuffle, and to the true "
+            "labels. The lower of its peak and the classifier's was tested against each shuffle's own peak."
+        )
+    elif details.headline == "peak":
+        text.append(
+            "The classifier was fitted anew to each shuffle. Its peak was tested against each shuffle's own."
+        )
+    elif chance.method == "refit":
+        text.append("The classifier was fitted anew to each shuffle, in every fold.")
+    if chance.method == "approximate":
+        text.append(
+            "The p of one decision a trial is the larger of two: against a closed-form classifier that was "
+            "fitted to each shuffle, and against the decisions as they are, with the variance of their "
+            "shuffled scores doubled."
+        )
+    return Section("Chance", text)
+
+
+def report_classification(result: StudyResult) -> TaskReport:
+    details: ClassificationDetails = result.details
+    sections = [
+        time_course_section(details, result.settings.published),
+        confusion_section(details),
+        *held_out_sections(details),
+        *evidence_sections(details, result.inputs),
+        *kernel_sections(details, layout_in(result.inputs, details.channels)),
+        *learning_curve_sections(details),
+        chance_section(details),
+    ]
+    scaled_on = "all trials" if result.leaks else "each fold's training trials"
+    steps = [
+        trials_in_words(result),
+        *details.steps,
+        f"The features are scaled on {scaled_on}. All else that is fitted or chosen sees training trials "
+        "only.",
+        _folds_in_words(details),
+        _saved_in_words(details),
+    ]
+    verdict = class_verdict(details, saw_rhythms=result.settings.features.kind == "rhythms")
+    if result.settings.analyses.eyes and "eyes" not in details.evidence.alone:
+        unchecked = "No channel is named as frontal or EOG, so the eyes could not be checked."
+        verdict = replace(verdict, text=[*verdict.text, unchecked])
+    return TaskReport(verdict, class_summary(details), sections, steps)
+
+
+def _folds_in_words(details: ClassificationDetails) -> str:
+    folds = details.folds
+    count, level = len(folds.partitions), folds.splitter.holds_out
+    if any(unit.is_test for unit in folds.units):
+        return "The classifier is fitted once, on all of data.path. Each file of test.path is a fold."
+    if level:
+        return f"Each of the {count} {level}s is tested once, by a fit on the others."
+    if folds.holds_out_runs:
+        return (
+            f"{count} folds of whole runs of equal labels, so that no trial's neighbours give its class away."
+        )
+    return f"{count} folds, stratified by class."
+
+
+def _saved_in_words(details: ClassificationDetails) -> str:
+    decision = details.decision
+    when = f"{decision.time:g} s"
+    if details.headline == "peak":
+        when = f"the peak, {when}"
+    elif decision.n_times > 1:
+        when = f"{when}, the best of {decision.n_times} times within those trials"
+    return (
+        f"The saved classifier is fitted on all trials of data.path at {when}. It gives each class's "
+        "probability for the window that has just ended; read it that long after an onset."
+    )

@@ -1,1 +1,0 @@
-"""The look of the figures, and values drawn on the head or a grid."""

@@ -1,1 +1,0 @@
-"""The verdict and the sections of each task."""

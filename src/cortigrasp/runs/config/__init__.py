@@ -1,1 +1,0 @@
-"""Settings composed by Hydra from `conf/` and the command line."""

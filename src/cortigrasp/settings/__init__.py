@@ -1,0 +1,1 @@
+"""Every setting's type, default, rule and meaning."""

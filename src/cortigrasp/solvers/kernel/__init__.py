@@ -1,1 +1,0 @@
-"""Kernels, and the classifiers that are solved on them."""

@@ -1,1 +1,0 @@
-"""Lagged moments of blocks of data, from which the linear decoders are solved."""

@@ -1,1 +1,0 @@
-"""Ridge regression and its relatives."""

@@ -1,1 +1,0 @@
-"""Stages on the covariances of a window. A row holds several (channels, channels) matrices, flattened."""

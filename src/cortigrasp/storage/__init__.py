@@ -1,1 +1,0 @@
-"""The decoder file, and the kinds of module that it can hold."""

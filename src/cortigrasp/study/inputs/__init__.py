@@ -1,1 +1,0 @@
-"""From settings to what every task starts with: channels, features, targets and trials."""

@@ -1,1 +1,0 @@
-"""Every setting's type, default, rule and meaning, each stated once."""

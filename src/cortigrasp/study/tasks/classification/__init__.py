@@ -1,1 +1,0 @@
-"""The task of telling each trial's class."""

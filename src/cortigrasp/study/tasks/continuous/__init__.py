@@ -1,1 +1,0 @@
-"""The task of decoding targets sample by sample."""

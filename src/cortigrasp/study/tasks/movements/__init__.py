@@ -1,1 +1,0 @@
-"""The task of decoding whole movements."""

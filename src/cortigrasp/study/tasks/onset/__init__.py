@@ -1,1 +1,0 @@
-"""The task of detecting when a movement starts."""

@@ -1,1 +1,0 @@
-"""What is decoded: envelopes, velocities, synergies and trials."""
