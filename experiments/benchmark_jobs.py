@@ -18,7 +18,7 @@ from sklearn.preprocessing import StandardScaler
 
 import cortigrasp as cg
 from cortigrasp.evaluation.chance import score_surrogates
-from cortigrasp.evaluation.classification.fits import BatchedFits, hold_out
+from cortigrasp.evaluation.classification.fits import BatchedFits, predict_held_out
 from cortigrasp.evaluation.classification.folds import TrialFolds
 from cortigrasp.evaluation.cross_validation import array_folds, run_folds
 from cortigrasp.evaluation.splitters import StratifiedTrials, Unit
@@ -192,7 +192,7 @@ def mkl():
     classifier = cg.SimpleMKL(groups, peer_mkl.WIDTHS, C=peer_mkl.PENALTY, tol=peer_mkl.GAP)
     folds = TrialFolds([Unit(label=str(label)) for label in labels], StratifiedTrials(FOLDS))
     batch = BatchedFits(classifier, torch.from_numpy(features), folds, calibrate=False)
-    call = partial(hold_out, batch, folds, folds.shuffles(0))
+    call = partial(predict_held_out, batch, folds, folds.shuffles(0))
     row, course = ours("MKL time course", call, 2)
     fits = [
         (t, folds.fold_of_tested != (t + k) % FOLDS) for t in range(len(features)) for k in (0, FOLDS // 2)

@@ -8,7 +8,7 @@ from measure import measure
 
 from cortigrasp.decoders import ShrinkageLDA
 from cortigrasp.decoders.classifiers.pipeline import TrialPipeline
-from cortigrasp.evaluation.classification.fits import PipelineFits, TrialWindows, hold_out
+from cortigrasp.evaluation.classification.fits import PipelineFits, TrialWindows, predict_held_out
 from cortigrasp.evaluation.classification.folds import TrialFolds
 from cortigrasp.evaluation.splitters import Unit, make_splitter
 from cortigrasp.features.extract import Features
@@ -42,9 +42,9 @@ def permutations_and_one_validation(count=1000, **sizes):
     """Return the cost of each. Both start from the covariances, so their shared cost flatters neither."""
     fits, folds = imagery_fits(**sizes)
     fits.windows.rows(0)
-    once = measure(partial(hold_out, fits, folds, folds.shuffles(0)))
-    many = measure(lambda: hold_out(fits, folds, folds.shuffles(count), closed_form_only=True))
+    once = measure(partial(predict_held_out, fits, folds, folds.shuffles(0)))
+    many = measure(lambda: predict_held_out(fits, folds, folds.shuffles(count), closed_form_only=True))
     np.testing.assert_array_equal(many.result.predictions, once.result.predictions)
-    refitted = hold_out(fits, folds, many.result.shuffles[:1], refit=True)
+    refitted = predict_held_out(fits, folds, many.result.shuffles[:1], refit=True)
     np.testing.assert_array_equal(many.result.shuffled_predictions[:1], refitted.shuffled_predictions)
     return many, once

@@ -17,7 +17,6 @@ from scipy import signal
 
 import cortigrasp as cg
 from cortigrasp.io.loading.load import build_dataset
-from cortigrasp.report.class_verdict import class_verdict, headline_of
 from cortigrasp.runs.compose import compose_config
 from cortigrasp.tasks.driver import run_study
 from cortigrasp.tasks.job import Job
@@ -90,9 +89,9 @@ def one_run(settings, design, effect, seed):
     rng, device = np.random.default_rng(seed), torch.device("cpu")
     dataset = build_dataset([recording(labels, effect, rng) for labels in DESIGNS[design](rng)])
     decoder = instantiate(settings.decoder, _convert_="all")
-    job = Job(replace(settings, seed=seed), dataset, decoder, device, Training({}, device))
-    details = run_study(job).details
-    return class_verdict(details, saw_rhythms=True).tone == "good", headline_of(details).p < 0.05
+    job = Job(replace(settings, seed=seed), dataset, decoder, device, Training())
+    verdict = run_study(job).verdict
+    return verdict.decoded, verdict.headlines["class"].p < 0.05
 
 
 def settings_for(method, design):

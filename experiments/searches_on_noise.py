@@ -55,7 +55,7 @@ def one_search(kind: str, seed: int, n_trials: int) -> tuple[bool, bool]:
         assert found.best and found.winner
         winner = [*fixed, *words_of(found.points[found.trials.index(found.winner)]), "search.part=ranking"]
         again = Runner(compose_config(winner)).in_memory()
-        return cg.open_run(found.best.folder).metrics["decoded"], again.metrics()["decoded"]
+        return cg.open_run(found.best.folder).metrics["decoded"], again.metrics["decoded"]
 
 
 def print_nothing(*_: object) -> None:

@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 
 import cortigrasp as cg
 from cortigrasp.evaluation import chance as _chance
-from cortigrasp.evaluation.analyses import learning_curve, score_subsets
+from cortigrasp.evaluation.analyses import score_first_rows, score_subsets
 from cortigrasp.evaluation.baselines import DecodedFile, fixed_chance
 from cortigrasp.evaluation.cross_validation import array_folds, fold_scores, run_folds
 from cortigrasp.solvers import devices as _budget
@@ -67,7 +67,9 @@ STEPS = {
     "neural_phase": chance("neural_phase", 1),
     "test set": on_a_test_file,
     "subsets": lambda folds, results: score_subsets(DECODER, folds, {"half": list(range(12))}).r,
-    "learning curve": lambda folds, results: learning_curve(DECODER, folds, [folds.whole.take([0])]).r,
+    "learning curve": lambda folds, results: (
+        score_first_rows(DECODER, folds, folds.whole, 2000, [folds.whole.take([0])]).cpu().numpy()
+    ),
 }
 
 

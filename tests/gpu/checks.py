@@ -21,7 +21,7 @@ from cortigrasp.decoders import AutoClassifier, LogisticClassifier, ShrinkageLDA
 from cortigrasp.decoders.classifiers.pipeline import TrialPipeline
 from cortigrasp.evaluation.analyses import score_subsets
 from cortigrasp.evaluation.chance import score_surrogates
-from cortigrasp.evaluation.classification.fits import TrialWindows, fits_at_every_time, hold_out
+from cortigrasp.evaluation.classification.fits import TrialWindows, fits_at_every_time, predict_held_out
 from cortigrasp.evaluation.classification.folds import TrialFolds
 from cortigrasp.evaluation.classification.rhythm_maps import rhythm_maps
 from cortigrasp.evaluation.cross_validation import array_folds, run_folds
@@ -210,7 +210,7 @@ def the_folds_chance_and_maps_of_a_classifier(name, device):
         features = Features(x, [len(x)], np.zeros(len(x), int), np.arange(len(x), dtype=float))
         ends = 50 * np.arange(1, 19) - 1
         windows = TrialWindows(TrialPipeline(front_end, classifier, n_samples), features, ends[None])
-        held_out = hold_out(fits_at_every_time(windows, folds), folds, folds.shuffles(3))
+        held_out = predict_held_out(fits_at_every_time(windows, folds), folds, folds.shuffles(3))
         maps = rhythm_maps(zip(x.split(50), labels, strict=True), 2, 100, 0.0)
         return held_out.probabilities, held_out.shuffled_predictions, maps.change
 

@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from cortigrasp.runs.result import Result
     from cortigrasp.runs.sweep.launch import Status
 
 
@@ -74,7 +75,6 @@ def _run(args: argparse.Namespace) -> int:
 
 
 def run_one(overrides: Sequence[str]) -> int:
-    from cortigrasp.cli.terminal import print_table, simulated_label
     from cortigrasp.progress import showing_progress
     from cortigrasp.runs.compose import compose_config
 
@@ -83,11 +83,9 @@ def run_one(overrides: Sequence[str]) -> int:
         progress("Loading torch and Lightning", None)
         from cortigrasp.runs.run import Runner
 
-        finished = Runner(settings, overrides, progress).into_folder()
-    verdict, summary = finished.overview()
-    print(f"\n{simulated_label(finished.result.simulated)}{verdict.headline}", *verdict.text, sep="\n")
-    print_table(summary)
-    print(f"Report: {Path(str(finished.result.settings.out)) / 'report.html'}")
+        runner = Runner(settings, overrides, progress)
+        result = runner.into_folder()
+    _print_result(result, Path(str(runner.settings.out)))
     return 0
 
 
@@ -122,7 +120,7 @@ def _run_many(words: Sequence[str]) -> int:
 def _search(words: Sequence[str], only_show: bool) -> int:
     from cortigrasp.cli.terminal import print_table, simulated_label
     from cortigrasp.report.page import Table
-    from cortigrasp.runs.result import StoredRun
+    from cortigrasp.runs.result import open_run
     from cortigrasp.runs.sweep.search import Search, words_of
 
     search = Search(words)
@@ -152,11 +150,19 @@ def _search(words: Sequence[str], only_show: bool) -> int:
     print(f"The winner is {found.winner.folder.name}: {shlex.join(words_of(point))}")
     if found.best.status.state == "failed":
         return 1
-    verdict, summary = StoredRun(found.best.folder).overview()
-    print(f"\n{label}{verdict.headline}", *verdict.text, sep="\n")
-    print_table(summary)
-    print(f"Report: {found.best.folder / 'report.html'}")
+    _print_result(open_run(found.best.folder), found.best.folder)
     return 0
+
+
+def _print_result(result: Result, folder: Path) -> None:
+    from cortigrasp.cli.terminal import print_table, simulated_label
+
+    conclusion, summary = result.overview()
+    print(
+        f"\n{simulated_label(result.metrics['simulated'])}{conclusion.headline}", *conclusion.text, sep="\n"
+    )
+    print_table(summary)
+    print(f"Report: {folder / 'report.html'}")
 
 
 def _announce(name: str, status: Status) -> None:

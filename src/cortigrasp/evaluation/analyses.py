@@ -25,9 +25,7 @@ from cortigrasp.solvers.split import Split
 
 _LEAST_FOLDS = 3
 _N_STRETCHES = 10  # of each test fold, where there are too few folds to pair
-_MOST_SIZES = 6
 _MOST_FOLDS = 5
-_LEAST_ROWS = 50
 
 
 @dataclass(frozen=True)
@@ -174,56 +172,24 @@ def _gains(
     return gains
 
 
-@dataclass(frozen=True)
-class LearningCurve:
-    """`sizes` counts training rows or trials. `r` and `fvaf` are (held-out parts, sizes, targets)."""
-
-    sizes: list[int]
-    r: Array
-    fvaf: Array
-
-
-def training_sizes(most: int, least: int) -> list[int]:
-    """Return up to six amounts, each twice the one before, that end at `most`."""
-    halved = [round(most / 2**halvings) for halvings in range(_MOST_SIZES - 1, 0, -1)]
-    return [size for size in halved if size >= least] + [most]
-
-
 def some_folds(n_folds: int) -> list[int]:
     """Return up to five folds, evenly spread, so that the curve's cost does not grow with their number."""
     return np.unique(np.linspace(0, n_folds - 1, _MOST_FOLDS).round().astype(int)).tolist()
 
 
-def learning_curve(
-    decoder: Regressor,
-    folds: FoldedData,
-    tests: Sequence[Split] | None = None,
-    progress: Callable[[float], None] = lambda share: None,
-) -> LearningCurve:
-    """Fit on ever longer stretches of the training data, with scaling, selection and penalty chosen in each.
+def shortened_folds(folds: FoldedData) -> list[tuple[Split, list[Split]]]:
+    """Return some folds' training and test rows, for fits on the first of the former.
 
-    Given `tests`, the stretches start where the data do, and each is scored on them all. Otherwise a fold's
-    stretch starts after its test blocks and wraps around, so that the folds try different stretches.
+    Those start after the test blocks and wrap around, so that the folds try different stretches.
     """
-    whole = folds.whole
-    tasks = [(whole, tests)] if tests else []
-    partitions = folds.partitions(validate=False)
-    for index in [] if tests else some_folds(len(partitions)):
-        partition = partitions[index]
+    whole, partitions, pairs = folds.whole, folds.partitions(validate=False), []
+    for partition in (partitions[index] for index in some_folds(len(partitions))):
         blocks = sorted(partition.train, key=lambda block: (block - partition.test[-1]) % len(whole.parts))
-        tasks.append((whole.take(blocks), [whole.take(partition.test)]))
-    sizes = training_sizes(min(training.n_rows for training, _ in tasks), _LEAST_ROWS)
-    found = []
-    for number, (training, held_out) in enumerate(tasks):
-        progress(number / len(tasks))
-        found.append(
-            torch.stack([_scores(decoder, folds, training, size, held_out) for size in sizes], dim=2)
-        )
-    r, fvaf = torch.cat(found, dim=1).cpu().numpy()
-    return LearningCurve(sizes, r, fvaf)
+        pairs.append((whole.take(blocks), [whole.take(partition.test)]))
+    return pairs
 
 
-def _scores(
+def score_first_rows(
     decoder: Regressor, folds: FoldedData, training: Split, size: int, tests: Sequence[Split]
 ) -> Tensor:
     """Return (2, tests, targets) for a fit on the first `size` rows, whose last fifth validates first."""

@@ -13,7 +13,7 @@ from cortigrasp.decoders import Regressor
 from cortigrasp.errors import CortigraspError, listing, suggest
 from cortigrasp.evaluation.cross_validation import FoldResult, fold_scores, score_stacked, sets_at_once
 from cortigrasp.evaluation.folds import FoldedData, run_lengths
-from cortigrasp.evaluation.significance import Chance
+from cortigrasp.evaluation.significance import Chance, widened
 from cortigrasp.evaluation.surrogates import (
     Maker,
     SurrogateData,
@@ -94,9 +94,7 @@ def score_surrogates(
     real = fold_scores(results)[0]
     r, fvaf = (fold_median(np.where(np.isnan(real[:, None]), np.nan, score)) for score in null.cpu().numpy())
     if method in _WITHOUT_REFIT:
-        # Each pair of blocks meets twice in cross-validation, once as training and once as test. That up to
-        # doubles the variance of a real score, and shifts after the fact do not see it.
-        r = (r.mean(axis=0) + 2**0.5 * (r - r.mean(axis=0))).clip(-1, 1)
+        r = widened(r).clip(-1, 1)
     return Chance(method, fold_median(real), r, fvaf)
 
 

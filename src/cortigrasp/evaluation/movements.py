@@ -13,7 +13,7 @@ from torch import Tensor
 from cortigrasp._typing import Array, Indices
 from cortigrasp.decoders import WienerFilter
 from cortigrasp.errors import CortigraspError
-from cortigrasp.evaluation.analyses import LearningCurve, some_folds, training_sizes
+from cortigrasp.evaluation.analyses import some_folds
 from cortigrasp.evaluation.cross_validation import run_folds
 from cortigrasp.evaluation.folds import FoldedData, Recipe
 from cortigrasp.evaluation.significance import Chance
@@ -188,19 +188,24 @@ def cross_validate_movements(
     )
 
 
-def movement_learning_curve(model: MovementModel, folds: MovementFolds, seed: int = 0) -> LearningCurve:
-    """Score fits on ever more of the training trials, drawn at random, against the recorded movements."""
+def with_fewer_trials(
+    model: MovementModel, folds: MovementFolds, seed: int
+) -> tuple[int, int, Callable[[int], Array]]:
+    """Return the most and the least training trials, and what scores a fit on so many, drawn at random.
+
+    Its r and FVAF are against the recorded movements, as (2, folds, joints).
+    """
     partitions = [folds.partitions[index] for index in some_folds(len(folds.partitions))]
-    least = max(2 * _INNER_FOLDS, math.ceil(model.n_synergies))
-    sizes = training_sizes(min(len(partition.train) for partition in partitions), least)
-    strict = replace(model, fit_on_all=False)
-    rng, found = np.random.default_rng(seed), []
-    for partition in partitions:
-        order = rng.permutation(partition.train).tolist()
-        fits = (_FoldFit(strict, folds, sorted(order[:size]), partition.test) for size in sizes)
-        found.append([_strict(fit.decoded, model.movements[partition.test]) for fit in fits])
-    r, fvaf = np.transpose(found, (2, 0, 1, 3))
-    return LearningCurve(sizes, r, fvaf)
+    rng, strict = np.random.default_rng(seed), replace(model, fit_on_all=False)
+    pairs = [(rng.permutation(partition.train).tolist(), partition.test) for partition in partitions]
+
+    def score(size: int) -> Array:
+        decoded = [
+            (_FoldFit(strict, folds, sorted(order[:size]), test).decoded, test) for order, test in pairs
+        ]
+        return np.stack([_strict(own, model.movements[test]) for own, test in decoded], axis=1)
+
+    return min(len(order) for order, _ in pairs), max(2 * _INNER_FOLDS, math.ceil(model.n_synergies)), score
 
 
 def _donors(fold_of: Indices, strata: Indices, n_surrogates: int, seed: int) -> Indices:

@@ -3,12 +3,29 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from cortigrasp._typing import Array, Mask
+from cortigrasp._typing import Array
+
+LEVEL = 0.05
+
+
+def p_value(score: ArrayLike, null: Array) -> Any:
+    """Return the share of surrogates, along the first axis and with the real data, that score as well."""
+    return (1 + (null >= np.asarray(score) - 1e-12).sum(axis=0)) / (1 + len(null))
+
+
+def widened(null: Array) -> Array:
+    """Spread the scores of surrogates that were not refitted, so that they stand for a cross-validation.
+
+    Each pair of units meets twice there, once as training and once as test. That up to doubles the variance
+    of a real score, and moving the targets after the fact does not see it.
+    """
+    return null.mean(axis=0) + 2**0.5 * (null - null.mean(axis=0))
 
 
 @dataclass(frozen=True)
@@ -22,17 +39,17 @@ class Chance:
 
     @property
     def p(self) -> Array:
-        return self._share(self.r >= self.observed)
+        return self._if_defined(p_value(self.observed, self.r))
 
     @property
     def p_corrected(self) -> Array:
         """Test each target against every surrogate's best target, to bound any false positive."""
         both = np.vstack([self.observed, self.r])
         z = np.nan_to_num((both - both.mean(axis=0)) / (both.std(axis=0) + 1e-300), nan=-np.inf)
-        return self._share(z[1:].max(axis=1, keepdims=True) >= z[0])
+        return self._if_defined(p_value(z[0], z[1:].max(axis=1, keepdims=True)))
 
-    def _share(self, as_good: Mask) -> Array:
-        return np.where(np.isnan(self.observed), np.nan, (1 + as_good.sum(axis=0)) / (1 + len(as_good)))
+    def _if_defined(self, p: Array) -> Array:
+        return np.where(np.isnan(self.observed), np.nan, p)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from cortigrasp._typing import Array
 from cortigrasp.errors import listing
 from cortigrasp.evaluation.analyses import FilterMaps, Subsets
 from cortigrasp.evaluation.channel_curve import Peak
+from cortigrasp.evaluation.significance import LEVEL
 from cortigrasp.report.maps import ElectrodeLayout, draw_map, draw_map_rows
 from cortigrasp.report.page import (
     BASELINE,
@@ -27,7 +28,7 @@ from cortigrasp.report.page import (
     panels,
     short,
 )
-from cortigrasp.report.scores import LEVEL, Scores
+from cortigrasp.report.targets import Entries
 
 _MOST_TARGETS = 6
 _MOST_COLUMNS = 2  # so few subsets read better as a table
@@ -258,7 +259,7 @@ def synergy_section(
     return Section("Synergies", text, plots=plots, tables=tables)
 
 
-def members_sections(scores: Scores) -> list[Section]:
+def members_sections(scores: Entries) -> list[Section]:
     """Return one section where the decoder is a blend, else none."""
     if not all("members" in entry for entry in scores.values()):
         return []
@@ -275,7 +276,7 @@ def members_sections(scores: Scores) -> list[Section]:
     return [Section("The blend and its members", text, tables=tables)]
 
 
-def _members_table(scores: Scores) -> Table:
+def _members_table(scores: Entries) -> Table:
     rows = []
     for target, entry in scores.items():
         rows.append((target, "the blend", 1.0, entry["r"], entry["fvaf"]))

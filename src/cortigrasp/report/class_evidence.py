@@ -22,8 +22,8 @@ from cortigrasp.report.page import (
     panels,
     short,
 )
-from cortigrasp.tasks.class_evidence import ClassificationDetails
-from cortigrasp.tasks.result import InputSummary
+from cortigrasp.tasks.class_findings import ClassificationDetails
+from cortigrasp.tasks.findings import InputSummary
 
 _MOTOR_ROW = ("C3", "CZ", "C4")
 _BANDS = {"mu, 8-13 Hz": (8, 13), "beta, 14-30 Hz": (14, 30)}

@@ -1,12 +1,11 @@
 """Whether the class was decoded, in plain words."""
 
-from typing import NamedTuple
-
 from scipy.stats import binom
 
-from cortigrasp.report.page import Conclusion, Table
-from cortigrasp.report.scores import LEVEL, too_few
-from cortigrasp.tasks.class_evidence import ClassificationDetails
+from cortigrasp.evaluation.significance import LEVEL
+from cortigrasp.report.page import Table
+from cortigrasp.tasks.class_findings import ClassificationDetails
+from cortigrasp.tasks.findings import Headline
 
 # What a class can follow: how a sentence names it, and how to record so that it does not.
 _CONFOUNDS = {
@@ -30,72 +29,47 @@ _EYES = {"frontal_only": "The frontal row alone gets", "eog_only": "The eye chan
 _AS_WELL = 0.05  # of accuracy
 
 
-class Headline(NamedTuple):
-    """The score that the verdict rests on, with the level that chance reaches one time in twenty."""
-
-    accuracy: float
-    chance: float | None
-    p: float | None
-    n_shuffles: int
-
-
-def headline_of(details: ClassificationDetails) -> Headline:
-    course, final = details.course, details.decision.scores
-    if details.headline == "peak":
-        peak = course.accuracy[course.peak]
-        if course.chance:
-            return Headline(peak, course.chance.peak_95, course.chance.p, len(course.chance.peaks))
-        return Headline(peak, None, None, 0)
-    if final.chance:
-        return Headline(final.accuracy, final.chance.level_95, final.chance.p, final.chance.n_shuffles)
-    return Headline(final.accuracy, None, None, 0)
+def class_headlines(details: ClassificationDetails) -> dict[str, str]:
+    cause, _ = _CONFOUNDS[details.folds.design.follows or "time"]
+    return {
+        "decoded": "The class was decoded above chance and baseline.",
+        "not above baseline": "The classifier beats chance but not the baseline.",
+        "not tested": "Chance was not tested, so this accuracy may be an accident.",
+        "confounded": f"These classes cannot be told from {cause}.",
+    }
 
 
-def class_verdict(details: ClassificationDetails, saw_rhythms: bool) -> Conclusion:
-    """Decoded means: the design can answer, chance is beaten, and so are both baselines."""
-    folds, baselines, score = details.folds, details.baselines, headline_of(details)
-    text = [_accuracy_in_words(details), _baselines_in_words(details), *_groups_in_words(details)]
-    if len(set(folds.codes[folds.tested])) < 2:
-        text.append("Naming that class every time would score 100%. Test on trials of two classes or more.")
-        return Conclusion(
-            "The tested trials are all of one class, so chance cannot be tested.", "mixed", text
-        )
-    if not folds.can_answer and folds.design.follows:
-        cause, remedy = _CONFOUNDS[folds.design.follows]
-        text.append(
-            f"The class follows {cause}. Signals change with that even when they say nothing of the class, "
-            f"so no accuracy would be evidence here. {remedy}"
-        )
-        return Conclusion(f"These classes cannot be told from {cause}.", "none", text)
-    if not folds.can_answer:
-        text.append("So few labels can be shuffled in too few ways to reach p < 0.05. Give more trials.")
-        return Conclusion("There are too few trials to test against chance.", "mixed", text)
-    if score.p is None or too_few(score.n_shuffles):
-        return Conclusion("Chance was not tested, so this accuracy may be an accident.", "mixed", text)
-
+def outcome_in_words(details: ClassificationDetails, score: Headline, saw_rhythms: bool) -> list[str]:
+    folds, text = details.folds, [_accuracy_in_words(details), _baselines_in_words(details)]
+    cause, remedy = _CONFOUNDS[folds.design.follows or "time"]
+    obstacles = {
+        "one class": "Naming that class every time would score 100%. Test on trials of two classes or more.",
+        "confounded": f"The class follows {cause}. Signals change with that even when they say nothing of "
+        f"the class, so no accuracy would be evidence here. {remedy}",
+        "too few trials": "So few labels have too few shuffles to reach p < 0.05. Give more trials.",
+    }
+    if score.obstacle:
+        return [*text, obstacles[score.obstacle]]
+    if score.outcome == "not tested":
+        return text
     verb = "peak at" if details.headline == "peak" else "reach"
     measure = " balanced accuracy" if folds.design.has_runs else ""
     text.append(
         f"Shuffled labels {verb} {score.chance:.0%}{measure} or more one time in twenty (p = {score.p:.2g})."
     )
     if folds.design.follows:
-        cause = _CONFOUNDS[folds.design.follows][0]
         text.append(f"The class partly follows {cause}, so the shuffles were made to follow it too.")
     text += _parts_in_words(details)
-    if score.p >= LEVEL:
-        if not saw_rhythms:
-            text.append(
-                "This classifier did not see the mu and beta rhythms, which carry most of what EEG tells of "
-                "an imagined or attempted movement. Try study=motor_imagery on the same data."
-            )
-        return Conclusion("Nothing was decoded.", "none", text)
-    if score.accuracy <= max(baselines.majority, baselines.time_and_file):
-        return Conclusion("The classifier beats chance but not the baseline.", "mixed", text)
-    return Conclusion("The class was decoded above chance and baseline.", "good", text)
+    if score.outcome == "not above chance" and not saw_rhythms:
+        text.append(
+            "This classifier did not see the mu and beta rhythms, which carry most of what EEG tells of "
+            "an imagined or attempted movement. Try study=motor_imagery on the same data."
+        )
+    return text
 
 
-def class_summary(details: ClassificationDetails) -> Table:
-    course, decision, score = details.course, details.decision, headline_of(details)
+def class_summary(details: ClassificationDetails, score: Headline) -> Table:
+    course, decision = details.course, details.decision
     final = decision.scores
     if details.headline == "peak":
         caption = (
@@ -120,8 +94,6 @@ def class_summary(details: ClassificationDetails) -> Table:
     row |= {"chance": score.chance, "p": score.p, "baseline": details.baseline}
     if details.headline == "peak":
         row["final"] = final.accuracy
-    if decision.frozen:
-        row["frozen"] = decision.frozen.accuracy
     return Table("scores", caption, {name: [value] for name, value in row.items()})
 
 
@@ -141,8 +113,6 @@ def _accuracy_in_words(details: ClassificationDetails) -> str:
             f"of {n_classes} classes (kappa {final.kappa:.2f}), from the {decision.seconds:.2g} s that end "
             f"{decision.time:g} s after the onset."
         )
-    if decision.frozen:
-        words += f" Without adaptation, one decision a trial gets {decision.frozen.accuracy:.0%}."
     return words
 
 
@@ -152,16 +122,6 @@ def _baselines_in_words(details: ClassificationDetails) -> str:
         f"With no brain signal, always naming the most common class gets {baselines.majority:.0%}, and the "
         f"trial's time and file get {baselines.time_and_file:.0%}."
     )
-
-
-def _groups_in_words(details: ClassificationDetails) -> list[str]:
-    level, scores = details.folds.splitter.holds_out, details.decision.scores.accuracy_folds
-    if level is None or len(scores) < 2:
-        return []
-    return [
-        f"The {len(scores)} held-out {level}s score from {scores.min():.0%} to {scores.max():.0%}. The p "
-        f"below is over their trials: for what to expect of a new {level}, look at this spread."
-    ]
 
 
 def chance_of_a_part(details: ClassificationDetails) -> float:

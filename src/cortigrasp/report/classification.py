@@ -1,12 +1,10 @@
 """The report of a classifier."""
 
-from dataclasses import replace
-
 import numpy as np
 from matplotlib.figure import Figure
 
 from cortigrasp.report.class_evidence import evidence_sections, kernel_sections
-from cortigrasp.report.class_verdict import class_summary, class_verdict
+from cortigrasp.report.class_verdict import class_headlines, class_summary, outcome_in_words
 from cortigrasp.report.maps import layout_in
 from cortigrasp.report.page import (
     BASELINE,
@@ -18,14 +16,15 @@ from cortigrasp.report.page import (
     Table,
     TaskReport,
     legend,
-    name_ticks,
     panels,
     short,
 )
-from cortigrasp.report.scores import CHANCE_SKIPPED
+from cortigrasp.report.scores import CHANCE_SKIPPED, folds_in_words
 from cortigrasp.report.steps import trials_in_words
-from cortigrasp.tasks.class_evidence import ClassificationDetails
-from cortigrasp.tasks.result import StudyResult
+from cortigrasp.tasks.class_findings import ClassificationDetails
+from cortigrasp.tasks.findings import Findings
+
+_RUNS = " of whole runs of equal labels, so that no trial's neighbours give its class away"
 
 
 def time_course_section(details: ClassificationDetails, published: bool) -> Section:
@@ -91,70 +90,6 @@ def confusion_section(details: ClassificationDetails) -> Section:
     return Section("Confusion", plots=[Plot("confusion", caption, draw)])
 
 
-def held_out_sections(details: ClassificationDetails) -> list[Section]:
-    folds, decision = details.folds, details.decision
-    level, final = folds.splitter.holds_out, decision.scores
-    if level is None:
-        return []
-    names = [partition.name for partition in folds.partitions]
-
-    def draw(figure: Figure) -> None:
-        (ax,) = panels(figure, 1, 1, 2.2, below=0.9)
-        ax.plot(final.accuracy_folds, "o", color=DECODED, label="held out")
-        if decision.frozen:
-            ax.plot(decision.frozen.accuracy_folds, "x", color=OTHER, label="without adaptation")
-        ax.axhline(details.baseline, color=BASELINE, ls="dashed", label="baseline")
-        ax.set(ylabel="accuracy", ylim=(0, 1.03), xlim=(-0.5, len(names) - 0.5))
-        name_ticks(ax, names)
-        legend(figure, ax)
-
-    columns = {
-        level: names,
-        "trials": [len(partition.test) for partition in folds.partitions],
-        "accuracy": final.accuracy_folds,
-        "balanced": final.balanced_accuracy_folds,
-    }
-    if final.chance:
-        columns["p"] = final.chance.p_folds
-    if decision.frozen:
-        columns["frozen"] = decision.frozen.accuracy_folds
-    text = []
-    if len(names) > 1:
-        scores = final.accuracy_folds
-        text.append(f"Mean accuracy {scores.mean():.1%}, standard deviation {scores.std(ddof=1):.1%}.")
-    table = Table("held_out", f"Each {level} by itself. Its p is not corrected for their number.", columns)
-    plot = Plot("held_out", f"The accuracy of one decision a trial in each held-out {level}.", draw)
-    return [Section(f"Each held-out {level}", text, plots=[plot], tables=[table])]
-
-
-def learning_curve_sections(details: ClassificationDetails) -> list[Section]:
-    curve = details.evidence.learning_curve
-    if curve is None:
-        return []
-
-    def draw(figure: Figure) -> None:
-        (ax,) = panels(figure, 1, 1, 2.3)
-        ax.plot(curve.trials, curve.accuracy_folds, color=DECODED, alpha=0.2, lw=0.8)
-        ax.plot(curve.trials, curve.accuracy, "o-", color=DECODED, label="held out")
-        ax.axhline(details.baseline, color=BASELINE, ls="dashed", label="baseline")
-        ax.set(xlabel="training trials", ylabel="accuracy", xscale="log")
-        ax.set_xticks(curve.trials, [f"{count:.0f}" for count in curve.trials])
-        ax.minorticks_off()
-        legend(figure, ax)
-
-    text = [
-        "Each fold is trained on its first trials of each class, as a shorter calibration would have been. "
-        "Where the curve still rises at its end, more trials would help."
-    ]
-    if curve.is_linear:
-        text.append("A linear classifier stands in for the slower one.")
-    plot = Plot(
-        "learning_curve", "Accuracy against the number of training trials. Thin lines are the folds.", draw
-    )
-    table = Table("learning_curve", "", {"trials": curve.trials, "accuracy": curve.accuracy})
-    return [Section("Learning curve", text, plots=[plot], tables=[table])]
-
-
 def chance_section(details: ClassificationDetails) -> Section:
     folds, chance = details.folds, details.decision.scores.chance
     if chance is None:
@@ -189,15 +124,13 @@ def chance_section(details: ClassificationDetails) -> Section:
     return Section("Chance", text)
 
 
-def report_classification(result: StudyResult) -> TaskReport:
+def report_classification(result: Findings) -> TaskReport:
     details: ClassificationDetails = result.details
     sections = [
         time_course_section(details, result.settings.published),
         confusion_section(details),
-        *held_out_sections(details),
         *evidence_sections(details, result.inputs),
         *kernel_sections(details, layout_in(result.inputs, details.channels)),
-        *learning_curve_sections(details),
         chance_section(details),
     ]
     scaled_on = "all trials" if result.leaks else "each fold's training trials"
@@ -206,28 +139,17 @@ def report_classification(result: StudyResult) -> TaskReport:
         *details.steps,
         f"The features are scaled on {scaled_on}. All else that is fitted or chosen sees training trials "
         "only.",
-        _folds_in_words(details),
+        folds_in_words(result, _RUNS if details.folds.holds_out_runs else ", stratified by class"),
         _saved_in_words(details),
     ]
-    verdict = class_verdict(details, saw_rhythms=result.settings.features.kind == "rhythms")
+    score = result.verdict.headlines["class"]
+    text = outcome_in_words(details, score, saw_rhythms=result.settings.features.kind == "rhythms")
     if result.settings.analyses.eyes and "eyes" not in details.evidence.alone:
-        unchecked = "No channel is named as frontal or EOG, so the eyes could not be checked."
-        verdict = replace(verdict, text=[*verdict.text, unchecked])
-    return TaskReport(verdict, class_summary(details), sections, steps)
-
-
-def _folds_in_words(details: ClassificationDetails) -> str:
-    folds = details.folds
-    count, level = len(folds.partitions), folds.splitter.holds_out
-    if any(unit.is_test for unit in folds.units):
-        return "The classifier is fitted once, on all of data.path. Each file of test.path is a fold."
-    if level:
-        return f"Each of the {count} {level}s is tested once, by a fit on the others."
-    if folds.holds_out_runs:
-        return (
-            f"{count} folds of whole runs of equal labels, so that no trial's neighbours give its class away."
-        )
-    return f"{count} folds, stratified by class."
+        text.append("No channel is named as frontal or EOG, so the eyes could not be checked.")
+    lessons = "Each fold is trained on its first trials of each class, as a shorter calibration would be."
+    if result.chain.decoder.is_expensive:
+        lessons += " A linear classifier stands in for the slower one."
+    return TaskReport(class_headlines(details), text, class_summary(details, score), sections, steps, lessons)
 
 
 def _saved_in_words(details: ClassificationDetails) -> str:

@@ -9,9 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cortigrasp.errors import listing
-from cortigrasp.evaluation.significance import PairedDifference
+from cortigrasp.evaluation.significance import LEVEL, PairedDifference
 from cortigrasp.report.page import BASELINE, CHANCE, DECODED, Conclusion, Plot, Section, Table, panels, short
-from cortigrasp.report.scores import LEVEL
 
 _MOST_DRAWN = 40
 

@@ -8,8 +8,7 @@ from matplotlib.figure import Figure
 from cortigrasp._typing import Array, Indices
 from cortigrasp.evaluation.baselines import FIXED_METHODS
 from cortigrasp.evaluation.chance import METHODS
-from cortigrasp.evaluation.significance import Chance
-from cortigrasp.evaluation.splitters import SPLITTERS
+from cortigrasp.evaluation.significance import LEVEL, Chance
 from cortigrasp.report.analyses import (
     curve_section,
     filter_section,
@@ -19,17 +18,11 @@ from cortigrasp.report.analyses import (
 )
 from cortigrasp.report.maps import layout_in
 from cortigrasp.report.page import DECODED, MEASURED, Plot, Section, TaskReport, legend, panels, short
-from cortigrasp.report.scores import (
-    CHANCE_SKIPPED,
-    LEVEL,
-    across_recordings,
-    folds_section,
-    summary_table,
-    verdict,
-)
+from cortigrasp.report.scores import CHANCE_SKIPPED, folds_in_words
 from cortigrasp.report.steps import targets_in_words, trials_in_words
+from cortigrasp.report.targets import folds_section, targets_report
 from cortigrasp.tasks.continuous import ContinuousDetails
-from cortigrasp.tasks.result import StudyResult
+from cortigrasp.tasks.findings import Findings
 
 _MOST_TARGETS = 5
 _SUBSET_TITLES = {
@@ -75,17 +68,16 @@ def traces_section(
     return Section("Predicted against measured", plots=[Plot("traces", caption, draw)])
 
 
-def report_continuous(result: StudyResult) -> TaskReport:
+def report_continuous(result: Findings) -> TaskReport:
     entries = result.metrics["targets"]
     baseline = (
         "the training trials' mean trajectory" if "trial" in result.predictions else "the training mean"
     )
     sections = [_traces(result), folds_section(entries, _scores_in_words(result)), *_analyses(result)]
-    report = TaskReport(verdict(entries, baseline), summary_table(entries), sections, _steps(result))
-    return across_recordings(report, result.metrics)
+    return targets_report(result, baseline, sections, _steps(result))
 
 
-def _traces(result: StudyResult) -> Section:
+def _traces(result: Findings) -> Section:
     details: ContinuousDetails = result.details
     chain = result.chain
     units = zip(chain.target_names, chain.facts.target_units, strict=True)
@@ -96,15 +88,15 @@ def _traces(result: StudyResult) -> Section:
     )
 
 
-def _scores_in_words(result: StudyResult) -> list[str]:
+def _scores_in_words(result: Findings) -> list[str]:
     details: ContinuousDetails = result.details
-    methods = FIXED_METHODS if _has_test_set(result) else METHODS
+    methods = FIXED_METHODS if result.has_test_set else METHODS
     text = [_chance_in_words(chance, methods[chance.method]) for chance in details.chances]
     if not text:
         text = [
             "Chance was skipped: see the notices." if result.settings.chance.surrogates else CHANCE_SKIPPED
         ]
-    if _has_test_set(result):
+    if result.has_test_set:
         text.append("Each test file counts as a fold. The analyses below use folds of the training data.")
     if details.stand_in:
         name = type(result.chain.decoder).__name__
@@ -116,10 +108,6 @@ def _scores_in_words(result: StudyResult) -> list[str]:
     if known:
         text.append(f"Median error at the measured peaks: {', '.join(known)}.")
     return text
-
-
-def _has_test_set(result: StudyResult) -> bool:
-    return bool(result.metrics["tested_on"] == "test set")
 
 
 def _chance_in_words(chance: Chance, method: str) -> str:
@@ -135,7 +123,7 @@ def _chance_in_words(chance: Chance, method: str) -> str:
     return words
 
 
-def _analyses(result: StudyResult) -> list[Section]:
+def _analyses(result: Findings) -> list[Section]:
     details: ContinuousDetails = result.details
     findings, metrics = details.findings, result.metrics
     entries = metrics["targets"]
@@ -163,7 +151,7 @@ def _analyses(result: StudyResult) -> list[Section]:
     return sections + [_subsets(result, name) for name in findings.subsets]
 
 
-def _synergies(result: StudyResult) -> Section:
+def _synergies(result: Findings) -> Section:
     entries, synergies = result.metrics["targets"], result.metrics["synergies"]
     joints, shares = synergies["joints"], synergies["variance"]
     joint_r = {
@@ -175,7 +163,7 @@ def _synergies(result: StudyResult) -> Section:
     return synergy_section(names, joints, synergies["loadings"].T, shares, courses, joint_r)
 
 
-def _subsets(result: StudyResult, name: str) -> Section:
+def _subsets(result: Findings, name: str) -> Section:
     findings, entries = result.details.findings, result.metrics["targets"]
     subsets = findings.subsets[name]
     text = [
@@ -192,7 +180,7 @@ def _subsets(result: StudyResult, name: str) -> Section:
     return subsets_section(name, _SUBSET_TITLES[name], text, subsets, list(entries), own_r, layout)
 
 
-def _steps(result: StudyResult) -> list[str]:
+def _steps(result: Findings) -> list[str]:
     details: ContinuousDetails = result.details
     settings, recipe = result.settings, details.recipe
     source = "all data" if settings.published else "each fold's training data"
@@ -228,31 +216,17 @@ def _steps(result: StudyResult) -> list[str]:
     name = type(result.chain.decoder).__name__
     saved = (
         "on all training data, and is what the test recordings scored"
-        if _has_test_set(result)
+        if result.has_test_set
         else "on all data"
     )
     return [*steps, f"Decoder: {name}({arguments}). The saved one is refitted {saved}."]
 
 
-def _folds_in_words(result: StudyResult) -> str:
+def _folds_in_words(result: Findings) -> str:
     details: ContinuousDetails = result.details
-    n_folds, by = details.n_folds, result.settings.cv.by
-    if SPLITTERS[by].holds_out:
-        tuning = (
-            ", after choosing its settings on a part of them that was held out alike"
-            if details.validates
-            else ""
-        )
-        return (
-            f"{result.metrics['n_samples']} samples in {n_folds} folds by {by}. Each is tested by a decoder "
-            f"that was fitted on all the others{tuning}."
-        )
-    roles = f"{n_folds - 1} train and 1 tests"
-    if details.validates:
-        joins = " and then joins them" if details.recipe.refit else ""
-        roles = f"{n_folds - 2} train, 1 tunes the decoder{joins}, and 1 tests"
     pieces = "whole trials" if result.labels else "contiguous blocks"
-    return (
-        f"{result.metrics['n_samples']} samples in {n_folds} folds of {pieces}, at least {details.gap} "
-        f"samples apart: {roles}."
-    )
+    words = folds_in_words(result, f" of {pieces}, at least {details.gap} samples apart")
+    if details.validates:
+        joins = ", and then joins them" if details.recipe.refit else ""
+        words += f" In a fold, one part of the training data is held out to tune the decoder{joins}."
+    return f"{result.metrics['n_samples']} samples. {words}"

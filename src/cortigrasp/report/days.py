@@ -9,6 +9,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from cortigrasp._typing import Array
+from cortigrasp.evaluation.significance import LEVEL
 from cortigrasp.report.maps import ElectrodeLayout, draw_map_rows
 from cortigrasp.report.page import (
     CHANCE,
@@ -24,7 +25,7 @@ from cortigrasp.report.page import (
     panels,
     short,
 )
-from cortigrasp.report.scores import LEVEL, Scores, summary_table
+from cortigrasp.report.targets import Entries, summary_table
 
 _MOST_TARGETS = 3
 TRAINED_ON = " (its training data)"  # ends a decoder's name
@@ -38,7 +39,7 @@ class Day(NamedTuple):
     sd: Array
     amplitude: Array
     locked: Array | None
-    scores: Mapping[str, Scores]
+    scores: Mapping[str, Entries]
 
 
 class DecoderMap(NamedTuple):

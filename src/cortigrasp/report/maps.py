@@ -22,7 +22,7 @@ from cortigrasp._typing import Array
 from cortigrasp.data.dataset import Dataset
 from cortigrasp.features.scalp import scalp_positions
 from cortigrasp.report.page import WIDTH, name_ticks, panels, short
-from cortigrasp.tasks.result import InputSummary
+from cortigrasp.tasks.findings import InputSummary
 
 PIXELS = 128  # across one map
 _RIM_POINTS, _NEIGHBOURS = 32, 3

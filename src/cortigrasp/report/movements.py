@@ -1,6 +1,7 @@
 """Whole movements and their spatiotemporal synergies."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -13,7 +14,6 @@ from cortigrasp.report.page import (
     DECODED,
     MEASURED,
     OTHER,
-    Conclusion,
     Plot,
     Section,
     Table,
@@ -24,23 +24,17 @@ from cortigrasp.report.page import (
     panels,
     short,
 )
-from cortigrasp.report.scores import (
-    CHANCE_SKIPPED,
-    Scores,
-    across_recordings,
-    folds_section,
-    summary_table,
-    verdict,
-)
+from cortigrasp.report.scores import CHANCE_SKIPPED, folds_in_words
 from cortigrasp.report.steps import targets_in_words, trials_in_words
+from cortigrasp.report.targets import Entries, folds_section, targets_report
 from cortigrasp.settings.kinds import MovementSettings
+from cortigrasp.tasks.findings import Findings
 from cortigrasp.tasks.movements import MovementDetails
-from cortigrasp.tasks.result import StudyResult
 
 _MOST_SYNERGIES, _MOST_JOINTS, _MOST_EXAMPLES, _MOST_COUNTED = 6, 4, 3, 20
 
 
-def report_movements(result: StudyResult) -> TaskReport:
+def report_movements(result: Findings) -> TaskReport:
     details: MovementDetails = result.details
     settings, entries = result.settings, result.metrics["targets"]
     task = cast(MovementSettings, settings.task)
@@ -67,34 +61,25 @@ def report_movements(result: StudyResult) -> TaskReport:
         trials_in_words(result),
         f"Mean power in {n_windows} windows of {task.window:g} s over the {task.duration:g} s from each "
         "onset.",
-        f"{_folds_in_words(result)} Scaling and synergies ({counts} by fold) come "
+        f"{folds_in_words(result, ', stratified by object')} Scaling and synergies ({counts} by fold) come "
         f"from {source}; each synergy's penalty is chosen inside the training trials.",
         "The saved decoder is refitted on all training trials. It gives the weights of the movement that "
         f"began {task.duration:g} s before; tables/synergies.csv has the synergies.",
     ]
-    report = TaskReport(_verdict(entries, settings.published), summary_table(entries), sections, steps)
-    return across_recordings(report, result.metrics)
+    report = targets_report(result, "the mean movement", sections, steps)
+    return replace(report, text=[*report.text, _both_protocols(entries, settings.published)])
 
 
-def _folds_in_words(result: StudyResult) -> str:
-    n_folds, held_out = len(result.metrics["folds"]), result.metrics.get("held_out")
-    if held_out:
-        return f"Each {held_out['by']} is a fold, {n_folds} in all."
-    return f"{n_folds} folds, stratified by object."
-
-
-def _verdict(entries: Scores, published: bool) -> Conclusion:
+def _both_protocols(entries: Entries, published: bool) -> str:
     def mean(protocol: str, key: str) -> float:
         return float(np.nanmean([entry[protocol][key] for entry in entries.values()]))
 
-    both = (
+    return (
         f"Over the joints, r against the recorded movement is {mean('strict', 'r'):.2f} (mean movement: "
         f"{mean('strict', 'baseline_r'):.2f}). The published score, |r| against the synergies' own "
         f"reconstruction, is {mean('published', 'r'):.2f} (mean movement: "
         f"{mean('published', 'baseline_r'):.2f}). The tables give the {'second' if published else 'first'}."
     )
-    plain = verdict(entries, "the mean movement")
-    return Conclusion(plain.headline, plain.tone, [*plain.text, both])
 
 
 def _examples(view: MovementDetails) -> Section:

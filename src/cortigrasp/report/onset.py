@@ -12,7 +12,6 @@ from cortigrasp.report.page import (
     DECODED,
     MEASURED,
     OTHER,
-    Conclusion,
     Plot,
     Section,
     Table,
@@ -20,14 +19,18 @@ from cortigrasp.report.page import (
     legend,
     panels,
 )
-from cortigrasp.report.scores import CHANCE_SKIPPED, LEVEL, too_few
+from cortigrasp.report.scores import CHANCE_SKIPPED
 from cortigrasp.report.steps import trials_in_words
 from cortigrasp.settings.kinds import OnsetSettings
+from cortigrasp.tasks.findings import Findings
 from cortigrasp.tasks.onset import OnsetDetails
-from cortigrasp.tasks.result import StudyResult
 
 DetectionMetrics = Mapping[str, Any]
 _TRACE_SECONDS = 120
+_HEADLINES = {
+    "decoded": "Onsets were detected above chance.",
+    "not tested": "Chance was not tested, so these detections may be accidents.",
+}
 _SOURCES = {
     "events": "the recording's events",
     "switch": "the switch channel",
@@ -36,13 +39,14 @@ _SOURCES = {
 }
 
 
-def report_onset(result: StudyResult) -> TaskReport:
+def report_onset(result: Findings) -> TaskReport:
     detection = result.metrics["detection"]
     sections = [_trace(result.details), _trade_off(detection), _by_fold(detection)]
-    return TaskReport(_verdict(result), _summary(detection), sections, _steps(result))
+    lessons = "A linear detector was fitted on ever more data, with its trigger tuned anew."
+    return TaskReport(_HEADLINES, _in_words(result), _summary(detection), sections, _steps(result), lessons)
 
 
-def _verdict(result: StudyResult) -> Conclusion:
+def _in_words(result: Findings) -> list[str]:
     detection = result.metrics["detection"]
     task = cast(OnsetSettings, result.settings.task)
     chance, (earliest, latest) = detection["chance"], detection["window"]
@@ -59,22 +63,12 @@ def _verdict(result: StudyResult) -> Conclusion:
             f"Against shifted onsets, the same detections hit {chance['hit_rate_mean']:.0%} on average, and "
             f"{chance['hit_rate_95']:.0%} one time in twenty (p = {chance['p']:.2g})."
         )
-    if "frozen" in detection:
-        frozen = detection["frozen"]
-        text.append(
-            f"Without adaptation, it detects {frozen['hit_rate']:.0%} with {frozen['false_per_minute']:.2g} "
-            "false activations a minute."
-        )
     if result.details.source in ("events", "switch"):
         text.append(
             "If these onsets are cues, the brain's response to the cue may be what is detected, and a "
             "movement at the person's own pace has none."
         )
-    if not chance or too_few(chance["surrogates"]):
-        return Conclusion("Chance was not tested, so these detections may be accidents.", "mixed", text)
-    if chance["p"] >= LEVEL:
-        return Conclusion("Nothing was decoded.", "none", text)
-    return Conclusion("Onsets were detected above chance.", "good", text)
+    return text
 
 
 def _summary(detection: DetectionMetrics) -> Table:
@@ -164,7 +158,7 @@ def _by_fold(detection: DetectionMetrics) -> Section:
     return Section("Scores by fold", text, tables=[Table("scores_by_fold", "Each held-out part.", columns)])
 
 
-def _steps(result: StudyResult) -> list[str]:
+def _steps(result: Findings) -> list[str]:
     details: OnsetDetails = result.details
     trigger = result.metrics["detection"]["trigger"]
     return [

@@ -140,18 +140,24 @@ class Conclusion:
 
 @dataclass(frozen=True)
 class TaskReport:
-    """A task's part of a report. `steps` says what was done after the front end."""
+    """A task's part of a report.
 
-    verdict: Conclusion
+    `headlines` has its own wording of some outcomes, and `text` explains the outcome. `steps` says what was
+    done after the front end, and `lessons` how its learning curve is made.
+    """
+
+    headlines: Mapping[str, str]
+    text: Sequence[str]
     summary: Table
     sections: Sequence[Section]
     steps: Sequence[str]
+    lessons: str
 
 
 @dataclass(frozen=True)
 class Report:
     title: str
-    verdict: Conclusion
+    conclusion: Conclusion
     summary: Table
     sections: Sequence[Section]
 

@@ -26,8 +26,9 @@ from cortigrasp.report.page import (
     TaskReport,
     panels,
 )
+from cortigrasp.report.scores import conclude, held_out_sections, learning_sections, with_frozen
 from cortigrasp.report.steps import inputs_in_words, leaks_in_words
-from cortigrasp.tasks.result import StudyResult
+from cortigrasp.tasks.findings import Findings
 from cortigrasp.training.plan import LossCurve
 
 _FINAL = ("final",)
@@ -36,7 +37,7 @@ _OF_THE_SAVED = {
     "train/loss": ("training of the saved decoder", MEASURED, ".-"),
     "val/loss": ("its validation", MEASURED, ".:"),
 }
-_TASKS: dict[str, Callable[[StudyResult], TaskReport]] = {
+_TASKS: dict[str, Callable[[Findings], TaskReport]] = {
     "continuous": report_continuous,
     "classification": report_classification,
     "movements": report_movements,
@@ -44,11 +45,11 @@ _TASKS: dict[str, Callable[[StudyResult], TaskReport]] = {
 }
 
 
-def pooling_caution(result: StudyResult) -> list[str]:
+def pooling_caution(result: Findings) -> list[str]:
     """Warn where the folds mix sessions or subjects, and the score is therefore not that of a new one."""
     counts = result.metrics["recordings"]
     held_out = result.settings.cv.by
-    if result.metrics["tested_on"] == "test set" or held_out == "subject":
+    if result.has_test_set or held_out == "subject":
         return []
     if counts["subjects"] > 1:
         level = "subject"
@@ -65,12 +66,12 @@ def pooling_caution(result: StudyResult) -> list[str]:
     ]
 
 
-def drift_sections(result: StudyResult) -> list[Section]:
+def drift_sections(result: Findings) -> list[Section]:
     """Show the channels that moved most, and those that were lost, where a run looked at either."""
     moved = result.metrics.get("moved_channels")
     if not moved:
         return []
-    if result.metrics["tested_on"] == "test set":
+    if result.has_test_set:
         compared = "Each test file is compared with the training data."
     elif result.metrics["recordings"]["files"] > 1:
         compared = "Each later file is compared with the first."
@@ -132,7 +133,7 @@ def ica_section(cleaning: Cleaning, channels: Sequence[str], layout: ElectrodeLa
     return Section("Eye components", text, plots=plots, tables=[Table("ica", "", columns)])
 
 
-def loss_sections(result: StudyResult) -> list[Section]:
+def loss_sections(result: Findings) -> list[Section]:
     """Return one section where the run has trained networks, else none."""
     curves = [curve for curve in result.losses if curve.epochs]
     if not curves:
@@ -167,28 +168,28 @@ def _draw(figure: Figure, curves: Sequence[LossCurve], loss: str) -> None:
     figure.legend(lines.values(), lines.keys(), loc="upper left", ncols=4, bbox_to_anchor=(0.06, 1.0))
 
 
-def make_report(result: StudyResult, notices: Sequence[str], hashes: Mapping[str, str]) -> Report:
-    """Word a result. `hashes` has each input's SHA-256. No figure is drawn until the report is written."""
+def make_report(result: Findings, hashes: Mapping[str, str]) -> Report:
+    """Word the findings. `hashes` has each input's SHA-256. No figure is drawn yet."""
     settings, chain = result.settings, result.chain
     task = _TASKS[settings.task.kind](result)
-    verdict = replace(task.verdict, text=[*task.verdict.text, *_cautions(result)])
-    sections = [*task.sections, *loss_sections(result), *drift_sections(result)]
+    conclusion = conclude(result, task)
+    conclusion = replace(conclusion, text=[*conclusion.text, *_cautions(result)])
+    first, *others = task.sections
+    sections = [first, *held_out_sections(result), *others, *learning_sections(result, task.lessons)]
+    sections += [*loss_sections(result), *drift_sections(result)]
     if result.cleaning:
         channels = chain.channel_names
         sections.append(ica_section(result.cleaning, channels, layout_in(result.inputs, channels)))
     if not settings.save.figures:
         sections = [replace(section, plots=()) for section in sections]
-
     steps = [inputs_in_words(result), *chain.front_end.steps, *task.steps]
-    sections.append(Section("What was done to the data", items=steps))
-    if notices:
-        sections.append(Section("Notices", items=list(notices)))
-    sections.append(_provenance(result, hashes))
+    sections += [Section("What was done to the data", items=steps), _provenance(result, hashes)]
     source = listing((PurePath(name).name for name in hashes), 1) if hashes else "a simulated recording"
-    return Report(f"cortigrasp · {settings.study} · {source}", verdict, task.summary, sections)
+    title = f"cortigrasp · {settings.study} · {source}"
+    return Report(title, conclusion, with_frozen(task.summary, result.frozen), sections)
 
 
-def _cautions(result: StudyResult) -> list[str]:
+def _cautions(result: Findings) -> list[str]:
     cautions = pooling_caution(result)
     if result.settings.search.part == "ranking":
         cautions.append(
@@ -212,7 +213,7 @@ def _cautions(result: StudyResult) -> list[str]:
     return cautions
 
 
-def _provenance(result: StudyResult, hashes: Mapping[str, str]) -> Section:
+def _provenance(result: Findings, hashes: Mapping[str, str]) -> Section:
     settings = result.settings
     items = [
         f"Protocol {settings.protocol}, seed {settings.seed}, device {result.device}. config.yaml has every "

@@ -6,7 +6,7 @@ import numpy as np
 
 from cortigrasp.errors import listing
 from cortigrasp.settings.groups import TargetSettings
-from cortigrasp.tasks.result import StudyResult
+from cortigrasp.tasks.findings import Findings
 from cortigrasp.tasks.targets import TargetTreatment
 
 _LEAKS = {
@@ -18,15 +18,15 @@ _LEAKS = {
 }
 
 
-def inputs_in_words(result: StudyResult) -> str:
+def inputs_in_words(result: Findings) -> str:
     inputs, channels = result.inputs, result.chain.channel_names
-    role = " of training data" if result.metrics["tested_on"] == "test set" else ""
+    role = " of training data" if result.has_test_set else ""
     return (
         f"{inputs.seconds:.0f} s{role} at {inputs.sfreq:g} Hz. {len(channels)} inputs: {listing(channels)}."
     )
 
 
-def trials_in_words(result: StudyResult) -> str:
+def trials_in_words(result: Findings) -> str:
     counts = sorted(Counter(filter(None, result.labels)).items())
     by_class = f" ({listing((f'{label}: {count}' for label, count in counts), 40)})" if counts else ""
     n_dropped = sum(result.metrics.get("trials_dropped", {}).values())
@@ -50,6 +50,6 @@ def targets_in_words(settings: TargetSettings, treatment: TargetTreatment) -> li
     return steps
 
 
-def leaks_in_words(result: StudyResult) -> list[str]:
+def leaks_in_words(result: Findings) -> list[str]:
     """Name the steps that saw test data."""
     return [_LEAKS[key] for key in result.leaks]

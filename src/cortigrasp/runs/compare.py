@@ -17,18 +17,11 @@ from cortigrasp.report.comparison import (
     scores_section,
 )
 from cortigrasp.report.page import Conclusion, Section, Table, write_report, write_table
+from cortigrasp.report.scores import MEASURE_NAMES
 from cortigrasp.runs.folder import BEST, METRICS, SEARCH, default_folder
 from cortigrasp.runs.ranking import ComparedRun, Ranking, cautions, differing, find_runs, rank, read_runs
 
 TABLE = "comparison.csv"  # arrives first, and marks the folder as a comparison's
-_LABELS = {
-    "r": "r",
-    "fvaf": "FVAF",
-    "accuracy": "accuracy",
-    "bits": "bits",
-    "hit_rate": "hit rate",
-    "false_per_minute": "false a minute",
-}
 
 
 @dataclass(frozen=True)
@@ -58,7 +51,7 @@ def compare_runs(
         for caution in cautions(ranking):
             notice(caution)
 
-    contenders, pairs, label = ranking.contenders, ranking.pairs, _LABELS[by]
+    contenders, pairs, label = ranking.contenders, ranking.pairs, MEASURE_NAMES[by]
     verdict = comparison_verdict(contenders, pairs, label)
     verdict = replace(verdict, text=[*verdict.text, *_doubts(ranking.winner, by)])
     by_run = _runs_table(ranking, by, targets)
@@ -98,11 +91,11 @@ def _folder(places: Sequence[Path], out: Path | None) -> Path:
 
 
 def _runs_table(ranking: Ranking, by: str, targets: Sequence[str]) -> Table:
-    runs, label = ranking.runs, _LABELS[by]
+    runs, label = ranking.runs, MEASURE_NAMES[by]
     columns: dict[str, list[Any]] = {
         "rank": list(range(1, len(runs) + 1)),
         "run": [run.name for run in runs],
-        **{_LABELS[name]: [run.scores[name] for run in runs] for name in runs[0].scores},
+        **{MEASURE_NAMES[name]: [run.scores[name] for run in runs] for name in runs[0].scores},
         f"chance {label}": [run.chance for run in runs],
         f"baseline {label}": [run.baseline for run in runs],
     }

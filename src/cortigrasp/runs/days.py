@@ -27,14 +27,12 @@ from cortigrasp.runs.cache import input_hashes
 from cortigrasp.runs.folder import drafting, read_metrics, read_settings, write_metrics
 from cortigrasp.runs.predict import Predicted, predict
 from cortigrasp.settings.run import Settings
-from cortigrasp.solvers.scores import scores
 from cortigrasp.tasks.samples import decoded_files, tested_in_files
 from cortigrasp.tasks.targets import (
     default_targets,
     envelopes,
     mix_up_metrics,
     prepare_targets,
-    target_scores,
 )
 from cortigrasp.tasks.trials import find_trials, onsets
 
@@ -142,9 +140,7 @@ def _scores(config: Settings, chain: Chain, decoded: Predicted) -> dict[str, dic
     # The training targets are gone, so the baseline is this recording's own mean, which favours it.
     trials = None if tested.trial is None else TrialRows(run_lengths(tested.trial), tested.measured.device)
     baseline = fixed_baseline(files, tested.measured, trials)
-    r, fvaf = scores(tested.predicted, tested.measured)
-    chance = fixed_chance(files, "phase", _SURROGATES)
-    return target_scores(targets.names, tested.scores, baseline, (r.numpy(), fvaf.numpy()), [chance])
+    return tested.entries(targets.names, baseline, [fixed_chance(files, "phase", _SURROGATES)])
 
 
 def _stability(config: Settings, decoded: Predicted) -> tuple[Array, Array, Array | None]:

@@ -216,7 +216,7 @@ def run(
         raise CortigraspError("logger=wandb keeps its files in the run folder. Give `out`.")
     with _warning_afterwards(), showing_progress(progress) as show:
         runner = Runner(composed, words, show, InputLoader(recordings, test_recordings), objects=objects)
-        return Result(runner.into_folder() if writes else runner.in_memory())
+        return runner.into_folder() if writes else runner.in_memory()
 
 
 @contextmanager

@@ -5,11 +5,11 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from cortigrasp.runs.compose import settings_that_count
-from cortigrasp.runs.finished import FinishedRun
 from cortigrasp.runs.folder import as_json, headline_p, headline_references, headline_scores
 from cortigrasp.runs.inputs import Inputs
 from cortigrasp.settings.groups import WandbLoggerSettings
 from cortigrasp.settings.run import Settings
+from cortigrasp.tasks.findings import Findings
 from cortigrasp.training.log import WandbRun
 
 _KEY_OF_A_PATH = re.compile(r".*(path|dir|folder|file|filename)")
@@ -49,9 +49,8 @@ def start_wandb(settings: Settings, inputs: Inputs, out: Path) -> WandbRun | Non
     return WandbRun(out, options, config, [str(tag) for tag in tags if tag])
 
 
-def publish(wandb: WandbRun, finished: FinishedRun, out: Path) -> None:
+def publish(wandb: WandbRun, result: Findings, metrics: dict[str, Any], out: Path) -> None:
     """Send a run that is safe on disk, since W&B may hang on a network."""
-    result, metrics = finished.result, finished.metrics()
     of_folds = [curve for curve in result.losses if curve.fit != ("final",)]
     wandb.log_mean_curves([curve.epochs for curve in of_folds or result.losses])
     summary = {key: metrics[key] for key in ("verdict", "decoded", "simulated", "causal", "tested_on")}

@@ -11,12 +11,13 @@ import numpy as np
 import torch
 
 from cortigrasp.chain.chain import match_channels
+from cortigrasp.chain.later import decode_later
 from cortigrasp.chain.streaming import describe, load_chain, open_decoder, state_after_break
 from cortigrasp.data.dataset import Dataset, Origin, StoredAs
 from cortigrasp.errors import CortigraspError, MissingChannelError, MissingRateError, listing, notice
 from cortigrasp.features.extract import Features, extract, survey
 from cortigrasp.features.front_end import FrontEnd
-from cortigrasp.features.later import compare_scales, extract_later, training_levels
+from cortigrasp.features.later import compare_scales
 from cortigrasp.features.scalp import unpadded
 from cortigrasp.io.limits import RATE_TOLERANCE
 from cortigrasp.io.loading.load import load_dataset
@@ -203,25 +204,14 @@ def predict(
         )
     remedy = partial(scale_remedy, dataset, facts) if check_scale else None
 
-    def later(front_end: FrontEnd, levels: torch.Tensor | None) -> Features:
-        scale = facts["input_scale"]
-        return extract_later(dataset, front_end, scale, levels, warm_only=False, unit_remedy=remedy).features
-
-    features = None
-    with torch.no_grad():
-        if exported:
-            found = survey(dataset, dataset.neural, may_drop=False)
-            compare_scales(found.channels, found.scale, facts["input_scale"], source, remedy)
-            origins = [dataset.segments[stretch.segment].origin for stretch in found.stretches]
-            outputs = extract(dataset, found.stretches, _Streamed(decoder, origins), warm_only=False)
-        elif decoder.kind == "classifier":
-            # Its features are whole windows, too wide to keep, so they are decoded as they come.
-            outputs = later(decoder.front_end.followed_by(decoder.back_end, 1), None)
-        else:
-            features = later(decoder.front_end, training_levels(decoder.front_end, decoder.scaler))
-            outputs = replace(
-                features, x=torch.cat([decoder.decode(x) for x in features.x.split(features.lengths)])
-            )
+    if exported:
+        found = survey(dataset, dataset.neural, may_drop=False)
+        compare_scales(found.channels, found.scale, facts["input_scale"], source, remedy)
+        origins = [dataset.segments[stretch.segment].origin for stretch in found.stretches]
+        outputs = extract(dataset, found.stretches, _Streamed(decoder, origins), warm_only=False)
+        features = None
+    else:
+        outputs, features = decode_later(decoder, dataset, warm_only=False, unit_remedy=remedy)
     if not len(outputs.x):
         raise CortigraspError(
             f"{source} is shorter than the decoder's window, so there is nothing to predict. Give more data."
@@ -252,6 +242,7 @@ class _Streamed(FrontEnd):
     def clock(self) -> OutputClock:
         return OutputClock(*self.decoder.clock)
 
+    @torch.no_grad()
     def transform(self, read: Any, n_samples: int) -> torch.Tensor:
         origin, outputs = next(self._origins), []
         state = state_after_break(self.decoder, self._states.get(origin) or self.decoder.initial_state())

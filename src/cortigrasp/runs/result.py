@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import base64
 import re
 import shutil
-from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -14,68 +12,17 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from cortigrasp.errors import CortigraspError
-from cortigrasp.report.page import Conclusion, Table, cell, notebook_html
+from cortigrasp.report.page import Conclusion, Report, Table, cell, draw_png, notebook_html
 from cortigrasp.runs.folder import ENTRIES, PREDICTIONS, drafting, read_metrics
 
 if TYPE_CHECKING:
-    from cortigrasp.runs.finished import FinishedRun
+    from cortigrasp.tasks.findings import Findings
+    from cortigrasp.training.log import RunLog
 
+_MAIN_FIGURES = ("traces", "time_course", "movements")  # each task's first
 _TEXT_COLUMNS = ("label", "predicted", "file", "session", "subject", "target")
 # What the CSV writer puts before text that a spreadsheet would take for a formula.
 _ESCAPE = re.compile(r"^'(?=\s*[=+\-@]|[\t\r])")
-
-
-@dataclass(frozen=True)
-class StoredRun:
-    folder: Path
-
-    def metrics(self) -> dict[str, Any]:
-        metrics = read_metrics(self.folder)
-        if "study" not in metrics:
-            raise CortigraspError(
-                f"{self.folder} is a report over days, and no run. Give the `out` of a run."
-            )
-        return metrics
-
-    def predictions(self) -> pd.DataFrame:
-        if not (self.folder / PREDICTIONS).exists():
-            raise CortigraspError(
-                f"{self.folder} has no {PREDICTIONS}. Repeat the run with save.predictions=true."
-            )
-        return _read_table(self.folder / PREDICTIONS)
-
-    def decoder(self) -> Any:
-        from cortigrasp.storage import load  # loads torch
-
-        return load(self.folder)
-
-    def overview(self) -> tuple[Conclusion, Table]:
-        scores = _read_table(self.folder / "tables" / "scores.csv").drop(columns="simulated", errors="ignore")
-        metrics = self.metrics()
-        verdict = Conclusion(metrics["verdict"], "none", metrics.get("verdict_text", []))
-        return verdict, Table("scores", "", scores.to_dict("list"))
-
-    def main_figure(self) -> bytes | None:
-        page = (self.folder / "report.html").read_text(encoding="utf-8")
-        first = re.search(r'src="data:image/png;base64,([A-Za-z0-9+/=]+)"', page)
-        return base64.b64decode(first[1]) if first else None
-
-    def copy_to(self, folder: Path) -> None:
-        for name in ENTRIES:
-            entry = self.folder / name
-            if entry.is_dir():
-                shutil.copytree(entry, folder / name)
-            elif entry.exists():
-                shutil.copy2(entry, folder / name)
-
-
-def _read_table(path: Path) -> pd.DataFrame:
-    """Read a table as it was before it was written. A class called NA or 1 stays text."""
-    text = dict.fromkeys(_TEXT_COLUMNS, str)
-    table = pd.read_csv(path, dtype=text, keep_default_na=False, na_values=[""])
-    for name in table.columns.intersection(_TEXT_COLUMNS):
-        table[name] = table[name].fillna("").str.replace(_ESCAPE, "", regex=True)
-    return table.rename(columns=lambda name: _ESCAPE.sub("", name))
 
 
 class Result:
@@ -102,19 +49,40 @@ class Result:
     ['Force']
     """
 
-    def __init__(self, source: FinishedRun | StoredRun) -> None:
-        self._source = source
-        self.metrics: dict[str, Any] = source.metrics()
+    def __init__(self, metrics: dict[str, Any], source: Path | tuple[Findings, Report, RunLog]) -> None:
+        self.metrics = metrics
+        self._source = source  # a run folder, or what one is written from
 
     @cached_property
     def predictions(self) -> pd.DataFrame:
         """The held-out predictions, as in ``predictions.csv``."""
-        return self._source.predictions()
+        if not isinstance(self._source, Path):
+            table = pd.DataFrame(self._source[0].predictions)
+            return table.assign(simulated=1) if self.metrics["simulated"] else table
+        if not (self._source / PREDICTIONS).exists():
+            raise CortigraspError(
+                f"{self._source} has no {PREDICTIONS}. Repeat the run with save.predictions=true."
+            )
+        return _read_table(self._source / PREDICTIONS)
 
     @cached_property
     def decoder(self) -> Any:
         """The front end and the decoder as one module, fitted on all training data."""
-        return self._source.decoder()
+        from cortigrasp.storage import load  # loads torch
+
+        return load(self._source) if isinstance(self._source, Path) else self._source[0].chain.eval()
+
+    def overview(self) -> tuple[Conclusion, Table]:
+        """Return the verdict in words, and the table of scores."""
+        metrics = self.metrics
+        tone = "good" if metrics.get("decoded") else "none"
+        conclusion = Conclusion(metrics["verdict"], tone, metrics.get("verdict_text", []))
+        if not isinstance(self._source, Path):
+            return conclusion, self._source[1].summary
+        scores = _read_table(self._source / "tables" / "scores.csv").drop(
+            columns="simulated", errors="ignore"
+        )
+        return conclusion, Table("scores", "", scores.to_dict("list"))
 
     def save(self, out: str | PathLike[str], *, overwrite: bool = False) -> Path:
         """Write a run folder, with its report.
@@ -133,7 +101,7 @@ class Result:
         """
         folder = Path(out).expanduser()
         with drafting(folder, overwrite) as draft:
-            self._source.copy_to(draft)
+            self._copy_to(draft)
         return folder
 
     def export(self, path: str | PathLike[str]) -> Path:
@@ -156,14 +124,31 @@ class Result:
         return file
 
     def __repr__(self) -> str:
-        verdict, summary = self._source.overview()
+        verdict, summary = self.overview()
         label = "SIMULATED DATA. " if self.metrics["simulated"] else ""
         cells = {name: list(map(cell, values)) for name, values in summary.columns.items()}
         table = pd.DataFrame(cells).to_string(index=False)
         return "\n".join([label + verdict.headline, *verdict.text, "", table])
 
     def _repr_html_(self) -> str:
-        return notebook_html(*self._source.overview(), self._source.main_figure(), self.metrics["simulated"])
+        return notebook_html(*self.overview(), self._main_figure(), self.metrics["simulated"])
+
+    def _copy_to(self, folder: Path) -> None:
+        if not isinstance(self._source, Path):
+            from cortigrasp.runs.finished import write_run  # loads torch
+
+            findings, report, log = self._source
+            return write_run(folder, findings, report, self.metrics, log)
+        for entry in (self._source / name for name in ENTRIES):
+            if entry.exists():
+                (shutil.copytree if entry.is_dir() else shutil.copy2)(entry, folder / entry.name)
+
+    def _main_figure(self) -> bytes | None:
+        if isinstance(self._source, Path):
+            found = (self._source / "figures" / f"{name}.png" for name in _MAIN_FIGURES)
+            return next((path.read_bytes() for path in found if path.exists()), None)
+        plots = (plot for section in self._source[1].sections for plot in section.plots)
+        return next((draw_png(plot, self.metrics["simulated"]) for plot in plots), None)
 
 
 def open_run(folder: str | PathLike[str]) -> Result:
@@ -188,4 +173,17 @@ def open_run(folder: str | PathLike[str]) -> Result:
     ...     cg.open_run(folder).metrics == first.metrics
     True
     """
-    return Result(StoredRun(Path(folder).expanduser().absolute()))
+    path = Path(folder).expanduser().absolute()
+    metrics = read_metrics(path)
+    if "study" not in metrics:
+        raise CortigraspError(f"{path} is a report over days, and no run. Give the `out` of a run.")
+    return Result(metrics, path)
+
+
+def _read_table(path: Path) -> pd.DataFrame:
+    """Read a table as it was before it was written. A class called NA or 1 stays text."""
+    text = dict.fromkeys(_TEXT_COLUMNS, str)
+    table = pd.read_csv(path, dtype=text, keep_default_na=False, na_values=[""])
+    for name in table.columns.intersection(_TEXT_COLUMNS):
+        table[name] = table[name].fillna("").str.replace(_ESCAPE, "", regex=True)
+    return table.rename(columns=lambda name: _ESCAPE.sub("", name))

@@ -19,13 +19,17 @@ from cortigrasp.decoders.inputs import choose_device
 from cortigrasp.errors import CortigraspError, collecting_notices, listing, notice
 from cortigrasp.progress import Progress, silent
 from cortigrasp.registry import added_versions
+from cortigrasp.report.page import Report
+from cortigrasp.report.report import make_report
 from cortigrasp.runs.cache import DiskCache
-from cortigrasp.runs.finished import FinishedRun
+from cortigrasp.runs.finished import metrics_of, write_run
 from cortigrasp.runs.folder import default_folder, drafting
 from cortigrasp.runs.inputs import InputLoader, Inputs
 from cortigrasp.runs.mirror import public_scores, public_settings, publish, start_wandb
+from cortigrasp.runs.result import Result
 from cortigrasp.settings.run import Settings
 from cortigrasp.tasks.driver import run_study
+from cortigrasp.tasks.findings import Findings
 from cortigrasp.tasks.job import Job
 from cortigrasp.training.log import RunLog
 from cortigrasp.training.plan import private_randomness
@@ -121,13 +125,14 @@ class Runner:
         self._trainer = build_trainer_settings(self.settings, self.objects)
         self._log = RunLog(self._trainer.pop("logger"))
 
-    def in_memory(self) -> FinishedRun:
+    def in_memory(self) -> Result:
         """Run the study, and write nothing."""
         with collecting_notices() as notices:
             training = self._training(None)
-            return self._study(self._load(), training, notices)
+            findings, report, metrics = self._study(self._load(), training, notices)
+        return Result(metrics, (findings, report, self._log))
 
-    def into_folder(self) -> FinishedRun:
+    def into_folder(self) -> Result:
         """Run the study, and write the run folder that `out` names."""
         given = self.settings.out
         out = Path(str(given)).expanduser() if given else default_folder(self.settings.study)
@@ -139,14 +144,14 @@ class Runner:
                     wandb = self._log.wandb = start_wandb(self.settings, inputs, out)
                     if wandb:
                         on_failure.callback(wandb.abandon)  # before the draft's clean-up removes its files
-                    finished = self._study(inputs, training, notices)
+                    findings, report, metrics = self._study(inputs, training, notices)
                     self.progress("Writing the report", None)
                     images = self.loader.store.setdefault("images", {}) if self.shares_work else None
-                    finished.write(folder, images)
+                    write_run(folder, findings, report, metrics, self._log, images)
                     ending.push(on_failure.pop_all())
             if wandb:
-                publish(wandb, finished, out)
-        return finished
+                publish(wandb, findings, metrics, out)
+        return Result(metrics, (findings, report, self._log))
 
     def _training(self, out: Path | None) -> Training:
         has_networks = getattr(self._decoder, "uses_descent", False)
@@ -160,7 +165,9 @@ class Runner:
         self.progress("Reading the data", None)
         return self.loader.load(self.settings)
 
-    def _study(self, inputs: Inputs, training: Training, notices: list[str]) -> FinishedRun:
+    def _study(
+        self, inputs: Inputs, training: Training, notices: list[str]
+    ) -> tuple[Findings, Report, dict[str, Any]]:
         settings, test = self.settings, inputs.test
         most_bytes = settings.cache.gigabytes * 1e9
         job = Job(
@@ -181,11 +188,13 @@ class Runner:
             self._log.open(public_settings(settings, inputs)),
             private_randomness(settings.seed, self._device),
         ):
-            hashes = inputs.training.hashes, inputs.test_hashes
-            finished = FinishedRun(run_study(job), notices, *hashes, self.overrides, self._log)
+            findings = run_study(job)
+            tested = {f"{name} (test)": content for name, content in inputs.test_hashes.items()}
+            report = make_report(findings, inputs.training.hashes | tested)
+            metrics = metrics_of(findings, report, inputs, notices, self.overrides)
             if self._log.loggers:
-                self._log.pass_on(public_scores(finished.metrics()))
-        return finished
+                self._log.pass_on(public_scores(metrics))
+        return findings, report, metrics
 
 
 def _notice_unused(settings: Settings, overrides: Sequence[str]) -> None:

@@ -152,12 +152,7 @@ class AnalysisSettings(Group):
         "Scores without the frontal row (for classes, from it alone), and from the EOG alone",
         WITH_CLASSES,
     )
-    learning_curve: bool | None = setting(
-        False,
-        SWITCH,
-        "The score against the amount of training data",
-        ("continuous", "classification", "movements"),
-    )
+    learning_curve: bool | None = setting(False, SWITCH, "The score against the amount of training data")
 
 
 @dataclass(frozen=True)

@@ -16,16 +16,18 @@ from cortigrasp.evaluation.cross_validation import FoldResult
 from cortigrasp.evaluation.folds import FoldedData
 from cortigrasp.evaluation.surrogates import SurrogateData, SurrogateStore
 from cortigrasp.features.extract import extract
+from cortigrasp.features.front_end import FrontEnd
 from cortigrasp.features.ica import eog_channels
 from cortigrasp.features.scalp import OVER_THE_EYES, electrode
+from cortigrasp.settings.run import Settings
 from cortigrasp.settings.schema import as_names
 from cortigrasp.solvers.devices import skipped_if_out_of_memory
 from cortigrasp.solvers.scores import fold_median, scores
 from cortigrasp.solvers.split import Split
-from cortigrasp.tasks.channels import by_owner, features_of
+from cortigrasp.tasks.channels import by_owner, given_groups
 from cortigrasp.tasks.features import eog_front_end
 from cortigrasp.tasks.job import Job
-from cortigrasp.tasks.samples import Problem
+from cortigrasp.tasks.samples import SampleProblem
 
 _CURVE_SURROGATES = 20
 
@@ -47,7 +49,7 @@ class WeightMaps:
 
 
 @dataclass
-class Findings:
+class Analysed:
     """What the analyses found beyond their entries in the metrics.
 
     `subsets` holds the scores of bands, electrodes, groups and eyes, by the decoder named `subset_decoder`.
@@ -61,10 +63,21 @@ class Findings:
     synergy_courses: dict[str, Array] = field(default_factory=dict)
 
 
-class Analyses:
-    """Built before the folds are fitted, so that a mistake in their settings shows at once."""
+def check_analyses(settings: Settings, front_end: FrontEnd) -> None:
+    """Refuse a mistake in the analyses' settings, before the folds are fitted."""
+    given_groups(settings, front_end)
+    band = settings.analyses.electrode_band
+    if band is not None and band not in front_end.feature_bands:
+        raise CortigraspError(
+            f"analyses.electrode_band is {band!r}, but the bands are "
+            f"{listing(filter(None, dict.fromkeys(front_end.feature_bands)))}."
+        )
 
-    def __init__(self, job: Job, problem: Problem) -> None:
+
+class Analyses:
+    """`store` has the moments of surrogates that the channel curve may use again."""
+
+    def __init__(self, job: Job, problem: SampleProblem, store: SurrogateStore | None) -> None:
         self.job, self.problem = job, problem
         self.settings = job.settings.analyses
         self.front_end = problem.extracted.front_end
@@ -72,26 +85,17 @@ class Analyses:
         self.features = (
             list(range(len(self.front_end.feature_channels))) if columns is None else columns.tolist()
         )
-        self.groups = {
-            str(name): features_of(self.front_end, members, f"analyses.groups.{name}")
-            for name, members in (self.settings.groups or {}).items()
-        }
-        band = self.settings.electrode_band
-        if band is not None and band not in self.front_end.feature_bands:
-            raise CortigraspError(
-                f"analyses.electrode_band is {band!r}, but the bands are "
-                f"{listing(filter(None, dict.fromkeys(self.front_end.feature_bands)))}."
-            )
+        self.groups = given_groups(job.settings, self.front_end)
         # Hundreds of refits are only affordable in closed form.
         self.decoder = job.decoder.stand_in()
         self.metrics: dict[str, Any] = {}
-        self.surrogate_store = _surrogate_store(job)
+        self.surrogate_store = store
 
     def run(
         self, entries: dict[str, Any], results: list[FoldResult], final: Regressor, whole: Split
-    ) -> Findings:
+    ) -> Analysed:
         """Add the analyses' numbers to `entries` and `self.metrics`, and return the rest."""
-        findings = Findings(type(self.decoder).__name__)
+        findings = Analysed(type(self.decoder).__name__)
         if self.problem.folds.recipe.synergies:
             self._score_through_synergies(entries, results)
             findings.synergy_courses = self._synergy_courses(whole)
@@ -219,7 +223,7 @@ class Analyses:
         return {label: stretched[labels == label] for label in sorted(set(problem.labels))}
 
 
-def _surrogate_store(job: Job) -> SurrogateStore | None:
+def surrogate_store(job: Job) -> SurrogateStore | None:
     """Keep all surrogates' moments for the later jobs of a sweep, and else those that the curve will use."""
     if job.store is not None:
         return job.store.setdefault("surrogates", SurrogateStore())

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,10 +13,9 @@ from cortigrasp._typing import Array
 from cortigrasp.decoders import ShrinkageLDA
 from cortigrasp.decoders.classifiers.pipeline import FittedPipeline, TrialPipeline
 from cortigrasp.errors import notice
-from cortigrasp.evaluation.classification.fits import ClassLearningCurve, PipelineFits, TrialWindows, hold_out
+from cortigrasp.evaluation.classification.fits import PipelineFits, TrialWindows, predict_held_out
 from cortigrasp.evaluation.classification.folds import TrialFolds
 from cortigrasp.evaluation.classification.rhythm_maps import RhythmMaps, rhythm_maps
-from cortigrasp.evaluation.classification.scores import FinalScores, TimeCourse
 from cortigrasp.features.extract import Features, Stretch, extract
 from cortigrasp.features.front_end import FrontEnd, TrialWindow, View, slow_view
 from cortigrasp.features.ica import eog_channels
@@ -24,6 +23,7 @@ from cortigrasp.features.scalp import electrode
 from cortigrasp.settings.kinds import RhythmSettings
 from cortigrasp.solvers.devices import in_less_memory_if_needed, skipped_if_out_of_memory, upload
 from cortigrasp.tasks.channels import by_owner, given_groups
+from cortigrasp.tasks.class_findings import Evidence
 from cortigrasp.tasks.class_windows import Cues
 from cortigrasp.tasks.features import build_front_end, eog_front_end
 from cortigrasp.tasks.job import Job
@@ -32,82 +32,6 @@ _NEAR_THE_EYES = re.compile(r"FP.+|AF.+|F(7|8|9|10)")
 _USUAL_BANDS = [[4.0, 8.0], [8.0, 13.0], [13.0, 20.0], [20.0, 30.0], [30.0, 45.0]]
 _MAP_MARGIN = 1.5  # seconds before the onset and after the decision
 _LEAST_MAP_SECONDS, _LEAST_MAP_RATE = 1.0, 40.0
-
-
-@dataclass(frozen=True)
-class Baselines:
-    """The accuracy of predictors with no signal: the most common class, and the trial's time and file."""
-
-    majority: float
-    time_and_file: float
-
-
-@dataclass(frozen=True)
-class DecisionWindow:
-    """One decision a trial, from a window of `seconds`.
-
-    It ends `time` after the onset in the saved decoder, and at `time_folds` in the folds. `n_times` is the
-    number of times that these were chosen from. `frozen` has the scores without adaptation, if there is any.
-    """
-
-    scores: FinalScores
-    seconds: float
-    time: float
-    time_folds: Array
-    n_times: int
-    frozen: FinalScores | None = None
-
-
-@dataclass
-class Evidence:
-    """Where the evidence for the class lies.
-
-    `alone` has the accuracy of each band, of the eyes or of each group by itself, under the keys "bands",
-    "eyes" and "groups". Each of `patterns` is one band's (classes, channels).
-    """
-
-    maps: RhythmMaps | None = None
-    patterns: dict[str, Array] = field(default_factory=dict)
-    alone: dict[str, dict[str, float]] = field(default_factory=dict)
-    learning_curve: ClassLearningCurve | None = None
-
-
-@dataclass(frozen=True)
-class ClassificationDetails:
-    """All that the report of a classifier shows.
-
-    `headline` is "peak" or "final": the score that the verdict rests on. The time course has windows of
-    `course_seconds`, and `course_is_linear` says that a linear classifier stood in for a slow one there.
-    `kernels` has what the fits of a multiple-kernel classifier tell, each as (kernel_times, fits, ...).
-    `groups` gives each scalp region's places in `channels`, where the kernels are those of regions.
-    """
-
-    folds: TrialFolds
-    headline: str
-    baselines: Baselines
-    decision: DecisionWindow
-    course: TimeCourse
-    times: Array
-    course_seconds: float
-    course_is_linear: bool
-    chance_by_stand_in: bool
-    evidence: Evidence
-    kernels: dict[str, Array]
-    kernel_times: Array
-    kernel_names: list[str]
-    groups: dict[str, list[int]] | None
-    channels: list[str]
-    steps: list[str]
-
-    @property
-    def baseline(self) -> float:
-        """The baseline that matches the design: where the class follows time or file, it may use them."""
-        baselines = self.baselines
-        return (
-            max(baselines.majority, baselines.time_and_file)
-            if self.folds.design.follows
-            else baselines.majority
-        )
 
 
 class _SlowLDA(ShrinkageLDA):
@@ -212,7 +136,7 @@ class EvidenceFinder:
         """Return a front end for the EOG channels, and their features in the same rows as the others'."""
         job, features = self.job, self.windows.features
         names = eog_channels(job.dataset)
-        if not names or (job.test and not set(names) <= set(eog_channels(job.test))):
+        if not names or not set(names) <= set(eog_channels(job.sides[-1].dataset)):
             return None
         front_end = eog_front_end(job.dataset, names, job.settings.features).to(job.device)
         everything = replace(job.dataset, segments=self.cues.segments)
@@ -234,7 +158,9 @@ class EvidenceFinder:
         pipeline = TrialPipeline(front_end or own.front_end, classifier, own.window.n_samples, chosen=chosen)
         windows = TrialWindows(pipeline, features or self.windows.features, self.windows.ends)
         no_shuffles = self.folds.codes[None][:0]
-        held_out = hold_out(PipelineFits(windows, self.folds), self.folds, no_shuffles, closed_form_only=True)
+        held_out = predict_held_out(
+            PipelineFits(windows, self.folds), self.folds, no_shuffles, closed_form_only=True
+        )
         return float((held_out.predictions[0] == self.folds.codes[self.folds.tested]).mean())
 
     def _rhythm_maps(self) -> RhythmMaps | None:

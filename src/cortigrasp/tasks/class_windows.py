@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from cortigrasp._typing import Array, Indices, Mask
-from cortigrasp.data.dataset import Dataset, Segment
+from cortigrasp.data.dataset import Segment
 from cortigrasp.decoders.classifiers.pipeline import TrialPipeline
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.evaluation.classification.design import number_groups
@@ -22,10 +22,9 @@ from cortigrasp.features.extract import Features
 from cortigrasp.features.front_end import FrontEnd
 from cortigrasp.features.trials import tell_dropped
 from cortigrasp.settings.kinds import ClassificationSettings
-from cortigrasp.settings.run import Settings
 from cortigrasp.stages import FittedStage
 from cortigrasp.tasks.features import Extracted, stage_class
-from cortigrasp.tasks.job import Job
+from cortigrasp.tasks.job import Job, Side
 from cortigrasp.tasks.trials import find_trials, onsets
 
 _LONG_RUN = 10  # trials
@@ -70,11 +69,14 @@ class Cues:
 
 def find_cues(job: Job) -> Cues:
     """Return the trials of `data.path`, then those of `test.path` whose class the training trials have."""
-    cues = _cues_in(job.dataset, job.settings, is_test=False)
+    cues = _cues_in(job.sides[0])
     classes = require_two_classes(cues)
-    if job.test is None:
-        return cues
-    test = _cues_in(job.test, replace(job.settings, data=job.settings.test_data), is_test=True)
+    for side in job.sides[1:]:
+        cues = _with_test_trials(cues, _cues_in(side), classes)
+    return cues
+
+
+def _with_test_trials(cues: Cues, test: Cues, classes: list[str]) -> Cues:
     labels = np.array([unit.label for unit in test.units])
     is_known = np.isin(labels, classes)
     unknown = listing(sorted(set(labels[~is_known]) - {""}))
@@ -108,7 +110,8 @@ def require_two_classes(cues: Cues) -> list[str]:
     return classes
 
 
-def _cues_in(dataset: Dataset, settings: Settings, is_test: bool) -> Cues:
+def _cues_in(side: Side) -> Cues:
+    dataset, settings, is_test = side
     trials = find_trials(dataset, settings, required=True) or []
     segment, onset = onsets(dataset, settings, trials)
     units = [Unit(dataset.segments[trial.segment].origin, trial.label, is_test) for trial in trials]
@@ -283,7 +286,6 @@ class Pipelines:
         extracted: Extracted,
         chosen: list[int],
         regions: dict[str, list[int]] | None,
-        adapt: str,
     ) -> None:
         self.front_end = extracted.front_end
         self.features = _joined(extracted.features, extracted.test_features, len(job.dataset.segments))
@@ -294,10 +296,11 @@ class Pipelines:
             stage_maker(stage) for stage in cast(ClassificationSettings, job.settings.task).stages
         ]
         # Any other front end has adapted its features already.
-        self._adapt = adapt if self.front_end.adapts_windows else "none"
+        self._adapt = job.settings.adapt if self.front_end.adapts_windows and extracted.frozen else "none"
         self._by_length: dict[int, TrialPipeline] = {}
-        datasets = [job.dataset, job.test] if job.test else [job.dataset]
-        files = [(place, segment.origin) for place, own in enumerate(datasets) for segment in own.segments]
+        files = [
+            (is_test, segment.origin) for dataset, _, is_test in job.sides for segment in dataset.segments
+        ]
         self._files = number_groups(files).tolist()
 
     def of_length(self, n_samples: int) -> TrialPipeline:

@@ -21,7 +21,8 @@ from cortigrasp.evaluation.detection import (
     tune_trigger,
 )
 from cortigrasp.evaluation.folds import FoldedData
-from cortigrasp.evaluation.splitters import inner_groups
+from cortigrasp.evaluation.significance import p_value, widened
+from cortigrasp.evaluation.splitters import Partition, inner_groups
 from cortigrasp.features.extract import Features
 from cortigrasp.features.trials import Trial
 from cortigrasp.settings.kinds import OnsetSettings
@@ -155,6 +156,10 @@ class DetectorFitter:
         held_out = self.folds.whole.take(blocks).seen_as(train)
         return self.timeline.trace(held_out.times, regressor.predict_split(held_out)[:, 0].cpu().numpy())
 
+    def test(self, fitted: FittedDetector, partition: Partition) -> "TestedFold":
+        trace = self.trace(fitted.regressor, fitted.train, partition.test)
+        return TestedFold(partition.name, self.folds.whole.take(partition.test).times, trace, fitted.trigger)
+
     def _prepared(self, blocks: list[int]) -> Split:
         return self.folds.prepare(self.folds.whole.take(blocks))
 
@@ -236,24 +241,20 @@ def event_scores(folds: list[TestedFold], task: OnsetSettings) -> dict[str, Any]
 def chance_level(
     folds: list[TestedFold], task: OnsetSettings, hit_rate: float, n_shifts: int, seed: int, widen: bool
 ) -> dict[str, Any] | None:
-    """Score the same detections against shifted onsets.
-
-    In cross-validation each pair of blocks meets twice, which up to doubles a score's variance. Shifts after
-    the fact do not see that, so `widen` spreads them by the square root of two.
-    """
+    """Score the same detections against shifted onsets. `widen` is for those of a cross-validation."""
     if not n_shifts:
         return None
     traces = [fold.trace for fold in folds]
     detections = [fold.trace.time[fold.fired] for fold in folds]
     rates = shifted_hits(traces, detections, task.window, n_shifts, seed) / sum(len(t.onsets) for t in traces)
     if widen:
-        rates = rates.mean() + 2**0.5 * (rates - rates.mean())
+        rates = widened(rates)
     return {
         "method": "onset_shift",
         "surrogates": n_shifts,
         "hit_rate_mean": rates.mean(),
         "hit_rate_95": min(np.percentile(rates, 95), 1.0),
-        "p": (1 + (rates >= hit_rate - 1e-12).sum()) / (1 + n_shifts),
+        "p": p_value(hit_rate, rates),
     }
 
 

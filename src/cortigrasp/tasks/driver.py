@@ -1,72 +1,185 @@
-"""The steps that every study takes."""
+"""What every study does, whatever its task: hold data out, rerun without adaptation, judge and describe."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, NamedTuple, cast
 
+import numpy as np
+
+from cortigrasp._typing import Array
+from cortigrasp.data.dataset import Dataset
 from cortigrasp.evaluation.splitters import group_names
-from cortigrasp.solvers.devices import in_less_memory_if_needed
+from cortigrasp.progress import Progress
+from cortigrasp.solvers.devices import in_less_memory_if_needed, skipped_if_out_of_memory
 from cortigrasp.tasks.classification import ClassificationTask
 from cortigrasp.tasks.continuous import ContinuousTask
 from cortigrasp.tasks.features import Extracted, across_days, extract_features, matched_test_set
+from cortigrasp.tasks.findings import Findings, InputSummary, Scores, over_outputs
 from cortigrasp.tasks.job import Job
 from cortigrasp.tasks.movements import MovementTask
 from cortigrasp.tasks.onset import OnsetTask
-from cortigrasp.tasks.result import InputSummary, Outcome, StudyResult
-from cortigrasp.tasks.task import Task, describe_folds
+from cortigrasp.tasks.task import Fit, Lessons, Task, Tested
 
-TASKS: dict[str, type[Task]] = {
+TASKS: dict[str, type[Task[Any, Any, Any]]] = {
     "continuous": ContinuousTask,
     "classification": ClassificationTask,
     "movements": MovementTask,
     "onset": OnsetTask,
 }
+_MOST_HALVINGS = 5  # of the training data, in a learning curve
 
 
-def run_study(job: Job) -> StudyResult:
-    """Find the targets or trials, compute the features, cross-validate, and fit the decoder to deploy."""
-    settings, dataset = job.settings, job.dataset
+class HeldOut(NamedTuple):
+    """What is `tested` is the test set by the `fit` on all training data, or with none, the `folds`."""
+
+    problem: Any
+    tested: Tested
+    folds: Tested | None
+    fit: Fit | None
+
+
+def run_study(job: Job) -> Findings:
+    """Find the targets or trials, compute the features, score held-out data, and fit the final decoder."""
     if job.test is not None:
-        job = replace(job, test=matched_test_set(job.test, dataset, settings))
+        job = replace(job, test=matched_test_set(job.test, job.dataset, job.settings))
     # Folds and analyses deal with a lack of memory themselves. This is for all the work between them.
-    extracted, outcome = in_less_memory_if_needed(lambda: _extract_and_evaluate(job))
+    with job.training.active():
+        findings = in_less_memory_if_needed(lambda: _study(job))
     job.training.finish()
+    return findings
 
-    cleaning = extracted.cleaning
+
+def hold_out(task: Task[Any, Any, Any], extracted: Extracted, n_surrogates: int = 0) -> HeldOut:
+    """Score the task's decoder on data that it was not fitted on: the test set, or else each fold in turn."""
+    problem = task.pose(extracted)
+    if task.job.test is None:
+        tested = task.cross_validate(problem, n_surrogates)
+        return HeldOut(problem, tested, tested, None)
+    folds = task.cross_validate(problem, 0) if task.tunes_on_folds else None
+    fit = _fit_on_all(task, problem, folds)
+    return HeldOut(problem, task.test(problem, fit, n_surrogates), folds, fit)
+
+
+def _study(job: Job) -> Findings:
+    settings, dataset = job.settings, job.dataset
+    task = TASKS[settings.task.kind](job)
+    extracted = extract_features(dataset, task.features, settings.seed, job.device, job.progress, job.cache)
+    extracted = across_days(job, extracted)
+
+    problem, tested, folds, fit = hold_out(task, extracted, settings.chance.surrogates)
+    fit = fit or _fit_on_all(task, problem, folds)
+    own = task.describe(problem, fit, tested, folds)
+
+    frozen = _without_adaptation(task, extracted)
+    for index, entry in enumerate(own.entries if frozen else []):
+        entry["frozen"] = cast(Scores, frozen).of_output(index)
+    held_out_by = task.splitter.holds_out if job.test is None else "test file"
+    held_out = _groups(held_out_by, tested.scores) if held_out_by else None
+    curve = None
+    if settings.analyses.learning_curve:
+        with skipped_if_out_of_memory("The learning curve"), job.training.named("learning_curve"):
+            curve = _learning_curve(task.lessons(problem, fit, tested), job.progress)
+    place = own.metrics[task.metrics_key] if task.metrics_key else own.metrics
+    place |= {key: entry for key, entry in (("held_out", held_out), ("learning_curve", curve)) if entry}
+
     metrics = {
+        "decoded": tested.verdict.decoded,
+        "outcome": tested.verdict.outcome,
         "study": settings.study,
         "simulated": job.simulated,
         "protocol": settings.protocol,
-        "causal": outcome.chain.causal,
+        "causal": fit.chain.causal,
         **_recordings(job, extracted),
-        **outcome.metrics,
+        **own.metrics,
+        "folds": _what_folds_tested(own.predictions, job.sides[-1].dataset, held_out),
         "samples_left_out": extracted.survey.left_out,
-        "ica_removed": cleaning.removed if cleaning else None,
+        "ica_removed": extracted.cleaning.removed if extracted.cleaning else None,
         "seed": settings.seed,
         "versions": job.versions,
     }
-    if "folds" not in metrics:
-        metrics["folds"] = describe_folds(outcome.predictions, dataset)
     seconds = sum(segment.n_samples for segment in dataset.segments) / dataset.sfreq
-    return StudyResult(
-        **vars(replace(outcome, chain=outcome.chain.cpu(), metrics=metrics)),
+    return Findings(
         settings=settings,
+        chain=fit.chain.cpu(),
+        verdict=tested.verdict,
+        scores=tested.scores,
+        frozen=frozen,
+        held_out=held_out,
+        learning_curve=curve,
+        metrics=metrics,
+        predictions=own.predictions,
+        details=own.details,
+        labels=own.labels,
+        leaks=own.leaks,
         inputs=InputSummary(seconds, dataset.sfreq, dataset.types, dataset.positions),
-        cleaning=cleaning,
+        cleaning=extracted.cleaning,
         simulated=job.simulated,
         device=str(job.device),
-        losses=[curve for curve in job.training.curves if len(curve.fit) == 1],
+        losses=[each for each in job.training.curves if len(each.fit) == 1],
     )
 
 
-def _extract_and_evaluate(job: Job) -> tuple[Extracted, Outcome]:
-    settings = job.settings
-    task = TASKS[settings.task.kind](job)
-    with job.training.active():
-        extracted = extract_features(
-            job.dataset, task.features, settings.seed, job.device, job.progress, job.cache
-        )
-        extracted = across_days(job, extracted)
-        return extracted, task.evaluate(extracted)
+def _fit_on_all(task: Task[Any, Any, Any], problem: Any, folds: Tested | None) -> Fit:
+    task.job.progress("Fitting on all data", None)
+    with task.job.training.named("final"):
+        return in_less_memory_if_needed(lambda: task.fit(problem, folds))
+
+
+def _without_adaptation(task: Task[Any, Any, Any], extracted: Extracted) -> Scores | None:
+    if extracted.frozen is None:
+        return None
+    with task.job.training.named("frozen"):
+        return hold_out(task, extracted.frozen).tested.scores
+
+
+def _groups(by: str, scores: Scores) -> dict[str, Any]:
+    """Return each held-out group's means over the outputs, and their spread."""
+    columns = {name: over_outputs(values) for name, values in (scores.by_fold | scores.beside).items()}
+    groups = {}
+    for row, name in enumerate(scores.folds):
+        groups[name] = {key: float(values[row]) for key, values in columns.items()}
+    return {"by": by, "groups": groups} | {name: _spread(columns[name]) for name in scores.by_fold}
+
+
+def _spread(values: Array) -> dict[str, float | None]:
+    known = values[np.isfinite(values)]
+    if not len(known):
+        return dict.fromkeys(("mean", "sd", "min", "max"))
+    sd = float(known.std(ddof=1)) if len(known) > 1 else None
+    return {"mean": float(known.mean()), "sd": sd, "min": float(known.min()), "max": float(known.max())}
+
+
+def _learning_curve(lessons: Lessons, progress: Progress) -> dict[str, Any]:
+    """Score fits on half of the training data, a quarter and so on. Each `_folds` is (folds, amounts)."""
+    halved = (0.5**halvings for halvings in range(_MOST_HALVINGS, 0, -1))
+    shares = [*(share for share in halved if round(share * lessons.most) >= lessons.least), 1.0]
+    points = []
+    for share in shares:
+        progress("Learning curve", share - shares[0])
+        points.append(lessons.score(share))
+    amounts, found = zip(*points, strict=True)
+    curve: dict[str, Any] = {unit: [each[unit] for each in amounts] for unit in amounts[0]}
+    for name in found[0].by_fold:
+        curve[name] = [float(over_outputs(scores.overall[name])) for scores in found]
+        curve[f"{name}_folds"] = np.stack([over_outputs(scores.by_fold[name]) for scores in found], axis=1)
+    return curve
+
+
+def _what_folds_tested(
+    predictions: Mapping[str, Any], dataset: Dataset, held_out: dict[str, Any] | None
+) -> list[dict[str, Any]]:
+    """Return each fold's trials, or its span in seconds with the segments end to end, to pair two runs by."""
+    starts = np.cumsum([0, *(segment.n_samples for segment in dataset.segments)]) / dataset.sfreq
+    entries = []
+    for number in np.unique(predictions["fold"]):
+        rows = predictions["fold"] == number
+        entry: dict[str, Any] = {"name": list(held_out["groups"])[number - 1]} if held_out else {}
+        if "segment" in predictions:
+            time = starts[predictions["segment"][rows] - 1] + predictions["time"][rows]
+            entries.append(entry | {"start": float(time.min()), "stop": float(time.max())})
+        else:
+            entries.append(entry | {"trials": np.unique(predictions["trial"][rows]).tolist()})
+    return entries
 
 
 def _recordings(job: Job, extracted: Extracted) -> dict[str, Any]:

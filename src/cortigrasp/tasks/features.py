@@ -220,8 +220,8 @@ FRONT_ENDS: dict[str, Callable[[Dataset, Sequence[str], Any, Cleaning | None], F
 class Extracted:
     """The training data's features, and those of the test recordings through the same front end.
 
-    With `adapt=running` both are adapted, and `frozen` holds all this without adaptation, unless the front
-    end leaves the adapting to the classifier. `absent` has each test file's dead or missing channels.
+    With `adapt=running` both are adapted, unless the front end leaves that to the classifier, and `frozen`
+    holds all this without adaptation. `absent` has each test file's dead or missing channels.
     """
 
     survey: Survey
@@ -232,6 +232,11 @@ class Extracted:
     absent: dict[str, list[str]] = field(default_factory=dict)
     moved: list[ChannelDrift] = field(default_factory=list)
     frozen: "Extracted | None" = None
+
+    @property
+    def sides(self) -> list[Features]:
+        """The features of each of `Job.sides`."""
+        return [self.features] if self.test_features is None else [self.features, self.test_features]
 
 
 def extract_features(
@@ -334,8 +339,10 @@ def across_days(job: Job, extracted: Extracted) -> Extracted:
     if job.test is None and job.settings.adapt == "none":
         return frozen
     frozen = replace(frozen, moved=_channels_that_moved(job, frozen))
-    if job.settings.adapt == "none" or extracted.front_end.adapts_windows:
+    if job.settings.adapt == "none":
         return frozen
+    if extracted.front_end.adapts_windows:
+        return replace(frozen, frozen=frozen) if job.settings.task.classifies else frozen
 
     job.progress("Following the features' drift", None)
     front_end, features = with_adaptation(job.dataset, extracted.front_end, extracted.features)

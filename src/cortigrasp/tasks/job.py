@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Protocol
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from cortigrasp.progress import Progress, silent
 
@@ -34,6 +34,14 @@ class NoCache:
         return compute()
 
 
+class Side(NamedTuple):
+    """The training or the test recordings, with the settings by which their trials and targets are found."""
+
+    dataset: Dataset
+    settings: Settings
+    is_test: bool
+
+
 @dataclass(frozen=True)
 class Job:
     """The data, the settings and an unfitted decoder, with the services that a study may use.
@@ -54,3 +62,11 @@ class Job:
     log: Log = silent
     progress: Progress = silent
     store: dict[Any, Any] | None = None
+
+    @property
+    def sides(self) -> list[Side]:
+        """The training recordings, and after them any test recordings."""
+        sides = [Side(self.dataset, self.settings, is_test=False)]
+        if self.test is not None:
+            sides.append(Side(self.test, replace(self.settings, data=self.settings.test_data), is_test=True))
+        return sides

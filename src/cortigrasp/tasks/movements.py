@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -11,7 +12,6 @@ from torch import Tensor
 
 from cortigrasp._typing import Array, Indices
 from cortigrasp.chain.chain import Chain
-from cortigrasp.data.dataset import Dataset
 from cortigrasp.decoders import Regressor
 from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation.movements import (
@@ -20,33 +20,30 @@ from cortigrasp.evaluation.movements import (
     MovementScores,
     cross_validate_movements,
     fit_weights,
-    movement_learning_curve,
+    with_fewer_trials,
 )
-from cortigrasp.evaluation.splitters import FixedTestSet, Unit, fold_numbers, groups_of, make_splitter
+from cortigrasp.evaluation.splitters import Unit, fold_numbers, groups_of
 from cortigrasp.features.extract import Features
 from cortigrasp.features.front_end import FrontEnd
 from cortigrasp.features.targets import Synergies, fit_synergies
 from cortigrasp.features.trials import Trial, tell_dropped
 from cortigrasp.settings.kinds import MovementSettings
-from cortigrasp.settings.run import Settings
-from cortigrasp.solvers.devices import skipped_if_out_of_memory
 from cortigrasp.solvers.scores import fold_median, scores
 from cortigrasp.solvers.split import Split
 from cortigrasp.stages import Lags, MeanPower
 from cortigrasp.tasks.features import Extracted
-from cortigrasp.tasks.job import Job
-from cortigrasp.tasks.result import Outcome
+from cortigrasp.tasks.findings import Scores
+from cortigrasp.tasks.job import Job, Side
 from cortigrasp.tasks.targets import (
     Targets,
     TargetTreatment,
-    add_other_scores,
-    held_out_metrics,
-    learning_metrics,
+    judge_targets,
+    median_scores,
     mix_up_metrics,
     prepare_targets,
-    target_scores,
+    target_entries,
 )
-from cortigrasp.tasks.task import Task
+from cortigrasp.tasks.task import Description, Fit, Lessons, Task, Tested
 from cortigrasp.tasks.trials import chosen_features, find_trials, lagged_scaler, onsets, windows
 from cortigrasp.training.lightning import FoldJob
 
@@ -55,7 +52,7 @@ from cortigrasp.training.lightning import FoldJob
 class RecordedMovements:
     """The training or the test recordings, with their targets and trials."""
 
-    dataset: Dataset
+    side: Side
     targets: Targets
     trials: list[Trial]
 
@@ -74,15 +71,6 @@ class UsableMovements:
     def labels(self) -> list[str]:
         return [unit.label or "" for unit in self.units]
 
-    def with_test(self, test: "UsableMovements") -> "UsableMovements":
-        """Return these trials, and after them the others, marked as the test set."""
-        return replace(
-            self,
-            power=torch.cat([self.power, test.power]),
-            movements=np.concatenate([self.movements, test.movements]),
-            units=self.units + [replace(unit, is_test=True) for unit in test.units],
-        )
-
 
 def power_stage(task: MovementSettings, front_end: FrontEnd) -> MeanPower:
     """Return the stage that takes the front end's output to windows of power."""
@@ -95,11 +83,10 @@ def power_stage(task: MovementSettings, front_end: FrontEnd) -> MeanPower:
     return MeanPower(window, step, len(front_end.feature_channels)).to(front_end.anchor.device)
 
 
-def usable_movements(
-    settings: Settings, stage: MeanPower, recorded: RecordedMovements, features: Features
-) -> UsableMovements:
+def usable_movements(stage: MeanPower, recorded: RecordedMovements, features: Features) -> UsableMovements:
     """Return the trials that have clean features and known targets from their onset on."""
-    task, dataset = cast(MovementSettings, settings.task), recorded.dataset
+    dataset, settings, is_test = recorded.side
+    task = cast(MovementSettings, settings.task)
     sfreq = dataset.sfreq
     length = _in_samples(task, sfreq)[2]
     segments, starts = onsets(dataset, settings, recorded.trials)
@@ -118,7 +105,7 @@ def usable_movements(
     cuts = windows(features.x, torch.as_tensor(ends[usable], device=features.x.device), length)
     power = torch.stack([stage(cut, stage.initial_state, 0)[0] for cut in cuts])
     kept = [recorded.trials[index] for index in np.flatnonzero(usable)]
-    units = [Unit(dataset.segments[trial.segment].origin, trial.label) for trial in kept]
+    units = [Unit(dataset.segments[trial.segment].origin, trial.label, is_test) for trial in kept]
     return UsableMovements(stage, power, movements[usable], units, dropped)
 
 
@@ -166,7 +153,39 @@ class MovementDetails:
         return np.arange(self.recorded.shape[1]) / self.rate
 
 
-class MovementTask(Task):
+@dataclass(frozen=True)
+class MovementProblem:
+    """The first `n_training` of the `trials` are those of `data.path`. `chosen` are the features in use."""
+
+    extracted: Extracted
+    chosen: list[int]
+    trials: UsableMovements
+    n_training: int
+    folds: MovementFolds
+    model: MovementModel
+
+
+@dataclass(frozen=True)
+class MovementFit(Fit):
+    """`correlation` is (synergies, windows * channels), of each synergy's weight with each power."""
+
+    synergies: Synergies
+    correlation: Tensor
+
+
+@dataclass(frozen=True)
+class TestedMovements(Tested):
+    """`trials` are the places of the tested ones, and `fold` has each one's fold."""
+
+    result: MovementScores
+    entries: dict[str, dict[str, Any]]
+    trials: Indices
+    fold: Indices
+
+
+class MovementTask(Task[MovementProblem, MovementFit, TestedMovements]):
+    pooled = "dealt"
+
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         self.task = cast(MovementSettings, self.settings.task)
@@ -183,124 +202,135 @@ class MovementTask(Task):
         self.n_synergies = synergies
         self.decoder = clone(job.decoder).set_params(n_lags=1)  # the windows are the lags
         self.decoder.check_settings()
-        cv = self.settings.cv
-        self.splitter = make_splitter(cv.by, cv.folds, self.settings.seed, pooled="dealt")
-        self.training = self._find(job.dataset)
-        self.test = None if job.test is None else self._find(job.test)
-
-    def evaluate(self, extracted: Extracted) -> Outcome:
-        job, settings, front_end = self.job, self.settings, extracted.front_end
-        chosen = chosen_features(job, front_end)
-        trials = self._usable_trials(extracted)
-        _, n_windows, n_channels = trials.power.shape
-        folds = MovementFolds(trials.units, self.splitter if self.test is None else FixedTestSet())
-        model = self._model(trials, chosen)
-        job.progress("Fitting the folds", None)
-        result = self._cross_validate(model, folds)
-
-        training = [index for index, unit in enumerate(trials.units) if not unit.is_test]
-        x, movements = model.x[: len(training)], trials.movements[: len(training)]
-        synergies = fit_synergies(movements, self.n_synergies, centre=self.task.centre)
-        weights = torch.as_tensor(synergies.transform(movements), device=job.device)
-        scaler = lagged_scaler(x, chosen, n_channels)
-        scaled = (x - scaler.centre) * scaler.gain
-        blocks = folds.inner_blocks(training, model.validate_by)
-        final = fit_weights(self.decoder, Split.of(scaled, weights, blocks, 1))
-        names = [f"synergy_{number + 1}" for number in range(weights.shape[1])]
-        extended = front_end.followed_by([trials.stage, Lags(n_windows, n_channels)], n_windows)
-        chain = Chain(extended, scaler, final, self.facts(extracted, names, [""] * len(names), weights))
-
-        fold_of = fold_numbers(folds.partitions, len(trials.units))
-        tested = np.flatnonzero(fold_of >= 0)
-        correlation = (scaled.T @ (weights - weights.mean(0)) / (len(x) * weights.std(0, correction=0))).T
-        details = MovementDetails(
-            joints=self.training.targets.names,
-            labels=[trials.labels[index] for index in tested],
-            rate=self.task.rate,
-            recorded=trials.movements[tested],
-            reconstructed=result.reconstructed[tested],
-            decoded=result.decoded[tested],
-            synergies=synergies,
-            channels=[front_end.feature_channels[index] for index in chosen],
-            correlation=correlation.unflatten(1, (-1, len(chosen))).cpu().numpy(),
-            weight_norms=np.linalg.norm(final.coef_.reshape(len(names), -1, len(chosen)), axis=1),
-            treatment=self.training.targets.treatment,
-        )
-        entries = self._entries(result, details)
-        if extracted.frozen:
-            frozen = cross_validate_movements(
-                self._model(self._usable_trials(extracted.frozen), chosen), folds
+        self.recorded = [
+            RecordedMovements(
+                side,
+                prepare_targets(side.dataset, side.settings.targets),
+                find_trials(side.dataset, side.settings, required=True) or [],
             )
-            add_other_scores(entries, "frozen", frozen.published if settings.published else frozen.strict)
-        metrics = {
-            "targets": entries,
-            "synergies": {
-                "count": len(names),
-                "count_folds": result.n_synergies,
-                "variance": synergies.variance[:20],
-            },
-            "n_trials": len(training),
-            "trials_dropped": dict(trials.dropped),
-            **self._across_recordings(model, folds, result, tested),
-        }
-        held_out = [partition.name for partition in folds.partitions] if folds.splitter.holds_out else None
-        predictions = _predictions(details, fold_of[tested], held_out)
-        leaks = ["scaling", "synergies"] if model.fit_on_all else []
-        return Outcome(chain, metrics, predictions, details, trials.labels[: len(training)], leaks)
+            for side in job.sides
+        ]
+        self.joints = self.recorded[0].targets.names
 
-    def _find(self, dataset: Dataset) -> RecordedMovements:
-        targets = prepare_targets(dataset, self.settings.targets)
-        return RecordedMovements(dataset, targets, find_trials(dataset, self.settings, required=True) or [])
-
-    def _model(self, trials: UsableMovements, chosen: list[int]) -> MovementModel:
-        """A test set is scored by the decoder that is saved, so no protocol lets it into the fit."""
-        return MovementModel(
+    def pose(self, extracted: Extracted) -> MovementProblem:
+        chosen, stage = (
+            chosen_features(self.job, extracted.front_end),
+            power_stage(self.task, extracted.front_end),
+        )
+        sides = [usable_movements(stage, *pair) for pair in zip(self.recorded, extracted.sides, strict=True)]
+        trials = replace(
+            sides[0],
+            power=torch.cat([side.power for side in sides]),
+            movements=np.concatenate([side.movements for side in sides]),
+            units=[unit for side in sides for unit in side.units],
+        )
+        model = MovementModel(
             self.decoder,
             trials.power[:, :, chosen].flatten(1),
             trials.movements,
             self.n_synergies,
             self.task.centre,
-            fit_on_all=self.settings.published and self.test is None,
+            fit_on_all=self.settings.published,
             validate_by=self.splitter.holds_out,
         )
+        folds = MovementFolds(trials.units, self.splitter_of(trials.units))
+        return MovementProblem(extracted, chosen, trials, len(sides[0].units), folds, model)
 
-    def _cross_validate(self, model: MovementModel, folds: MovementFolds) -> MovementScores:
-        """Solve all folds in one batch, as one job of the trainer."""
-        settings = self.settings
+    def cross_validate(self, problem: MovementProblem, n_surrogates: int) -> TestedMovements:
+        settings, folds = self.settings, problem.folds
+        self.job.progress("Fitting the folds", None)
+        options: dict[str, Any] = {
+            "published": settings.published,
+            "n_surrogates": n_surrogates,
+            "seed": settings.seed,
+        }
+        work = partial(cross_validate_movements, problem.model, folds, **options)
+        (result,) = self.job.training.run_folds([FoldJob("folds", work, self._logged)])
 
-        def fit() -> MovementScores:
-            return cross_validate_movements(
-                model,
-                folds,
-                published=settings.published,
-                n_surrogates=settings.chance.surrogates,
-                seed=settings.seed,
-            )
+        fold_of = fold_numbers(folds.partitions, len(folds.units))
+        tested = np.flatnonzero(fold_of >= 0)
+        truth = result.reconstructed if settings.published else problem.trials.movements
+        pair = [torch.from_numpy(each[tested]).flatten(0, 1) for each in (result.decoded, truth)]
+        r, fvaf = scores(pair[0], pair[1])
+        own, baseline = _by_protocol(result)[settings.protocol]
+        chances = [result.chance] if result.chance else []
+        entries = target_entries(self.joints, own, baseline, (r.numpy(), fvaf.numpy()), chances)
+        held_out, verdict = judge_targets(entries, [each.name for each in folds.partitions], own, baseline)
+        return TestedMovements(held_out, verdict, result, entries, tested, fold_of[tested])
 
-        (result,) = self.job.training.run_folds([FoldJob("folds", fit, self._logged)])
-        return result
+    def fit(self, problem: MovementProblem, folds: TestedMovements | None) -> MovementFit:
+        trials, extracted, count = problem.trials, problem.extracted, problem.n_training
+        _, n_windows, n_channels = trials.power.shape
+        x, movements = problem.model.x[:count], trials.movements[:count]
+        synergies = fit_synergies(movements, self.n_synergies, centre=self.task.centre)
+        weights = torch.as_tensor(synergies.transform(movements), device=x.device)
+        scaler = lagged_scaler(x, problem.chosen, n_channels)
+        scaled = (x - scaler.centre) * scaler.gain
+        blocks = problem.folds.inner_blocks(list(range(count)), problem.model.validate_by)
+        final = fit_weights(self.decoder, Split.of(scaled, weights, blocks, 1))
+        names = [f"synergy_{number + 1}" for number in range(weights.shape[1])]
+        extended = extracted.front_end.followed_by([trials.stage, Lags(n_windows, n_channels)], n_windows)
+        chain = Chain(extended, scaler, final, self.facts(extracted, names, [""] * len(names), weights))
+        correlation = scaled.T @ (weights - weights.mean(0)) / (count * weights.std(0, correction=0))
+        return MovementFit(chain, synergies, correlation.T)
 
-    def _across_recordings(
-        self, model: MovementModel, folds: MovementFolds, result: MovementScores, tested: Indices
-    ) -> dict[str, Any]:
-        metrics: dict[str, Any] = {}
-        held_out = self.splitter.holds_out if self.test is None else "test file"
-        if held_out:
-            names = [partition.name for partition in folds.partitions]
-            metrics["held_out"] = held_out_metrics(
-                held_out, names, *_by_protocol(result)[self.settings.protocol]
-            )
-            joints = self.training.targets.names
+    def test(self, problem: MovementProblem, fit: MovementFit, n_surrogates: int) -> TestedMovements:
+        """Each test file's fold repeats the saved fit, which no protocol lets the test trials into."""
+        model = replace(problem.model, fit_on_all=False)
+        return self.cross_validate(replace(problem, model=model), n_surrogates)
+
+    def lessons(self, problem: MovementProblem, fit: MovementFit, tested: TestedMovements) -> Lessons:
+        most, least, score_trials = with_fewer_trials(problem.model, problem.folds, self.settings.seed)
+
+        def score(share: float) -> tuple[dict[str, float], Scores]:
+            r, fvaf = score_trials(round(share * most))
+            return {"trials": round(share * most)}, median_scores(self.joints, [], (r, fvaf))
+
+        return Lessons(most, least, score)
+
+    def describe(
+        self,
+        problem: MovementProblem,
+        fit: MovementFit,
+        tested: TestedMovements,
+        folds: TestedMovements | None,
+    ) -> Description:
+        trials, result, entries, n_chosen = problem.trials, tested.result, tested.entries, len(problem.chosen)
+        weights = fit.chain.decoder.coef_
+        details = MovementDetails(
+            joints=self.joints,
+            labels=np.array(trials.labels)[tested.trials].tolist(),
+            rate=self.task.rate,
+            recorded=trials.movements[tested.trials],
+            reconstructed=result.reconstructed[tested.trials],
+            decoded=result.decoded[tested.trials],
+            synergies=fit.synergies,
+            channels=[problem.extracted.front_end.feature_channels[index] for index in problem.chosen],
+            correlation=fit.correlation.unflatten(1, (-1, n_chosen)).cpu().numpy(),
+            weight_norms=np.linalg.norm(weights.reshape(len(weights), -1, n_chosen), axis=1),
+            treatment=self.recorded[0].targets.treatment,
+        )
+        for protocol, (own, baseline) in _by_protocol(result).items():
+            medians = zip(fold_median(own[0]), fold_median(baseline[0]), strict=True)
+            for entry, (own_r, baseline_r) in zip(entries.values(), medians, strict=True):
+                entry[protocol] = {"r": own_r, "baseline_r": baseline_r}
+        variance = fit.synergies.variance[:20]
+        metrics: dict[str, Any] = {
+            "targets": entries,
+            "synergies": {"count": len(weights), "count_folds": result.n_synergies, "variance": variance},
+            "n_trials": problem.n_training,
+            "trials_dropped": dict(trials.dropped),
+        }
+        named = problem.folds.splitter.holds_out is not None
+        if named:
             files = {}
-            for file, trials in groups_of(folds.units, "file", tested.tolist()).items():
-                files[file] = np.concatenate(result.decoded[trials]), np.concatenate(model.movements[trials])
-            metrics["mix_ups"] = mix_up_metrics(files, joints)
-        if self.settings.analyses.learning_curve:
-            self.job.progress("Learning curve", None)
-            with skipped_if_out_of_memory("The learning curve"):
-                curve = movement_learning_curve(model, folds, self.settings.seed)
-                metrics["learning_curve"] = learning_metrics(curve, {"trials": curve.sizes})
-        return metrics
+            for file, places in groups_of(trials.units, "file", tested.trials.tolist()).items():
+                files[file] = np.concatenate(result.decoded[places]), np.concatenate(trials.movements[places])
+            metrics["mix_ups"] = mix_up_metrics(files, self.joints)
+        predictions = _predictions(details, tested.fold, tested.scores.folds if named else None)
+        leaks = ["scaling", "synergies"] if self.settings.published and folds else []
+        labels = trials.labels[: problem.n_training]
+        return Description(metrics, list(entries.values()), predictions, details, labels, leaks)
 
     def _logged(self, result: MovementScores) -> list[dict[str, float]]:
         r, fvaf = result.published if self.settings.published else result.strict
@@ -308,32 +338,10 @@ class MovementTask(Task):
             {
                 f"fold/{score}/{joint}": float(values[fold, index])
                 for score, values in (("r", r), ("fvaf", fvaf))
-                for index, joint in enumerate(self.training.targets.names)
+                for index, joint in enumerate(self.joints)
             }
             for fold in range(len(r))
         ]
-
-    def _usable_trials(self, extracted: Extracted) -> UsableMovements:
-        """Return the training trials, and after them any test trials."""
-        stage = power_stage(self.task, extracted.front_end)
-        trials = usable_movements(self.settings, stage, self.training, extracted.features)
-        if self.test is None or extracted.test_features is None:
-            return trials
-        return trials.with_test(usable_movements(self.settings, stage, self.test, extracted.test_features))
-
-    def _entries(self, result: MovementScores, details: MovementDetails) -> dict[str, dict[str, Any]]:
-        truth = details.reconstructed if self.settings.published else details.recorded
-        r, fvaf = scores(
-            torch.from_numpy(details.decoded).flatten(0, 1), torch.from_numpy(truth).flatten(0, 1)
-        )
-        chances = [result.chance] if result.chance else []
-        own, baseline = _by_protocol(result)[self.settings.protocol]
-        entries = target_scores(details.joints, own, baseline, (r.numpy(), fvaf.numpy()), chances)
-        for protocol, (own, baseline) in _by_protocol(result).items():
-            medians = zip(fold_median(own[0]), fold_median(baseline[0]), strict=True)
-            for entry, (own_r, baseline_r) in zip(entries.values(), medians, strict=True):
-                entry[protocol] = {"r": own_r, "baseline_r": baseline_r}
-        return entries
 
 
 def _by_protocol(result: MovementScores) -> dict[str, tuple[tuple[Array, Array], tuple[Array, Array]]]:

@@ -8,23 +8,22 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from cortigrasp._typing import Indices, Mask
 from cortigrasp.chain.chain import Chain
 from cortigrasp.data.dataset import Dataset
 from cortigrasp.decoders import Detector, Regressor
 from cortigrasp.decoders.inputs import Series
 from cortigrasp.decoders.regressor import DETECTOR_OUTPUTS
 from cortigrasp.errors import CortigraspError
+from cortigrasp.evaluation.analyses import some_folds
 from cortigrasp.evaluation.detection import nearness
 from cortigrasp.evaluation.folds import FoldedData, plan_blocks
-from cortigrasp.evaluation.splitters import Partition, make_splitter
+from cortigrasp.evaluation.splitters import ContiguousBlocks, Partition, Splitter
 from cortigrasp.features.extract import Features
 from cortigrasp.features.later import rows_by_recording, stretch_origins
 from cortigrasp.features.trials import tell_dropped
 from cortigrasp.settings.kinds import OnsetSettings, for_each_sample
-from cortigrasp.solvers.devices import in_less_memory_if_needed
 from cortigrasp.solvers.moments import Stretches
-from cortigrasp.stages.base import run_stages
-from cortigrasp.stages.filters import CHUNK
 from cortigrasp.tasks.detector import (
     DetectorFitter,
     FittedDetector,
@@ -38,11 +37,14 @@ from cortigrasp.tasks.detector import (
     true_onsets,
 )
 from cortigrasp.tasks.features import Extracted
+from cortigrasp.tasks.findings import Headline, Scores, Verdict
 from cortigrasp.tasks.job import Job
-from cortigrasp.tasks.result import Outcome
 from cortigrasp.tasks.samples import describe_features_to, feature_scaler, fold_gap, folds_of
-from cortigrasp.tasks.task import Task, describe_folds
+from cortigrasp.tasks.task import Description, Fit, Lessons, Task, Tested
 from cortigrasp.training.lightning import FoldJob
+
+_MEASURES = ("hit_rate", "false_per_minute")
+_LEAST_TO_LEARN, _BLOCKS_TO_LEARN = 8, 5  # onsets and blocks, in a learning curve
 
 
 @dataclass(frozen=True)
@@ -55,13 +57,27 @@ class OnsetDetails:
 
 
 @dataclass(frozen=True)
-class _Evaluated:
+class OnsetProblem:
+    extracted: Extracted
+    series: Series
+    fitter: DetectorFitter
+
+
+@dataclass(frozen=True)
+class OnsetFit(Fit):
+    detector: FittedDetector
+
+
+@dataclass(frozen=True)
+class TestedOnsets(Tested):
+    """`detection` is that entry of the metrics, and `timeline` is of the recordings that were tested."""
+
     folds: list[TestedFold]
-    timeline: Timeline  # of the rows that were tested
-    final: FittedDetector
+    detection: dict[str, Any]
+    timeline: Timeline
 
 
-class OnsetTask(Task):
+class OnsetTask(Task[OnsetProblem, OnsetFit, TestedOnsets]):
     """A regressor learns how near an onset is, and a trigger turns its score into detections."""
 
     def __init__(self, job: Job) -> None:
@@ -73,117 +89,151 @@ class OnsetTask(Task):
                 "Use decoder=wiener, which is a linear discriminant here, or another continuous decoder."
             )
         job.decoder.check_settings()
-        self.splitter = make_splitter(self.settings.cv.by, self.settings.cv.folds)
         self.source = onset_source(job.dataset, self.settings)
-        self.trials = true_onsets(job.dataset, self.settings, self.source)
-        self.test_trials = true_onsets(job.test, self.settings, self.source) if job.test else []
+        self.onsets = [true_onsets(dataset, settings, self.source) for dataset, settings, _ in job.sides]
         self.features = for_each_sample(self.features)
 
-    def evaluate(self, extracted: Extracted) -> Outcome:
-        job, task = self.job, self.task
-        evaluated = self._evaluate(extracted)
-        folds, final = evaluated.folds, evaluated.final
-        for step, fold in enumerate(folds if job.test else []):
-            job.log(self._logged(fold), step)
-        labels, dropped = evaluated.timeline.labels_among(np.concatenate([fold.rows for fold in folds]))
+    def pose(self, extracted: Extracted) -> OnsetProblem:
+        job, features, timeline = self.job, extracted.features, self._timeline(extracted, 0)
+        target = torch.as_tensor(
+            nearness(timeline.time, timeline.onsets, self.task.window), device=job.device
+        )
+        series = Series(Stretches(features.x), Stretches(target.unsqueeze(1)), features.lengths)
+        folds = self._folds(extracted, series, self.splitter, series.usable(job.decoder.n_lags))
+        describe_features_to(job.decoder, extracted.front_end, folds.whole.n_features, 1)
+        return OnsetProblem(
+            extracted, series, DetectorFitter(job.decoder, folds, timeline, self.task, job.training)
+        )
+
+    def cross_validate(self, problem: OnsetProblem, n_surrogates: int) -> TestedOnsets:
+        fitter = problem.fitter
+
+        def test_fold(partition: Partition) -> TestedFold:
+            return fitter.test(fitter.fit(partition.train), partition)
+
+        partitions = enumerate(fitter.folds.partitions(validate=False), 1)
+        jobs = [
+            FoldJob(f"fold_{k}", partial(test_fold, partition), self._logged) for k, partition in partitions
+        ]
+        folds = self.job.training.run_folds(jobs, partial(self.job.progress, "Fitting the folds"))
+        return self._scored(folds, fitter.timeline, n_surrogates, widen=True)
+
+    def fit(self, problem: OnsetProblem, folds: TestedOnsets | None) -> OnsetFit:
+        final = problem.fitter.fit(list(range(len(problem.fitter.folds.whole.blocks))))
+        self.job.decoder.review(final.inner_fits)
+        return self._deployed(problem.extracted, final)
+
+    def test(self, problem: OnsetProblem, fit: OnsetFit, n_surrogates: int) -> TestedOnsets:
+        chain, trigger, timeline = fit.chain, fit.detector.trigger, self._timeline(problem.extracted, -1)
+        up_to_the_trigger = Chain(chain.front_end, chain.scaler, fit.detector.regressor, chain.facts)
+        outputs = self.decode_test_set(up_to_the_trigger, problem.extracted).outputs
+        score = outputs.x[:, 0].cpu().numpy()
+
+        def test_file(name: str, rows: Indices) -> TestedFold:
+            return TestedFold(name, rows, timeline.trace(rows, score[rows]), trigger)
+
+        jobs = [
+            FoldJob(origin.file, partial(test_file, origin.file, np.arange(len(score))[rows]), self._logged)
+            for origin, rows in rows_by_recording(self.job.sides[-1].dataset, outputs).items()
+        ]
+        return self._scored(self.job.training.run_folds(jobs), timeline, n_surrogates, widen=False)
+
+    def lessons(self, problem: OnsetProblem, fit: OnsetFit, tested: TestedOnsets) -> Lessons:
+        """A closed form and its trigger are fitted on the first of the training rows."""
+        fitter, extracted = replace(problem.fitter, decoder=self.job.decoder.stand_in()), problem.extracted
+        whole, timeline = fitter.folds.whole, fitter.timeline
+        partitions: list[Partition | None] = [None]
+        if tested.timeline is timeline:
+            partitions = list(fitter.folds.partitions(validate=False))
+            partitions = [partitions[index] for index in some_folds(len(partitions))]
+        trains = [
+            whole.times if each is None else np.sort(whole.take(each.train).times) for each in partitions
+        ]
+        most = min(map(len, trains))
+        # Up to the row that completes enough onsets, in the fold where that comes latest.
+        least = max(
+            int((np.isin(rows, timeline.onset_rows).cumsum() < _LEAST_TO_LEARN).sum()) + 1 for rows in trains
+        )
+
+        def tested_after(rows: Indices, partition: Partition | None) -> list[TestedFold]:
+            usable = np.isin(np.arange(len(timeline.time)), rows)
+            shorter = self._folds(extracted, problem.series, ContiguousBlocks(_BLOCKS_TO_LEARN), usable)
+            fitted = replace(fitter, folds=shorter).fit(list(range(_BLOCKS_TO_LEARN)))
+            if partition:
+                return [fitter.test(fitted, partition)]
+            return self.test(problem, self._deployed(extracted, fitted), 0).folds
+
+        def score(share: float) -> tuple[dict[str, float], Scores]:
+            size = round(share * most)
+            found = [tested_after(rows[:size], each) for rows, each in zip(trains, partitions, strict=True)]
+            scored = self._scored([fold for folds in found for fold in folds], timeline, 0, widen=False)
+            return {"minutes": size / timeline.sfreq / 60}, scored.scores
+
+        return Lessons(most, least, score)
+
+    def describe(
+        self, problem: OnsetProblem, fit: OnsetFit, tested: TestedOnsets, folds: TestedOnsets | None
+    ) -> Description:
+        labels, dropped = tested.timeline.labels_among(np.concatenate([fold.rows for fold in tested.folds]))
         tell_dropped(dropped, len(labels), "Check that the onsets' times belong to this recording.")
-
-        detection = event_scores(folds, task)
-        n_shifts = self.settings.chance.surrogates
-        detection["chance"] = chance_level(
-            folds, task, detection["hit_rate"], n_shifts, self.settings.seed, widen=job.test is None
-        )
-        detection["curve"] = operating_curve(folds, task)
-        detection["trigger"] = describe_trigger(final.trigger.stage, evaluated.timeline.sfreq)
-        if extracted.frozen:
-            with job.training.named("frozen"):
-                frozen = event_scores(self._evaluate(extracted.frozen).folds, task)
-            detection["frozen"] = {key: frozen[key] for key in ("hit_rate", "false_per_minute", "latency")}
-
-        names = list(DETECTOR_OUTPUTS)
-        facts = self.facts(extracted, names, [""] * len(names), torch.ones(1, len(names)))
-        detector = Detector.of(final.regressor, final.trigger.stage)
-        chain = Chain(
-            extracted.front_end, feature_scaler(final.train), detector, replace(facts, kind="detector")
-        )
-        dataset = job.test or job.dataset
-        predictions = _predictions(folds, dataset, extracted.test_features or extracted.features)
+        detection = tested.detection | {
+            "curve": operating_curve(tested.folds, self.task),
+            "trigger": describe_trigger(fit.detector.trigger.stage, tested.timeline.sfreq),
+        }
         metrics = {
             "targets": {},
             "detection": detection,
             "n_trials": len(labels),
             "trials_dropped": dict(dropped),
-            "folds": describe_folds(predictions, dataset),
         }
-        details = OnsetDetails(folds, self.source, type(final.regressor).__name__)
-        leaks = ["scaling", "fold_edges"] if self.settings.published and job.test is None else []
-        return Outcome(chain, metrics, predictions, details, labels, leaks)
+        predictions = _predictions(tested.folds, self.job.sides[-1].dataset, problem.extracted.sides[-1])
+        details = OnsetDetails(tested.folds, self.source, type(fit.detector.regressor).__name__)
+        leaks = ["scaling", "fold_edges"] if self.settings.published and folds else []
+        return Description(metrics, [detection], predictions, details, labels, leaks)
 
-    def _evaluate(self, extracted: Extracted) -> _Evaluated:
-        job = self.job
-        timeline = Timeline.of(job.dataset, extracted.features, self.trials, extracted.front_end.output_sfreq)
-        folds = self._folds(extracted, timeline)
-        describe_features_to(job.decoder, extracted.front_end, folds.whole.n_features, 1)
-        fitter = DetectorFitter(job.decoder, folds, timeline, self.task, job.training)
-        tested = []
-        if job.test is None:
-            partitions = enumerate(folds.partitions(validate=False), 1)
-            jobs = [self._fold_job(fitter, number, partition) for number, partition in partitions]
-            tested = job.training.run_folds(jobs, partial(job.progress, "Fitting the folds"))
-        job.progress("Fitting on all data", None)
-        with job.training.named("final"):
-            final = in_less_memory_if_needed(partial(fitter.fit, list(range(len(folds.whole.blocks)))))
-        job.decoder.review(final.inner_fits)
-        if job.test is None or extracted.test_features is None:
-            return _Evaluated(tested, timeline, final)
+    def _timeline(self, extracted: Extracted, side: int) -> Timeline:
+        dataset, sfreq = self.job.sides[side].dataset, extracted.front_end.output_sfreq
+        return Timeline.of(dataset, extracted.sides[side], self.onsets[side], sfreq)
 
-        timeline = Timeline.of(job.test, extracted.test_features, self.test_trials, timeline.sfreq)
-        tested = _test_files(final, job.test, extracted.test_features, timeline)
-        return _Evaluated(tested, timeline, final)
-
-    def _folds(self, extracted: Extracted, timeline: Timeline) -> FoldedData:
-        job, features = self.job, extracted.features
-        target = torch.as_tensor(
-            nearness(timeline.time, timeline.onsets, self.task.window), device=job.device
+    def _folds(self, extracted: Extracted, series: Series, splitter: Splitter, usable: Mask) -> FoldedData:
+        gap, origins = (
+            fold_gap(self.job, extracted.front_end),
+            stretch_origins(self.job.dataset, extracted.features),
         )
-        series = Series(Stretches(features.x), Stretches(target.unsqueeze(1)), features.lengths)
-        plan = plan_blocks(
-            self.splitter,
-            series.usable(job.decoder.n_lags),
-            series.stretch,
-            gap=fold_gap(job, extracted.front_end),
-            origins=stretch_origins(job.dataset, features),
+        plan = plan_blocks(splitter, usable, series.stretch, gap=gap, origins=origins)
+        return folds_of(self.job, extracted.front_end, series, plan)
+
+    def _deployed(self, extracted: Extracted, fitted: FittedDetector) -> OnsetFit:
+        names = list(DETECTOR_OUTPUTS)
+        facts = replace(
+            self.facts(extracted, names, [""] * len(names), torch.ones(1, len(names))), kind="detector"
         )
-        return folds_of(job, extracted.front_end, series, plan)
+        detector = Detector.of(fitted.regressor, fitted.trigger.stage)
+        return OnsetFit(Chain(extracted.front_end, feature_scaler(fitted.train), detector, facts), fitted)
 
-    def _fold_job(self, fitter: DetectorFitter, number: int, partition: Partition) -> FoldJob:
-        def work() -> TestedFold:
-            fitted = fitter.fit(partition.train)
-            trace = fitter.trace(fitted.regressor, fitted.train, partition.test)
-            return TestedFold(
-                partition.name, fitter.folds.whole.take(partition.test).times, trace, fitted.trigger
-            )
+    def _scored(
+        self, folds: list[TestedFold], timeline: Timeline, n_shifts: int, widen: bool
+    ) -> TestedOnsets:
+        found = event_scores(folds, self.task)
+        chance = chance_level(folds, self.task, found["hit_rate"], n_shifts, self.settings.seed, widen)
+        held_out = Scores(
+            ["onset"],
+            found["fold_names"],
+            {name: np.array([found[name]]) for name in (*_MEASURES, "latency")},
+            {name: found[f"{name}_folds"][:, None] for name in _MEASURES},
+            {"onsets": found["n_onsets_folds"][:, None]},
+        )
+        headline = Headline(found["hit_rate"], baseline=0.0)
+        if chance:
+            levels = chance["hit_rate_mean"], chance["hit_rate_95"]
+            headline = Headline(found["hit_rate"], *levels, chance["p"], n_shifts)
+        return TestedOnsets(
+            held_out, Verdict({"onset": headline}), folds, found | {"chance": chance}, timeline
+        )
 
-        return FoldJob(f"fold_{number}", work, lambda fold: [self._logged(fold)])
-
-    def _logged(self, fold: TestedFold) -> dict[str, float]:
-        scores = event_scores([fold], self.task)
-        return {f"fold/{key}": float(scores[f"{key}_folds"][0]) for key in ("hit_rate", "false_per_minute")}
-
-
-@torch.no_grad()
-def _test_files(
-    final: FittedDetector, test: Dataset, features: Features, timeline: Timeline
-) -> list[TestedFold]:
-    """Score each file with the very stages that are deployed."""
-    stages = [feature_scaler(final.train), final.regressor.model]
-    scores = [run_stages(stages, x.split(CHUNK)) for x in features.x.split(features.lengths)]
-    score = torch.cat(scores)[:, 0].cpu().numpy()
-    folds = []
-    for origin, own in rows_by_recording(test, features).items():
-        rows = np.arange(len(score))[own]
-        folds.append(TestedFold(origin.file, rows, timeline.trace(rows, score[rows]), final.trigger))
-    return folds
+    def _logged(self, fold: TestedFold) -> list[dict[str, float]]:
+        found = event_scores([fold], self.task)
+        return [{f"fold/{name}": float(found[f"{name}_folds"][0]) for name in _MEASURES}]
 
 
 def _predictions(folds: list[TestedFold], dataset: Dataset, features: Features) -> dict[str, NDArray[Any]]:

@@ -1,14 +1,15 @@
 """Samples as a regressor meets them: in folds, in test recordings, and as held-out predictions."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cortigrasp._typing import Array, Indices, Mask
+from cortigrasp._typing import Array, Indices, Mask, ScorePair
 from cortigrasp.data.dataset import Dataset
 from cortigrasp.decoders import Regressor
 from cortigrasp.decoders.inputs import Series
@@ -16,7 +17,8 @@ from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.evaluation.baselines import DecodedFile, fixed_scores
 from cortigrasp.evaluation.cross_validation import FoldResult, fold_scores
 from cortigrasp.evaluation.folds import BlockPlan, FoldedData, Recipe, plan_blocks, run_lengths
-from cortigrasp.evaluation.splitters import make_splitter
+from cortigrasp.evaluation.significance import Chance
+from cortigrasp.evaluation.splitters import Splitter
 from cortigrasp.evaluation.surrogates import TrialRows
 from cortigrasp.features.extract import Features
 from cortigrasp.features.front_end import FrontEnd
@@ -26,12 +28,13 @@ from cortigrasp.features.trials import Trial, tell_dropped
 from cortigrasp.io.limits import check_fits
 from cortigrasp.settings.run import Settings
 from cortigrasp.solvers.moments import Stretches
+from cortigrasp.solvers.scores import scores
 from cortigrasp.solvers.split import Split
 from cortigrasp.stages import Standardise
 from cortigrasp.tasks.channels import feature_groups, features_of
 from cortigrasp.tasks.features import Extracted
 from cortigrasp.tasks.job import Job
-from cortigrasp.tasks.targets import Targets
+from cortigrasp.tasks.targets import Targets, target_entries
 from cortigrasp.tasks.trials import mark_trials
 
 _LEAST_JOINTS = 4
@@ -111,7 +114,7 @@ def _check_memory(series: Series, plan: BlockPlan, n_lags: int) -> None:
 
 
 @dataclass(frozen=True)
-class Problem:
+class SampleProblem:
     """`names` and `units` are the decoder's outputs, synergies first."""
 
     extracted: Extracted
@@ -125,7 +128,9 @@ class Problem:
     dropped: Counter[str]
 
 
-def pose_problem(job: Job, extracted: Extracted, targets: Targets, found: list[Trial] | None) -> Problem:
+def pose_problem(
+    job: Job, extracted: Extracted, splitter: Splitter, targets: Targets, found: list[Trial] | None
+) -> SampleProblem:
     """`found` is None where the data are to be cut into contiguous blocks."""
     settings, n_lags = job.settings, job.decoder.n_lags
     front_end, features = extracted.front_end, extracted.features
@@ -136,7 +141,6 @@ def pose_problem(job: Job, extracted: Extracted, targets: Targets, found: list[T
     trial, trials, labels, dropped = None, None, [], Counter[str]()
     if found is not None:
         trial, found, dropped = mark_trials(job.dataset, settings, features, found)
-    splitter = make_splitter(settings.cv.by, settings.cv.folds, settings.seed)
     plan = plan_blocks(splitter, usable, series.stretch, trial, gap, stretch_origins(job.dataset, features))
     folds = folds_of(job, front_end, series, plan)
     whole = folds.whole
@@ -162,7 +166,7 @@ def pose_problem(job: Job, extracted: Extracted, targets: Targets, found: list[T
     names, units = names + targets.names, [""] * len(names) + targets.units
     allowance = _DRIFT_ALLOWANCE if extracted.frozen else 0.0
     folds = folds.with_recipe(synergies=n_synergies, drift_allowance=allowance)
-    return Problem(extracted, targets, folds, gap, names, units, trials, labels, dropped)
+    return SampleProblem(extracted, targets, folds, gap, names, units, trials, labels, dropped)
 
 
 def series_of(features: Features, targets: Targets) -> Series:
@@ -179,7 +183,7 @@ def _synergy_count(job: Job, whole: Split) -> int:
 
 
 @dataclass(frozen=True)
-class Tested:
+class HeldOutSamples:
     """`predicted` and `measured` are (rows, outputs), fold after fold, and `scores` are r and FVAF by fold.
 
     `rows` has each row's place among the `features` of the `dataset`. `fold` and `trial` count from 0.
@@ -195,6 +199,18 @@ class Tested:
     measured: Tensor
     scores: tuple[Array, Array]
 
+    def entries(self, names: list[str], baseline: ScorePair, chances: list[Chance]) -> dict[str, Any]:
+        """Return each output's entry of the metrics."""
+        pooled_r, pooled_fvaf = torch.stack(scores(self.predicted, self.measured)).cpu().numpy()
+        # Predictions that are constant in every fold still differ from fold to fold.
+        pooled_r[np.isnan(self.scores[0]).all(axis=0)] = np.nan
+        return target_entries(names, self.scores, baseline, (pooled_r, pooled_fvaf), chances)
+
+    def by_fold(self, series: Series, n_lags: int) -> list[Split]:
+        """Return each fold's rows of a series that is laid out as the features are."""
+        rows = series.split([self.rows[self.fold == number] for number in range(len(self.names))], n_lags)
+        return [rows.take([number]) for number in range(len(self.names))]
+
     def by_file(self, columns: slice) -> dict[str, tuple[Array, Array]]:
         """Return each file's predicted and measured values."""
         predicted, measured = (values[:, columns].cpu().numpy() for values in (self.predicted, self.measured))
@@ -206,9 +222,11 @@ class Tested:
         return files
 
 
-def tested_in_folds(dataset: Dataset, problem: Problem, results: Sequence[FoldResult]) -> Tested:
+def tested_in_folds(
+    dataset: Dataset, problem: SampleProblem, results: Sequence[FoldResult]
+) -> HeldOutSamples:
     places = problem.folds.rows([block for result in results for block in result.fold.test_blocks])
-    return Tested(
+    return HeldOutSamples(
         dataset,
         problem.extracted.features,
         names=[result.fold.name for result in results],
@@ -221,13 +239,13 @@ def tested_in_folds(dataset: Dataset, problem: Problem, results: Sequence[FoldRe
     )
 
 
-def tested_in_files(dataset: Dataset, features: Features, files: Sequence[DecodedFile]) -> Tested:
+def tested_in_files(dataset: Dataset, features: Features, files: Sequence[DecodedFile]) -> HeldOutSamples:
     starts = {origin.file: span.start for origin, span in rows_by_recording(dataset, features).items()}
     lengths = [file.trials.lengths for file in files if file.trials]
     trial = None
     if lengths:
         trial = np.repeat(np.arange(sum(map(len, lengths))), np.concatenate(lengths))
-    return Tested(
+    return HeldOutSamples(
         dataset,
         features,
         names=[file.name for file in files],
@@ -269,10 +287,3 @@ def decoded_files(
             "No test recording has samples to score. Check that they hold the targets, and any trials."
         )
     return files
-
-
-def decode_stretches(features: Features, decode: Callable[[Tensor], Tensor]) -> Features:
-    """Return the outputs of a chain's back end, started anew on each stretch, in the features' places."""
-    with torch.no_grad():
-        outputs = torch.cat([decode(x) for x in features.x.split(features.lengths) if len(x)])
-    return Features(outputs, features.lengths, features.segment, features.position)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,6 @@ from cortigrasp._typing import Array, ScorePair
 from cortigrasp.data.dataset import Dataset
 from cortigrasp.data.grasps import HAND_CHANNELS
 from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.evaluation.analyses import LearningCurve
 from cortigrasp.evaluation.mix_ups import MixUp, find_mix_ups
 from cortigrasp.evaluation.significance import Chance
 from cortigrasp.features.targets import (
@@ -31,9 +30,8 @@ from cortigrasp.settings.schema import as_names
 from cortigrasp.solvers.devices import side_by_side
 from cortigrasp.solvers.scores import fold_median
 from cortigrasp.tasks.channels import match_names, means
+from cortigrasp.tasks.findings import Headline, Scores, Verdict
 from cortigrasp.tasks.job import Job
-
-_SCORES = ("r", "fvaf")
 
 
 @dataclass(frozen=True)
@@ -143,7 +141,7 @@ def _check_varies(name: str, column: Array) -> None:
         )
 
 
-def target_scores(
+def target_entries(
     names: Sequence[str],
     scores: tuple[Array, Array],
     baseline: tuple[Array, Array],
@@ -178,6 +176,34 @@ def target_scores(
     return entries
 
 
+def median_scores(names: Sequence[str], folds: Sequence[str], by_fold: ScorePair) -> Scores:
+    """Return r and FVAF, each (folds, targets), with their medians over the folds."""
+    measures = dict(zip(("r", "fvaf"), by_fold, strict=True))
+    overall = {name: fold_median(values) for name, values in measures.items()}
+    return Scores(list(names), list(folds), overall, measures)
+
+
+def judge_targets(
+    entries: Mapping[str, Mapping[str, Any]], folds: Sequence[str], by_fold: ScorePair, baseline: ScorePair
+) -> tuple[Scores, Verdict]:
+    """Return the scores and the verdict that go with the targets' entries."""
+    beside = {"baseline_r": baseline[0], "baseline_fvaf": baseline[1]}
+    verdict = Verdict({name: target_headline(entry) for name, entry in entries.items()})
+    return replace(median_scores(list(entries), folds, by_fold), beside=beside), verdict
+
+
+def target_headline(entry: Mapping[str, Any]) -> Headline:
+    chance, baseline = entry["chance"] or {}, entry["baseline"]
+    return Headline(
+        entry["r"],
+        baseline["r"],
+        chance.get("r_95"),
+        chance.get("p_corrected"),
+        chance.get("surrogates", 0),
+        errs_less=entry["fvaf"] > max(baseline["fvaf"], 0),
+    )
+
+
 def _levels(chance: Chance) -> dict[str, Array]:
     return {
         "r_95": np.percentile(chance.r, 95, axis=0),
@@ -187,33 +213,6 @@ def _levels(chance: Chance) -> dict[str, Array]:
         "p": chance.p,
         "p_corrected": chance.p_corrected,
     }
-
-
-def held_out_metrics(by: str, names: Sequence[str], scores: ScorePair, baseline: ScorePair) -> dict[str, Any]:
-    """Return each group's means over the targets, and their spread. The scores are (groups, targets)."""
-    own = dict(zip(_SCORES, map(_over_targets, scores), strict=True))
-    floor = dict(zip(("baseline_r", "baseline_fvaf"), map(_over_targets, baseline), strict=True))
-    columns = own | floor
-    groups = {name: {key: float(columns[key][row]) for key in columns} for row, name in enumerate(names)}
-    return {"by": by, "groups": groups} | {key: _spread(values) for key, values in own.items()}
-
-
-def add_other_scores(entries: Mapping[str, dict[str, Any]], key: str, scores: ScorePair) -> None:
-    """Put a second set of scores, (folds, targets), beside each target's own."""
-    for index, entry in enumerate(entries.values()):
-        entry[key] = {}
-        for name, by_fold in zip(_SCORES, scores, strict=True):
-            entry[key][name] = float(fold_median(by_fold[:, index]))
-            entry[key][f"{name}_folds"] = by_fold[:, index].tolist()
-
-
-def learning_metrics(curve: LearningCurve, amounts: Mapping[str, Sequence[float]]) -> dict[str, Any]:
-    """Return the curve's medians over the held-out parts, as means over the targets, and each part's."""
-    metrics: dict[str, Any] = {unit: list(values) for unit, values in amounts.items()}
-    for name, values in zip(_SCORES, (curve.r, curve.fvaf), strict=True):
-        metrics[name] = _over_targets(fold_median(values)).tolist()
-        metrics[f"{name}_folds"] = _over_targets(values).tolist()
-    return metrics
 
 
 def mix_up_metrics(files: Mapping[str, ScorePair], names: Sequence[str]) -> list[dict[str, Any]]:
@@ -242,16 +241,3 @@ def _in_words(file: str, mix_ups: Sequence[MixUp]) -> str:
         "recordings. The scores take them as they are. test.targets=[...] can name a test file's columns in "
         "the order of the training targets."
     )
-
-
-def _over_targets(values: Array) -> Array:
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        return np.nanmean(values, axis=-1)
-
-
-def _spread(values: Array) -> dict[str, float | None]:
-    known = values[np.isfinite(values)]
-    if not len(known):
-        return dict.fromkeys(("mean", "sd", "min", "max"))
-    sd = float(known.std(ddof=1)) if len(known) > 1 else None
-    return {"mean": float(known.mean()), "sd": sd, "min": float(known.min()), "max": float(known.max())}

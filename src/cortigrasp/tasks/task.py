@@ -1,34 +1,112 @@
-"""The base of the tasks."""
+"""What a task must give to the driver: its units, and how to fit, predict and score."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from torch import Tensor
 
-from cortigrasp.chain.chain import ChainFacts
-from cortigrasp.data.dataset import Dataset
+from cortigrasp.chain.chain import Chain, ChainFacts
+from cortigrasp.chain.later import LaterOutputs, decode_later
+from cortigrasp.evaluation.splitters import FixedTestSet, Splitter, Unit, make_splitter
+from cortigrasp.features.later import LaterFeatures
 from cortigrasp.tasks.features import Extracted
+from cortigrasp.tasks.findings import Scores, Verdict
 from cortigrasp.tasks.job import Job
-from cortigrasp.tasks.result import Outcome
 
 
-class Task(ABC):
-    """One question that can be asked of a data set.
+@dataclass(frozen=True)
+class Fit:
+    """The decoder that is fitted on all training data. A task adds what it needs to test it."""
+
+    chain: Chain
+
+
+@dataclass(frozen=True)
+class Tested:
+    """The scores of held-out predictions, and the verdict on them. A task adds the predictions."""
+
+    scores: Scores
+    verdict: Verdict
+
+
+class Lessons(NamedTuple):
+    """How a task is scored with less training data.
+
+    `most` and `least` are the amounts that it has and that it needs, in any one unit. `score` takes a share
+    of the most, and returns that amount in "minutes" or "trials", with the scores.
+    """
+
+    most: int
+    least: int
+    score: Callable[[float], tuple[dict[str, float], Scores]]
+
+
+class Description(NamedTuple):
+    """A task's part of the `Findings`. `entries` are the places in `metrics` of each output's scores."""
+
+    metrics: dict[str, Any]
+    entries: list[dict[str, Any]]
+    predictions: dict[str, Any]
+    details: Any
+    labels: list[str]
+    leaks: list[str]
+
+
+ProblemT = TypeVar("ProblemT")
+FitT = TypeVar("FitT", bound=Fit)
+TestedT = TypeVar("TestedT", bound=Tested)
+
+
+class Task(ABC, Generic[ProblemT, FitT, TestedT]):
+    """One question that can be asked of a data set. `driver.py` calls the methods, and in what order.
 
     The constructor checks the settings and finds the targets or trials. It runs before the features are
     computed, so that a mistake shows at once.
     """
 
+    pooled: ClassVar[str] = "block"
+    """The splitter that `cv.by=block` stands for."""
+    metrics_key: ClassVar[str | None] = None
+    """The entry of the metrics that holds its held-out groups and learning curve, if not the top level."""
+    tunes_on_folds = False
+    """Whether `fit` needs the folds' fits, even where a test set gives the scores."""
+
     def __init__(self, job: Job) -> None:
-        self.job = job
-        self.settings = job.settings
+        self.job, self.settings = job, job.settings
         self.features = job.settings.features  # a task may ask for others
+        cv = job.settings.cv
+        self.splitter = make_splitter(cv.by, cv.folds, job.settings.seed, pooled=self.pooled)
 
     @abstractmethod
-    def evaluate(self, extracted: Extracted) -> Outcome:
-        """Score the decoder on held-out data, beside chance and a baseline, and fit it on all data."""
+    def pose(self, extracted: Extracted) -> ProblemT:
+        """Pair the features with the targets or labels, as the units that can be held out."""
+
+    @abstractmethod
+    def cross_validate(self, problem: ProblemT, n_surrogates: int) -> TestedT:
+        """Predict each fold by a fit on the others, and score that beside so many surrogates."""
+
+    @abstractmethod
+    def fit(self, problem: ProblemT, folds: TestedT | None) -> FitT:
+        """Fit the decoder to deploy. It may carry over what the `folds` chose."""
+
+    @abstractmethod
+    def test(self, problem: ProblemT, fit: FitT, n_surrogates: int) -> TestedT:
+        """Predict the test recordings, each as a fold, and score that beside so many surrogates."""
+
+    @abstractmethod
+    def lessons(self, problem: ProblemT, fit: FitT, tested: TestedT) -> Lessons:
+        """Say how the same held-out data are scored with less to train on."""
+
+    @abstractmethod
+    def describe(self, problem: ProblemT, fit: FitT, tested: TestedT, folds: TestedT | None) -> Description:
+        """Run the task's own analyses, and lay out what was found."""
+
+    def splitter_of(self, units: Sequence[Unit]) -> Splitter:
+        """Return the splitter for trials that may be those of test recordings."""
+        return FixedTestSet(seed=self.settings.seed) if any(unit.is_test for unit in units) else self.splitter
 
     def facts(self, extracted: Extracted, names: list[str], units: list[str], outputs: Tensor) -> ChainFacts:
         """Describe a chain whose outputs on its training data are `outputs`."""
@@ -42,17 +120,7 @@ class Task(ABC):
             versions=self.job.versions,
         )
 
-
-def describe_folds(predictions: Mapping[str, Any], dataset: Dataset) -> list[dict[str, Any]]:
-    """Return what each fold tested: its trials, or its span in seconds with the segments end to end."""
-    fold = np.asarray(predictions["fold"])
-    tested = [fold == number for number in np.unique(fold)]
-    names = predictions.get("held_out")
-    named = [{} if names is None else {"name": str(names[rows][0])} for rows in tested]
-    if "segment" not in predictions:
-        spans = [{"trials": np.unique(predictions["trial"][rows]).tolist()} for rows in tested]
-    else:
-        starts = np.cumsum([0, *(segment.n_samples for segment in dataset.segments)]) / dataset.sfreq
-        time = starts[predictions["segment"] - 1] + predictions["time"]
-        spans = [{"start": float(time[rows].min()), "stop": float(time[rows].max())} for rows in tested]
-    return [name | span for name, span in zip(named, spans, strict=True)]
+    def decode_test_set(self, chain: Chain, extracted: Extracted) -> LaterOutputs:
+        """Apply a chain to the test recordings, as `cortigrasp predict` would."""
+        known = LaterFeatures(extracted.sides[-1], extracted.absent)
+        return decode_later(chain, self.job.sides[-1].dataset, known)

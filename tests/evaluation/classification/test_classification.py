@@ -11,7 +11,7 @@ from sklearn.preprocessing import StandardScaler
 from cortigrasp.data.dataset import Origin
 from cortigrasp.decoders.classifiers.mkl import SimpleMKL
 from cortigrasp.errors import CortigraspError
-from cortigrasp.evaluation.classification.fits import BatchedFits, best_time, hold_out
+from cortigrasp.evaluation.classification.fits import BatchedFits, best_time, predict_held_out
 from cortigrasp.evaluation.classification.folds import TrialFolds
 from cortigrasp.evaluation.classification.scores import final_scores, time_course
 from cortigrasp.evaluation.splitters import ByFile, StratifiedTrials, Unit
@@ -33,7 +33,7 @@ def folds_of(labels, n_folds=4):
 
 def validated(features, folds, n_shuffles=0, classifier=MKL, refit=False, **options):
     fits = BatchedFits(classifier, torch.from_numpy(features), folds, **options)
-    return hold_out(fits, folds, folds.shuffles(n_shuffles), refit=refit)
+    return predict_held_out(fits, folds, folds.shuffles(n_shuffles), refit=refit)
 
 
 @pytest.mark.parametrize("published", [False, True])

@@ -13,6 +13,7 @@ from scipy.stats import chi2_contingency
 
 from cortigrasp._typing import Array, Indices, Mask
 from cortigrasp.data.dataset import Origin
+from cortigrasp.evaluation.significance import LEVEL
 from cortigrasp.solvers.scores import confusion_matrices
 
 Codes = Indices
@@ -23,7 +24,6 @@ _PILOT_SHUFFLES = 1000
 _NOTABLE = 0.15
 # Where fewer shuffles than this are like the labels, the trials were not in random order.
 _LEAST_ALIKE = 0.01
-_LEVEL = 0.05
 _SHORTEST_PIECE = 5  # trials
 _MOST_DRAWS = 60
 
@@ -274,4 +274,4 @@ def _differ_enough(codes: Codes, shuffles: Codes) -> bool:
     """A shuffle that only renames the classes is as easy to learn as the labels, so it does not differ."""
     cells = confusion_matrices(codes, shuffles, codes.max() + 1) > 0
     is_renaming = cells.sum(axis=(1, 2)) == len(np.unique(codes))
-    return bool(is_renaming.mean() < _LEVEL)
+    return bool(is_renaming.mean() < LEVEL)

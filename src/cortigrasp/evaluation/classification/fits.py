@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 import torch
@@ -19,12 +19,10 @@ from cortigrasp.evaluation.classification.folds import TrialFolds
 from cortigrasp.evaluation.splitters import Partition
 from cortigrasp.features.extract import Features
 from cortigrasp.solvers.devices import upload
-from cortigrasp.solvers.scores import accuracy
 
 # Does the folds' work, which is given by name, and returns the results.
 FoldRunner = Callable[[Mapping[str, Callable[[], Any]]], list[Any]]
 _KEPT_BYTES = 2**29
-_FEWEST_A_CLASS = 4
 
 
 class Fitted(NamedTuple):
@@ -55,7 +53,7 @@ class FoldFits(Protocol):
 
 
 @dataclass(frozen=True)
-class HeldOut:
+class ClassPredictions:
     """Predictions for the tested trials.
 
     Attributes
@@ -81,10 +79,10 @@ class HeldOut:
     stand_in: NDArray[np.integer] | None = None
     details: dict[str, Array] = field(default_factory=dict)
 
-    def at(self, times: Codes) -> "HeldOut":
+    def at(self, times: Codes) -> "ClassPredictions":
         """Return each trial's predictions at its own one of `times`, as if there were a single time."""
         own = times[None], np.arange(len(times))
-        return HeldOut(
+        return ClassPredictions(
             self.predictions[own],
             None if self.probabilities is None else self.probabilities[own],
             self.shuffles,
@@ -93,9 +91,9 @@ class HeldOut:
         )
 
 
-def hold_out(
+def predict_held_out(
     fits: FoldFits, folds: TrialFolds, shuffles: Codes, *, refit: bool = False, closed_form_only: bool = False
-) -> HeldOut:
+) -> ClassPredictions:
     """Cross-validate on the true labels and on each of `shuffles`, which is (shuffles, all trials).
 
     Shuffles are fitted in closed form, all at once. With `refit` the classifier itself is fitted to each. A
@@ -122,7 +120,9 @@ def hold_out(
         shuffled = np.stack([_refitted(fits, folds, labels) for labels in shuffles])
     else:
         shuffled = np.broadcast_to(predictions, (len(shuffles), *predictions.shape))
-    return HeldOut(predictions, probabilities, shuffles[:, tested], shuffled, stand_in, fitted.details)
+    return ClassPredictions(
+        predictions, probabilities, shuffles[:, tested], shuffled, stand_in, fitted.details
+    )
 
 
 def best_time(fits: FoldFits, folds: TrialFolds, train: Sequence[int], prefer_first: bool = False) -> int:
@@ -138,11 +138,6 @@ def best_time(fits: FoldFits, folds: TrialFolds, train: Sequence[int], prefer_fi
     best = int(np.lexsort((-neighbours, -hits))[0])
     disagreements = (is_right[best] != is_right[0]).sum()
     return 0 if prefer_first and hits[best] - hits[0] <= np.sqrt(disagreements) else best
-
-
-def p_value(score: Array | float, null: Array) -> float:
-    """The share of labellings, the true one included, that score as well as the true one."""
-    return float((1 + (null >= score - 1e-12).sum()) / (1 + len(null)))
 
 
 def _refitted(fits: FoldFits, folds: TrialFolds, labels: Codes) -> NDArray[np.int16]:
@@ -204,7 +199,7 @@ class PipelineFits:
     folds: TrialFolds
     run: FoldRunner = run_in_turn
     time_of_fit: Sequence[int] | None = None
-    latest: FittedPipeline | None = field(default=None, init=False)
+    fitted: FittedPipeline | None = None  # where all folds share one fit, which has been made
     scale_on_all = False
 
     @property
@@ -256,9 +251,9 @@ class PipelineFits:
             return probabilities, {}
         labels, groups = self.folds.classes[codes[partition.train]], self.folds.groups_within(partition.train)
         train, test = self.windows.rows_of(partition.train, time), self.windows.rows_of(partition.test, time)
-        self.latest = self.windows.pipeline.fit(train, labels, groups)
-        probabilities[:, seen] = self.latest.probabilities(test).cpu().numpy()
-        return probabilities, self.latest.classifier.fit_details()
+        fitted = self.fitted or self.windows.pipeline.fit(train, labels, groups)
+        probabilities[:, seen] = fitted.probabilities(test).cpu().numpy()
+        return probabilities, fitted.classifier.fit_details()
 
 
 @dataclass(frozen=True)
@@ -340,41 +335,22 @@ def _stacked(details: list[dict[str, Tensor]], shape: tuple[int, ...]) -> dict[s
     return {name: torch.stack(values).unflatten(0, shape).cpu().numpy() for name, values in complete.items()}
 
 
-@dataclass(frozen=True)
-class ClassLearningCurve:
-    """`trials` is (sizes,), the mean over the folds. `accuracy_folds` is (sizes, folds)."""
+def predict_after_fewer(
+    fits: FoldFits, folds: TrialFolds, share: float, closed_form_only: bool
+) -> tuple[float, NDArray[np.integer]]:
+    """Train on the first `share` of each class, as a shorter calibration would have. `fits` has one time.
 
-    trials: Array
-    accuracy: Array
-    accuracy_folds: Array
-    is_linear: bool  # whether the closed form stood in for the classifier
-
-
-def class_learning_curve(
-    fits: FoldFits, folds: TrialFolds, closed_form_only: bool = False
-) -> ClassLearningCurve:
-    """Train on the first half, quarter and so on of each class, as a shorter calibration would have.
-
-    The test trials stay the same. `fits` has a single time.
+    Return the mean number of training trials, and the classes that are named for the tested ones.
     """
     codes = folds.codes
-    smallest_class = min(np.unique(codes[fit.train], return_counts=True)[1].min() for fit in folds.fits)
-    n_halvings = max(int(np.log2(smallest_class / _FEWEST_A_CLASS)), 0)
-    sizes, confusions = [], []
-    for share in 0.5 ** np.arange(n_halvings, -1, -1):
-        partitions = [replace(fit, train=_first_share(fit.train, codes, share)) for fit in folds.fits]
-        if closed_form_only:
-            predictions = fits.fit(partitions, None, codes[None]).permuted[0, 0]
-        else:
-            probabilities = fits.fit(partitions, codes, codes[None][:0]).probabilities
-            assert probabilities is not None
-            predictions = probabilities[0].argmax(axis=1)
-        sizes.append(np.mean([len(partition.train) for partition in partitions]))
-        confusions.append(folds.confusions(codes[folds.tested], predictions[folds.tested]))
-    by_fold = np.stack(confusions)
-    return ClassLearningCurve(
-        np.array(sizes), accuracy(by_fold.sum(axis=1)), accuracy(by_fold), closed_form_only
-    )
+    partitions = [replace(fit, train=_first_share(fit.train, codes, share)) for fit in folds.fits]
+    if closed_form_only:
+        predictions = fits.fit(partitions, None, codes[None]).permuted[0, 0]
+    else:
+        predictions = cast(Array, fits.fit(partitions, codes, codes[None][:0]).probabilities)[0].argmax(
+            axis=1
+        )
+    return float(np.mean([len(partition.train) for partition in partitions])), predictions[folds.tested]
 
 
 def _first_share(train: list[int], codes: Indices, share: float) -> list[int]:

@@ -7,13 +7,10 @@ from scipy.stats import rankdata
 
 from cortigrasp._typing import Array, Indices
 from cortigrasp.evaluation.classification.design import Codes
-from cortigrasp.evaluation.classification.fits import HeldOut, p_value
+from cortigrasp.evaluation.classification.fits import ClassPredictions
 from cortigrasp.evaluation.classification.folds import TrialFolds
+from cortigrasp.evaluation.significance import p_value, widened
 from cortigrasp.solvers.scores import accuracy, balanced_accuracy, bits, expected_bits
-
-# In cross-validation each pair of trials counts twice, since each trains the fit that tests the other. That
-# doubles the variance of a linear classifier's score on noise.
-_WIDENING = 2**0.5
 
 
 @dataclass(frozen=True)
@@ -51,7 +48,7 @@ class FinalScores:
     chance: FinalChance | None
 
 
-def final_scores(held_out: HeldOut, folds: TrialFolds, chose_time: bool = False) -> FinalScores:
+def final_scores(held_out: ClassPredictions, folds: TrialFolds, chose_time: bool = False) -> FinalScores:
     """Score predictions that have one time.
 
     `chose_time` says that each fold chose that time with its training labels, which the shuffles did not.
@@ -74,15 +71,14 @@ def final_scores(held_out: HeldOut, folds: TrialFolds, chose_time: bool = False)
     )
 
 
-def _chance(held_out: HeldOut, folds: TrialFolds, chose_time: bool) -> FinalChance:
+def _chance(held_out: ClassPredictions, folds: TrialFolds, chose_time: bool) -> FinalChance:
     codes, shuffles, predictions = folds.codes[folds.tested], held_out.shuffles, held_out.predictions[0]
     nulls = [folds.score(shuffles, held_out.shuffled_predictions[:, 0])]
     method = "test_set" if folds.has_fixed_test_set else "refit"
     if not folds.has_fixed_test_set and (held_out.stand_in is not None or chose_time):
         # Neither null is exact here, so the score must beat both.
         method = "approximate"
-        unrefitted = folds.score(shuffles, predictions)
-        nulls.append(unrefitted.mean() + _WIDENING * (unrefitted - unrefitted.mean()))
+        nulls.append(widened(folds.score(shuffles, predictions)))
     p = max(p_value(folds.score(codes, predictions), null) for null in nulls)
     tests = [folds.fold_of_tested == fold for fold in range(len(folds.partitions))]
     p_folds = [
@@ -143,7 +139,7 @@ class TimeCourse:
     chance: ShuffledChance | None  # None without shuffles
 
 
-def time_course(held_out: HeldOut, folds: TrialFolds, published: bool = False) -> TimeCourse:
+def time_course(held_out: ClassPredictions, folds: TrialFolds, published: bool = False) -> TimeCourse:
     """Score the predictions at each time, and test their peak against each shuffle's own peak.
 
     Where a stand-in was fitted to the shuffles, the lower of its peak and the classifier's is tested. The
@@ -175,7 +171,9 @@ def time_course(held_out: HeldOut, folds: TrialFolds, published: bool = False) -
     )
 
 
-def _chance_over_time(held_out: HeldOut, folds: TrialFolds, published: bool) -> tuple[ShuffledChance, Array]:
+def _chance_over_time(
+    held_out: ClassPredictions, folds: TrialFolds, published: bool
+) -> tuple[ShuffledChance, Array]:
     """Return the scores of the shuffles, and the bias of raw bits at each time."""
     codes, shuffles = folds.codes[folds.tested], held_out.shuffles[:, None]
     peak = folds.score(codes, held_out.predictions).max()
