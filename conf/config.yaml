@@ -1,4 +1,4 @@
-# The files of these groups hold only what differs from the defaults in src/cortigrasp/study/settings/.
+# The files of these groups hold only what differs from the defaults in src/cortigrasp/settings/.
 # `cortigrasp run study=NAME --show` prints every setting, and docs/config.md explains each.
 defaults:
   - _self_

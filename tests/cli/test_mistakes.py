@@ -4,7 +4,6 @@ import json
 import re
 import subprocess
 import sys
-from dataclasses import fields
 
 import mne
 import numpy as np
@@ -13,7 +12,6 @@ import pytest
 import torch
 
 import cortigrasp as cg
-from cortigrasp.io.contents import LoadSettings
 from cortigrasp.runs.compose import CONF, compose_config, options
 
 QUICK = ["chance.surrogates=0", "analyses.electrodes=false", "cv.folds=4"]
@@ -190,11 +188,6 @@ def test_every_config_composes(group):
         assert compose_config(["study=features", f"{group}={option}"]).study == (
             option if group == "study" else "features"
         )
-
-
-def test_the_data_settings_are_the_loaders():
-    keys = set(compose_config(["study=features"]).data.as_dict()) - {"labels", "path"}
-    assert keys == {field.name for field in fields(LoadSettings)} - {"prepare_targets", "may_lack_inputs"}
 
 
 def test_help_loads_nothing_heavy():

@@ -68,7 +68,9 @@ STEPS = {
     "test set": on_a_test_file,
     "subsets": lambda folds, results: score_subsets(DECODER, folds, {"half": list(range(12))}).r,
     "learning curve": lambda folds, results: (
-        score_first_rows(DECODER, folds, folds.whole, 2000, [folds.whole.take([0])]).cpu().numpy()
+        score_first_rows(DECODER, folds, folds.whole, folds.whole.n_rows, [folds.whole.take([0])])
+        .cpu()
+        .numpy()
     ),
 }
 

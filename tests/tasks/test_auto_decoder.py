@@ -6,6 +6,7 @@ import torch
 from scipy import stats
 
 import cortigrasp as cg
+from cortigrasp.decoders.inputs import Series
 from cortigrasp.evaluation.chance import score_surrogates
 from cortigrasp.evaluation.cross_validation import array_folds, run_folds
 from cortigrasp.evaluation.surrogates import TrialRows
@@ -45,7 +46,7 @@ def test_with_a_test_set_the_gain_is_that_on_its_stretches():
     result = cg.run("features", slow_force(0), SETTINGS, test=later)
     gain, table, chain = result.metrics["targets"]["force"]["gain"], result.predictions, result.decoder
     features = chain.scaler(torch.from_numpy(later.get(["a", "b"])), None, 0)[0]
-    series = cg.decoders.Series.of(features, later.get(["force"]), None)
+    series = Series.of(features, later.get(["force"]), None)
     cascade = chain.decoder.predict_members(series.split([np.arange(2, 402)], 3))["cascade"][:, 0].numpy()
     measured = table["force_measured"].to_numpy()
     errors = [
