@@ -1,1 +1,1 @@
-by: block
+by: auto

@@ -1,15 +1,15 @@
 # @package _global_
-# Which grasp, at each time around the movement's onset (Agashe et al. 2015).
+# Which grasp, at each time around the movement's onset, from slow potentials.
 defaults:
   - override /task: classification
-  - override /features: low_frequency
+  - override /features: potentials
   - override /targets: as_given
   - override /trials: auto
-  - override /decoder: mkl
+  - override /decoder: lda
 
 study: grasp_type
-features:
-  average_reference: true
+task:
+  window: 1.0
 cv:
   folds: 8
 chance:

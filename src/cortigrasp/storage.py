@@ -49,6 +49,7 @@ KINDS = {
     "sliding_window": "stages.SlidingWindow",
     "tangent_space": "stages.TangentSpace",
     "whiten_channels": "stages.WhitenChannels",
+    "whiten_potentials": "stages.WhitenPotentials",
     "window_map": "stages.WindowMap",
     # Fitted models of regressors
     "banded_filter": "decoders.BandedFilter",

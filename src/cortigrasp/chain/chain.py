@@ -45,7 +45,8 @@ class ChainFacts:
     """What its users must know of a chain and its training data.
 
     Scales are typical sizes, by channel or by output. `kind` says what the outputs are: values of continuous
-    targets, or one probability a class from a classifier or a detector.
+    targets, or one probability a class from a classifier or a detector. `outcome` is its run's verdict,
+    as metrics.json has it.
     """
 
     units: list[str]
@@ -56,6 +57,7 @@ class ChainFacts:
     simulated: bool = False
     versions: dict[str, str] = field(default_factory=dict)
     kind: Literal["continuous", "classifier", "detector"] = "continuous"
+    outcome: str = "unknown"
 
 
 class Chain(nn.Module):
@@ -112,6 +114,15 @@ class Chain(nn.Module):
     @property
     def kind(self) -> str:
         return self.facts.kind
+
+    @property
+    def outcome(self) -> str:
+        """Its run's verdict, such as "decoded" or "eyes". It is "unknown" in files of earlier releases."""
+        return self.facts.outcome
+
+    @property
+    def decoded(self) -> bool:
+        return self.outcome == "decoded"
 
     @property
     def channel_names(self) -> list[str]:

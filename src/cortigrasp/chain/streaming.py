@@ -43,6 +43,8 @@ def describe(chain: Chain) -> dict[str, Any]:
         "output_scale": [float(value) for value in facts.output_scale],
         "lasting_states": _lasting_states([*chain.front_end.stages, *chain.back_end]),
         "simulated": facts.simulated,
+        "outcome": chain.outcome,
+        "decoded": chain.decoded,
         "versions": {"torch": str(torch.__version__), **facts.versions},
     }
 

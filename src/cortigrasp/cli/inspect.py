@@ -160,8 +160,6 @@ def _classifying(proposal: Proposal) -> list[Suggestion]:
     for study in studies:
         # A trial at either end of the recording may be dropped.
         words = _folds(study, min(proposal.classes.values()) - 2)
-        if proposal.n_cuts and study == "grasp_type":
-            words.append("features.highpass=null")
         what = "the same classes" if suggestions else proposal.why
         why = f"Tells apart {what}, {_CLASSIFYING[study]}."
         suggestions.append(Suggestion(_command(study, proposal, words), why))
@@ -191,9 +189,7 @@ def _eeg_settings(proposal: Proposal) -> list[str]:
     words = []
     if proposal.behaviour in _EEG_TARGETS:
         words.append(f"targets={_EEG_TARGETS[proposal.behaviour]}")
-    if proposal.n_cuts:
-        words.append("features.highpass=null")  # on short trials it would remove the slow signal
-    elif 0 < proposal.n_spans < 3 * _FOLDS["eeg_kinematics"]:
+    if not proposal.n_cuts and 0 < proposal.n_spans < 3 * _FOLDS["eeg_kinematics"]:
         words.append("trials=none")  # too few to fill the folds
     return words
 

@@ -35,7 +35,8 @@ class Segment:
     Everything counts from the segment's first sample. `targets` is (samples, targets), NaN where
     unknown; `bad` is (samples,), true where annotated as bad; `events` has no bad spans or joins.
     `stored_as` has the channels that this recording names or scales otherwise than the data set does.
-    `onset` is the number of seconds from a cut trial's start to its own time zero.
+    `onset` is the number of seconds from a cut trial's start to its own time zero. `place` is set for cuts
+    that overlap: it numbers the signal that they share, and gives this one's first sample in it.
     """
 
     recording: Recording
@@ -48,6 +49,7 @@ class Segment:
     origin: Origin = field(default_factory=Origin)
     stored_as: Mapping[str, StoredAs] = field(default_factory=dict)
     onset: float = 0.0
+    place: tuple[int, int] | None = None
 
     @property
     def n_samples(self) -> int:

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
+from scipy.optimize import linear_sum_assignment
+from scipy.stats import binom
 
-from cortigrasp._typing import Array
+from cortigrasp._typing import Array, Indices
 
+_SWAP_LEVEL = 0.001  # every file and every mapping is a try
 _LEAST_R = 0.3
 _PLAIN_R = 0.8  # worth a word however slow the signals are
 _LEAST_GAIN = 0.25  # in r, over the target's own output
@@ -53,3 +56,15 @@ def _unit_columns(values: Array) -> Array:
 def _chance_spread(a: Array, b: Array) -> float:
     """The SD of r between unrelated signals with these spectra, by Bartlett's formula. Both have norm 1."""
     return float(np.linalg.norm(fft.fft(a) * fft.fft(b)) / len(a))
+
+
+def find_swapped_classes(confusion: Indices) -> dict[int, int]:
+    """Return the class that each true one is named as, where that mapping is right far beyond accident."""
+    present = np.flatnonzero(confusion.sum(axis=1))
+    named = linear_sum_assignment(confusion[present], maximize=True)[1]
+    moved = {int(true): int(other) for true, other in zip(present, named, strict=True) if true != other}
+    as_swapped, as_given = (
+        sum(confusion[true, moved[true] if swap else true] for true in moved) for swap in (True, False)
+    )
+    is_clear = len(moved) > 1 and binom.sf(as_swapped - 1, as_swapped + as_given, 0.5) < _SWAP_LEVEL
+    return moved if is_clear and as_swapped > 2 * as_given else {}

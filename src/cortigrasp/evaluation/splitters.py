@@ -2,14 +2,15 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import islice, takewhile
 from typing import ClassVar
 
 import numpy as np
 from sklearn.model_selection import StratifiedKFold
 
 from cortigrasp._typing import Indices
-from cortigrasp.data.dataset import Origin
+from cortigrasp.data.dataset import Dataset, Origin
 from cortigrasp.errors import CortigraspError, listing, suggest
 from cortigrasp.registry import Registry
 
@@ -23,12 +24,14 @@ _CHOSEN_BY_THE_TASK = ("stratified", "dealt", "test")
 class Unit:
     """A block of samples or a trial: the smallest thing that is held out.
 
-    Only trials have a `label`. `is_test` marks the units of a fixed test set.
+    Only trials have a `label`. `is_test` marks the units of a fixed test set. `span` numbers the signal
+    that a trial was cut from, and gives its first and its last sample there, so that overlaps show.
     """
 
     origin: Origin = field(default_factory=Origin)
     label: str | None = None
     is_test: bool = False
+    span: tuple[int, int, int] | None = None
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,7 @@ class Splitter:
 
     def checked_split(self, units: Sequence[Unit], validate: bool) -> list[Partition]:
         """As `split`, but refuse folds that could not be fitted, or whose scores would not be honest."""
-        partitions, tested = self.split(units, validate), set[int]()
+        partitions, tested = self._split_apart(units, validate), set[int]()
         name = f"{type(self).__name__}, given {len(units)} blocks or trials,"
         if not partitions:
             raise CortigraspError(f"{name} makes no fold. Raise cv.folds, or use another cv.by.")
@@ -76,6 +79,64 @@ class Splitter:
                 raise CortigraspError(f"{name} {fault} in fold {fold.name}. Mend it, or use another cv.by.")
             tested.update(fold.test)
         return partitions
+
+    def _split_apart(self, units: Sequence[Unit], validate: bool) -> list[Partition]:
+        """Keep units that overlap in one fold. Where that cannot be, the training side gives way."""
+        pairs = overlapping_pairs(units)
+        if not len(pairs):
+            return self.split(units, validate)
+        if self.holds_out:
+            partitions = self.split(units, validate)
+        else:
+            group_of = overlap_groups(units, self.n_folds)
+            firsts = np.unique(group_of, return_index=True)[1]
+            is_pure = all(
+                unit.label == units[firsts[group]].label for unit, group in zip(units, group_of, strict=True)
+            )
+            leaders = [replace(units[first], label=units[first].label if is_pure else "") for first in firsts]
+            partitions = [
+                Partition(
+                    fold.name,
+                    *(
+                        np.flatnonzero(np.isin(group_of, own)).tolist()
+                        for own in (fold.train, fold.validation, fold.test)
+                    ),
+                )
+                for fold in self.split(leaders, validate)
+            ]
+        return [without_overlap(fold, pairs) for fold in partitions]
+
+
+def overlapping_pairs(units: Sequence[Unit]) -> Indices:
+    """Return (pairs, 2): the units that share samples."""
+    spans = sorted((unit.span, index) for index, unit in enumerate(units) if unit.span and not unit.is_test)
+    pairs = []
+    for place, ((signal, _, last), index) in enumerate(spans):
+        later = takewhile(lambda other: other[0][:2] <= (signal, last), islice(spans, place + 1, None))  # noqa: B023
+        pairs += [(index, other) for _, other in later]
+    return np.array(pairs, np.int64).reshape(-1, 2)
+
+
+def overlap_groups(units: Sequence[Unit], n_folds: int) -> Indices:
+    """Number the units, alike where they overlap. A chain of overlaps is cut into two pieces a fold."""
+    most = max(len(units) // (2 * n_folds), 2)
+    leader, size, reached = np.arange(len(units)), 0, (-1, 0)
+    spans = sorted((unit.span, index) for index, unit in enumerate(units) if unit.span and not unit.is_test)
+    for place, ((signal, first, last), index) in enumerate(spans):
+        joins = place > 0 and signal == reached[0] and first <= reached[1]
+        size = size + 1 if joins and size < most else 1
+        leader[index] = leader[spans[place - 1][1]] if size > 1 else index
+        reached = signal, max(last, reached[1]) if joins else last
+    return np.unique(leader, return_inverse=True)[1]
+
+
+def without_overlap(fold: Partition, pairs: Indices) -> Partition:
+    """Train and validate on nothing that shares samples with what is tested."""
+    touched = set(pairs[np.isin(pairs, fold.test).any(axis=1)].ravel().tolist())
+    train, validation = (
+        [unit for unit in own if unit not in touched] for own in (fold.train, fold.validation)
+    )
+    return replace(fold, train=train, validation=validation)
 
 
 def rotate_folds(fold_of: Indices, validate: bool) -> list[Partition]:
@@ -291,3 +352,11 @@ def make_splitter(by: str, n_folds: int, seed: int = 0, *, pooled: str = "block"
     if by not in choices:
         raise CortigraspError(f"cv.by has no {by!r}.{suggest(by, choices)} Choose from {listing(choices)}.")
     return SPLITTERS[pooled if by == "block" else by](n_folds, seed)
+
+
+def held_out_level(by: str, dataset: Dataset) -> str:
+    """Resolve `cv.by=auto`. Folds that mix people would not show how a decoder does on a new one."""
+    if by != "auto":
+        return by
+    subjects = {segment.origin.subject for segment in dataset.segments}
+    return "subject" if len(subjects) > 1 and None not in subjects else "block"

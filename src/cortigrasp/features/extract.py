@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.fft import rfft
 from torch import Tensor
 
 from cortigrasp._typing import Array, Indices, Mask
@@ -19,6 +20,7 @@ from cortigrasp.stages import Stage
 _CHUNK_VALUES = 2**20
 _SCALE_SECONDS = 2.0
 _DROPOUT_SECONDS = 0.25
+_MAINS_PROMINENCE = 4.0
 
 
 class Stretch(NamedTuple):
@@ -80,6 +82,47 @@ def survey(dataset: Dataset, names: Sequence[str], *, may_drop: bool = True, qui
         gaps = [_gaps(segment, channels) for segment in dataset.segments]
     scale = np.ma.median(np.ma.masked_invalid(spreads), axis=0).filled(0.0)
     return Survey(channels, scale[kept], *_clean_stretches(dataset, gaps, frozen, len(names)))
+
+
+def some_pieces(dataset: Dataset, stretches: Sequence[Stretch], names: Sequence[str]) -> Iterator[Array]:
+    """Yield (time, channels) of up to 8 s each, spread over the data, and 20 minutes in all at most."""
+    for segment, start, stop in spread_over(stretches, dataset.sfreq, 8.0, 1200.0):
+        yield dataset.segments[segment].read(names, start, stop)
+
+
+def spread_over(stretches: Sequence[Stretch], sfreq: float, each: float, most: float) -> list[Stretch]:
+    """Cut stretches into pieces of `each` seconds, and keep every k-th, for about `most` seconds at most."""
+    size = max(round(each * sfreq), 1)
+    pieces = [
+        Stretch(segment, first, min(first + size, stop))
+        for segment, start, stop in stretches
+        for first in range(start, stop, size)
+    ]
+    seconds = sum(piece.stop - piece.start for piece in pieces) / sfreq
+    return pieces[:: int(np.ceil(seconds / most))]
+
+
+def find_mains(dataset: Dataset, found: Survey) -> float | None:
+    """Return 50 or 60 Hz if a line there, or at a harmonic, stands out of the spectrum. Else the file's."""
+    spectra, length = [], round(dataset.sfreq)
+    for segment, start, stop in spread_over(found.stretches, dataset.sfreq, 1.0, 60.0):
+        if stop - start >= length / 5 > 20:
+            piece = dataset.segments[segment].read(
+                found.channels[:: -(-len(found.channels) // 16)], start, stop
+            )
+            spectra.append(np.abs(rfft((piece - piece.mean(0)).T * np.hanning(len(piece)), length)) ** 2)
+    if not spectra:
+        return dataset.line_freq
+    power = np.mean(spectra, axis=0)  # (channels, Hz)
+
+    def prominence(mains: int) -> float:
+        lines = [hertz for hertz in (mains, 2 * mains, 3 * mains) if hertz + 8 < power.shape[1]]
+        sides = [power[:, [hertz - 8, hertz - 7, hertz + 7, hertz + 8]].mean(axis=1) for hertz in lines]
+        ratios = [power[:, hertz] / (side + 1e-300) for hertz, side in zip(lines, sides, strict=True)]
+        return max((float(np.percentile(ratio, 75)) for ratio in ratios), default=0.0)
+
+    best = max((50, 60), key=prominence)
+    return float(best) if prominence(best) > _MAINS_PROMINENCE else dataset.line_freq
 
 
 def _chunks(segment: Segment, names: Sequence[str]) -> Iterator[tuple[slice, Array]]:

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple, cast
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -64,6 +65,8 @@ class View:
         Takes the fixed stages' rows to one value a trial and channel, by group, for maps of the scalp.
     waveform : View or None
         The view for a network, (samples * channels), where this one has lost the waveform.
+    companion : View or None
+        A linear view of what this one misses, for a blend: slow potentials beside rhythms, or the reverse.
     stand_in : View or None
         A view of the same name and fixed stages that uses no labels, for permutations of them.
     description : str
@@ -80,6 +83,7 @@ class View:
     is_linear: bool = True
     channel_values: Callable[[Tensor], dict[str, Tensor]] | None = None
     waveform: "View | None" = None
+    companion: "View | None" = None
     stand_in: "View | None" = None
     description: str = ""
 
@@ -99,12 +103,16 @@ def sample_view(window: TrialWindow, regions: Mapping[str, Sequence[int]] | None
     )
 
 
+def bin_means(n_samples: int, n_bins: int) -> Tensor:
+    """Return the weights, (bins, samples), of the means in equal bins."""
+    members = (torch.arange(n_samples) * n_bins // n_samples == torch.arange(n_bins).unsqueeze(1)).double()
+    return members / members.sum(1, keepdim=True)
+
+
 def slow_view(window: TrialWindow) -> View:
     """Show each channel's mean in bins of a quarter second, less the window's mean."""
     n_bins = min(max(math.ceil(window.n_samples / window.sfreq / _BIN_SECONDS), 2), window.n_samples)
-    bins = torch.arange(window.n_samples) * n_bins // window.n_samples
-    members = (bins == torch.arange(n_bins).unsqueeze(1)).double()
-    weights = members / members.sum(1, keepdim=True) - 1 / window.n_samples
+    weights = bin_means(window.n_samples, n_bins) - 1 / window.n_samples
     return View(
         "slow potentials",
         n_bins * window.n_channels,
@@ -151,7 +159,7 @@ def _detrend(x: Tensor) -> None:
 class FrontEnd(nn.Module):
     """Stages, with each feature's channel and band.
 
-    Unless it is `causal`, the first stage is a filter that runs forwards and backwards, after a linear
+    Unless it is `causal`, the first of them that is a filter runs forwards and backwards, after a linear
     `detrend` if asked. `steps` says in words what is done.
     """
 
@@ -193,6 +201,12 @@ class FrontEnd(nn.Module):
         longer = FrontEnd([*self.stages, *stages], **self.settings() | names)
         longer.added_marks = self.added_marks
         return longer.to(self.anchor.device)
+
+    def prepend(self, stage: Stage, channel_names: Sequence[str], words: str) -> None:
+        """Put a stage in front, which mixes these channels into the ones that the front end was built for."""
+        self.stages.insert(0, stage)
+        self.steps.insert(0, words)
+        self.channel_names = list(channel_names)
 
     def append(self, stage: Stage, n_outputs: int) -> None:
         """Add a stage. Outputs that are whole copies of the features keep their channels and bands."""
@@ -259,5 +273,11 @@ class FrontEnd(nn.Module):
         )
         stages = list(self.stages)
         if not self.causal and n_samples:
-            chunks = [filter_zero_phase(cast(IIRFilter, stages.pop(0)), chunks, n_samples, self.detrend)]
+            if not isinstance(stages[0], IIRFilter):  # a mix of the channels
+                chunks = map(partial(_mixed, stages.pop(0)), chunks)
+            chunks = [filter_zero_phase(stages.pop(0), chunks, n_samples, self.detrend)]
         return run_stages(stages, (piece for chunk in chunks for piece in chunk.split(CHUNK)))
+
+
+def _mixed(stage: Stage, chunk: Tensor) -> Tensor:
+    return stage(chunk, stage.initial_state, 0)[0]

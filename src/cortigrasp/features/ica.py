@@ -10,7 +10,7 @@ import numpy as np
 from cortigrasp._typing import Array
 from cortigrasp.data.dataset import Dataset
 from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.features.extract import Stretch, extract
+from cortigrasp.features.extract import Stretch, extract, spread_over
 from cortigrasp.features.front_ends import time_domain_front_end
 from cortigrasp.features.scalp import OVER_THE_EYES, electrode
 
@@ -58,7 +58,9 @@ def fit_ica(
         lowpass=min(40.0, 0.4 * dataset.sfreq),
         differentiate=False,
     )
-    signals = np.nan_to_num(extract(dataset, _spread_over(stretches, dataset.sfreq), band).x.numpy())
+    signals = np.nan_to_num(
+        extract(dataset, spread_over(stretches, dataset.sfreq, _PIECE_SECONDS, _MOST_SECONDS), band).x.numpy()
+    )
     eeg = signals[:, : len(channels)]
     variances = np.linalg.eigvalsh(eeg.T @ eeg)
     n_components = min(
@@ -117,14 +119,3 @@ def _frontal_guides(channels: Sequence[str], eeg: Array) -> dict[str, Array]:
     if "AF7" in column and "AF8" in column:
         guides["AF7 minus AF8"] = eeg[:, column["AF7"]] - eeg[:, column["AF8"]]
     return guides
-
-
-def _spread_over(stretches: Sequence[Stretch], sfreq: float) -> list[Stretch]:
-    size = round(_PIECE_SECONDS * sfreq)
-    pieces = [
-        Stretch(segment, first, min(first + size, stop))
-        for segment, start, stop in stretches
-        for first in range(start, stop, size)
-    ]
-    seconds = sum(piece.stop - piece.start for piece in pieces) / sfreq
-    return pieces[:: int(np.ceil(seconds / _MOST_SECONDS))]

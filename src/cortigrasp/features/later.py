@@ -10,6 +10,7 @@ from torch import Tensor
 from cortigrasp._typing import Array
 from cortigrasp.data.dataset import Dataset, Origin, Segment
 from cortigrasp.errors import CortigraspError, listing, notice
+from cortigrasp.features.artefacts import auxiliary_role
 from cortigrasp.features.extract import Features, RecordingMemory, extract, survey
 from cortigrasp.features.front_end import FrontEnd
 from cortigrasp.stages import RunningAdaptation, Standardise
@@ -156,7 +157,9 @@ def extract_later(
     for origin in dict.fromkeys(segment.origin for segment in dataset.segments):
         places = np.array([place for place, own in enumerate(dataset.segments) if own.origin == origin])
         one = replace(dataset, segments=[dataset.segments[place] for place in places])
-        offered = [name for name in front_end.channel_names if name in dataset.neural]
+        offered = [
+            name for name in front_end.channel_names if name in dataset.neural or _is_auxiliary(name, dataset)
+        ]
         found = survey(one, offered, quiet=True) if offered else None
         present = found.channels if found else []
         lost = [name for name in front_end.channel_names if name not in present]
@@ -209,6 +212,11 @@ def training_levels(front_end: FrontEnd, scaler: Standardise) -> Tensor | None:
     return scaler.centre.new_zeros(len(front_end.feature_channels)).index_copy(
         0, scaler.columns, scaler.centre
     )
+
+
+def _is_auxiliary(name: str, dataset: Dataset) -> bool:
+    """The EOG and the EMG are no inputs of a data set, and a front end may clean those with them."""
+    return name in dataset.types and auxiliary_role(name, dataset.types[name]) is not None
 
 
 def _adapts(front_end: FrontEnd) -> bool:

@@ -1,4 +1,4 @@
-"""The front end for mu and beta rhythms: a broadband signal, and a filter bank on each window of it."""
+"""The front ends of classifiers: a broadband signal, and the rhythms or potentials of each window of it."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,10 +7,11 @@ from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.features.front_end import FrontEnd, TrialWindow, View
+from cortigrasp.features.front_end import FrontEnd, TrialWindow, View, bin_means, sample_view, slow_view
 from cortigrasp.features.front_ends import time_domain_front_end
 from cortigrasp.stages import (
     BandCovariances,
@@ -22,6 +23,8 @@ from cortigrasp.stages import (
     RunningCovariance,
     Sequential,
     TangentSpace,
+    WhitenPotentials,
+    WindowMap,
 )
 from cortigrasp.stages.covariances import MEANS, cosines_in
 
@@ -35,6 +38,9 @@ _SPANS = ((1, 8), (1, 4), (2, 6), (4, 8))
 _LEAST_SECONDS_TO_DIVIDE = 1.9
 _MEMORY_SECONDS = 300.0
 _PRIOR_WEIGHT = 5.0
+_SHORTEST_BIN, _LONGEST_BIN, _USUAL_BINS = 0.03, 0.25, 8  # the first two in seconds
+_WHITENING_SHRINKAGE = 0.1
+_BESIDE_POTENTIALS = [(1.0, 20.0), (8.0, 20.0)]  # Hz; muscles take over above
 
 
 @dataclass(frozen=True)
@@ -112,6 +118,7 @@ class FilterBank:
             scaling="group",
             channel_values=partial(_log_power, tiles, window.n_channels),
             stand_in=stand_in,
+            companion=slow_view(window),
             waveform=self._waveform_view(window, tiles, hop, adapt, history),
             description=f"Rhythms: {len(tiles)} shrunk covariances in {listing(groups, 20)}; {words}.",
         )
@@ -243,6 +250,30 @@ class RhythmFrontEnd(FrontEnd):
 
     def view(self, window: TrialWindow, regions: Mapping[str, Sequence[int]] | None, adapt: bool) -> View:
         return self.bank.view(window, self.window_hop, adapt, self.history)
+
+
+class PotentialsFrontEnd(FrontEnd):
+    """Offers a classifier each window's course and level. The bins follow the window's length."""
+
+    def view(self, window: TrialWindow, regions: Mapping[str, Sequence[int]] | None, adapt: bool) -> View:
+        seconds, n_channels = window.n_samples / window.sfreq, window.n_channels
+        n_bins = min(max(round(seconds / _SHORTEST_BIN), 1), max(round(seconds / _LONGEST_BIN), _USUAL_BINS))
+        n_bins = min(n_bins, window.n_samples)
+        level = torch.full((1, window.n_samples), 1 / window.n_samples, dtype=torch.float64)
+        weights = torch.cat([bin_means(window.n_samples, n_bins) - level, level])
+        view = replace(
+            sample_view(window._replace(n_samples=n_bins + 1), regions),
+            name="potentials",
+            fixed=[WindowMap.of(weights, n_channels)],
+            fitted=[WhitenPotentials(n_bins, n_channels, _WHITENING_SHRINKAGE)],
+            scaling="group",
+            channel_values=lambda rows: {"mean": rows[:, -n_channels:]},
+            description=f"Potentials: the whitened channels' level, and their course in {n_bins} bins.",
+        )
+        if window.sfreq < 2 * _BESIDE_POTENTIALS[0][1] or seconds < 0.2:
+            return view
+        rhythms = FilterBank(_BESIDE_POTENTIALS, [(0.0, seconds)]).view(window)
+        return replace(view, waveform=rhythms.waveform, companion=rhythms)
 
 
 def rhythm_front_end(

@@ -11,7 +11,7 @@ REGIONS = tuple(
     for area in ("frontal", "temporal", "sensorimotor", "parieto_occipital")
     for side in ("left", "right")
 )
-SETS = ("all", "no_frontal", "sensorimotor", "left", "right", *REGIONS)
+SETS = ("auto", "all", "no_frontal", "sensorimotor", "left", "right", *REGIONS)
 OVER_THE_EYES = ("FP1", "FP2", "AF7", "AF8")
 _OLD_NAMES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
 _ROWS = {
@@ -49,8 +49,8 @@ def in_set(channel_names: Sequence[str], name: str) -> list[str]:
     """Return a named set's channels. A midline electrode is in both sides' regions, but in neither side."""
 
     def belongs(channel: str) -> bool:
-        if name in ("all", "no_frontal"):
-            return name == "all" or electrode(channel) not in OVER_THE_EYES
+        if name in ("auto", "all", "no_frontal"):  # a front end has made its choice for `auto` already
+            return name != "no_frontal" or electrode(channel) not in OVER_THE_EYES
         side, area = _place(channel) or ("", "")
         return name in (side, area, f"{side}_{area}") or (side == "midline" and name.endswith(f"_{area}"))
 
@@ -69,3 +69,9 @@ def _template() -> dict[str, Array]:
 
     positions = mne.channels.make_standard_montage("spherical_1005").get_positions()["ch_pos"]
     return {name.upper(): position for name, position in positions.items()}
+
+
+def nearest_electrode(direction: Array) -> str:
+    """Return the 10-05 name of the electrode that lies nearest to a direction from the head's centre."""
+    template = _template()
+    return max(template, key=lambda name: template[name] @ direction)

@@ -7,6 +7,7 @@ from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from cortigrasp._typing import Array, Mask
 from cortigrasp.data.dataset import Dataset
@@ -21,6 +22,7 @@ _REMEDY = (
     "the events' times belong to this recording."
 )
 _PAUSE_SECONDS, _SHORTEST_SECONDS = 0.5, 0.1
+_REST_SECONDS = 30.0  # in which a drifting zero is found anew
 _PEAK_PERCENTILE = 99  # high enough for movements that fill a few percent of the time
 
 
@@ -184,12 +186,28 @@ def from_level(dataset: Dataset, threshold: float) -> list[Trial]:
     if not dataset.targets:
         raise CortigraspError("trials=level needs the force or the EMG. Name it in data.targets.")
     columns = np.concatenate([segment.targets for segment in dataset.segments]).T
-    rest = np.array([_resting_level(column) for column in columns])
-    peak = np.nanpercentile(np.abs(columns.T - rest), _PEAK_PERCENTILE, axis=0)
-    is_moving = [
-        (np.abs(segment.targets - rest) > threshold * peak).any(axis=1) for segment in dataset.segments
-    ]
+    away = np.array([np.abs(column - _rest(column, dataset.sfreq, threshold)) for column in columns])
+    peak = np.nanpercentile(away, _PEAK_PERCENTILE, axis=1, keepdims=True)
+    edges = np.cumsum([segment.n_samples for segment in dataset.segments])[:-1]
+    is_moving = np.split((away > threshold * peak).any(axis=0), edges)
     return trials_where(is_moving, dataset.sfreq)
+
+
+def _rest(values: Array, sfreq: float, threshold: float) -> Array | float:
+    """Return the resting level, or its course where the zero drifts by a good part of the threshold."""
+    level, step = _resting_level(values), max(round(_REST_SECONDS * sfreq / 3), 1)
+    centres = np.arange(0, len(values), step)
+    local = np.array(
+        [_resting_level(values[max(at - 3 * step // 2, 0) : at + 3 * step // 2]) for at in centres]
+    )
+    known = np.isfinite(local)
+    if known.sum() < 3:
+        return level
+    # A long hold makes a few windows take the grip for rest.
+    course = median_filter(local[known], 7, mode="nearest")
+    peak = np.nanpercentile(np.abs(values - level), _PEAK_PERCENTILE)
+    drifts = np.abs(course - level).max() > threshold * peak / 3
+    return np.interp(np.arange(len(values)), centres[known], course) if drifts else level
 
 
 def _resting_level(values: Array) -> float:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields, replace
 from itertools import pairwise
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +23,8 @@ ReadSamples = Callable[[Sequence[int], int, int], NDArray]
 Request = str | int | Sequence[str | int] | None
 
 _VALUES_A_BLOCK = 2**21
+LONGEST_SPLICE = 0.25  # seconds
+_LEAST_RATE_TO_SPLICE = 50.0  # Hz; a slower stream holds features, whose every row counts
 
 
 @dataclass
@@ -99,6 +101,16 @@ class ChannelGroup:
         if self.trials:
             return [(trial.start, trial.stop) for trial in self.trials]
         return list(pairwise([0, *self.joins, self.n_samples]))
+
+    @property
+    def breaks(self) -> list[int]:
+        """The `joins` at which a recording is cut. The few samples that a radio loses are spliced over."""
+        if self.times is None or self.restarts or self.are_runs or (self.sfreq or 0) < _LEAST_RATE_TO_SPLICE:
+            return list(self.joins)
+        lost = {
+            join: self.times[join] - self.times[join - 1] - 1 / cast(float, self.sfreq) for join in self.joins
+        }
+        return [join for join, seconds in lost.items() if not 0 < seconds <= LONGEST_SPLICE]
 
     def time_at(self, samples: NDArray) -> Array:
         if self.times is not None:
@@ -197,6 +209,7 @@ class LoadSettings(DataSettings):
 
     prepare_targets: Callable[[str, str], Any] | None = None
     may_lack_inputs: bool = False  # for recordings that a fitted decoder is applied to
+    for_decoder: bool = False  # which names its inputs itself
     role: str = ""
 
     def __post_init__(self) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from cortigrasp._typing import Array
 from cortigrasp.errors import CortigraspError
-from cortigrasp.io.contents import ChannelGroup, LoadSettings
+from cortigrasp.io.contents import LONGEST_SPLICE, ChannelGroup, LoadSettings
 from cortigrasp.io.limits import MAX_SFREQ, MIN_SFREQ
 
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0}
@@ -105,6 +105,11 @@ def use_stamps(stream: ChannelGroup, stamps: Array, where: str) -> None:
         stream.remark += (
             f"Time jumps in {len(stream.joins)} place(s) in {where}, first after "
             f"{stamps[stream.joins[0] - 1]:.10g} s. Nothing is filtered or interpolated across a jump. "
+            + (
+                ""
+                if len(stream.breaks) == len(stream.joins)
+                else f"Those of up to {LONGEST_SPLICE:g} s are spliced. "
+            )
         )
     if worst > step:
         stream.remark += f"The time stamps of {where} stray up to {worst * 1e3:.3g} ms from an even rate. "

@@ -1,5 +1,6 @@
 """Whether the class was decoded, in plain words."""
 
+import numpy as np
 from scipy.stats import binom
 
 from cortigrasp.evaluation.significance import LEVEL
@@ -25,7 +26,6 @@ _CONFOUNDS = {
     ),
     "subject": ("who was recorded", "Record several classes from each person."),
 }
-_EYES = {"frontal_only": "The frontal row alone gets", "eog_only": "The eye channels alone get"}
 _AS_WELL = 0.05  # of accuracy
 
 
@@ -35,6 +35,7 @@ def class_headlines(details: ClassificationDetails) -> dict[str, str]:
         "decoded": "The class was decoded above chance and baseline.",
         "not above baseline": "The classifier beats chance but not the baseline.",
         "not tested": "Chance was not tested, so this accuracy may be an accident.",
+        "rest only": "Movement was told from rest, but the movements were not told from one another.",
         "confounded": f"These classes cannot be told from {cause}.",
     }
 
@@ -52,13 +53,17 @@ def outcome_in_words(details: ClassificationDetails, score: Headline, saw_rhythm
         return [*text, obstacles[score.obstacle]]
     if score.outcome == "not tested":
         return text
-    verb = "peak at" if details.headline == "peak" else "reach"
-    measure = " balanced accuracy" if folds.design.has_runs else ""
+    measure = "" if folds.measure == "accuracy" else " balanced accuracy"
     text.append(
-        f"Shuffled labels {verb} {score.chance:.0%}{measure} or more one time in twenty (p = {score.p:.2g})."
+        f"Shuffled labels reach {score.chance:.0%}{measure} or more one time in twenty (p = {score.p:.2g})."
     )
     if folds.design.follows:
         text.append(f"The class partly follows {cause}, so the shuffles were made to follow it too.")
+    if details.movements_alone:
+        accuracy, p = details.movements_alone
+        text.append(
+            f"Without the trials of rest, the movements get {accuracy:.0%} balanced accuracy (p = {p:.2g})."
+        )
     text += _parts_in_words(details)
     if score.outcome == "not above chance" and not saw_rhythms:
         text.append(
@@ -69,50 +74,35 @@ def outcome_in_words(details: ClassificationDetails, score: Headline, saw_rhythm
 
 
 def class_summary(details: ClassificationDetails, score: Headline) -> Table:
-    course, decision = details.course, details.decision
-    final = decision.scores
-    if details.headline == "peak":
-        caption = (
-            "At the most accurate time. Chance is the 95th percentile of the shuffles' own peaks. Final is "
-            "the accuracy at a time that each fold chose on its training trials."
-        )
-        row = {
-            "peak (s)": details.times[course.peak],
-            "accuracy": course.accuracy[course.peak],
-            "balanced": course.balanced_accuracy[course.peak],
-            "bits": course.bits[course.peak],
-        }
-    else:
-        caption = "One decision for each held-out trial. Chance is the 95th percentile of shuffled labels."
-        row = {
-            "time (s)": decision.time,
-            "accuracy": final.accuracy,
-            "balanced": final.balanced_accuracy,
-            "kappa": final.kappa,
-            "AUC": final.auc,
-        }
-    row |= {"chance": score.chance, "p": score.p, "baseline": details.baseline}
-    if details.headline == "peak":
-        row["final"] = final.accuracy
+    final = details.decision.scores
+    caption = "One decision for each held-out trial. Chance is the 95th percentile of shuffled labels."
+    if details.folds.measure != "accuracy":
+        caption += " It and the baseline are in balanced accuracy."
+    row = {
+        "time (s)": details.decision.time,
+        "accuracy": final.accuracy,
+        "balanced": final.balanced_accuracy,
+        "kappa": final.kappa,
+        "AUC": final.auc,
+        "chance": score.chance,
+        "p": score.p,
+        "baseline": details.baseline,
+    }
     return Table("scores", caption, {name: [value] for name, value in row.items()})
 
 
 def _accuracy_in_words(details: ClassificationDetails) -> str:
-    course, decision, n_classes = details.course, details.decision, len(details.folds.classes)
+    decision, folds = details.decision, details.folds
     final = decision.scores
-    if details.headline == "peak":
-        words = (
-            f"Held-out accuracy over {n_classes} classes peaks at {course.accuracy[course.peak]:.0%} "
-            f"({course.bits[course.peak]:.2f} bits), {details.times[course.peak]:g} s from the onset. The "
-            f"peak is the best of {len(details.times)} times, so expect less on new trials: at a time chosen "
-            f"on training trials alone it is {final.accuracy:.0%}."
-        )
-    else:
-        words = (
-            f"{final.accuracy:.0%} of {len(details.folds.tested)} held-out trials were given the right one "
-            f"of {n_classes} classes (kappa {final.kappa:.2f}), from the {decision.seconds:.2g} s that end "
-            f"{decision.time:g} s after the onset."
-        )
+    words = (
+        f"{final.accuracy:.0%} of {len(folds.tested)} held-out trials were given the right one of "
+        f"{len(folds.classes)} classes (kappa {final.kappa:.2f}), from the {decision.seconds:.2g} s that end "
+        f"{decision.time:g} s after the onset."
+    )
+    if np.ptp(decision.time_folds) or decision.time_folds[0] != decision.time:
+        words += " Each fold chose its own time, on its training trials."
+    if folds.measure != "accuracy":
+        words += f" What is tested is the balanced accuracy, {final.balanced_accuracy:.0%}."
     return words
 
 
@@ -132,18 +122,9 @@ def chance_of_a_part(details: ClassificationDetails) -> float:
 
 
 def _parts_in_words(details: ClassificationDetails) -> list[str]:
-    """Tell of eyes that do as well as the decoder, and of slow potentials that do better."""
+    """Tell of slow potentials that do better than the decoder."""
     alone, own = details.evidence.alone, details.decision.scores.accuracy
-    # Each part is one more try, so it must clear chance with room to spare.
-    least = chance_of_a_part(details) + _AS_WELL
-    words = []
-    for name, accuracy in alone.get("eyes", {}).items():
-        if accuracy >= max(least, own - _AS_WELL):
-            words.append(
-                f"{_EYES[name]} {accuracy:.0%}, so the eyes may carry the class, and not the motor cortex."
-            )
-    if words:
-        return [*words, "channels=sensorimotor shows what is left over the motor cortex."]
+    least = chance_of_a_part(details) + _AS_WELL  # each part is one more try
     slow = alone.get("bands", {}).get("slow potentials", 0)
     if slow > max(least, own + _AS_WELL):
         return [f"Slow potentials alone get {slow:.0%}. decoder=auto uses them too."]

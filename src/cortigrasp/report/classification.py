@@ -40,10 +40,9 @@ def time_course_section(details: ClassificationDetails, published: bool) -> Sect
             ax.plot(times, values, "o-", ms=3, color=DECODED, label="held out")
             ax.set(xlabel="seconds from the onset", title=name.replace("_", " "))
         axes[0].axhline(details.baseline, color=BASELINE, ls="dashed", label="baseline")
-        if details.headline == "final":
-            final = details.decision.scores
-            for ax, value in zip(axes, (final.accuracy, final.balanced_accuracy, final.bits), strict=True):
-                ax.plot(details.decision.time, value, "*", ms=10, color=OTHER, label="the decision")
+        final = details.decision.scores
+        for ax, value in zip(axes, (final.accuracy, final.balanced_accuracy, final.bits), strict=True):
+            ax.plot(details.decision.time, value, "*", ms=10, color=OTHER, label="the decision")
         legend(figure, axes[0])
 
     fitted = (
@@ -51,6 +50,11 @@ def time_course_section(details: ClassificationDetails, published: bool) -> Sect
     )
     text = [f"{fitted} is fitted anew to the {details.course_seconds:.2g} s that end at each time."]
     if published:
+        text.append(
+            f"Accuracy peaks at {course.accuracy[course.peak]:.0%} ({course.bits[course.peak]:.2f} bits), "
+            f"{times[course.peak]:g} s from the onset. That is the best of {len(times)} times, so expect "
+            "less."
+        )
         text.append(
             "As published, bits are counted in each fold and averaged, which is mostly bias with few test "
             "trials."
@@ -67,12 +71,6 @@ def time_course_section(details: ClassificationDetails, published: bool) -> Sect
 def confusion_section(details: ClassificationDetails) -> Section:
     classes = [str(label) for label in details.folds.classes]
     counts, caption = details.decision.scores.confusion, "The decisions on the held-out trials."
-    if details.headline == "peak":
-        peak = details.course.peak
-        counts, caption = (
-            details.course.confusion[peak],
-            f"Held-out trials at the peak, {details.times[peak]:g} s.",
-        )
 
     def draw(figure: Figure) -> None:
         (ax,) = panels(figure, 1, 1, min(1.4 + 0.32 * len(classes), 4.0), left=1.5, below=0.9)
@@ -103,15 +101,6 @@ def chance_section(details: ClassificationDetails) -> Section:
         text.append(
             "The test labels play no part in the fit, so the same predictions were scored against each "
             "shuffle."
-        )
-    elif details.chance_by_stand_in and details.headline == "peak":
-        text.append(
-            "A closed-form classifier on the same features was fitted to each shuffle, and to the true "
-            "labels. The lower of its peak and the classifier's was tested against each shuffle's own peak."
-        )
-    elif details.headline == "peak":
-        text.append(
-            "The classifier was fitted anew to each shuffle. Its peak was tested against each shuffle's own."
         )
     elif chance.method == "refit":
         text.append("The classifier was fitted anew to each shuffle, in every fold.")
@@ -144,8 +133,6 @@ def report_classification(result: Findings) -> TaskReport:
     ]
     score = result.verdict.headlines["class"]
     text = outcome_in_words(details, score, saw_rhythms=result.settings.features.kind == "rhythms")
-    if result.settings.analyses.eyes and "eyes" not in details.evidence.alone:
-        text.append("No channel is named as frontal or EOG, so the eyes could not be checked.")
     lessons = "Each fold is trained on its first trials of each class, as a shorter calibration would be."
     if result.chain.decoder.is_expensive:
         lessons += " A linear classifier stands in for the slower one."
@@ -155,9 +142,7 @@ def report_classification(result: Findings) -> TaskReport:
 def _saved_in_words(details: ClassificationDetails) -> str:
     decision = details.decision
     when = f"{decision.time:g} s"
-    if details.headline == "peak":
-        when = f"the peak, {when}"
-    elif decision.n_times > 1:
+    if decision.n_times > 1:
         when = f"{when}, the best of {decision.n_times} times within those trials"
     return (
         f"The saved classifier is fitted on all trials of data.path at {when}. It gives each class's "

@@ -190,7 +190,7 @@ def _steps(result: Findings) -> list[str]:
     steps.append(_folds_in_words(result))
     if recipe.n_best:
         steps.append(f"Channels: the best {recipe.n_best}, ranked on {source}.")
-    elif settings.channels != "all":
+    elif settings.channels not in ("auto", "all"):
         steps.append(f"Channels: {settings.channels}.")
     if recipe.standardise:
         steps.append(f"Features standardised on {source}.")

@@ -48,7 +48,7 @@ _TASKS: dict[str, Callable[[Findings], TaskReport]] = {
 def pooling_caution(result: Findings) -> list[str]:
     """Warn where the folds mix sessions or subjects, and the score is therefore not that of a new one."""
     counts = result.metrics["recordings"]
-    held_out = result.settings.cv.by
+    held_out = result.held_out["by"] if result.held_out else "block"
     if result.has_test_set or held_out == "subject":
         return []
     if counts["subjects"] > 1:

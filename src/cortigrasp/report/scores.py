@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from cortigrasp.errors import listing
 from cortigrasp.report.page import (
     BASELINE,
     DECODED,
@@ -44,17 +45,38 @@ _HEADLINES = {
     "one class": "The tested trials are all of one class, so chance cannot be tested.",
     "too few trials": "There are too few trials to test against chance.",
 }
+_SOURCES = {"eyes": "the eyes", "muscles": "the muscles", "cue": "the response to the cue"}
+_HEADLINES |= {
+    "too many false": "Onsets were detected, but with far more false activations than the limit.",
+    "not throughout": (
+        "Most folds are decoded, but over all held-out samples the error is no better than the mean's."
+    ),
+    "unknown source": (
+        "It was not shown to be the brain: nothing was decoded from the cleaned motor channels."
+    ),
+    **{
+        source: f"The source is {words}, not the brain: nothing was clearly decoded without it."
+        for source, words in _SOURCES.items()
+    },
+}
 _FEW_GROUPS = 10
 
 
 def conclude(findings: Findings, task: TaskReport) -> Conclusion:
     """Put the verdict into words."""
-    outcome, text = findings.verdict.outcome, list(task.text)
+    outcome, text = findings.verdict.outcome, [*task.text, *_sources_in_words(findings)]
+    text = [*_mix_ups_in_words(findings), *text]
     if findings.held_out:
         text.append(_spread_in_words(findings.held_out, findings.scores))
     if findings.frozen:
         text.append(beside_in_words("Without adaptation", findings.frozen.overall, findings.scores))
-    tone = "good" if findings.verdict.decoded else "mixed" if outcome in _HEADLINES else "none"
+    tone = (
+        "good"
+        if findings.verdict.decoded
+        else "mixed"
+        if outcome in (*_HEADLINES, "rest only") and outcome not in _SOURCES
+        else "none"
+    )
     return Conclusion({**_HEADLINES, **task.headlines}.get(outcome, "Nothing was decoded."), tone, text)
 
 
@@ -124,7 +146,11 @@ def held_out_sections(findings: Findings) -> list[Section]:
         caption += " These are means over the targets, and tables/scores_by_fold.csv has each one's."
     if "p" in columns:
         caption += " Its p is not corrected for their number."
-    plot = Plot("held_out", "A score below -1 is drawn at -1.", draw)
+    plot = Plot(
+        "held_out",
+        "A score below -1 is drawn at -1." if "fvaf" in scores.by_fold else f"One marker a {by}.",
+        draw,
+    )
     return [Section(f"Each held-out {by}", plots=[plot], tables=[Table("held_out", caption, columns)])]
 
 
@@ -147,7 +173,11 @@ def learning_sections(findings: Findings, lessons: str) -> list[Section]:
     text = [f"{lessons} A curve that still rises at its end says that a longer calibration would pay."]
     plot = Plot("learning_curve", "Thin lines are single folds or test files.", draw)
     columns = {unit: curve[unit] for unit in units} | {MEASURE_NAMES[name]: curve[name] for name in measures}
-    table = Table("learning_curve", "The held-out scores, as means over any targets.", columns)
+    table = Table(
+        "learning_curve",
+        "Means over the targets." if len(findings.scores.outputs) > 1 else "The held-out scores.",
+        columns,
+    )
     return [Section("Learning curve", text, plots=[plot], tables=[table])]
 
 
@@ -166,3 +196,44 @@ def _spread_in_words(held_out: Mapping[str, Any], scores: Scores) -> str:
     if len(names) < _FEW_GROUPS:
         words += f" The p is for these {by}s. So few say little about the next one."
     return words
+
+
+def _sources_in_words(findings: Findings) -> list[str]:
+    """Say what each source gives alone, which could not be checked, and what is left without them."""
+    verdict = findings.verdict
+    measure = _IN_A_SENTENCE[
+        findings.metrics.get("classification", {}).get("measure") or next(iter(findings.scores.by_fold))
+    ]
+    known = [f"{_SOURCES[name]} {control.score:.2f}" for name, control in verdict.controls.items() if control]
+    unknown = [_SOURCES[name] for name, control in verdict.controls.items() if not control]
+    text = []
+    if known:
+        text.append(f"From other sources alone, {measure} is: {', '.join(known)}.")
+    if unknown:
+        text.append(
+            f"This recording cannot tell what {' or '.join(unknown)} would give: no channel is known to show "
+            "that. Name the electrodes in data.channel_names, or record an EOG and a wider cap."
+        )
+    if verdict.cleaned:
+        text.append(
+            f"On the cleaned channels alone, {measure} is {verdict.cleaned.score:.2f}, against "
+            f"{verdict.score:.2f} here."
+        )
+    explained = [name for name, headline in verdict.headlines.items() if headline.source]
+    if explained and len(explained) < len(verdict.headlines):
+        text.append(f"Not shown to come from the brain: {listing(explained)}.")
+    return text
+
+
+def _mix_ups_in_words(findings: Findings) -> list[str]:
+    found = findings.metrics.get("mix_ups")
+    if not found:
+        return []
+    names, files = (listing(dict.fromkeys(each[key] for each in found), 4) for key in ("target", "file"))
+    cause = (
+        "another target's output, or the own one with its sign reversed, predicts it far better, so "
+        "columns or sensors"
+    )
+    if findings.settings.task.classifies:
+        cause = "they are mostly taken for one another, so labels or electrodes"
+    return [f"Check {names} in {files}: {cause} may be swapped. The notices give the details."]

@@ -35,7 +35,7 @@ def targets_report(
     entries, decoded = findings.metrics["targets"], findings.verdict.outputs_that_are("decoded")
     subject = " and ".join(decoded) if len(decoded) <= 2 else f"{len(decoded)} of {len(entries)} targets"
     headline = f"{subject} {'was' if len(decoded) == 1 else 'were'} decoded above chance and baseline."
-    text = [*_mix_ups_in_words(findings.metrics), *_outcomes_in_words(entries, findings.verdict, baseline)]
+    text = _outcomes_in_words(entries, findings.verdict, baseline)
     if "cross_validation" in next(iter(entries.values())):
         folds = {
             name: [entry["cross_validation"][name] for entry in entries.values()] for name in ("r", "fvaf")
@@ -44,7 +44,9 @@ def targets_report(
     lessons = (
         "A Wiener filter or cascade was fitted on ever more data, with its scaling and penalty chosen anew."
     )
-    return TaskReport({"decoded": headline}, text, summary_table(entries), sections, steps, lessons)
+    return TaskReport(
+        {"decoded": headline}, text, summary_table(entries, findings.verdict), sections, steps, lessons
+    )
 
 
 def _outcomes_in_words(scores: Entries, verdict: Verdict, baseline: str) -> list[str]:
@@ -81,6 +83,11 @@ def _outcomes_in_words(scores: Entries, verdict: Verdict, baseline: str) -> list
             f"For {listing(unscaled)} the predictions follow the target, but their error is no smaller than "
             "that of a predictor with no brain signal (see FVAF)."
         )
+    for name in verdict.outputs_that_are("not throughout")[:3]:
+        text.append(
+            f"Over all held-out samples, {name} has an FVAF of {scores[name]['fvaf_pooled']:.2f}. See its "
+            "folds."
+        )
     if verdict.outputs_that_are("not tested"):
         text.append(
             "Chance was skipped, or had too few surrogates to reach p < 0.05. Set chance.surrogates to 200 "
@@ -100,7 +107,9 @@ def _in_words(name: str, score: Mapping[str, Any], baseline: str, several: bool)
     return f"{words} With no brain signal, {baseline} gets r = {score['baseline']['r']:.2f}."
 
 
-def summary_table(scores: Entries) -> Table:
+def summary_table(scores: Entries, verdict: Verdict | None = None) -> Table:
+    headlines = verdict.headlines.values() if verdict else map(target_headline, scores.values())
+
     def column(*keys: str) -> list[Any]:
         values: list[Any] = list(scores.values())
         for key in keys:
@@ -115,7 +124,7 @@ def summary_table(scores: Entries) -> Table:
         "corrected p" if len(scores) > 1 else "p": column("chance", "p_corrected"),
         "baseline r": column("baseline", "r"),
         "baseline FVAF": column("baseline", "fvaf"),
-        "verdict": [target_headline(score).outcome for score in scores.values()],
+        "verdict": [headline.outcome for headline in headlines],
     }
     caption = (
         "Medians over the test folds. FVAF is the fraction of variance accounted for. Chance is the "
@@ -176,14 +185,3 @@ def _draw_folds(figure: Figure, scores: Entries) -> None:
         ax.set(ylabel=label, ylim=(low, 1.02))
         name_ticks(ax, list(scores))
     legend(figure, axes[0])
-
-
-def _mix_ups_in_words(metrics: Mapping[str, Any]) -> list[str]:
-    found = metrics.get("mix_ups")
-    if not found:
-        return []
-    targets, files = (listing(dict.fromkeys(each[key] for each in found), 4) for key in ("target", "file"))
-    return [
-        f"Check {targets} in {files}: another target's output, or the own one with its sign reversed, "
-        "predicts it far better, so columns or sensors may be swapped. The notices give the details."
-    ]

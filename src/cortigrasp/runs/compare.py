@@ -18,7 +18,7 @@ from cortigrasp.report.comparison import (
 )
 from cortigrasp.report.page import Conclusion, Section, Table, write_report, write_table
 from cortigrasp.report.scores import MEASURE_NAMES
-from cortigrasp.runs.folder import BEST, METRICS, SEARCH, default_folder
+from cortigrasp.runs.folder import BEST, METRICS, SEARCH, default_folder, read_metrics, was_decoded
 from cortigrasp.runs.ranking import ComparedRun, Ranking, cautions, differing, find_runs, rank, read_runs
 
 TABLE = "comparison.csv"  # arrives first, and marks the folder as a comparison's
@@ -54,6 +54,8 @@ def compare_runs(
     contenders, pairs, label = ranking.contenders, ranking.pairs, MEASURE_NAMES[by]
     verdict = comparison_verdict(contenders, pairs, label)
     verdict = replace(verdict, text=[*verdict.text, *_doubts(ranking.winner, by)])
+    if not ranking.winner.decoded:
+        verdict = replace(verdict, tone="none")
     by_run = _runs_table(ranking, by, targets)
     tables = [_methods_table(ranking, label), by_run] if ranking.across else [by_run]
     settings = differing([run.settings for run in ranking.runs])
@@ -66,7 +68,8 @@ def compare_runs(
     sections += _groups_section(ranking.runs, label)
     sections += [
         _settings_section(ranking.runs, settings),
-        Section("Export the winner", [advice, command]),
+        Section("Each run's verdict", items=[f"{run.name}: {run.verdict}" for run in ranking.runs]),
+        Section("What to do next", [advice, command] if command else [advice]),
     ]
 
     for stale in ("figures", "tables"):
@@ -98,11 +101,12 @@ def _runs_table(ranking: Ranking, by: str, targets: Sequence[str]) -> Table:
         **{MEASURE_NAMES[name]: [run.scores[name] for run in runs] for name in runs[0].scores},
         f"chance {label}": [run.chance for run in runs],
         f"baseline {label}": [run.baseline for run in runs],
+        "decoded": ["yes" if run.decoded else "no" for run in runs],
     }
     if ranking.pairs and not ranking.across:
         columns |= against_the_best(ranking.contenders, ranking.pairs)
     scores = {
-        "accuracy": "Scores are pooled over the test folds. A peak over time is optimistic.",
+        "accuracy": "Scores are pooled over the test folds, and balanced where the classes are unequal.",
         "hit_rate": "Hit rates are pooled over the test folds. Read them beside the false activations.",
     }.get(by, f"Scores are medians over the test folds, averaged over {', '.join(targets) or 'the targets'}.")
     caption = f"Ranked by {label}. {scores} Chance is the surrogates' 95th percentile."
@@ -149,7 +153,7 @@ def _settings_section(runs: Sequence[ComparedRun], settings: dict[str, list[str]
 
 def _doubts(winner: ComparedRun, by: str) -> list[str]:
     """First place is no proof of decoding."""
-    doubts = []
+    doubts = [] if winner.decoded else [f"{winner.name} is no winner. Its own verdict: {winner.verdict}"]
     if math.isnan(winner.chance):
         doubts.append(
             f"{winner.name} was not tested against chance. Run it again with chance.surrogates=200."
@@ -162,13 +166,23 @@ def _doubts(winner: ComparedRun, by: str) -> list[str]:
 
 
 def _next_step(ranking: Ranking) -> tuple[str, str]:
-    winner = ranking.winner
-    what = "the winner"
-    search = winner.folder.parent
-    if (search / SEARCH).exists() and (search / BEST).exists():
+    """Return the advice and its command. Only what was decoded is offered for export."""
+    first, search = ranking.winner, ranking.winner.folder.parent
+    if (search / SEARCH).exists() and (search / BEST / METRICS).exists():
+        confirmed = read_metrics(search / BEST)
+        if not was_decoded(confirmed):
+            return f"There is nothing to export. The verdict of {search / BEST}: {confirmed['verdict']}", ""
         export = ["cortigrasp", "export", str(search / BEST), "--out", "checkpoints/best.ts"]
         return f"A trial's score was picked, so report and export {search / BEST}:", shlex.join(export)
-    if ranking.across:
+    if not first.decoded and math.isnan(first.chance):
+        words = [word for word in first.overrides if not word.startswith("chance.surrogates=")]
+        again = shlex.join(["cortigrasp", "run", *words, "chance.surrogates=200"])
+        return "There is no winner until it has been tested against chance. To test the first:", again
+    winner = next((run for run in (first, *ranking.runs) if run.decoded), None)
+    if winner is None:
+        return "No run was decoded, so there is no winner to export.", ""
+    what = "the winner" if winner is first else f"{winner.name}, the best run that was decoded"
+    if ranking.across and winner is first:
         what = "the winner's decoder for its best recording (each recording has its own)"
     stem = re.sub(r"[^\w.-]+", "_", winner.folder.resolve().name)
     folder = str(winner.folder) if not str(winner.folder).startswith("-") else f"./{winner.folder}"

@@ -64,6 +64,7 @@ def options(group: str) -> list[str]:
     """Return what a group offers: our files, the user's, and the decoders of other packages."""
     folders = filter(None, (CONF, _users_folder.get()))
     names = {path.stem for folder in folders for path in (folder / group).glob("*.yaml")}
+    names -= {path.stem for path in (CONF / group).glob("*_published.yaml")}
     return sorted(names | set(_added_decoders().added if group == "decoder" else ()))
 
 
@@ -90,6 +91,10 @@ def compose_changes(changes: Sequence[Change]) -> Settings:
     groups = {path.name for path in CONF.iterdir() if path.is_dir()}
     choices = {key: str(value) for key, value, _ in changes if key in groups and not isinstance(value, dict)}
     _check_choices(choices)
+    # A study whose defaults have left its paper's method keeps that in a file of its own.
+    protocol = {key: value for key, value, _ in changes}.get("protocol")
+    if protocol == "published" and (CONF / "study" / f"{choices['study']}_published.yaml").exists():
+        choices["study"] += "_published"
     try:
         whole = {key: value for key, value, _ in changes if key == "decoder" and "_target_" in _keys(value)}
         defaults = _defaults(choices) | whole

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -178,7 +179,8 @@ def headline_scores(metrics: Mapping[str, Any], targets: Sequence[str] | None = 
     if "classification" in metrics:
         found = metrics["classification"]
         headline = found[found.get("headline", "peak")]
-        return {name: defined_mean([headline[name]]) for name in ("accuracy", "bits")}
+        accuracy = headline[found.get("measure", "accuracy")]  # balanced, where the classes are unequal
+        return {"accuracy": defined_mean([accuracy]), "bits": defined_mean([headline["bits"]])}
     entries = [metrics["targets"][name] for name in targets or metrics["targets"]]
     return {name: defined_mean(entry[name] for entry in entries) for name in ("r", "fvaf")}
 
@@ -199,6 +201,11 @@ def headline_references(
         chance = [(entry["chance"] or {}).get(f"{by}_95") for entry in entries]
         baseline = [entry["baseline"][by] for entry in entries]
     return defined_mean(chance), defined_mean(baseline)
+
+
+def was_decoded(metrics: Mapping[str, Any]) -> bool:
+    """Runs of earlier releases have only their verdict's words to go by."""
+    return bool(metrics.get("decoded", re.search("(decoded|detected) above chance", metrics["verdict"])))
 
 
 def headline_p(metrics: Mapping[str, Any]) -> float | None:

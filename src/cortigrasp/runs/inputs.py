@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from cortigrasp.data.dataset import Dataset, Origin, Segment
+from cortigrasp.data.overlaps import each_sample_once, find_overlaps, with_places
 from cortigrasp.data.recording import Recording
 from cortigrasp.errors import CortigraspError, collecting_notices, listing, notice
 from cortigrasp.io.loading.load import build_dataset, load_dataset
@@ -166,7 +167,10 @@ class InputLoader:
                 "The test settings describe recordings, but there is no test.path. Give it."
             )
         datasets = [each.dataset for each in (training, test) if each]
-        _refuse_repeats(datasets)
+        if not from_scenario:
+            by_sample = settings.task.kind == "continuous"
+            key = digest([training.cache_key, by_sample and datasets[0].cut])
+            training = LoadedData(_without_repeats(datasets, by_sample), training.hashes, key)
         if settings.search.part and test is None:
             training, test = _with_part_held_back(training, settings)
         if settings.search.part == "ranking":
@@ -236,9 +240,9 @@ def _read(
 
 
 def _with_part_held_back(whole: LoadedData, settings: Settings) -> tuple[LoadedData, LoadedData]:
-    from cortigrasp.evaluation.splitters import make_splitter  # loads torch
+    from cortigrasp.evaluation.splitters import held_out_level, make_splitter  # loads torch
 
-    level = make_splitter(settings.cv.by, settings.cv.folds).holds_out
+    level = make_splitter(held_out_level(settings.cv.by, whole.dataset), settings.cv.folds).holds_out
     share = settings.search.held_back
     kept, held = hold_back(whole.dataset, share, level)
     # What decides the cut, beside the samples that the whole's key stands for.
@@ -284,24 +288,33 @@ def _without_switch(dataset: Dataset, switch: str | None) -> Dataset:
     return replace(dataset, neural=[name for name in dataset.neural if name != switch])
 
 
-def _refuse_repeats(datasets: list[Dataset]) -> None:
-    """Refuse data that would be in training and test alike."""
-    seen: dict[bytes, Segment] = {}
-    shared = [name for name in datasets[0].neural if name in datasets[-1].neural]
-    for dataset in datasets:
-        for segment in dataset.segments:
-            middle = segment.read(
-                shared or dataset.neural, segment.n_samples // 2, segment.n_samples // 2 + 100
+def _without_repeats(datasets: list[Dataset], by_sample: bool) -> Dataset:
+    """Return the training data with overlapping cuts marked. Refuse other samples that come twice."""
+    training = datasets[0]
+    segments = [segment for dataset in datasets for segment in dataset.segments]
+    shared = [name for name in training.neural if name in datasets[-1].neural]
+    overlaps = find_overlaps(segments, shared, training.sfreq) if shared else []
+    n_training = len(training.segments)
+    for first, second, _ in overlaps:
+        files = " and ".join(dict.fromkeys(segments[place].origin.file for place in sorted((first, second))))
+        if (first < n_training) != (second < n_training):
+            raise CortigraspError(
+                f"The same samples come twice, in {files}: the test data overlap the training data, or are a "
+                "filtered copy. Test on samples that no fit has seen."
             )
-            if len(middle) < 10 or not (np.ptp(middle, axis=0) > 0).any():
-                continue
-            twin = seen.setdefault(middle.tobytes(), segment)
-            if twin is not segment:
-                files = dict.fromkeys(each.origin.file for each in (twin, segment))
-                raise CortigraspError(
-                    f"The same samples come twice, in {' and '.join(files)}, so a test fold would have been "
-                    "trained on. Give each recording and each trial once."
-                )
+        if not training.cut:
+            raise CortigraspError(
+                f"The same samples come twice, in {files}, so a test fold would have been trained on. Give "
+                "each recording once, with no copy or crop of it, filtered or not."
+            )
+    overlaps = [overlap for overlap in overlaps if overlap.first < n_training]
+    if not overlaps:
+        return training
+    placed = with_places(training.segments, overlaps)
+    count = sum(segment.place is not None for segment in placed)
+    outcome = "Each sample is used once" if by_sample else "Those that do are held out together"
+    notice(f"{count} of the {n_training} cut trials share samples with another. {outcome}.")
+    return replace(training, segments=each_sample_once(placed) if by_sample else placed)
 
 
 def _identified(

@@ -33,6 +33,7 @@ def public_scores(metrics: dict[str, Any]) -> dict[str, float]:
     named: dict[str, float | None] = {f"score/{name}": value for name, value in scores.items()}
     first = next(iter(scores))
     named[f"chance/{first}"], named[f"baseline/{first}"] = headline_references(metrics, first)
+    named |= {f"control/{source}": score for source, score in metrics["controls"].items()}
     named["chance/p"] = headline_p(metrics)
     return {name: value for name, value in named.items() if value is not None}
 
@@ -53,7 +54,9 @@ def publish(wandb: WandbRun, result: Findings, metrics: dict[str, Any], out: Pat
     """Send a run that is safe on disk, since W&B may hang on a network."""
     of_folds = [curve for curve in result.losses if curve.fit != ("final",)]
     wandb.log_mean_curves([curve.epochs for curve in of_folds or result.losses])
-    summary = {key: metrics[key] for key in ("verdict", "decoded", "simulated", "causal", "tested_on")}
+    summary = {
+        key: metrics[key] for key in ("verdict", "outcome", "decoded", "simulated", "causal", "tested_on")
+    }
     summary |= public_scores(metrics)
     figures = sorted((out / "figures").glob("*.png"))
     exports = [path for path in (out / "decoder.safetensors", out / "decoder.ts") if path.exists()]

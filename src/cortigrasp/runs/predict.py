@@ -39,6 +39,7 @@ def load_for_decoder(
     """
     wanted = list(facts["channel_names"])
     settings = {key: value for key, value in data.items() if value is not None}
+    settings["for_decoder"] = True
     if set(facts["units"]) == {"spikes"} and source.lower().endswith(".nwb"):
         settings.setdefault("spike_bin", 1 / facts["sfreq"])
     try:

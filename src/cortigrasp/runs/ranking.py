@@ -28,6 +28,7 @@ from cortigrasp.runs.folder import (
     is_unfinished,
     read_metrics,
     read_settings,
+    was_decoded,
 )
 from cortigrasp.runs.inputs import scenario
 
@@ -70,6 +71,8 @@ class ComparedRun:
     by_fold: list[float]
     chance: float
     baseline: float
+    verdict: str
+    decoded: bool
     simulated: bool
     causal: bool
     version: str
@@ -163,7 +166,7 @@ def _run(name: str, folder: Path, metrics: dict[str, Any], by: str, shared: list
     if "detection" in metrics:
         by_fold = metrics["detection"]["hit_rate_folds"]
     elif course and course.get("headline") == "final":
-        by_fold = course["final"]["accuracy_folds"]
+        by_fold = course["final"][f"{course.get('measure', 'accuracy')}_folds"]
     elif course:
         by_fold = course["accuracy_folds"][course["times"].index(course["peak"]["time"])]
     else:
@@ -175,7 +178,7 @@ def _run(name: str, folder: Path, metrics: dict[str, Any], by: str, shared: list
     apart = (*_WHICH_DATA, "seed", "decoder.seed") if simulation else _WHICH_DATA
     folds = metrics["folds"]
     splitter = SPLITTERS.get(config.cv.by)
-    is_by_group = bool(metrics.get("test_inputs") or (splitter and splitter.holds_out))
+    is_by_group = bool(metrics.get("test_inputs") or (splitter and splitter.holds_out) or "name" in folds[0])
     if is_by_group and all("name" in fold for fold in folds):
         # Groups pair by their names, in whatever order each run was given its files.
         named = sorted(zip((fold["name"] for fold in folds), by_fold, strict=True))
@@ -200,6 +203,8 @@ def _run(name: str, folder: Path, metrics: dict[str, Any], by: str, shared: list
         by_fold=[math.nan if value is None else value for value in by_fold],
         chance=chance,
         baseline=baseline,
+        verdict=metrics["verdict"],
+        decoded=was_decoded(metrics),
         simulated=metrics["simulated"],
         causal=metrics["causal"],
         version=metrics["versions"]["cortigrasp"],

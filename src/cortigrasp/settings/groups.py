@@ -99,7 +99,12 @@ class CrossValidationSettings(Group):
     gap: float = setting(
         0.0, FROM_ZERO, "Seconds left out at a fold's edge, beyond the lags and windows", EACH_SAMPLE
     )
-    by: str = setting("block", TEXT, "What is held out whole: `block`, `file`, `session` or `subject`")
+    by: str = setting(
+        "auto",
+        TEXT,
+        "What is held out whole: `block`, `file`, `session` or `subject`. `auto` is `subject` where there "
+        "are several, and else `block`",
+    )
 
 
 @dataclass(frozen=True)

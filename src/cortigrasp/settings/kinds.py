@@ -28,7 +28,7 @@ _AUTO_OR_PAIRS = either(one_of("auto"), list_of(list_of(FROM_ZERO)))
 _STAGES = list_of(Rule("a stage's name, or a mapping", lambda value: isinstance(value, str | dict)))
 _STAGES_MEAN = "Further [fixed stages](extending.md#a-stage), after the front end's own"
 _HISTORY_MEANS = "Join each feature with its moving averages over up to so many seconds"
-_NOTCH_MEANS = "The mains frequency in Hz, or `auto` for the one that the file states"
+_NOTCH_MEANS = "The mains frequency in Hz, or `auto` to find it in the spectrum"
 _SPAN = Rule(
     "[start,stop] with the start first",
     lambda value: list_of(NUMBER).accepts(value) and len(value) == 2 and value[0] < value[1],
@@ -85,8 +85,12 @@ class TimeDomainSettings(Group):
     )
     order: int = setting(4, count(1, 8), "The order of the Butterworth filters")
     notch: float | Literal["auto"] | None = setting(None, _NOTCH, _NOTCH_MEANS)
-    ica: bool | None = setting(
-        True, SWITCH, "Remove the eyes' components by [ICA](studies/eeg_kinematics.md#ica)"
+    ica: bool | Literal["auto"] | None = setting(
+        "auto",
+        either(SWITCH, one_of("auto")),
+        "Remove the eyes' components by [ICA](studies/eeg_kinematics.md#ica). `auto` does so where the "
+        "channels "
+        "are not [cleaned](artefacts.md) otherwise",
     )
     ica_components: int = setting(20, count(3), "How many components ICA looks for")
     ica_exclude: list[int] | None = setting(
@@ -103,6 +107,9 @@ class TimeDomainSettings(Group):
     )
     differentiate: bool | None = setting(True, SWITCH, "Take the signal's derivative")
     delay: float | None = setting(0.0, or_off(FROM_ZERO), "Seconds by which the signal is delayed")
+    binned: bool | None = setting(
+        False, SWITCH, "A classifier sees each window's whitened means in bins, and not its every sample"
+    )
     stages: list[Any] = setting([], _STAGES, _STAGES_MEAN)
     history: float | None = setting(None, or_off(FROM_ZERO), _HISTORY_MEANS)
 

@@ -76,10 +76,16 @@ class Settings(Group):
 
     study: str = setting("study", ANYTHING, "")
     channels: Names = setting(
-        "all",
+        "auto",
         NAMES,
         "A [named set](studies/eeg_kinematics.md#channel-sets), a list of names or patterns, or a count for "
-        "the best N",
+        "the best N. `auto` is those over the motor cortex in scalp EEG, and else `all`",
+    )
+    artefacts: Literal["remove", "keep"] = setting(
+        "remove",
+        one_of("remove", "keep"),
+        "Whether the decoder's EEG is [cleaned](artefacts.md) of eyes, muscles and the cue. The verdict's "
+        "always is",
     )
     protocol: Literal["strict", "published"] = setting(
         "strict",

@@ -1,5 +1,6 @@
 from .adaptation import RunningAdaptation as RunningAdaptation
 from .base import FittedStage as FittedStage
+from .base import OutputClock as OutputClock
 from .base import Parallel as Parallel
 from .base import Rowwise as Rowwise
 from .base import Sequential as Sequential
@@ -8,6 +9,7 @@ from .covariances import BandCovariances as BandCovariances
 from .covariances import CommonSpatialPatterns as CommonSpatialPatterns
 from .covariances import TangentSpace as TangentSpace
 from .covariances import WhitenChannels as WhitenChannels
+from .covariances import WhitenPotentials as WhitenPotentials
 from .filters import IIRFilter as IIRFilter
 from .linear import AverageReference as AverageReference
 from .linear import Delay as Delay

@@ -379,3 +379,30 @@ class WhitenChannels(FittedStage):
     def transform(self, x: Tensor) -> Tensor:
         whitened = x.unflatten(1, self.shape) @ self.whitener
         return whitened.clamp(-6.0, 6.0).flatten(1)
+
+
+class WhitenPotentials(FittedStage):
+    """Whiten a window's course and its level apart, since offsets and drift would drown the course.
+
+    A row is `n_bins` of the course and then the level, each with `n_channels`. See `WhitenChannels`.
+    """
+
+    uses_labels = False
+    centre: Tensor
+
+    def __init__(self, n_bins: int, n_channels: int, shrinkage: float) -> None:
+        super().__init__((n_bins + 1) * n_channels, n_bins=n_bins, n_channels=n_channels, shrinkage=shrinkage)
+        self.width = n_bins * n_channels
+        self.course = WhitenChannels(n_bins, n_channels, shrinkage)
+        self.level = WhitenChannels(1, n_channels, shrinkage)
+        self.keep("centre", torch.zeros(n_channels), stored=True)
+
+    def fit(self, x: Tensor, labels: Tensor) -> Self:
+        self.centre = x[:, self.width :].mean(0)
+        self.course.fit(x[:, : self.width], labels)
+        self.level.fit(x[:, self.width :] - self.centre, labels)
+        return self
+
+    def transform(self, x: Tensor) -> Tensor:
+        course = self.course.transform(x[:, : self.width])
+        return torch.cat([course, self.level.transform(x[:, self.width :] - self.centre)], 1)

@@ -7,9 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cortigrasp._typing import Array, Indices
+from cortigrasp.errors import listing, notice
 from cortigrasp.evaluation.classification.folds import TrialFolds
 from cortigrasp.evaluation.classification.rhythm_maps import RhythmMaps
 from cortigrasp.evaluation.classification.scores import FinalScores, TimeCourse
+from cortigrasp.evaluation.mix_ups import find_swapped_classes
+from cortigrasp.solvers.scores import confusion_matrices
 from cortigrasp.tasks.findings import Scores
 
 _COURSE_SCORES = ("accuracy", "balanced_accuracy", "bits")
@@ -55,21 +58,20 @@ class Evidence:
 class ClassificationDetails:
     """All that the report of a classifier shows.
 
-    `headline` is "peak" or "final": the score that the verdict rests on. The time course has windows of
-    `course_seconds`, and `course_is_linear` says that a linear classifier stood in for a slow one there.
-    `kernels` has what the fits of a multiple-kernel classifier tell, each as (kernel_times, fits, ...).
-    `groups` gives each scalp region's places in `channels`, where the kernels are those of regions.
+    `movements_alone` is the balanced accuracy without the trials of rest, and its p. The time course has
+    windows of `course_seconds`, and `course_is_linear` says that a linear classifier stood in for a slow one
+    there. `kernels` has what the fits of a multiple-kernel classifier tell, each as (kernel_times, fits,
+    ...). `groups` gives each scalp region's places in `channels`, where the kernels are those of regions.
     """
 
     folds: TrialFolds
-    headline: str
+    movements_alone: tuple[float, float] | None
     baselines: Baselines
     decision: DecisionWindow
     course: TimeCourse
     times: Array
     course_seconds: float
     course_is_linear: bool
-    chance_by_stand_in: bool
     evidence: Evidence
     kernels: dict[str, Array]
     kernel_times: Array
@@ -94,7 +96,8 @@ def class_metrics(details: ClassificationDetails, final: Scores, chance_method: 
     scores = {name: getattr(course, name) for name in _COURSE_SCORES}
     at_peak = {name: values[course.peak] for name, values in scores.items()}
     metrics = {
-        "headline": details.headline,
+        "headline": "final",
+        "measure": folds.measure,
         "final": _final(details, final),
         "times": details.times,
         **scores,
@@ -122,6 +125,10 @@ def class_metrics(details: ClassificationDetails, final: Scores, chance_method: 
             "accuracy_95": course.chance.accuracy[2],
             "bits_95": course.chance.bits[2],
         }
+    if details.movements_alone:
+        metrics["movements_alone"] = dict(
+            zip(("balanced_accuracy", "p"), details.movements_alone, strict=True)
+        )
     if details.kernels:
         by_group = details.kernels["kernel_weights"].mean(axis=1).sum(axis=2)
         metrics["kernel_weights"] = dict(zip(details.kernel_names, by_group.T, strict=True))
@@ -188,3 +195,25 @@ def _final(details: ClassificationDetails, scores: Scores) -> dict[str, Any]:
         "time_folds": decision.time_folds,
         "confusion": decision.scores.confusion,
     }
+
+
+def swapped_classes(folds: TrialFolds, final: FinalScores) -> list[dict[str, Any]]:
+    """Look for files whose labels seem swapped against those that the fit learnt from, and tell of them."""
+    found: list[dict[str, Any]] = []
+    files = np.array([folds.units[trial].origin.file for trial in folds.tested])
+    if not folds.has_fixed_test_set and len(set(files)) < 2:
+        return found
+    codes, named = folds.codes[folds.tested], final.probabilities.argmax(axis=1)
+    for file in dict.fromkeys(files.tolist()):
+        moved = find_swapped_classes(
+            confusion_matrices(codes[files == file], named[files == file], len(folds.classes))
+        )
+        pairs = [(str(folds.classes[true]), str(folds.classes[other])) for true, other in moved.items()]
+        found += [{"file": file, "target": true, "output": other} for true, other in pairs]
+        if pairs:
+            notice(
+                f"In {file}, {listing(f'{true} is mostly named {other}' for true, other in pairs)}. Its "
+                "labels or "
+                "its electrodes may be swapped. The scores take them as they are."
+            )
+    return found

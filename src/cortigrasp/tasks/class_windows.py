@@ -25,13 +25,14 @@ from cortigrasp.settings.kinds import ClassificationSettings
 from cortigrasp.stages import FittedStage
 from cortigrasp.tasks.features import Extracted, stage_class
 from cortigrasp.tasks.job import Job, Side
-from cortigrasp.tasks.trials import find_trials, onsets
+from cortigrasp.tasks.trials import labelled_trials, onsets, span_of
 
 _LONG_RUN = 10  # trials
 _LONGEST_WINDOW = 4.0  # seconds, as are the next three
 _LATER_STEP = 2.0
 _LATEST_END = 8.0
 _SHORTEST_TRIAL = 2.0  # an event that is shorter marks the cue's display, not the trial
+_SHORTEST_ROOM = 0.25
 _MOST_TRIALS = 0.75
 _NEARLY_ALL_TRIALS = 0.9
 _DROPPED = "reaching past the data or into a span that was left out"
@@ -61,6 +62,13 @@ class Cues:
         return (
             np.array([segment.n_samples for segment in self.segments])[self.segment] / self.sfreq - self.onset
         )
+
+    def with_spans(self, n_samples: float) -> list[Unit]:
+        """Return the units with their windows' places, if those are so many raw samples long."""
+        starts = zip(self.units, self.segment.tolist(), self.onset * self.sfreq, strict=True)
+        return [
+            replace(unit, span=span_of(self.segments, at, first, n_samples)) for unit, at, first in starts
+        ]
 
     def only(self, kept: Mask) -> "Cues":
         units = [self.units[trial] for trial in np.flatnonzero(kept)]
@@ -112,22 +120,18 @@ def require_two_classes(cues: Cues) -> list[str]:
 
 def _cues_in(side: Side) -> Cues:
     dataset, settings, is_test = side
-    trials = find_trials(dataset, settings, required=True) or []
+    trials = labelled_trials(dataset, settings)
     segment, onset = onsets(dataset, settings, trials)
     units = [Unit(dataset.segments[trial.segment].origin, trial.label, is_test) for trial in trials]
     offset = np.array([trial.offset for trial in trials], float)
     return Cues(list(dataset.segments), dataset.sfreq, units, segment, onset, offset)
 
 
-def warn_if_adapting_hides_the_class(cues: Cues) -> None:
-    """A running mean takes a class that lasts for minutes, or for a whole file, for drift."""
+def comes_in_blocks(cues: Cues) -> bool:
+    """Say whether most trials lie in long runs of one class, which a running mean would take for drift."""
     runs = groupby(cues.units, key=lambda unit: (unit.is_test, unit.origin, unit.label))
     lengths = [len(list(run)) for _, run in runs]
-    if sum(length for length in lengths if length >= _LONG_RUN) > len(cues.units) / 2:
-        notice(
-            f"Most trials come in runs of {_LONG_RUN} or more of one class, which adapt=running takes for "
-            "drift and removes. Set adapt=none."
-        )
+    return sum(length for length in lengths if length >= _LONG_RUN) > len(cues.units) / 2
 
 
 @dataclass(frozen=True)
@@ -174,7 +178,7 @@ class WindowPlanner:
         if task.tmax < task.tmin:
             raise CortigraspError(f"task.tmax ({task.tmax}) lies before task.tmin ({task.tmin}). Swap them.")
         times = np.arange(task.tmin, task.tmax + task.step / 1000, task.step).round(9) + 0.0
-        if task.decision is None:
+        if not self._has_decision:
             return self._with_no_decision(times)
         decision = self._decision()
         kept = decision.ends[0] >= 0
@@ -194,6 +198,13 @@ class WindowPlanner:
             )
             course = decision
         return WindowPlan(self.cues.only(kept), course, decision, dropped)
+
+    @property
+    def _has_decision(self) -> bool:
+        """Trials that hold hardly more than one window leave no time to choose, and are decided whole."""
+        lengths = np.array([segment.n_samples for segment in self.cues.segments])[self.cues.segment]
+        room = np.median(lengths) / self.cues.sfreq - self._course_samples / self.front_end.output_sfreq
+        return self.task.decision is not None or bool(room < min(self.task.step, _SHORTEST_ROOM))
 
     @property
     def _course_samples(self) -> int:
@@ -225,6 +236,8 @@ class WindowPlanner:
             end = min(_trial_seconds(training), start + _LATEST_END)
             stop = min(end, start + _LONGEST_WINDOW)
             times = np.arange(stop, end + 1e-9, _LATER_STEP).round(3)
+            if self.task.decision is None:  # what a short cut holds before its onset counts too
+                start = -float(np.median(training.onset))
         n_samples = round((stop - start) * self.front_end.output_sfreq)
         return self._timing(times, max(self._fitting_in_cuts(n_samples, times[0]), 1))
 
@@ -248,7 +261,7 @@ class WindowPlanner:
     def _last_rows(self, times: Array, n_samples: int) -> Indices:
         cues = self.cues
         samples = (times[:, None] + cues.onset) * cues.sfreq
-        if self.task.decision is not None:
+        if self._has_decision:
             samples -= 1  # a trial of 4 s has no sample at 4 s
         return self.features.unbroken(cues.segment, samples, n_samples)
 
@@ -256,7 +269,10 @@ class WindowPlanner:
 def _trial_seconds(cues: Cues) -> float:
     """How long nearly all trials last: to their offset, or else to the next trial or the end of the data."""
     to_next = np.where(np.diff(cues.segment) == 0, np.diff(cues.onset), np.inf)
-    room = np.minimum(np.r_[to_next, np.inf], cues.seconds_left)
+    # A gap in a recording loses the trials that it falls in, and does not shorten the others.
+    is_cut = all(cues.segments[number].recording.trials for number in cues.segment)
+    left = cues.seconds_left if is_cut else np.percentile(cues.seconds_left, 75)
+    room = np.minimum(np.r_[to_next, np.inf], left)
     stated = cues.offset - cues.onset
     lengths = np.where(stated >= _SHORTEST_TRIAL, np.minimum(stated, room), room)
     seconds = float(np.percentile(lengths, 10, method="higher"))

@@ -3,15 +3,15 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 
 from cortigrasp._typing import Array, Indices
 from cortigrasp.chain.chain import Chain
-from cortigrasp.decoders import Classifier
+from cortigrasp.decoders import Classifier, ShrinkageLDA
 from cortigrasp.decoders.classifiers.pipeline import FittedPipeline
-from cortigrasp.errors import CortigraspError
+from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.evaluation.classification.fits import (
     ClassPredictions,
     FoldFits,
@@ -23,8 +23,15 @@ from cortigrasp.evaluation.classification.fits import (
     predict_held_out,
 )
 from cortigrasp.evaluation.classification.folds import TrialFolds, majority_accuracy, time_and_file_accuracy
-from cortigrasp.evaluation.classification.scores import FinalScores, TimeCourse, final_scores, time_course
-from cortigrasp.settings.kinds import ClassificationSettings
+from cortigrasp.evaluation.classification.scores import (
+    FinalScores,
+    TimeCourse,
+    apart_from_rest,
+    final_scores,
+    time_course,
+)
+from cortigrasp.evaluation.significance import LEVEL
+from cortigrasp.settings.kinds import ClassificationSettings, RhythmSettings, TimeDomainSettings
 from cortigrasp.solvers.devices import side_by_side
 from cortigrasp.solvers.scores import accuracy
 from cortigrasp.tasks.channels import kernel_groups
@@ -37,25 +44,27 @@ from cortigrasp.tasks.class_findings import (
     class_predictions,
     logged_rows,
     probability_names,
+    swapped_classes,
 )
 from cortigrasp.tasks.class_windows import (
     Pipelines,
     Timing,
     WindowPlan,
     WindowPlanner,
+    comes_in_blocks,
     find_cues,
     require_two_classes,
-    warn_if_adapting_hides_the_class,
 )
 from cortigrasp.tasks.features import Extracted
-from cortigrasp.tasks.findings import Headline, Outcome, Scores, Verdict
+from cortigrasp.tasks.findings import Headline, Scores, Verdict
 from cortigrasp.tasks.job import Job
 from cortigrasp.tasks.task import Description, Fit, Lessons, Task, Tested
-from cortigrasp.tasks.trials import chosen_features
+from cortigrasp.tasks.trials import chosen_features, is_rest
 from cortigrasp.training.lightning import FoldJob
 
 _COURSE_SHUFFLES = 200  # for a time course that only illustrates the decision
 _MOST_BYTES_TO_SHARE = 2**27  # of all windows; wider ones keep every thread busy in one fit
+_WHOLE_CUT = 60.0  # seconds of a window that no cut trial has room for
 _FEWEST_A_CLASS = 4  # training trials, in a learning curve
 
 
@@ -94,7 +103,7 @@ class TestedClasses(Tested):
     time_of_trial: Indices
     shuffles: Indices
     course: TimeCourse | None
-    rests_on_peak: bool
+    movements_alone: tuple[float, float] | None  # their balanced accuracy and its p, where rest is a class
     scaled_on_all: bool
 
 
@@ -111,8 +120,21 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
                 "another classifier."
             )
         self.cues = find_cues(job)
-        if self.settings.adapt == "running":
-            warn_if_adapting_hides_the_class(self.cues)
+        if self.settings.adapt == "running" and comes_in_blocks(self.cues):
+            notice("The classes come in long blocks, which adaptation would take for drift, so it is off.")
+            self.settings = replace(self.settings, adapt="none")
+            self.job = replace(job, settings=self.settings)
+        if (
+            not self.settings.published
+            and isinstance(self.features, TimeDomainSettings | RhythmSettings)
+            and not self.features.causal
+        ):
+            # A zero-phase filter would let the class show before it is there.
+            notice(
+                "The filters are causal, so that no score uses later samples. Zero phase needs "
+                "protocol=published."
+            )
+            self.features = replace(self.features, causal=True)
         self._folds: TrialFolds | None = None
 
     def pose(self, extracted: Extracted) -> ClassProblem:
@@ -123,10 +145,10 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
         pipelines = Pipelines(job, extracted, chosen, regions)
         plan = WindowPlanner(self.task, self.cues, front_end, pipelines.features, pipelines.of_length).plan()
         require_two_classes(plan.cues)
-        units = plan.cues.units
-        if self._folds is None or self._folds.units != units:  # else their design need not be read again
-            self._folds = TrialFolds(units, self.splitter_of(units), in_order=self.task.order == "recorded")
         timing = plan.decision or plan.course
+        units = plan.cues.with_spans(timing.n_samples * front_end.clock.step)
+        if self._folds is None or not self._folds.is_of(units):
+            self._folds = TrialFolds(units, self.splitter_of(units), in_order=self.task.order == "recorded")
         return ClassProblem(extracted, pipelines, plan, self._folds, timing, pipelines.windows(timing))
 
     def cross_validate(self, problem: ClassProblem, n_surrogates: int) -> TestedClasses:
@@ -134,13 +156,9 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
         return self._decide(problem, times, n_surrogates, None)
 
     def fit(self, problem: ClassProblem, folds: TestedClasses | None) -> ClassFit:
-        """Fit at the peak if the verdict rests on that, and else at the time that a fold would choose."""
         trials = problem.folds
         train = [trial for trial, unit in enumerate(trials.units) if not unit.is_test]
-        if folds and folds.course and folds.rests_on_peak:
-            time = folds.course.peak
-        else:
-            (time,) = self._best_times(problem, [train])
+        (time,) = self._best_times(problem, [train])
         windows = problem.windows.at(time)
         rows, labels = windows.rows_of(train), trials.classes[trials.codes[train]]
         fitted = windows.pipeline.fit(rows, labels, trials.groups_within(train))
@@ -173,7 +191,7 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
     ) -> Description:
         plan, trials, timing, pipeline = problem.plan, problem.folds, problem.timing, problem.windows.pipeline
         front_end, pipelines = problem.extracted.front_end, problem.pipelines
-        over_time = self._over_time(problem, tested.shuffles) if plan.decision else tested.predictions
+        over_time = tested.predictions if tested.course else self._over_time(problem, tested.shuffles)
         first_of_folds = np.unique(trials.fold_of_tested, return_index=True)[1]
         decision = DecisionWindow(
             scores=tested.final,
@@ -185,17 +203,16 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
         finder = EvidenceFinder(self.job, plan.cues, trials, fit.windows, decision.time)
         details = ClassificationDetails(
             folds=trials,
-            headline="peak" if tested.rests_on_peak else "final",
+            movements_alone=tested.movements_alone,
             baselines=tested.baselines,
             decision=decision,
             course=tested.course or time_course(over_time, trials, self.settings.published),
             times=plan.course.times,
             course_seconds=plan.course.n_samples / front_end.output_sfreq,
             course_is_linear=over_time.probabilities is None and not pipeline.permutes_exactly,
-            chance_by_stand_in=over_time.stand_in is not None,
             evidence=finder.find(fit.pipeline, groups_are_kernels=pipelines.regions is not None),
             kernels=tested.predictions.details,
-            kernel_times=np.array([decision.time]) if plan.decision else timing.times,
+            kernel_times=timing.times if tested.course else np.array([decision.time]),
             kernel_names=list(pipeline.views[0].groups),
             groups=pipelines.regions,
             channels=[front_end.feature_channels[index] for index in pipelines.chosen],
@@ -203,31 +220,41 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
         )
         for step, numbers in enumerate(logged_rows(details)):
             self.job.log(numbers, step)
-        own = class_metrics(details, tested.scores, "closed_form" if plan.decision else self.task.chance)
+        own = class_metrics(details, tested.scores, self.task.chance if tested.course else "closed_form")
         metrics = {
             "targets": {},
             "classification": own,
             "n_trials": len(trials.units),
             "trials_dropped": dict(plan.dropped),
+            "mix_ups": swapped_classes(trials, tested.final),
         }
         # A row for each trial's decision, or where that is one of the time course's, for every time.
         times = timing.times[tested.time_of_trial][None]
-        if not plan.decision:
+        if tested.course:
             times = np.tile(timing.times[:, None], len(trials.tested))
         predictions = class_predictions(trials, times, cast(Array, tested.predictions.probabilities))
         labels, leaks = trials.classes[trials.codes].tolist(), ["scaling"] if tested.scaled_on_all else []
         return Description(metrics, [own["final"]], predictions, details, labels, leaks)
 
+    def as_control(self, job: Job) -> Self:
+        task = replace(self.task, decision=self.task.decision or "auto", stages=[], chance="closed_form")
+        if self.task.decision is None and np.median(self.cues.seconds_left) < 1:
+            task = replace(task, decision=None, window=_WHOLE_CUT)
+        control = self.on(replace(job, decoder=ShrinkageLDA(), settings=replace(job.settings, task=task)))
+        control.task = task
+        return control
+
     def _decide(
         self, problem: ClassProblem, time_of_fit: list[int], n_shuffles: int, fitted: FittedPipeline | None
     ) -> TestedClasses:
-        """Decide each trial at its fit's time. Without `task.decision`, predict at every other time too."""
+        """Decide each trial at its fit's time. With no set window, a quick classifier tries them all."""
         folds, windows, published = problem.folds, problem.windows, self.settings.published
         time_of_trial = np.zeros(len(folds.units), np.int64)
         for fit, time in zip(folds.fits, time_of_fit, strict=True):
             time_of_trial[fit.test] = time
         time_of_trial = time_of_trial[folds.tested]
-        run, at_every_time = partial(self._run, "Classifying"), self.task.decision is None
+        run = partial(self._run, "Classifying")
+        at_every_time = problem.plan.decision is None and not windows.pipeline.classifier.is_expensive
         fits: FoldFits = PipelineFits(windows, folds, run, time_of_fit, fitted)
         if at_every_time:
             fits = fits_at_every_time(
@@ -238,24 +265,11 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
         decided = predictions.at(time_of_trial) if at_every_time else predictions
         final = final_scores(decided, folds, chose_time=len(windows.ends) > 1)
         course = time_course(predictions, folds, published) if at_every_time else None
-        baselines = Baselines(
-            majority_accuracy(folds.codes, folds.partitions),
-            time_and_file_accuracy(folds.codes, folds.origins, folds.partitions, folds.in_order),
-        )
-        peak = None if folds.has_fixed_test_set else course
-        verdict = Verdict({"class": _headline(folds, final, peak, baselines)})
-        return TestedClasses(
-            _scores(folds, final),
-            verdict,
-            predictions,
-            final,
-            baselines,
-            time_of_trial,
-            shuffles,
-            course,
-            peak is not None,
-            fits.scale_on_all,
-        )
+        baselines = Baselines(majority_accuracy(folds), time_and_file_accuracy(folds))
+        movements = apart_from_rest(folds, final, np.array(list(map(is_rest, folds.classes))), n_shuffles)
+        verdict = Verdict({"class": _headline(folds, final, baselines, movements)})
+        found = predictions, final, baselines, time_of_trial, shuffles, course, movements, fits.scale_on_all
+        return TestedClasses(_scores(folds, final), verdict, *found)
 
     def _best_times(self, problem: ClassProblem, trains: list[list[int]]) -> list[int]:
         """Choose a time of decision on each set of training trials."""
@@ -263,8 +277,12 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
         if len(windows.ends) == 1:
             return [0] * len(trains)
         self.job.progress("Choosing the time of the decision", None)
-        prefer_first = self.task.decision is not None
-        choose = partial(best_time, PipelineFits(windows, folds), folds, prefer_first=prefer_first)
+        prefer_first = problem.plan.decision is not None
+        # Before a cue nothing can know the class, so a good score there is luck.
+        earliest = 0 if prefer_first else int(np.argmax(problem.timing.times > 0))
+        choose = partial(
+            best_time, PipelineFits(windows, folds), folds, prefer_first=prefer_first, earliest=earliest
+        )
         if windows.rows(0).nbytes * len(windows.ends) > _MOST_BYTES_TO_SHARE:
             return list(map(choose, trains))
         for time in range(len(windows.ends)):
@@ -301,21 +319,17 @@ def _scores(folds: TrialFolds, final: FinalScores) -> Scores:
 
 
 def _headline(
-    folds: TrialFolds, final: FinalScores, peak: TimeCourse | None, baselines: Baselines
+    folds: TrialFolds, final: FinalScores, baselines: Baselines, movements: tuple[float, float] | None
 ) -> Headline:
-    obstacle: Outcome | None = None
+    headline = Headline(getattr(final, folds.measure), max(baselines.majority, baselines.time_and_file))
     if len(set(folds.codes[folds.tested])) < 2:
-        obstacle = "one class"
+        headline = replace(headline, obstacle="one class")
     elif not folds.can_answer:
-        obstacle = "confounded" if folds.design.follows else "too few trials"
-    score = peak.accuracy[peak.peak] if peak else final.accuracy
-    headline = Headline(score, max(baselines.majority, baselines.time_and_file), obstacle=obstacle)
-    if peak and peak.chance:
-        return replace(
-            headline, chance=peak.chance.peak_95, p=peak.chance.p, n_surrogates=len(peak.chance.peaks)
-        )
-    if final.chance:
-        return replace(
-            headline, chance=final.chance.level_95, p=final.chance.p, n_surrogates=final.chance.n_shuffles
-        )
-    return headline
+        headline = replace(headline, obstacle="confounded" if folds.design.follows else "too few trials")
+    if movements and not movements[1] < LEVEL:
+        headline = replace(headline, flaw="rest only")
+    if final.chance is None:
+        return headline
+    return replace(
+        headline, chance=final.chance.level_95, p=final.chance.p, n_surrogates=final.chance.n_shuffles
+    )

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from cortigrasp._typing import Array, Indices, ScorePair
 from cortigrasp.chain.chain import Chain
-from cortigrasp.decoders import Regressor
+from cortigrasp.decoders import Regressor, WienerFilter
 from cortigrasp.decoders.inputs import Series
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.evaluation.analyses import DecodedRows, member_details, score_first_rows, shortened_folds
@@ -50,10 +50,11 @@ from cortigrasp.tasks.targets import (
     targets_of,
 )
 from cortigrasp.tasks.task import Description, Fit, Lessons, Task, Tested
-from cortigrasp.tasks.trials import find_trials
+from cortigrasp.tasks.trials import find_trials, refuse_steered_targets
 from cortigrasp.training.lightning import FoldJob
 
 _MOST_LAGS_WITH_HISTORY = 3
+_CONTROL_LAGS = 4
 _LEAST_ROWS = 50  # to train on, in a learning curve
 
 
@@ -109,6 +110,7 @@ class ContinuousTask(Task[SampleProblem, ContinuousFit, TestedSamples]):
                 "multiplies the weights by as much again. Set decoder.n_lags=1 for a quicker and often "
                 "better fit."
             )
+        refuse_steered_targets(job.sides)
         for method in as_names(self.settings.chance.methods):
             check_method(method)
         self.targets = targets_of(job)
@@ -246,6 +248,11 @@ class ContinuousTask(Task[SampleProblem, ContinuousFit, TestedSamples]):
         predictions = _predictions(samples, problem.names, details, named)
         leaks = self._leaks(problem.folds) if folds is tested else []
         return Description(metrics, list(entries.values()), predictions, details, problem.labels, leaks)
+
+    def as_control(self, job: Job) -> Self:
+        control = self.on(replace(job, decoder=WienerFilter(_CONTROL_LAGS)))
+        control.decoder, control.tunes_on_folds, control.surrogates = control.job.decoder, True, None
+        return control
 
     def _fit_folds(self, problem: SampleProblem) -> list[FoldResult]:
         decoder, folds = self.decoder, problem.folds

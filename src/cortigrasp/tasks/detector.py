@@ -29,7 +29,7 @@ from cortigrasp.settings.kinds import OnsetSettings
 from cortigrasp.settings.run import Settings
 from cortigrasp.solvers.split import Split
 from cortigrasp.stages import Trigger
-from cortigrasp.tasks.trials import find_trials
+from cortigrasp.tasks.trials import is_rest, labelled_trials
 from cortigrasp.training.trainer import Training
 
 _SECONDS_APART = 1000.0  # between segments on the common clock, so that no window spans two
@@ -56,8 +56,8 @@ def true_onsets(dataset: Dataset, settings: Settings, source: str) -> list[Trial
             "recording that they were cut from, or classify them with study=motor_imagery."
         )
     chosen = replace(settings, trials=replace(settings.trials, source=source))
-    trials = find_trials(dataset, chosen, required=True) or []
-    movements = [trial for trial in trials if trial.label.rpartition("/")[2].casefold() != REST_CLASS]
+    trials = labelled_trials(dataset, chosen)
+    movements = [trial for trial in trials if not is_rest(trial.label)]
     if len(movements) < len(trials):
         notice(
             f"{len(trials) - len(movements)} events called {REST_CLASS} start no movement, so are no onsets."
@@ -248,7 +248,7 @@ def chance_level(
     detections = [fold.trace.time[fold.fired] for fold in folds]
     rates = shifted_hits(traces, detections, task.window, n_shifts, seed) / sum(len(t.onsets) for t in traces)
     if widen:
-        rates = widened(rates)
+        rates = widened(rates).clip(0)
     return {
         "method": "onset_shift",
         "surrogates": n_shifts,

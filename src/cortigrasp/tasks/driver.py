@@ -8,16 +8,26 @@ import numpy as np
 
 from cortigrasp._typing import Array
 from cortigrasp.data.dataset import Dataset
+from cortigrasp.errors import notice
 from cortigrasp.evaluation.splitters import group_names
+from cortigrasp.features.artefacts import SOURCES
 from cortigrasp.progress import Progress
 from cortigrasp.solvers.devices import in_less_memory_if_needed, skipped_if_out_of_memory
 from cortigrasp.tasks.classification import ClassificationTask
 from cortigrasp.tasks.continuous import ContinuousTask
-from cortigrasp.tasks.features import Extracted, across_days, extract_features, matched_test_set
-from cortigrasp.tasks.findings import Findings, InputSummary, Scores, over_outputs
+from cortigrasp.tasks.features import (
+    Extracted,
+    across_days,
+    extract_features,
+    matched_test_set,
+    suited_to_cuts,
+    surveyed,
+)
+from cortigrasp.tasks.findings import Findings, InputSummary, Scores, Verdict, over_outputs
 from cortigrasp.tasks.job import Job
 from cortigrasp.tasks.movements import MovementTask
 from cortigrasp.tasks.onset import OnsetTask
+from cortigrasp.tasks.sources import Cleaned, choose_cleaning, find_cleaner, with_sources
 from cortigrasp.tasks.task import Fit, Lessons, Task, Tested
 
 TASKS: dict[str, type[Task[Any, Any, Any]]] = {
@@ -61,14 +71,27 @@ def hold_out(task: Task[Any, Any, Any], extracted: Extracted, n_surrogates: int 
 
 
 def _study(job: Job) -> Findings:
+    task = TASKS[job.settings.task.kind](job)
+    job, found = surveyed(task.job)  # the task may have put a setting right
     settings, dataset = job.settings, job.dataset
-    task = TASKS[settings.task.kind](job)
-    extracted = extract_features(dataset, task.features, settings.seed, job.device, job.progress, job.cache)
+    task.features = suited_to_cuts(task.features, dataset)
+    cleaner = find_cleaner(job, task.features, found)
+    cleaned = choose_cleaning(cleaner, task.features) if cleaner else Cleaned(None, None)
+    task = task.on(job)
+    extracted = extract_features(
+        job, task.features, cleaner.everything if cleaner and cleaned.removal else found, cleaned.removal
+    )
     extracted = across_days(job, extracted)
 
     problem, tested, folds, fit = hold_out(task, extracted, settings.chance.surrogates)
     fit = fit or _fit_on_all(task, problem, folds)
     own = task.describe(problem, fit, tested, folds)
+    verdict = tested.verdict
+    if cleaner:
+        verdict = with_sources(
+            task, cleaner, cleaned, verdict, lambda *given: hold_out(*given).tested.verdict
+        )
+    fit.chain.facts = replace(fit.chain.facts, outcome=verdict.outcome)
 
     frozen = _without_adaptation(task, extracted)
     for index, entry in enumerate(own.entries if frozen else []):
@@ -83,8 +106,7 @@ def _study(job: Job) -> Findings:
     place |= {key: entry for key, entry in (("held_out", held_out), ("learning_curve", curve)) if entry}
 
     metrics = {
-        "decoded": tested.verdict.decoded,
-        "outcome": tested.verdict.outcome,
+        **_verdict_metrics(verdict),
         "study": settings.study,
         "simulated": job.simulated,
         "protocol": settings.protocol,
@@ -101,7 +123,7 @@ def _study(job: Job) -> Findings:
     return Findings(
         settings=settings,
         chain=fit.chain.cpu(),
-        verdict=tested.verdict,
+        verdict=verdict,
         scores=tested.scores,
         frozen=frozen,
         held_out=held_out,
@@ -132,6 +154,17 @@ def _without_adaptation(task: Task[Any, Any, Any], extracted: Extracted) -> Scor
         return hold_out(task, extracted.frozen).tested.scores
 
 
+def _verdict_metrics(verdict: Verdict) -> dict[str, Any]:
+    """`controls` and `cleaned` are in the measure of the headline, as means over the outputs."""
+    controls = {source: verdict.controls.get(source) for source in SOURCES}
+    return {
+        "decoded": verdict.decoded,
+        "outcome": verdict.outcome,
+        "controls": {source: own.score if own else None for source, own in controls.items()},
+        "cleaned": verdict.cleaned.score if verdict.cleaned else None,
+    }
+
+
 def _groups(by: str, scores: Scores) -> dict[str, Any]:
     """Return each held-out group's means over the outputs, and their spread."""
     columns = {name: over_outputs(values) for name, values in (scores.by_fold | scores.beside).items()}
@@ -153,6 +186,8 @@ def _learning_curve(lessons: Lessons, progress: Progress) -> dict[str, Any]:
     """Score fits on half of the training data, a quarter and so on. Each `_folds` is (folds, amounts)."""
     halved = (0.5**halvings for halvings in range(_MOST_HALVINGS, 0, -1))
     shares = [*(share for share in halved if round(share * lessons.most) >= lessons.least), 1.0]
+    if len(shares) == 1:
+        notice("The learning curve has a single point: half of the training data would be too few.")
     points = []
     for share in shares:
         progress("Learning curve", share - shares[0])

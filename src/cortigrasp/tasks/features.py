@@ -16,7 +16,8 @@ from torch import Tensor
 
 from cortigrasp.data.dataset import Dataset
 from cortigrasp.errors import CortigraspError, listing, notice, suggest
-from cortigrasp.features.extract import Features, Stretch, Survey, extract, survey
+from cortigrasp.features.artefacts import Removal
+from cortigrasp.features.extract import Features, Stretch, Survey, extract, find_mains, survey
 from cortigrasp.features.front_end import FrontEnd
 from cortigrasp.features.front_ends import (
     band_power_front_end,
@@ -33,10 +34,9 @@ from cortigrasp.features.later import (
     rows_by_recording,
     with_adaptation,
 )
-from cortigrasp.features.rhythms import rhythm_front_end
+from cortigrasp.features.rhythms import PotentialsFrontEnd, rhythm_front_end
 from cortigrasp.features.scalp import electrode
 from cortigrasp.io.loading.merge import like_training
-from cortigrasp.progress import Progress
 from cortigrasp.settings.kinds import (
     AsGivenSettings,
     BandPowerSettings,
@@ -49,7 +49,7 @@ from cortigrasp.settings.schema import as_names
 from cortigrasp.solvers.devices import one_thread
 from cortigrasp.stages import FittedStage, Stage
 from cortigrasp.storage import STAGES
-from cortigrasp.tasks.job import Cache, CacheEntry, Job, NoCache
+from cortigrasp.tasks.job import CacheEntry, Job, NoCache
 from cortigrasp.testing import check_step
 
 # A registered name, a class's dotted name, or either as `name` or `_target_` beside the class's arguments.
@@ -57,7 +57,7 @@ Entry = str | Mapping[str, Any]
 _NAMES_OF_THE_WIDTH = ("n_channels", "n_inputs", "n_features")
 _PROBE_SAMPLES = 1000
 _TOLERANCE = 1e-5  # which allows for work in float32
-_LEAST_PERIODS = 3  # of a high-pass's cutoff, in a stretch that it filters
+_LEAST_PERIODS = {"highpass": 3, "lowpass": 1}  # of a filter's cutoff, in a cut trial
 
 
 def stage_class(entry: Entry, key: str, base: type[Stage]) -> tuple[Any, dict[str, Any]]:
@@ -191,6 +191,8 @@ def _time_domain(
         front_end.steps.insert(
             0, f"ICA, fitted without the targets on the whole recording, removed {removed}."
         )
+    if settings.binned:
+        return PotentialsFrontEnd(list(front_end.stages), **front_end.settings())
     return front_end
 
 
@@ -240,61 +242,84 @@ class Extracted:
 
 
 def extract_features(
-    dataset: Dataset,
-    settings: FeatureSettings,
-    seed: int,
-    device: torch.device,
-    progress: Progress,
-    cache: Cache,
+    job: Job, settings: FeatureSettings, found: Survey, removal: Removal | None = None
 ) -> Extracted:
-    """The survey, the ICA and the features are cached one by one, so that other bands share the first two."""
+    """Take the channels that were `found` through any `removal` of artefacts, and then the front end.
+
+    The ICA and the features are cached one by one, so that other bands share the first.
+    """
+    dataset, cache = job.dataset, job.cache
     if settings.kind == "as_given" and not settings.stages:
         cache = NoCache()  # it would be a copy of the data
-    values = settings.as_dict()
-    progress("Checking the signals", None)
-    found = _surveyed(dataset, cache)
-    if settings.kind != "rhythms":  # those lie far above any high-pass
-        _check_highpass(dataset, found, values.get("highpass"))
-
-    cleaning, ica_recipe = None, None
-    ica_options = _ica_options(values, seed)
+    channels, cleaning, ica_recipe = found.channels, None, None
+    ica_options = {} if removal else _ica_options(settings.as_dict(), job.settings.seed)
     if ica_options:
-        progress("Fitting ICA", None)
+        job.progress("Fitting ICA", None)
         ica_recipe = ["ica", ica_options, eog_channels(dataset)]
         fitted = cache.fetch(ica_recipe, lambda: _fit_ica(dataset, found, ica_options))
         cleaning = Cleaning(**fitted) if fitted else None
-    front_end = build_front_end(dataset, found.channels, settings, cleaning).to(device)
+    if removal:
+        # The removal leaves no common reference to subtract, and too few channels to take a mean of.
+        unreferenced: dict[str, Any] = (
+            {"average_reference": False} if "average_reference" in settings.specs() else {}
+        )
+        settings, channels = replace(settings, **unreferenced), removal.outputs
+    front_end = build_front_end(dataset, channels, settings, cleaning)
+    if removal:
+        front_end.prepend(removal.stage(), removal.inputs, removal.words)
+    front_end.to(job.device)
 
     def compute() -> CacheEntry:
         features = extract(
-            dataset, found.stretches, front_end, progress=lambda share: progress("Computing features", share)
+            dataset, found.stretches, front_end, progress=partial(job.progress, "Computing features")
         )
         return vars(features) | {"x": features.x.cpu().numpy()}
 
-    entry = cache.fetch(["features", values, front_end.added_marks, ica_recipe, device.type], compute)
-    entry["x"] = torch.from_numpy(entry["x"]).to(device)
-    return Extracted(found, cleaning, front_end, Features(**entry))
+    mixing = removal and [removal.outputs, removal.words]
+    recipe = [settings.as_dict(), front_end.channel_names, front_end.added_marks, mixing, ica_recipe]
+    entry = cache.fetch(["features", *recipe, dataset.line_freq, job.device.type], compute)
+    entry["x"] = torch.from_numpy(entry["x"]).to(job.device)
+    scale = np.array([found.scale[found.channels.index(name)] for name in front_end.channel_names])
+    own = replace(found, channels=front_end.channel_names, scale=scale)
+    return Extracted(own, cleaning, front_end, Features(**entry))
 
 
-def _surveyed(dataset: Dataset, cache: Cache) -> Survey:
-    entry = cache.fetch(["survey"], lambda: vars(survey(dataset, dataset.neural)))
+def surveyed(job: Job) -> tuple[Job, Survey]:
+    """Return the job with its mains frequency, and what can be used of its inputs."""
+    dataset, is_table = job.dataset, job.settings.features.kind == "as_given"
+    job.progress("Checking the signals", None)
+
+    def compute() -> CacheEntry:
+        found = survey(dataset, dataset.neural)
+        return vars(found) | {"mains": find_mains(dataset, found)}
+
+    entry = (NoCache() if is_table else job.cache).fetch(["survey"], compute)
     entry["stretches"] = [Stretch(*stretch) for stretch in entry["stretches"]]
-    return Survey(**entry)
+    return replace(job, dataset=replace(dataset, line_freq=entry.pop("mains"))), Survey(**entry)
 
 
-def _check_highpass(dataset: Dataset, found: Survey, highpass: float | None) -> None:
-    seconds = np.median([stretch.stop - stretch.start for stretch in found.stretches]) / dataset.sfreq
-    if highpass and seconds * highpass < _LEAST_PERIODS:
-        pieces = "pre-cut trials" if dataset.cut else "unbroken stretches"
+def cut_seconds(dataset: Dataset) -> float:
+    """Return how long the trials are if they were cut beforehand, and else infinity."""
+    lengths = [segment.n_samples for segment in dataset.segments]
+    return float(np.median(lengths)) / dataset.sfreq if dataset.cut else np.inf
+
+
+def suited_to_cuts(settings: FeatureSettings, dataset: Dataset) -> FeatureSettings:
+    """Leave out the filters that cut trials are too short for, since they would remove the slow signal."""
+    seconds, values = cut_seconds(dataset), settings.as_dict()
+    least = {} if settings.kind == "rhythms" else _LEAST_PERIODS  # those lie far above any high-pass
+    skipped: dict[str, Any] = {}
+    for name in (name for name in least if values.get(name) and values[name] * seconds < least[name]):
+        skipped[name] = None
         notice(
-            f"The {highpass:g} Hz high-pass runs on {pieces} of about {seconds:.1f} s, where it removes much "
-            "of the slow signal. Set features.highpass=null, or filter the continuous data before cutting."
+            f"features.{name}={values[name]:g} was skipped: trials of {seconds:.2g} s are too short for it."
         )
+    return replace(settings, **skipped)
 
 
 def _ica_options(values: dict[str, Any], seed: int) -> dict[str, Any]:
     """Return the arguments of `fit_ica`, or none where the front end has no ICA."""
-    if values.get("ica"):
+    if values.get("ica"):  # where it is auto, the caller has found no other cleaning
         return {"n_components": values["ica_components"], "exclude": values["ica_exclude"], "seed": seed}
     if values.get("ica_exclude") is not None:
         raise CortigraspError(
@@ -335,7 +360,7 @@ def across_days(job: Job, extracted: Extracted) -> Extracted:
 
     Nothing on the training side depends on the test recordings.
     """
-    frozen = _with_test_features(job, extracted)
+    frozen = with_test_features(job, extracted)
     if job.test is None and job.settings.adapt == "none":
         return frozen
     frozen = replace(frozen, moved=_channels_that_moved(job, frozen))
@@ -351,11 +376,11 @@ def across_days(job: Job, extracted: Extracted) -> Extracted:
         return adapted
     if frozen.absent:
         # The stage deals with lost channels itself, as it will live, so it must not get the stand-ins.
-        return _with_test_features(job, adapted)
+        return with_test_features(job, adapted)
     return replace(adapted, test_features=adapt_features(job.test, front_end, frozen.test_features))
 
 
-def _with_test_features(job: Job, extracted: Extracted) -> Extracted:
+def with_test_features(job: Job, extracted: Extracted) -> Extracted:
     if job.test is None:
         return extracted
     front_end = extracted.front_end

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
 
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from cortigrasp._typing import Array
 from cortigrasp.chain.chain import Chain
 from cortigrasp.evaluation.significance import LEVEL
+from cortigrasp.features.artefacts import Source
 from cortigrasp.features.ica import Cleaning
 from cortigrasp.settings.run import Settings
 from cortigrasp.training.plan import LossCurve
@@ -18,6 +20,13 @@ from cortigrasp.training.plan import LossCurve
 # From the best news to the worst. A run's outcome is the first that any of its outputs has.
 Outcome = Literal[
     "decoded",
+    "rest only",
+    "too many false",
+    "not throughout",
+    "eyes",
+    "muscles",
+    "cue",
+    "unknown source",
     "correlated only",
     "not above baseline",
     "not tested",
@@ -54,8 +63,9 @@ class Scores:
 class Headline:
     """The score that one output is judged by, and what it must beat.
 
-    `chance` is what surrogates reach one time in twenty. `errs_less` says that its error is below the
-    baseline's too. `obstacle` is set where the design allows no answer, whatever the score.
+    `chance` is what surrogates reach one time in twenty. `obstacle` is set where the design allows no answer,
+    and `flaw` where the task would fail even with a good score. `source` names what explains the score, if
+    that is not the brain.
     """
 
     score: float
@@ -63,29 +73,41 @@ class Headline:
     chance: float | None = None
     p: float | None = None
     n_surrogates: int = 0
-    errs_less: bool = True
     obstacle: Outcome | None = None
+    flaw: Outcome | None = None
+    source: Outcome | None = None
 
     @property
     def outcome(self) -> Outcome:
         if math.isnan(self.score):
             return "undefined"
-        if self.obstacle:
-            return self.obstacle
+        if cause := self.obstacle or self.source:
+            return cause
         if self.p is None or 1 / (1 + self.n_surrogates) >= LEVEL:
             return "not tested"
-        if not self.p < LEVEL:
+        if not (self.p < LEVEL and self.score > 0):
             return "not above chance"
         if not self.score > self.baseline:
             return "not above baseline"
-        return "decoded" if self.errs_less else "correlated only"
+        return self.flaw or "decoded"
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """What was shown of each output, and of the run as a whole."""
+    """What was shown of each output, and of the run as a whole.
+
+    For EEG, `controls` has the verdict on each source alone, or None where the recording cannot tell.
+    `cleaned` is that on the cleaned channels, where the decoder's own were not.
+    """
 
     headlines: dict[str, Headline]
+    controls: Mapping[Source, "Verdict | None"] = field(default_factory=dict)
+    cleaned: "Verdict | None" = None
+
+    @property
+    def score(self) -> float:
+        """The mean over the outputs."""
+        return float(over_outputs(np.array([each.score for each in self.headlines.values()])))
 
     @property
     def outcome(self) -> Outcome:

@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from cortigrasp._typing import Array, Indices
 from cortigrasp.chain.chain import Chain
-from cortigrasp.decoders import Regressor
+from cortigrasp.decoders import Regressor, WienerFilter
 from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation.movements import (
     MovementFolds,
@@ -44,7 +44,15 @@ from cortigrasp.tasks.targets import (
     target_entries,
 )
 from cortigrasp.tasks.task import Description, Fit, Lessons, Task, Tested
-from cortigrasp.tasks.trials import chosen_features, find_trials, lagged_scaler, onsets, windows
+from cortigrasp.tasks.trials import (
+    chosen_features,
+    find_trials,
+    lagged_scaler,
+    onsets,
+    refuse_steered_targets,
+    span_of,
+    windows,
+)
 from cortigrasp.training.lightning import FoldJob
 
 
@@ -105,7 +113,14 @@ def usable_movements(stage: MeanPower, recorded: RecordedMovements, features: Fe
     cuts = windows(features.x, torch.as_tensor(ends[usable], device=features.x.device), length)
     power = torch.stack([stage(cut, stage.initial_state, 0)[0] for cut in cuts])
     kept = [recorded.trials[index] for index in np.flatnonzero(usable)]
-    units = [Unit(dataset.segments[trial.segment].origin, trial.label, is_test) for trial in kept]
+    spans = [
+        span_of(dataset.segments, *pair, length)
+        for pair in zip(segments[usable], starts[usable] * sfreq, strict=True)
+    ]
+    units = [
+        Unit(dataset.segments[trial.segment].origin, trial.label, is_test, span)
+        for trial, span in zip(kept, spans, strict=True)
+    ]
     return UsableMovements(stage, power, movements[usable], units, dropped)
 
 
@@ -202,6 +217,7 @@ class MovementTask(Task[MovementProblem, MovementFit, TestedMovements]):
         self.n_synergies = synergies
         self.decoder = clone(job.decoder).set_params(n_lags=1)  # the windows are the lags
         self.decoder.check_settings()
+        refuse_steered_targets(job.sides)
         self.recorded = [
             RecordedMovements(
                 side,
@@ -331,6 +347,11 @@ class MovementTask(Task[MovementProblem, MovementFit, TestedMovements]):
         leaks = ["scaling", "synergies"] if self.settings.published and folds else []
         labels = trials.labels[: problem.n_training]
         return Description(metrics, list(entries.values()), predictions, details, labels, leaks)
+
+    def as_control(self, job: Job) -> Self:
+        control = self.on(job)
+        control.decoder = WienerFilter(1)
+        return control
 
     def _logged(self, result: MovementScores) -> list[dict[str, float]]:
         r, fvaf = result.published if self.settings.published else result.strict

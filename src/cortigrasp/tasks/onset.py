@@ -2,22 +2,24 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.stats import poisson
 
 from cortigrasp._typing import Indices, Mask
 from cortigrasp.chain.chain import Chain
 from cortigrasp.data.dataset import Dataset
-from cortigrasp.decoders import Detector, Regressor
+from cortigrasp.decoders import Detector, Regressor, WienerFilter
 from cortigrasp.decoders.inputs import Series
 from cortigrasp.decoders.regressor import DETECTOR_OUTPUTS
 from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation.analyses import some_folds
 from cortigrasp.evaluation.detection import nearness
 from cortigrasp.evaluation.folds import FoldedData, plan_blocks
+from cortigrasp.evaluation.significance import LEVEL
 from cortigrasp.evaluation.splitters import ContiguousBlocks, Partition, Splitter
 from cortigrasp.features.extract import Features
 from cortigrasp.features.later import rows_by_recording, stretch_origins
@@ -41,9 +43,11 @@ from cortigrasp.tasks.findings import Headline, Scores, Verdict
 from cortigrasp.tasks.job import Job
 from cortigrasp.tasks.samples import describe_features_to, feature_scaler, fold_gap, folds_of
 from cortigrasp.tasks.task import Description, Fit, Lessons, Task, Tested
+from cortigrasp.tasks.trials import refuse_steered_targets
 from cortigrasp.training.lightning import FoldJob
 
 _MEASURES = ("hit_rate", "false_per_minute")
+_MOST_FALSE = 2.0  # times the limit that the trigger was tuned for
 _LEAST_TO_LEARN, _BLOCKS_TO_LEARN = 8, 5  # onsets and blocks, in a learning curve
 
 
@@ -90,6 +94,8 @@ class OnsetTask(Task[OnsetProblem, OnsetFit, TestedOnsets]):
             )
         job.decoder.check_settings()
         self.source = onset_source(job.dataset, self.settings)
+        if self.source in ("level", "speed"):
+            refuse_steered_targets(job.sides)
         self.onsets = [true_onsets(dataset, settings, self.source) for dataset, settings, _ in job.sides]
         self.features = for_each_sample(self.features)
 
@@ -191,6 +197,11 @@ class OnsetTask(Task[OnsetProblem, OnsetFit, TestedOnsets]):
         leaks = ["scaling", "fold_edges"] if self.settings.published and folds else []
         return Description(metrics, [detection], predictions, details, labels, leaks)
 
+    def as_control(self, job: Job) -> Self:
+        control = self.on(replace(job, decoder=WienerFilter(1)))
+        control.task = replace(self.task, dwell=0.2, refractory=1.0)
+        return control
+
     def _timeline(self, extracted: Extracted, side: int) -> Timeline:
         dataset, sfreq = self.job.sides[side].dataset, extracted.front_end.output_sfreq
         return Timeline.of(dataset, extracted.sides[side], self.onsets[side], sfreq)
@@ -227,6 +238,9 @@ class OnsetTask(Task[OnsetProblem, OnsetFit, TestedOnsets]):
         if chance:
             levels = chance["hit_rate_mean"], chance["hit_rate_95"]
             headline = Headline(found["hit_rate"], *levels, chance["p"], n_shifts)
+        allowed = self.task.false_per_minute * found["minutes"]
+        if found["n_false"] > max(_MOST_FALSE * allowed, poisson.ppf(1 - LEVEL, allowed)):
+            headline = replace(headline, flaw="too many false")
         return TestedOnsets(
             held_out, Verdict({"onset": headline}), folds, found | {"chance": chance}, timeline
         )

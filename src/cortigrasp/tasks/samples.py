@@ -66,7 +66,7 @@ def folds_of(job: Job, front_end: FrontEnd, series: Series, plan: BlockPlan) -> 
         refit=bool(settings.cv.refit or plan.splitter.holds_out),
         published=settings.published,
     )
-    if recipe.n_best is None and settings.channels != "all":
+    if recipe.n_best is None and settings.channels not in ("auto", "all"):
         chosen = features_of(front_end, settings.channels, "channels")
         whole = replace(whole, columns=torch.tensor(chosen, device=job.device))
     return FoldedData(whole, recipe, plan)

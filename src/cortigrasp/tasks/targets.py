@@ -30,7 +30,7 @@ from cortigrasp.settings.schema import as_names
 from cortigrasp.solvers.devices import side_by_side
 from cortigrasp.solvers.scores import fold_median
 from cortigrasp.tasks.channels import match_names, means
-from cortigrasp.tasks.findings import Headline, Scores, Verdict
+from cortigrasp.tasks.findings import Headline, Outcome, Scores, Verdict
 from cortigrasp.tasks.job import Job
 
 
@@ -194,13 +194,18 @@ def judge_targets(
 
 def target_headline(entry: Mapping[str, Any]) -> Headline:
     chance, baseline = entry["chance"] or {}, entry["baseline"]
+    flaw: Outcome | None = None
+    if not entry["fvaf"] > max(baseline["fvaf"], 0):
+        flaw = "correlated only"
+    elif not min(entry["fvaf_pooled"], entry["r_pooled"]) > 0:
+        flaw = "not throughout"  # a median overlooks a fold in which the decoder goes far wrong
     return Headline(
         entry["r"],
         baseline["r"],
         chance.get("r_95"),
         chance.get("p_corrected"),
         chance.get("surrogates", 0),
-        errs_less=entry["fvaf"] > max(baseline["fvaf"], 0),
+        flaw=flaw,
     )
 
 

@@ -1,16 +1,17 @@
 """What a task must give to the driver: its units, and how to fit, predict and score."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 from torch import Tensor
 
 from cortigrasp.chain.chain import Chain, ChainFacts
 from cortigrasp.chain.later import LaterOutputs, decode_later
-from cortigrasp.evaluation.splitters import FixedTestSet, Splitter, Unit, make_splitter
+from cortigrasp.evaluation.splitters import FixedTestSet, Splitter, Unit, held_out_level, make_splitter
 from cortigrasp.features.later import LaterFeatures
 from cortigrasp.tasks.features import Extracted
 from cortigrasp.tasks.findings import Scores, Verdict
@@ -78,7 +79,9 @@ class Task(ABC, Generic[ProblemT, FitT, TestedT]):
         self.job, self.settings = job, job.settings
         self.features = job.settings.features  # a task may ask for others
         cv = job.settings.cv
-        self.splitter = make_splitter(cv.by, cv.folds, job.settings.seed, pooled=self.pooled)
+        self.splitter = make_splitter(
+            held_out_level(cv.by, job.dataset), cv.folds, job.settings.seed, pooled=self.pooled
+        )
 
     @abstractmethod
     def pose(self, extracted: Extracted) -> ProblemT:
@@ -103,6 +106,16 @@ class Task(ABC, Generic[ProblemT, FitT, TestedT]):
     @abstractmethod
     def describe(self, problem: ProblemT, fit: FitT, tested: TestedT, folds: TestedT | None) -> Description:
         """Run the task's own analyses, and lay out what was found."""
+
+    @abstractmethod
+    def as_control(self, job: Job) -> Self:
+        """Return the task with a quick linear decoder, for features that come about ten times a second."""
+
+    def on(self, job: Job) -> Self:
+        """Return the task with the targets or trials that it has found, for other settings or decoders."""
+        other = copy.copy(self)
+        other.job, other.settings = job, job.settings
+        return other
 
     def splitter_of(self, units: Sequence[Unit]) -> Splitter:
         """Return the splitter for trials that may be those of test recordings."""

@@ -1,14 +1,16 @@
 """From the `trials` settings to trials."""
 
+import re
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from cortigrasp._typing import Array, Indices
-from cortigrasp.data.dataset import Dataset
-from cortigrasp.errors import CortigraspError, notice
+from cortigrasp.data.dataset import Dataset, Segment
+from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.features.extract import Features
 from cortigrasp.features.front_end import FrontEnd
 from cortigrasp.features.trials import (
@@ -25,7 +27,12 @@ from cortigrasp.settings.run import Settings
 from cortigrasp.settings.schema import as_names
 from cortigrasp.stages import Standardise
 from cortigrasp.tasks.channels import features_of
-from cortigrasp.tasks.job import Job
+from cortigrasp.tasks.job import Job, Side
+
+_REST = re.compile(r"rest(ing)?|idle|relax|baseline|none|no[ _-]?(movement|motion|control)|T0", re.IGNORECASE)
+_STEERED_TRIAL = re.compile(r"(^|/)(success|failure)/grasp/")
+_LOOP_MARKER = re.compile(r"(^|/)((success|failure)/grasp/|(decision|intended|aborted|fault)/|detected$)")
+_LOOP_CHANNELS = ("hand_", "decoded_")
 
 
 def find_trials(dataset: Dataset, settings: Settings, required: bool = False) -> list[Trial] | None:
@@ -63,6 +70,51 @@ def find_trials(dataset: Dataset, settings: Settings, required: bool = False) ->
             "find them by trials=switch with trials.channel=NAME, or by trials=speed."
         )
     return trials
+
+
+def labelled_trials(dataset: Dataset, settings: Settings) -> list[Trial]:
+    """Return the trials whose classes or times are to be learnt. What a live loop decided is no truth."""
+    trials = find_trials(dataset, settings, required=True) or []
+    is_live = any(map(_is_of_the_loop, dataset.segments))
+    own = [trial for trial in trials if not (is_live and _LOOP_MARKER.search(trial.label))]
+    left_out = listing(sorted({trial.label for trial in trials} - {trial.label for trial in own}))
+    if not own:
+        raise CortigraspError(
+            f"The markers {left_out} say what a decoder did with this very signal, and not what the person "
+            "meant. Train on cues, which `cortigrasp calibrate --classes` and `live --classes` record."
+        )
+    if len(own) < len(trials):
+        notice(f"Left out, since a decoder in the live loop made them: {left_out}.")
+    return own
+
+
+def refuse_steered_targets(sides: Sequence[Side]) -> None:
+    """A hand that a decoder steered is a function of the signal, so any fit would decode it."""
+    for dataset, _, _ in sides:
+        steered = [name for name in dataset.targets if name.startswith(_LOOP_CHANNELS)]
+        for origin in dict.fromkeys(segment.origin for segment in dataset.segments) if steered else ():
+            own = [segment for segment in dataset.segments if segment.origin == origin]
+            was_played = any("played/" in event.label for segment in own for event in segment.events)
+            if any(map(_is_of_the_loop, own)) and not was_played:
+                raise CortigraspError(
+                    f"In {origin.file}, a decoder moved {listing(steered, 3)} by this very signal, so that "
+                    "is "
+                    "no target. Train on a recording of `cortigrasp calibrate`, and score a live run with "
+                    "`cortigrasp success`."
+                )
+
+
+def is_rest(label: str) -> bool:
+    """Say whether a class is one of no movement. PhysioNet calls it T0."""
+    return bool(_REST.fullmatch(label.rpartition("/")[2].strip()))
+
+
+def _is_of_the_loop(segment: Segment) -> bool:
+    """Know a live run's recording by its log, or by markers that only the loop writes."""
+    has_log = any(
+        path.suffix == ".vhdr" and path.with_suffix(".jsonl").exists() for path in segment.recording.sources
+    )
+    return has_log or any(_STEERED_TRIAL.search(event.label) for event in segment.events)
 
 
 def mark_trials(
@@ -120,3 +172,12 @@ def lagged_scaler(rows: Tensor, features: list[int], n_features: int) -> Standar
     spread = rows.std(0, correction=0)
     columns = (lags[:, None] + torch.tensor(features)).flatten().to(rows.device)
     return Standardise.of(columns, rows.mean(0), torch.where(spread > 0, 1 / spread, 0.0))
+
+
+def span_of(segments: Sequence[Segment], number: int, first: float, length: float) -> tuple[int, int, int]:
+    """Return a `Unit.span`, for `length` samples from the `first` of a segment. A cut counts whole."""
+    segment = segments[number]
+    if segment.place:
+        signal, start = segment.place
+        return signal, start, start + segment.n_samples - 1
+    return number, round(first), round(first + length) - 2

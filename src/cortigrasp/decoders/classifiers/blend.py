@@ -10,7 +10,7 @@ from cortigrasp.decoders.classifiers.base import Classifier, TrainingTrials
 from cortigrasp.decoders.classifiers.linear import fit_lda
 from cortigrasp.decoders.classifiers.networks import ConvNetClassifier
 from cortigrasp.decoders.inputs import check_count
-from cortigrasp.features.front_end import TrialWindow, View, slow_view
+from cortigrasp.features.front_end import TrialWindow, View
 from cortigrasp.solvers.discriminant import balancing_weights, fit_blend_weights, fit_temperature
 
 _OF_THE_NETWORK = ("max_epochs", "noise", "shift", "drop_channels", "mixup", "window", "seed")
@@ -108,7 +108,7 @@ class AutoClassifier(Classifier):
         return self.model.weights
 
     def choose_views(self, window: TrialWindow, offered: View) -> list[View]:
-        views = [offered, slow_view(window)] if offered.waveform else [offered]
+        views = [offered, offered.companion] if offered.companion else [offered]
         if self._n_networks():
             views += ConvNetClassifier().choose_views(window, offered)
         return views

@@ -15,7 +15,7 @@ from cortigrasp.decoders.classifiers.base import Classifier
 from cortigrasp.decoders.inputs import as_features, check_count, encode_labels
 from cortigrasp.errors import CortigraspError
 from cortigrasp.features.extract import Features
-from cortigrasp.features.front_end import FrontEnd, TrialWindow, View, slow_view
+from cortigrasp.features.front_end import FrontEnd, TrialWindow, View
 from cortigrasp.solvers.devices import side_by_side
 from cortigrasp.solvers.discriminant import Components, fit_discriminants
 from cortigrasp.stages import FittedStage, Parallel, Sequential, SlidingWindow, Stage, Standardise
@@ -167,9 +167,8 @@ class TrialPipeline:
 
         self._linear_views = [view for view in self.views if view.is_linear]
         if not self._linear_views:
-            self._linear_views = [self.offered]
-            if self.offered.waveform:  # in which the classifier may find more than rhythms
-                self._linear_views.append(slow_view(self.window))
+            # A network may find either.
+            self._linear_views = [view for view in (self.offered, self.offered.companion) if view]
         self._linear_views = [view.stand_in or view for view in self._linear_views]
         needed = [*self.views, *self._linear_views, self.offered]
         self._described = list({view.name: view for view in needed}.values())

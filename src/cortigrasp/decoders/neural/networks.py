@@ -67,6 +67,7 @@ class _BuiltIn(NetworkDecoder):
         return self._kind, {"hidden": int(self.hidden)}
 
 
+@dataclass(eq=False, repr=False)
 class GRUDecoder(_BuiltIn):
     """A small gated recurrent network. What it keeps is a running average of its weights.
 
@@ -130,6 +131,7 @@ class GRUDecoder(_BuiltIn):
         return True  # it starts afresh in each
 
 
+@dataclass(eq=False, repr=False)
 class TCNDecoder(_BuiltIn):
     """A small network of dilated causal convolutions. What it keeps is a running average of its weights.
 

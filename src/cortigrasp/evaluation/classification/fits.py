@@ -125,17 +125,20 @@ def predict_held_out(
     )
 
 
-def best_time(fits: FoldFits, folds: TrialFolds, train: Sequence[int], prefer_first: bool = False) -> int:
+def best_time(
+    fits: FoldFits, folds: TrialFolds, train: Sequence[int], prefer_first: bool = False, earliest: int = 0
+) -> int:
     """Return the index of the time at which the closed form is most accurate within these training trials.
 
-    With `prefer_first`, another time must beat the first by a standard error of the difference.
+    With `prefer_first`, another time must beat the first by a standard error of the difference. No time
+    before the one at `earliest` is chosen.
     """
     predictions = fits.fit(folds.inner_partitions(train), None, folds.codes[None]).permuted[0]
     is_right = predictions[:, train] == folds.codes[train]
     hits = is_right.sum(axis=1)
     # Of equally good times, the one with the best neighbours is the least likely to be luck.
     neighbours = np.convolve(hits, np.ones(3))[1:-1]
-    best = int(np.lexsort((-neighbours, -hits))[0])
+    best = earliest + int(np.lexsort((-neighbours[earliest:], -hits[earliest:]))[0])
     disagreements = (is_right[best] != is_right[0]).sum()
     return 0 if prefer_first and hits[best] - hits[0] <= np.sqrt(disagreements) else best
 

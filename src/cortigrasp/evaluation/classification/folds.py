@@ -16,10 +16,20 @@ from cortigrasp.evaluation.classification.design import (
     number_groups,
     read_design,
 )
-from cortigrasp.evaluation.splitters import Partition, Splitter, Unit, fold_numbers, inner_groups
+from cortigrasp.evaluation.splitters import (
+    Partition,
+    Splitter,
+    Unit,
+    fold_numbers,
+    inner_groups,
+    overlap_groups,
+    overlapping_pairs,
+    without_overlap,
+)
 from cortigrasp.solvers.scores import accuracy, balanced_accuracy, confusion_matrices
 
 _INNER_FOLDS = 3
+_NEARLY_EQUAL = 0.75  # the smallest class over the largest
 _SPANS = (1.0, 4.0, 16.0)  # trials over which a neighbour's vote fades
 _SHARE_OF_FILE = 0.15  # the same, for trials at a like place in any file
 
@@ -50,6 +60,11 @@ class TrialFolds:
     units: Sequence[Unit]
     splitter: Splitter
     in_order: bool = True
+
+    def is_of(self, units: Sequence[Unit]) -> bool:
+        """Say whether these units would get the same folds and design, which then need not be read again."""
+        mine, theirs = ([replace(unit, span=None) for unit in own] for own in (self.units, units))
+        return mine == theirs and np.array_equal(overlapping_pairs(self.units), overlapping_pairs(units))
 
     @cached_property
     def classes(self) -> NDArray[np.str_]:
@@ -98,21 +113,33 @@ class TrialFolds:
 
     @cached_property
     def design(self) -> Design:
-        """Of the tested trials."""
+        """Of the tested trials. Crops of one trial count as one."""
         if len(self.tested) == len(self.units):
             return self._design_of_all
         return self._read_design(self.tested)
 
     @cached_property
+    def measure(self) -> str:
+        """What is tested against chance. Exchanging runs makes the classes' sizes unequal."""
+        counts = np.unique(self.codes[self.tested], return_counts=True)[1]
+        is_unequal = counts.min() < _NEARLY_EQUAL * counts.max()
+        return "balanced_accuracy" if is_unequal or self.design.has_runs else "accuracy"
+
+    @cached_property
     def can_answer(self) -> bool:
         """Whether any accuracy could beat the shuffles that the design allows."""
-        return self.design.can_answer(self._balanced_cells)
+        return self.design.can_answer(self._balanced_cells(self._first_crops(self.tested)))
 
-    def shuffles(self, count: int) -> Codes:
-        """Return labellings of all trials, (labellings, trials). Only the tested ones change their class."""
-        drawn = self.design.shuffles(self._balanced_cells, count, self.splitter.seed)
+    def shuffles(self, count: int, among: Indices | None = None) -> Codes:
+        """Return labellings of all trials, (labellings, trials).
+
+        Only the tested ones change their class, or those of them that `among` names.
+        """
+        trials, design = (self.tested, self.design) if among is None else (among, self._read_design(among))
+        _, firsts, original = np.unique(self._original[trials], return_index=True, return_inverse=True)
+        drawn = design.shuffles(self._balanced_cells(trials[firsts]), count, self.splitter.seed)
         shuffles = np.tile(self.codes, (len(drawn), 1))
-        shuffles[:, self.tested] = drawn
+        shuffles[:, trials] = drawn[:, original]
         return shuffles
 
     def confusions(self, labels: Codes, predictions: NDArray[np.integer]) -> Indices:
@@ -124,13 +151,9 @@ class TrialFolds:
         return np.stack(by_fold, axis=-3)
 
     def score(self, labels: Codes, predictions: NDArray[np.integer]) -> Array:
-        """Return what is tested against chance, from (..., trials).
-
-        That is the accuracy. Runs differ in length, so exchanging them changes the classes' sizes; it is then
-        the balanced accuracy.
-        """
+        """Return the `measure`, from (..., trials)."""
         confusion = confusion_matrices(labels, predictions, len(self.classes))
-        return balanced_accuracy(confusion) if self.design.has_runs else accuracy(confusion)
+        return accuracy(confusion) if self.measure == "accuracy" else balanced_accuracy(confusion)
 
     def groups_within(self, train: Sequence[int]) -> Codes | None:
         """Number the groups to keep whole when a choice is validated inside these training trials.
@@ -143,8 +166,9 @@ class TrialFolds:
             number_of = {trial: number for number, group in enumerate(groups) for trial in group}
             return np.array([number_of[trial] for trial in train])
         if self.holds_out_runs:
-            return number_groups(self._design_of_all.exchange.block[train].tolist())
-        return None
+            return number_groups(self._run_of[train].tolist())
+        has_crops = self._original.max() + 1 < len(self.units)
+        return number_groups(self._original[train].tolist()) if has_crops else None
 
     def inner_partitions(self, train: Sequence[int]) -> list[Partition]:
         """Divide training trials into a few folds, in the way that the test divides all trials."""
@@ -160,61 +184,84 @@ class TrialFolds:
             for fold in np.unique(fold_of)
         ]
 
-    @property
-    def _balanced_cells(self) -> Codes:
+    def _balanced_cells(self, trials: Indices) -> Codes:
         """Pooled folds were drawn with an eye on the labels, so shuffles must be as balanced as those."""
-        return self.fold_of_tested if self.splitter.holds_out is None else np.zeros_like(self.tested)
+        fold_of = fold_numbers(self.partitions, len(self.units))[trials]
+        return fold_of if self.splitter.holds_out is None else np.zeros_like(trials)
+
+    @cached_property
+    def _original(self) -> Codes:
+        """Number the trials from 0, alike where they overlap and have one class: they are crops of one."""
+        groups = overlap_groups(self.units, self.splitter.n_folds)
+        return number_groups(list(zip(groups.tolist(), self.codes.tolist(), strict=True)))
+
+    def _first_crops(self, trials: Indices) -> Indices:
+        return trials[np.unique(self._original[trials], return_index=True)[1]]
+
+    @property
+    def _run_of(self) -> Codes:
+        return self._design_of_all.exchange.block[self._original]
 
     @cached_property
     def _design_of_all(self) -> Design:
         return self._read_design(np.arange(len(self.units)))
 
     def _read_design(self, trials: Codes) -> Design:
+        trials = self._first_crops(trials)
         return read_design(self.codes[trials], [self.origins[trial] for trial in trials], self.in_order)
 
     @property
     def _first_of_runs(self) -> Codes:
-        return np.unique(self._design_of_all.exchange.block, return_index=True)[1]
+        return np.unique(self._run_of, return_index=True)[1]
 
     @property
     def _fewest_runs(self) -> int:
         return int(np.bincount(self.codes[self._first_of_runs]).min())
 
     def _split_runs(self) -> list[Partition]:
-        run_of = self._design_of_all.exchange.block
+        run_of = self._run_of
         splitter = replace(self.splitter, n_folds=min(self.splitter.n_folds, self._fewest_runs))
-        by_run = splitter.checked_split([self.units[trial] for trial in self._first_of_runs], False)
+        by_run = splitter.checked_split(
+            [replace(self.units[trial], span=None) for trial in self._first_of_runs], False
+        )
 
         def trials_in(runs: list[int]) -> list[int]:
             return np.flatnonzero(np.isin(run_of, runs)).tolist()
 
-        return [Partition(fold.name, trials_in(fold.train), [], trials_in(fold.test)) for fold in by_run]
+        partitions = [
+            Partition(fold.name, trials_in(fold.train), [], trials_in(fold.test)) for fold in by_run
+        ]
+        return [without_overlap(partition, overlapping_pairs(self.units)) for partition in partitions]
 
 
-def majority_accuracy(codes: Codes, partitions: Sequence[Partition]) -> float:
+def majority_accuracy(folds: TrialFolds) -> float:
     """Score the rule that always names the most common class of the training trials."""
-    hits = [codes[fold.test] == np.bincount(codes[fold.train]).argmax() for fold in partitions]
+    codes = folds.codes
+    if folds.measure != "accuracy":
+        return 1 / len(np.unique(codes[folds.tested]))
+    hits = [codes[fold.test] == np.bincount(codes[fold.train]).argmax() for fold in folds.partitions]
     return float(np.concatenate(hits).mean())
 
 
-def time_and_file_accuracy(
-    codes: Codes, origins: Sequence[Origin], partitions: Sequence[Partition], in_order: bool = True
-) -> float:
+def time_and_file_accuracy(folds: TrialFolds) -> float:
     """Score the best of a few predictors that know only when and where each trial was recorded.
 
     In each, the training trials vote for their class: those of the same subject, session or file, those
     nearby in time, or those at a like place in their own file. The best is picked on the test trials, which
     can only make this baseline harder to beat.
     """
-    groups = groups_by_level(origins)
-    members = np.eye(codes.max() + 1)[codes]
-    hits = []
-    for fold in partitions:
+    codes, groups = folds.codes, groups_by_level(folds.origins)
+    named = []
+    for fold in folds.partitions:
+        members = np.eye(codes.max() + 1)[codes[fold.train]]
+        if folds.measure != "accuracy":
+            members /= members.sum(axis=0).clip(1)
         # Where nobody votes, the most common class wins.
-        tie_break = 1e-300 * members[fold.train].sum(axis=0)
-        votes = [weights @ members[fold.train] + tie_break for weights in _weights(groups, fold, in_order)]
-        hits.append(np.argmax(votes, axis=-1) == codes[fold.test])
-    return float(np.hstack(hits).mean(axis=1).max())
+        tie_break = 1e-300 * members.sum(axis=0)
+        votes = [weights @ members + tie_break for weights in _weights(groups, fold, folds.in_order)]
+        named.append(np.argmax(votes, axis=-1))
+    tested = np.concatenate([fold.test for fold in folds.partitions])
+    return float(folds.score(codes[tested], np.hstack(named)).max())
 
 
 def _weights(groups: dict[str, Codes], fold: Partition, in_order: bool) -> Iterator[Array]:

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import rankdata
 
-from cortigrasp._typing import Array, Indices
+from cortigrasp._typing import Array, Indices, Mask
 from cortigrasp.evaluation.classification.design import Codes
 from cortigrasp.evaluation.classification.fits import ClassPredictions
 from cortigrasp.evaluation.classification.folds import TrialFolds
 from cortigrasp.evaluation.significance import p_value, widened
-from cortigrasp.solvers.scores import accuracy, balanced_accuracy, bits, expected_bits
+from cortigrasp.solvers.scores import accuracy, balanced_accuracy, bits, confusion_matrices, expected_bits
 
 
 @dataclass(frozen=True)
@@ -200,3 +200,22 @@ def _protocol_bits(by_fold: Indices, bias: Array, published: bool) -> Array:
 
 def _band(scores: Array) -> Array:
     return np.stack([np.percentile(scores, 5, axis=0), scores.mean(0), np.percentile(scores, 95, axis=0)])
+
+
+def apart_from_rest(
+    folds: TrialFolds, final: FinalScores, rest: Mask, n_shuffles: int
+) -> tuple[float, float] | None:
+    """Score the trials of movement alone, by the likeliest class that is not `rest`, which is by class.
+
+    Return their balanced accuracy and its p, or None without both rest and two classes of movement.
+    """
+    codes = folds.codes[folds.tested]
+    moves = ~rest[codes]
+    if moves.all() or len(np.unique(codes[moves])) < 2 or not n_shuffles:
+        return None
+    named, trials = np.where(rest, -1.0, final.probabilities[moves]).argmax(axis=1), folds.tested[moves]
+    labellings = np.vstack([codes[moves], folds.shuffles(n_shuffles, trials)[:, trials]])
+    found = balanced_accuracy(confusion_matrices(labellings, named, len(rest)))
+    return float(found[0]), float(
+        p_value(found[0], found[1:] if folds.has_fixed_test_set else widened(found[1:]))
+    )

@@ -91,7 +91,7 @@ def load_file(
     syncs = matches(contents.picks(), str(settings.sync or ""), contents.path.name, "data.sync")
     twins = [] if behaviour is contents else _twins(contents, targets)
     inputs = choose_inputs(contents, settings.neural, targets + twins, coded + syncs)
-    unvouched = flag_unvouched(contents, settings.neural, inputs)
+    unvouched = () if settings.for_decoder else flag_unvouched(contents, settings.neural, inputs)
     neural = main_stream(contents, inputs)
     settle_rate(contents, neural, settings)
     give_unit(contents, inputs, settings.unit)
@@ -121,7 +121,7 @@ def load_file(
         )
     recording = _recording(contents, neural, links, in_memory)
     events = events_by_sample(contents.events, neural)
-    events += [Event(join / recording.sfreq, 0.0, JOIN) for join in neural.joins]
+    events += [Event(join / recording.sfreq, 0.0, JOIN) for join in neural.breaks]
     readable = set(recording.channel_names)
     every = [*contents.picks(), *(Pick(stream, k) for stream in links for k in range(len(stream.channels)))]
     channels = [pick.channel for pick in every if pick.name in readable]

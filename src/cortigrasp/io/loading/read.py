@@ -127,7 +127,7 @@ def assemble(contents: Contents, neural: ChannelGroup, links: dict[ChannelGroup,
             f"{len(events) - len(inside)} of {len(events)} events lie outside the data of "
             f"{contents.path.name}."
         )
-    joins = [Event(join / neural.sfreq, 0.0, JOIN) for join in neural.joins]
+    joins = [Event(join / neural.sfreq, 0.0, JOIN) for join in neural.breaks]
     raw.set_annotations(annotations_of(inside + joins), emit_warning=False, verbose="error")
     units = {channel.name: channel.unit for channel in channels}
     sources = (contents.path, *contents.sources)

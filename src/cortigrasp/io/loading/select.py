@@ -1,5 +1,6 @@
 """Choose channels by name, pattern, type or variable, in one file or alike in several."""
 
+import re
 from collections import Counter
 from collections.abc import Callable
 from fnmatch import fnmatchcase
@@ -23,6 +24,7 @@ _TYPES = (
     "bio",
 )
 _NEVER_INPUTS = ("stim", "eog", "ecg", "emg")
+_LEAST_FAMILY = 3  # columns that share a word
 _TO_USE = "To use one, name it in data.neural."
 
 
@@ -178,7 +180,24 @@ def _likely_brain(columns: list[Pick]) -> list[Pick]:
     named = [pick for pick in possible if pick.channel.type in BRAIN_TYPES]
     if 2 * len(named) > len(possible):
         return [pick for pick in possible if is_vouched_for(pick.channel)]
-    return possible or [pick for pick in columns if pick.channel.type not in _NEVER_INPUTS] or columns
+    return (
+        _in_families(possible)
+        or [pick for pick in columns if pick.channel.type not in _NEVER_INPUTS]
+        or columns
+    )
+
+
+def _in_families(columns: list[Pick]) -> list[Pick]:
+    """Where most columns are named alike, as feat1 or C3_beta are, one that is not may be a behaviour."""
+    words = [set(re.findall(r"[^\W\d_]+", pick.name.casefold())) or {""} for pick in columns]
+    counts = Counter(word for own in words for word in own)
+    least = max(_LEAST_FAMILY, len(columns) // 20)
+    related = [
+        pick
+        for pick, own in zip(columns, words, strict=True)
+        if max(map(counts.__getitem__, own)) >= least or is_vouched_for(pick.channel)
+    ]
+    return related if 2 * len(related) > len(columns) else columns
 
 
 def _obvious_variable(contents: Contents, streams: list[ChannelGroup]) -> list[ChannelGroup]:

@@ -173,7 +173,10 @@ def _openbci(path: Path, lines: list[str], separator: str, hints: LoadSettings) 
         lost = tuple((np.flatnonzero(steps > 1.5) + 1).tolist())
         if lost:
             stream.joins, stream.times = lost, np.concatenate([[0], np.cumsum(steps)]) / sfreq
-            stream.remark = f"Samples were lost in {len(lost)} place(s) in {path.name}; it is split there."
+            stream.remark = (
+                f"Samples were lost in {len(lost)} place(s) in {path.name}. It is spliced where they were "
+                "few, and else split."
+            )
     return Contents(path, "OpenBCI", [stream], _marker_events(stream), began=began)
 
 

@@ -208,6 +208,11 @@ def _table_text(path: Path, stored: bytes, code_page: str | None) -> str:
         raise CortigraspError(
             f"{path.name} is not a text table: it holds binary data. Save it as CSV or .xlsx."
         )
+    if code_page and "\ufffd" in text:
+        raise CortigraspError(
+            f"{path.name} cannot be read with data.encoding={code_page}. Name its code page, such as cp1252, "
+            "or save it as UTF-8."
+        )
     word = (
         code_page is None and encoding == "Windows-1252" and not text.isascii() and _FOREIGN_WORD.search(text)
     )

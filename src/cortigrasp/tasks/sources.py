@@ -1,0 +1,274 @@
+"""Whether it is the brain: what an EEG decoder is given, and what the eyes, muscles and cue would give.
+
+The eyes may well do better than a decoder that truly reads the brain. So the verdict does not ask whether
+they are beaten, but whether anything is decoded once they are removed.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from cortigrasp._typing import Array
+from cortigrasp.data.dataset import Dataset
+from cortigrasp.errors import CortigraspError, collecting_notices
+from cortigrasp.evaluation.significance import LEVEL
+from cortigrasp.features.artefacts import (
+    SOURCES,
+    Removal,
+    Sites,
+    Source,
+    auxiliary_role,
+    band_covariances,
+    find_sites,
+    fit_removal,
+)
+from cortigrasp.features.extract import Survey, some_pieces, survey
+from cortigrasp.features.rhythms import PotentialsFrontEnd
+from cortigrasp.features.scalp import SETS
+from cortigrasp.settings.groups import AnalysisSettings, SelectionSettings
+from cortigrasp.settings.kinds import BandPowerSettings, FeatureSettings, TimeDomainSettings
+from cortigrasp.settings.schema import as_names
+from cortigrasp.tasks.channels import match_names
+from cortigrasp.tasks.features import (
+    Extracted,
+    across_days,
+    cut_seconds,
+    extract_features,
+    with_test_features,
+)
+from cortigrasp.tasks.findings import Headline, Verdict
+from cortigrasp.tasks.job import CacheEntry, Job
+from cortigrasp.tasks.task import Task
+
+_INTRACRANIAL = ("ecog", "seeg", "dbs")
+_HIGHEST_EEG = 100.0  # Hz; unnamed channels that are decoded from higher bands are taken for ECoG
+_SHORTEST_CUED = 1.0  # seconds; a shorter cut cannot hold a cue and the movement that follows it
+_CONTROL_SURROGATES = 100
+_CONTROL_SECONDS = 0.2  # of the windows that a control's features come from
+# No removal is perfect. Where a source tells more than the decoder, a little of it could pass for the brain.
+_LEVEL_BESIDE_A_SOURCE = 0.01
+
+# Scores a task on features, beside so many surrogates.
+HoldOut = Callable[[Task[Any, Any, Any], Extracted, int], Verdict]
+
+
+@dataclass(frozen=True)
+class Cleaner:
+    """Knows where a data set's channels lie, and cleans any of them.
+
+    `found` is the survey of the inputs, and `others` that of the EOG and EMG, which are no inputs.
+    """
+
+    job: Job
+    sites: Sites
+    found: Survey
+    others: dict[str, float]
+
+    @cached_property
+    def everything(self) -> Survey:
+        found = self.found
+        scale = np.r_[found.scale, list(self.others.values())]
+        return replace(found, channels=[*found.channels, *self.others], scale=scale)
+
+    def removal(self, outputs: Sequence[str], sources: Sequence[Source] = SOURCES) -> Removal | None:
+        return fit_removal(self._covariances, self.everything.channels, self.sites, outputs, sources)
+
+    @cached_property
+    def _covariances(self) -> Mapping[Any, Array]:
+        dataset, found = self.job.dataset, self.everything
+
+        def compute() -> CacheEntry:
+            pieces = some_pieces(dataset, found.stretches, found.channels)
+            return {str(source): own for source, own in band_covariances(pieces, dataset.sfreq).items()}
+
+        return self.job.cache.fetch(["covariances", found.channels], compute)
+
+
+class Cleaned(NamedTuple):
+    """What is done to the decoder's channels.
+
+    Unless they are clean of all sources, `to_check` has those of them that the verdict can rest on.
+    """
+
+    removal: Removal | None
+    to_check: list[str] | None
+
+
+def is_eeg(dataset: Dataset, settings: FeatureSettings, sites: Sites) -> bool:
+    if any(dataset.types.get(name) in _INTRACRANIAL for name in dataset.neural):
+        return False
+    if isinstance(settings, BandPowerSettings):
+        return bool(sites.direction) or all(band[-1] <= _HIGHEST_EEG for band in settings.bands)
+    return bool(sites.direction) or settings.kind != "as_given"
+
+
+def find_cleaner(job: Job, settings: FeatureSettings, found: Survey) -> Cleaner | None:
+    """Return the cleaner of scalp EEG, or None for any other signal."""
+    dataset = job.dataset
+    types = {name: dataset.types.get(name, "") for name in found.channels}
+    others = [name for name, kind in dataset.types.items() if auxiliary_role(name, kind)]
+    others = [name for name in others if name not in (*dataset.neural, *dataset.targets)]
+    scales = _usable(dataset, others, found) if settings.kind != "as_given" else {}
+    sites = find_sites(types | {name: dataset.types[name] for name in scales}, dataset.positions)
+    if not is_eeg(dataset, settings, sites):
+        return None
+    # Ready-made features of an electrode do not mix as its voltages do.
+    return Cleaner(job, Sites({}, {}) if settings.kind == "as_given" else sites, found, scales)
+
+
+def choose_cleaning(cleaner: Cleaner, settings: FeatureSettings) -> Cleaned:
+    """Clean the decoder's channels, unless the sources' own or a paper's method were asked for."""
+    run, sites, channels = cleaner.job.settings, cleaner.sites, cleaner.found.channels
+    is_automatic = run.channels == "auto" or isinstance(run.channels, int)
+    asked = [] if is_automatic else match_names(as_names(run.channels), channels, "channels", SETS)
+    for name, members in (run.analyses.groups or {}).items():
+        asked += match_names(as_names(members), channels, f"analyses.groups.{name}", SETS)
+    wanted = {*asked, *(sites.brain(channels) if is_automatic else ())}
+    outputs = [name for name in channels if name in wanted]
+    inner, values = sites.inner(outputs), settings.as_dict()
+    has_own_ica = values.get("ica") is True or values.get("ica_exclude") is not None
+    if not inner or inner != outputs or run.artefacts == "keep" or run.published or has_own_ica:
+        to_check = sites.brain(inner)
+        is_as_clean_as_can_be = to_check == (channels if is_automatic else outputs) and not cleaner.removal(
+            to_check
+        )
+        return Cleaned(None, None if is_as_clean_as_can_be else to_check)
+    sees_muscles = not isinstance(settings, TimeDomainSettings) or (settings.lowpass or np.inf) > 20
+    if is_automatic and cut_seconds(cleaner.job.dataset) < _SHORTEST_CUED and not sees_muscles:
+        scalp = [name for name in channels if name in sites.direction or name not in sites.role]
+        without_eyes = [name for name in scalp if sites.role.get(name) != "eyes"]
+        if without_eyes != outputs:
+            return Cleaned(cleaner.removal(without_eyes, ["eyes"]), outputs)
+    return Cleaned(cleaner.removal(outputs), None)
+
+
+def with_sources(
+    task: Task[Any, Any, Any], cleaner: Cleaner, cleaned: Cleaned, verdict: Verdict, hold_out: HoldOut
+) -> Verdict:
+    """Score the three controls, and let the verdict rest on what is decoded without them."""
+    controls = {source: _control(task, cleaner, source, hold_out) for source in SOURCES}
+    clean: Verdict | None = verdict
+    if cleaned.to_check is not None:
+        clean = None
+        if cleaned.to_check and verdict.decoded:
+            clean = _once_cleaned(task, cleaner, cleaned.to_check, hold_out)
+    headlines = {}
+    for name, headline in verdict.headlines.items():
+        own = {source: found.headlines.get(name) if found else None for source, found in controls.items()}
+        headlines[name] = _judged(headline, clean.headlines.get(name) if clean else None, own)
+    return Verdict(headlines, controls, None if clean is verdict else clean)
+
+
+def _judged(own: Headline, clean: Headline | None, controls: Mapping[Source, Headline | None]) -> Headline:
+    telling = {
+        source: control.score
+        for source, control in controls.items()
+        if control
+        and control.p is not None
+        and control.p < LEVEL / len(SOURCES)
+        and control.score > control.baseline
+    }
+    strongest = max(telling, key=telling.__getitem__, default=None)
+    if own.outcome != "decoded":
+        has_failed = own.outcome in ("not above chance", "not above baseline", "correlated only")
+        return replace(own, source=strongest) if has_failed else own
+    if clean is None or clean.outcome != "decoded":
+        return replace(own, source=strongest or "unknown source")
+    level = max(_LEVEL_BESIDE_A_SOURCE, 1 / (1 + clean.n_surrogates))
+    if strongest and telling[strongest] > clean.score and cast(float, clean.p) > level:
+        return replace(own, source=strongest)
+    return own
+
+
+def _once_cleaned(
+    task: Task[Any, Any, Any], cleaner: Cleaner, channels: list[str], hold_out: HoldOut
+) -> Verdict | None:
+    """Score the same decoder on cleaned channels."""
+    settings = task.settings
+    analyses = replace(settings.analyses, groups=None)
+    job = replace(task.job, settings=replace(settings, channels="auto", analyses=analyses))
+    job.progress("Scoring without eyes, muscles and cue", None)
+    with job.training.named("cleaned"), _quietly():
+        removal = cleaner.removal(channels)
+        extracted = extract_features(
+            job, task.features, cleaner.everything if removal else cleaner.found, removal
+        )
+        return hold_out(task.on(job), across_days(job, extracted), settings.chance.surrogates)
+    return None
+
+
+def _control(
+    task: Task[Any, Any, Any], cleaner: Cleaner, source: Source, hold_out: HoldOut
+) -> Verdict | None:
+    """Score a linear decoder on what shows the source, or return None where nothing does."""
+    found, settings = cleaner.everything, task.settings
+    channels = [name for name in found.channels if cleaner.sites.role.get(name) == source]
+    features = _control_features(task, source)
+    if not channels or features is None:
+        return None
+    task.job.progress(f"Scoring the {source} alone", None)
+    plain = replace(
+        settings,
+        channels="auto",
+        adapt="none",
+        analyses=AnalysisSettings(),
+        selection=SelectionSettings(),
+        chance=replace(settings.chance, methods=as_names(settings.chance.methods)[:1]),
+    )
+    control = task.as_control(replace(task.job, settings=plain, store=None))
+    scale = found.scale[[found.channels.index(name) for name in channels]]
+    with control.job.training.named(source), _quietly():
+        extracted = extract_features(control.job, features, replace(found, channels=channels, scale=scale))
+        if settings.task.classifies:
+            front_end = PotentialsFrontEnd(list(extracted.front_end.stages), **extracted.front_end.settings())
+            extracted = replace(extracted, front_end=front_end.to(task.job.device))
+        count = min(settings.chance.surrogates, _CONTROL_SURROGATES)
+        return hold_out(control, with_test_features(control.job, extracted), count)
+    return None
+
+
+def _control_features(task: Task[Any, Any, Any], source: Source) -> FeatureSettings | None:
+    """The eyes show in slow potentials, muscles above 20 Hz, and a cue in slow potentials and alpha."""
+    dataset, kind = task.job.dataset, task.settings.task.kind
+    top = min(_HIGHEST_EEG, 0.49 * dataset.sfreq)
+    if source == "muscles" and top < 30:
+        return None
+    if kind == "movements":  # which takes the power of a signal itself
+        low, high = {"eyes": (0.1, 4.0), "muscles": (20.0, top), "cue": (1.0, 13.0)}[source]
+        return TimeDomainSettings(
+            highpass=low, lowpass=high, notch="auto", ica=False, drop=[], rate=None, differentiate=False
+        )
+    window = max(min(_CONTROL_SECONDS, cut_seconds(dataset) / 6), 8 / dataset.sfreq)
+    has_alpha = window >= _CONTROL_SECONDS and top > 14
+    bands = {"eyes": [], "muscles": [[20.0, top]], "cue": [[7.0, 14.0]] if has_alpha else []}[source]
+    return BandPowerSettings(
+        bands=bands,
+        lmp=source != "muscles",
+        window=window,
+        step=window / 2,
+        average_reference=False,
+        highpass=None if dataset.cut else 0.1,
+        history=3.2 if kind == "onset" else None,
+    )
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """The run itself has told of its data. Where they are too few for a further score, there is none."""
+    with collecting_notices(pass_on=False), suppress(CortigraspError):
+        yield
+
+
+def _usable(dataset: Dataset, names: list[str], inputs: Survey) -> dict[str, float]:
+    """Return the scale of each of these channels that is alive, and known wherever the inputs are."""
+    scales = {}
+    for name in names:
+        with _quietly():
+            found = survey(dataset, [name], quiet=True)
+            if found.left_out["nan"] <= inputs.left_out["nan"] and found.scale[0] > 0:
+                scales[name] = float(found.scale[0])
+    return scales
