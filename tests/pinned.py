@@ -23,7 +23,7 @@ RUNS = {
     "features gru": f"{_FEATURES} decoder=gru decoder.min_epochs=2 decoder.max_epochs=2",
     "eeg_kinematics": f"{_KINEMATICS} features.ica=false",
     "eeg_kinematics published": f"{_KINEMATICS} features.ica=false protocol=published",
-    "eeg_kinematics causal": f"{_KINEMATICS} features=causal_low_frequency",
+    "eeg_kinematics causal": f"{_KINEMATICS} features=causal_low_frequency features.ica=false",
     "grasp_type": _GRASPS,
     "grasp_type published": f"{_GRASPS} protocol=published decoder.solver=ridge",
     "synergy_weights": _SYNERGIES,
@@ -46,6 +46,19 @@ RUNS_OF_RELEASE_2 = {
     "features auto": f"{_FEATURES} decoder=auto decoder.effort=0.1",
 }
 COMMON = "chance.surrogates=20 save.figures=false"
+
+
+def as_released(study):
+    """The settings that CHANGELOG.md gives for a study's earlier behaviour."""
+    words = ["channels=all", "cv.by=block", "artefacts=keep"]
+    if study == "grasp_type":
+        words += [
+            "features=low_frequency",
+            "features.average_reference=true",
+            "decoder=mkl",
+            "task.window=null",
+        ]
+    return words + (["features.ica=true"] if study in ("grasp_type", "eeg_kinematics") else [])
 
 
 def _leaves(value, path):

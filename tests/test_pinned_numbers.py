@@ -5,12 +5,13 @@ from pathlib import Path
 import mne
 import numpy as np
 import pytest
-from pinned import COMMON, RUNS, RUNS_OF_RELEASE_2, numbers_of
+from pinned import COMMON, RUNS, RUNS_OF_RELEASE_2, as_released, numbers_of
 
 STORED = Path(__file__).parent / "stored"
 PINNED = json.loads((STORED / "pinned_numbers.json").read_text())
 PINNED |= json.loads((STORED / "pinned_numbers_2.json").read_text())
 RUNS = RUNS | RUNS_OF_RELEASE_2
+del RUNS["grasp_type"]  # its zero-phase filters showed the class before the onset, and `strict` has none now
 
 # MNE finds these by a search that ends elsewhere under another SciPy, which changes the simulated EEG.
 SPHERE = {
@@ -33,7 +34,9 @@ def _the_pinned_head(monkeypatch):
 
 @pytest.mark.parametrize("name", RUNS)
 def test_a_run_gives_the_numbers_of_its_release(finished, name):
-    folder, _ = finished(*RUNS[name].split(), *COMMON.split())
+    study, *own = RUNS[name].split()
+    words = [*as_released(study.removeprefix("study=")), *own, *COMMON.split()]
+    folder, _ = finished(study, *{word.partition("=")[0]: word for word in words}.values())
     found = numbers_of(folder)
     # Another build of torch rounds differently, and gradient descent works in float32.
     tolerance = 1e-3 if re.search("max_epochs|effort", RUNS[name]) else 1e-5

@@ -82,14 +82,14 @@ def test_matlab_variables_are_listed_with_shapes(cli, shared):
     assert "data.sfreq=RATE_IN_HZ" in out
 
 
-def test_cut_trials_are_not_high_passed_and_onsets_are_pointed_out(cli, tmp_path):
+def test_cut_trials_need_no_setting_and_onsets_are_pointed_out(cli, tmp_path):
     rng = np.random.default_rng(0)
     np.savez(tmp_path / "cut.npz", eeg=rng.normal(size=(6, 200, 3)), force=rng.normal(size=(6, 200)), fs=100)
     np.savez(tmp_path / "whole.npz", eeg=rng.normal(size=(900, 3)), emgOnsets=[100, 400, 700], fs=100)
     cut, whole = (
         json.loads(cli("inspect", tmp_path / name, "--json")[1]) for name in ("cut.npz", "whole.npz")
     )
-    assert "features.highpass=null" in cut["command"] and "highpass" not in whole["command"]
+    assert "study=eeg_kinematics" in cut["command"] and "highpass" not in cut["command"]
     assert whole["channels"][-1]["type"] == "misc" and "data.event_channels=emgOnsets" in whole["warnings"][0]
 
 

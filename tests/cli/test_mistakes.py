@@ -154,7 +154,7 @@ def test_flat_channels_nan_and_bad_spans_are_left_out_and_counted(cli, tmp_path)
 
 
 def test_a_region_with_no_channels_is_skipped_with_a_notice(cli):
-    status, _, err = cli("run", *CLASSES, "data.labels=[can,card]", "cv.folds=3", "out=run")
+    status, _, err = cli("run", *CLASSES, "data.labels=[can,card]", "cv.folds=3", "decoder=mkl", "out=run")
     assert status == 0
     assert "Regions with no channels were skipped: left_frontal" in err
 

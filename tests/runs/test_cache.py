@@ -12,12 +12,12 @@ from hypothesis import strategies as st
 
 from cortigrasp.data.recording import Recording
 from cortigrasp.errors import CortigraspWarning, notice
-from cortigrasp.progress import silent
 from cortigrasp.runs import cache as _cache
 from cortigrasp.runs.cache import DiskCache, cache_folder
 from cortigrasp.runs.compose import compose_config
 from cortigrasp.runs.inputs import InputLoader
 from cortigrasp.tasks import features as _front_end
+from cortigrasp.tasks.job import Job
 
 CHANNELS = ["Fp1", "Fp2", "F3", "F4", "C3", "C4", "P3", "P4"]
 
@@ -59,17 +59,17 @@ def features(words):
     with warnings.catch_warnings(record=True, action="always"):
         loaded = InputLoader().load(config).training
         cache = DiskCache(loaded.cache_key, 1e9)
-        return _front_end.extract_features(
-            loaded.dataset, config.features, config.seed, torch.device("cpu"), silent, cache
-        )
+        job = Job(config, loaded.dataset, None, torch.device("cpu"), None, cache=cache)
+        job, found = _front_end.surveyed(job)
+        return _front_end.extract_features(job, config.features, found)
 
 
 def test_a_cached_run_equals_an_uncached_one_byte_for_byte(cli, tmp_path, calls, folder):
-    words = [*write_eeg(tmp_path / "a_raw.fif"), "cv.folds=3", "chance.surrogates=0"]
+    words = [*write_eeg(tmp_path / "a_raw.fif"), "cv.folds=3", "chance.surrogates=0", "channels=all"]
     words += ["analyses.maps=false", "analyses.eyes=false", "analyses.channel_curve=false"]
     plain = cli("run", *words, "cache.gigabytes=0", f"out={tmp_path / 'plain'}")
     assert not folder.exists()
-    features(words)
+    cli("run", *words, f"out={tmp_path / 'first'}")
     calls.clear()
     cached = cli("run", *words, f"out={tmp_path / 'cached'}")
     assert (plain[0], cached[0], calls) == (0, 0, [])

@@ -204,7 +204,7 @@ def test_mistakes_are_explained(cli, grid, words, message):
     assert message in said
 
 
-def test_classifiers_are_ranked_by_their_peak_and_apart_from_other_runs(cli, grid):
+def test_classifiers_are_ranked_by_their_final_score_and_apart_from_other_runs(cli, grid):
     words = [
         "study=grasp_type",
         "simulation.sfreq=100",
@@ -214,15 +214,16 @@ def test_classifiers_are_ranked_by_their_peak_and_apart_from_other_runs(cli, gri
         "task.tmax=1",
         "task.step=0.5",
     ]
-    words += ["decoder.C=10", "decoder.widths=[10]", "channels=left_sensorimotor,right_temporal"]
+    words += ["channels=left_sensorimotor,right_temporal"]
     assert cli("run", "-m", *words, "out=sweep")[0] == 0
     status, printed, _ = cli("compare", "sweep")
     best, other = read("sweep/comparison/comparison.csv")
     assert (status, best["simulated"], "SIMULATED" in printed) == (0, "1", True)
     by_fold = []
     for row in (best, other):
-        peak = metrics_of(row["folder"])["classification"]["peak"]
-        trials = [t for t in read(f"{row['folder']}/predictions.csv") if float(t["time"]) == peak["time"]]
+        times = metrics_of(row["folder"])["classification"]["final"]["time_folds"]
+        trials = read(f"{row['folder']}/predictions.csv")
+        trials = [t for t in trials if float(t["time"]) == times[int(t["fold"]) - 1]]
         assert float(row["accuracy"]) == pytest.approx(
             np.mean([t["label"] == t["predicted"] for t in trials])
         )
@@ -249,4 +250,5 @@ def test_whole_movements_are_ranked_and_a_zero_phase_winner_is_refitted_for_expo
     assert float(rows[1]["corrected p"]) > 0
     for command in printed.splitlines()[-1].split(" && "):
         assert cli(*shlex.split(command)[1:])[0] == 0
-    assert Path(f"checkpoints/{rows[0]['run']}.ts").exists()
+    winner = next(row["run"] for row in rows if row["decoded"] == "yes")
+    assert Path(f"checkpoints/{winner}.ts").exists()

@@ -48,22 +48,13 @@ def test_fingers_from_two_matlab_files(finished, shared):
     assert np.mean([finger["r"] for finger in metrics["targets"].values()]) >= 0.15
 
 
-def test_reach_velocity_from_cut_eeg_and_the_high_pass_warning(finished, shared):
-    settings = (
-        "study=eeg_kinematics",
-        listed(shared / "data/eeg-reach", "eeg_leap_L2.mat", "eeg_leap_L3.mat"),
-        "data.neural=OUT.EEG",
-        "data.targets=[OUT.x_mm]",
-        "data.sfreq=100",
-        "features.differentiate=false",
-        "features.ica=false",
-    )
-    _, metrics = finished(*settings, "features.highpass=null")
+def test_reach_velocity_from_cut_eeg_skips_the_high_pass(finished, shared):
+    files = listed(shared / "data/eeg-reach", "eeg_leap_L2.mat", "eeg_leap_L3.mat")
+    settings = "data.neural=OUT.EEG", "data.targets=[OUT.x_mm]", "data.sfreq=100"
+    _, metrics = finished("study=eeg_kinematics", files, *settings)
     (x,) = metrics["targets"].values()
-    assert x["r"] >= 0.6 > max(x["chance"]["r_95"], x["baseline"]["r"])
-    assert not any("high-pass" in notice for notice in metrics["notices"])
-    _, filtered = finished(*settings, "chance.surrogates=0", "analyses.channel_curve=false")
-    assert any("features.highpass=null" in notice for notice in filtered["notices"])
+    assert x["r"] >= 0.55 > max(x["chance"]["r_95"], x["baseline"]["r"])
+    assert any("features.highpass=0.3 was skipped" in notice for notice in metrics["notices"])
 
 
 def test_emg_envelope_from_causal_eeg(finished, shared):

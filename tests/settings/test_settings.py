@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 import yaml
+from pinned import as_released
 
 from cortigrasp.errors import CortigraspError
 from cortigrasp.runs.compose import compose_config, options, settings_that_count
@@ -21,7 +22,7 @@ def test_every_default_obeys_its_own_rule(group):
 
 @pytest.mark.parametrize("study", RELEASED)
 def test_a_released_study_keeps_its_keys_and_defaults(study):
-    now = flatten(compose_config([f"study={study}"]).as_dict())
+    now = flatten(compose_config([f"study={study}", *as_released(study)]).as_dict())
     assert {key: now.get(key, "gone") for key in RELEASED[study]} == RELEASED[study]
 
 
@@ -47,7 +48,7 @@ def test_a_setting_that_the_task_ignores_is_noticed(cli, tmp_path):
 def test_an_old_run_has_the_settings_that_its_command_gives_today():
     folder = STORED / "run_format_1"
     words = json.loads((folder / "metrics.json").read_text())["overrides"]
-    today = compose_config([*words, "trials.onset=0.0"])
+    today = compose_config([*words, "channels=all", "trials.onset=0.0"])
     assert settings_that_count(read_settings(folder)) == settings_that_count(today)
 
 
@@ -63,5 +64,10 @@ def test_a_study_takes_any_front_end_though_its_file_sets_keys_of_its_own():
     for study in options("study"):
         for features in ("as_given", "band_power"):
             assert compose_config([f"study={study}", f"features={features}"]).features.kind == features
-    settings = compose_config(["study=grasp_type", "features=as_given", "features.average_reference=false"])
-    assert settings.unused(["features.average_reference"]) == ["features.average_reference"]
+    settings = compose_config(["study=onset", "features=rhythms", "features.history=1"])
+    assert settings.unused(["features.history"]) == ["features.history"]
+
+
+def test_a_key_of_another_decoder_names_that_decoder():
+    with pytest.raises(CortigraspError, match="decoder=mkl would have it"):
+        compose_config(["study=grasp_type", "decoder.widths=[10]"])

@@ -236,6 +236,7 @@ def test_movements_are_held_out_by_file_and_a_test_set_is_scored_by_the_saved_de
 
     def movements(count, **changes):
         settings = {"data.target_path": gloves[:count], "cv.by": "file", "channels": ["C3", "C4", "Cz"]}
+        settings["artefacts"] = "keep"  # the cleaning is fitted on all of data.path
         return cg.run(
             "synergy_weights", eeg[:count], settings | {"chance.surrogates": 5} | changes, progress=False
         )

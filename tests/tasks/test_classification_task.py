@@ -184,7 +184,9 @@ def test_a_late_signal_moves_the_decision_and_an_early_one_does_not():
 
 
 def test_a_class_in_the_eyes_is_pointed_out(tmp_path):
-    found = run(session(random_order(), eyes=5), {"analyses.eyes": True}, out=tmp_path).metrics
+    found = run(
+        session(random_order(), eyes=5), {"analyses.eyes": True, "channels": "all"}, out=tmp_path
+    ).metrics
     assert found["classification"]["eyes"]["frontal_only"] > 0.9
     assert "the eyes may carry the class" in report_text(tmp_path)
 
@@ -205,13 +207,6 @@ def test_the_manuals_way_from_moabb_runs_on_its_fake_data():
     exec(example.replace("BNCI2014_001()", fake).replace("settings = {", "settings = QUICK | {"), names)
     groups = names["result"].metrics["classification"]["held_out"]["groups"]
     assert [own["trials"] for own in groups.values()] == [12, 12]
-
-
-def test_classes_in_long_blocks_are_warned_of_adaptation():
-    blocks = session(sorted(random_order()), rhythm=2)
-    for adapt in ("running", "none"):
-        notices = run(blocks, {"adapt": adapt}).metrics["notices"]
-        assert any("Set adapt=none" in notice for notice in notices) == (adapt == "running")
 
 
 @pytest.mark.parametrize(

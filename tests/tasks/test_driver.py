@@ -68,7 +68,7 @@ def test_a_test_set_has_its_groups_its_frozen_score_and_its_learning_curve(task,
     ("headline", "outcome"),
     [
         (Headline(0.8, 0.5, 0.6, 0.01, 99), "decoded"),
-        (Headline(0.8, 0.5, 0.6, 0.01, 99, errs_less=False), "correlated only"),
+        (Headline(0.8, 0.5, 0.6, 0.01, 99, flaw="correlated only"), "correlated only"),
         (Headline(0.8, 0.8, 0.6, 0.01, 99), "not above baseline"),
         (Headline(0.8, 0.5, 0.9, 0.05, 99), "not above chance"),
         (Headline(0.8, 0.5, 0.6, 0.05, 19), "not tested"),

@@ -48,7 +48,7 @@ def test_planted_onsets_are_detected_and_counted_as_the_predictions_say(planted,
     assert detection["hit_rate"] > 0.75
     assert 0 < detection["latency"] < 0.7
     assert detection["chance"]["p"] < 0.01
-    assert ("cue" in repr(result)) == ("data.targets" not in settings)
+    assert ("onsets are cues" in repr(result)) == ("data.targets" not in settings)
 
     onsets = [event["onset"] for event in recording(0).annotations if event["description"] == "grasp"]
     delays = table["time"][table["detected"] == 1].to_numpy()[:, None] - onsets

@@ -65,7 +65,8 @@ def test_the_run_table_has_few_columns_and_each_curve_its_axis():
     _, log = read_log("run")
     final, summary = metrics["classification"]["final"], summary_of(log)
     assert {key for key in summary if not key.startswith(("_", "predictions"))} == {
-        *("verdict", "decoded", "simulated", "causal", "tested_on"),
+        *("verdict", "outcome", "decoded", "simulated", "causal", "tested_on"),
+        *(f"control/{source}" for source, score in metrics["controls"].items() if score is not None),
         *("score/accuracy", "score/bits", "chance/accuracy", "chance/p", "baseline/accuracy"),
     }
     assert (summary["score/accuracy"], summary["chance/p"]) == (final["accuracy"], final["p"])

@@ -209,9 +209,11 @@ def _chain_of(
         if sfreq not in (None, decoder.window_.sfreq):
             raise CortigraspError(f"sfreq is {sfreq}, but the fit was at {decoder.window_.sfreq:g} Hz.")
         sfreq, epochs = decoder.window_.sfreq, X
+        known_names = decoder.cleaning_.inputs if decoder.cleaning_ else decoder.ch_names_
         if hasattr(X, "get_data"):
-            chosen = X.copy().load_data().pick("data", exclude="bads")
-            epochs, known_names = chosen.get_data(), chosen.ch_names
+            epochs = X.get_data(picks=known_names or "data")
+        elif known_names and decoder.ch_names_:
+            epochs = [epoch[list(map(decoder.ch_names_.index, known_names))] for epoch in epochs]
         samples = _joined([epoch.T for epoch in epochs])
     else:
         samples = _joined(X)
@@ -236,9 +238,10 @@ def _chain_of(
     if not isinstance(decoder, RhythmClassifier):
         return Chain(front_end, Standardise(n_channels), decoder, facts)
     hop = max(round(_SECONDS_BETWEEN_DECISIONS * sfreq), 1)
-    window = SlidingWindow(decoder.window_.n_samples, hop, list(range(n_channels)))
+    window = SlidingWindow(decoder.window_.n_samples, hop, list(range(decoder.window_.n_channels)))
     features, scaler = decoder.features_.stages
-    return Chain(front_end.followed_by([window, features], 1), scaler, decoder.classifier_, facts)
+    cleaning = [decoder.cleaning_.stage()] if decoder.cleaning_ else []
+    return Chain(front_end.followed_by([*cleaning, window, features], 1), scaler, decoder.classifier_, facts)
 
 
 def _joined(values: Any) -> np.ndarray:

@@ -41,5 +41,5 @@ def main(args: argparse.Namespace) -> int:
         print_table(table, n_names=2)
         print(table.caption)
     print(f"Table: {found.folder / TABLE}\nReport: {found.folder / 'report.html'}")
-    print(f"{found.advice}\n  {found.command}")
+    print(f"{found.advice}\n  {found.command}".rstrip())
     return 0

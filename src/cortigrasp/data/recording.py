@@ -234,7 +234,10 @@ class Recording:
         stop = self.n_samples if stop is None else min(stop, self.n_samples)
         if not len(names) or stop <= start:
             return np.empty((max(stop - start, 0), len(names)))
-        return self.raw.get_data([index[name] for name in names], start, stop, verbose="error").T
+        picks = [index[name] for name in names]
+        if self.raw.preload:  # `get_data` takes far longer to check its arguments than to copy a cut trial
+            return self.raw._data[picks, start:stop].T
+        return self.raw.get_data(picks, start, stop, verbose="error").T
 
 
 def end_to_end(lengths: Sequence[int], labels: Sequence[object] | None = None) -> tuple[Span, ...]:

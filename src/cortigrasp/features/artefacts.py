@@ -35,6 +35,7 @@ _PATTERNS = {18: (4, 2), 12: (4, 0), 6: (2, 0)}
 _SHARED_FIELD = 2.0  # the patterns' variance over the rest's, below which the electrodes share no field
 _LEAST_CROSSTALK = 0.01  # of a channel's power above 20 Hz, for an EMG to be worth asking of a live stream
 _LOUDEST_PIECE = 5.0  # times the median's power, so that one loose electrode does not set the weights
+_POLAR_SCALE = 0.78  # T7 lies 92 degrees from the top of a head, and 72 from that of the template
 _RIDGE = 1e-3
 # Where the far sources lie, as directions from the head's centre, and how deep, in radii of the head.
 _EYES = [[0.36, 0.85, -0.38], [-0.36, 0.85, -0.38]], (0.5, 0.9)
@@ -187,7 +188,10 @@ def _directions(positions: Mapping[str, Array], n_channels: int) -> dict[str, Ar
     radii = np.linalg.norm(points - centre, axis=1)
     if not radii.std() < 0.2 * radii.mean() < 0.2 * np.ptp(points[:, :2], axis=0).min():
         return {}
-    return {name: position - centre for name, position in positions.items()}
+    x, y, z = ((points - centre) / radii[:, None]).T
+    polar, around = _POLAR_SCALE * np.arccos(z), np.arctan2(y, x)
+    directions = np.c_[np.sin(polar) * np.cos(around), np.sin(polar) * np.sin(around), np.cos(polar)]
+    return dict(zip(positions, directions, strict=True))
 
 
 def _typical(covariances: Array) -> Array:

@@ -48,7 +48,8 @@ def fit_ica(
     if exclude is None and not eog and not any(electrode(name) in OVER_THE_EYES for name in channels):
         notice(
             f"ICA was skipped: there is no EOG channel and none of {listing(OVER_THE_EYES)} to find eye "
-            "components by. Give data.channel_names or features.ica_exclude, or set features.ica=false."
+            "components by. Name the electrodes in data.channel_names, or the components in "
+            "features.ica_exclude."
         )
         return None
     band = time_domain_front_end(

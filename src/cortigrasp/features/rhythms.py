@@ -38,8 +38,8 @@ _SPANS = ((1, 8), (1, 4), (2, 6), (4, 8))
 _LEAST_SECONDS_TO_DIVIDE = 1.9
 _MEMORY_SECONDS = 300.0
 _PRIOR_WEIGHT = 5.0
-_SHORTEST_BIN, _LONGEST_BIN, _USUAL_BINS = 0.03, 0.25, 8  # the first two in seconds
-_WHITENING_SHRINKAGE = 0.1
+_SHORTEST_BIN, _LONGEST_BIN, _USUAL_BINS = 0.03, 0.25, 6  # the first two in seconds
+_WHITENING_SHRINKAGE = 0.03
 _BESIDE_POTENTIALS = [(1.0, 20.0), (8.0, 20.0)]  # Hz; muscles take over above
 
 

@@ -72,6 +72,7 @@ def _template() -> dict[str, Array]:
 
 
 def nearest_electrode(direction: Array) -> str:
-    """Return the 10-05 name of the electrode that lies nearest to a direction from the head's centre."""
+    """Return the 10-10 name of the electrode that lies nearest to a direction from the head's centre."""
     template = _template()
-    return max(template, key=lambda name: template[name] @ direction)
+    names = (name for name in template if re.fullmatch(r"(FP|AF|F[CT]?|CP?|TP?|PO?|O|I)(Z|\d+)", name))
+    return max(names, key=lambda name: template[name] @ direction)

@@ -45,7 +45,7 @@ _HEADLINES = {
     "one class": "The tested trials are all of one class, so chance cannot be tested.",
     "too few trials": "There are too few trials to test against chance.",
 }
-_SOURCES = {"eyes": "the eyes", "muscles": "the muscles", "cue": "the response to the cue"}
+SOURCE_NAMES = {"eyes": "the eyes", "muscles": "the muscles", "cue": "the response to the cue"}
 _HEADLINES |= {
     "too many false": "Onsets were detected, but with far more false activations than the limit.",
     "not throughout": (
@@ -56,7 +56,7 @@ _HEADLINES |= {
     ),
     **{
         source: f"The source is {words}, not the brain: nothing was clearly decoded without it."
-        for source, words in _SOURCES.items()
+        for source, words in SOURCE_NAMES.items()
     },
 }
 _FEW_GROUPS = 10
@@ -74,7 +74,7 @@ def conclude(findings: Findings, task: TaskReport) -> Conclusion:
         "good"
         if findings.verdict.decoded
         else "mixed"
-        if outcome in (*_HEADLINES, "rest only") and outcome not in _SOURCES
+        if outcome in (*_HEADLINES, "rest only") and outcome not in SOURCE_NAMES
         else "none"
     )
     return Conclusion({**_HEADLINES, **task.headlines}.get(outcome, "Nothing was decoded."), tone, text)
@@ -204,8 +204,10 @@ def _sources_in_words(findings: Findings) -> list[str]:
     measure = _IN_A_SENTENCE[
         findings.metrics.get("classification", {}).get("measure") or next(iter(findings.scores.by_fold))
     ]
-    known = [f"{_SOURCES[name]} {control.score:.2f}" for name, control in verdict.controls.items() if control]
-    unknown = [_SOURCES[name] for name, control in verdict.controls.items() if not control]
+    known = [
+        f"{SOURCE_NAMES[name]} {control.score:.2f}" for name, control in verdict.controls.items() if control
+    ]
+    unknown = [SOURCE_NAMES[name] for name, control in verdict.controls.items() if not control]
     text = []
     if known:
         text.append(f"From other sources alone, {measure} is: {', '.join(known)}.")

@@ -17,7 +17,7 @@ from cortigrasp.report.comparison import (
     scores_section,
 )
 from cortigrasp.report.page import Conclusion, Section, Table, write_report, write_table
-from cortigrasp.report.scores import MEASURE_NAMES
+from cortigrasp.report.scores import MEASURE_NAMES, SOURCE_NAMES
 from cortigrasp.runs.folder import BEST, METRICS, SEARCH, default_folder, read_metrics, was_decoded
 from cortigrasp.runs.ranking import ComparedRun, Ranking, cautions, differing, find_runs, rank, read_runs
 
@@ -103,6 +103,8 @@ def _runs_table(ranking: Ranking, by: str, targets: Sequence[str]) -> Table:
         f"baseline {label}": [run.baseline for run in runs],
         "decoded": ["yes" if run.decoded else "no" for run in runs],
     }
+    for source in dict.fromkeys(source for run in runs for source in run.controls):
+        columns[f"{source} alone"] = [run.controls.get(source, math.nan) for run in runs]
     if ranking.pairs and not ranking.across:
         columns |= against_the_best(ranking.contenders, ranking.pairs)
     scores = {
@@ -154,6 +156,9 @@ def _settings_section(runs: Sequence[ComparedRun], settings: dict[str, list[str]
 def _doubts(winner: ComparedRun, by: str) -> list[str]:
     """First place is no proof of decoding."""
     doubts = [] if winner.decoded else [f"{winner.name} is no winner. Its own verdict: {winner.verdict}"]
+    for source, score in winner.controls.items():
+        if score >= winner.scores[by] and by != "fvaf":
+            doubts.append(f"From {SOURCE_NAMES[source]} alone it would have {score:.3f}, which is no less.")
     if math.isnan(winner.chance):
         doubts.append(
             f"{winner.name} was not tested against chance. Run it again with chance.surrogates=200."

@@ -294,7 +294,11 @@ def _apply(config: DictConfig, change: Change, defaults: Mapping[str, Any]) -> N
     is_free = how == "add" or f"{key}.".startswith(_FREE)
     known = flatten(defaults)
     if not (is_free or key in defaults or any(name == key or name.startswith(f"{key}.") for name in known)):
-        raise unknown_setting(key, [*known, *defaults])
+        group, _, name = key.partition(".")
+        files = sorted((CONF / "decoder").glob("*.yaml")) if group == "decoder" else []
+        owners = [f"decoder={file.stem}" for file in files if name in OmegaConf.load(file)]
+        whose = f" {listing(owners, 3)} would have it." if owners else ""
+        raise CortigraspError(f"{unknown_setting(key, [*known, *defaults])}{whose}")
     if how != "delete":
         return OmegaConf.update(config, key, value, merge=True, force_add=is_free)
     group, _, name = key.rpartition(".")

@@ -73,6 +73,7 @@ class ComparedRun:
     baseline: float
     verdict: str
     decoded: bool
+    controls: dict[str, float]
     simulated: bool
     causal: bool
     version: str
@@ -205,6 +206,7 @@ def _run(name: str, folder: Path, metrics: dict[str, Any], by: str, shared: list
         baseline=baseline,
         verdict=metrics["verdict"],
         decoded=was_decoded(metrics),
+        controls={name: own for name, own in metrics.get("controls", {}).items() if own is not None},
         simulated=metrics["simulated"],
         causal=metrics["causal"],
         version=metrics["versions"]["cortigrasp"],

@@ -237,8 +237,9 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
         return Description(metrics, [own["final"]], predictions, details, labels, leaks)
 
     def as_control(self, job: Job) -> Self:
-        task = replace(self.task, decision=self.task.decision or "auto", stages=[], chance="closed_form")
-        if self.task.decision is None and np.median(self.cues.seconds_left) < 1:
+        asked = cast(ClassificationSettings, job.settings.task)
+        task = replace(asked, decision=asked.decision or "auto", stages=[], chance="closed_form")
+        if asked.decision is None and np.median(self.cues.seconds_left) < 1:
             task = replace(task, decision=None, window=_WHOLE_CUT)
         control = self.on(replace(job, decoder=ShrinkageLDA(), settings=replace(job.settings, task=task)))
         control.task = task

@@ -247,12 +247,13 @@ def chance_level(
     traces = [fold.trace for fold in folds]
     detections = [fold.trace.time[fold.fired] for fold in folds]
     rates = shifted_hits(traces, detections, task.window, n_shifts, seed) / sum(len(t.onsets) for t in traces)
+    mean = rates.mean()
     if widen:
         rates = widened(rates).clip(0)
     return {
         "method": "onset_shift",
         "surrogates": n_shifts,
-        "hit_rate_mean": rates.mean(),
+        "hit_rate_mean": mean,
         "hit_rate_95": min(np.percentile(rates, 95), 1.0),
         "p": p_value(hit_rate, rates),
     }

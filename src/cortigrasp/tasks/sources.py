@@ -30,7 +30,7 @@ from cortigrasp.features.extract import Survey, some_pieces, survey
 from cortigrasp.features.rhythms import PotentialsFrontEnd
 from cortigrasp.features.scalp import SETS
 from cortigrasp.settings.groups import AnalysisSettings, SelectionSettings
-from cortigrasp.settings.kinds import BandPowerSettings, FeatureSettings, TimeDomainSettings
+from cortigrasp.settings.kinds import BandPowerSettings, FeatureSettings, RhythmSettings, TimeDomainSettings
 from cortigrasp.settings.schema import as_names
 from cortigrasp.tasks.channels import match_names
 from cortigrasp.tasks.features import (
@@ -47,6 +47,7 @@ from cortigrasp.tasks.task import Task
 _INTRACRANIAL = ("ecog", "seeg", "dbs")
 _HIGHEST_EEG = 100.0  # Hz; unnamed channels that are decoded from higher bands are taken for ECoG
 _SHORTEST_CUED = 1.0  # seconds; a shorter cut cannot hold a cue and the movement that follows it
+_CUE_SECONDS = 1.0  # in which the response to a cue shows
 _CONTROL_SURROGATES = 100
 _CONTROL_SECONDS = 0.2  # of the windows that a control's features come from
 # No removal is perfect. Where a source tells more than the decoder, a little of it could pass for the brain.
@@ -219,11 +220,15 @@ def _control(
         selection=SelectionSettings(),
         chance=replace(settings.chance, methods=as_names(settings.chance.methods)[:1]),
     )
+    is_long = cut_seconds(task.job.dataset) >= 2 * _CUE_SECONDS
+    if source == "cue" and is_long and settings.task.as_dict().get("decision", []) in ("auto", None):
+        early: dict[str, Any] = {"decision": [0.0, _CUE_SECONDS]}
+        plain = replace(plain, task=replace(plain.task, **early))
     control = task.as_control(replace(task.job, settings=plain, store=None))
     scale = found.scale[[found.channels.index(name) for name in channels]]
     with control.job.training.named(source), _quietly():
         extracted = extract_features(control.job, features, replace(found, channels=channels, scale=scale))
-        if settings.task.classifies:
+        if settings.task.classifies and not extracted.front_end.adapts_windows:
             front_end = PotentialsFrontEnd(list(extracted.front_end.stages), **extracted.front_end.settings())
             extracted = replace(extracted, front_end=front_end.to(task.job.device))
         count = min(settings.chance.surrogates, _CONTROL_SURROGATES)
@@ -237,6 +242,8 @@ def _control_features(task: Task[Any, Any, Any], source: Source) -> FeatureSetti
     top = min(_HIGHEST_EEG, 0.49 * dataset.sfreq)
     if source == "muscles" and top < 30:
         return None
+    if source == "muscles" and task.settings.task.classifies:
+        return RhythmSettings(bands=[[20.0, top]], lowpass=top, notch="auto")
     if kind == "movements":  # which takes the power of a signal itself
         low, high = {"eyes": (0.1, 4.0), "muscles": (20.0, top), "cue": (1.0, 13.0)}[source]
         return TimeDomainSettings(

@@ -3,8 +3,8 @@ import pytest
 
 from cortigrasp.data.dataset import Origin
 from cortigrasp.evaluation.classification.design import read_design
-from cortigrasp.evaluation.classification.folds import time_and_file_accuracy
-from cortigrasp.evaluation.splitters import rotate_folds
+from cortigrasp.evaluation.classification.folds import TrialFolds, time_and_file_accuracy
+from cortigrasp.evaluation.splitters import Splitter, Unit, rotate_folds
 
 ONE_FILE = [Origin()] * 60
 
@@ -97,4 +97,11 @@ def test_trials_that_were_sorted_afterwards_are_shuffled_freely_when_the_user_sa
     ],
 )
 def test_the_baseline_finds_a_class_in_time_file_or_place_in_the_file(codes, origins, folds, least, most):
-    assert least <= time_and_file_accuracy(codes, origins, rotate_folds(folds, False)) <= most
+    class Given(Splitter):
+        holds_out = "file"
+
+        def split(self, units, validate):
+            return rotate_folds(folds, False)
+
+    units = [Unit(origin, str(code)) for origin, code in zip(origins, codes, strict=True)]
+    assert least <= time_and_file_accuracy(TrialFolds(units, Given())) <= most

@@ -242,10 +242,11 @@ def test_events_table(tmp_path, content, settings, expected):
         assert load_dataset(**paths, **settings).segments[0].events == expected
 
 
-def test_openbci_is_split_where_its_counter_skips(tmp_path):
-    rows = "".join(f"{k % 256}, {k}.5, 2\n" for k in range(600) if k != 300)
+@pytest.mark.parametrize(("n_lost", "lengths"), [(1, [599]), (100, [300, 200])])
+def test_openbci_is_split_where_its_counter_skips_far(tmp_path, n_lost, lengths):
+    rows = "".join(f"{k % 256}, {k}.5, 2\n" for k in range(600) if not 300 <= k < 300 + n_lost)
     head = "%OpenBCI Raw EEG Data\n%Number of channels = 2\n%Sample Rate = 250 Hz\n"
-    assert [s.n_samples for s in load_dataset(save(tmp_path / "a.txt", head + rows)).segments] == [300, 299]
+    assert [s.n_samples for s in load_dataset(save(tmp_path / "a.txt", head + rows)).segments] == lengths
 
 
 def test_labchart_blocks_are_segments(shared):

@@ -24,7 +24,8 @@ class ConvNet(nn.Module):
 
     A wavelet has two things to learn, its frequency and its width. A few hundred trials can pin those down,
     as they cannot a free kernel. It comes as a sine and a cosine, whose summed power is smooth and can be
-    taken at a low rate. The input is (batch, channels, samples), and about standard.
+    taken at a low rate. The input is (batch, channels, samples), and about standard. `n_means` is
+    the number of the means' bins, where it is not that of the power's.
     """
 
     times: Tensor
@@ -35,7 +36,9 @@ class ConvNet(nn.Module):
     levels: Tensor
     n_batches: Tensor
 
-    def __init__(self, n_chans: int, n_times: int, n_outputs: int, sfreq: float, n_filters: int) -> None:
+    def __init__(
+        self, n_chans: int, n_times: int, n_outputs: int, sfreq: float, n_filters: int, n_means: int = 0
+    ) -> None:
         super().__init__()
         size = min(round(_KERNEL_SECONDS * sfreq), math.ceil(n_times / 2))
         self.stride = max(min(round(_STRIDE_SECONDS * sfreq), size // 2), 1)
@@ -48,14 +51,14 @@ class ConvNet(nn.Module):
         self.register_buffer("times", (torch.arange(size) - (size - 1) / 2) / sfreq)
         self.register_buffer("taper", torch.hann_window(size + 2, periodic=False)[1:-1].sqrt())
         self.register_buffer("power_bins", _triangles(n_frames, n_bins))
-        self.register_buffer("mean_bins", _triangles(n_times, n_bins))
+        self.register_buffer("mean_bins", _triangles(n_times, min(n_means, n_times) or n_bins))
         self.register_buffer("levels", torch.ones(2, n_filters, 1))
         self.register_buffer("n_batches", torch.zeros(()))
         self.spatial = nn.Parameter(torch.randn(n_filters, n_chans) / n_chans**0.5)
         self.tuning = nn.Parameter(torch.zeros(n_filters, 1))
         self.log_width = nn.Parameter(torch.zeros(n_filters, 1))
         self.dropout = nn.Dropout(0.3)
-        self.read_out = nn.Linear(2 * n_filters * n_bins, n_outputs)
+        self.read_out = nn.Linear(n_filters * (n_bins + self.mean_bins.shape[1]), n_outputs)
         nn.init.zeros_(self.read_out.weight)
         nn.init.zeros_(self.read_out.bias)
 
@@ -65,7 +68,7 @@ class ConvNet(nn.Module):
         means = spatial @ (x @ self.mean_bins)
         levels = self.levels
         if self.training:
-            levels = torch.stack([power, means.square()]).mean((1, 3)).unsqueeze(2)
+            levels = torch.stack([power.mean((0, 2)), means.square().mean((0, 2))]).unsqueeze(2)
             self.n_batches += 1
             self.levels.lerp_(levels.detach().to(self.levels.dtype), (1 / self.n_batches).clamp(min=0.05))
         log_power = (power / (levels[0] + 1e-12) + 0.02).log() + 0.2

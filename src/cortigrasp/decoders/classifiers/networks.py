@@ -33,6 +33,7 @@ from cortigrasp.training.plan import (
     private_randomness,
 )
 
+_SHORT_SECONDS, _SHORT_MEANS = 1.0, 8  # a window this short holds a potential's course, and little rhythm
 _VALIDATES_ONE_IN = 5  # trials, where something waits for a validation
 
 
@@ -219,7 +220,9 @@ class ConvNetClassifier(NetworkClassifier):
     n_filters: int = 24
 
     def options(self) -> dict[str, Any]:
-        return {"n_filters": check_count("n_filters", self.n_filters, 1)}
+        options = {"n_filters": check_count("n_filters", self.n_filters, 1)}
+        is_short = self.window is not None and self.window[0] <= _SHORT_SECONDS * self.window[2]
+        return options | {"n_means": _SHORT_MEANS} if is_short else options
 
 
 @dataclass(eq=False, repr=False)

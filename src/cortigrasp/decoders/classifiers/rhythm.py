@@ -20,11 +20,13 @@ from cortigrasp.decoders.classifiers.networks import ConvNetClassifier
 from cortigrasp.decoders.classifiers.pipeline import fit_view, in_pieces, joined_views
 from cortigrasp.decoders.inputs import as_features, choose_device, encode_labels, trial_parts
 from cortigrasp.errors import CortigraspError, listing
+from cortigrasp.features.artefacts import Removal, band_covariances, find_sites, fit_removal
 from cortigrasp.features.front_end import TrialWindow
 from cortigrasp.features.rhythms import FilterBank
 from cortigrasp.stages import Sequential
 from cortigrasp.training.plan import ArrayFold, TrainedNetwork, TrainingPlan
 
+_OUTSIDE = ("eog", "emg")
 _DECODERS: dict[str, type[Classifier]] = {
     "lda": ShrinkageLDA,
     "logistic": LogisticClassifier,
@@ -38,7 +40,8 @@ class RhythmClassifier(ClassifierMixin, BaseEstimator):
     """Classify epochs by their mu and beta rhythms: a filter bank, covariances, and a classifier.
 
     X is (trials, channels, samples) in any unit, or `mne.Epochs`. It needs no filtering beforehand. The
-    default spans suit epochs that start at the cue. Each epoch is classified by itself.
+    default spans suit epochs that start at the cue. Each epoch is classified by itself. Where the channels'
+    names or positions are known, only the motor cortex is read, cleaned of eyes, muscles and the cue.
 
     Parameters
     ----------
@@ -59,6 +62,10 @@ class RhythmClassifier(ClassifierMixin, BaseEstimator):
         Where the tangent space touches.
     n_filters : int
         CSP's filters for each band and span.
+    ch_names : list of str, or None
+        The channels' names, for an array. Without them it cannot be cleaned.
+    artefacts : {'remove', 'keep'}
+        'keep' reads all channels as they are, eyes and all.
     random_state : int
         The network's seed.
     device : str or None
@@ -69,8 +76,10 @@ class RhythmClassifier(ClassifierMixin, BaseEstimator):
     classes_ : ndarray, (classes,)
     n_features_in_ : int
         The number of channels.
+    cleaning_ : Removal or None
+        The matrix from the channels to the cleaned ones, with their names.
     features_ : torch.nn.Module
-        The fitted stages from an epoch to its features.
+        The fitted stages from a cleaned epoch to its features.
     classifier_ : torch.nn.Module
         The fitted classifier of those features.
 
@@ -102,6 +111,8 @@ class RhythmClassifier(ClassifierMixin, BaseEstimator):
         spatial: str = "tangent",
         mean: str = "euclid",
         n_filters: int = 4,
+        ch_names: Sequence[str] | None = None,
+        artefacts: str = "remove",
         random_state: int | None = 0,
         device: str | None = None,
     ) -> None:
@@ -113,6 +124,8 @@ class RhythmClassifier(ClassifierMixin, BaseEstimator):
         self.spatial = spatial
         self.mean = mean
         self.n_filters = n_filters
+        self.ch_names = ch_names
+        self.artefacts = artefacts
         self.random_state = random_state
         self.device = device
 
@@ -146,7 +159,7 @@ class RhythmClassifier(ClassifierMixin, BaseEstimator):
         epochs, codes = _labelled_epochs(fold.X, fold.y, device)
         train = trial_parts(codes, fold)[0]
         network: Any = self._fit_features(fold.X, epochs, codes, train)[0]
-        features = in_pieces(self.features_, epochs.mT.flatten(1))
+        features = in_pieces(self.features_, self._cleaned(fold.X, epochs).flatten(1))
         plan = network.plan_training(fold._replace(X=features), device)
 
         def finish(trained: TrainedNetwork) -> RhythmClassifier:
@@ -160,20 +173,68 @@ class RhythmClassifier(ClassifierMixin, BaseEstimator):
         self, X: Any, epochs: Tensor, codes: np.ndarray, train: np.ndarray
     ) -> tuple[Classifier, Tensor]:
         """Fit the stages to the `train` epochs. Return the unfitted classifier, and their features."""
-        window = TrialWindow(epochs.shape[2], epochs.shape[1], self._rate(X))
+        self.n_features_in_ = epochs.shape[1]
+        self.ch_names_ = self._names(X, epochs.shape[1])
+        self.cleaning_ = self._fit_cleaning(X, epochs, train)
+        cleaned = self._cleaned(X, epochs)[train]
+        window = TrialWindow(cleaned.shape[1], cleaned.shape[2], self._rate(X))
         bank = FilterBank(self.bands, self.spans, self.shrinkage, self.spatial, self.mean, self.n_filters)
         classifier = self._classifier()
         views = classifier.choose_views(window, bank.view(window))
-        rows, labels = epochs.mT[train].flatten(1), torch.as_tensor(codes[train], device=epochs.device)
+        rows, labels = cleaned.flatten(1), torch.as_tensor(codes[train], device=epochs.device)
         fits = []
         for view in views:
             fixed = Sequential(view.fixed).to(rows.device)
             fits.append(fit_view(view, in_pieces(fixed, rows), labels))
         self.features_ = Sequential(joined_views([fitted for fitted, _ in fits]))
         self.window_ = window
-        self.n_features_in_ = window.n_channels
-        self.ch_names_ = getattr(X, "ch_names", None)
         return classifier.for_views(window, views), torch.cat([x for _, x in fits], 1)
+
+    def _fit_cleaning(self, X: Any, epochs: Tensor, train: np.ndarray) -> Removal | None:
+        if self.artefacts not in ("remove", "keep"):
+            raise CortigraspError(f"artefacts must be remove or keep, not {self.artefacts!r}.")
+        if self.artefacts == "keep" or self.ch_names_ is None:
+            return None
+        types, positions = dict.fromkeys(self.ch_names_, "eeg"), {}
+        if hasattr(X, "info"):
+            types = {
+                name: kind for name, kind in _good_channels(X).items() if name in types or kind in _OUTSIDE
+            }
+            positions = {
+                own["ch_name"]: own["loc"][:3] for own in X.info["chs"] if np.any(abs(own["loc"][:3]) > 0)
+            }
+        sites, names = find_sites(types, positions), list(types)
+        outputs = sites.brain(self.ch_names_)
+        if not outputs or set(types.values()) - {"eeg", "csd", *_OUTSIDE}:
+            return None
+        pieces = self._channels(X, epochs, names)[train].mT.cpu().numpy()
+        return fit_removal(band_covariances(pieces, self._rate(X)), names, sites, outputs)
+
+    def _cleaned(self, X: Any, epochs: Tensor) -> Tensor:
+        """Return (trials, samples, channels)."""
+        if self.cleaning_ is None:
+            return epochs.mT
+        return self._channels(X, epochs, self.cleaning_.inputs).mT @ epochs.new_tensor(self.cleaning_.matrix)
+
+    def _channels(self, X: Any, epochs: Tensor, names: list[str]) -> Tensor:
+        """Return these channels, of which the EOG and EMG are in X alone."""
+        known = self.ch_names_ or []
+        if set(names) <= set(known):
+            return epochs[:, [known.index(name) for name in names]]
+        if missing := [name for name in names if name not in getattr(X, "ch_names", known)]:
+            raise CortigraspError(
+                f"The fit was cleaned by {listing(missing)}. Give mne.Epochs that have them."
+            )
+        return epochs.new_tensor(X.get_data(picks=names))
+
+    def _names(self, X: Any, n_channels: int) -> list[str] | None:
+        if hasattr(X, "info"):
+            return [
+                name for name, kind in _good_channels(X).items() if kind in X.get_channel_types("data", True)
+            ]
+        if self.ch_names is not None and len(set(self.ch_names)) != n_channels:
+            raise CortigraspError(f"ch_names must name each of the {n_channels} channels of X once.")
+        return None if self.ch_names is None else list(self.ch_names)
 
     def predict(self, X: Any) -> Any:
         """Return each epoch's most probable class.
@@ -215,7 +276,7 @@ class RhythmClassifier(ClassifierMixin, BaseEstimator):
         if not hasattr(self, "classifier_"):
             raise UnfittedError("This RhythmClassifier is not fitted. Call fit(X, y) first.")
         epochs = _as_epochs(X, self.features_.initial_state.device)
-        fitted = self.window_.n_channels, self.window_.n_samples
+        fitted = self.n_features_in_, self.window_.n_samples
         if epochs.shape[1:] != fitted:
             raise CortigraspError(
                 f"X has (channels, samples) = {tuple(epochs.shape[1:])}, but the fit had {fitted}. Give the "
@@ -226,13 +287,13 @@ class RhythmClassifier(ClassifierMixin, BaseEstimator):
                 f"The epochs are at {X.info['sfreq']:g} Hz, but the fit was at {self.window_.sfreq:g} Hz. "
                 "Resample them."
             )
-        names = getattr(X, "ch_names", None)
+        names = self._names(X, epochs.shape[1])
         if names and self.ch_names_ and names != self.ch_names_:
             raise CortigraspError(
                 f"The epochs have the channels {listing(names)}, but the fit had {listing(self.ch_names_)}. "
                 "Give the same ones, in the same order."
             )
-        return self.classifier_.predict_proba(in_pieces(self.features_, epochs.mT.flatten(1)))
+        return self.classifier_.predict_proba(in_pieces(self.features_, self._cleaned(X, epochs).flatten(1)))
 
     def _rate(self, X: Any) -> float:
         own = X.info["sfreq"] if hasattr(X, "info") else None
@@ -266,6 +327,11 @@ def _labelled_epochs(X: Any, y: Any, device: torch.device | None) -> tuple[Tenso
     if not isinstance(y, Tensor):
         check_classification_targets(column_or_1d(y, warn=True))
     return epochs, codes
+
+
+def _good_channels(X: Any) -> dict[str, str]:
+    types = zip(X.ch_names, X.get_channel_types(), strict=True)
+    return {name: kind for name, kind in types if name not in X.info["bads"]}
 
 
 def _as_epochs(X: Any, device: torch.device | None) -> Tensor:

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -65,7 +64,7 @@ def _text_file(
     lines, separator = read_lines(path, hints)
     filled = [line for line in lines if line.strip()]
     if filled and filled[0].startswith("# MNE-Annotations"):
-        return _mne_file(path, replace(_mne_annotations(path), began=_stated_origin(filled)))
+        return _mne_file(path, _mne_text(path, filled))
     if filled and all(map(_MNE_EVENT.fullmatch, filled)):
         rows = np.array([line.split() for line in filled], dtype=float)
         if (np.diff(rows[:, 0]) >= 0).all():
@@ -98,7 +97,6 @@ def _lone_column(lines: list[str], separator: str) -> dict[str, list[str] | np.n
 
 
 def _stated_origin(lines: list[str]) -> float | None:
-    """MNE writes a date on a whole second in a form that its own reader passes over."""
     for line in lines[:3]:
         with suppress(ValueError):
             date = datetime.fromisoformat(line.removeprefix("# orig_time :").strip())
@@ -115,20 +113,21 @@ def _mne_events(path: Path, rows: np.ndarray) -> EventTable:
     return EventTable(path.name, events, in_samples=True, uncropped=True)
 
 
+def _mne_text(path: Path, lines: list[str]) -> EventTable:
+    """MNE's own reader takes no text, and knows one encoding."""
+    rows = (line.split(",")[:3] for line in lines if not line.startswith("#"))
+    with library_errors(path, "MNE's annotations"):
+        events = [Event(float(onset), float(duration), label.strip()) for onset, duration, label in rows]
+    events.sort(key=lambda event: event.onset)
+    return EventTable(path.name, events, uncropped=True, began=_stated_origin(lines))
+
+
 def _mne_fif(path: Path) -> EventTable:
     import mne
 
-    with library_errors(path, "MNE's events or annotations"):
-        try:
-            return _mne_events(path, mne.read_events(path, verbose="error"))
-        except ValueError:
-            return _mne_annotations(path)
-
-
-def _mne_annotations(path: Path) -> EventTable:
-    import mne
-
-    with library_errors(path, "MNE's annotations"), mne.use_log_level("error"):
+    with library_errors(path, "MNE's events or annotations"), mne.use_log_level("error"):
+        with suppress(ValueError):
+            return _mne_events(path, mne.read_events(path))
         notes = mne.read_annotations(path)
     rows = zip(notes.onset.tolist(), notes.duration.tolist(), notes.description.tolist(), strict=True)
     began = notes.orig_time.timestamp() if notes.orig_time else None

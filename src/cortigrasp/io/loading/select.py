@@ -25,6 +25,7 @@ _TYPES = (
 )
 _NEVER_INPUTS = ("stim", "eog", "ecg", "emg")
 _LEAST_FAMILY = 3  # columns that share a word
+_CONTACT = re.compile(r"[A-Z]{1,4}'?\d+")  # of a strip, which may have two
 _TO_USE = "To use one, name it in data.neural."
 
 
@@ -192,11 +193,11 @@ def _in_families(columns: list[Pick]) -> list[Pick]:
     words = [set(re.findall(r"[^\W\d_]+", pick.name.casefold())) or {""} for pick in columns]
     counts = Counter(word for own in words for word in own)
     least = max(_LEAST_FAMILY, len(columns) // 20)
-    related = [
-        pick
-        for pick, own in zip(columns, words, strict=True)
-        if max(map(counts.__getitem__, own)) >= least or is_vouched_for(pick.channel)
-    ]
+    related = []
+    for pick, own in zip(columns, words, strict=True):
+        needed = 2 if _CONTACT.fullmatch(pick.name) else least
+        if max(counts[word] for word in own) >= needed or is_vouched_for(pick.channel):
+            related.append(pick)
     return related if 2 * len(related) > len(columns) else columns
 
 
