@@ -4,9 +4,10 @@ import difflib
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib import import_module
+from pathlib import Path
 from types import ModuleType
-from typing import Any
 
 __all__ = ["CortigraspError", "CortigraspWarning"]
 
@@ -58,9 +59,23 @@ class CortigraspWarning(UserWarning):
     """
 
 
+# The lists that collect notices, innermost last, and whether each passes them on. Each thread has its own.
+_collectors: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("collectors", default=())
+
+
 def notice(message: str) -> None:
     """Tell the user of something that does not stop the work."""
-    warnings.warn(message, CortigraspWarning, stacklevel=3)
+    collectors = _collectors.get()
+    if not collectors:
+        return warnings.warn(message, CortigraspWarning, stacklevel=3)
+    for seen, pass_on in reversed(collectors):
+        if message in seen:
+            return
+        seen.append(message)
+        if not pass_on:
+            return
+    # Past the filters, since none may end a run or hide what it records.
+    warnings.showwarning(CortigraspWarning(message), CortigraspWarning, __file__, 0)
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
@@ -90,19 +105,18 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
 
 @contextmanager
 def collecting_notices(*, pass_on: bool = True) -> Iterator[list[str]]:
-    """Yield a list that gets each notice once. Other warnings are shown as usual."""
+    """Yield a list that gets each of this thread's notices once."""
     seen: list[str] = []
-    show = warnings.showwarning
-
-    def collect(message: Warning | str, category: type[Warning], *place: Any, **options: Any) -> None:
-        if issubclass(category, CortigraspWarning):
-            if str(message) in seen:
-                return
-            seen.append(str(message))
-            if not pass_on:
-                return
-        show(message, category, *place, **options)
-
-    with warnings.catch_warnings(action="always", category=CortigraspWarning):
-        warnings.showwarning = collect
+    before = _collectors.set((*_collectors.get(), (seen, pass_on)))
+    try:
         yield seen
+    finally:
+        _collectors.reset(before)
+
+
+def refuse_foreign(path: Path, mark: str) -> None:
+    """Refuse to replace a file that lacks the mark which ours of its kind have."""
+    if path.is_file() and path.stat().st_size and mark.encode() not in path.read_bytes():
+        raise CortigraspError(
+            f"{path} exists, and cortigrasp did not write it. Delete it, or choose another."
+        )

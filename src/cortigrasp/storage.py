@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import tempfile
 from collections.abc import Iterator, Mapping
 from importlib import import_module
 from os import PathLike
@@ -15,7 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from cortigrasp._version import __version__
-from cortigrasp.errors import CortigraspError
+from cortigrasp.errors import CortigraspError, refuse_foreign
 from cortigrasp.registry import Registry
 
 # Stored name -> the class, as its package exports it. The names are part of the file format, and a file can
@@ -205,7 +206,11 @@ def save(module: Any, path: str | PathLike[str]) -> None:
     tensors = {name: value.detach().cpu().contiguous().clone() for name, value in module.state_dict().items()}
     text = json.dumps(description, default=_plain)
     metadata = {"cortigrasp": text, "sha256": _digest(text, tensors)}
-    Path(path).write_bytes(safetensors.torch.save(tensors, metadata))
+    refuse_foreign(Path(path), '"cortigrasp":')
+    with tempfile.TemporaryDirectory(prefix=".save-", dir=Path(path).parent) as folder:
+        draft = Path(folder, FILE_NAME)  # so that a full disk leaves an earlier file whole
+        draft.write_bytes(safetensors.torch.save(tensors, metadata))
+        draft.replace(path)
 
 
 def load(path: str | PathLike[str]) -> Any:

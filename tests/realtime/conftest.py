@@ -64,6 +64,7 @@ class ChannelDecoder:
         self.kind, self.target_names, self.read = kind, list(target_names), read
         self.channel_names, self.units, self.input_scale = [channel, "Cz", "C3"], ["V"] * 3, [1e-5] * 3
         self.sfreq, self.output_sfreq, self.clock, self.settle_seconds = 100.0, 20.0, [4, 5, 1], 0.5
+        self.used_channels = ["Cz", "C3"]  # the first holds codes, and is flat
 
     def initial_state(self):
         return 0

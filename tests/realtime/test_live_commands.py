@@ -167,7 +167,7 @@ def test_a_signal_stops_the_hand_and_closes_the_recording(cli, tmp_path, name, d
     with amplifier(name), ThreadPoolExecutor() as pool:
         pool.submit(interrupt)
         options = ["--stream", name, "--continuous", "--out", tmp_path / "run.vhdr"]
-        status, _, err = cli("live", decoder, "--hand", f"azzurra:{emulator.port}", *options)
+        status, _, err = cli("live", decoder, "--hand", f"azzurra:{emulator.port}", "--unproven", *options)
         done.set()
     assert status == 128 + number, err
     with closing(Azzurra(emulator.port, timeout=2)) as hand:
@@ -246,7 +246,7 @@ def test_mistakes_are_told_before_the_hand_moves(cli, tmp_path, name, decoder, e
         assert status == 2 and "Traceback" not in err
         return err
 
-    hand = ["--hand", f"azzurra:{emulator.port}"]
+    hand = ["--hand", f"azzurra:{emulator.port}", "--unproven"]
     (tmp_path / "broken.ts").write_bytes(b"PK\x03\x04")
     assert "damaged" in refusal(tmp_path / "broken.ts", *hand)
     assert "none of simulated" in refusal(decoder, "--hand", "real")

@@ -9,9 +9,10 @@ from torch import Tensor, nn
 
 from cortigrasp.decoders.inputs import as_matrix, is_trials
 from cortigrasp.errors import CortigraspError, listing, suggest
+from cortigrasp.features.calibration import Calibration
 from cortigrasp.features.front_end import FrontEnd
 from cortigrasp.features.scalp import unpadded
-from cortigrasp.stages import Rowwise, Stage, Standardise
+from cortigrasp.stages import AverageReference, Rowwise, SlidingWindow, SpatialFilter, Stage, Standardise
 from cortigrasp.stages.base import OutputClock, clock_of, run_stages
 from cortigrasp.stages.filters import CHUNK
 from cortigrasp.storage import build_module, describe_module
@@ -46,7 +47,7 @@ class ChainFacts:
 
     Scales are typical sizes, by channel or by output. `kind` says what the outputs are: values of continuous
     targets, or one probability a class from a classifier or a detector. `outcome` is its run's verdict,
-    as metrics.json has it.
+    as metrics.json has it. With a `calibration`, the chain can tell a broken channel.
     """
 
     units: list[str]
@@ -58,6 +59,7 @@ class ChainFacts:
     versions: dict[str, str] = field(default_factory=dict)
     kind: Literal["continuous", "classifier", "detector"] = "continuous"
     outcome: str = "unknown"
+    calibration: Calibration | None = None
 
 
 class Chain(nn.Module):
@@ -109,7 +111,10 @@ class Chain(nn.Module):
         stages = [build_module(stage) for stage in description["stages"]]
         front_end = FrontEnd(stages, **description["front_end"])
         scaler = build_module(description["scaler"])
-        return cls(front_end, scaler, decoder, ChainFacts(**description["facts"]))
+        facts = dict(description["facts"])
+        if facts.get("calibration"):
+            facts["calibration"] = Calibration(**facts["calibration"])
+        return cls(front_end, scaler, decoder, ChainFacts(**facts))
 
     @property
     def kind(self) -> str:
@@ -158,6 +163,42 @@ class Chain(nn.Module):
             model if isinstance(model, Stage) else Rowwise(model).to(self.scaler.initial_state.device),
         ]
 
+    @property
+    def steps(self) -> list[Stage]:
+        """The stages of a causal chain, from raw samples to outputs."""
+        stages, calibration = list(self.front_end.stages), self.facts.calibration
+        if calibration:
+            stages = calibration.guarded(stages, self.scaler.initial_state.device)
+        return [*stages, *self.back_end]
+
+    @property
+    def used_channels(self) -> list[str]:
+        """The channels that can change an output."""
+        stages, names = list(self.front_end.stages), self.channel_names
+        if stages and isinstance(stages[0], SpatialFilter):
+            return [name for name, row in zip(names, stages[0].matrix.any(1).tolist(), strict=True) if row]
+        mixes = any(isinstance(part, SpatialFilter | AverageReference) for part in self.front_end.modules())
+        read = self._read_channels
+        return names if mixes or not read <= set(names) else [name for name in names if name in read]
+
+    @property
+    def dispensable_channels(self) -> list[str]:
+        """The channels that it can go on without. A classifier of rhythms takes lost power for imagery."""
+        calibration = self.facts.calibration
+        if not calibration:
+            return [name for name in self.channel_names if name not in self.used_channels]
+        needed = () if calibration.levels else self._read_channels
+        pairs = zip(self.channel_names, calibration.patience, strict=True)
+        return [name for name, patience in pairs if name not in needed and patience <= self.sfreq]
+
+    @property
+    def _read_channels(self) -> set[str]:
+        """Those whose own features the decoder reads."""
+        windows = [stage for stage in self.front_end.stages if isinstance(stage, SlidingWindow)]
+        columns = windows[-1].columns if windows and self.kind == "classifier" else self.scaler.columns
+        channels = self.front_end.feature_channels
+        return {channels[column % len(channels)] for column in columns.tolist()}
+
     def forward(self, raw: Tensor) -> Tensor:
         """Return (outputs, targets) for one unbroken stretch of (samples, channels)."""
         if raw.ndim != 2 or raw.shape[1] != len(self.channel_names):
@@ -167,7 +208,7 @@ class Chain(nn.Module):
             )
         if self.causal:  # chunk by chunk through both ends, so that wide features are never held whole
             chunks = (chunk.to(self.scaler.initial_state) for chunk in raw.split(CHUNK))
-            return run_stages([*self.front_end.stages, *self.back_end], chunks)
+            return run_stages(self.steps, chunks)
         return self.decode(self.front_end.transform(lambda start, stop: raw[start:stop], len(raw)))
 
     def decode(self, features: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import tempfile
 import zipfile
 from collections.abc import Sequence
 from contextlib import redirect_stderr
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,8 @@ from cortigrasp.chain.streaming import (
 )
 from cortigrasp.decoders import Classifier, Regressor, RhythmClassifier
 from cortigrasp.decoders.inputs import as_matrix, is_trials
-from cortigrasp.errors import CortigraspError
+from cortigrasp.errors import CortigraspError, refuse_foreign
+from cortigrasp.features.calibration import calibrate
 from cortigrasp.features.front_ends import passthrough_front_end
 from cortigrasp.stages import SlidingWindow, Standardise
 from cortigrasp.storage import save
@@ -56,6 +58,7 @@ def export(chain: Chain, path: Path) -> float:
     if path.suffix not in (".ts", ".pt2"):
         raise CortigraspError(f"{path.name} must end in .ts (TorchScript) or .pt2 (torch.export).")
     require_causal(chain)
+    refuse_foreign(path, METADATA)
     extra = {METADATA: json.dumps({"format": EXPORT_FORMAT, **describe(chain)})}
     path.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".export-", dir=path.parent) as folder, quiet_torch():
@@ -63,7 +66,9 @@ def export(chain: Chain, path: Path) -> float:
         if path.suffix == ".ts":
             _save_script(_script(StreamingChain(chain)), draft, extra)
         else:
-            torch.export.save(_program(StreamingChain(chain)), draft, extra_files=extra)
+            whole = io.BytesIO()  # torch's own writer aborts the process when a disk is full
+            torch.export.save(_program(StreamingChain(chain)), whole, extra_files=extra)
+            draft.write_bytes(whole.getvalue())
         try:
             error = _largest_error(chain, draft)
         except torch.jit.Error as fault:  # a user's module can compile, and yet refuse to run
@@ -214,13 +219,14 @@ def _chain_of(
             epochs = X.get_data(picks=known_names or "data")
         elif known_names and decoder.ch_names_:
             epochs = [epoch[list(map(decoder.ch_names_.index, known_names))] for epoch in epochs]
-        samples = _joined([epoch.T for epoch in epochs])
+        pieces = [_joined(epoch.T) for epoch in epochs]
     else:
-        samples = _joined(X)
+        pieces = [_joined(trial) for trial in X] if is_trials(X) else [_joined(X)]
         known_names = getattr(X[0] if is_trials(X) else X, "columns", known_names)
     if not (isinstance(sfreq, int | float | np.number) and 0 < sfreq < math.inf):
         raise CortigraspError(f"sfreq must be the rate of X in Hz, such as 20, not {sfreq!r}.")
 
+    samples = np.concatenate(pieces)
     n_channels = samples.shape[1]
     names = _names(known_names if ch_names is None else ch_names, n_channels, "ch_names", "ch")
     if classifies and target_names is None:
@@ -235,6 +241,13 @@ def _chain_of(
         kind="classifier" if classifies else "continuous",
     )
     front_end = passthrough_front_end(names, float(sfreq))
+    pieces = [piece[np.isfinite(piece).all(axis=1)] for piece in pieces]
+    levels = None if isinstance(decoder, RhythmClassifier) else torch.from_numpy(np.nanmean(samples, axis=0))
+    spread = np.array(facts.input_scale)
+    facts = replace(
+        facts,
+        calibration=calibrate([own for own in pieces if len(own)], float(sfreq), spread, front_end, levels),
+    )
     if not isinstance(decoder, RhythmClassifier):
         return Chain(front_end, Standardise(n_channels), decoder, facts)
     hop = max(round(_SECONDS_BETWEEN_DECISIONS * sfreq), 1)

@@ -27,6 +27,7 @@ def decode_later(
     `known` are the front end's features, where a run has them already. `options` are `extract_later`'s.
     """
     front_end, scale = chain.front_end, chain.facts.input_scale
+    options["calibration"] = chain.facts.calibration
     if chain.kind == "classifier":
         # Its features are whole windows, too wide to keep, so they are decoded as they come.
         whole = front_end.followed_by(chain.back_end, 1)

@@ -17,8 +17,10 @@ from torch import Tensor, nn
 
 from cortigrasp.chain.chain import Chain
 from cortigrasp.errors import CortigraspError
+from cortigrasp.features.calibration import rough_limits
 from cortigrasp.stages import Sequential, Stage
 from cortigrasp.stages.base import OutputClock, due_in_chunk, exporting, input_clocks, outputs_due
+from cortigrasp.stages.channel_faults import FAULTS, channel_judge
 from cortigrasp.storage import FILE_NAME, load
 
 EXPORT_FORMAT = 1
@@ -41,7 +43,13 @@ def describe(chain: Chain) -> dict[str, Any]:
         "settle_seconds": _settle_samples(chain) / chain.sfreq,
         "input_scale": [float(value) for value in facts.input_scale],
         "output_scale": [float(value) for value in facts.output_scale],
-        "lasting_states": _lasting_states([*chain.front_end.stages, *chain.back_end]),
+        "lasting_states": _lasting_states(chain.steps),
+        "used_channels": chain.used_channels,
+        "dispensable_channels": chain.dispensable_channels,
+        "fault_names": list(FAULTS),
+        "fault_limits": facts.calibration.limits
+        if facts.calibration
+        else rough_limits(facts.input_scale, chain.sfreq).tolist(),
         "simulated": facts.simulated,
         "outcome": chain.outcome,
         "decoded": chain.decoded,
@@ -73,15 +81,21 @@ class StreamingChain(nn.Module):
     """`y, state = step(chunk, state)`, from `initial_state()`; the chunk is raw (samples, channels).
 
     A sample that is not finite is replaced by the last good one, so that it cannot poison the state, and the
-    outputs are NaN from there until the chain has settled.
+    outputs are NaN from there until the chain has settled. A judge looks at every channel beside the
+    stages, and `faults` and `trusted` read what it has found.
     """
 
     input_clocks: list[tuple[int, int, int]]
+    judge_clocks: list[tuple[int, int, int]]
     lasting_states: list[int]
+    used_channels: list[str]
+    dispensable_channels: list[str]
+    fault_limits: list[list[float]]
+    is_used: Tensor
 
     def __init__(self, chain: Chain) -> None:
         super().__init__()
-        stages = copy.deepcopy([*chain.front_end.stages, *chain.back_end])
+        stages = copy.deepcopy(chain.steps)
         self.stages: Any = nn.ModuleList(stages)
         self.requires_grad_(False).eval()
         for name, value in describe(chain).items():
@@ -90,10 +104,17 @@ class StreamingChain(nn.Module):
         self.n_channels = len(chain.channel_names)
         self.n_outputs = len(chain.facts.target_names)
         self.first, self.numerator, self.denominator = chain.clock
-        self.input_clocks = [
-            (clock.first, clock.numerator, clock.denominator) for clock in input_clocks(stages)
-        ]
         self.settle = _settle_samples(chain)
+        # A step to an amplifier's rail rings for longer than a disturbance of the signal's own size.
+        judge = channel_judge(self.fault_limits, chain.sfreq, 2 * self.settle / chain.sfreq + 1)
+        device = chain.scaler.initial_state.device
+        self.judge: Any = nn.ModuleList(judge).to(device)
+        self.input_clocks, self.judge_clocks = (
+            [(clock.first, clock.numerator, clock.denominator) for clock in input_clocks(own)]
+            for own in (stages, judge)
+        )
+        is_used = [name in self.used_channels for name in chain.channel_names]
+        self.register_buffer("is_used", torch.tensor(is_used, device=device))
 
     @torch.jit.export
     def initial_state(self) -> list[Tensor]:
@@ -102,7 +123,20 @@ class StreamingChain(nn.Module):
         state = [torch.zeros(2, dtype=torch.int64), last_good]
         for stage in self.stages:
             state.append(stage.initial_state.clone())
+        for stage in self.judge:
+            state.append(stage.initial_state.clone())
         return state
+
+    @torch.jit.export
+    def faults(self, state: list[Tensor]) -> Tensor:
+        """Each channel's place in `fault_names`. A fault stands until it has left the outputs."""
+        return state[-1][-1].long()
+
+    @torch.jit.export
+    def trusted(self, state: list[Tensor]) -> bool:
+        """Whether the filters have settled, and no channel that the decoder uses has a fault."""
+        counts: list[int] = state[0].tolist()
+        return counts[0] >= max(counts[1], self.settle) and not bool((state[-1][-1] * self.is_used).any())
 
     def forward(self, chunk: Tensor, state: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
         if chunk.dim() != 2 or chunk.size(1) != self.n_channels:
@@ -120,12 +154,19 @@ class StreamingChain(nn.Module):
     def _step(
         self, x: Tensor, state: list[Tensor], seen: int, after: list[Tensor]
     ) -> tuple[Tensor, list[Tensor]]:
+        judged = x
         for index, stage in enumerate(self.stages):
             carried = state[index + 2]
             # Most chunks complete no window, and then the later stages have nothing to do.
             if exporting() or x.size(0) > 0:
                 first, numerator, denominator = self.input_clocks[index]
                 x, carried = stage(x, carried, outputs_due(seen, first, numerator, denominator))
+            after.append(carried)
+        for index, stage in enumerate(self.judge):
+            carried = state[len(after)]
+            if exporting() or judged.size(0) > 0:
+                first, numerator, denominator = self.judge_clocks[index]
+                judged, carried = stage(judged, carried, outputs_due(seen, first, numerator, denominator))
             after.append(carried)
         if not exporting() and x.size(0) == 0:
             x = x.new_empty(0, self.n_outputs)

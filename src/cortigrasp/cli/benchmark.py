@@ -64,5 +64,10 @@ def main(args: argparse.Namespace) -> int:
 
 
 def _write(report: dict[str, object], path: Path | None) -> None:
-    if path is not None:
-        path.write_text(json.dumps(report, indent=2) + "\n", encoding="utf-8")
+    from cortigrasp.runs.cache import cache_folder
+    from cortigrasp.runs.outputs import replacing_own
+
+    if path is None:
+        return
+    with replacing_own(path, cache_folder() / "written") as draft:
+        draft.write_text(json.dumps(report, indent=2) + "\n", encoding="utf-8")

@@ -22,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     from cortigrasp.realtime.control import ControlSettings
     from cortigrasp.realtime.intent import detector_file
+    from cortigrasp.realtime.lsl_outlets import configure_lsl
 
     if detector_file(args.switch):
         raise CortigraspError(
@@ -34,6 +35,7 @@ def main(args: argparse.Namespace) -> int:
         seed=args.seed,
         max_speed=args.max_speed,
     )
+    configure_lsl(local_only=False)
     loop, status = run_loop(args, settings)
     if args.classes:
         n_done, studies = loop.outcomes["cued"], _CUED_STUDIES

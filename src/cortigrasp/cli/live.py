@@ -8,8 +8,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cortigrasp.cli.live_session import add_shared_arguments, positive, run_loop
-from cortigrasp.errors import notice
+from cortigrasp.cli.live_session import add_shared_arguments, names, positive, run_loop
 
 if TYPE_CHECKING:
     from cortigrasp.realtime.loop import Loop
@@ -20,6 +19,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("decoder", nargs="?", type=Path, help="a run folder, or a .safetensors, .ts or .pt2 file")
     add("--continuous", action="store_true", help="follow the decoder all the time, with no switch")
     add("--publish", default="cortigrasp-decoded", metavar="NAME", help="the outputs' stream (%(default)s)")
+    add(
+        "--unproven",
+        action="store_true",
+        help="let a real hand follow a decoder that was not shown to decode",
+    )
+    add("--without", type=names, metavar="A,B", help="broken channels that the decoders are to do without")
     add("--contact-current", type=positive, default=300.0, metavar="N", help="of 1023 (default: 300)")
     add = parser.add_argument_group("continuous decoder").add_argument
     add(
@@ -59,20 +64,19 @@ def evidence(text: str) -> float:
 def main(args: argparse.Namespace) -> int:
     import torch
 
-    from cortigrasp.cli.live_roles import control_settings, open_decoders
-    from cortigrasp.realtime.lsl_outlets import Publisher
+    from cortigrasp.cli.live_roles import checked_verdicts, control_settings, open_decoders
+    from cortigrasp.realtime.lsl_outlets import Publisher, configure_lsl
 
     torch.set_num_threads(1)  # a step is too small to share, and waking threads adds jitter
     decoders = open_decoders(args)
     settings = control_settings(args, decoders)
-    is_real_hand = (args.hand or "").startswith("azzurra")
-    if is_real_hand and any(decoder.simulated for decoder in decoders.values()):
-        notice("This decoder was fitted on simulated data. It knows nothing of a real person's signals.")
+    verdicts = checked_verdicts(args, decoders)
+    configure_lsl(local_only=False)
     publishers: list[Publisher] = []
     for kind, decoder in decoders.items():
         name = f"{args.publish}-{kind}" if publishers else args.publish
         publishers.append(Publisher(name, decoder.target_names, decoder.output_sfreq))
-    loop, status = run_loop(args, settings, list(decoders.values()), publishers)
+    loop, status = run_loop(args, settings, list(decoders.values()), publishers, verdicts)
     _summarise(loop)
     return status
 

@@ -4,7 +4,7 @@ import os
 import sys
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Self
 
@@ -14,7 +14,7 @@ from rich.live import Live
 from rich.text import Text
 
 from cortigrasp.data.grasps import CLOSED, MOTORS
-from cortigrasp.errors import listing
+from cortigrasp.errors import CortigraspError, listing
 from cortigrasp.realtime.guard import Fault
 from cortigrasp.realtime.loop import Loop
 
@@ -56,7 +56,8 @@ def keyboard() -> Iterator[Callable[[], str]]:
 class Display:
     """Drawn between ticks, not by a thread, which would hold up commands. A pipe gets the news lines only."""
 
-    def __init__(self, loop: Loop) -> None:
+    def __init__(self, loop: Loop, verdicts: Sequence[tuple[str, str]] = ()) -> None:
+        self._verdicts = verdicts
         self._loop = loop
         self._console = Console(markup=False, highlight=False, emoji=False)
         self._live = Live(console=self._console, auto_refresh=False, transient=True)
@@ -64,6 +65,7 @@ class Display:
         self._drawn_at = 0.0
         self._fault: Fault | None = None
         self._outcomes: Counter[str] = Counter()
+        self._told: set[tuple[str, ...]] = set()
         self._n_decisions = 0
         self._cue: str | None = None
 
@@ -104,8 +106,18 @@ class Display:
             self._loop.switch.press()
         elif key == "q":
             self._loop.finish("q was pressed")
+        elif key == "x" and self._loop.fault and self._loop.fault.channels:
+            self._go_on_without(self._loop.fault.channels)
         elif key in "+=-" and control:
             control.next_gain = control.next_gain * (1 / _GAIN_STEP if key == "-" else _GAIN_STEP)
+
+    def _go_on_without(self, channels: tuple[str, ...]) -> None:
+        try:
+            self._loop.go_on_without(channels)
+        except CortigraspError as error:
+            self._say(str(error))
+        else:
+            self._say(f"Going on without {listing(channels)}, once the filters have settled.")
 
     def _tell_news(self) -> None:
         loop = self._loop
@@ -125,19 +137,29 @@ class Display:
         if loop.fault != self._fault:
             self._fault = loop.fault
             self._say(f"Stopped at {loop.clock():.1f} s. {loop.fault.message}" if loop.fault else "Going on.")
+        if loop.harmless_fault and loop.harmless_fault.channels not in self._told:
+            self._told.add(loop.harmless_fault.channels)
+            self._say(f"{loop.harmless_fault.message} No decoder uses that, so the run goes on.")
 
     def _say(self, text: str) -> None:
         self._console.print(text, soft_wrap=True)
 
     def _lines(self) -> list[str]:
         loop = self._loop
-        rows = [("state", self._state())]
+        rows = [("state", self._state()), *self._verdicts]
+        rows += [
+            ("channels", fault.message)
+            for fault in (loop.fault, loop.harmless_fault)
+            if fault and fault.channels
+        ]
         if loop.cues:
             # Only the cue changes on the screen: numbers that flicker would draw the eyes.
             rows.append(("cue", f">>>  {self._cue.upper()}  <<<" if self._cue else "+"))
         if loop.control or not loop.cues:
             rows += self._hand_rows() + self._signal_rows()
         keys = "space: switch   + -: gain   q: quit" if loop.control else "q: quit"
+        if loop.fault and loop.fault.channels:
+            keys += "   x: go on without them"
         return [*(f"{name:<15} {text}" for name, text in rows), keys]
 
     def _hand_rows(self) -> list[tuple[str, str]]:

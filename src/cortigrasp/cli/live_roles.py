@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from cortigrasp.chain.streaming import open_decoder
-from cortigrasp.data.grasps import POSTURES
+from cortigrasp.data.grasps import POSTURES, is_rest
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.realtime.control import ControlSettings, MotorMap, explicit_map, synergy_map
 from cortigrasp.realtime.decoding import StreamDecoder
@@ -63,16 +63,36 @@ def _check_kind(file: Path, kind: str, expected: str | None) -> None:
         )
 
 
+def checked_verdicts(args: argparse.Namespace, decoders: dict[str, StreamDecoder]) -> list[tuple[str, str]]:
+    """Show each decoder's verdict, and keep those that were not shown to read a brain from a real hand."""
+    verdicts = []
+    for kind, decoder in decoders.items():
+        outcome = getattr(decoder, "outcome", "unknown")  # exports of earlier releases have none
+        words = outcome if outcome == "decoded" else f"not shown to decode ({outcome})"
+        words += ", on simulated data" if decoder.simulated else ""
+        print(f"Verdict of the {_KIND_IN_WORDS[kind]}: {words}.")
+        if words != "decoded" and (args.hand or "").startswith("azzurra") and not args.unproven:
+            raise CortigraspError(
+                f"A real hand does not follow this {_KIND_IN_WORDS[kind]}, whose verdict is: {words}. Fit "
+                "one "
+                "that decodes this person's own recording, or add --unproven."
+            )
+        verdicts.append((kind, words))
+    return verdicts
+
+
 def control_settings(args: argparse.Namespace, decoders: dict[str, StreamDecoder]) -> ControlSettings:
     """Return the settings, and set `args.hand` to "none" where nothing could drive a hand."""
     motor_map = _motor_map(args, decoders["continuous"]) if "continuous" in decoders else None
-    choice = _choice(args, decoders["classifier"]) if "classifier" in decoders else None
+    choice = (
+        _choice(args, decoders["classifier"], "detector" in decoders) if "classifier" in decoders else None
+    )
     if motor_map is not None and choice is not None and set(choice.actions.values()) & set(POSTURES):
         raise CortigraspError(
             "The continuous decoder steers the fingers, so the classifier cannot open or close them. "
             "Give its classes grasps, as in --action CLASS:lateral, or run it alone."
         )
-    if args.continuous and "detector" in decoders and args.hand != "none":
+    if args.continuous and "detector" in decoders and choice is None and args.hand != "none":
         raise CortigraspError("A detector starts trials, and --continuous has none. Leave out --continuous.")
     if args.trials and not args.classes and (args.continuous or args.hand == "none"):
         raise CortigraspError("There are no trials with --continuous or with no hand. Leave out --trials.")
@@ -117,7 +137,7 @@ def _motor_map(args: argparse.Namespace, decoder: StreamDecoder) -> MotorMap | N
     return motor_map
 
 
-def _choice(args: argparse.Namespace, classifier: StreamDecoder) -> ChoiceSettings | None:
+def _choice(args: argparse.Namespace, classifier: StreamDecoder, has_detector: bool) -> ChoiceSettings | None:
     classes = class_names(classifier.target_names)
     actions = class_actions(args.action or (), classes)
     if not actions:
@@ -129,14 +149,16 @@ def _choice(args: argparse.Namespace, classifier: StreamDecoder) -> ChoiceSettin
         _do_without_hand(args, False, cause, remedy)
         return None
     print(f"Actions: {listing(f'{action} for {name}' for name, action in actions.items())}.")
-    if args.continuous and len(actions) == len(classes):
-        notice(
-            "Every class has an action, so the classifier cannot tell that the participant is at rest, and "
-            "will move the hand then too. Fit it with a class for rest, or give --switch decoder:FILE "
-            "in place of --continuous."
+    always_on = args.continuous and not has_detector
+    knows_rest = any(is_rest(name) and name not in actions for name in classes)
+    if always_on and not knows_rest and args.hand != "none":
+        raise CortigraspError(
+            f"None of the classifier's classes ({listing(classes)}) is rest, so it would move the hand at "
+            "rest "
+            "too. Fit it with a class named rest, or add a detector with --switch decoder:FILE."
         )
     window = classifier.clock[0] / classifier.sfreq  # the first output comes with the first whole window
     patience = args.decide_within or max(ChoiceSettings.patience, round(window + _SECONDS_AFTER_WINDOW, 1))
     given = {"threshold": args.evidence, "memory": args.evidence_seconds, "patience": patience}
     options = {name: value for name, value in given.items() if value is not None}
-    return ChoiceSettings(classes, actions, classifier.output_sfreq, always_on=args.continuous, **options)
+    return ChoiceSettings(classes, actions, classifier.output_sfreq, always_on=always_on, **options)

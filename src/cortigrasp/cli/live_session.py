@@ -95,6 +95,7 @@ def run_loop(
     settings: "ControlSettings",
     decoders: "Sequence[StreamDecoder]" = (),
     publishers: "Sequence[Publisher]" = (),
+    verdicts: Sequence[tuple[str, str]] = (),
 ) -> "tuple[Loop, int]":
     """Open the hand and the stream, run to the end, and return the loop and the exit status."""
     from cortigrasp.cli.live_display import Display
@@ -128,9 +129,13 @@ def run_loop(
             make_hand=make_hand,
             switch=args.switch,
             limits=Limits(args.max_delay / 1e3, args.max_amplitude),
-            about={"options": {key: _plain(value) for key, value in vars(args).items()}},
+            without=getattr(args, "without", None) or (),
+            about={
+                "options": {key: _plain(value) for key, value in vars(args).items()},
+                "verdicts": dict(verdicts),
+            },
         )
-        with _signals_finish(loop) as received, Display(loop) as display:
+        with _signals_finish(loop) as received, Display(loop, verdicts) as display:
             loop.run(display.update)
     seconds = loop.clock()
     print(f"Ended: {loop.end}. {seconds:.1f} s are in {loop.path}; {loop.stamps.n_lost} samples were lost.")

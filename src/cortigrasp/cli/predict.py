@@ -23,6 +23,8 @@ def main(args: argparse.Namespace) -> int:
 
     data = data_settings(args.file, args.settings)
     from cortigrasp.report.page import write_table
+    from cortigrasp.runs.cache import cache_folder
+    from cortigrasp.runs.outputs import replacing_own
     from cortigrasp.runs.predict import predict
 
     predicted = predict(args.decoder, data, check_scale=not args.any_scale)
@@ -30,7 +32,8 @@ def main(args: argparse.Namespace) -> int:
         args.out.samefile(path) for path in (args.decoder, *predicted.dataset.sources)
     ):
         raise CortigraspError(f"--out {args.out} is one of the inputs. Choose another file.")
-    write_table(args.out, predicted.columns(), predicted.simulated)
+    with replacing_own(args.out, cache_folder() / "written") as draft:
+        write_table(draft, predicted.columns(), predicted.simulated)
     label = " (simulated)" if predicted.simulated else ""
     print(
         f"Wrote {len(predicted.outputs.x)} predictions of {', '.join(predicted.names)}{label} to {args.out}"

@@ -19,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("file", nargs="?", type=Path, help="any recording that `cortigrasp inspect` reads")
     add("--name", default="cortigrasp-replay", help="of the stream (default: %(default)s)")
     add("--speed", type=positive, default=1.0, metavar="X", help="times real time (default: 1)")
+    add("--share", action="store_true", help="announce it to the network (default: to this machine alone)")
     add("--now", action="store_true", help="play to the end at once, whether or not a program listens")
     add = parser.add_argument_group("simulated participant").add_argument
     add("--participant", action="store_true", help="play one, in place of a file")
@@ -35,10 +36,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from cortigrasp.realtime.lsl_outlets import Replay
+    from cortigrasp.realtime.lsl_outlets import Replay, configure_lsl
     from cortigrasp.simulation.signals import is_marked
 
     recording = _recording(args)
+    configure_lsl(local_only=not args.share)
     replay = Replay(recording, args.name, args.speed, is_marked(recording))
     print(
         f"Stream {args.name!r}: {len(recording.channel_names)} channels at {recording.sfreq:g} Hz, "

@@ -84,7 +84,11 @@ def run_one(overrides: Sequence[str]) -> int:
         from cortigrasp.runs.run import Runner
 
         runner = Runner(settings, overrides, progress)
-        result = runner.into_folder()
+        try:
+            result = runner.into_folder()
+        except OSError as error:
+            print(getattr(error, "result", ""))  # the scores, where only their files could not be written
+            raise
     _print_result(result, Path(str(runner.settings.out)))
     return 0
 

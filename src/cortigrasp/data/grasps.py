@@ -4,6 +4,8 @@ A posture is five positions from 0 (open) to 255 (closed). The shapes and durati
 Agashe's thesis; it gives no amplitudes, so these are ours.
 """
 
+import re
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import erf
@@ -50,3 +52,14 @@ def grasp_posture(grasp: str, seconds: ArrayLike) -> Array:
 def shuffled_grasps(n_trials: int, rng: np.random.Generator) -> list[str]:
     """Return the grasps in random order, equally often."""
     return [GRASPS[trial % len(GRASPS)] for trial in rng.permutation(n_trials)]
+
+
+_REST = re.compile(
+    r"rest(ing)?|idle|relax|baseline|none|no[ _-]?(movement|motion|control)|T0|neutral|still|null",
+    re.IGNORECASE,
+)
+
+
+def is_rest(label: str) -> bool:
+    """Say whether a class is one of no movement. PhysioNet calls it T0."""
+    return bool(_REST.fullmatch(label.rpartition("/")[2].strip()))

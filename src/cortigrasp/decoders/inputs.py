@@ -18,6 +18,8 @@ from cortigrasp.solvers.moments import Stretches
 from cortigrasp.solvers.split import Split
 from cortigrasp.training.plan import ArrayFold, Augmentation
 
+_LARGEST_COUNT = 10**6  # of lags, units, epochs and the like
+
 
 def choose_device(name: str | torch.device | None) -> torch.device | None:
     """Resolve `auto`, and refuse a device that this machine lacks or that has no float64."""
@@ -44,6 +46,10 @@ def choose_device(name: str | torch.device | None) -> torch.device | None:
 def check_count(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise CortigraspError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > _LARGEST_COUNT and name != "seed":
+        raise CortigraspError(
+            f"{name} is {value}, which no machine could fit. Give at most {_LARGEST_COUNT:,}."
+        )
     return int(value)
 
 

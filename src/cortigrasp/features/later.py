@@ -11,6 +11,7 @@ from cortigrasp._typing import Array
 from cortigrasp.data.dataset import Dataset, Origin, Segment
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.features.artefacts import auxiliary_role
+from cortigrasp.features.calibration import Calibration
 from cortigrasp.features.extract import Features, RecordingMemory, extract, survey
 from cortigrasp.features.front_end import FrontEnd
 from cortigrasp.stages import RunningAdaptation, Standardise
@@ -141,6 +142,7 @@ def extract_later(
     trained_scale: Sequence[float],
     levels: Tensor | None = None,
     *,
+    calibration: Calibration | None = None,
     warm_only: bool = True,
     unit_remedy: Callable[[float], str] | None = lambda ratio: "Convert it, or state its unit in test.unit.",
     progress: Callable[[float], None] = lambda share: None,
@@ -149,11 +151,14 @@ def extract_later(
 
     The data set has the front end's names, units and rate, as `io.like_training` gives them. `trained_scale`
     is each channel's in the training survey. In a file where a channel is dead or missing, its features are
-    set to `levels`, their training means. With no levels, the mean of the other channels stands in for it. A
-    front end that adapts gets zeros, and deals with them itself, as it does live. With no `unit_remedy`, any
-    scale is taken.
+    set to `levels`, their training means. With no levels, the mean of the other channels stands in for it.
+    With a `calibration`, a causal front end does both itself, as it does live, and also for a channel that
+    dies on the way. With no `unit_remedy`, any scale is taken.
     """
-    parts, absent = [], {}
+    parts, absent, run, is_guarded = [], {}, front_end, calibration is not None and front_end.causal
+    if calibration and is_guarded:
+        device = front_end.anchor.device
+        run = FrontEnd(calibration.guarded(list(front_end.stages), device), **front_end.settings()).to(device)
     for origin in dict.fromkeys(segment.origin for segment in dataset.segments):
         places = np.array([place for place, own in enumerate(dataset.segments) if own.origin == origin])
         one = replace(dataset, segments=[dataset.segments[place] for place in places])
@@ -174,9 +179,11 @@ def extract_later(
         if lost:
             absent[origin.file] = lost
             notice(f"Dead or missing in {origin.file}: {listing(lost)}. The decoder goes on without them.")
-            segments = [_standing_in(segment, lost, _adapts(front_end)) for segment in one.segments]
+            segments = [
+                _standing_in(segment, lost, is_guarded or _adapts(front_end)) for segment in one.segments
+            ]
             one = replace(one, segments=segments)
-        features = extract(one, found.stretches, front_end, warm_only=warm_only, progress=progress)
+        features = extract(one, found.stretches, run, warm_only=warm_only, progress=progress)
         parts.append(replace(features, segment=places[features.segment]))
     joined = Features(
         torch.cat([part.x for part in parts]),

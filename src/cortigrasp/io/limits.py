@@ -87,6 +87,11 @@ def free_memory() -> int | None:
             bounds.append(int(found[1]) * 1024)
     with suppress(OSError, ValueError):
         bounds.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with suppress(OSError, TypeError):  # a cap on the address space, as clusters set
+        cap = re.search(r"Max address space\s+(\d+)", Path("/proc/self/limits").read_text())
+        if cap:
+            pages = int(Path("/proc/self/statm").read_text().split()[0])
+            bounds.append(int(cap[1]) - pages * os.sysconf("SC_PAGE_SIZE"))
     return min(bounds, default=None)
 
 

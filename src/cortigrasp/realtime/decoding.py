@@ -1,21 +1,25 @@
 """Decoders on a stream: their channels, units and rate checked, and their state kept."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
-from cortigrasp._typing import Array
+from cortigrasp._typing import Array, Mask
 from cortigrasp.chain.chain import match_channels
 from cortigrasp.chain.streaming import state_after_break
 from cortigrasp.errors import CortigraspError, listing, notice
+from cortigrasp.features.calibration import rough_limits
+from cortigrasp.realtime.channels import ChannelWatch
 from cortigrasp.realtime.guard import Fault, Limits, SignalGuard
 from cortigrasp.realtime.stream import StreamDescription
 
 _RATE_TOLERANCE = 1e-4
+_LONGEST_UNSEEN = 1.5  # seconds from the start of a fault until it is found
 _USUAL_SPREAD = 100e-6  # volts, where no decoder says
 _QUIET_SPREAD = 20e-6
 _UNIT_REMEDY = "Give it with --unit V, --unit mV or --unit uV."
@@ -68,6 +72,7 @@ class Monitoring:
                 f"The stream {stream.name!r} has no EEG or ECoG channel with a known unit. {_UNIT_REMEDY}"
             )
         self._watch(stream, picks, stream.volts[picks], [_USUAL_SPREAD] * len(picks), limits)
+        self._used[:] = False  # so one bad electrode is named, and stops nothing
 
     def _watch(
         self,
@@ -76,11 +81,17 @@ class Monitoring:
         factors: Array,
         spread: list[float],
         limits: Limits,
+        fault_limits: Sequence[Sequence[float]] | None = None,
     ) -> None:
         self.picks = picks
         self._takes_all = np.array_equal(picks, np.arange(len(stream.channel_names)))
         self._factors = factors
-        names = [stream.channel_names[pick] for pick in picks]
+        self.names = names = [stream.channel_names[pick] for pick in picks]
+        self.channels = ChannelWatch(
+            names, fault_limits or rough_limits(spread, stream.sfreq).tolist(), stream.sfreq
+        )
+        self._used = np.ones(len(picks), bool)
+        self._dispensable, self._left_out = np.zeros((2, len(picks)), bool)
         # A blink on a quiet channel is many times its spread, and no fault.
         in_volts = stream.volts[picks] == factors
         large = np.maximum(spread, np.where(in_volts, _QUIET_SPREAD, 0.0))
@@ -106,11 +117,49 @@ class Monitoring:
     def step(self, samples: Array) -> Fault | None:
         """Take (samples, the stream's channels), and return what is wrong with them or with the outputs."""
         chunk = self._inputs(samples)
-        fault = self._guard.check(chunk) or self._decode(chunk)
+        self.channels.step(chunk)
+        broken = self.channels.fault(self._used)
+        fault = self._guard.check(chunk)
+        # Once the judge has seen enough, it says better what a wild value was the start of.
+        fault = (
+            (broken if fault is None or fault.kind == "amplitude" else None) or fault or self._decode(chunk)
+        )
         self._n_clean += len(chunk)
         if fault:
+            self._undo()
             self.reset()
         return fault
+
+    @property
+    def is_suspect(self) -> bool:
+        return self.channels.is_suspect(self._used)
+
+    @property
+    def harmless_fault(self) -> Fault | None:
+        """What is wrong with the channels that the decoder does not use."""
+        return self.channels.fault(~self._used & ~self._left_out)
+
+    def without(self, names: Sequence[str]) -> Mask:
+        """Return the channels that would be left out with these too, or say why that cannot be."""
+        left_out = self._left_out | np.isin(self.names, names)
+        needed = np.array(self.names)[left_out & ~self._left_out & self._used & ~self._dispensable]
+        if len(needed):
+            raise CortigraspError(
+                f"The {self.kind} decoder cannot do without {listing(needed)}. Mend the electrode, or fit a "
+                "decoder on the others."
+            )
+        if 2 * left_out.sum() > len(left_out):
+            raise CortigraspError("No decoder can do without more than half of its channels.")
+        return left_out
+
+    def leave_out(self, channels: Mask) -> None:
+        """From now on these are zero, which a decoder takes for dead."""
+        self._left_out, self._used = channels, self._used & ~channels
+        self._guard.forget_level()
+        self.reset()
+
+    def _undo(self) -> None:
+        """Forget what was learnt from samples that have turned out to be broken."""
 
     def new_rows(self, n_samples: int) -> NDArray[np.intp]:
         """Return, for each new output, the row of the last step's `n_samples` that completed it."""
@@ -125,7 +174,7 @@ class Monitoring:
 
     def _inputs(self, samples: Array) -> Array:
         picked = samples if self._takes_all else samples.take(self.picks, axis=1)
-        return picked * self._factors
+        return np.where(self._left_out, 0.0, picked * self._factors)
 
     def _decode(self, chunk: Array) -> Fault | None:
         return None
@@ -135,8 +184,6 @@ class Decoding(Monitoring):
     """Checks the decoder's channels and decodes them."""
 
     def __init__(self, decoder: StreamDecoder, stream: StreamDescription, limits: Limits) -> None:
-        import torch  # calibration starts seconds sooner without it
-
         if abs(stream.sfreq / decoder.sfreq - 1) > _RATE_TOLERANCE:
             raise CortigraspError(
                 f"The stream {stream.name!r} runs at {stream.sfreq:g} Hz and the decoder needs "
@@ -145,7 +192,6 @@ class Decoding(Monitoring):
         names = list(decoder.channel_names)
         picks = np.array(match_channels(names, stream.channel_names, f"the stream {stream.name!r}"))
         factors = _unit_factors(decoder, stream.volts[picks], stream.name)
-        self._as_tensor = torch.from_numpy
         self._forward = decoder.forward  # looking it up, or calling the module, costs a fifth of a step
         self._decoder = decoder
         self._state = decoder.initial_state()
@@ -154,7 +200,14 @@ class Decoding(Monitoring):
         self.output_names = list(decoder.target_names)
         self.output_sfreq = decoder.output_sfreq
         self.settle_seconds = decoder.settle_seconds
-        self._watch(stream, picks, factors, list(decoder.input_scale), limits)
+        self._earlier: deque[Any] = deque([self._state], maxlen=2)
+        self._n_since_kept = 0
+        # Exports of earlier releases say nothing of their channels but their size.
+        self._watch(
+            stream, picks, factors, list(decoder.input_scale), limits, getattr(decoder, "fault_limits", None)
+        )
+        self._used = np.isin(names, getattr(decoder, "used_channels", names))
+        self._dispensable = np.isin(names, getattr(decoder, "dispensable_channels", []))
         with torch.inference_mode():
             self._warm_up(len(stream.channel_names))
 
@@ -166,11 +219,16 @@ class Decoding(Monitoring):
         for n_samples in (1, 2, 20, len(noise)) * 4:
             self._decode(self._inputs(noise[:n_samples]))
         self._state = self._decoder.initial_state()  # running statistics must not keep the noise
+        self._earlier.extend([self._state] * 2)
         self.reset()
 
     def reset(self) -> None:
         super().reset()
         self._state = state_after_break(self._decoder, self._state)
+
+    def _undo(self) -> None:
+        self._state = self._earlier[0]
+        self._earlier.append(self._state)
 
     def new_rows(self, n_samples: int) -> NDArray[np.intp]:
         first, numerator, denominator = self._clock
@@ -179,16 +237,20 @@ class Decoding(Monitoring):
         return completed_at - (self._n_clean - n_samples)
 
     def _apply(self, chunk: Array, state: Any) -> tuple[Array, Any]:
-        decoded, state = self._forward(self._as_tensor(chunk), state)
+        decoded, state = self._forward(torch.from_numpy(chunk), state)
         return decoded.numpy(), state
 
     def _decode(self, chunk: Array) -> Fault | None:
         self._before = self.latest
+        self._n_since_kept += len(chunk)
+        if self._n_since_kept >= _LONGEST_UNSEEN * self._sfreq:
+            self._earlier.append(self._state)
+            self._n_since_kept = 0
         self.new, self._state = self._apply(chunk, self._state)
         if not len(self.new):
             return None
         if not _are_finite(self.new):
-            self._state = self._decoder.initial_state()  # its running statistics may be the cause
+            self._earlier.extend([self._decoder.initial_state()] * 2)  # its statistics may be the cause
             return Fault("nan", "The decoder gave NaN or infinity.")
         self.latest = self.new[-1]
         self._n_outputs += len(self.new)
@@ -276,13 +338,20 @@ class RunningDecoders:
             return _NO_OUTPUTS
         return self._classifier.new
 
-    def without_gradients(self) -> AbstractContextManager[Any]:
-        """Return the context in which to step. It is entered once, since that takes time."""
-        if not self.output_names:
-            return nullcontext()
-        import torch
+    @property
+    def is_suspect(self) -> bool:
+        return any(decoding.is_suspect for decoding in self.all)
 
-        return torch.inference_mode()
+    @property
+    def harmless_fault(self) -> Fault | None:
+        return next(filter(None, (decoding.harmless_fault for decoding in self.all)), None)
+
+    def go_on_without(self, names: Sequence[str]) -> None:
+        """Leave these channels out of every decoder, or if one cannot spare them, out of none."""
+        for decoding, channels in [(decoding, decoding.without(names)) for decoding in self.all]:
+            if set(names) & set(decoding.names):
+                decoding.leave_out(channels)
+                self.is_settled = False
 
     def step(self, samples: Array) -> Fault | None:
         """Step each decoder, and return the first fault of any."""

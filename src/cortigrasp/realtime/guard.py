@@ -38,11 +38,12 @@ class Fault(NamedTuple):
 
     kind: str
     message: str
+    channels: tuple[str, ...] = ()
 
     @property
     def spoils_samples(self) -> bool:
         """Whether samples are missing or wrong, and not merely late."""
-        return self.kind in ("jump", "nan", "amplitude", "flat", "lost")
+        return self.kind not in ("stall", "backlog", "hand")
 
 
 class SignalGuard:
@@ -68,6 +69,9 @@ class SignalGuard:
             self._level = None
         return fault
 
+    def forget_level(self) -> None:
+        self._level = None
+
     def _out_of_range(self, samples: Array) -> Fault | None:
         if self._level is None:
             self._level = np.nan_to_num(samples[0])
@@ -76,12 +80,14 @@ class SignalGuard:
             self._follow_level(self._level, samples)
             return None
         finite = np.isfinite(samples).all(axis=0)
+        names = tuple(self._names[~(within.all(axis=0) if finite.all() else finite)].tolist())
         if not finite.all():
-            return Fault("nan", f"NaN or infinity in {listing(self._names[~finite], 4)}.")
+            return Fault("nan", f"NaN or infinity in {listing(names, 4)}.", names)
         return Fault(
             "amplitude",
-            f"Implausible amplitude in {listing(self._names[~within.all(axis=0)], 4)}. Check the "
+            f"Implausible amplitude in {listing(names, 4)}. Check the "
             "electrodes and the stream's unit; --max-amplitude sets the limit.",
+            names,
         )
 
     def _follow_level(self, level: Array, samples: Array) -> None:

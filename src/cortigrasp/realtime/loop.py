@@ -5,10 +5,13 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
+from cortigrasp._typing import Array
+from cortigrasp.chain.chain import match_channels
 from cortigrasp.data.grasps import GRASPS
 from cortigrasp.realtime.control import Control, ControlSettings, GraspTrial
 from cortigrasp.realtime.decoding import Detection, Publish, RunningDecoders, StreamDecoder
@@ -18,12 +21,20 @@ from cortigrasp.realtime.intent import DEFAULT_SWITCH, Cue, CueProtocol, Decisio
 from cortigrasp.realtime.recorder import Journal, MarkerPlacer, Recorder
 from cortigrasp.realtime.stream import SampleClock, SampleSource, StreamEnded, is_marker
 
+_LONGEST_DOUBT = 0.25  # seconds, by when the channels have been judged
+
+
+class _Waiting(NamedTuple):
+    since: float
+    trigger: Prompt | None
+    probabilities: Array
+
 
 class Loop:
     """Building one checks the stream, the decoders and the hand against each other, and moves nothing.
 
     `publishers` has one for each of `decoders`. `make_hand` is given the signal's clock, which a simulated
-    hand runs on. `about` is added to the first line of the log.
+    hand runs on. The decoders do `without` some channels. `about` is added to the first line of the log.
     """
 
     def __init__(
@@ -37,6 +48,7 @@ class Loop:
         make_hand: Callable[[ReadTime], Hand] | None = None,
         switch: str = DEFAULT_SWITCH,
         limits: Limits | None = None,
+        without: Sequence[str] = (),
         about: Mapping[str, Any] | None = None,
     ) -> None:
         self.stream = stream = source.description
@@ -54,16 +66,22 @@ class Loop:
         self.outcomes: Counter[str] = Counter()
         self.decisions: list[Decision] = []
         self.fault: Fault | None = None  # why the hand is stopped, until it goes on
+        self.harmless_fault: Fault | None = None  # of channels that no decoder uses
         self.latency: float | None = None  # from the newest sample's time stamp to its command
         self.end: str | None = None
         self._heard_at: float | None = None
         self._taken_at: float | None = None
         self._switched = self._begun = False
+        self._waiting: _Waiting | None = None
 
         self.cues = None
         if settings.cues is not None:
             rng = np.random.default_rng(settings.seed)
             self.cues = CueProtocol(settings.cues, stream.sfreq, rng, self._on_cue, settings.n_trials)
+        left_out = [
+            stream.channel_names[k] for k in match_channels(without, stream.channel_names, "The stream")
+        ]
+        self.decoders.go_on_without(left_out)
         hand = None if make_hand is None else make_hand(self.clock)
         self.control = None
         if hand is not None:
@@ -83,6 +101,7 @@ class Loop:
             "brownian": settings.brownian,
             "simulated": self.simulated,
             "decoders": {decoder.kind: list(decoder.target_names) for decoder in decoders},
+            "without": left_out,
             "choice": asdict(settings.choice) if settings.choice else None,
             "hand": hand is not None,
         }
@@ -94,7 +113,7 @@ class Loop:
         """Go on until the stream or the trials end, or `finish` is called. The hand always stops."""
         gc.freeze()  # a full collection over torch's objects takes several ticks
         try:
-            with self.decoders.without_gradients():
+            with torch.inference_mode():
                 while self.end is None:
                     self._tick()
                     after_tick()
@@ -112,6 +131,12 @@ class Loop:
     def finish(self, reason: str) -> None:
         """Ask `run` to return. A signal handler may call this."""
         self.end = self.end or reason
+
+    def go_on_without(self, names: Sequence[str]) -> None:
+        """Leave channels out for the rest of the run. It raises if a decoder cannot do without them."""
+        self.decoders.go_on_without(names)
+        self._halt()
+        self._recorder.log("without", channels=list(names))
 
     def _tick(self) -> None:
         try:
@@ -197,7 +222,7 @@ class Loop:
             return
         try:
             if self.control:
-                self.control.step(self.decoders.steering, trigger, self.decoders.probabilities)
+                self.control.step(self.decoders.steering, *self._vetted(trigger))
         except HandError as error:
             self._stop(Fault("hand", str(error)))
             return
@@ -206,6 +231,19 @@ class Loop:
             self._begun = True
             self._recorder.log("ready")
         self._resume()
+
+    def _vetted(self, trigger: Prompt | None) -> tuple[Prompt | None, Array]:
+        """Keep a trigger and evidence back while a fault may be starting, since that may have caused them."""
+        waiting, self._waiting = self._waiting, None
+        since, probabilities = self.clock(), self.decoders.probabilities
+        if waiting:
+            since, trigger = waiting.since, trigger or waiting.trigger
+            probabilities = np.array([*waiting.probabilities, *probabilities])
+        is_decoded = len(probabilities) > 0 or (trigger is not None and trigger.source == "detector")
+        if is_decoded and self.clock() - since < _LONGEST_DOUBT and self.decoders.is_suspect:
+            self._waiting = _Waiting(since, trigger, probabilities)
+            return None, probabilities[:0]
+        return trigger, probabilities
 
     def _follow_up(self, newest: float) -> None:
         """Do what can wait until the command has gone."""
@@ -219,6 +257,10 @@ class Loop:
             self.cues.step(n_samples, n_in_transit, may_begin=is_running)
             if self.control and self.cues.current and self.cues.current.label in GRASPS:
                 self.control.protocol.set_next_grasp(self.cues.current.label)
+        harmless = self.decoders.harmless_fault
+        if harmless and harmless != self.harmless_fault:
+            self._recorder.log("channel", fault=harmless.kind, channels=harmless.channels)
+        self.harmless_fault = harmless
         self._journal.tick(newest, self.latency, self.stamps.n_lost)
         if self.control:
             self._journal.state(self.control.protocol.phase, self.control.gain)
@@ -246,11 +288,12 @@ class Loop:
         self._switched = False
         if fault.spoils_samples:
             self._interrupt_cue()
-        if self.fault is None or self.fault.kind != fault.kind:
+        if self.fault is None or (self.fault.kind, self.fault.channels) != (fault.kind, fault.channels):
             self._journal.fault(fault)
             self.fault = fault
 
     def _halt(self) -> None:
+        self._waiting = None
         if self.control:
             self.control.halt()
 

@@ -1,9 +1,15 @@
 """Sending over Lab Streaming Layer: the loop's outputs, and a recording that is played again."""
 
+import atexit
+import configparser
+import ctypes
+import os
+import tempfile
 import time
 import uuid
 from collections import deque
 from collections.abc import Sequence
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -18,10 +24,55 @@ END_OF_REPLAY = "end of replay"
 DECODED_TYPE = "Decoded"  # the type of the streams that `live` publishes
 _READ_TICKS = 50
 _LINGER_SECONDS = 3.0
+_MOST_STREAMS = 1024
+_CONFIG_FILES = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")  # in liblsl's order
+_LOOPBACK = "127.0.0.1"
+_LOCAL_ONLY = {
+    "ports": {"IPv6": "disable"},
+    "multicast": {
+        "ResolveScope": "machine",
+        "ListenAddress": _LOOPBACK,
+        "MachineAddresses": f"{{{_LOOPBACK}}}",
+        "AddressesOverride": "{}",
+    },
+}
 
 
 def lsl() -> ModuleType:
     return require("mne_lsl.lsl", "live", "Streaming")
+
+
+def announced_streams(seconds: float) -> list[Any]:
+    """Return every stream that answers. MNE-LSL's search drops twins, and fails on names not in UTF-8."""
+    functions = lsl().functions
+    found = (ctypes.c_void_p * _MOST_STREAMS)()
+    count = functions.lib.lsl_resolve_all(ctypes.byref(found), _MOST_STREAMS, ctypes.c_double(seconds))
+    streams = (functions._BaseStreamInfo(found[place]) for place in range(count))
+    return list({info.uid: info for info in streams}.values())
+
+
+def configure_lsl(*, local_only: bool) -> None:
+    """Add to the user's configuration, before liblsl reads it at its first use.
+
+    Streams that keep to this machine are found only by asking it by its address, so that is always done.
+    """
+    config = configparser.ConfigParser(interpolation=None, strict=False, inline_comment_prefixes=[";"])
+    config.optionxform = str  # type: ignore[assignment, method-assign]
+    places = (Path(place).expanduser() for place in (os.environ.get("LSLAPICFG", ""), *_CONFIG_FILES))
+    own = next((place for place in places if place.is_file()), None)
+    try:
+        config.read(own or [], encoding="latin-1")
+    except configparser.Error as error:
+        raise CortigraspError(f"LSL's configuration, {own}, cannot be read: {error}") from error
+    peers = "" if local_only else config.get("lab", "KnownPeers", fallback="").strip("{ }")
+    peers = ", ".join(dict.fromkeys(filter(None, [*map(str.strip, peers.split(",")), _LOOPBACK])))
+    config.read_dict({"lab": {"KnownPeers": f"{{{peers}}}"}})
+    if local_only:
+        config.read_dict(_LOCAL_ONLY)
+    with tempfile.NamedTemporaryFile("w", encoding="latin-1", suffix=".cfg", delete=False) as file:
+        config.write(file)
+    atexit.register(Path(file.name).unlink, missing_ok=True)
+    os.environ["LSLAPICFG"] = file.name
 
 
 def markers_name(stream: str) -> str:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import socket
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -15,7 +16,14 @@ from cortigrasp._typing import Array, Mask
 from cortigrasp.errors import CortigraspError, listing, notice, suggest
 from cortigrasp.io.channels import BRAIN_TYPES, guess_type, volts_per
 from cortigrasp.realtime.hand import TICK_SECONDS
-from cortigrasp.realtime.lsl_outlets import DECODED_TYPE, END_OF_REPLAY, has_role, lsl, markers_name
+from cortigrasp.realtime.lsl_outlets import (
+    DECODED_TYPE,
+    END_OF_REPLAY,
+    announced_streams,
+    has_role,
+    lsl,
+    markers_name,
+)
 from cortigrasp.realtime.stream import Packet, StreamDescription, StreamEnded
 
 _NEURAL_TYPES = (*BRAIN_TYPES, "ieeg", "lfp")
@@ -232,8 +240,7 @@ class LslSource:
 
     def _look_for_stream(self) -> None:
         """liblsl does not always tell an inlet that its outlet closed. The hand is stopped by now."""
-        announced = lsl().resolve_streams(2.0, name=self.description.name)
-        if not any(info.uid == self._uid for info in announced):
+        if not any(info.uid == self._uid for info in announced_streams(2.0)):
             raise StreamEnded(lost=True)
         self._alive_at = time.monotonic()
 
@@ -301,16 +308,29 @@ def _name(info: Any) -> str:
     return read_text(lambda: info.name)
 
 
+def _host(info: Any) -> str:
+    return read_text(lambda: info.hostname)
+
+
 def _find(name: str | None, markers: str | None, wait: float) -> tuple[Any, Any]:
     """Return the stream of samples, and that of markers or None."""
     deadline = time.monotonic() + wait
     while True:
         # Listening for a whole second, not for the first answer, is what shows up a second match.
-        streams = lsl().resolve_streams(1.0)
+        streams = announced_streams(1.0)
         signal = _only([info for info in streams if _could_be_signal(info, name, markers)], "--stream")
         if signal is not None:
+            if not name and _host(signal) != socket.gethostname():
+                raise CortigraspError(
+                    f"The only stream, {_name(signal)!r}, comes from {_host(signal)}, and may be another "
+                    "rig's. "
+                    "If it is yours, name it with --stream."
+                )
             wanted = markers or markers_name(_name(signal))
-            marking = _only([info for info in streams if _name(info) == wanted], "--markers")
+            named_so = [info for info in streams if _name(info) == wanted]
+            marking = _only(
+                [info for info in named_so if markers or _host(info) == _host(signal)], "--markers"
+            )
             if marking is not None or not (markers or has_role(signal, "replay")):
                 return signal, marking
         if time.monotonic() >= deadline:
@@ -338,7 +358,7 @@ def _could_be_signal(info: Any, name: str | None, markers: str | None) -> bool:
 
 def _only(streams: list[Any], flag: str) -> Any:
     if len(streams) > 1:
-        found = listing(f"{_name(info)!r} on {info.hostname}" for info in streams)
+        found = listing(f"{_name(info)!r} on {_host(info)}" for info in streams)
         raise CortigraspError(
             f"{len(streams)} LSL streams match: {found}. "
             f"Choose one with {flag} NAME, and stop any other of the same name."

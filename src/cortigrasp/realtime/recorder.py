@@ -326,7 +326,7 @@ class Journal:
 
     def fault(self, fault: Fault) -> None:
         self._comment(f"fault/{fault.kind}", max(self._recorder.n_samples - 1, 0))
-        self._recorder.log("fault", fault=fault.kind, message=fault.message)
+        self._recorder.log("fault", fault=fault.kind, message=fault.message, channels=fault.channels)
 
     def trial(self, trial: GraspTrial) -> None:
         start = round(trial.onset * self._sfreq) - 1

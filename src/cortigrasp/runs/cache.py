@@ -57,7 +57,7 @@ class DiskCache:
             return compute()
         path = cache_folder() / f"{digest([self.input_digest, recipe, _software()])}.npz"
         with ExitStack() as held:
-            with _optional(path.parent):
+            with _optional():
                 path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
                 # Entries share 256 locks, so that lock files do not pile up.
                 held.enter_context(FileLock(path.with_name(f"{path.name[:2]}.lock")))
@@ -68,7 +68,7 @@ class DiskCache:
                 return found[0]
             with collecting_notices() as notices:
                 entry = compute()
-            with _optional(path.parent):
+            with _optional():
                 _write(path, entry, notices, self.most_bytes)
             return entry
 
@@ -82,12 +82,12 @@ def _software() -> list[str]:
 
 
 @contextmanager
-def _optional(folder: Path) -> Iterator[None]:
+def _optional() -> Iterator[None]:
     try:
         yield
     except (OSError, NotImplementedError):  # the second is a file system without locks
         notice(
-            f"The cache in {folder} cannot be written, so work is not shared. Point CORTIGRASP_CACHE at "
+            "The cache's folder cannot be written, so work is not shared. Point CORTIGRASP_CACHE at "
             "another folder, or set cache.gigabytes=0."
         )
 

@@ -3,7 +3,6 @@
 import math
 import re
 import shlex
-import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,10 +17,29 @@ from cortigrasp.report.comparison import (
 )
 from cortigrasp.report.page import Conclusion, Section, Table, write_report, write_table
 from cortigrasp.report.scores import MEASURE_NAMES, SOURCE_NAMES
-from cortigrasp.runs.folder import BEST, METRICS, SEARCH, default_folder, read_metrics, was_decoded
+from cortigrasp.runs.folder import (
+    BEST,
+    METRICS,
+    SEARCH,
+    default_folder,
+    read_metrics,
+    was_decoded,
+    without_folders,
+)
+from cortigrasp.runs.outputs import Layout, drafting
 from cortigrasp.runs.ranking import ComparedRun, Ranking, cautions, differing, find_runs, rank, read_runs
 
-TABLE = "comparison.csv"  # arrives first, and marks the folder as a comparison's
+TABLE = "comparison.csv"
+
+
+def _check_table(folder: Path) -> None:
+    if not (folder / TABLE).read_bytes().startswith(b"rank,run,"):
+        raise CortigraspError(
+            f"{folder} holds {TABLE}, which is not a comparison's. Give --out another folder."
+        )
+
+
+_COMPARISON = Layout(TABLE, (TABLE, "report.html", "figures", "tables"), _check_table)
 
 
 @dataclass(frozen=True)
@@ -67,17 +85,19 @@ def compare_runs(
         sections.append(Section("Each run", tables=[by_run]))
     sections += _groups_section(ranking.runs, label)
     sections += [
-        _settings_section(ranking.runs, settings),
+        _settings_section(
+            ranking.runs, differing([without_folders("", run.settings) for run in ranking.runs])
+        ),
         Section("Each run's verdict", items=[f"{run.name}: {run.verdict}" for run in ranking.runs]),
-        Section("What to do next", [advice, command] if command else [advice]),
     ]
 
-    for stale in ("figures", "tables"):
-        shutil.rmtree(out / stale, ignore_errors=True)
     folders = {"folder": [str(run.folder) for run in ranking.runs]}
-    write_table(out / TABLE, {**by_run.columns, **settings, **folders}, simulated)
     in_page = replace(verdict, text=[*verdict.text, *notices])
-    write_report(out, f"cortigrasp · {len(runs)} runs compared", in_page, tables[0], sections, simulated)
+    with drafting(out, True, _COMPARISON) as draft:
+        write_table(draft / TABLE, {**by_run.columns, **settings, **folders}, simulated)
+        write_report(
+            draft, f"cortigrasp · {len(runs)} runs compared", in_page, tables[0], sections, simulated
+        )
     return Comparison(out, verdict, tables[::-1], simulated, advice, command)
 
 

@@ -24,7 +24,8 @@ from cortigrasp.report.days import TRAINED_ON, Day, DecoderMap, days_report
 from cortigrasp.report.maps import layout_in
 from cortigrasp.report.page import Conclusion, Section, Table, write_report
 from cortigrasp.runs.cache import input_hashes
-from cortigrasp.runs.folder import drafting, read_metrics, read_settings, write_metrics
+from cortigrasp.runs.folder import RUN_FOLDER, read_metrics, read_settings, write_metrics
+from cortigrasp.runs.outputs import drafting
 from cortigrasp.runs.predict import Predicted, predict
 from cortigrasp.settings.run import Settings
 from cortigrasp.tasks.samples import decoded_files, tested_in_files
@@ -66,7 +67,7 @@ def compare_days(
     names, labels = _distinct(folders), _distinct(files)
     trained_on = [set(read_metrics(folder)["inputs"].values()) for folder in folders]
     days, steered, simulated = [], [], False
-    with drafting(out, overwrite) as folder, collecting_notices() as notices:
+    with drafting(out, overwrite, RUN_FOLDER) as folder, collecting_notices() as notices:
         for file, label in zip(files, labels, strict=True):
             progress(f"Decoding {label}", None)
             decoded = [

@@ -3,20 +3,19 @@
 import json
 import math
 import re
-import shutil
-import tempfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+import threading
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from itertools import count
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
 import yaml
 
-from cortigrasp.errors import CortigraspError, listing
+from cortigrasp.errors import CortigraspError
 from cortigrasp.runs.compose import decoder_defaults
+from cortigrasp.runs.outputs import Layout, content_hash, is_being_written, read_manifest
 from cortigrasp.settings.run import Settings
 
 FOLDER_FORMAT = 1
@@ -35,9 +34,10 @@ ENTRIES = (
     "tables",
     "log",
 )
-# W&B records where its files are, so it writes in their final place and not in the draft.
-_WANDB = "wandb"
-_DRAFT = ".unfinished-"
+# Random numbers, Hydra and Matplotlib's style belong to the whole process, so threads take turns.
+ONE_AT_A_TIME = threading.RLock()
+_KEY_OF_A_PATH = re.compile(r".*(path|dir|folder|file|filename)")
+_ABSOLUTE = re.compile(r"[/\\~]|[A-Za-z]:[/\\]")
 TestedFolds = Sequence[Mapping[str, Any]]
 
 
@@ -47,51 +47,9 @@ def default_folder(name: str) -> Path:
     return next(path for path in candidates if not path.exists())
 
 
-@contextmanager
-def drafting(out: Path, overwrite: bool) -> Iterator[Path]:
-    """Yield a hidden folder inside `out`, whose files move up if the run succeeds and vanish if not."""
-    _check_free(out, overwrite)
-    created = [path for path in (out, *out.parents) if not path.exists()]
-    out.mkdir(parents=True, exist_ok=True)
-    draft = Path(tempfile.mkdtemp(prefix=_DRAFT, dir=out))
-    try:
-        with _fresh_wandb(out, draft.with_name(f"{draft.name}-{_WANDB}")):
-            yield draft
-        if (out / METRICS).exists():
-            _check_free(out, overwrite)  # another run may have finished here meanwhile
-        for name in ENTRIES:
-            _remove(out / name)
-        for entry in sorted(draft.iterdir(), key=lambda path: path.name == METRICS):
-            entry.replace(out / entry.name)
-        for stale in out.glob(f"{_DRAFT}*"):
-            _remove(stale)
-    finally:
-        _remove(draft)
-        for path in created:
-            with suppress(OSError):
-                path.rmdir()  # only if it is empty
-
-
-@contextmanager
-def _fresh_wandb(out: Path, aside: Path) -> Iterator[None]:
-    """Set an earlier W&B log aside, and put things back as they were if the run fails."""
-    finished_before = (out / METRICS).exists()
-    if (out / _WANDB).exists():
-        (out / _WANDB).rename(aside)
-    try:
-        yield
-    except BaseException:
-        if finished_before or not (out / METRICS).exists():
-            _remove(out / _WANDB)
-        if finished_before and aside.exists():
-            aside.rename(out / _WANDB)
-        _remove(aside)
-        raise
-
-
 def is_unfinished(folder: Path) -> bool:
     """Whether a run is under way here, or was killed."""
-    return not (folder / METRICS).exists() and any(folder.glob(f"{_DRAFT}*"))
+    return not (folder / METRICS).exists() and is_being_written(folder)
 
 
 def write_metrics(folder: Path, metrics: dict[str, Any]) -> None:
@@ -117,16 +75,33 @@ def read_metrics(folder: Path) -> dict[str, Any]:
     return metrics
 
 
+RUN_FOLDER = Layout(METRICS, ENTRIES, read_metrics)
+
+
 def read_settings(folder: Path) -> Settings:
     """Read a finished run's settings. Those that its release lacked have their defaults."""
     try:
         values = dict(yaml.safe_load((folder / SETTINGS).read_text(encoding="utf-8")))
+        if read_manifest(folder) and "test" not in values:
+            raise ValueError("the last group is cut off")
         decoder = dict(values.get("decoder", {}))
         return Settings.from_dict(
             values | {"decoder": decoder_defaults(decoder.get("_target_", "")) | decoder}
         )
     except (FileNotFoundError, yaml.YAMLError, ValueError, TypeError) as error:
         raise CortigraspError(f"{folder / SETTINGS} is missing or damaged. Repeat the run.") from error
+
+
+def check_intact(folder: Path, name: str) -> None:
+    """Refuse a file of a run that is not as the run wrote it. A text that is cut short may still parse."""
+    path, written = folder / name, read_manifest(folder).get(name)
+    if not path.is_file():
+        return
+    is_cut = not written and path.suffix == ".csv" and not path.read_bytes().endswith(b"\n")
+    if is_cut or (written and content_hash(path) != written):
+        raise CortigraspError(
+            f"{path} is damaged, or was changed after its run. Restore it, or repeat the run."
+        )
 
 
 def as_json(value: Any) -> Any:
@@ -138,31 +113,6 @@ def as_json(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [as_json(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _check_free(out: Path, overwrite: bool) -> None:
-    if out.exists() and not out.is_dir():
-        raise CortigraspError(f"out={out} is a file. Give a folder.")
-    if (out / METRICS).exists():
-        if not overwrite:
-            raise CortigraspError(
-                f"{out} already holds a finished run. Choose another out, or add overwrite=true."
-            )
-        read_metrics(out)  # someone else's metrics.json does not make their folder ours
-        return
-    # A run that was killed while its files moved up still has its metrics in the draft.
-    interrupted = any(out.glob(f"{_DRAFT}*/{METRICS}"))
-    names = ENTRIES if is_unfinished(out) else (*ENTRIES, _WANDB)
-    taken = [name for name in names if (out / name).exists()]
-    if taken and not interrupted:
-        raise CortigraspError(f"{out} holds {listing(taken)}, which a run would replace. Choose another out.")
-
-
-def _remove(path: Path) -> None:
-    if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(path, ignore_errors=True)
-    else:
-        path.unlink(missing_ok=True)
 
 
 def fold_overlap(first: TestedFolds, second: TestedFolds) -> float:
@@ -235,3 +185,14 @@ def _overlap(a: Mapping[str, Any], b: Mapping[str, Any]) -> float:
         return float(a == b)
     shared = min(a["stop"], b["stop"]) - max(a["start"], b["start"])
     return max(shared, 0) / (max(a["stop"], b["stop"]) - min(a["start"], b["start"]))
+
+
+def without_folders(key: str, value: Any) -> Any:
+    """Return a setting's value with its paths cut down to names, for whatever is passed on."""
+    if isinstance(value, dict):
+        return {name: without_folders(str(name), item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [without_folders(key, item) for item in value]
+    if isinstance(value, str) and (_KEY_OF_A_PATH.fullmatch(key) or _ABSOLUTE.match(value)):
+        return PureWindowsPath(value).name  # which knows both kinds of slash
+    return value

@@ -16,6 +16,7 @@ from cortigrasp.data.recording import Recording
 from cortigrasp.errors import CortigraspError, CortigraspWarning, collecting_notices
 from cortigrasp.progress import showing_progress
 from cortigrasp.runs.compose import compose_values, with_config_dir
+from cortigrasp.runs.folder import ONE_AT_A_TIME
 from cortigrasp.runs.inputs import InputLoader
 from cortigrasp.runs.result import Result
 from cortigrasp.runs.run import Runner
@@ -209,12 +210,12 @@ def run(
     if not writes:
         values.setdefault("cache.gigabytes", 0)
     values, objects = split_objects({"study": study, **values})
-    with with_config_dir(config_dir):
+    with ONE_AT_A_TIME, with_config_dir(config_dir):
         composed = compose_values(values)
     words = as_words(values)
     if composed.logger.kind == "wandb" and not writes:
         raise CortigraspError("logger=wandb keeps its files in the run folder. Give `out`.")
-    with _warning_afterwards(), showing_progress(progress) as show:
+    with _warning_afterwards(), ONE_AT_A_TIME, showing_progress(progress) as show:
         runner = Runner(composed, words, show, InputLoader(recordings, test_recordings), objects=objects)
         return runner.into_folder() if writes else runner.in_memory()
 

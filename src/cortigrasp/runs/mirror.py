@@ -1,25 +1,22 @@
 """What loggers are told of a run: its settings without the user's paths, its tags, and a few scores."""
 
-import re
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 from typing import Any
 
 from cortigrasp.runs.compose import settings_that_count
-from cortigrasp.runs.folder import as_json, headline_p, headline_references, headline_scores
+from cortigrasp.runs.folder import as_json, headline_p, headline_references, headline_scores, without_folders
 from cortigrasp.runs.inputs import Inputs
 from cortigrasp.settings.groups import WandbLoggerSettings
 from cortigrasp.settings.run import Settings
 from cortigrasp.tasks.findings import Findings
 from cortigrasp.training.log import WandbRun
 
-_KEY_OF_A_PATH = re.compile(r".*(path|dir|folder|file|filename)")
-_ABSOLUTE = re.compile(r"[/\\~]|[A-Za-z]:[/\\]")
 _MOST_NAMES = 4
 
 
 def public_settings(settings: Settings, inputs: Inputs) -> dict[str, Any]:
     """Return the settings by dotted key, with files by their names alone, and whose recordings they are."""
-    values = {key: _without_folders(key, value) for key, value in settings_that_count(settings).items()}
+    values = {key: without_folders(key, value) for key, value in settings_that_count(settings).items()}
     origins = [segment.origin for segment in inputs.training.dataset.segments]
     for level in ("subject", "session"):
         names = [name for name in dict.fromkeys(getattr(origin, level) for origin in origins) if name]
@@ -61,13 +58,3 @@ def publish(wandb: WandbRun, result: Findings, metrics: dict[str, Any], out: Pat
     figures = sorted((out / "figures").glob("*.png"))
     exports = [path for path in (out / "decoder.safetensors", out / "decoder.ts") if path.exists()]
     wandb.publish(as_json(summary), figures, result.predictions, exports)
-
-
-def _without_folders(key: str, value: Any) -> Any:
-    if isinstance(value, dict):
-        return {name: _without_folders(str(name), item) for name, item in value.items()}
-    if isinstance(value, list):
-        return [_without_folders(key, item) for item in value]
-    if isinstance(value, str) and (_KEY_OF_A_PATH.fullmatch(key) or _ABSOLUTE.match(value)):
-        return PureWindowsPath(value).name  # which knows both kinds of slash
-    return value

@@ -132,16 +132,16 @@ def _ranking_scores(metrics: dict[str, Any]) -> list[str]:
 def _below(folder: Path, depth: int) -> Iterator[Path]:
     if (folder / METRICS).exists():
         if "days" in read_metrics(folder):
-            notice(f"{folder} is left out: it is a report over days, and no run.")
+            notice(f"{folder.name} is left out: it is a report over days, and no run.")
         else:
             yield folder
     elif is_unfinished(folder):
-        notice(f"{folder} is left out: its run has not finished.")
+        notice(f"{folder.name} is left out: its run has not finished.")
     elif depth:
         children = sorted(folder.glob("[!.]*/"))
         if (folder / SEARCH).exists() and folder / BEST in children:
             children.remove(folder / BEST)
-            notice(f"These are the trials of a search. Its winner has an honest score in {folder / BEST}.")
+            notice(f"These are the trials of a search. Its winner has an honest score in {BEST} beside them.")
         for child in children:
             yield from _below(child, depth - 1)
 

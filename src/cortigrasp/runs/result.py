@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -13,7 +15,16 @@ import pandas as pd
 
 from cortigrasp.errors import CortigraspError
 from cortigrasp.report.page import Conclusion, Report, Table, cell, draw_png, notebook_html
-from cortigrasp.runs.folder import ENTRIES, PREDICTIONS, drafting, read_metrics
+from cortigrasp.runs.folder import (
+    ENTRIES,
+    METRICS,
+    ONE_AT_A_TIME,
+    PREDICTIONS,
+    RUN_FOLDER,
+    check_intact,
+    read_metrics,
+)
+from cortigrasp.runs.outputs import MANIFEST, content_hash, drafting
 
 if TYPE_CHECKING:
     from cortigrasp.tasks.findings import Findings
@@ -52,6 +63,7 @@ class Result:
     def __init__(self, metrics: dict[str, Any], source: Path | tuple[Findings, Report, RunLog]) -> None:
         self.metrics = metrics
         self._source = source  # a run folder, or what one is written from
+        self._opened = _identity(source) if isinstance(source, Path) else None
 
     @cached_property
     def predictions(self) -> pd.DataFrame:
@@ -63,14 +75,18 @@ class Result:
             raise CortigraspError(
                 f"{self._source} has no {PREDICTIONS}. Repeat the run with save.predictions=true."
             )
-        return _read_table(self._source / PREDICTIONS)
+        with self._reading(PREDICTIONS) as path:
+            return _read_table(path)
 
     @cached_property
     def decoder(self) -> Any:
         """The front end and the decoder as one module, fitted on all training data."""
         from cortigrasp.storage import load  # loads torch
 
-        return load(self._source) if isinstance(self._source, Path) else self._source[0].chain.eval()
+        if not isinstance(self._source, Path):
+            return self._source[0].chain.eval()
+        with self._reading("") as folder:  # the file has a checksum of its own
+            return load(folder)
 
     def overview(self) -> tuple[Conclusion, Table]:
         """Return the verdict in words, and the table of scores."""
@@ -79,9 +95,8 @@ class Result:
         conclusion = Conclusion(metrics["verdict"], tone, metrics.get("verdict_text", []))
         if not isinstance(self._source, Path):
             return conclusion, self._source[1].summary
-        scores = _read_table(self._source / "tables" / "scores.csv").drop(
-            columns="simulated", errors="ignore"
-        )
+        with self._reading("tables/scores.csv") as path:
+            scores = _read_table(path).drop(columns="simulated", errors="ignore")
         return conclusion, Table("scores", "", scores.to_dict("list"))
 
     def save(self, out: str | PathLike[str], *, overwrite: bool = False) -> Path:
@@ -100,8 +115,10 @@ class Result:
             The folder.
         """
         folder = Path(out).expanduser()
-        with drafting(folder, overwrite) as draft:
+        with ONE_AT_A_TIME, drafting(folder, overwrite, RUN_FOLDER) as draft:
             self._copy_to(draft)
+        if isinstance(self._source, Path) and folder.samefile(self._source):
+            self._opened = _identity(folder)
         return folder
 
     def export(self, path: str | PathLike[str]) -> Path:
@@ -120,7 +137,8 @@ class Result:
         from cortigrasp.chain.export import export  # loads torch
 
         file = Path(path).expanduser()
-        export(self.decoder, file)
+        with ONE_AT_A_TIME:
+            export(self.decoder, file)
         return file
 
     def __repr__(self) -> str:
@@ -139,14 +157,27 @@ class Result:
 
             findings, report, log = self._source
             return write_run(folder, findings, report, self.metrics, log)
-        for entry in (self._source / name for name in ENTRIES):
-            if entry.exists():
-                (shutil.copytree if entry.is_dir() else shutil.copy2)(entry, folder / entry.name)
+        for name in ENTRIES:
+            with self._reading(name) as entry:
+                if entry.exists():
+                    (shutil.copytree if entry.is_dir() else shutil.copy2)(entry, folder / name)
+
+    @contextmanager
+    def _reading(self, name: str) -> Iterator[Path]:
+        """Yield a file of the run folder, and raise if by the end of the block that holds another run."""
+        assert isinstance(self._source, Path)
+        try:
+            check_intact(self._source, name)
+            yield self._source / name
+        finally:
+            if _identity(self._source) != self._opened:
+                raise CortigraspError(f"{self._source} has changed since it was opened. Open it again.")
 
     def _main_figure(self) -> bytes | None:
         if isinstance(self._source, Path):
-            found = (self._source / "figures" / f"{name}.png" for name in _MAIN_FIGURES)
-            return next((path.read_bytes() for path in found if path.exists()), None)
+            with self._reading("figures") as folder:
+                found = (folder / f"{name}.png" for name in _MAIN_FIGURES)
+                return next((path.read_bytes() for path in found if path.exists()), None)
         plots = (plot for section in self._source[1].sections for plot in section.plots)
         return next((draw_png(plot, self.metrics["simulated"]) for plot in plots), None)
 
@@ -178,6 +209,10 @@ def open_run(folder: str | PathLike[str]) -> Result:
     if "study" not in metrics:
         raise CortigraspError(f"{path} is a report over days, and no run. Give the `out` of a run.")
     return Result(metrics, path)
+
+
+def _identity(folder: Path) -> list[str | None]:
+    return [content_hash(path) if path.exists() else None for path in (folder / METRICS, folder / MANIFEST)]
 
 
 def _read_table(path: Path) -> pd.DataFrame:

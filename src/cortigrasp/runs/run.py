@@ -1,8 +1,8 @@
 """One run: settings in, and a finished run out, in memory or in a folder."""
 
 import platform
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -17,15 +17,18 @@ from sklearn.base import clone
 from cortigrasp._version import __version__
 from cortigrasp.decoders.inputs import choose_device
 from cortigrasp.errors import CortigraspError, collecting_notices, listing, notice
+from cortigrasp.io.loading.load import unique_names
 from cortigrasp.progress import Progress, silent
 from cortigrasp.registry import added_versions
 from cortigrasp.report.page import Report
 from cortigrasp.report.report import make_report
 from cortigrasp.runs.cache import DiskCache
+from cortigrasp.runs.callables import check_targets
 from cortigrasp.runs.finished import metrics_of, write_run
-from cortigrasp.runs.folder import default_folder, drafting
+from cortigrasp.runs.folder import RUN_FOLDER, default_folder
 from cortigrasp.runs.inputs import InputLoader, Inputs
 from cortigrasp.runs.mirror import public_scores, public_settings, publish, start_wandb
+from cortigrasp.runs.outputs import drafting
 from cortigrasp.runs.result import Result
 from cortigrasp.settings.run import Settings
 from cortigrasp.tasks.driver import run_study
@@ -95,6 +98,7 @@ def _is_entry(value: Any) -> bool:
 def _built(entry: Any, what: str, remedy: str) -> Any:
     if not (isinstance(entry, Mapping) and "_target_" in entry):
         return entry
+    check_targets(entry, what)
     try:
         return instantiate(dict(entry), _convert_="all")
     except InstantiationException as error:
@@ -137,21 +141,37 @@ class Runner:
         given = self.settings.out
         out = Path(str(given)).expanduser() if given else default_folder(self.settings.study)
         self.settings = replace(self.settings, out=str(out))
-        with ExitStack() as ending:
-            with drafting(out, self.settings.overwrite) as folder, collecting_notices() as notices:
+        with ExitStack() as ending, self._keeping_the_result() as kept:
+            with (
+                drafting(out, self.settings.overwrite, RUN_FOLDER) as folder,
+                collecting_notices() as notices,
+            ):
                 training, inputs = self._training(out), self._load()
                 with ExitStack() as on_failure:
                     wandb = self._log.wandb = start_wandb(self.settings, inputs, out)
                     if wandb:
                         on_failure.callback(wandb.abandon)  # before the draft's clean-up removes its files
                     findings, report, metrics = self._study(inputs, training, notices)
+                    kept.append(Result(metrics, (findings, report, self._log)))
                     self.progress("Writing the report", None)
                     images = self.loader.store.setdefault("images", {}) if self.shares_work else None
                     write_run(folder, findings, report, metrics, self._log, images)
                     ending.push(on_failure.pop_all())
             if wandb:
                 publish(wandb, findings, metrics, out)
-        return Result(metrics, (findings, report, self._log))
+        return kept[0]
+
+    @contextmanager
+    def _keeping_the_result(self) -> Iterator[list[Result]]:
+        """A full disk must not cost the work, so its error carries what is put into the list."""
+        kept: list[Result] = []
+        try:
+            yield kept
+        except OSError as error:
+            if kept:
+                error.result = kept[0]  # type: ignore[attr-defined]
+                error.add_note("The run is this error's `result`. Its `save` can write it elsewhere.")
+            raise
 
     def _training(self, out: Path | None) -> Training:
         has_networks = getattr(self._decoder, "uses_descent", False)
@@ -187,14 +207,28 @@ class Runner:
         with (
             self._log.open(public_settings(settings, inputs)),
             private_randomness(settings.seed, self._device),
+            _within_memory(),
         ):
             findings = run_study(job)
-            tested = {f"{name} (test)": content for name, content in inputs.test_hashes.items()}
-            report = make_report(findings, inputs.training.hashes | tested)
+            tested = {f"{name} (test)": content for name, content in _by_name(inputs.test_hashes).items()}
+            report = make_report(findings, _by_name(inputs.training.hashes) | tested)
             metrics = metrics_of(findings, report, inputs, notices, self.overrides)
             if self._log.loggers:
                 self._log.pass_on(public_scores(metrics))
         return findings, report, metrics
+
+
+@contextmanager
+def _within_memory() -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "can't allocate memory" not in str(error):
+            raise
+        raise CortigraspError(
+            "These settings need more memory than there is. Check that times are in seconds, and use fewer "
+            "channels, lags or surrogates, or a lower rate."
+        ) from error
 
 
 def _notice_unused(settings: Settings, overrides: Sequence[str]) -> None:
@@ -202,6 +236,11 @@ def _notice_unused(settings: Settings, overrides: Sequence[str]) -> None:
     unused = settings.unused(given)
     if unused:
         notice(f"This {settings.task.kind} run does not use {listing(unused, 30)}, so that has no effect.")
+
+
+def _by_name(hashes: Mapping[str, str]) -> dict[str, str]:
+    """A report is passed on, and folders are named for patients."""
+    return dict(zip(unique_names(list(map(Path, hashes))), hashes.values(), strict=True))
 
 
 def _versions() -> dict[str, str]:

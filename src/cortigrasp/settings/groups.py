@@ -9,15 +9,17 @@ from cortigrasp.settings.schema import (
     ANYTHING,
     FLAG,
     FROM_ZERO,
+    HERTZ,
     NAMES,
-    NUMBER,
-    POSITIVE,
+    OFFSET,
+    PAUSE,
     SHARE,
     SWITCH,
     TEXT,
     Group,
     Names,
     Rule,
+    amount,
     count,
     either,
     list_of,
@@ -47,7 +49,7 @@ class TargetSettings(Group):
         "Take the EMG envelope: `true`, a list of targets, or `auto` for those typed or named EMG. These "
         "skip the next two steps",
     )
-    lowpass: float | None = setting(None, or_off(POSITIVE), "Zero-phase smoothing, in Hz", WITH_TARGETS)
+    lowpass: float | None = setting(None, or_off(HERTZ), "Zero-phase smoothing, in Hz", WITH_TARGETS)
     velocity: bool | None = setting(False, SWITCH, "Decode the derivative", WITH_TARGETS)
     synergies: float | Literal["hand"] | None = setting(
         None,
@@ -66,9 +68,11 @@ class TrialSettings(Group):
         one_of("none", "auto", "events", "switch", "speed", "level"),
         "`none`, `auto`, `events`, `switch`, `speed` or `level`, as `trials=NAME` sets it",
     )
-    before: float = setting(0.4, NUMBER, "Seconds that are kept before the onset", CONTINUOUS)
-    after: float = setting(0.1, NUMBER, "Seconds that are kept after the offset", CONTINUOUS)
-    duration: float | None = setting(None, or_off(POSITIVE), "Seconds, for events that have no offset")
+    before: float = setting(0.4, OFFSET, "Seconds that are kept before the onset", CONTINUOUS)
+    after: float = setting(0.1, OFFSET, "Seconds that are kept after the offset", CONTINUOUS)
+    duration: float | None = setting(
+        None, or_off(amount(0.001, 600, "seconds")), "Seconds, for events that have no offset"
+    )
     offset: Names | None = setting(
         None,
         or_off(NAMES),
@@ -83,7 +87,7 @@ class TrialSettings(Group):
     )
     onset: float | None = setting(
         None,
-        optional(NUMBER),
+        optional(OFFSET),
         "Seconds from a cut trial's start to its onset. By default, the file's time zero, or else the start",
     )
 
@@ -92,12 +96,12 @@ class TrialSettings(Group):
 class CrossValidationSettings(Group):
     """How the data are split into [folds](evaluation.md#folds)."""
 
-    folds: int = setting(11, count(2), "The number of folds")
+    folds: int = setting(11, count(2, 10_000), "The number of folds")
     refit: bool | None = setting(
         False, SWITCH, "Let the validation block join the training data once it has served", CONTINUOUS
     )
     gap: float = setting(
-        0.0, FROM_ZERO, "Seconds left out at a fold's edge, beyond the lags and windows", EACH_SAMPLE
+        0.0, PAUSE, "Seconds left out at a fold's edge, beyond the lags and windows", EACH_SAMPLE
     )
     by: str = setting(
         "auto",
@@ -123,7 +127,9 @@ class SelectionSettings(Group):
 class ChanceSettings(Group):
     """How the [chance level](evaluation.md#chance) is found."""
 
-    surrogates: int = setting(1000, count(0), "How many surrogates or shuffles are scored; 0 skips chance")
+    surrogates: int = setting(
+        1000, count(0, 100_000), "How many surrogates or shuffles are scored; 0 skips chance"
+    )
     methods: Names = setting(
         ["phase"], NAMES, "The kinds of surrogate. The first gives the headline p", CONTINUOUS
     )
@@ -165,11 +171,13 @@ class SimulationSettings(Group):
     """The [simulated recording](#simulations) of a run with no data. Null keeps the scenario's value."""
 
     scenario: str | None = setting(None, optional(TEXT), "Which recording is simulated")
-    coupling: float = setting(1.0, FROM_ZERO, "How much the brain follows the hand; 0 is not at all")
-    duration: float | None = setting(None, optional(POSITIVE), "Its length in seconds")
-    n_channels: int | None = setting(None, optional(count(1)), "Its number of channels")
-    n_trials: int | None = setting(None, optional(count(1)), "Its number of trials")
-    sfreq: float | None = setting(None, optional(POSITIVE), "Its sampling rate in Hz")
+    coupling: float = setting(
+        1.0, amount(0, 1000, "times the usual"), "How much the brain follows the hand; 0 is not at all"
+    )
+    duration: float | None = setting(None, optional(amount(1, 36_000, "seconds")), "Its length in seconds")
+    n_channels: int | None = setting(None, optional(count(1, 1024)), "Its number of channels")
+    n_trials: int | None = setting(None, optional(count(1, 10_000)), "Its number of trials")
+    sfreq: float | None = setting(None, optional(amount(1, 30_000, "Hz")), "Its sampling rate in Hz")
     eog: bool | None = setting(None, SWITCH, "Whether it has eye channels")
 
 

@@ -6,14 +6,18 @@ from typing import Any, ClassVar, Literal
 from cortigrasp.settings.schema import (
     FLAG,
     FROM_ZERO,
+    HERTZ,
     NAMES,
-    NUMBER,
+    OFFSET,
+    PAUSE,
     POSITIVE,
     SWITCH,
     TEXT,
+    WINDOW,
     Group,
     Names,
     Rule,
+    amount,
     count,
     either,
     list_of,
@@ -23,19 +27,19 @@ from cortigrasp.settings.schema import (
     setting,
 )
 
-_NOTCH = or_off(either(POSITIVE, one_of("auto")))
+_NOTCH = or_off(either(amount(10, 1000, "Hz"), one_of("auto")))
 _AUTO_OR_PAIRS = either(one_of("auto"), list_of(list_of(FROM_ZERO)))
 _STAGES = list_of(Rule("a stage's name, or a mapping", lambda value: isinstance(value, str | dict)))
 _STAGES_MEAN = "Further [fixed stages](extending.md#a-stage), after the front end's own"
 _HISTORY_MEANS = "Join each feature with its moving averages over up to so many seconds"
 _NOTCH_MEANS = "The mains frequency in Hz, or `auto` to find it in the spectrum"
 _SPAN = Rule(
-    "[start,stop] with the start first",
-    lambda value: list_of(NUMBER).accepts(value) and len(value) == 2 and value[0] < value[1],
+    "[start,stop] with the start first, within 120 seconds",
+    lambda value: list_of(OFFSET).accepts(value) and len(value) == 2 and value[0] < value[1],
 )
 _WINDOW = Rule(
-    "two rising numbers, such as [-0.5,1]",
-    lambda value: list_of(NUMBER).accepts(value) and len(value) == 2 and value[0] < value[1],
+    "two rising numbers within 120 seconds, such as [-0.5,1]",
+    lambda value: list_of(OFFSET).accepts(value) and len(value) == 2 and value[0] < value[1],
 )
 
 
@@ -45,7 +49,7 @@ class AsGivenSettings(Group):
 
     kind: str = setting("as_given", TEXT, "")
     stages: list[Any] = setting([], _STAGES, _STAGES_MEAN)
-    history: float | None = setting(None, or_off(FROM_ZERO), _HISTORY_MEANS)
+    history: float | None = setting(None, or_off(PAUSE), _HISTORY_MEANS)
 
 
 @dataclass(frozen=True)
@@ -59,15 +63,13 @@ class BandPowerSettings(Group):
         "Each band's edges in Hz",
     )
     lmp: bool | None = setting(True, SWITCH, "Add the local motor potential, which is the window's mean")
-    window: float = setting(0.256, POSITIVE, "The window's length in seconds")
-    step: float = setting(0.1, POSITIVE, "Seconds from one window to the next")
+    window: float = setting(0.256, WINDOW, "The window's length in seconds")
+    step: float = setting(0.1, WINDOW, "Seconds from one window to the next")
     average_reference: bool | None = setting(True, SWITCH, "Subtract the mean of the good channels")
     notch: float | Literal["auto"] | None = setting("auto", _NOTCH, _NOTCH_MEANS)
-    highpass: float | None = setting(
-        0.1, or_off(POSITIVE), "Hz; keeps amplifier drift out of the window's mean"
-    )
+    highpass: float | None = setting(0.1, or_off(HERTZ), "Hz; keeps amplifier drift out of the window's mean")
     stages: list[Any] = setting([], _STAGES, _STAGES_MEAN)
-    history: float | None = setting(None, or_off(FROM_ZERO), _HISTORY_MEANS)
+    history: float | None = setting(None, or_off(PAUSE), _HISTORY_MEANS)
 
 
 @dataclass(frozen=True)
@@ -79,9 +81,9 @@ class TimeDomainSettings(Group):
         False, SWITCH, "Use filters that never see the future, so that it can run live"
     )
     detrend: bool | None = setting(True, SWITCH, "Remove a straight line before a zero-phase high-pass")
-    highpass: float | None = setting(0.3, or_off(POSITIVE), "Hz")
+    highpass: float | None = setting(0.3, or_off(HERTZ), "Hz")
     lowpass: float | None = setting(
-        1.0, or_off(POSITIVE), "Hz. Before resampling, a low-pass at 0.4 of the new rate is always kept"
+        1.0, or_off(HERTZ), "Hz. Before resampling, a low-pass at 0.4 of the new rate is always kept"
     )
     order: int = setting(4, count(1, 8), "The order of the Butterworth filters")
     notch: float | Literal["auto"] | None = setting(None, _NOTCH, _NOTCH_MEANS)
@@ -89,8 +91,7 @@ class TimeDomainSettings(Group):
         "auto",
         either(SWITCH, one_of("auto")),
         "Remove the eyes' components by [ICA](studies/eeg_kinematics.md#ica). `auto` does so where the "
-        "channels "
-        "are not [cleaned](artefacts.md) otherwise",
+        "channels are not [cleaned](artefacts.md) otherwise",
     )
     ica_components: int = setting(20, count(3), "How many components ICA looks for")
     ica_exclude: list[int] | None = setting(
@@ -102,16 +103,14 @@ class TimeDomainSettings(Group):
         "Channels to drop after ICA, where they exist",
     )
     average_reference: bool | None = setting(False, SWITCH, "Subtract the mean of the good channels")
-    rate: float | None = setting(
-        100, or_off(POSITIVE), "The output's rate in Hz, never above the recording's"
-    )
+    rate: float | None = setting(100, or_off(HERTZ), "The output's rate in Hz, never above the recording's")
     differentiate: bool | None = setting(True, SWITCH, "Take the signal's derivative")
-    delay: float | None = setting(0.0, or_off(FROM_ZERO), "Seconds by which the signal is delayed")
+    delay: float | None = setting(0.0, or_off(PAUSE), "Seconds by which the signal is delayed")
     binned: bool | None = setting(
         False, SWITCH, "A classifier sees each window's whitened means in bins, and not its every sample"
     )
     stages: list[Any] = setting([], _STAGES, _STAGES_MEAN)
-    history: float | None = setting(None, or_off(FROM_ZERO), _HISTORY_MEANS)
+    history: float | None = setting(None, or_off(PAUSE), _HISTORY_MEANS)
 
 
 @dataclass(frozen=True)
@@ -122,14 +121,12 @@ class RhythmSettings(Group):
     causal: bool | None = setting(
         True, SWITCH, "Use filters that never see the future, so that it can run live"
     )
-    highpass: float | None = setting(0.1, or_off(POSITIVE), "Hz")
-    lowpass: float | None = setting(45.0, or_off(POSITIVE), "Hz")
+    highpass: float | None = setting(0.1, or_off(HERTZ), "Hz")
+    lowpass: float | None = setting(45.0, or_off(HERTZ), "Hz")
     notch: float | Literal["auto"] | None = setting(None, _NOTCH, _NOTCH_MEANS)
     average_reference: bool | None = setting(False, SWITCH, "Subtract the mean of the good channels")
-    rate: float | None = setting(
-        100, or_off(POSITIVE), "Every k-th sample is kept, for a rate of at least this"
-    )
-    step: float = setting(0.1, POSITIVE, "Seconds between decisions when the decoder streams")
+    rate: float | None = setting(100, or_off(HERTZ), "Every k-th sample is kept, for a rate of at least this")
+    step: float = setting(0.1, WINDOW, "Seconds between decisions when the decoder streams")
     bands: list[list[float]] | str = setting("auto", _AUTO_OR_PAIRS, "Each band's edges in Hz")
     spans: list[list[float]] | str = setting(
         "auto",
@@ -187,12 +184,12 @@ class ClassificationSettings(TaskSettings):
     classifies: ClassVar[bool] = True
 
     kind: str = setting("classification", TEXT, "")
-    tmin: float = setting(-1.0, NUMBER, "The first time that is scored, in seconds from the trial's onset")
-    tmax: float = setting(3.0, NUMBER, "The last time that is scored")
-    step: float = setting(0.25, POSITIVE, "Seconds from one scored time to the next")
-    n_lags: int = setting(11, count(1), "How many samples the classifier sees at each time")
+    tmin: float = setting(-1.0, OFFSET, "The first time that is scored, in seconds from the trial's onset")
+    tmax: float = setting(3.0, OFFSET, "The last time that is scored")
+    step: float = setting(0.25, WINDOW, "Seconds from one scored time to the next")
+    n_lags: int = setting(11, count(1, 10_000), "How many samples the classifier sees at each time")
     window: float | None = setting(
-        None, optional(POSITIVE), "How many seconds it sees at each time, in place of `n_lags`"
+        None, optional(WINDOW), "How many seconds it sees at each time, in place of `n_lags`"
     )
     decision: list[float] | Literal["auto"] | None = setting(
         None,
@@ -220,10 +217,10 @@ class MovementSettings(TaskSettings):
     """Decode each trial's whole movement."""
 
     kind: str = setting("movements", TEXT, "")
-    duration: float = setting(2.0, POSITIVE, "The movement's length in seconds, from the trial's onset")
-    window: float = setting(0.75, POSITIVE, "The length of each window of power, in seconds")
-    step: float = setting(0.25, POSITIVE, "Seconds from one window to the next")
-    rate: float = setting(125, POSITIVE, "The movement's rate in Hz")
+    duration: float = setting(2.0, WINDOW, "The movement's length in seconds, from the trial's onset")
+    window: float = setting(0.75, WINDOW, "The length of each window of power, in seconds")
+    step: float = setting(0.25, WINDOW, "Seconds from one window to the next")
+    rate: float = setting(125, HERTZ, "The movement's rate in Hz")
     centre: bool = setting(False, FLAG, "Take the mean movement out before the synergies are fitted")
 
 
@@ -239,10 +236,10 @@ class OnsetSettings(TaskSettings):
         1.5, POSITIVE, "The most false activations that the trigger may give on training data"
     )
     dwell: float | Literal["auto"] = setting(
-        "auto", either(one_of("auto"), FROM_ZERO), "Seconds that the score must stay above the threshold"
+        "auto", either(one_of("auto"), PAUSE), "Seconds that the score must stay above the threshold"
     )
     refractory: float | Literal["auto"] = setting(
         "auto",
-        either(one_of("auto"), POSITIVE),
+        either(one_of("auto"), amount(0.001, 300, "seconds")),
         "Seconds that the detector must have been off before it fires",
     )

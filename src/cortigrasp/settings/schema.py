@@ -39,6 +39,13 @@ def count(least: int, most: int | None = None) -> Rule:
     )
 
 
+def amount(least: float, most: float, unit: str) -> Rule:
+    """The limits lie far beyond any real use. They catch a wrong unit before it exhausts the memory."""
+    return Rule(
+        f"from {least:g} to {most:g} {unit}", lambda value: _is_number(value) and least <= value <= most
+    )
+
+
 def one_of(*choices: str) -> Rule:
     return Rule(f"one of {listing(choices)}", lambda value: value in choices, choices)
 
@@ -71,6 +78,10 @@ SWITCH = optional(FLAG)
 NUMBER = Rule("a number", _is_number)
 POSITIVE = Rule("a number above 0", lambda value: _is_number(value) and value > 0)
 FROM_ZERO = Rule("a number from 0 up", lambda value: _is_number(value) and value >= 0)
+HERTZ = amount(0.001, 1e6, "Hz")
+WINDOW = amount(0.001, 60, "seconds")
+OFFSET = amount(-120, 120, "seconds")
+PAUSE = amount(0, 300, "seconds")
 SHARE = Rule("a number above 0, up to 1", lambda value: _is_number(value) and 0 < value <= 1)
 TEXT = Rule("a name", lambda value: type(value) in (str, int) and value != "")
 NAMES = either(TEXT, list_of(TEXT))

@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -54,7 +54,8 @@ def side_by_side(
         return
     pool = ThreadPoolExecutor(n_workers, "solver", _use_threads, (n_threads // n_workers,))
     try:
-        yield from pool.map(work, items)
+        contexts = [copy_context() for _ in items]  # so that the workers' notices reach the run
+        yield from pool.map(lambda context, item: context.run(work, item), contexts, items)
     finally:
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(n_threads)  # the workers' setting would pass to every later thread

@@ -27,6 +27,7 @@ from cortigrasp.tasks.features import Extracted, stage_class
 from cortigrasp.tasks.job import Job, Side
 from cortigrasp.tasks.trials import labelled_trials, onsets, span_of
 
+_MOST_TIMES, _MOST_CLASSES = 500, 100
 _LONG_RUN = 10  # trials
 _LONGEST_WINDOW = 4.0  # seconds, as are the next three
 _LATER_STEP = 2.0
@@ -109,6 +110,12 @@ def _with_test_trials(cues: Cues, test: Cues, classes: list[str]) -> Cues:
 def require_two_classes(cues: Cues) -> list[str]:
     """Return the classes of the training trials."""
     classes = sorted({str(unit.label) for unit in cues.units if not unit.is_test})
+    if len(classes) > _MOST_CLASSES:
+        raise CortigraspError(
+            f"The trials have {len(classes)} different labels ({listing(classes, 4)}), which are too many "
+            "to be "
+            "classes. Name the classes in data.labels, or another column in data.trial_labels."
+        )
     if len(classes) < 2:
         raise CortigraspError(
             "A classifier needs at least two classes, and the trials have only one class "
@@ -177,6 +184,12 @@ class WindowPlanner:
         task = self.task
         if task.tmax < task.tmin:
             raise CortigraspError(f"task.tmax ({task.tmax}) lies before task.tmin ({task.tmin}). Swap them.")
+        if (task.tmax - task.tmin) / task.step > _MOST_TIMES:
+            raise CortigraspError(
+                f"From task.tmin to task.tmax there are over {_MOST_TIMES} steps of "
+                f"task.step={task.step:g}, and "
+                "each costs a cross-validation. Times are in seconds."
+            )
         times = np.arange(task.tmin, task.tmax + task.step / 1000, task.step).round(9) + 0.0
         if not self._has_decision:
             return self._with_no_decision(times)

@@ -9,6 +9,7 @@ import numpy as np
 
 from cortigrasp._typing import Array, Indices
 from cortigrasp.chain.chain import Chain
+from cortigrasp.data.grasps import is_rest
 from cortigrasp.decoders import Classifier, ShrinkageLDA
 from cortigrasp.decoders.classifiers.pipeline import FittedPipeline
 from cortigrasp.errors import CortigraspError, notice
@@ -59,7 +60,7 @@ from cortigrasp.tasks.features import Extracted
 from cortigrasp.tasks.findings import Headline, Scores, Verdict
 from cortigrasp.tasks.job import Job
 from cortigrasp.tasks.task import Description, Fit, Lessons, Task, Tested
-from cortigrasp.tasks.trials import chosen_features, is_rest
+from cortigrasp.tasks.trials import chosen_features
 from cortigrasp.training.lightning import FoldJob
 
 _COURSE_SHUFFLES = 200  # for a time course that only illustrates the decision

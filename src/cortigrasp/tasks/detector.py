@@ -9,7 +9,7 @@ from sklearn.base import clone
 
 from cortigrasp._typing import Array, Indices, Mask
 from cortigrasp.data.dataset import Dataset
-from cortigrasp.data.grasps import REST_CLASS
+from cortigrasp.data.grasps import REST_CLASS, is_rest
 from cortigrasp.decoders import Regressor
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.evaluation.detection import (
@@ -29,7 +29,7 @@ from cortigrasp.settings.kinds import OnsetSettings
 from cortigrasp.settings.run import Settings
 from cortigrasp.solvers.split import Split
 from cortigrasp.stages import Trigger
-from cortigrasp.tasks.trials import is_rest, labelled_trials
+from cortigrasp.tasks.trials import labelled_trials
 from cortigrasp.training.trainer import Training
 
 _SECONDS_APART = 1000.0  # between segments on the common clock, so that no window spans two

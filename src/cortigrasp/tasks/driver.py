@@ -18,6 +18,7 @@ from cortigrasp.tasks.continuous import ContinuousTask
 from cortigrasp.tasks.features import (
     Extracted,
     across_days,
+    calibrated,
     extract_features,
     matched_test_set,
     suited_to_cuts,
@@ -81,7 +82,7 @@ def _study(job: Job) -> Findings:
     extracted = extract_features(
         job, task.features, cleaner.everything if cleaner and cleaned.removal else found, cleaned.removal
     )
-    extracted = across_days(job, extracted)
+    extracted = across_days(job, calibrated(job, extracted))
 
     problem, tested, folds, fit = hold_out(task, extracted, settings.chance.surrogates)
     fit = fit or _fit_on_all(task, problem, folds)

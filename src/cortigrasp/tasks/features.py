@@ -17,6 +17,7 @@ from torch import Tensor
 from cortigrasp.data.dataset import Dataset
 from cortigrasp.errors import CortigraspError, listing, notice, suggest
 from cortigrasp.features.artefacts import Removal
+from cortigrasp.features.calibration import Calibration, calibrate_front_end
 from cortigrasp.features.extract import Features, Stretch, Survey, extract, find_mains, survey
 from cortigrasp.features.front_end import FrontEnd
 from cortigrasp.features.front_ends import (
@@ -234,6 +235,7 @@ class Extracted:
     absent: dict[str, list[str]] = field(default_factory=dict)
     moved: list[ChannelDrift] = field(default_factory=list)
     frozen: "Extracted | None" = None
+    calibration: Calibration | None = None
 
     @property
     def sides(self) -> list[Features]:
@@ -282,6 +284,17 @@ def extract_features(
     scale = np.array([found.scale[found.channels.index(name)] for name in front_end.channel_names])
     own = replace(found, channels=front_end.channel_names, scale=scale)
     return Extracted(own, cleaning, front_end, Features(**entry))
+
+
+def calibrated(job: Job, extracted: Extracted) -> Extracted:
+    """Add what the decoder needs to tell a broken channel, if it can run live."""
+    front_end = extracted.front_end
+    if not front_end.causal:
+        return extracted
+    return replace(
+        extracted,
+        calibration=calibrate_front_end(job.dataset, extracted.survey, front_end, extracted.features.x),
+    )
 
 
 def surveyed(job: Job) -> tuple[Job, Survey]:
@@ -384,10 +397,12 @@ def with_test_features(job: Job, extracted: Extracted) -> Extracted:
     if job.test is None:
         return extracted
     front_end = extracted.front_end
-    # A flat signal has no covariance, so a classifier of rhythms does better with the other channels' mean.
     levels = None if front_end.adapts_windows else extracted.features.x.mean(0)
     progress = partial(job.progress, "Computing the test features")
-    later = extract_later(job.test, front_end, extracted.survey.scale.tolist(), levels, progress=progress)
+    scale = extracted.survey.scale.tolist()
+    later = extract_later(
+        job.test, front_end, scale, levels, calibration=extracted.calibration, progress=progress
+    )
     return replace(extracted, test_features=later.features, absent=later.absent)
 
 

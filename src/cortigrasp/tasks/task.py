@@ -131,6 +131,7 @@ class Task(ABC, Generic[ProblemT, FitT, TestedT]):
             output_scale=np.percentile(outputs.abs().cpu().numpy(), 95, axis=0).tolist(),
             simulated=self.job.simulated,
             versions=self.job.versions,
+            calibration=extracted.calibration,
         )
 
     def decode_test_set(self, chain: Chain, extracted: Extracted) -> LaterOutputs:

@@ -29,7 +29,6 @@ from cortigrasp.stages import Standardise
 from cortigrasp.tasks.channels import features_of
 from cortigrasp.tasks.job import Job, Side
 
-_REST = re.compile(r"rest(ing)?|idle|relax|baseline|none|no[ _-]?(movement|motion|control)|T0", re.IGNORECASE)
 _STEERED_TRIAL = re.compile(r"(^|/)(success|failure)/grasp/")
 _LOOP_MARKER = re.compile(r"(^|/)((success|failure)/grasp/|(decision|intended|aborted|fault)/|detected$)")
 _LOOP_CHANNELS = ("hand_", "decoded_")
@@ -102,11 +101,6 @@ def refuse_steered_targets(sides: Sequence[Side]) -> None:
                     "no target. Train on a recording of `cortigrasp calibrate`, and score a live run with "
                     "`cortigrasp success`."
                 )
-
-
-def is_rest(label: str) -> bool:
-    """Say whether a class is one of no movement. PhysioNet calls it T0."""
-    return bool(_REST.fullmatch(label.rpartition("/")[2].strip()))
 
 
 def _is_of_the_loop(segment: Segment) -> bool:

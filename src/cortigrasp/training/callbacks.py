@@ -168,8 +168,9 @@ class Checkpoints:
         return self.folder / (_digest("\n".join(words), tensors)[:32] + _SUFFIX)
 
     def clear(self) -> None:
-        for file in [*self.folder.glob(f"*{_SUFFIX}"), *self.folder.glob("*.part")]:
-            file.unlink(missing_ok=True)
+        for file in self.folder.glob(f"{'[0-9a-f]' * 32}.*"):  # as `file_of` names them
+            if file.suffix in (_SUFFIX, ".part"):
+                file.unlink(missing_ok=True)
         with suppress(OSError):
             self.folder.rmdir()
 

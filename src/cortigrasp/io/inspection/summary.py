@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cortigrasp._typing import Array
-from cortigrasp.errors import CortigraspError, CortigraspWarning, listing
+from cortigrasp.errors import CortigraspError, collecting_notices, listing
 from cortigrasp.io.channels import BRAIN_TYPES, doubt_stated_eeg
 from cortigrasp.io.contents import ChannelGroup, Contents, LoadSettings, Pick
 from cortigrasp.io.events.codes import trigger_events
@@ -258,8 +258,7 @@ def inspect_file(path: Path, hints: LoadSettings) -> Inspection:
             needed = {}
     summary = describe_file(judged)
     summary["warnings"] = list(dict.fromkeys(notices + summary["warnings"]))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", CortigraspWarning)  # of readings that are only tried
+    with collecting_notices(pass_on=False):  # of readings that are only tried
         proposals = propose(judged)
     for proposal in proposals:
         if proposal.settings["path"] == str(judged.contents.path):
@@ -268,15 +267,14 @@ def inspect_file(path: Path, hints: LoadSettings) -> Inspection:
 
 
 def _open(path: Path, hints: LoadSettings) -> tuple[Judged, list[str]]:
-    with warnings.catch_warnings(record=True) as told:
-        warnings.simplefilter("always", CortigraspWarning)
+    with collecting_notices(pass_on=False) as told, warnings.catch_warnings(action="ignore"):
         contents = open_file(path, hints)
         for group in contents.streams:
             doubt_stated_eeg(group)
         judged = judge(contents)
         if hints.sfreq is not None and contents.streams:
             settle_rate(contents, judged.main or contents.streams[0], hints)
-    return judged, [str(one.message) for one in told if issubclass(one.category, CortigraspWarning)]
+    return judged, told
 
 
 def _settings_that_help(judged: Judged, hints: LoadSettings) -> tuple[dict[str, Any], str]:

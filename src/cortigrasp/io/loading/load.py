@@ -2,8 +2,6 @@
 
 import os
 import re
-import warnings
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,7 +11,7 @@ from typing import Any
 
 from cortigrasp.data.dataset import Dataset, Origin
 from cortigrasp.data.recording import Recording
-from cortigrasp.errors import CortigraspError, CortigraspWarning, listing, notice
+from cortigrasp.errors import CortigraspError, collecting_notices, listing, notice
 from cortigrasp.io.contents import Contents, LoadSettings
 from cortigrasp.io.loading.merge import merge
 from cortigrasp.io.loading.one_file import load_file
@@ -37,19 +35,11 @@ _FOR_FILES = {
 @contextmanager
 def told_once(file_names: Sequence[str]) -> Iterator[None]:
     """Hold back the notices of a block, and then tell those that differ only in a file's name as one."""
-    held: list[warnings.WarningMessage] = []
     try:
-        with warnings.catch_warnings(record=True) as held:
-            warnings.simplefilter("always", CortigraspWarning)
+        with collecting_notices(pass_on=False) as held:
             yield
     finally:
-        messages = []
-        for one in held:
-            if issubclass(one.category, CortigraspWarning):
-                messages.append(str(one.message))
-            else:
-                warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
-        for message in without_repeats(messages, file_names):
+        for message in without_repeats(held, file_names):
             notice(message)
 
 
@@ -97,19 +87,20 @@ def file_of(recording: Recording) -> Path | None:
 
 
 def unique_names(paths: Sequence[Path | None]) -> list[str]:
-    """Return each file's name, with as many of its folders as it takes to tell it from the others."""
-    parts = [() if path is None else _absolute(path).parts for path in paths]
-    depths = [1] * len(parts)
-    while True:
-        names = ["/".join(own[-depth:]) for own, depth in zip(parts, depths, strict=True)]
-        counts = Counter(names)
-        clashing = [k for k, name in enumerate(names) if counts[name] > 1 and depths[k] < len(parts[k]) - 1]
-        if not clashing:
-            break
-        for k in clashing:
-            depths[k] += 1
-    # Recordings in memory have no file, or several were cut from the same one.
-    return [name if name and counts[name] == 1 else f"recording {k + 1}" for k, name in enumerate(names)]
+    """Return each file's name without its folders, which may name a patient. Namesakes are numbered."""
+    whole = [path and _absolute(path) for path in paths]
+    names = []
+    for place, path in enumerate(whole):
+        if path is None or whole.count(path) > 1:  # it is in memory, or one of several cuts from a file
+            names.append(f"recording {place + 1}")
+            continue
+        namesakes = sorted({other for other in whole if other and other.name == path.name}, key=_naturally)
+        names.append(f"{path.name} ({namesakes.index(path) + 1})" if len(namesakes) > 1 else path.name)
+    return names
+
+
+def _naturally(path: Path) -> list[str]:
+    return [re.sub(r"\d+", lambda digits: digits[0].zfill(20), part) for part in path.parts]
 
 
 def entity_in(path: Path | None, entity: str) -> str | None:

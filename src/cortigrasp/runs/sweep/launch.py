@@ -273,7 +273,8 @@ class Launcher:
         config = self._compose(
             [f"hydra.sweep.dir={quoted(str(task.folder))}", *workers, *self._gpu_request(task.jobs)]
         )
-        context = HydraContext(config_loader=self._loader, callbacks=Callbacks(config))
+        # Hydra builds a launcher only from its own plugins, but would build callbacks from anything.
+        context = HydraContext(config_loader=self._loader, callbacks=Callbacks())
         try:
             launcher = Plugins.instance().instantiate_launcher(context, task, config)
             with env_override(self._threads()):

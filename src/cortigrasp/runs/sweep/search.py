@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from hydra.core.override_parser.types import Override
 
-from cortigrasp.errors import CortigraspError, collecting_notices, listing, notice, require
+from cortigrasp.errors import CortigraspError, collecting_notices, listing, notice, refuse_foreign, require
 from cortigrasp.runs.cache import digest
 from cortigrasp.runs.compose import compose_config, options, settings_that_count
 from cortigrasp.runs.folder import BEST, METRICS, SEARCH, read_settings
@@ -243,6 +243,7 @@ class Search:
 
     def run(self, announce: Announce) -> Searched:
         out, is_new = self.out, self.settings.overwrite
+        refuse_foreign(out / SEARCH, '"definition":')
         record = _Record(self._definition) if is_new else _Record.read(out, self._definition)
         if not is_new and not record.confirmed and (out / BEST / METRICS).exists():
             raise CortigraspError(
