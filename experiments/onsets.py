@@ -21,6 +21,8 @@ RUNS = {
         {"features": "as_given", "data.neural": "ECOG*", "data.targets": "MOV_RIGHT_CLEAN", "data.sfreq": 10},
     ),
 }
+for name, (path, settings) in list(RUNS.items())[:2]:
+    RUNS[f"{name}, artefacts=keep"] = path, settings | {"artefacts": "keep"}
 
 
 def main(folder: Path, n_seeds: int) -> None:

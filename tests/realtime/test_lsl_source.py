@@ -1,6 +1,8 @@
 """Streams as amplifiers' own programs describe and send them."""
 
+import configparser
 import ctypes
+import os
 import uuid
 
 import numpy as np
@@ -9,7 +11,7 @@ import pytest
 from cortigrasp.errors import CortigraspError, CortigraspWarning
 from cortigrasp.realtime.decoding import Monitoring
 from cortigrasp.realtime.guard import Limits
-from cortigrasp.realtime.lsl_outlets import lsl
+from cortigrasp.realtime.lsl_outlets import configure_lsl, lsl
 from cortigrasp.realtime.lsl_source import ChannelOverrides, LslSource, read_description
 
 pytestmark = pytest.mark.usefixtures("loopback")
@@ -106,3 +108,46 @@ def test_counts_and_text_in_a_windows_code_page_arrive_whole():
     assert samples == [-16384] and source.description.volts.tolist() == [1e-6]
     assert [label for _, label in heard] == ["Hand öffnen", "Hand schließen"]
     assert [stamp for stamp, _ in heard] == pytest.approx([1234.5, 1235.5], abs=0.1)
+
+
+def test_twins_are_refused_whatever_their_source(loopback):
+    from mne_lsl import lsl
+
+    outlets = [lsl.StreamOutlet(lsl.StreamInfo("twin", "EEG", 3, 250, "float32", "amp")) for _ in range(2)]
+    with pytest.raises(CortigraspError, match=f"{len(outlets)} LSL streams match"):
+        LslSource("twin", wait=10)
+
+
+def test_a_stream_of_another_host_must_be_named(loopback, monkeypatch):
+    from mne_lsl import lsl
+
+    outlet = lsl.StreamOutlet(lsl.StreamInfo("theirs", "EEG", 3, 250, "float32", "amp"))
+    monkeypatch.setattr("socket.gethostname", lambda: "another rig")
+    with pytest.raises(CortigraspError, match="name it with --stream"):
+        LslSource(wait=10)
+    LslSource(outlet.name, None, ChannelOverrides(names=["a", "b", "c"]), wait=10).close()
+
+
+def test_a_bystanders_name_cannot_crash_the_search(loopback, monkeypatch):
+    from mne_lsl.lsl.functions import lib
+
+    def one_stream(found, size, seconds):
+        found._obj[0] = lib.lsl_create_streaminfo(b"\xc4ugen", b"Gaze", 1, ctypes.c_double(60), 1, b"eyes")
+        return 1
+
+    monkeypatch.setattr(lib, "lsl_resolve_all", one_stream)
+    with pytest.raises(CortigraspError, match="Streams seen: Äugen"):
+        LslSource("ours", wait=0)
+
+
+@pytest.mark.parametrize("local_only", [False, True])
+def test_a_replay_keeps_to_this_machine_and_the_users_other_settings_stay(tmp_path, monkeypatch, local_only):
+    own = tmp_path / "own.cfg"
+    own.write_text("[multicast]\nResolveScope = site\n[lab]\nKnownPeers = {rig} ; ours\nSessionID = lab\n")
+    monkeypatch.setenv("LSLAPICFG", str(own))
+    configure_lsl(local_only=local_only)
+    config = configparser.ConfigParser()
+    config.read(os.environ["LSLAPICFG"])
+    expected = ("machine", "{127.0.0.1}") if local_only else ("site", "{rig, 127.0.0.1}")
+    assert (config["multicast"]["ResolveScope"], config["lab"]["KnownPeers"]) == expected
+    assert config["lab"]["SessionID"] == "lab"

@@ -70,10 +70,10 @@ def test_emg_envelope_from_causal_eeg(finished, shared):
 
 def test_left_against_right_fist(finished, shared):
     files = listed(shared / "data/eeg-movement-classes", "S001R03.edf", "S001R07.edf", "S001R11.edf")
-    _, metrics = finished("study=grasp_type", files, "data.labels=[T1,T2]", "features.ica=false")
+    _, metrics = finished("study=grasp_type", files, "data.labels=[T1,T2]", "channels=all")
     course = metrics["classification"]
     assert metrics["n_trials"] == 45
-    assert max(course["accuracy"]) >= 0.75
+    assert max(course["accuracy"]) >= 0.75 and metrics["outcome"] == "eyes"
     assert all(
         accuracy <= level
         for accuracy, level in zip(course["accuracy"][:3], course["chance"]["accuracy_95"], strict=False)

@@ -83,9 +83,9 @@ def main(study, seed, every):
                 except cg.CortigraspError:
                     pass
                 except Exception as error:
-                    print(f"FAULT {decoder} {key}={value}: {error!r:.150}", flush=True)
+                    sys.stdout.write(f"FAULT {decoder} {key}={value}: {error!r:.150}\n")
                 signal.setitimer(signal.ITIMER_PROF, 0)
-    print(f"{n_tried} tried")
+    sys.stdout.write(f"{n_tried} tried\n")
 
 
 if __name__ == "__main__":

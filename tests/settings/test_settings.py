@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -71,3 +73,21 @@ def test_a_study_takes_any_front_end_though_its_file_sets_keys_of_its_own():
 def test_a_key_of_another_decoder_names_that_decoder():
     with pytest.raises(CortigraspError, match="decoder=mkl would have it"):
         compose_config(["study=grasp_type", "decoder.widths=[10]"])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's")
+@pytest.mark.parametrize(
+    "study", ["ecog_force", "features", "motor_imagery", "eeg_kinematics", "onset", "synergy_weights"]
+)
+def test_every_numeric_setting_refuses_an_absurd_value_or_runs(study):
+    script = Path(__file__).with_name("absurd.py")
+    said = subprocess.run(
+        [sys.executable, script, study, "0"], capture_output=True, text=True, check=True
+    ).stdout
+    assert "FAULT" not in said and int(said.split()[0]) > 40, said
+
+
+@pytest.mark.parametrize("word", ["task.decision=[500,2500]", "task.window=1000", "features.step=100"])
+def test_milliseconds_are_refused_by_name(word):
+    with pytest.raises(CortigraspError, match=f"{word.partition('=')[0]} must be .*seconds"):
+        compose_config(["study=motor_imagery", word])

@@ -88,7 +88,7 @@ def test_a_copy_of_a_recording_is_refused(copy, as_test):
 
 
 def test_overlapping_crops_of_noise_decode_nothing():
-    person = Person(names=FEW)
+    person = Person(names=FEW, seed=1)
     crops = mne.concatenate_epochs([person.epochs(tmin, 2).shift_time(0, False) for tmin in (0, 0.2, 0.4)])
     result = run("motor_imagery", crops[np.random.default_rng(0).permutation(len(crops))], adapt="none")
     assert "120 of the 120 cut trials share samples" in " ".join(result.metrics["notices"])

@@ -43,13 +43,11 @@ def choose_device(name: str | torch.device | None) -> torch.device | None:
     return device
 
 
-def check_count(name: str, value: object, least: int) -> int:
+def check_count(name: str, value: object, least: int, most: int = _LARGEST_COUNT) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise CortigraspError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    if int(value) > _LARGEST_COUNT and name != "seed":
-        raise CortigraspError(
-            f"{name} is {value}, which no machine could fit. Give at most {_LARGEST_COUNT:,}."
-        )
+    if int(value) > most and name != "seed":
+        raise CortigraspError(f"{name} is {value}, which cannot be fitted. Give at most {most:,}.")
     return int(value)
 
 

@@ -406,7 +406,7 @@ class WienerCascade(WienerFilter):
 
     def check_settings(self) -> None:
         super().check_settings()
-        check_count("degree", self.degree, 1)
+        check_count("degree", self.degree, 1, 20)
 
     def predict_split(self, split: Split) -> Tensor:
         model = self.model

@@ -24,7 +24,7 @@ from cortigrasp.runs.folder import (
     check_intact,
     read_metrics,
 )
-from cortigrasp.runs.outputs import MANIFEST, content_hash, drafting
+from cortigrasp.runs.outputs import MANIFEST, content_hash, drafting, read_manifest
 
 if TYPE_CHECKING:
     from cortigrasp.tasks.findings import Findings
@@ -95,7 +95,7 @@ class Result:
         conclusion = Conclusion(metrics["verdict"], tone, metrics.get("verdict_text", []))
         if not isinstance(self._source, Path):
             return conclusion, self._source[1].summary
-        with self._reading("tables/scores.csv") as path:
+        with self._reading(_scores_table(self._source)) as path:
             scores = _read_table(path).drop(columns="simulated", errors="ignore")
         return conclusion, Table("scores", "", scores.to_dict("list"))
 
@@ -209,6 +209,12 @@ def open_run(folder: str | PathLike[str]) -> Result:
     if "study" not in metrics:
         raise CortigraspError(f"{path} is a report over days, and no run. Give the `out` of a run.")
     return Result(metrics, path)
+
+
+def _scores_table(folder: Path) -> str:
+    """It has another name where the user had edited an earlier run's."""
+    own = (name for name in read_manifest(folder) if re.fullmatch(r"tables/scores(-\d+)?\.csv", name))
+    return next(own, "tables/scores.csv")
 
 
 def _identity(folder: Path) -> list[str | None]:

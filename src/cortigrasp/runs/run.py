@@ -183,7 +183,8 @@ class Runner:
     def _load(self) -> Inputs:
         _notice_unused(self.settings, self.overrides)
         self.progress("Reading the data", None)
-        return self.loader.load(self.settings)
+        with _within_memory():
+            return self.loader.load(self.settings)
 
     def _study(
         self, inputs: Inputs, training: Training, notices: list[str]

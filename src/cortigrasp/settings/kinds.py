@@ -38,8 +38,8 @@ _SPAN = Rule(
     lambda value: list_of(OFFSET).accepts(value) and len(value) == 2 and value[0] < value[1],
 )
 _WINDOW = Rule(
-    "two rising numbers within 120 seconds, such as [-0.5,1]",
-    lambda value: list_of(OFFSET).accepts(value) and len(value) == 2 and value[0] < value[1],
+    "two rising numbers within 120 seconds, at least 0.1 apart, such as [-0.5,1]",
+    lambda value: _SPAN.accepts(value) and value[1] - value[0] >= 0.1,
 )
 
 

@@ -363,7 +363,7 @@ class RefinedCascade(GradientDecoder):
 
     def check_settings(self) -> None:
         super().check_settings()
-        check_count("degree", self.degree, 1)
+        check_count("degree", self.degree, 1, 20)
 
     def starting_cascade(self) -> WienerCascade:
         return WienerCascade(self.n_lags, degree=self.degree)
