@@ -32,6 +32,10 @@ class MissingRateError(CortigraspError):
     """A file states no sampling rate, and none was given."""
 
 
+class MissingEventsError(CortigraspError):
+    """A file has none of the events that were asked for."""
+
+
 class MissingChannelError(CortigraspError):
     """A file has no channel of a name that was asked for. `cause` is the message without its remedy."""
 

@@ -3,10 +3,12 @@
 import json
 import shlex
 
+import mne
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.io import savemat
+from writers import xdf
 
 from cortigrasp.features.trials import from_cuts, from_events
 from cortigrasp.io.loading.load import load_dataset
@@ -66,6 +68,36 @@ def openbci(markers):
     columns |= {"Accel Channel 0": noise(N_SAMPLES) / 1e3, "Timestamp": 1.7e9 + np.arange(N_SAMPLES) / RATE}
     head = "%OpenBCI Raw EXG Data\n%Number of channels = 4\n%Sample Rate = 100 Hz\n"
     return head + pd.DataFrame(columns | {"Marker Channel": markers}).to_csv(index=False)
+
+
+def openvibe_matlab():
+    stims = [
+        [cue / RATE - lead, code, 0]
+        for cue, own in zip(CUES, CLASSES, strict=True)
+        for lead, code in ((1, 768), (0, 768 + own))
+    ]
+    return {
+        "samples": noise(N_SAMPLES, 6),
+        "samplingFreq": RATE,
+        "channelNames": cells(NAMES),
+        "stims": stims,
+    }
+
+
+def muse():
+    frame = pd.DataFrame(noise(N_SAMPLES, 5), columns=["TP9", "AF7", "AF8", "TP10", "Right AUX"])
+    frame.insert(0, "timestamps", 1.7e9 + np.arange(N_SAMPLES) / 256)
+    return frame.assign(Marker0=held(length=1))
+
+
+def xdf_streams():
+    eeg = "amplifier", "EEG", RATE, NAMES, "microvolts", np.arange(N_SAMPLES) / RATE, noise(N_SAMPLES, 6), 0
+    return [eeg, ("task", "Events", 0, ["code"], "", CUES / RATE, CLASSES, 0)]
+
+
+def raw():
+    info = mne.create_info([*NAMES, "STI 014"], RATE, ["eeg"] * 6 + ["stim"])
+    return mne.io.RawArray(np.c_[1e-6 * noise(N_SAMPLES, 6), held(length=1)].T, info, verbose="error")
 
 
 def bnci_run():
@@ -178,16 +210,34 @@ LAYOUTS = {
         *("ecog_force", 6, ["glove"]),
     ),
     "OpenViBE": (lambda: {"a.csv": openvibe()}, "motor_imagery", 6, TWELVE_EACH),
-    "OpenBCI": (lambda: {"a.txt": openbci(held(length=1))}, "grasp_type", 4, TWELVE_EACH),
+    "OpenBCI": (lambda: {"a.txt": openbci(held(length=1))}, "motor_imagery", 4, TWELVE_EACH),
     "headset": (
         lambda: {"a.csv": table(Trigger=held(length=1), AccX=noise(N_SAMPLES), Battery=90)},
+        *("motor_imagery", 6, TWELVE_EACH),
+    ),
+    "OpenViBE, as MATLAB": (lambda: {"a.mat": openvibe_matlab()}, "motor_imagery", 6, TWELVE_EACH),
+    "Muse": (lambda: {"a.csv": muse()}, "motor_imagery", 4, TWELVE_EACH),
+    "battery and quality": (
+        lambda: {"a.csv": table(BatteryPercent=movement(1), CQ_C3=noise(N_SAMPLES), Marker=held(length=1))},
+        *("motor_imagery", 6, TWELVE_EACH),
+    ),
+    "a brain's mesh beside the signal": (
+        lambda: {
+            "a.mat": {"data": noise(N_SAMPLES, 8), "stim": held(), "cortex": {"vert": noise(50_000, 3)}}
+        },
+        *("motor_imagery", 8, TWELVE_EACH),
+    ),
+    "XDF with numbered events": (lambda: {"a.xdf": xdf_streams()}, "motor_imagery", 6, TWELVE_EACH),
+    "FIF with a trigger channel": (lambda: {"a_raw.fif": raw()}, "motor_imagery", 6, TWELVE_EACH),
+    "grasps by name": (
+        lambda: {"a.csv": table(task=np.array(["", "pinch", "power"])[held().astype(int)])},
         *("grasp_type", 6, TWELVE_EACH),
     ),
     "a column of words": (
         lambda: {"a.csv": table(task=np.array(["", "left", "right"])[held().astype(int)])},
         *("motor_imagery", 6, TWELVE_EACH),
     ),
-    "a column of labels": (lambda: {"a.csv": table(label=held())}, "grasp_type", 6, TWELVE_EACH),
+    "a column of labels": (lambda: {"a.csv": table(label=held())}, "motor_imagery", 6, TWELVE_EACH),
 }
 
 
@@ -195,6 +245,10 @@ def write_layout(folder, files):
     for name, content in files.items():
         if name.endswith(".mat"):
             savemat(folder / name, content)
+        elif name.endswith(".xdf"):
+            xdf(folder / name, content)
+        elif name.endswith(".fif"):
+            content.save(folder / name, verbose="error")
         elif name.endswith(".npz"):
             np.savez(folder / name, **content)
         else:
@@ -280,7 +334,7 @@ def test_events_that_frame_every_trial_are_no_classes(cli, tmp_path):
     codes[CUES - 100], codes[CUES + 300] = 7, 9
     summary = inspected(cli, write_layout(tmp_path, {"a.csv": table(Trigger=codes)}))
     assert "data.labels=[Trigger/1,Trigger/2]" in summary["command"]
-    assert "study=motor_imagery" in summary["commands"][1]["command"]
+    assert "study=grasp_type" in summary["commands"][1]["command"]
 
 
 def test_a_pattern_is_kept_and_all_lists_every_channel(cli, tmp_path):
@@ -296,3 +350,8 @@ def test_the_command_for_a_short_recording_runs_as_it_stands(cli, shared, tmp_pa
     quick = ["chance.surrogates=0", "decoder.effort=0", "analyses.electrodes=false", "save.figures=false"]
     assert cli(*words, *quick, f"out={tmp_path / 'run'}")[0] == 0
     assert list(json.loads((tmp_path / "run/metrics.json").read_text())["targets"]) == ["MOV_RIGHT"]
+
+
+def test_an_electrode_is_never_offered_as_the_behaviour(cli, tmp_path):
+    commands = inspected(cli, write_layout(tmp_path, {"a.csv": table()}))["commands"]
+    assert all("BEHAVIOUR_FILE" in each["command"] for each in commands)

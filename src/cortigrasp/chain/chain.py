@@ -1,6 +1,5 @@
 """The fitted chain: front end, scaling and decoder as one module."""
 
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
@@ -8,37 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from cortigrasp.decoders.inputs import as_matrix, is_trials
-from cortigrasp.errors import CortigraspError, listing, suggest
+from cortigrasp.errors import CortigraspError
 from cortigrasp.features.calibration import Calibration
 from cortigrasp.features.front_end import FrontEnd
-from cortigrasp.features.scalp import unpadded
+from cortigrasp.io.matching import match_channels
 from cortigrasp.stages import AverageReference, Rowwise, SlidingWindow, SpatialFilter, Stage, Standardise
 from cortigrasp.stages.base import OutputClock, clock_of, run_stages
 from cortigrasp.stages.filters import CHUNK
 from cortigrasp.storage import build_module, describe_module
-
-
-def match_channels(wanted: Sequence[str], offered: Sequence[str], source: str) -> list[int]:
-    """Return each wanted channel's index in `offered`: by exact name, else ignoring case and padding."""
-    indices, missing = [], []
-    for name in wanted:
-        exact = [index for index, other in enumerate(offered) if other == name]
-        found = exact or [index for index, other in enumerate(offered) if unpadded(other) == unpadded(name)]
-        if len(found) > 1:
-            raise CortigraspError(
-                f"{source} has several channels that could be {name!r}: "
-                f"{listing(offered[i] for i in found)}. Rename all but one."
-            )
-        indices += found
-        if not found:
-            missing.append(name)
-    if missing:
-        spare = [name for index, name in enumerate(offered) if index not in indices]
-        raise CortigraspError(
-            f"{source} lacks the decoder's channels {listing(missing)}.{suggest(missing[0], spare)} "
-            f"It has {listing(offered)}. Use data with the decoder's channels, or fit a decoder on these."
-        )
-    return indices
 
 
 @dataclass(frozen=True)

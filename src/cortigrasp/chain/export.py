@@ -28,6 +28,7 @@ from cortigrasp.chain.streaming import (
     require_causal,
 )
 from cortigrasp.decoders import Classifier, Regressor, RhythmClassifier
+from cortigrasp.decoders.classifiers.epochs import GivenEpochs
 from cortigrasp.decoders.inputs import as_matrix, is_trials
 from cortigrasp.errors import CortigraspError, refuse_foreign
 from cortigrasp.features.calibration import calibrate
@@ -213,12 +214,9 @@ def _chain_of(
     if isinstance(decoder, RhythmClassifier):
         if sfreq not in (None, decoder.window_.sfreq):
             raise CortigraspError(f"sfreq is {sfreq}, but the fit was at {decoder.window_.sfreq:g} Hz.")
-        sfreq, epochs = decoder.window_.sfreq, X
+        sfreq = decoder.window_.sfreq
         known_names = decoder.cleaning_.inputs if decoder.cleaning_ else decoder.ch_names_
-        if hasattr(X, "get_data"):
-            epochs = X.get_data(picks=known_names or "data")
-        elif known_names and decoder.ch_names_:
-            epochs = [epoch[list(map(decoder.ch_names_.index, known_names))] for epoch in epochs]
+        epochs = decoder._inputs(GivenEpochs.of(X, decoder.ch_names, None))
         pieces = [_joined(epoch.T) for epoch in epochs]
     else:
         pieces = [_joined(trial) for trial in X] if is_trials(X) else [_joined(X)]

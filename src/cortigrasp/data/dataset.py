@@ -83,7 +83,7 @@ class Dataset:
     channel that `Segment.read` can give, and the targets. `positions` are in metres, for the channels
     that have one. `cut` says that the segments are trials that were cut beforehand. `unvouched` are the
     inputs that nothing shows to be brain signals. `classes` are the labels of the events that start trials,
-    where the files or the settings tell them from other events.
+    where the files or the settings tell them from other events. A set that `is_test` may lack some.
     """
 
     segments: list[Segment]
@@ -98,3 +98,20 @@ class Dataset:
     sources: tuple[Path, ...] = ()
     unvouched: tuple[str, ...] = ()
     classes: tuple[str, ...] | None = None
+    is_test: bool = False
+
+    @property
+    def labels(self) -> list[str]:
+        """The label of every cut trial and every event."""
+        cuts = [segment.label for segment in self.segments if segment.label]
+        return cuts + [event.label for segment in self.segments for event in segment.events]
+
+    def relabelled(self, names: Mapping[str, str]) -> "Dataset":
+        segments = []
+        for segment in self.segments:
+            events = [event._replace(label=names.get(event.label, event.label)) for event in segment.events]
+            segments.append(
+                replace(segment, events=events, label=names.get(segment.label or "", segment.label))
+            )
+        classes = self.classes and tuple(dict.fromkeys(names.get(label, label) for label in self.classes))
+        return replace(self, segments=segments, classes=classes)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cortigrasp._typing import Array
-from cortigrasp.errors import CortigraspError, listing, suggest
+from cortigrasp.errors import CortigraspError, listing, notice, suggest
 
 if TYPE_CHECKING:
     import mne
@@ -110,6 +110,11 @@ class Recording:
             ch["ch_name"]: "" if ch["kind"] == FIFF.FIFFV_STIM_CH else symbols.get(ch["unit"], "")
             for ch in raw.info["chs"]
         }
+        if pending := [projector["desc"] for projector in raw.info["projs"] if not projector["active"]]:
+            notice(
+                f"The projectors {listing(pending, 4)} were applied. An exported decoder needs that done too."
+            )
+            raw = raw.copy().apply_proj(verbose="error")
         if isinstance(raw, mne.io.BaseRaw):
             return cls(raw, units)
         if not raw.preload:

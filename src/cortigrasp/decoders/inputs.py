@@ -195,7 +195,12 @@ def as_features(values: Any, axes: tuple[str, ...], device: torch.device | None)
         raise CortigraspError(f"The features must be shaped {shape}, but are {tuple(tensor.shape)}.")
     tensor = tensor.to(device, torch.float64)
     if not tensor.isfinite().all():
-        trials = (~tensor.isfinite()).nonzero()[:, -2].unique().tolist()
+        trials = (
+            (~tensor.isfinite())
+            .nonzero()[:, axes.index("trials") if "trials" in axes else -2]
+            .unique()
+            .tolist()
+        )
         raise CortigraspError(
             f"The features hold NaN or infinity in trials {listing(trials)} (counted from 0). "
             "Drop those trials or fill the gaps."

@@ -14,12 +14,12 @@ from cortigrasp.features.artefacts import auxiliary_role
 from cortigrasp.features.calibration import Calibration
 from cortigrasp.features.extract import Features, RecordingMemory, extract, survey
 from cortigrasp.features.front_end import FrontEnd
+from cortigrasp.io.matching import compare_scales
 from cortigrasp.stages import RunningAdaptation, Standardise
 from cortigrasp.stages.adaptation import fit_adaptation
 
 _LEAST_SECONDS = 10.0
 _LEAST_ROWS = 20
-_ODD_SCALE, _WRONG_SCALE = 3.0, 30.0
 _MOST_ABSENT = 0.5  # of the decoder's channels
 
 
@@ -233,27 +233,3 @@ def _adapts(front_end: FrontEnd) -> bool:
 def _standing_in(segment: Segment, absent: list[str], as_zero: bool) -> Segment:
     own = {field.name: getattr(segment, field.name) for field in fields(Segment)}
     return _WithStandIns(**own, absent=tuple(absent), as_zero=as_zero)
-
-
-def compare_scales(
-    channels: Sequence[str],
-    scale: Array,
-    trained: Sequence[float],
-    source: str,
-    remedy: Callable[[float], str] | None,
-) -> None:
-    """Tell of channels far larger or smaller than in training. With a `remedy`, refuse another unit."""
-    known = (scale > 0) & (np.array(trained) > 0)
-    ratios = np.where(known, scale, 1) / np.where(known, trained, 1)
-    typical = float(np.median(ratios))
-    if remedy and not 1 / _WRONG_SCALE < typical < _WRONG_SCALE:
-        raise CortigraspError(
-            f"The scale of {source} is {typical:.3g} times that of the decoder's training data, so its unit "
-            f"is probably another. {remedy(typical)}"
-        )
-    is_usual = (ratios > 1 / _ODD_SCALE) & (ratios < _ODD_SCALE)
-    if not is_usual.all():
-        notice(
-            f"These channels' scale is over {_ODD_SCALE:g} times larger or smaller than in training: "
-            f"{listing(np.array(channels)[~is_usual])}."
-        )

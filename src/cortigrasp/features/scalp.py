@@ -22,14 +22,14 @@ _ROWS = {
 }
 
 
-def unpadded(name: str) -> str:
+def _unpadded(name: str) -> str:
     """Drop case and padding: `Fc5.` and ` FC5` are one electrode."""
     return name.strip(" \t\0._").upper()
 
 
 def electrode(name: str) -> str:
     """Return a channel's 10-10 name in capitals, without a prefix or reference as in `EEG Fp1-REF`."""
-    bare = unpadded(re.sub(r"^EEG[ _.-]+|-(REF|LE|AR|AVG|[AM][12])$", "", unpadded(name)))
+    bare = _unpadded(re.sub(r"^EEG[ _.-]+|-(REF|LE|AR|AVG|[AM][12])$", "", _unpadded(name)))
     return _OLD_NAMES.get(bare, bare)
 
 

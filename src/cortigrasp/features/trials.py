@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from scipy.ndimage import median_filter
 
 from cortigrasp._typing import Array, Mask
 from cortigrasp.data.dataset import Dataset
+from cortigrasp.data.labels import matching_labels
 from cortigrasp.data.recording import UNLABELLED
 from cortigrasp.errors import CortigraspError, listing, notice, suggest
 from cortigrasp.features.targets import over_known, smooth, velocity
@@ -42,7 +42,11 @@ def from_cuts(dataset: Dataset, labels: Sequence[str] | None) -> list[Trial]:
     ]
     if not dataset.targets and any(cut.label for cut in cuts):  # those with no class cannot be classified
         cuts = [cut for cut in cuts if cut.label]
-    wanted = _matching(labels, [cut.label for cut in cuts]) if labels else None
+    wanted = (
+        matching_labels(labels, [cut.label for cut in cuts], "data.labels", dataset.is_test)
+        if labels
+        else None
+    )
     return [cut for cut in cuts if wanted is None or cut.label in wanted]
 
 
@@ -55,10 +59,12 @@ def from_events(dataset: Dataset, labels: Sequence[str] | None, endings: Sequenc
     events = [event for segment in dataset.segments for event in segment.events]
     found = [event.label for event in events]
     instant = 1.5 / dataset.sfreq  # BrainVision gives a marker the length of one sample
-    ending = _matching(endings, found, "trials.offset") if endings else set(filter(_ENDING.search, found))
+    ending = (
+        matching_labels(endings, found, "trials.offset") if endings else set(filter(_ENDING.search, found))
+    )
     lasting = {event.label for event in events if event.duration > instant and not endings}
     if labels:
-        starting = _matching(labels, found)
+        starting = matching_labels(labels, found, "data.labels", dataset.is_test)
     elif dataset.classes is not None:
         starting = set(dataset.classes) - (ending if endings else set())
     else:
@@ -148,28 +154,6 @@ def tell_dropped(dropped: Counter[str], n_kept: int, remedy: str = _REMEDY) -> N
         raise CortigraspError(f"Every trial was dropped: {causes}. {remedy}")
     if dropped:
         notice(f"{dropped.total()} of {dropped.total() + n_kept} trials were dropped: {causes}.")
-
-
-def _matching(wanted: Sequence[str], found: Sequence[str], setting: str = "data.labels") -> set[str]:
-    counts = Counter(filter(None, found))
-    matched: set[str] = set()
-    for pattern in map(str, wanted):
-        hits = {pattern} & set(counts) or {
-            label for label in counts if fnmatchcase(label.casefold(), pattern.casefold())
-        }
-        if not hits:
-            has = listing((f"{label} ({count})" for label, count in sorted(counts.items())), 30)
-            remedy = (
-                "Choose from those."
-                if counts
-                else "Give them in data.events_path, or use trials=switch or trials=speed."
-            )
-            raise CortigraspError(
-                f"{setting} names {pattern!r}, which the data lack.{suggest(pattern, counts)} Their events: "
-                f"{has}. {remedy}"
-            )
-        matched |= hits
-    return matched
 
 
 def _merged(spans: Iterable[tuple[int, int]], pause: float) -> list[tuple[int, int]]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from cortigrasp.io.contents import Channel, ChannelGroup
 
-BRAIN_TYPES = ("ecog", "eeg", "seeg", "dbs")
+BRAIN_TYPES = ("ecog", "eeg", "seeg", "dbs", "csd")
 HEAD_RADIUS = 0.095
 METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6}
 _VOLTS = {"": 1.0, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "mu": 1e-6, "micro": 1e-6, "n": 1e-9, "nano": 1e-9}
@@ -113,10 +113,11 @@ def guess_type(name: str) -> str | None:
     """Return the channel type that a name suggests, or None if it suggests none."""
     folded = name.strip().casefold()
     bare = _PREFIX.sub("", folded)
+    in_words = re.sub("(?<=[a-z]{2})(?=[A-Z])", " ", name).casefold()  # as in BatteryPercent
     for kind, pattern in _TYPE_BY_NAME.items():
-        if re.search(pattern, bare):
+        if re.search(pattern, bare) or (kind in ("device", "stim") and re.search(pattern, in_words)):
             return "misc" if kind in ("device", "design") else kind
-    return "eeg" if folded.startswith("eeg") or _ELECTRODE.fullmatch(plain_name(name)) else None
+    return "eeg" if folded.startswith("eeg") or _ELECTRODE.fullmatch(plain_name(bare)) else None
 
 
 def is_electrode(name: str) -> bool:

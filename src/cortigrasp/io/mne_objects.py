@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from cortigrasp.data.recording import Event, Recording
 from cortigrasp.io.contents import Channel, ChannelGroup, Contents, LoadSettings, ReadSamples
+from cortigrasp.io.events.codes import is_mark
 from cortigrasp.io.limits import check_fits, damaged, library_errors
 
 # A finished file ends with an empty tag: kind 108, type 0, size 0, no next tag.
@@ -75,7 +76,7 @@ def contents_of(recording: Recording, path: Path, format_name: str) -> Contents:
         path,
         format_name,
         [stream],
-        recording.events,
+        [event._replace(label=_as_mne_means(event.label)) for event in recording.events],
         [],
         info["line_freq"],
         began,
@@ -83,6 +84,11 @@ def contents_of(recording: Recording, path: Path, format_name: str) -> Contents:
         classes=recording.classes,
         cropped=float(recording.raw.first_time),
     )
+
+
+def _as_mne_means(label: str) -> str:
+    """To MNE, every annotation that starts with bad, in any case, marks bad samples."""
+    return f"BAD_{label}" if label.lower().startswith("bad") and not is_mark(label) else label
 
 
 def annotations_of(events: Sequence[Event]) -> mne.Annotations:
@@ -107,6 +113,24 @@ def read_fif(path: Path, hints: LoadSettings) -> Contents:
     stream.read([0], stream.n_samples - 1)  # fails here, and not in mid-run, if the last buffer is cut
     if path.suffix.lower() == ".fif" and _lacks_end(path):
         contents.shortfall = "it lacks the tags that close a FIF file"
+    return contents
+
+
+def read_any(path: Path, hints: LoadSettings) -> Contents:
+    """Read a format that we have no reader of our own for."""
+    suffix = path.suffix.lower()
+    read = (
+        mne.io.read_raw_egi
+        if suffix == ".raw"
+        else mne.io.read_raw_nsx
+        if ".ns" in suffix
+        else mne.io.read_raw
+    )
+    with library_errors(path, f"a {suffix} file"):
+        raw = read(path, verbose="error")
+        contents = contents_of(Recording.from_mne(raw), path, type(raw).__name__.removeprefix("Raw"))
+    files = path.rglob("*") if path.is_dir() else map(Path, raw.filenames)
+    contents.sources = sorted(file for file in files if file.is_file() and not file.samefile(path))
     return contents
 
 

@@ -24,9 +24,12 @@ _BRAINVISION_START = rb"(\xef\xbb\xbf)?\s*Brain ?Vision [^\r\n]*Header File"
 _EDF_START = rb"0 {7}[^\r\n]{160}[\d ]\d.[\d ]\d.|\xffBIOSEMI"
 # Data and marker files, and the endings of the header that is opened in their place.
 _HEADERS = {
-    **dict.fromkeys([".eeg", ".dat", ".seg", ".vmrk", ".amrk"], (".vhdr", ".ahdr")),
+    **dict.fromkeys([".eeg", ".seg", ".vmrk", ".amrk"], (".vhdr", ".ahdr")),
+    ".dat": (".vhdr", ".ahdr", ".lay"),
     ".fdt": (".set",),
 }
+_FOLDER_FORMATS = (".mff", ".mefd", ".ds")
+_OF_MNE = (".cnt", ".raw", ".lay", ".cdt", ".nedf", ".nxe", ".sqd", ".con", *(f".ns{k}" for k in range(1, 7)))
 _WIDE_TEXT = rb"\xff\xfe|\xfe\xff|\0\0\xfe\xff|\0?([\t-~]\0){4}"
 Paths = str | PathLike[str] | Sequence[str | PathLike[str]]
 
@@ -101,6 +104,7 @@ READERS = Registry(
         "matlab": _ours("MATLAB, EEGLAB", "formats.matlab:read_matlab", rb"MATLAB \d", ".mat", ".set"),
         "nwb": _ours("NWB", "formats.nwb:read_nwb", rb"\x89HDF\r\n", ".nwb"),
         "numpy": _ours("NumPy", "formats.arrays:read_numpy", rb"\x93NUMPY", ".npy", ".npz"),
+        "mne": _ours("others that MNE reads", "mne_objects:read_any", None, *_FOLDER_FORMATS, *_OF_MNE),
         "table": _ours("CSV and .xlsx", "tables.exports:read_exports"),  # any text that no other claims
     },
 )
@@ -133,6 +137,8 @@ def read_with(reader: Reader, path: Path, hints: LoadSettings) -> Contents:
 
 def reader_of(path: Path) -> Reader:
     """Choose a file's reader by the file's content, or else by its name."""
+    if path.is_dir():
+        return READERS["mne"]()
     start, suffix = _first_bytes(path), path.suffix.lower()
     if not start:
         raise CortigraspError(f"{path.name} is empty (0 bytes). Copy or export it again.")
@@ -152,6 +158,9 @@ def reader_of(path: Path) -> Reader:
     is_text = b"\0" not in start or re.match(_WIDE_TEXT, start)
     if (is_packed or is_text) and suffix not in (".eeg", ".fdt", ".vmrk", ".pkl", ".pickle"):
         return READERS["table"]()
+    is_nihon_kohden = suffix == ".eeg" and start.startswith((b"EEG-", b"QI-", b"DAE-"))
+    if is_nihon_kohden or suffix == ".data" or path.with_suffix(".dap").exists():  # Nicolet, and old Curry
+        return READERS["mne"]()
     if suffix in _HEADERS:
         raise CortigraspError(
             f"{path.name} is no BCI2000 file, and no header ({_HEADERS[suffix][0]}) of the same name lies "
@@ -188,8 +197,8 @@ def find_files(paths: Paths, key: str, entities: Mapping[str, Any] | None = None
         path = Path(str(given)).expanduser()
         if not str(given):
             continue
-        if path.is_dir():
-            files += _bids.find_recordings(path, entities or {})
+        if path.is_dir() and path.suffix.lower() not in _FOLDER_FORMATS:
+            files += sorted(_bids.find_recordings(path, entities or {}), key=in_counting_order)
         elif path.exists():
             files.append(path)
         else:
@@ -222,14 +231,18 @@ def open_file(path: Path, hints: LoadSettings) -> Contents:
 
 
 def _expand(pattern: Path, key: str) -> list[Path]:
-    matches = [header_of(match) for match in _matches(pattern) if match.is_file()]
+    matches = [
+        header_of(match)
+        for match in _matches(pattern)
+        if match.is_file() or match.suffix.lower() in _FOLDER_FORMATS
+    ]
     if not matches:
         beside = [file.name for file in pattern.parent.iterdir()] if pattern.parent.is_dir() else []
         raise CortigraspError(
             f"There is no file {pattern}.{suggest(pattern.name, beside)} Check {key}; a relative path starts "
             f"from {Path.cwd()}."
         )
-    return list(dict.fromkeys(sorted(matches, key=_in_counting_order)))
+    return list(dict.fromkeys(sorted(matches, key=in_counting_order)))
 
 
 def _matches(pattern: Path) -> list[Path]:
@@ -238,7 +251,8 @@ def _matches(pattern: Path) -> list[Path]:
     return [base / name for name in glob.glob(str(pattern.relative_to(base)), root_dir=base, recursive=True)]  # noqa: PTH207
 
 
-def _in_counting_order(path: Path) -> str:
+def in_counting_order(path: Path) -> str:
+    """The one order of files, in which run-2 comes before run-10."""
     return re.sub(r"\d+", lambda number: number[0].zfill(20), str(path))
 
 

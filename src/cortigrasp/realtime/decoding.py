@@ -10,10 +10,10 @@ import torch
 from numpy.typing import NDArray
 
 from cortigrasp._typing import Array, Mask
-from cortigrasp.chain.chain import match_channels
 from cortigrasp.chain.streaming import state_after_break
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.features.calibration import rough_limits
+from cortigrasp.io.matching import match_channels
 from cortigrasp.realtime.channels import ChannelWatch
 from cortigrasp.realtime.guard import Fault, Limits, SignalGuard
 from cortigrasp.realtime.stream import StreamDescription

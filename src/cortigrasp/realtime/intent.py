@@ -10,9 +10,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from cortigrasp._typing import Array
-from cortigrasp.chain.chain import match_channels
 from cortigrasp.data.grasps import CUE_SECONDS, GRASPS, PAUSE_SECONDS, POSTURES
 from cortigrasp.errors import CortigraspError, listing, suggest
+from cortigrasp.io.matching import match_channels
 from cortigrasp.realtime.hand import ReadTime
 from cortigrasp.realtime.stream import StreamDescription, is_marker, last_part
 

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 
 from cortigrasp._typing import Array
-from cortigrasp.chain.chain import match_channels
 from cortigrasp.data.grasps import GRASPS
+from cortigrasp.io.matching import match_channels
 from cortigrasp.realtime.control import Control, ControlSettings, GraspTrial
 from cortigrasp.realtime.decoding import Detection, Publish, RunningDecoders, StreamDecoder
 from cortigrasp.realtime.guard import Fault, Limits, StampGuard, UnbrokenSamples

@@ -136,8 +136,7 @@ def _volts(unit: str) -> float:
 
 def _is_neural(name: str, declared_type: str, type_is_sure: bool) -> bool:
     if declared_type in _VAGUE_TYPES and not type_is_sure:
-        in_words = re.sub("(?<=[a-z]{2})(?=[A-Z])", " ", name)  # as in BrainAmp's triggerStream
-        return (guess_type(name) or guess_type(in_words)) in (None, *BRAIN_TYPES)
+        return guess_type(name) in (None, *BRAIN_TYPES)
     return declared_type in _NEURAL_TYPES
 
 

@@ -28,7 +28,7 @@ _RECORD = "record.json"
 _PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = ("torch", "numpy", "scipy", "mne", "python-picard")
 # These choose files and targets. What they do to the neural samples shows in the data set itself.
-_CHOICES = ("path", "target_path", "events_path", "targets", "labels", "sessions", "subjects")
+_CHOICES = ("path", "target_path", "events_path", "targets", "labels", "classes", "sessions", "subjects")
 _VALUES_AT_ONCE = 2**22
 
 
@@ -145,7 +145,7 @@ def input_hashes(dataset: Dataset, in_memory: Sequence[Recording] = ()) -> dict[
     hashes = {f"recording {number}": _recording_hash(each) for number, each in enumerate(in_memory, 1)}
     read_before = {path for each in in_memory for path in each.sources}
     for path in dataset.sources:
-        if path not in read_before:
+        if path not in read_before and not path.is_dir():  # a folder's files are listed too
             with path.open("rb") as file:
                 hashes[str(path)] = hashlib.file_digest(file, "sha256").hexdigest()
     return hashes

@@ -40,7 +40,16 @@ from cortigrasp.tasks.trials import find_trials, onsets
 _SURROGATES = 200
 _WINDOW_SECONDS = 10.0
 _AROUND_ONSET = np.arange(-1.0, 3.0, 0.05)
-_OWN_FILES = ("path", "target_path", "events_path", "neural", "sessions", "subjects")
+_OWN_FILES = (
+    "path",
+    "target_path",
+    "events_path",
+    "neural",
+    "sessions",
+    "subjects",
+    "classes",
+    "file_labels",
+)
 
 
 def compare_days(

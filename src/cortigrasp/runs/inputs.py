@@ -178,8 +178,9 @@ class InputLoader:
         return Inputs(training, test, from_scenario or any(map(is_simulated, datasets)))
 
     def _load_test(self, settings: Settings) -> LoadedData:
-        for key in ("target_path", "events_path"):
-            if getattr(settings.data, key) is not None and key not in settings.test:
+        for key in ("target_path", "events_path", "classes", "file_labels"):
+            is_own = getattr(settings.data, key) is not None and getattr(settings.test_data, key) is None
+            if is_own and key not in settings.test:
                 raise CortigraspError(
                     f"data.{key} belongs to the training recordings. Give the test recordings' own as "
                     f"test.{key}, or test.{key}=null if they need none."

@@ -10,17 +10,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from cortigrasp.chain.chain import match_channels
 from cortigrasp.chain.later import decode_later
 from cortigrasp.chain.streaming import describe, load_chain, open_decoder, state_after_break
 from cortigrasp.data.dataset import Dataset, Origin, StoredAs
 from cortigrasp.errors import CortigraspError, MissingChannelError, MissingRateError, listing, notice
 from cortigrasp.features.extract import Features, extract, survey
 from cortigrasp.features.front_end import FrontEnd
-from cortigrasp.features.later import compare_scales
-from cortigrasp.features.scalp import unpadded
 from cortigrasp.io.limits import RATE_TOLERANCE
 from cortigrasp.io.loading.load import load_dataset
+from cortigrasp.io.matching import compare_scales, match_channels, pair_names
 from cortigrasp.runs.inputs import is_simulated
 from cortigrasp.stages.base import OutputClock
 from cortigrasp.stages.filters import CHUNK
@@ -48,8 +46,8 @@ def load_for_decoder(
         if not may_lack:
             raise
         dataset = _load({"neural": wanted} | settings | {"may_lack_inputs": True}, facts)
-        offered = {unpadded(name) for name in dataset.types}
-        wanted = [name for name in wanted if unpadded(name) in offered]
+        offered = pair_names(wanted, list(dataset.types))
+        wanted = [name for name in wanted if name in offered]
         own_names = _by_name(wanted, list(dataset.types), source)
     pairs = dict(zip(wanted, own_names, strict=True))
     stored = {name: StoredAs(own) for name, own in pairs.items()}

@@ -3,11 +3,38 @@
 from dataclasses import dataclass
 from typing import Any
 
-from cortigrasp.settings.schema import ANYTHING, NAMES, NUMBER, POSITIVE, Group, Names, optional, setting
+from cortigrasp.settings.schema import (
+    ANYTHING,
+    NAMES,
+    NUMBER,
+    POSITIVE,
+    TEXT,
+    Group,
+    Names,
+    Rule,
+    either,
+    list_of,
+    optional,
+    setting,
+)
 
 # These have one entry for each recording, so the test recordings do not inherit them.
 PER_FILE = ("path", "target_path", "events_path", "sessions", "subjects")
 _NAMES = optional(NAMES)
+
+
+def _mapping(words: str, rule: Rule) -> Rule:
+    return Rule(
+        words,
+        lambda value: isinstance(value, dict) and len(value) > 0 and all(map(rule.accepts, value.values())),
+    )
+
+
+def _by_file(rule: Rule) -> Rule:
+    return _mapping("such values by a part of each file's name", rule)
+
+
+_CLASSES = _mapping("classes such as {left:[T1,769],right:[T2]}", NAMES)
 
 
 @dataclass(frozen=True)
@@ -20,6 +47,16 @@ class DataSettings(Group):
     )
     targets: Names | None = setting(None, _NAMES, "The behaviour to decode, named in the same ways")
     labels: Names | None = setting(None, _NAMES, "The events that are trials, or classes")
+    classes: Any = setting(
+        None,
+        optional(either(_CLASSES, list_of(_CLASSES), _by_file(_CLASSES))),
+        "[Classes made of event codes](events.md#merging-and-renaming), as `{left:[T1,769],right:[T2,770]}`",
+    )
+    file_labels: Any = setting(
+        None,
+        optional(either(NAMES, _by_file(TEXT))),
+        "Each file's class: a list, or as `{_L_:left,_R_:right}` by its name",
+    )
     sessions: Any = setting(None, _NAMES, "Each file's session. By default, from `ses-` in its path")
     subjects: Any = setting(None, _NAMES, "Each file's subject. By default, from `sub-` in its path")
     sfreq: float | None = setting(
@@ -54,6 +91,7 @@ class DataSettings(Group):
     spike_bin: float | None = setting(
         None, optional(POSITIVE), "Count the spikes of an NWB file in bins of so many seconds"
     )
+    board: str | None = setting(None, optional(TEXT), "The BrainFlow board that wrote a table with no header")
     encoding: str | None = setting(None, ANYTHING, "A table's code page, if it is not Unicode")
     decimal: str | None = setting(None, ANYTHING, "`point` or `comma`, where the cells leave that open")
     sheet: str | None = setting(None, ANYTHING, "The sheet of a workbook. By default, the longest")

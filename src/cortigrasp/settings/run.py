@@ -151,7 +151,8 @@ class Settings(Group):
     @property
     def test_data(self) -> DataSettings:
         """How the test recordings are read. What belongs to one training file is not carried over."""
-        return replace(self.data, **{**dict.fromkeys(PER_FILE), **self.test})
+        listed = [key for key in ("classes", "file_labels") if isinstance(getattr(self.data, key), list)]
+        return replace(self.data, **{**dict.fromkeys((*PER_FILE, *listed)), **self.test})
 
     def unused(self, given: Collection[str] = ()) -> list[str]:
         """Return the keys that the run ignores, though they were `given` or differ from their default."""

@@ -38,6 +38,8 @@ def find_trials(dataset: Dataset, settings: Settings, required: bool = False) ->
     """Return the trials, or None where the data are to be cut into contiguous blocks instead."""
     wanted, labels = settings.trials, as_names(settings.data.labels)
     source = wanted.source
+    if settings.data.file_labels is not None:
+        labels = []  # they chose the events that have become their files' classes
     if are_cuts(dataset, settings):
         return from_cuts(dataset, labels)
     if source == "none" and not (labels or required):
@@ -97,8 +99,7 @@ def refuse_steered_targets(sides: Sequence[Side]) -> None:
             if any(map(_is_of_the_loop, own)) and not was_played:
                 raise CortigraspError(
                     f"In {origin.file}, a decoder moved {listing(steered, 3)} by this very signal, so that "
-                    "is "
-                    "no target. Train on a recording of `cortigrasp calibrate`, and score a live run with "
+                    "is no target. Train on a recording of `cortigrasp calibrate`, and score a live run with "
                     "`cortigrasp success`."
                 )
 

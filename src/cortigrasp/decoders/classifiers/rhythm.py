@@ -12,21 +12,22 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 from torch import Tensor
 
+from cortigrasp._typing import Array
 from cortigrasp.decoders.classifiers.base import Classifier, UnfittedError, like_input
 from cortigrasp.decoders.classifiers.blend import AutoClassifier
+from cortigrasp.decoders.classifiers.epochs import GivenEpochs
 from cortigrasp.decoders.classifiers.linear import LogisticClassifier, ShrinkageLDA, SklearnClassifier
 from cortigrasp.decoders.classifiers.mkl import SimpleMKL
 from cortigrasp.decoders.classifiers.networks import ConvNetClassifier
 from cortigrasp.decoders.classifiers.pipeline import fit_view, in_pieces, joined_views
-from cortigrasp.decoders.inputs import as_features, choose_device, encode_labels, trial_parts
+from cortigrasp.decoders.inputs import choose_device, encode_labels, trial_parts
 from cortigrasp.errors import CortigraspError, listing
-from cortigrasp.features.artefacts import Removal, band_covariances, find_sites, fit_removal
 from cortigrasp.features.front_end import TrialWindow
 from cortigrasp.features.rhythms import FilterBank
+from cortigrasp.io.matching import check_unit
 from cortigrasp.stages import Sequential
 from cortigrasp.training.plan import ArrayFold, TrainedNetwork, TrainingPlan
 
-_OUTSIDE = ("eog", "emg")
 _DECODERS: dict[str, type[Classifier]] = {
     "lda": ShrinkageLDA,
     "logistic": LogisticClassifier,
@@ -143,8 +144,8 @@ class RhythmClassifier(ClassifierMixin, BaseEstimator):
         -------
         self
         """
-        epochs, codes = _labelled_epochs(X, y, choose_device(self.device))
-        classifier, features = self._fit_features(X, epochs, codes, np.arange(len(codes)))
+        epochs, codes = self._labelled(X, y, choose_device(self.device))
+        classifier, features = self._fit_features(epochs, codes, np.arange(len(codes)))
         self.classifier_ = classifier.fit(features, y)
         self.classes_ = self.classifier_.classes_
         return self
@@ -156,10 +157,10 @@ class RhythmClassifier(ClassifierMixin, BaseEstimator):
                 f"A DecoderModule trains one network, and decoder={self.decoder!r} is not one. Give "
                 "decoder='convnet', or a ConvNetClassifier or CustomClassifier of cortigrasp.decoders."
             )
-        epochs, codes = _labelled_epochs(fold.X, fold.y, device)
+        epochs, codes = self._labelled(fold.X, fold.y, device)
         train = trial_parts(codes, fold)[0]
-        network: Any = self._fit_features(fold.X, epochs, codes, train)[0]
-        features = in_pieces(self.features_, self._cleaned(fold.X, epochs).flatten(1))
+        network: Any = self._fit_features(epochs, codes, train)[0]
+        features = in_pieces(self.features_, self._rows(self._inputs(epochs)))
         plan = network.plan_training(fold._replace(X=features), device)
 
         def finish(trained: TrainedNetwork) -> RhythmClassifier:
@@ -170,18 +171,22 @@ class RhythmClassifier(ClassifierMixin, BaseEstimator):
         return replace(plan, finish=finish)
 
     def _fit_features(
-        self, X: Any, epochs: Tensor, codes: np.ndarray, train: np.ndarray
+        self, epochs: GivenEpochs, codes: np.ndarray, train: np.ndarray
     ) -> tuple[Classifier, Tensor]:
         """Fit the stages to the `train` epochs. Return the unfitted classifier, and their features."""
-        self.n_features_in_ = epochs.shape[1]
-        self.ch_names_ = self._names(X, epochs.shape[1])
-        self.cleaning_ = self._fit_cleaning(X, epochs, train)
-        cleaned = self._cleaned(X, epochs)[train]
-        window = TrialWindow(cleaned.shape[1], cleaned.shape[2], self._rate(X))
+        if self.artefacts not in ("remove", "keep"):
+            raise CortigraspError(f"artefacts must be remove or keep, not {self.artefacts!r}.")
+        sfreq = self._rate(epochs.sfreq)
+        self.n_features_in_, self.ch_names_ = epochs.data.shape[1], epochs.names or None
+        self.cleaning_ = epochs.fit_mixing(train, sfreq, self.artefacts == "remove")
+        inputs = self._inputs(epochs)[train]
+        self.scale_ = _scale(inputs)
+        rows = self._rows(inputs)
+        window = TrialWindow(inputs.shape[2], rows.shape[1] // inputs.shape[2], sfreq)
         bank = FilterBank(self.bands, self.spans, self.shrinkage, self.spatial, self.mean, self.n_filters)
         classifier = self._classifier()
         views = classifier.choose_views(window, bank.view(window))
-        rows, labels = cleaned.flatten(1), torch.as_tensor(codes[train], device=epochs.device)
+        labels = torch.as_tensor(codes[train], device=rows.device)
         fits = []
         for view in views:
             fixed = Sequential(view.fixed).to(rows.device)
@@ -190,51 +195,21 @@ class RhythmClassifier(ClassifierMixin, BaseEstimator):
         self.window_ = window
         return classifier.for_views(window, views), torch.cat([x for _, x in fits], 1)
 
-    def _fit_cleaning(self, X: Any, epochs: Tensor, train: np.ndarray) -> Removal | None:
-        if self.artefacts not in ("remove", "keep"):
-            raise CortigraspError(f"artefacts must be remove or keep, not {self.artefacts!r}.")
-        if self.artefacts == "keep" or self.ch_names_ is None:
-            return None
-        types, positions = dict.fromkeys(self.ch_names_, "eeg"), {}
-        if hasattr(X, "info"):
-            types = {
-                name: kind for name, kind in _good_channels(X).items() if name in types or kind in _OUTSIDE
-            }
-            positions = {
-                own["ch_name"]: own["loc"][:3] for own in X.info["chs"] if np.any(abs(own["loc"][:3]) > 0)
-            }
-        sites, names = find_sites(types, positions), list(types)
-        outputs = sites.brain(self.ch_names_)
-        if not outputs or set(types.values()) - {"eeg", "csd", *_OUTSIDE}:
-            return None
-        pieces = self._channels(X, epochs, names)[train].mT.cpu().numpy()
-        return fit_removal(band_covariances(pieces, self._rate(X)), names, sites, outputs)
-
-    def _cleaned(self, X: Any, epochs: Tensor) -> Tensor:
-        """Return (trials, samples, channels)."""
-        if self.cleaning_ is None:
-            return epochs.mT
-        return self._channels(X, epochs, self.cleaning_.inputs).mT @ epochs.new_tensor(self.cleaning_.matrix)
-
-    def _channels(self, X: Any, epochs: Tensor, names: list[str]) -> Tensor:
-        """Return these channels, of which the EOG and EMG are in X alone."""
-        known = self.ch_names_ or []
-        if set(names) <= set(known):
-            return epochs[:, [known.index(name) for name in names]]
-        if missing := [name for name in names if name not in getattr(X, "ch_names", known)]:
+    def _inputs(self, epochs: GivenEpochs) -> Tensor:
+        """Return the channels that the fit reads, in its order."""
+        names = self.cleaning_.inputs if self.cleaning_ else self.ch_names_
+        if not (names and epochs.types) and epochs.data.shape[1] != self.n_features_in_:
             raise CortigraspError(
-                f"The fit was cleaned by {listing(missing)}. Give mne.Epochs that have them."
+                f"X has {epochs.data.shape[1]} channels, but the fit had {self.n_features_in_}. Give the "
+                "same channels."
             )
-        return epochs.new_tensor(X.get_data(picks=names))
+        return epochs.channels(names, self.ch_names_ or []) if names else epochs.data
 
-    def _names(self, X: Any, n_channels: int) -> list[str] | None:
-        if hasattr(X, "info"):
-            return [
-                name for name, kind in _good_channels(X).items() if kind in X.get_channel_types("data", True)
-            ]
-        if self.ch_names is not None and len(set(self.ch_names)) != n_channels:
-            raise CortigraspError(f"ch_names must name each of the {n_channels} channels of X once.")
-        return None if self.ch_names is None else list(self.ch_names)
+    def _rows(self, inputs: Tensor) -> Tensor:
+        """Return (trials, samples * channels), cleaned."""
+        return (
+            inputs.mT @ inputs.new_tensor(self.cleaning_.matrix) if self.cleaning_ else inputs.mT
+        ).flatten(1)
 
     def predict(self, X: Any) -> Any:
         """Return each epoch's most probable class.
@@ -275,28 +250,33 @@ class RhythmClassifier(ClassifierMixin, BaseEstimator):
     def _probabilities(self, X: Any) -> Tensor:
         if not hasattr(self, "classifier_"):
             raise UnfittedError("This RhythmClassifier is not fitted. Call fit(X, y) first.")
-        epochs = _as_epochs(X, self.features_.initial_state.device)
-        fitted = self.n_features_in_, self.window_.n_samples
-        if epochs.shape[1:] != fitted:
+        epochs = GivenEpochs.of(X, self.ch_names, self.features_.initial_state.device)
+        inputs, window = self._inputs(epochs), self.window_
+        if inputs.shape[2] != window.n_samples:
             raise CortigraspError(
-                f"X has (channels, samples) = {tuple(epochs.shape[1:])}, but the fit had {fitted}. Give the "
-                "same channels and the same length."
+                f"X has {inputs.shape[2]} samples an epoch, but the fit had {window.n_samples}. Give the "
+                "same length."
             )
-        if hasattr(X, "info") and not np.isclose(X.info["sfreq"], self.window_.sfreq):
+        if epochs.sfreq and not np.isclose(epochs.sfreq, window.sfreq):
             raise CortigraspError(
-                f"The epochs are at {X.info['sfreq']:g} Hz, but the fit was at {self.window_.sfreq:g} Hz. "
-                "Resample them."
+                f"The epochs are at {epochs.sfreq:g} Hz, but the fit was at {window.sfreq:g} Hz. Resample "
+                "them."
             )
-        names = self._names(X, epochs.shape[1])
-        if names and self.ch_names_ and names != self.ch_names_:
-            raise CortigraspError(
-                f"The epochs have the channels {listing(names)}, but the fit had {listing(self.ch_names_)}. "
-                "Give the same ones, in the same order."
-            )
-        return self.classifier_.predict_proba(in_pieces(self.features_, self._cleaned(X, epochs).flatten(1)))
+        if len(inputs):
+            check_unit(_scale(inputs), self.scale_, "X", "the fit", lambda _: "Convert it.")
+        return self.classifier_.predict_proba(in_pieces(self.features_, self._rows(inputs)))
 
-    def _rate(self, X: Any) -> float:
-        own = X.info["sfreq"] if hasattr(X, "info") else None
+    def _labelled(self, X: Any, y: Any, device: torch.device | None) -> tuple[GivenEpochs, np.ndarray]:
+        """Return the checked epochs, and the number of each one's class."""
+        if y is None:
+            raise CortigraspError("RhythmClassifier requires y to be passed, but the target y is None.")
+        epochs = GivenEpochs.of(X, self.ch_names, device)
+        _, codes = encode_labels(y, len(epochs.values))
+        if not isinstance(y, Tensor):
+            check_classification_targets(column_or_1d(y, warn=True))
+        return epochs, codes
+
+    def _rate(self, own: float | None) -> float:
         sfreq = own if self.sfreq is None else self.sfreq
         if not isinstance(sfreq, int | float | np.number) or not 0 < sfreq < np.inf:
             raise CortigraspError(f"sfreq must be the sampling rate in Hz, such as 250, not {sfreq!r}.")
@@ -318,24 +298,5 @@ class RhythmClassifier(ClassifierMixin, BaseEstimator):
         return classifier.copy(seed=seed) if classifier.uses_descent else classifier
 
 
-def _labelled_epochs(X: Any, y: Any, device: torch.device | None) -> tuple[Tensor, np.ndarray]:
-    """Return the checked epochs, and the number of each one's class."""
-    if y is None:
-        raise CortigraspError("RhythmClassifier requires y to be passed, but the target y is None.")
-    epochs = _as_epochs(X, device)
-    _, codes = encode_labels(y, len(epochs))
-    if not isinstance(y, Tensor):
-        check_classification_targets(column_or_1d(y, warn=True))
-    return epochs, codes
-
-
-def _good_channels(X: Any) -> dict[str, str]:
-    types = zip(X.ch_names, X.get_channel_types(), strict=True)
-    return {name: kind for name, kind in types if name not in X.info["bads"]}
-
-
-def _as_epochs(X: Any, device: torch.device | None) -> Tensor:
-    if hasattr(X, "get_data"):
-        # A trigger channel spells out the class.
-        X = X.get_data(picks="data")
-    return as_features(X, ("trials", "channels", "samples"), device)
+def _scale(epochs: Tensor) -> Array:
+    return np.median(epochs.std(2).cpu().numpy(), axis=0)

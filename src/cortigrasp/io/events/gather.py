@@ -10,7 +10,7 @@ import numpy as np
 
 from cortigrasp.data.recording import UNLABELLED, Event, end_to_end
 from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.io.channels import BRAIN_TYPES, fold
+from cortigrasp.io.channels import BRAIN_TYPES
 from cortigrasp.io.contents import ChannelGroup, Contents, LoadSettings, Pick, as_list
 from cortigrasp.io.events.classes import (
     UNKNOWN,
@@ -29,7 +29,7 @@ from cortigrasp.io.events.onsets import (
     own_events,
     variable_named,
 )
-from cortigrasp.io.events.table import EventTable, better_columns, distinct_labels, find_name, label_of
+from cortigrasp.io.events.table import EventTable, better_columns, find_name, label_of
 from cortigrasp.io.limits import library_errors
 from cortigrasp.io.loading.select import matches
 from cortigrasp.io.readers import READERS, header_of, open_file, reader_of
@@ -196,7 +196,6 @@ def gather_events(
     _drop_timeless(contents)
     drop_events_in_gaps(contents, neural)
     _tell_unknown(contents, neural, were_named=labels is not None)
-    _tell_misspelt(contents, neural)
 
 
 def _replace_own(search: EventSearch, onsets: list[Onsets], is_relabelled: bool) -> None:
@@ -286,19 +285,6 @@ def _drop_timeless(contents: Contents) -> None:
             "outside their run, and are left out."
         )
     contents.events = timed
-
-
-def _tell_misspelt(contents: Contents, neural: ChannelGroup) -> None:
-    spellings: dict[str, list[str]] = {}
-    labels = [event.label for event in contents.events] + [trial.label for trial in neural.trials]
-    for label in distinct_labels(labels):
-        spellings.setdefault(fold(label), []).append(label)
-    alike = [" and ".join(map(repr, same)) for same in spellings.values() if len(same) > 1]
-    if alike:
-        notice(
-            f"These labels of {contents.path.name} differ only in spelling, and count as different: "
-            f"{listing(alike, 4)}. If they mean the same, correct them."
-        )
 
 
 def _tell_unknown(contents: Contents, neural: ChannelGroup, were_named: bool) -> None:

@@ -9,7 +9,14 @@ import numpy as np
 
 from cortigrasp._typing import Array
 from cortigrasp.data.recording import UNLABELLED, Event
-from cortigrasp.errors import CortigraspError, listing, notice, suggest
+from cortigrasp.errors import (
+    CortigraspError,
+    MissingChannelError,
+    MissingEventsError,
+    listing,
+    notice,
+    suggest,
+)
 from cortigrasp.io.clocks import shift_to_neural, with_clock_of
 from cortigrasp.io.contents import ChannelGroup, Contents, Pick
 from cortigrasp.io.events.codes import code_events, holds_codes
@@ -311,7 +318,7 @@ class EventSearch:
             names += [pick.name for pick in self.contents.picks() if pick.channel.type in ("stim", "misc")]
         where = " or ".join(file.path.name for file in self.files)
         remedy = f"Set {key} to one of {listing(dict.fromkeys(names), 20)}." if names else "Leave it out."
-        return CortigraspError(
+        return MissingEventsError(
             f"{key} is {word!r}, and there is no such column, variable, channel or stream in {where}."
             f"{suggest(word, names)} {remedy}"
         )
@@ -328,7 +335,10 @@ def find_onsets(search: EventSearch, words: list[str]) -> list[Onsets]:
         named = own or outside or _in_file(search, search.contents, word)
         if not named:
             if search.outside is None and not search.contents.event_tables and not search.contents.arrays:
-                choose(search.contents, word, "data.event_channels")  # says which channels there are
+                try:
+                    choose(search.contents, word, "data.event_channels")  # says which channels there are
+                except MissingChannelError as error:
+                    raise MissingEventsError(str(error)) from None
             raise search.not_found(word, "data.event_channels")
         found += named
     if search.outside is not None and not is_outside_chosen:
@@ -349,7 +359,7 @@ def _in_channels(search: EventSearch, word: str) -> list[Onsets]:
             raise CortigraspError(pick.channel.fault)
         events = code_events(pick.stream, pick.column) if holds_codes(pick.stream, pick.column) else []
         if not events:
-            raise CortigraspError(
+            raise MissingEventsError(
                 f"{pick.name} in {contents.path.name} gives no events: it is always zero, or a signal and "
                 "not a series of codes. Name another channel in data.event_channels."
             )

@@ -48,6 +48,10 @@ def apply_layout(contents: Contents) -> None:
     elif main.name == "signal" and {"header.sample_rate", "events.positions", "events.codes"} <= set(arrays):
         _describe(contents, main, arrays["header.sample_rate"], arrays.get("header.channels_labels"))
         _add_coded(contents, main, arrays["events.positions"], arrays["events.codes"], None)
+    elif main.name == "samples" and np.shape(arrays.get("stims", ()))[1:] == (3,):
+        onsets, codes, durations = arrays["stims"].T  # OpenViBE's
+        contents.events = coded_events(onsets.tolist(), codes.astype(int).tolist(), durations.tolist())
+        mark_cues(contents)
     for stream in contents.streams:
         if stream.name == "training_data" and "block" in stream.metadata:  # one cell for each class
             pairs = zip(stream.trials, stream.metadata["block"], strict=True)

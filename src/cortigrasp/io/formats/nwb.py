@@ -1,6 +1,6 @@
 """NWB 2, through h5py: pynwb takes seconds to import, and refuses early files."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -128,13 +128,11 @@ def _read(path: Path, hints: LoadSettings) -> Contents:
             raise CortigraspError(
                 f"{path.name} is HDF5, but neither NWB nor MATLAB 7.3. Export its arrays as .npz or .mat."
             )
-        groups: list[h5py.Group] = []
-        for root in ("acquisition", "processing", "stimulus"):
-            if root in file:
-                file[root].visititems(lambda _, item: groups.append(item) if _is_series(item) else None)
-        leaves = [group.name.rpartition("/")[2] for group in groups]
-        for group, leaf in zip(groups, leaves, strict=True):
-            _add_series(contents, file, group, leaf if leaves.count(leaf) == 1 else group.name[1:])
+        roots = [root for root in ("acquisition", "processing", "stimulus") if root in file]
+        groups = dict(found for root in roots for found in _series_in(contents, file[root], root, set()))
+        leaves = [place.rpartition("/")[2] for place in groups]
+        for (place, group), leaf in zip(groups.items(), leaves, strict=True):
+            _add_series(contents, file, group, place, leaf if leaves.count(leaf) == 1 else place)
         for name, table in file.get("intervals", {}).items():
             events = _intervals(name, table)
             contents.events += events
@@ -152,6 +150,27 @@ def _read(path: Path, hints: LoadSettings) -> Contents:
     return contents
 
 
+def _series_in(
+    contents: Contents, group: h5py.Group, place: str, seen: set[Any]
+) -> Iterator[tuple[str, h5py.Group]]:
+    """Yield each series with its place in this file. h5py's own walk follows no link to another file."""
+    seen.add(group.id)
+    for name in group:
+        link = group.get(name, getlink=True)
+        item = None if isinstance(link, h5py.SoftLink) else group.get(name)
+        if isinstance(link, h5py.ExternalLink) and item is None:
+            notice(
+                f"{place}/{name} of {contents.path.name} lies in {Path(link.filename).name}, which is "
+                "missing."
+            )
+        elif isinstance(link, h5py.ExternalLink) and item is not None:
+            contents.sources = list(dict.fromkeys([*contents.sources, Path(item.file.filename)]))
+        if isinstance(item, h5py.Group) and item.id not in seen:
+            if _is_series(item):
+                yield f"{place}/{name}", item
+            yield from _series_in(contents, item, f"{place}/{name}", seen)
+
+
 def _is_series(item: Any) -> bool:
     return (
         isinstance(item, h5py.Group)
@@ -166,7 +185,7 @@ def _plain(value: Any) -> Any:
     return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
-def _add_series(contents: Contents, file: h5py.File, group: h5py.Group, name: str) -> None:
+def _add_series(contents: Contents, file: h5py.File, group: h5py.Group, place: str, name: str) -> None:
     path, data, kind = contents.path, group["data"], _plain(group.attrs.get("neurodata_type", ""))
     if data.dtype.kind in "OS" and "timestamps" in group:
         pairs = zip(group["timestamps"][:].tolist(), data[:], strict=True)
@@ -191,7 +210,7 @@ def _add_series(contents: Contents, file: h5py.File, group: h5py.Group, name: st
     channels = [make_channel(name if width == 1 else f"{name}_{k + 1}", unit) for k in range(width)]
     for channel in channels:
         channel.type = series_type
-    source = _Series(path, data.name, gains, float(_plain(data.attrs.get("offset", 0.0))))
+    source = _Series(path, f"{place}/data", gains, float(_plain(data.attrs.get("offset", 0.0))))
     stream = ChannelGroup(name, channels, len(data), source)
     if "starting_time" in group:
         stream.start = float(_plain(group["starting_time"][()]))
@@ -205,6 +224,7 @@ def _add_series(contents: Contents, file: h5py.File, group: h5py.Group, name: st
         except CortigraspError:
             notice(f"{name} in {path.name} is left out: it lacks one rising time stamp for each sample.")
             return
+    file = group.file if _ELECTRODES in group.file else file  # a linked series counts its own file's rows
     if "electrodes" in group and _ELECTRODES in file and len(group["electrodes"]) == width:
         taken = {pick.name for pick in contents.picks()}
         _describe_electrodes(stream, file[_ELECTRODES], np.ravel(group["electrodes"][:]), taken)

@@ -1,6 +1,7 @@
 """XDF, as Lab Streaming Layer's recorder writes it. pyxdf puts the streams on one clock."""
 
 import logging
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from logging.handlers import BufferingHandler
@@ -17,6 +18,7 @@ from cortigrasp.io.events.table import EventColumn, EventTable, label_of
 from cortigrasp.io.limits import check_channel_count, check_fits, check_rate, damaged, library_errors
 from cortigrasp.io.stamps import use_stamps
 
+_MARKER_TYPE = re.compile("marker|event|trig|stim|cue", re.IGNORECASE)
 _MOST_MARKERS = 20_000
 
 
@@ -89,7 +91,7 @@ def _add(contents: Contents, entry: dict[str, Any]) -> None:
     check_channel_count(contents.path, width)
     described = (_child(info, "desc", "channels") or {}).get("channel", [])
     described = described if len(described) == width else [None] * width
-    are_markers = _child(info, "channel_format") == "string" or (not rate and "marker" in kind.lower())
+    are_markers = _child(info, "channel_format") == "string" or (not rate and bool(_MARKER_TYPE.search(kind)))
     # Any stream without a rate may hold codes, each of which is an event even if it repeats the last.
     if are_markers or (not rate and len(stamps) < _MOST_MARKERS):
         names = [_child(about, "label") or f"{name}_{k + 1}" for k, about in enumerate(described)]

@@ -33,11 +33,8 @@ SENSOR = re.compile(
     r"\b(acc|accel|accelerometer|acceleration|gyro|gyroscope|aux|analog|misc|erg|ain)[xyz]?\b"
 )
 NOT_THE_HAND = re.compile(r"\b(eye|gaze|pupil|head|target|tgt|goal|ball|elec|electrodes?|chan|locs?|brain)\b")
+GEOMETRY = re.compile(r"\b(vert(s|ices)?|tri(s|angles)?|faces|mesh|surf(ace)?|normals|locs?|coords?)\b")
 HELD_OUT = re.compile(r"\b(test|testing|eval|evaluation|val|valid|validation)\b")
-IMAGERY = re.compile(
-    r"imag|\b(left|right|feet|foot|tongue|hands?|fists?|mi|lh|rh|t [12]|7(69|7[0-2])"
-    r"|(stimulus|target) code)\b"
-)
 _DEVICES = re.compile(r"glove|kinematics?|mocap|joints?|angles?|behaviou?r|\bemg")
 GRASP_WORDS = re.compile(r"grasp|pinch|palmar|lateral|precision|\b(power|grip|reach)\b")
 

@@ -82,7 +82,11 @@ def signal_kinds(judged: Judged, neural: ChannelGroup, behaviour_roughness: floa
     types = {pick.channel.type for pick in picks if not pick.channel.guessed}
     if types & {"ecog", "seeg", "dbs"} or names.says(names.INTRACRANIAL, neural.name):
         return ["ecog"]
-    if "eeg" in types or any(is_electrode(pick.name) for pick in picks) or "eeg" in neural.name.lower():
+    if (
+        types & {"eeg", "csd"}
+        or any(is_electrode(pick.name) for pick in picks)
+        or "eeg" in neural.name.lower()
+    ):
         return ["eeg"]
     path = judged.contents.path.absolute()
     is_intracranial = names.says(names.INTRACRANIAL, f"{path.parent.name} {path.stem}")
@@ -191,11 +195,11 @@ def last_column(judged: Judged, neural: ChannelGroup) -> list[Behaviour]:
     if neural.typed or judged.contents.variables or len(picks) < 2 or picks[-1].channel.type != "misc":
         return []
     last = picks[-1]
-    is_one_of_many = names.family(last.name) == names.family(picks[-2].name)
+    # One more of the inputs' own kind would be "decoded" from its neighbours.
+    if is_electrode(last.name) or names.family(last.name) in {names.family(pick.name) for pick in picks[:-1]}:
+        return []
     why = f"{last.name} as the behaviour, only because it is the last column"
-    return [
-        Behaviour([last], "force", DOUBTFUL if is_one_of_many else PLAUSIBLE, {"targets": [last.name]}, why)
-    ]
+    return [Behaviour([last], "force", PLAUSIBLE, {"targets": [last.name]}, why)]
 
 
 def namesakes(path: Path) -> list[Path]:
@@ -299,16 +303,16 @@ def _for_behaviour(judged: Judged, neural: ChannelGroup, behaviour: Behaviour) -
 
 
 def _for_classes(judged: Judged, neural: ChannelGroup, classes: Classes) -> Proposal:
-    contents = judged.contents
     sources = [*classes.settings.get("event_channels", []), classes.settings.get("trial_labels")]
     coded = [pick for pick in judged.verdicts if pick.name in sources]
     base = _proposal(judged, neural, classes.settings, classes.why, [], coded)
-    path = contents.path.absolute()
-    said = " ".join([*classes.counts, path.stem, path.parent.name])
-    is_laid_out_so = bool(neural.trials or contents.classes or contents.variables)
-    suggests_imagery = names.says(names.IMAGERY, said) or is_laid_out_so
-    if names.says(names.GRASP_WORDS, " ".join(classes.counts)):
-        suggests_imagery = False
+    # Rhythms tell executed movements too. Potentials do better for grasps, and are all that a short cut
+    # holds.
+    is_short = (
+        bool(neural.trials and neural.sfreq)
+        and neural.n_samples < len(neural.trials) * (neural.sfreq or 0) / 2
+    )
+    suggests_imagery = not (is_short or names.says(names.GRASP_WORDS, " ".join(classes.counts)))
     return replace(base, classes=classes.counts, suggests_imagery=suggests_imagery)
 
 

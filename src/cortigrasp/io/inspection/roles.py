@@ -125,6 +125,8 @@ def judge(contents: Contents) -> Judged:
         picks = [Pick(group, k) for k in range(len(group.channels))]
         if contents.variables and not group.typed and _is_too_short(group, longest):
             verdicts.update(dict.fromkeys(picks, Judgement("other", "too short to be a signal")))
+        elif contents.variables and says(names.GEOMETRY, group.name):
+            verdicts.update(dict.fromkeys(picks, Judgement("other", "named as a shape or a position")))
         else:
             verdicts.update(_judge_group(contents, picks, traits))
     main = _main_group(verdicts, traits)

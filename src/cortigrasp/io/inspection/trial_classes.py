@@ -175,7 +175,7 @@ def try_events(
         "trial_labels": settings.trial_labels,
     }
     chosen = {key: str(v) if isinstance(v, Path) else v for key, v in given.items() if v is not None}
-    if stated is None or set(stated) != set(counts):
+    if stated is None or set(present) - set(UNKNOWN) != set(counts):
         chosen["labels"] = list(counts)
     where = settings.trial_labels or listing(
         settings.event_channels if isinstance(settings.event_channels, list) else [], 3

@@ -11,13 +11,15 @@ from typing import Any
 
 from cortigrasp.data.dataset import Dataset, Origin
 from cortigrasp.data.recording import Recording
-from cortigrasp.errors import CortigraspError, collecting_notices, listing, notice
+from cortigrasp.errors import CortigraspError, MissingEventsError, collecting_notices, listing, notice
 from cortigrasp.io.contents import Contents, LoadSettings
+from cortigrasp.io.loading.classes import with_classes
 from cortigrasp.io.loading.merge import merge
 from cortigrasp.io.loading.one_file import load_file
+from cortigrasp.io.loading.pairing import companions
 from cortigrasp.io.loading.read import rename_channels
 from cortigrasp.io.loading.select import check_numbered_columns, requests_by_file, spell_like
-from cortigrasp.io.readers import Paths, find_files, open_file
+from cortigrasp.io.readers import Paths, find_files, in_counting_order, open_file
 
 # Up to this many notices that differ only in their numbers are each told in full.
 _MOST_ALIKE = 3
@@ -28,6 +30,7 @@ _FOR_FILES = {
     **dict.fromkeys(["time", "time_unit"], "describes a file's time stamps"),
     **dict.fromkeys(["subject", "session", "task", "run"], "chooses files of a BIDS root"),
     "sheet": "chooses a workbook's sheet",
+    "board": "describes a BrainFlow file",
     "axes": "describes a file's arrays",
 }
 
@@ -94,13 +97,11 @@ def unique_names(paths: Sequence[Path | None]) -> list[str]:
         if path is None or whole.count(path) > 1:  # it is in memory, or one of several cuts from a file
             names.append(f"recording {place + 1}")
             continue
-        namesakes = sorted({other for other in whole if other and other.name == path.name}, key=_naturally)
+        namesakes = sorted(
+            {other for other in whole if other and other.name == path.name}, key=in_counting_order
+        )
         names.append(f"{path.name} ({namesakes.index(path) + 1})" if len(namesakes) > 1 else path.name)
     return names
-
-
-def _naturally(path: Path) -> list[str]:
-    return [re.sub(r"\d+", lambda digits: digits[0].zfill(20), part) for part in path.parts]
 
 
 def entity_in(path: Path | None, entity: str) -> str | None:
@@ -174,21 +175,32 @@ def _load(items: Sequence[Path | Recording], settings: LoadSettings) -> Dataset:
 
 
 def _load_each(items: Sequence[Path | Recording], settings: LoadSettings) -> Dataset:
-    behaviours = _one_each(settings.target_path, "data.target_path", len(items))
-    event_files = _one_each(settings.events_path, "data.events_path", len(items))
     files = [item if isinstance(item, Path) else file_of(item) for item in items]
+    behaviours = companions(settings.target_path, "data.target_path", files)
+    event_files = companions(settings.events_path, "data.events_path", files)
     origins = origins_of(files, settings.sessions, settings.subjects)
     opened = [_open(item, origin.file, settings) for item, origin in zip(items, origins, strict=True)]
     for contents in opened:
         spell_like(contents, opened[0])
-    parts = []
+    loaded, eventless = {}, {}
     for k, request in enumerate(requests_by_file(opened, settings.neural, settings.may_lack_inputs)):
         item = items[k]
         in_memory = item if isinstance(item, Recording) else None
-        own = replace(settings, neural=request)
-        parts.append(load_file(opened[k], behaviours[k], event_files[k], own, in_memory))
-    check_numbered_columns(opened, [part.neural for part in parts])
-    dataset = merge(parts, origins)
+        try:
+            loaded[k] = load_file(
+                opened[k], behaviours[k], event_files[k], replace(settings, neural=request), in_memory
+            )
+        except MissingEventsError as error:
+            eventless[origins[k].file] = error
+    if len(eventless) >= len(loaded):  # then the setting is at fault, and not an aborted run
+        raise next(iter(eventless.values()))
+    if eventless:
+        notice(f"Left out, as they have none of the events that were named: {listing(eventless)}.")
+    parts = with_classes(
+        loaded, [file or Path(origin.file) for file, origin in zip(files, origins, strict=True)], settings
+    )
+    check_numbered_columns([opened[k] for k in loaded], [part.neural for part in parts])
+    dataset = merge(parts, [origins[k] for k in loaded])
     doubted = {name for part in parts for name in part.unvouched}
     unvouched = tuple(name for name in dataset.neural if name in doubted)
     return replace(dataset, unvouched=unvouched, classes=_classes_of_all(parts))
@@ -225,15 +237,3 @@ def _classes_of_all(parts: list[Dataset]) -> tuple[str, ...] | None:
         else:
             labels.update(part.classes)
     return tuple(sorted(labels))
-
-
-def _one_each(paths: Paths | None, key: str, count: int) -> Sequence[Path | None]:
-    if paths is None:
-        return [None] * count
-    found = find_files(paths, key)
-    if len(found) != count:
-        raise CortigraspError(
-            f"There are {count} recording(s), and {key} means {len(found)} file(s). Give one for each, in "
-            "the same order."
-        )
-    return found

@@ -1,16 +1,18 @@
 """Match the channels of several recordings by name, and join the recordings into one data set."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from cortigrasp._typing import Array
 from cortigrasp.data.dataset import Dataset, Origin, StoredAs
 from cortigrasp.errors import CortigraspError, listing, notice
-from cortigrasp.io.channels import plain_name, unit_factor, volts_per
+from cortigrasp.io.channels import unit_factor, volts_per
 from cortigrasp.io.limits import RATE_TOLERANCE
+from cortigrasp.io.loading.classes import spelled_like
+from cortigrasp.io.matching import check_unit, pair_names
 
 # Recordings that share less than this part of the smallest one's inputs are not of one montage.
 _LEAST_SHARED = 0.5
@@ -74,11 +76,23 @@ def match_datasets(parts: Sequence[Dataset], names: Sequence[str]) -> list[Datas
         types={channel: first.types[channel] for channel in shared},
         units={channel: first.units[channel] for channel in shared},
     )
-    return [_converted(part, name, model, names[0]) for part, name in zip(parts, names, strict=True)]
+    parts = [_converted(part, name, model, names[0]) for part, name in zip(parts, names, strict=True)]
+    scales = list(map(_scale, parts))
+    for scale, name in zip(scales[1:], names[1:], strict=True):
+        check_unit(scale, scales[0], name, names[0], lambda _: "Convert it, or decode them separately.")
+    return parts
+
+
+def _scale(dataset: Dataset) -> Array:
+    """Return each input's typical SD in a few short pieces."""
+    longest = max(dataset.segments, key=lambda segment: segment.n_samples)
+    starts = range(0, longest.n_samples, max(longest.n_samples // 5, _FIRST_LOOK))
+    spreads = [longest.read(dataset.neural, start, start + _FIRST_LOOK).std(axis=0) for start in starts]
+    return np.ma.median(np.ma.masked_invalid(spreads), axis=0).filled(0.0)
 
 
 def like_training(test: Dataset, training: Dataset) -> Dataset:
-    """Give a test set the training set's spelling, units and order of targets, which stay as they are.
+    """Give a test set the training set's spellings, units and order of targets, which stay as they are.
 
     The result's `neural` has those of the training inputs that the test set has too.
     """
@@ -93,7 +107,7 @@ def like_training(test: Dataset, training: Dataset) -> Dataset:
         types={channel: training.types[channel] for channel in shared},
         units={channel: training.units[channel] for channel in shared},
     )
-    return _converted(test, names[1], model, names[0])
+    return replace(spelled_like(training.labels, _converted(test, names[1], model, names[0])), is_test=True)
 
 
 def _check_timing(first: Dataset, part: Dataset, first_name: str, name: str) -> None:
@@ -121,15 +135,8 @@ def _check_targets(first: Dataset, part: Dataset, first_name: str, name: str) ->
 
 
 def _spelled_like(first: Dataset, part: Dataset) -> Dataset:
-    """Take over the first data set's names where they differ only in case, padding or a unit in brackets."""
-    their_counts = Counter(map(plain_name, first.types))
-    own_counts = Counter(map(plain_name, part.types))
-    spelling = {plain_name(channel): channel for channel in first.types}
-    renamed = {}
-    for channel in part.types:
-        plain = plain_name(channel)
-        is_unambiguous = their_counts[plain] == own_counts[plain] == 1
-        renamed[channel] = spelling[plain] if is_unambiguous else channel
+    """Take over the first data set's names for the channels that are the same."""
+    renamed = dict(zip(part.types, part.types, strict=True)) | pair_names(list(part.types), list(first.types))
     for own, theirs in ((part.neural, first.neural), (part.targets, first.targets)):
         if _are_twin_arrays(own, theirs):
             # The test set's file may hold the training array too, which then gives up its name.

@@ -21,6 +21,7 @@ from cortigrasp.io.loading.read import (
     assemble,
     events_by_sample,
     give_unit,
+    lengths_disagree,
     link_within,
     links_within,
     main_stream,
@@ -208,6 +209,14 @@ def _link(
         target_sync = str(settings.target_sync if settings.target_sync is not None else settings.sync)
         return link_by_pulses(contents, neural, sync, behaviour, stream, target_sync)
     if behaviour is contents and settings.target_offset is None:
+        if lengths_disagree(stream, neural):
+            own, wanted = (f"{np.ptp(one.span):.4g} s at {one.sfreq:.4g} Hz" for one in (stream, neural))
+            raise CortigraspError(
+                f"In {contents.path.name}, {stream.name or 'the behaviour'} lasts {own} and the inputs last "
+                f"{wanted}, "
+                "so a rate or a unit of time is probably wrong. Give the true rate in data.target_sfreq or "
+                "data.sfreq, or if both are right, the behaviour's start in data.target_offset."
+            )
         return link_within(contents, stream, neural)
     return link_files(behaviour, stream, contents, neural, settings.target_offset)
 

@@ -37,7 +37,8 @@ from cortigrasp.io.loading.select import choose
 from cortigrasp.io.readers import find_files, open_file
 from cortigrasp.settings.data import DataSettings
 
-_OF_RUNS = ("labels", "sessions", "subjects", "sync")
+_WILD_RATIO = 20
+_OF_RUNS = ("labels", "classes", "file_labels", "sessions", "subjects", "sync")
 
 
 def link_within(contents: Contents, stream: ChannelGroup, neural: ChannelGroup) -> ClockLink:
@@ -160,6 +161,8 @@ def read(path: str | PathLike[str], **settings: Any) -> Recording:
         The column or variable of time stamps ("none" ignores it), and its unit.
     encoding, decimal, sheet : str, optional
         A table's code page, its decimal mark ("point" or "comma"), and a workbook's sheet.
+    board : str, optional
+        The BrainFlow board that wrote a table with no header, such as "cyton".
     axes : sequence of str, optional
         The order of "time", "channels" and "trials" in an array.
     events_path : str or path, optional
@@ -253,10 +256,14 @@ def main_stream(contents: Contents, picks: list[Pick]) -> ChannelGroup:
 
 
 def rename_channels(contents: Contents, hints: LoadSettings, neural: Request) -> None:
-    if hints.channel_names is None or not contents.streams:
+    asked = [stream for stream in contents.streams if stream.name in as_list(neural)]
+    names = list(hints.channel_names or _names_of_twin(contents, asked))
+    if not names or not contents.streams:
         return
-    names = list(hints.channel_names)
-    asked = [stream for stream in contents.streams if stream.name in as_list(neural)] or contents.streams
+    for pick in contents.picks() if asked and contents.variables else []:
+        if pick.stream not in asked and pick.name in names and len(pick.stream.channels) == len(names):
+            pick.channel.name = f"{pick.stream.name}_{pick.column + 1}"
+    asked = asked or contents.streams
     stream = next((stream for stream in asked if len(stream.channels) == len(names)), asked[0])
     if len(stream.channels) != len(names):
         raise CortigraspError(
@@ -274,8 +281,32 @@ def rename_channels(contents: Contents, hints: LoadSettings, neural: Request) ->
     set_aside_auxiliary(stream)
 
 
+def _names_of_twin(contents: Contents, asked: list[ChannelGroup]) -> list[str]:
+    """A file's one list of names holds for `x_test` as it does for `x_train`."""
+
+    def is_numbered(stream: ChannelGroup) -> bool:
+        return all(channel.name == f"{stream.name}_{k + 1}" for k, channel in enumerate(stream.channels))
+
+    if len(asked) != 1 or not contents.variables or not is_numbered(asked[0]):
+        return []
+    twins = [
+        own
+        for own in contents.streams
+        if len(own.channels) == len(asked[0].channels) > 1 and not is_numbered(own)
+    ]
+    return [channel.name for channel in twins[0].channels] if len(twins) == 1 else []
+
+
+def lengths_disagree(stream: ChannelGroup, other: ChannelGroup) -> bool:
+    """Say whether one stream lasts so much longer than another of its file that a clock must be wrong."""
+    if stream.trials or other.trials or not (stream.sfreq and other.sfreq):
+        return False
+    shorter, longer = sorted(float(np.ptp(own.span)) for own in (stream, other))
+    return longer > _WILD_RATIO * shorter
+
+
 def settle_rate(contents: Contents, stream: ChannelGroup, hints: LoadSettings) -> None:
-    """Give a stream the user's rate, unless the file contradicts it."""
+    """Give a stream the user's rate, unless the file contradicts it and agrees with itself."""
     name, key = f"{stream.name} in {contents.path.name}".removeprefix(" in "), hints.key("sfreq")
     if hints.sfreq is None:
         if stream.sfreq is None and not hints.role:
@@ -284,6 +315,14 @@ def settle_rate(contents: Contents, stream: ChannelGroup, hints: LoadSettings) -
     # Time stamps give only an estimate.
     tolerance = RATE_TOLERANCE if stream.times is None else 0.02
     if stream.sfreq is not None and abs(stream.sfreq / hints.sfreq - 1) > tolerance:
+        if any(lengths_disagree(stream, other) for other in contents.streams):
+            stream.sfreq, stream.start, stream.times, stream.joins = (
+                float(hints.sfreq),
+                stream.span[0],
+                None,
+                (),
+            )
+            return
         remedy = "" if stream.times is None else f", or if its times are wrong set {hints.key('time')}=none"
         raise CortigraspError(
             f"{key} is {hints.sfreq:g} Hz, but {name} is sampled at {stream.sfreq:.6g} Hz. "

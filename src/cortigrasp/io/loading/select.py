@@ -8,6 +8,7 @@ from fnmatch import fnmatchcase
 from cortigrasp.errors import CortigraspError, MissingChannelError, listing, notice, suggest
 from cortigrasp.io.channels import BRAIN_TYPES, fold, guess_type, is_not_brain, is_vouched_for, plain_name
 from cortigrasp.io.contents import ChannelGroup, Contents, Pick, Request, as_list
+from cortigrasp.io.matching import pair_names
 
 _TYPES = (
     *BRAIN_TYPES,
@@ -64,7 +65,8 @@ def matches(picks: list[Pick], word: str, where: str, key: str) -> list[Pick]:
             )
         if found:
             return found
-    return []
+    twin = pair_names([word], [pick.name for pick in picks]).get(word)
+    return [pick for pick in picks if pick.name == twin]
 
 
 def choose_inputs(
@@ -122,6 +124,11 @@ def _tell_left_out(contents: Contents, inputs: list[Pick], expected: set[Pick]) 
     ]
     if doubtful:
         notice(f"Left out of the inputs, as auxiliary channels: {listing(doubtful)}. {_TO_USE}")
+    unlike = [pick.name for pick in others if stream.typed and pick.channel.type in BRAIN_TYPES]
+    if unlike:
+        notice(
+            f"Left out of the inputs, as they are no {inputs[0].channel.type}: {listing(unlike)}. {_TO_USE}"
+        )
     texts = [name for name in stream.no_numbers if guess_type(name) != "stim"]
     if texts:
         notice(f"Left out of the inputs, as columns of text: {listing(texts)}.")
@@ -164,10 +171,10 @@ def obvious_inputs(contents: Contents, barred: set[Pick]) -> list[Pick]:
         own = [pick for pick in free if pick.stream is stream]
         if not stream.typed:
             return _likely_brain(own)
-        for kind in BRAIN_TYPES:
-            found = [pick for pick in own if pick.channel.type == kind]
-            if found:
-                return found
+        counts = Counter(pick.channel.type for pick in own if pick.channel.type in BRAIN_TYPES)
+        if counts:
+            kind = "ecog" if counts["ecog"] else counts.most_common(1)[0][0]
+            return [pick for pick in own if pick.channel.type == kind]
     raise CortigraspError(
         f"{name} has no EEG or ECoG channel besides the targets. Its channels are "
         f"{listing(f'{pick.name} ({pick.channel.type})' for pick in contents.picks())}. Name the inputs in "
@@ -277,16 +284,10 @@ def check_numbered_columns(opened: list[Contents], inputs: list[list[str]]) -> N
 
 
 def spell_like(contents: Contents, first: Contents) -> None:
-    """Give channels the first file's names, where they differ only in case or padding or are mere numbers."""
-    names = [pick.name for pick in first.picks()]
-    counts = Counter(map(plain_name, names))
-    spelling = {plain_name(name): name for name in names if counts[plain_name(name)] == 1}
-    taken = {pick.name for pick in contents.picks()}
+    """Give channels the first file's names, where they are the same channels or are mere numbers."""
+    pairs = pair_names([pick.name for pick in contents.picks()], [pick.name for pick in first.picks()])
     for pick in contents.picks():
-        new = spelling.get(plain_name(pick.name), pick.name)
-        if new not in taken:
-            pick.channel.name = new
-            taken.add(new)
+        pick.channel.name = pairs.get(pick.name, pick.name)
     if len(contents.streams) == len(first.streams) == 1 and contents.variables:
         # A file's only matrix is often named after its run.
         own, model = contents.streams[0], first.streams[0]

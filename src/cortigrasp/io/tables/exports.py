@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from cortigrasp.data.recording import Event
-from cortigrasp.errors import CortigraspError, notice
+from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.io.channels import set_unit, split_unit, volts_per
 from cortigrasp.io.contents import ChannelGroup, Contents, LoadSettings
 from cortigrasp.io.events.codes import code_events, mark_cues
@@ -30,6 +30,23 @@ _CLOCK = re.compile(r"time:(?:(?P<rate>\d+(?:\.\d+)?) ?hz|[\dx:]+)", re.IGNORECA
 _NO_CHANNELS = ("epoch", "end time", "sampling rate")
 _EVENT_COLUMNS = ("event id", "event date", "event duration")
 _MUSE = re.compile(r"(RAW_)?(TP9|AF7|AF8|TP10)|Right AUX|AUX_(RIGHT|LEFT|\d)")
+# BrainFlow's boards: the columns, the rate, the first of the EEG, and its names or its count.
+_BOARDS: dict[str, tuple[int, float, int, str | int]] = {
+    "cyton": (24, 250, 1, 8),
+    "cyton_daisy": (32, 125, 1, 16),
+    "ganglion": (15, 200, 1, 4),
+    "synthetic": (32, 250, 1, 16),
+    "unicorn": (19, 250, 0, "Fz C3 Cz C4 Pz PO7 Oz PO8"),
+    "muse_2": (8, 256, 1, "TP9 AF7 AF8 TP10"),
+    "muse_2016": (7, 256, 1, "TP9 AF7 AF8 TP10"),
+    "explore_4_chan": (8, 250, 1, 4),
+    "crown": (12, 256, 1, "CP3 C3 F5 PO3 PO4 F6 C4 CP4"),
+    "brainbit": (12, 250, 1, "T3 T4 O1 O2"),
+    "explore_8_chan": (12, 250, 1, 8),
+    "enophone": (7, 250, 1, "A2 A1 C4 C3"),
+    "freeeeg32": (35, 512, 1, 32),
+}
+_BOARD_TOLERANCE = 0.2  # of the rate, since the stamps are those of arrival
 _VICON = ("Devices", "Trajectories", "Model Outputs", "Joints", "Segments", "Objects", "Events")
 _HERTZ = re.compile(r"(-?[\d.,]+) ?Hz")
 
@@ -117,10 +134,15 @@ def read_exports(path: Path, hints: LoadSettings) -> Contents:
         return _delsys_discover(path, lines, separator, hints)
     if cells and cells[0] in _VICON and not any(cells[1:]) and any("Sub Frame" in line for line in lines):
         return _vicon(path, lines, separator, hints)
-    if cells[:1] in (["timestamps"], ["TimeStamp"]) and sum(bool(_MUSE.fullmatch(c)) for c in cells) >= 4:
+    if (
+        "".join(cells[:1]).lower() in ("timestamps", "timestamp")
+        and sum(bool(_MUSE.fullmatch(c)) for c in cells) >= 4
+    ):
         return _muse(path, lines, separator, hints)
     if any(line.count("X[s]") + line.count("X [s]") > 1 for line in lines[:SAMPLE_LINES]):
         return _emgworks(path, lines, separator, hints)
+    if board := _board_of(path, lines, separator, hints):
+        return _brainflow(path, lines, separator, hints, board)
     header = openvibe_header(lines, separator)
     if header is not None:
         return read_openvibe(path, lines, separator, header, hints)
@@ -167,7 +189,12 @@ def _openbci(path: Path, lines: list[str], separator: str, hints: LoadSettings) 
     stream = stream_of(path, kept, sfreq, typed=True)
     for k, channel in enumerate(stream.channels):
         channel.type = "eeg" if k < count else "stim" if channel.type == "stim" else "misc"
-    steps = np.nan_to_num(np.diff(numbers_of(path, index)), posinf=0, neginf=0)
+    _count_lost(path, stream, numbers_of(path, index))
+    return Contents(path, "OpenBCI", [stream], _marker_events(stream), began=began)
+
+
+def _count_lost(path: Path, stream: ChannelGroup, counter: np.ndarray) -> None:
+    steps, sfreq = np.nan_to_num(np.diff(counter), posinf=0, neginf=0), stream.sfreq or 1.0
     if (steps > 0).any():
         steps = np.maximum(steps / np.median(steps[steps > 0]), 1)
         lost = tuple((np.flatnonzero(steps > 1.5) + 1).tolist())
@@ -177,7 +204,47 @@ def _openbci(path: Path, lines: list[str], separator: str, hints: LoadSettings) 
                 f"Samples were lost in {len(lost)} place(s) in {path.name}. It is spliced where they were "
                 "few, and else split."
             )
-    return Contents(path, "OpenBCI", [stream], _marker_events(stream), began=began)
+
+
+def _board_of(path: Path, lines: list[str], separator: str, hints: LoadSettings) -> str | None:
+    """Tell a BrainFlow board by its table's width and rate. Each row ends in a Unix time and a marker."""
+    rows = [split(line, separator) for line in (*lines[:2], *lines[-3:]) if line.strip()]
+    if hints.board is not None:
+        board = str(hints.board).lower().removesuffix("_board")
+        if board not in _BOARDS or len(rows[0]) != _BOARDS[board][0]:
+            raise CortigraspError(
+                f"data.board is {hints.board!r}, and {path.name} has {len(rows[0])} columns. The boards are "
+                f"{listing((f'{name} ({own[0]})' for name, own in _BOARDS.items()), 20)}."
+            )
+        return board
+    fitting = [name for name, own in _BOARDS.items() if all(len(row) == own[0] for row in rows[:3])]
+    if not fitting or not all(re.fullmatch(r"[12]\d{9}\.\d+", row[-2].strip()) for row in rows[:3]):
+        return None
+    rate = (len(lines) - 3) / max(float(rows[2][-2]) - float(rows[0][-2]), 1e-9)
+    fitting = [name for name in fitting if abs(rate / _BOARDS[name][1] - 1) < _BOARD_TOLERANCE]
+    if len(fitting) != 1:
+        raise CortigraspError(
+            f"{path.name} seems to be BrainFlow's. Name its board in data.board: {listing(_BOARDS, 20)}."
+        )
+    return fitting[0]
+
+
+def _brainflow(path: Path, lines: list[str], separator: str, hints: LoadSettings, board: str) -> Contents:
+    width, sfreq, first, electrodes = _BOARDS[board]
+    names = (
+        electrodes.split() if isinstance(electrodes, str) else [f"EXG Channel {k}" for k in range(electrodes)]
+    )
+    header = [f"Aux Channel {k}" for k in range(width - 2)] + ["Timestamp", "Marker"]
+    header[first : first + len(names)] = names
+    columns = parse_table(path, lines, separator, hints, TableHeader(header, [], 0, [])).columns
+    for column in columns[first : first + len(names)]:
+        column.unit = "µV"
+    stream = stream_of(path, [*columns[:-2], columns[-1]], sfreq, typed=True)
+    for channel in stream.channels[:-1]:
+        channel.type = "eeg" if channel.name in names else "misc"
+    if board.startswith("cyton"):
+        _count_lost(path, stream, numbers_of(path, columns[0]))
+    return Contents(path, f"BrainFlow, {board}", [stream], _marker_events(stream))
 
 
 def _marker_events(stream: ChannelGroup) -> list[Event]:

@@ -204,9 +204,11 @@ def _table_text(path: Path, stored: bytes, code_page: str | None) -> str:
             f"data.encoding={code_page} is no code page that is known. Name one such as cp1252, or save "
             f"{path.name} as UTF-8."
         ) from error
-    if re.search(r"[\x00-\x08]", text.rstrip("\0")):
+    if binary := re.search(r"[\x00-\x08]", text.rstrip("\0")):
+        line = len(text[: binary.end()].splitlines())
         raise CortigraspError(
-            f"{path.name} is not a text table: it holds binary data. Save it as CSV or .xlsx."
+            f"{path.name} holds binary data, first on line {line}. Delete what does not belong there, or if "
+            "it is not a text table, save it as CSV or .xlsx."
         )
     if code_page and "\ufffd" in text:
         raise CortigraspError(
