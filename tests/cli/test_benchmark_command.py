@@ -50,7 +50,8 @@ def test_a_gpu_is_compared_with_the_cpu_and_its_waits_are_counted(monkeypatch):
 
 
 def test_wrong_arguments(cli, tmp_path):
-    for words in (["--size", "0"], ["--device", "cuda:99"], ["--out", tmp_path / "no/such.json"]):
+    (tmp_path / "mine.json").write_text("{}")
+    for words in (["--size", "0"], ["--device", "cuda:99"], ["--out", tmp_path / "mine.json"]):
         status, _, said = cli("benchmark", *words)
         assert (status, said[:6]) == (2, "Error:")
 

@@ -197,3 +197,18 @@ def test_matlab_element_of_unknown_type_never_reaches_scipy(tmp_path):
     (tmp_path / "a.mat").write_bytes(stored)
     with pytest.raises(cg.CortigraspError, match="unknown type 200"):
         cg.read(tmp_path / "a.mat", sfreq=1)
+
+
+def test_fif_tags_that_lead_in_a_circle_are_refused(tmp_path, write):
+    path = make(tmp_path, write, "a_raw.fif")
+    stored = bytearray(path.read_bytes())
+    stored[88:92] = (56).to_bytes(4)  # the fourth tag's successor is the third
+    path.write_bytes(stored)
+    with pytest.raises(cg.CortigraspError, match="in a circle"):
+        cg.read(path)
+
+
+def test_an_event_of_absurd_length_ends_with_the_data(tmp_path):
+    (tmp_path / "e.csv").write_text("onset,duration,label\n1,1e20,go\n")
+    np.save(tmp_path / "a.npy", VALUES)
+    assert cg.read(tmp_path / "a.npy", sfreq=100, events_path=tmp_path / "e.csv").events == [(1, 9, "go")]

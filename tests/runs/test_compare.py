@@ -239,10 +239,11 @@ def test_whole_movements_are_ranked_and_a_zero_phase_winner_is_refitted_for_expo
         "study=synergy_weights",
         *SMALL,
         "simulation.n_trials=24",
-        "channels=left,right",
+        "chance.surrogates=100",
+        "channels=auto,central",
     ]
     assert cli("run", "-m", *words, "out=sweep")[0] == 0
-    joint = next(iter(metrics_of("sweep/channels-left")["targets"]))
+    joint = next(iter(metrics_of("sweep/channels-auto")["targets"]))
     printed = cli("compare", "sweep", "--by", "fvaf", "--target", joint)[1]
     rows = read("sweep/comparison/comparison.csv")
     expected = [metrics_of(row["folder"])["targets"][joint]["fvaf"] for row in rows]

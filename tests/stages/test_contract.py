@@ -54,8 +54,8 @@ SAMPLES = {
     "running_adaptation": lambda n: stages.RunningAdaptation(n, 10),
     "sliding_window": lambda n: stages.SlidingWindow(3, 2, range(n)),
     "window_map": lambda n: stages.WindowMap(1, 2, n),
-    "whiten_potentials": lambda n: (
-        stages.WhitenPotentials(1, n // 2, 0.1) if n % 2 == 0 else stages.WhitenPotentials(0, n, 0.1)
+    "whiten_potentials": lambda n: Sequential(
+        [stages.SpatialFilter(n, 2), stages.WhitenPotentials(1, 1, 0.1)]
     ),
     "whiten_channels": lambda n: stages.WhitenChannels(1, n, 0.1),
     "band_covariances": lambda n: on_covariances(n),

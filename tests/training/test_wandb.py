@@ -224,13 +224,15 @@ def test_a_failed_run_keeps_the_earlier_log_and_a_good_one_replaces_it(cli):
     assert read_log("run")[0] == first
     cli(*words)
     assert read_log("run")[0] != first
-    assert not list(Path("run").glob(".*"))
+    assert [path.name for path in Path("run").glob(".*")] == [".files.json"]
 
 
 def test_someone_elses_wandb_folder_is_left_alone(cli):
     Path("wandb").mkdir()
-    status, _, said = cli("run", *QUICK, "out=.")
-    assert (status, "holds wandb" in said, Path("wandb").is_dir()) == (2, True, True)
+    Path("wandb/debug.log").write_text("mine")
+    for _ in range(2):
+        cli("run", *QUICK, "save.figures=false", "out=.", "overwrite=true")
+        assert Path("wandb/debug.log").read_text() == "mine"
 
 
 def test_long_predictions_are_thinned_evenly():

@@ -1,5 +1,6 @@
 """MNE's objects and its FIF files as our streams, and back, without reading any samples."""
 
+import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -97,6 +98,8 @@ def annotations_of(events: Sequence[Event]) -> mne.Annotations:
 
 def read_fif(path: Path, hints: LoadSettings) -> Contents:
     with library_errors(path, "FIF"):
+        if path.suffix.lower() == ".fif" and _runs_in_a_circle(path):
+            raise damaged(path, "its tags lead in a circle")
         try:
             data = mne.io.read_raw_fif(path, verbose="error")
             parts = [Path(name) for name in data.filenames[1:]]
@@ -132,6 +135,20 @@ def read_any(path: Path, hints: LoadSettings) -> Contents:
     files = path.rglob("*") if path.is_dir() else map(Path, raw.filenames)
     contents.sources = sorted(file for file in files if file.is_file() and not file.samefile(path))
     return contents
+
+
+def _runs_in_a_circle(path: Path) -> bool:
+    """Follow the tags of a FIF file, as MNE would do for ever."""
+    seen, place = set(), 0
+    with path.open("rb") as file:
+        while place >= 0 and place not in seen:
+            seen.add(place)
+            file.seek(place)
+            if len(head := file.read(16)) < 16:
+                return False
+            size, following = struct.unpack(">8xii", head)
+            place = following or place + 16 + size
+    return place in seen
 
 
 def _lacks_end(path: Path) -> bool:

@@ -34,7 +34,7 @@ class Limits:
 
 
 class Fault(NamedTuple):
-    """Why the hand is stopped. docs/live.md lists the kinds."""
+    """Why the hand is stopped. docs/safety.md lists the kinds."""
 
     kind: str
     message: str

@@ -44,8 +44,8 @@ def test_files_of_one_name_are_told_apart_and_labelled_by_their_paths(tmp_path):
         file.parent.mkdir(parents=True, exist_ok=True)
         write_csv(file, {"C3": [1.5, 2.5]})
     assert origins(load_dataset(files, sfreq=1)) == [
-        Origin("sub-a/ses-1/r.csv", "1", "a"),
-        Origin("sub-b/ses-1/r.csv", "1", "b"),
+        Origin("r.csv (1)", "1", "a"),
+        Origin("r.csv (2)", "1", "b"),
         Origin("ses-2_r.csv", "2", "b"),
     ]
     given = origins(load_dataset(files, sfreq=1, sessions=[7, "late", None], subjects="P"))

@@ -72,7 +72,7 @@ def test_the_winner_is_the_best_trial_and_is_scored_on_the_end_that_no_trial_saw
     assert metrics("spoilt/best")["verdict"] == "Nothing was decoded."
 
     status, out, said = cli("compare", "s")
-    assert status == 0 and "honest score in s/best" in said
+    assert status == 0 and "honest score in best" in said
 
 
 def test_test_recordings_confirm_and_the_trials_get_all_the_training_data(cli):

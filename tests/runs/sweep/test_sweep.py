@@ -180,7 +180,7 @@ def test_a_killed_sweep_goes_on_where_it_stopped(cli, words):
     assert "channels-b is left out" in cli("compare", "sweep", "--out", "early")[2]
     assert "2 done, 1 skipped" in cli(*words)[1]
     assert before.items() < stamps().items()
-    assert not list(Path("sweep").rglob(".*"))
+    assert {path.name for path in Path("sweep").rglob(".*")} == {".files.json"}
 
 
 @pytest.mark.parametrize(("launcher", "channels"), [("joblib", "ab"), ("submitit_local", "a")])

@@ -129,6 +129,8 @@ def assemble(contents: Contents, neural: ChannelGroup, links: dict[ChannelGroup,
             f"{contents.path.name}."
         )
     joins = [Event(join / neural.sfreq, 0.0, JOIN) for join in neural.breaks]
+    seconds = neural.n_samples / neural.sfreq
+    inside = [e._replace(duration=min(e.duration, seconds - e.onset)) for e in inside]
     raw.set_annotations(annotations_of(inside + joins), emit_warning=False, verbose="error")
     units = {channel.name: channel.unit for channel in channels}
     sources = (contents.path, *contents.sources)
