@@ -20,6 +20,7 @@ from .evaluation.cross_validation import cross_validate as cross_validate
 from .features.targets import fit_synergies as fit_synergies
 from .io.loading.read import read as read
 from .runs.from_python import run as run
+from .runs.from_python import run_each as run_each
 from .runs.result import Result as Result
 from .runs.result import open_run as open_run
 from .storage import load as load

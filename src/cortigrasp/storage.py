@@ -45,6 +45,7 @@ KINDS = {
     "band_covariances": "stages.BandCovariances",
     "common_spatial_patterns": "stages.CommonSpatialPatterns",
     "recentre": "stages.Recentre",
+    "recentred_logarithm": "stages.RecentredLogarithm",
     "recentre_waveform": "stages.RecentreWaveform",
     "running_covariance": "stages.RunningCovariance",
     "sliding_window": "stages.SlidingWindow",

@@ -40,7 +40,7 @@ def grid(tmp_path_factory):
 def _here(tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     if "draws" not in request.node.name:
-        monkeypatch.setattr(_page, "draw_png", lambda *_: b"")
+        monkeypatch.setattr(_page, "draw_image", lambda *_: _page.Image(b"", b""))
 
 
 def read(path):
@@ -240,7 +240,7 @@ def test_whole_movements_are_ranked_and_a_zero_phase_winner_is_refitted_for_expo
         *SMALL,
         "simulation.n_trials=24",
         "chance.surrogates=100",
-        "channels=auto,central",
+        "channels=auto,sensorimotor",
     ]
     assert cli("run", "-m", *words, "out=sweep")[0] == 0
     joint = next(iter(metrics_of("sweep/channels-auto")["targets"]))

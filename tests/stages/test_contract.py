@@ -63,6 +63,9 @@ SAMPLES = {
     "tangent_space": lambda n: on_covariances(n, stages.TangentSpace(1, 2)),
     "running_covariance": lambda n: on_covariances(n, stages.RunningCovariance(1, 2, 3, 0.9)),
     "recentre": lambda n: on_covariances(n, stages.RunningCovariance(1, 2, 3, 0.9), stages.Recentre(1, 2, 2)),
+    "recentred_logarithm": lambda n: on_covariances(
+        n, stages.RunningCovariance(1, 2, 3, 0.9), stages.RecentredLogarithm(1, 2)
+    ),
     "recentre_waveform": lambda n: Sequential(
         [
             stages.SlidingWindow(6, 2, [0, n - 1]),

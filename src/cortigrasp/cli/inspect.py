@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from cortigrasp.errors import CortigraspError, listing
 from cortigrasp.io.contents import LoadSettings
+from cortigrasp.io.inspection.many import sum_up
 from cortigrasp.io.inspection.proposals import Proposal
 from cortigrasp.io.inspection.summary import inspect_file
 from cortigrasp.io.readers import find_files
@@ -50,6 +51,7 @@ def as_text(summary: dict[str, Any], everything: bool) -> str:
         f"Events ({summary['n_events']})": events,
         "Trials": _counts(summary["trial_labels"], most),
         "Triggers": _counts(summary["triggers"], most),
+        "All files": _aligned(_all_files(summary["files"]), None) if "files" in summary else [],
         "Warnings": _aligned([[warning] for warning in summary["warnings"]], most),
         "To start from": _commands(summary["commands"][:1]),
         "Also plausible": _commands(summary["commands"][1:]),
@@ -70,6 +72,16 @@ def _facts(summary: dict[str, Any]) -> list[list[str]]:
     if summary["n_trials"]:
         length += f", in {summary['n_trials']} trials"
     return [["format", summary["format"]], ["rate", rate], ["length", length]]
+
+
+def _all_files(files: dict[str, Any]) -> list[list[str]]:
+    rows = [[f"{count} of {files['n_files']}", layout] for layout, count in files["layouts"].items()]
+    rows.append(["events", listing(f"{label} ({count})" for label, count in files["events"].most_common())])
+    for level in ("subject", "session"):
+        by = f", by data.{level}_pattern={files[f'{level}_pattern']}" if files[f"{level}_pattern"] else ""
+        if files[f"{level}s"]:
+            rows.append([f"{len(files[f'{level}s'])} {level}s", listing(files[f"{level}s"], 4) + by])
+    return rows + ([["cannot be read", listing(files["unread"])]] if files["unread"] else [])
 
 
 def _roles(summary: dict[str, Any]) -> list[list[str]]:
@@ -243,10 +255,13 @@ def main(args: argparse.Namespace) -> int:
     if len(files) > 1:
         names = listing((file.name for file in files), 6)
         summary["warnings"].insert(0, f"This is the first of {len(files)} files: {names}.")
+        summary["files"] = sum_up(files, LoadSettings(**given))
     for proposal in inspection.proposals:
         proposal.settings.update(given)
         if len(files) > 1 and not {"target_path", "events_path"} & set(proposal.settings):
             proposal.settings.update(path=args.file, **entities)
+            patterns = {key: own for key, own in summary["files"].items() if key.endswith("_pattern") and own}
+            proposal.settings.update(patterns)
     suggestions = suggest_commands(inspection.proposals)
     summary["command"] = suggestions[0].command if suggestions else None
     summary["commands"] = [suggestion._asdict() for suggestion in suggestions]

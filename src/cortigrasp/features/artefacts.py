@@ -56,6 +56,12 @@ class Sites:
     def of(self, *roles: str) -> list[str]:
         return [name for name, role in self.role.items() if role in roles]
 
+    def among(self, channels: Sequence[str]) -> "Sites":
+        return Sites(
+            {name: self.role[name] for name in channels if name in self.role},
+            {name: self.direction[name] for name in channels if name in self.direction},
+        )
+
     def inner(self, channels: Sequence[str]) -> list[str]:
         """Return those of the channels that lie over no source."""
         return [name for name in channels if self.role.get(name) not in SOURCES]

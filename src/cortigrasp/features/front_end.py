@@ -55,6 +55,8 @@ class View:
         Stages with no memory and nothing to learn. They run once for all folds.
     running : RunningCovariance or None
         What follows the recording after them, for `adapt=running`. It too runs once.
+    recentred : list of Stage
+        Stages with nothing to learn that follow the running one, and so run once as well.
     fitted : list of FittedStage
         Unfitted stages, which each fold copies and fits.
     scaling : {'column', 'group', 'none'}
@@ -78,6 +80,7 @@ class View:
     groups: Mapping[str, Sequence[int]]
     fixed: Sequence[Stage] = field(default_factory=list)
     running: RunningCovariance | None = None
+    recentred: Sequence[Stage] = field(default_factory=list)
     fitted: Sequence[FittedStage] = field(default_factory=list)
     scaling: Literal["column", "group", "none"] = "column"
     is_linear: bool = True

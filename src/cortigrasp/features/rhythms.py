@@ -19,6 +19,7 @@ from cortigrasp.stages import (
     FittedStage,
     Parallel,
     Recentre,
+    RecentredLogarithm,
     RecentreWaveform,
     RunningCovariance,
     Sequential,
@@ -38,6 +39,7 @@ _SPANS = ((1, 8), (1, 4), (2, 6), (4, 8))
 _LEAST_SECONDS_TO_DIVIDE = 1.9
 _MEMORY_SECONDS = 300.0
 _PRIOR_WEIGHT = 5.0
+_SHRINKAGE_ACROSS_PEOPLE = 0.2  # a person's weak directions are their own, and only add noise for the others
 _SHORTEST_BIN, _LONGEST_BIN, _USUAL_BINS = 0.03, 0.25, 6  # the first two in seconds
 _WHITENING_SHRINKAGE = 0.03
 _BESIDE_POTENTIALS = [(1.0, 20.0), (8.0, 20.0)]  # Hz; muscles take over above
@@ -61,6 +63,9 @@ class FilterBank:
         Where the tangent space touches.
     n_filters : int
         CSP's filters for each band and span.
+    pools_people : bool
+        Whether the training trials are of many people. What is 'auto' then keeps to what people share: broad
+        bands and strong directions. Each recording is recentred on its own mean alone.
     """
 
     bands: Sequence[Sequence[float]] | str = "auto"
@@ -69,6 +74,7 @@ class FilterBank:
     spatial: str = "tangent"
     mean: str = "euclid"
     n_filters: int = 4
+    pools_people: bool = False
 
     def __post_init__(self) -> None:
         _check_ranges("bands", self.bands, "[[8,13],[13,30]], in Hz")
@@ -98,12 +104,20 @@ class FilterBank:
             spatial = CommonSpatialPatterns(*size, min(self.n_filters, window.n_channels))
             words = "common spatial patterns"
             stand_in = replace(self, spatial="tangent").view(window, hop, adapt, history)
+            stand_in = replace(stand_in, name="tangent rhythms") if stand_in.recentred else stand_in
         fitted, running = [spatial], None
-        if adapt:
+        recentred = []
+        if adapt and self.pools_people and self.spatial == "tangent":
+            running = _running(len(tiles), window, hop, history, least=1)
+            fitted, recentred = [], [RecentredLogarithm(*size)]
+            words = "the tangent space at each recording's running mean"
+        elif adapt:
             running = _running(len(tiles), window, hop, history)
             fitted.insert(0, Recentre(*size, _PRIOR_WEIGHT))
             words = f"recentring on their running mean, then {words}"
 
+        is_shared = self.pools_people and self.shrinkage == "auto"
+        shrinkage = _SHRINKAGE_ACROSS_PEOPLE if is_shared else self.shrinkage
         width = spatial.n_outputs // len(tiles)
         groups: dict[str, list[int]] = {}
         for index, tile in enumerate(tiles):
@@ -112,8 +126,9 @@ class FilterBank:
             "rhythms",
             spatial.n_outputs,
             groups,
-            fixed=[BandCovariances(*window, tiles, self.shrinkage)],
+            fixed=[BandCovariances(*window, tiles, shrinkage)],
             running=running,
+            recentred=recentred,
             fitted=fitted,
             scaling="group",
             channel_values=partial(_log_power, tiles, window.n_channels),
@@ -146,7 +161,7 @@ class FilterBank:
         spans = self._spans(window)
         if isinstance(self.bands, str):
             tiles = _filled(_BROAD_BANDS, spans[:1], window)
-            for span in spans:
+            for span in [] if self.pools_people else spans:
                 bands = _overlapping_bands((span[1] - span[0]) / window.sfreq, window.n_channels)
                 tiles += _filled(bands, [span], window)
             tiles = sorted(dict.fromkeys(tiles), key=lambda tile: tile[:2])
@@ -172,7 +187,8 @@ class FilterBank:
         if isinstance(self.spans, str):
             if n_samples < _LEAST_SECONDS_TO_DIVIDE * window.sfreq:
                 return [(0, n_samples)]
-            return [(start * n_samples // 8, stop * n_samples // 8) for start, stop in _SPANS]
+            eighths = _SPANS[:1] if self.pools_people else _SPANS
+            return [(start * n_samples // 8, stop * n_samples // 8) for start, stop in eighths]
         spans = [(round(start * window.sfreq), round(stop * window.sfreq)) for start, stop in self.spans]
         if any(stop > n_samples + 1 or min(stop, n_samples) - start < 2 for start, stop in spans):
             raise CortigraspError(
@@ -182,11 +198,13 @@ class FilterBank:
         return [(start, min(stop, n_samples)) for start, stop in spans]
 
 
-def _running(n_matrices: int, window: TrialWindow, hop: int, history: int) -> RunningCovariance:
+def _running(
+    n_matrices: int, window: TrialWindow, hop: int, history: int, least: int = 3
+) -> RunningCovariance:
     first = math.ceil(history / hop) if hop > 1 else history + window.n_samples - 1  # as SlidingWindow counts
     every = math.ceil(window.n_samples / hop)
     decay = math.exp(-every * hop / window.sfreq / _MEMORY_SECONDS)
-    return RunningCovariance(n_matrices, window.n_channels, every, decay, first)
+    return RunningCovariance(n_matrices, window.n_channels, every, decay, first, least)
 
 
 def _overlapping_bands(seconds: float, n_channels: int) -> list[tuple[float, float]]:

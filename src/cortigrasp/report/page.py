@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 import matplotlib
@@ -33,7 +33,19 @@ STYLE = {
     "lines.linewidth": 1.2,
     "text.parse_math": False,  # a channel's name is never a formula
     "text.usetex": False,
+    "svg.fonttype": "none",  # text stays text, for an editor
+    "svg.hashsalt": "cortigrasp",
 }
+_IN_LATEX = str.maketrans(
+    {mark: f"\\{mark}" for mark in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "\n": " "}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "≤": r"$\le$", "≥": r"$\ge$"}
+)
+
+
+class Image(NamedTuple):
+    png: bytes
+    svg: bytes
 
 
 def panels(
@@ -113,7 +125,7 @@ class Plot:
 
 @dataclass(frozen=True)
 class Table:
-    """Written to tables/NAME.csv; shown in the page too, unless it has no caption."""
+    """Written to tables/NAME.csv. One with a caption is shown in the page, and written as LaTeX too."""
 
     name: str
     caption: str
@@ -160,6 +172,7 @@ class Report:
     conclusion: Conclusion
     summary: Table
     sections: Sequence[Section]
+    steps: Sequence[str] = ()
 
 
 def cell(value: Any) -> str:
@@ -184,18 +197,20 @@ def write_report(
     summary: Table,
     sections: Sequence[Section],
     simulated: bool,
-    drawn: Iterable[bytes] | None = None,
+    drawn: Iterable[Image] | None = None,
 ) -> None:
     """Write report.html, with figures/ and tables/ beside it. `drawn` may give the images, in order."""
     plots = [plot for section in sections for plot in section.plots]
     if drawn is None:
-        drawn = (draw_png(plot, simulated) for plot in plots)
+        drawn = (draw_image(plot, simulated) for plot in plots)
     images = {
         plot.name: _saved(image, folder / "figures" / f"{plot.name}.png")
         for plot, image in zip(plots, drawn, strict=True)
     }
     for table in (summary, *(table for section in sections for table in section.tables)):
         write_table(folder / "tables" / f"{table.name}.csv", table.columns, simulated)
+        if table.caption:
+            (folder / "tables" / f"{table.name}.tex").write_text(as_latex(table, simulated), encoding="utf-8")
     template = _template("report.html.jinja")
     page = template.render(
         title=title, verdict=verdict, summary=summary, sections=sections, images=images, simulated=simulated
@@ -203,8 +218,8 @@ def write_report(
     (folder / "report.html").write_text(page, encoding="utf-8")
 
 
-def draw_png(plot: Plot, simulated: bool) -> bytes:
-    image = io.BytesIO()
+def draw_image(plot: Plot, simulated: bool) -> Image:
+    png, svg = io.BytesIO(), io.BytesIO()
     with matplotlib.rc_context(STYLE):  # type: ignore[arg-type]
         figure = Figure()
         plot.draw(figure)
@@ -212,8 +227,26 @@ def draw_png(plot: Plot, simulated: bool) -> bytes:
             figure.text(
                 0.995, 0.995, "SIMULATED", ha="right", va="top", color="#9a5b00", size=8, weight="bold"
             )
-        figure.savefig(image, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3})
-    return image.getvalue()
+        figure.savefig(png, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+        figure.savefig(svg, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+    return Image(png.getvalue(), svg.getvalue())
+
+
+def as_latex(table: Table, simulated: bool) -> str:
+    """Return a table for the booktabs package."""
+
+    def line(values: Iterable[Any]) -> str:
+        # Braces keep a first cell that starts with [ or * from being read as the last row's option.
+        return "{}" + " & ".join(cell(value).translate(_IN_LATEX) for value in values) + r" \\"
+
+    caption = (table.caption + (" Simulated data." if simulated else "")).translate(_IN_LATEX)
+    alignment = "".join(
+        "l" if isinstance(next(iter(own), ""), str) else "r" for own in table.columns.values()
+    )
+    head = [r"\begin{table}", rf"\caption{{{caption}}}", rf"\begin{{tabular}}{{{alignment}}}", r"\toprule"]
+    rows = map(line, zip(*table.columns.values(), strict=True))
+    foot = [r"\bottomrule", r"\end{tabular}", r"\end{table}", ""]
+    return "\n".join([*head, line(table.columns), r"\midrule", *rows, *foot])
 
 
 def notebook_html(verdict: Conclusion, summary: Table, figure: bytes | None, simulated: bool) -> str:
@@ -230,8 +263,9 @@ def _template(name: str) -> jinja2.Template:
     return environment.from_string(files(__package__).joinpath(name).read_text("utf-8"))
 
 
-def _saved(image: bytes, path: Path) -> str:
-    """Write an image, and return it as text for the page."""
+def _saved(image: Image, path: Path) -> str:
+    """Write an image in both forms, and return it as text for the page."""
     path.parent.mkdir(exist_ok=True)
-    path.write_bytes(image)
-    return base64.b64encode(image).decode()
+    path.write_bytes(image.png)
+    path.with_suffix(".svg").write_bytes(image.svg)
+    return base64.b64encode(image.png).decode()

@@ -186,7 +186,7 @@ def make_report(result: Findings, hashes: Mapping[str, str]) -> Report:
     sections += [Section("What was done to the data", items=steps), _provenance(result, hashes)]
     source = listing((PurePath(name).name for name in hashes), 1) if hashes else "a simulated recording"
     title = f"cortigrasp · {settings.study} · {source}"
-    return Report(title, conclusion, with_frozen(task.summary, result.frozen), sections)
+    return Report(title, conclusion, with_frozen(task.summary, result.frozen), sections, steps)
 
 
 def _cautions(result: Findings) -> list[str]:

@@ -28,7 +28,18 @@ _RECORD = "record.json"
 _PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = ("torch", "numpy", "scipy", "mne", "python-picard")
 # These choose files and targets. What they do to the neural samples shows in the data set itself.
-_CHOICES = ("path", "target_path", "events_path", "targets", "labels", "classes", "sessions", "subjects")
+_CHOICES = (
+    "path",
+    "target_path",
+    "events_path",
+    "targets",
+    "labels",
+    "classes",
+    "sessions",
+    "subjects",
+    "session_pattern",
+    "subject_pattern",
+)
 _VALUES_AT_ONCE = 2**22
 
 

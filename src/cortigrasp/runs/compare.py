@@ -26,6 +26,7 @@ from cortigrasp.runs.folder import (
     was_decoded,
     without_folders,
 )
+from cortigrasp.runs.group import group_sections, methods_of
 from cortigrasp.runs.outputs import Layout, drafting
 from cortigrasp.runs.ranking import ComparedRun, Ranking, cautions, differing, find_runs, rank, read_runs
 
@@ -39,7 +40,7 @@ def _check_table(folder: Path) -> None:
         )
 
 
-_COMPARISON = Layout(TABLE, (TABLE, "report.html", "figures", "tables"), _check_table)
+_COMPARISON = Layout(TABLE, (TABLE, "report.html", "methods.md", "figures", "tables"), _check_table)
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ def compare_runs(
     tables = [_methods_table(ranking, label), by_run] if ranking.across else [by_run]
     settings = differing([run.settings for run in ranking.runs])
     advice, command = _next_step(ranking)
-    sections = [scores_section(contenders, label, ranking.across)]
+    sections = [*group_sections(ranking, by, label), scores_section(contenders, label, ranking.across)]
     if pairs:
         sections.append(differences_section(contenders, pairs, label, ranking.across))
     if ranking.across:
@@ -95,6 +96,7 @@ def compare_runs(
     in_page = replace(verdict, text=[*verdict.text, *notices])
     with drafting(out, True, _COMPARISON) as draft:
         write_table(draft / TABLE, {**by_run.columns, **settings, **folders}, simulated)
+        (draft / "methods.md").write_text(methods_of(ranking, by), encoding="utf-8")
         write_report(
             draft, f"cortigrasp · {len(runs)} runs compared", in_page, tables[0], sections, simulated
         )

@@ -141,6 +141,15 @@ def decoder_defaults(target: object) -> dict[str, Any]:
     return next((dict(values) for values in _decoder_files() if values.get("_target_") == target), {})
 
 
+def decoder_name(target: object) -> str:
+    """Return what a user types for a decoder's class, or else the class's own name."""
+    named = zip(sorted((CONF / "decoder").glob("*.yaml")), _decoder_files(), strict=True)
+    names = (
+        path.stem.removesuffix("_classifier") for path, values in named if values.get("_target_") == target
+    )
+    return next(names, str(target).rpartition(".")[2])
+
+
 @cache
 def _decoder_files() -> list[dict[str, Any]]:
     return [yaml.safe_load(path.read_bytes()) for path in sorted((CONF / "decoder").glob("*.yaml"))]
@@ -151,8 +160,10 @@ def quoted(text: str) -> str:
 
 
 def quote_path(word: str) -> str:
-    """Quote a path for Hydra's grammar, which reads meaning into commas, brackets, `=` and much else."""
+    """Quote a path or a pattern for Hydra's grammar, which reads meaning into commas, brackets and more."""
     key, _, value = word.partition("=")
+    if key.endswith(("subject_pattern", "session_pattern")) and value != "null" and value[:1] not in "'\"":
+        return f"{key}={quoted(value)}"
     if key not in PATH_KEYS or value in ("", "null") or value[0] in "'\"" or "${" in value:
         return word
     exists = len(value) < 255 and Path(value).exists()

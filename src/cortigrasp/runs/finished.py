@@ -11,7 +11,7 @@ from omegaconf import OmegaConf
 
 from cortigrasp.chain.export import export
 from cortigrasp.errors import CortigraspError, collecting_notices, notice
-from cortigrasp.report.page import Plot, Report, Section, draw_png, write_report, write_table
+from cortigrasp.report.page import Image, Plot, Report, Section, draw_image, write_report, write_table
 from cortigrasp.report.steps import inputs_in_words, leaks_in_words, trials_in_words
 from cortigrasp.runs.compose import HOUSEKEEPING
 from cortigrasp.runs.folder import FOLDER_FORMAT, PREDICTIONS, SETTINGS, as_json, write_metrics
@@ -33,6 +33,7 @@ def metrics_of(
         "verdict": report.conclusion.headline,
         "verdict_text": text,
         **findings.metrics,
+        "steps": list(report.steps),
         "saw_test_data": leaks_in_words(findings),
         "notices": list(notices),
         "inputs": inputs.training.hashes,
@@ -49,7 +50,7 @@ def write_run(
     report: Report,
     metrics: dict[str, Any],
     log: RunLog,
-    images: dict[str, bytes] | None = None,
+    images: dict[str, Image] | None = None,
 ) -> None:
     """Write every file. `images` keeps the figures that later runs may have in common with this one.
 
@@ -78,13 +79,13 @@ def write_run(
     write_metrics(folder, metrics)
 
 
-def image_of(plot: Plot, simulated: bool, kept: dict[str, bytes] | None) -> bytes:
-    """Return the PNG. That of a plot that says what it shows is looked up in `kept`, or added to it."""
+def image_of(plot: Plot, simulated: bool, kept: dict[str, Image] | None) -> Image:
+    """Return the image. That of a plot that says what it shows is looked up in `kept`, or added to it."""
     if kept is None or plot.shows is None:
-        return draw_png(plot, simulated=simulated)
+        return draw_image(plot, simulated=simulated)
     key = hashlib.sha256(pickle.dumps((plot.name, plot.shows, simulated))).hexdigest()
     if key not in kept:
-        kept[key] = draw_png(plot, simulated=simulated)
+        kept[key] = draw_image(plot, simulated=simulated)
     return kept[key]
 
 

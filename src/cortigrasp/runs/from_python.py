@@ -18,8 +18,10 @@ from cortigrasp.progress import showing_progress
 from cortigrasp.runs.compose import compose_values, with_config_dir
 from cortigrasp.runs.folder import ONE_AT_A_TIME
 from cortigrasp.runs.inputs import InputLoader
+from cortigrasp.runs.people import divided
 from cortigrasp.runs.result import Result
 from cortigrasp.runs.run import Runner
+from cortigrasp.runs.sweep.plan import job_name
 from cortigrasp.settings.run import GROUPS, OPEN_GROUPS
 from cortigrasp.settings.words import as_words
 
@@ -218,6 +220,57 @@ def run(
     with _warning_afterwards(), ONE_AT_A_TIME, showing_progress(progress) as show:
         runner = Runner(composed, words, show, InputLoader(recordings, test_recordings), objects=objects)
         return runner.into_folder() if writes else runner.in_memory()
+
+
+def run_each(
+    study: str,
+    data: Any = None,
+    settings: Mapping[str, Any] | None = None,
+    *,
+    each: str = "subject",
+    test: Any = None,
+    out: str | PathLike[str] | None = None,
+    config_dir: str | PathLike[str] | None = None,
+    progress: bool = True,
+) -> dict[str, Result]:
+    """Do as `run` does for each subject or session, on that one's own training and test recordings.
+
+    Parameters
+    ----------
+    study, data, settings, test, config_dir, progress
+        As in `run`. The settings say whose each recording is, as in ``{"data.subject_pattern": "S[0-9]+"}``.
+    each : {'subject', 'session'}
+        What gets a run of its own.
+    out : path
+        The parent of the run folders, which ``cortigrasp compare`` reads.
+
+    Returns
+    -------
+    dict
+        Each one's `Result`, by its label.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cortigrasp as cg
+    >>> tables = np.random.default_rng(0).standard_normal((2, 300, 3))
+    >>> people = [cg.Recording.from_arrays(table, 10, ["a", "b", "force"]) for table in tables]
+    >>> settings = {"data.subjects": ["P1", "P2"], "data.targets": ["force"], "cv.folds": 3}
+    >>> list(cg.run_each("features", people, settings, progress=False))
+    ['P1', 'P2']
+    """
+    values = dotted(settings or {})
+    each, parent = values.pop("each", None) or each, values.pop("out", None) or out
+    recordings = _take(data, "data", values), _take(test, "test", values)
+    with ONE_AT_A_TIME, with_config_dir(config_dir):
+        composed = compose_values(split_objects({"study": study, "each": each, **values})[0])
+    results = {}
+    for label, own in divided(composed, each, *recordings).items():
+        own = values | own
+        folder = parent and Path(parent, job_name([f"{each}={label}"]))
+        options = {"test": own.pop("test.path", None), "out": folder, "config_dir": config_dir}
+        results[label] = run(study, own.pop("data.path"), own, progress=progress, **options)
+    return results
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from cortigrasp.evaluation.significance import holm, mean_and_sem, paired_differ
 from cortigrasp.evaluation.splitters import SPLITTERS
 from cortigrasp.report.comparison import Contender, Rivals
 from cortigrasp.runs.cache import digest
-from cortigrasp.runs.compose import settings_that_count
+from cortigrasp.runs.compose import decoder_name, settings_that_count
 from cortigrasp.runs.folder import (
     BEST,
     METRICS,
@@ -46,6 +46,8 @@ _FILE_KEYS = (
     "run",
     "sessions",
     "subjects",
+    "session_pattern",
+    "subject_pattern",
 )
 _WHICH_DATA = tuple(f"{group}.{key}" for group in ("data", "test") for key in _FILE_KEYS)
 # Other lags or windows move a fold's edges by a few samples, which does not spoil the pairing.
@@ -78,6 +80,7 @@ class ComparedRun:
     causal: bool
     version: str
     overrides: list[str]
+    metrics: dict[str, Any]
 
 
 def find_runs(places: Sequence[Path]) -> list[Path]:
@@ -176,7 +179,13 @@ def _run(name: str, folder: Path, metrics: dict[str, Any], by: str, shared: list
     chance, baseline = headline_references(metrics, by, targets)
     settings = settings_that_count(config)
     simulation = None if metrics["inputs"] else scenario(config)  # recordings in memory have no path either
-    apart = (*_WHICH_DATA, "seed", "decoder.seed") if simulation else _WHICH_DATA
+    apart = [*_WHICH_DATA, *(("seed", "decoder.seed") if simulation else ())]
+    # A list of classes has one entry a file, and so differs from person to person.
+    apart += [
+        key
+        for key, value in settings.items()
+        if key.endswith(("classes", "file_labels")) and isinstance(value, list)
+    ]
     folds = metrics["folds"]
     splitter = SPLITTERS.get(config.cv.by)
     is_by_group = bool(metrics.get("test_inputs") or (splitter and splitter.holds_out) or "name" in folds[0])
@@ -211,18 +220,23 @@ def _run(name: str, folder: Path, metrics: dict[str, Any], by: str, shared: list
         causal=metrics["causal"],
         version=metrics["versions"]["cortigrasp"],
         overrides=metrics["overrides"],
+        metrics=metrics,
     )
 
 
 @dataclass(frozen=True)
 class Ranking:
-    """`contenders` are the runs, or `across` recordings the methods; `winner` is the first one's best run."""
+    """`contenders` are the runs, or `across` recordings the methods; `winner` is the first one's best run.
+
+    `methods` has each method's runs, the best first.
+    """
 
     runs: list[ComparedRun]
     contenders: list[Contender]
     pairs: list[Rivals]
     across: bool
     winner: ComparedRun
+    methods: dict[str, list[ComparedRun]]
 
 
 def rank(runs: Sequence[ComparedRun], by: str) -> Ranking:
@@ -243,7 +257,10 @@ def rank(runs: Sequence[ComparedRun], by: str) -> Ranking:
     # The best is chosen by these same scores, so the correction counts every pair and not only its own.
     adjusted = iter(holm([pair.difference.p for pair in pairs if pair.difference]))
     pairs = [replace(pair, p_corrected=next(adjusted)) if pair.difference else pair for pair in pairs]
-    return Ranking(runs, contenders, pairs, across, winner)
+    order = [contender.name for contender in contenders] if across else list(methods)
+    return Ranking(
+        runs, contenders, pairs, across, winner, {name: list(methods[name].values()) for name in order}
+    )
 
 
 def differing(settings: Sequence[Mapping[str, Any]]) -> dict[str, list[str]]:
@@ -317,12 +334,14 @@ def _by_method(runs: Sequence[ComparedRun]) -> dict[str, dict[str, ComparedRun]]
     # Of settings that always change together, as a decoder's do, the first is enough for a name.
     telling: list[list[str]] = []
     for key, values in sorted(keys.items(), key=lambda item: not item[0].endswith("_target_")):
-        column = [f"{key.removesuffix('._target_')}={value}" for value in values]
+        column = [f"{key.rpartition('.')[2]}={value}" for value in values]
+        if key == "decoder._target_":
+            column = [decoder_name(run.method[key]) for run in runs]
         if len(set(zip(*telling, column, strict=True))) > max(len(set(zip(*telling, strict=True))), 1):
             telling.append(column)
     methods: dict[str, dict[str, ComparedRun]] = {}
     for index, run in enumerate(runs):
-        name = " ".join(column[index] for column in telling) or "all runs"
+        name = " ".join(column[index] for column in telling) or decoder_name(run.method["decoder._target_"])
         while run.data in methods.setdefault(name, {}):
             name += " (again)"
         methods[name][run.data] = run

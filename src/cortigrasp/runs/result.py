@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from cortigrasp.errors import CortigraspError
-from cortigrasp.report.page import Conclusion, Report, Table, cell, draw_png, notebook_html
+from cortigrasp.report.page import Conclusion, Report, Table, cell, draw_image, notebook_html
 from cortigrasp.runs.folder import (
     ENTRIES,
     METRICS,
@@ -179,7 +179,7 @@ class Result:
                 found = (folder / f"{name}.png" for name in _MAIN_FIGURES)
                 return next((path.read_bytes() for path in found if path.exists()), None)
         plots = (plot for section in self._source[1].sections for plot in section.plots)
-        return next((draw_png(plot, self.metrics["simulated"]) for plot in plots), None)
+        return next((draw_image(plot, self.metrics["simulated"]).png for plot in plots), None)
 
 
 def open_run(folder: str | PathLike[str]) -> Result:

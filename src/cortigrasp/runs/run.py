@@ -124,6 +124,8 @@ class Runner:
     def __post_init__(self) -> None:
         if self.settings.search.trials:
             raise CortigraspError("search.trials makes many runs. Give it to `cortigrasp run -m`.")
+        if self.settings.each:
+            raise CortigraspError("each makes many runs. Give it to `cortigrasp run -m`, or use cg.run_each.")
         self._device = choose_device(self.device or self.settings.device) or torch.device("cpu")
         self._decoder = build_decoder(self.settings, self.objects)
         self._trainer = build_trainer_settings(self.settings, self.objects)

@@ -59,6 +59,10 @@ class DataSettings(Group):
     )
     sessions: Any = setting(None, _NAMES, "Each file's session. By default, from `ses-` in its path")
     subjects: Any = setting(None, _NAMES, "Each file's subject. By default, from `sub-` in its path")
+    session_pattern: str | None = setting(
+        None, optional(TEXT), "A regular expression that [finds the session](people.md) in each file's name"
+    )
+    subject_pattern: str | None = setting(None, optional(TEXT), "The same for the subject, such as `S\\d+`")
     sfreq: float | None = setting(
         None, optional(POSITIVE), "The rate in Hz, for a file that has none. It never resamples"
     )

@@ -97,6 +97,11 @@ class Settings(Group):
         one_of("none", "running"),
         "`running` follows the inputs' statistics, causally and without labels",
     )
+    each: Literal["subject", "session"] | None = setting(
+        None,
+        optional(one_of("subject", "session")),
+        "With `-m`: [one job for each](people.md#one-job-a-person) `subject` or `session`, on its own files",
+    )
     seed: int = setting(0, count(0, 2**32 - 1), "For surrogates, shuffles, ICA, networks and simulations")
     device: str = setting("auto", _DEVICE, "`cpu`, `cuda` or `cuda:N`; `auto` takes CUDA where there is one")
     out: str | None = setting(

@@ -20,6 +20,7 @@ from .linear import Resample as Resample
 from .linear import SpatialFilter as SpatialFilter
 from .linear import Standardise as Standardise
 from .recentring import Recentre as Recentre
+from .recentring import RecentredLogarithm as RecentredLogarithm
 from .recentring import RecentreWaveform as RecentreWaveform
 from .recentring import RunningCovariance as RunningCovariance
 from .windows import BandPower as BandPower

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from cortigrasp.stages.base import FittedStage, Stage, due_in_chunk, outputs_due
-from cortigrasp.stages.covariances import traces, whitener
+from cortigrasp.stages.covariances import logarithm, traces, whitener
 from cortigrasp.stages.linear import last_rows
 
 
@@ -23,6 +23,12 @@ def summaries(matrices: Tensor) -> Tensor:
     safe = power.clamp(min=1e-200)
     parts = [matrices.flatten(2) / safe, safe.log(), torch.ones_like(safe)]
     return torch.cat(parts, 2) * (power > 0)
+
+
+def mean_of(sums: Tensor, n_channels: int) -> Tensor:
+    """Return the mean covariances that sums of `summaries` stand for."""
+    means = sums / sums[:, :, -1:].clamp(min=1e-200)
+    return (means[:, :, :-2] * means[:, :, -2:-1].exp()).unflatten(2, (n_channels, n_channels))
 
 
 class RunningCovariance(Stage):
@@ -41,9 +47,13 @@ class RunningCovariance(Stage):
         What is left of the sum after an update, between 0 and 1.
     first : int
         The row of the first update. Those before it lack their past, and are not seen offline.
+    least : int
+        How many such rows must have come before the sum takes any.
     """
 
-    def __init__(self, n_matrices: int, n_channels: int, every: int, decay: float, first: int = 0) -> None:
+    def __init__(
+        self, n_matrices: int, n_channels: int, every: int, decay: float, first: int = 0, least: int = 3
+    ) -> None:
         self.n_sums = n_matrices * (n_channels**2 + 2)
         self.n_recent = 8
         super().__init__(
@@ -53,12 +63,14 @@ class RunningCovariance(Stage):
             every=every,
             decay=decay,
             first=first,
+            least=least,
         )
         self.shape = [n_matrices, n_channels, n_channels]
         self.width = n_matrices * n_channels**2
         self.outlasts_breaks = True
         self.every = every
         self.first = first
+        self.least = least
         self.decay = float(decay)
 
     def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
@@ -89,7 +101,7 @@ class RunningCovariance(Stage):
         median = (around.sort(dim=1, descending=True)[0] * middle.unsqueeze(2)).sum(1)
         not_loud = (power <= 10 * median).all(1)
         not_faint = 10 * power.sum(1) >= median.sum(1)
-        return not_loud & not_faint & (count >= 3)
+        return not_loud & not_faint & (count >= self.least)
 
 
 class Recentre(FittedStage):
@@ -135,10 +147,38 @@ class Recentre(FittedStage):
         sums = sums.unflatten(1, self.prior.shape)
         # The training mean gives way as the recording's own weight grows.
         prior_weight = self.prior_weight**2 / (self.prior_weight + sums[:, :, -1:])
-        sums = sums + prior_weight * self.prior
-        means = sums / sums[:, :, -1:].clamp(min=1e-200)
-        reference = (means[:, :, :-2] * means[:, :, -2:-1].exp()).unflatten(2, self.shape[1:])
-        return whitener(reference)[0]
+        return whitener(mean_of(sums + prior_weight * self.prior, self.shape[1]))[0]
+
+
+class RecentredLogarithm(Stage):
+    """Give each covariance's tangent vector at the recording's own running mean, with nothing to fit.
+
+    Other people's mean says little of a new person's. Without it a trial's features are the same in every
+    fold, and are computed once. The window itself counts a little, so that there is a mean from the start.
+
+    Parameters
+    ----------
+    n_matrices, n_channels : int
+        An input row is that of `RunningCovariance`, and an output row that of `TangentSpace`.
+    """
+
+    upper: Tensor
+    weights: Tensor
+
+    def __init__(self, n_matrices: int, n_channels: int) -> None:
+        super().__init__(n_matrices=n_matrices, n_channels=n_channels)
+        self.shape = [n_matrices, n_channels, n_channels]
+        self.width = n_matrices * n_channels**2
+        row, column = torch.triu_indices(n_channels, n_channels)
+        self.keep("weights", (row != column).double() * (2**0.5 - 1) + 1)
+        self.register_buffer("upper", row * n_channels + column, persistent=False)
+
+    def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
+        matrices = x[:, : self.width].unflatten(1, self.shape)
+        sums = x[:, self.width :].unflatten(1, (self.shape[0], -1)) + 0.1 * summaries(matrices)
+        inverse_root, missing = whitener(mean_of(sums, self.shape[1]))
+        logs = logarithm(inverse_root @ matrices @ inverse_root + missing)
+        return (logs.flatten(2).index_select(2, self.upper) * self.weights).flatten(1), state
 
 
 class RecentreWaveform(FittedStage):

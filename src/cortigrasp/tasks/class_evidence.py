@@ -105,7 +105,7 @@ class EvidenceFinder:
             return self._by_band_of_features()
         codes, rows_of = self.folds.codes, self._in_bands.rows_of
         hits = dict.fromkeys(pipeline.bands, 0)
-        for fit in self.folds.fits:
+        for fit in self.folds.few_fits:
             if np.ptp(codes[fit.train]) > 0:
                 by_band = pipeline.predict_by_band(rows_of(fit.train), codes[fit.train], rows_of(fit.test))
                 for band, predictions in by_band.items():

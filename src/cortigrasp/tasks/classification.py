@@ -299,7 +299,7 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
             shuffles = shuffles[:0]  # such a stage would be fitted again to every shuffle at every time
         fits = PipelineFits(windows, folds, partial(self._run, "Classifying at each time"))
         in_closed_form = pipeline.classifier.is_expensive or pipeline.permutes_exactly
-        return predict_held_out(fits, folds, shuffles, closed_form_only=in_closed_form)
+        return predict_held_out(fits, folds, shuffles, closed_form_only=in_closed_form, illustrates=True)
 
     def _run(self, step: str, works: Mapping[str, Callable[[], Any]]) -> list[Any]:
         self.job.progress(step, None)

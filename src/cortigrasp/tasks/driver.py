@@ -28,7 +28,14 @@ from cortigrasp.tasks.findings import Findings, InputSummary, Scores, Verdict, o
 from cortigrasp.tasks.job import Job
 from cortigrasp.tasks.movements import MovementTask
 from cortigrasp.tasks.onset import OnsetTask
-from cortigrasp.tasks.sources import Cleaned, choose_cleaning, find_cleaner, with_sources
+from cortigrasp.tasks.sources import (
+    Cleaned,
+    cap_of,
+    choose_cleaning,
+    cleaning_of_cap,
+    find_cleaner,
+    with_sources,
+)
 from cortigrasp.tasks.task import Fit, Lessons, Task, Tested
 
 TASKS: dict[str, type[Task[Any, Any, Any]]] = {
@@ -76,12 +83,17 @@ def _study(job: Job) -> Findings:
     job, found = surveyed(task.job)  # the task may have put a setting right
     settings, dataset = job.settings, job.dataset
     task.features = suited_to_cuts(task.features, dataset)
-    cleaner = find_cleaner(job, task.features, found)
-    cleaned = choose_cleaning(cleaner, task.features) if cleaner else Cleaned(None, None)
+    cap = cap_of(job, task.features, found)
+    if cap:
+        job = replace(job, settings=replace(settings, channels="auto"))
+    cleaner, cleaned = find_cleaner(job, task.features, found), Cleaned(None, None)
+    if cleaner and cap:
+        cleaned = cleaning_of_cap(cleaner, cap, task.features)
+    elif cleaner:
+        cleaned = choose_cleaning(cleaner, task.features)
     task = task.on(job)
-    extracted = extract_features(
-        job, task.features, cleaner.everything if cleaner and cleaned.removal else found, cleaned.removal
-    )
+    inputs = cap or (cleaner.everything if cleaner and cleaned.removal else found)
+    extracted = extract_features(job, task.features, inputs, cleaned.removal)
     extracted = across_days(job, calibrated(job, extracted))
 
     problem, tested, folds, fit = hold_out(task, extracted, settings.chance.surrogates)
@@ -226,6 +238,9 @@ def _recordings(job: Job, extracted: Extracted) -> dict[str, Any]:
         "tested_on": "folds" if job.test is None else "test set",
         "recordings": {f"{level}s": len(set(group_names(origins, level)) - {None}) for level in levels},
     }
+    for level in levels[1:]:
+        if names := [name for name in dict.fromkeys(getattr(origin, level) for origin in origins) if name]:
+            metrics[f"{level}s"] = names
     if extracted.moved:
         metrics["moved_channels"] = [asdict(drift) for drift in extracted.moved]
     if extracted.absent:

@@ -57,6 +57,7 @@ from cortigrasp.testing import check_step
 Entry = str | Mapping[str, Any]
 _NAMES_OF_THE_WIDTH = ("n_channels", "n_inputs", "n_features")
 _PROBE_SAMPLES = 1000
+_MANY_PEOPLE = 4
 _TOLERANCE = 1e-5  # which allows for work in float32
 _LEAST_PERIODS = {"highpass": 3, "lowpass": 1}  # of a filter's cutoff, in a cut trial
 
@@ -204,7 +205,8 @@ def _rhythms(
     options["notch"] = _mains(dataset, settings.notch)
     options["causal"] = bool(settings.causal)
     options["average_reference"] = bool(settings.average_reference)
-    return rhythm_front_end(channels, dataset.sfreq, **options)
+    n_people = len({segment.origin.subject for segment in dataset.segments})
+    return rhythm_front_end(channels, dataset.sfreq, pools_people=n_people >= _MANY_PEOPLE, **options)
 
 
 def _mains(dataset: Dataset, notch: Any) -> float | None:

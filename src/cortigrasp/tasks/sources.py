@@ -121,6 +121,34 @@ def find_cleaner(job: Job, settings: FeatureSettings, found: Survey) -> Cleaner 
     return Cleaner(job, Sites({}, {}) if settings.kind == "as_given" else sites, found, scales)
 
 
+def cap_of(job: Job, settings: FeatureSettings, found: Survey) -> Survey | None:
+    """Return the survey of the electrodes that `channels` names, if the decoder is to know of no others."""
+    run = job.settings
+    if (
+        run.published
+        or settings.kind == "as_given"
+        or isinstance(run.channels, int)
+        or run.channels in ("auto", "all")
+    ):
+        return None
+    asked = match_names(as_names(run.channels), found.channels, "channels", SETS)
+    for name, members in (run.analyses.groups or {}).items():
+        asked += match_names(as_names(members), found.channels, f"analyses.groups.{name}", SETS)
+    worn = [place for place, name in enumerate(found.channels) if name in asked]
+    return replace(found, channels=[found.channels[place] for place in worn], scale=found.scale[worn])
+
+
+def cleaning_of_cap(whole: Cleaner, cap: Survey, settings: FeatureSettings) -> Cleaned:
+    """Clean a cap by its own electrodes alone. The verdict has the whole recording to judge it by."""
+    dataset = whole.job.dataset
+    sites = find_sites({name: dataset.types.get(name, "") for name in cap.channels}, dataset.positions)
+    sites = sites if sites.role else whole.sites.among(cap.channels)
+    cleaned = choose_cleaning(Cleaner(whole.job, sites, cap, {}), settings)
+    if not whole.sites.role or whole.everything.channels == cap.channels:
+        return cleaned
+    return Cleaned(cleaned.removal, whole.sites.brain(whole.sites.inner(cap.channels)))
+
+
 def choose_cleaning(cleaner: Cleaner, settings: FeatureSettings) -> Cleaned:
     """Clean the decoder's channels, unless the sources' own or a paper's method were asked for."""
     run, sites, channels = cleaner.job.settings, cleaner.sites, cleaner.found.channels

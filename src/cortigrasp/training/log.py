@@ -28,6 +28,7 @@ _PRIVATE = {
     "host": "cortigrasp",
     "disable_git": True,
     "save_code": False,
+    "symlink": False,  # its links to the latest log would replace files of those names
     "x_disable_meta": True,
     "x_save_requirements": False,
 }

@@ -42,7 +42,7 @@ class FittedView(NamedTuple):
     def all_stages(self) -> list[Stage]:
         """Return the stages from a window to the features before their scaling."""
         running = [self.view.running] if self.view.running else []
-        return [*self.view.fixed, *running, *self.stages]
+        return [*self.view.fixed, *running, *self.view.recentred, *self.stages]
 
 
 class SharedStages(NamedTuple):
@@ -185,6 +185,11 @@ class TrialPipeline:
         return self.classifier.is_closed_form and not any(view.stand_in for view in self.views)
 
     @property
+    def n_columns(self) -> int:
+        """The width of a row of `describe`."""
+        return sum(self._widths)
+
+    @property
     def bands(self) -> list[str]:
         """The names of the offered view's groups."""
         return list(self.offered.groups)
@@ -209,6 +214,8 @@ class TrialPipeline:
             rows = self._fixed_rows(view, features.x, ends)
             if view.running:
                 rows = torch.cat([rows, self._running_sums(view, features, ends, files)], 1)
+            for stage in view.recentred:
+                rows = in_pieces(stage.to(rows.device), rows)
             parts.append(rows)
         return torch.cat(parts, 1)
 
@@ -291,14 +298,20 @@ class TrialPipeline:
         row = self.front_end.anchor.new_zeros(1, self.window.n_samples * self.window.n_channels)
         for stage in view.fixed:
             row = in_pieces(stage.to(row.device), row)
-        return row.shape[1] + (view.running.n_sums if view.running else 0)
+        row = torch.nn.functional.pad(row, (0, view.running.n_sums if view.running else 0))
+        for stage in view.recentred:
+            row = in_pieces(stage.to(row.device), row)
+        return row.shape[1]
 
     def _fixed_rows(self, view: View, x: Tensor, ends: Indices) -> Tensor:
         offsets = torch.arange(1 - self.window.n_samples, 1, device=x.device)
-        columns = torch.tensor(self.chosen, device=x.device)
+        takes_all = self.chosen == list(range(x.shape[1]))
+        columns = slice(None) if takes_all else torch.tensor(self.chosen, device=x.device)
         parts = []
         for some in torch.as_tensor(ends, device=x.device).split(_WINDOWS_AT_ONCE):
-            rows = x[some.unsqueeze(1) + offsets].index_select(2, columns).flatten(1)
+            rows = x.index_select(0, (some.unsqueeze(1) + offsets).flatten())[:, columns].reshape(
+                len(some), -1
+            )
             for stage in view.fixed:
                 rows = in_pieces(stage.to(x.device), rows)
             parts.append(rows)

@@ -92,21 +92,29 @@ class ClassPredictions:
 
 
 def predict_held_out(
-    fits: FoldFits, folds: TrialFolds, shuffles: Codes, *, refit: bool = False, closed_form_only: bool = False
+    fits: FoldFits,
+    folds: TrialFolds,
+    shuffles: Codes,
+    *,
+    refit: bool = False,
+    closed_form_only: bool = False,
+    illustrates: bool = False,
 ) -> ClassPredictions:
     """Cross-validate on the true labels and on each of `shuffles`, which is (shuffles, all trials).
 
     Shuffles are fitted in closed form, all at once. With `refit` the classifier itself is fitted to each. A
-    fixed test set needs neither, since its labels play no part in the fit.
+    fixed test set needs neither, since its labels play no part in the fit. What only `illustrates` takes the
+    folds' `few_fits`.
     """
+    partitions = folds.few_fits if illustrates else folds.fits
     tested, none = folds.tested, shuffles[:0]
     needs_fits = len(shuffles) > 0 and not folds.has_fixed_test_set
     in_closed_form = needs_fits and (closed_form_only or not refit)
     labellings = np.vstack([folds.codes, shuffles if in_closed_form else none])
     if closed_form_only:
-        fitted = fits.fit(folds.fits, None, labellings)
+        fitted = fits.fit(partitions, None, labellings)
     else:
-        fitted = fits.fit(folds.fits, folds.codes, labellings if in_closed_form else none)
+        fitted = fits.fit(partitions, folds.codes, labellings if in_closed_form else none)
     permuted = fitted.permuted[..., tested]
     probabilities = None if fitted.probabilities is None else fitted.probabilities[:, tested]
     predictions = permuted[0] if probabilities is None else probabilities.argmax(axis=-1)
@@ -173,9 +181,13 @@ class TrialWindows:
         if time not in self._kept:
             if sum(rows.nbytes for rows in self._kept.values()) > _KEPT_BYTES:
                 self._kept.clear()
-            ends = self.ends[time]
-            ends = np.where(ends >= 0, ends, ends.max())
-            self._kept[time] = self.pipeline.describe(self.features, ends, self.files)
+            # All times at once share one pass of the running mean through the recordings.
+            all_fit = 8 * self.ends.size * self.pipeline.n_columns <= _KEPT_BYTES / 4
+            times = list(range(len(self.ends))) if all_fit else [time]
+            ends = self.ends[times]
+            ends = np.where(ends >= 0, ends, ends.max(axis=1, keepdims=True))
+            rows = self.pipeline.describe(self.features, ends.ravel(), self.files)
+            self._kept.update(zip(times, rows.split(ends.shape[1]), strict=True))
         return self._kept[time]
 
     def rows_of(self, trials: Sequence[int] | Indices, time: int = 0) -> Tensor:

@@ -29,6 +29,7 @@ from cortigrasp.evaluation.splitters import (
 from cortigrasp.solvers.scores import accuracy, balanced_accuracy, confusion_matrices
 
 _INNER_FOLDS = 3
+_MOST_FITS_AS_ASKED, _FEW_FITS = 10, 4
 _NEARLY_EQUAL = 0.75  # the smallest class over the largest
 _SPANS = (1.0, 4.0, 16.0)  # trials over which a neighbour's vote fades
 _SHARE_OF_FILE = 0.15  # the same, for trials at a like place in any file
@@ -96,6 +97,18 @@ class TrialFolds:
             first = joined.setdefault(tuple(partition.train), replace(partition, test=[]))
             first.test.extend(partition.test)
         return list(joined.values())
+
+    @cached_property
+    def few_fits(self) -> list[Partition]:
+        """The `fits` of an analysis that only illustrates, which holds out several groups at once."""
+        if len(self.fits) <= _MOST_FITS_AS_ASKED or self.splitter.holds_out is None:
+            return self.fits
+        joined = []
+        for first in range(_FEW_FITS):
+            fits = self.fits[first::_FEW_FITS]
+            train = set.intersection(*(set(fit.train) for fit in fits))
+            joined.append(Partition(str(first + 1), sorted(train), [], [k for fit in fits for k in fit.test]))
+        return joined
 
     @cached_property
     def tested(self) -> Codes:

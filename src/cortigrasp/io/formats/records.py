@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,7 @@ def map_rows(path: Path, offset: int, row_bytes: int, start: int, stop: int) -> 
     return np.asarray(np.memmap(path, np.uint8, "r", offset + start * row_bytes, (stop - start, row_bytes)))
 
 
+@lru_cache(maxsize=4096)  # a study's files repeat the same few fields
 def header_text(stored: bytes) -> str:
     return decode_text(stored.strip(b" \0"))[0]
 

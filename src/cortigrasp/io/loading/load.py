@@ -20,6 +20,7 @@ from cortigrasp.io.loading.pairing import companions
 from cortigrasp.io.loading.read import rename_channels
 from cortigrasp.io.loading.select import check_numbered_columns, requests_by_file, spell_like
 from cortigrasp.io.readers import Paths, find_files, in_counting_order, open_file
+from cortigrasp.settings.data import DataSettings
 
 # Up to this many notices that differ only in their numbers are each told in full.
 _MOST_ALIKE = 3
@@ -70,15 +71,36 @@ def _with_others(messages: list[str], any_name: re.Pattern[str], opening: str) -
     return f"{messages[0]} {opening} {listing(others, 4)}." if others else messages[0]
 
 
-def origins_of(paths: Sequence[Path | None], sessions: GroupLabels, subjects: GroupLabels) -> list[Origin]:
+def origins_of(paths: Sequence[Path | None], settings: DataSettings) -> list[Origin]:
     """Return an origin for each recording. The path of one that exists only in memory is None."""
     names = unique_names(paths)
-    given_sessions = _label_each(sessions, "data.sessions", names)
-    given_subjects = _label_each(subjects, "data.subjects", names)
-    origins = []
-    for path, name, session, subject in zip(paths, names, given_sessions, given_subjects, strict=True):
-        origins.append(Origin(name, session or entity_in(path, "ses"), subject or entity_in(path, "sub")))
-    return origins
+    labels = []
+    for level in ("session", "subject"):
+        listed, pattern = getattr(settings, f"{level}s"), getattr(settings, f"{level}_pattern")
+        given = _label_each(listed, f"data.{level}s", names)
+        labels.append(
+            [
+                label or (_matched(pattern, path, name, level) if pattern else entity_in(path, level[:3]))
+                for label, path, name in zip(given, paths, names, strict=True)
+            ]
+        )
+    return list(map(Origin, names, *labels))
+
+
+def _matched(pattern: str, path: Path | None, name: str, level: str) -> str:
+    """Return the first match in the file's name, or else in its path. A group in brackets is the label."""
+    try:
+        found = path and (re.search(str(pattern), path.name) or re.search(str(pattern), path.as_posix()))
+    except re.error as error:
+        raise CortigraspError(f"data.{level}_pattern={pattern} is no regular expression: {error}.") from error
+    label = found and (found[1] if found.re.groups else found[0])
+    if not label:
+        raise CortigraspError(
+            f"data.{level}_pattern={pattern} finds nothing in the name or path of {name}. Correct it, or "
+            "give "
+            f"each recording's label in data.{level}s."
+        )
+    return label
 
 
 def file_of(recording: Recording) -> Path | None:
@@ -178,7 +200,7 @@ def _load_each(items: Sequence[Path | Recording], settings: LoadSettings) -> Dat
     files = [item if isinstance(item, Path) else file_of(item) for item in items]
     behaviours = companions(settings.target_path, "data.target_path", files)
     event_files = companions(settings.events_path, "data.events_path", files)
-    origins = origins_of(files, settings.sessions, settings.subjects)
+    origins = origins_of(files, settings)
     opened = [_open(item, origin.file, settings) for item, origin in zip(items, origins, strict=True)]
     for contents in opened:
         spell_like(contents, opened[0])

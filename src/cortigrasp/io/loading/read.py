@@ -38,7 +38,16 @@ from cortigrasp.io.readers import find_files, open_file
 from cortigrasp.settings.data import DataSettings
 
 _WILD_RATIO = 20
-_OF_RUNS = ("labels", "classes", "file_labels", "sessions", "subjects", "sync")
+_OF_RUNS = (
+    "labels",
+    "classes",
+    "file_labels",
+    "sessions",
+    "subjects",
+    "session_pattern",
+    "subject_pattern",
+    "sync",
+)
 
 
 def link_within(contents: Contents, stream: ChannelGroup, neural: ChannelGroup) -> ClockLink:

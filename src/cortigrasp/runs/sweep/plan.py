@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -25,8 +25,10 @@ from cortigrasp.runs.compose import (
     settings_that_count,
 )
 from cortigrasp.runs.folder import METRICS
+from cortigrasp.runs.people import divided
 from cortigrasp.settings.groups import WandbLoggerSettings
 from cortigrasp.settings.run import Settings
+from cortigrasp.settings.words import as_words
 
 _PLAIN = re.compile(r"[A-Za-z0-9_.-]{1,40}")
 _LONGEST_NAME = 100
@@ -105,18 +107,31 @@ def plan_sweep(words: Sequence[str]) -> Plan:
     if not points:
         raise CortigraspError("The sweep has no job, since one of its keys has no value. Check each range.")
 
-    unique: dict[str, tuple[list[str], Settings]] = {}
+    unique: dict[str, tuple[list[str], list[str], Settings]] = {}
     for point in points:
-        settings = _composed(fixed, point)
-        unique.setdefault(digest(settings_that_count(settings)), (point, settings))
+        for named, own, settings in _jobs_at(fixed, point):
+            unique.setdefault(digest(settings_that_count(settings)), (named, own, settings))
     out = sweep_folder(settings, "sweep", digest(sorted(unique)))
-    names = [_name(point) or f"{settings.study}-{key[:6]}" for key, (point, settings) in unique.items()]
+    names = [job_name(point) or f"{settings.study}-{key[:6]}" for key, (point, _, settings) in unique.items()]
     alike = Counter(name.casefold() for name in names)  # some file systems ignore case
     jobs = []
-    for name, (key, (point, settings)) in zip(names, unique.items(), strict=True):
+    for name, (key, (_, own, settings)) in zip(names, unique.items(), strict=True):
         unique_name = name if alike[name.casefold()] == 1 else f"{name}-{key[:6]}"
-        jobs.append(planned([*fixed, *point], out, unique_name, settings))
+        jobs.append(planned(own, out, unique_name, settings))
     return Plan(out, jobs, launcher)
+
+
+def _jobs_at(fixed: list[str], point: list[str]) -> Iterator[tuple[list[str], list[str], Settings]]:
+    """Yield the words that name a job, all its words, and its settings. With `each`, a point has several."""
+    settings = _composed(fixed, point)
+    if settings.each is None:
+        yield point, [*fixed, *point], settings
+        return
+    for label, files in divided(settings, settings.each).items():
+        own = as_words(files | {"each": None})
+        keys = {word.partition("=")[0] for word in own}
+        words = [*(word for word in (*fixed, *point) if word.lstrip("+").partition("=")[0] not in keys), *own]
+        yield [f"{settings.each}={label}", *point], words, _composed(words, [])
 
 
 def planned(words: list[str], out: Path, name: str, settings: Settings | None = None) -> Planned:
@@ -173,7 +188,7 @@ def sweep_folder(settings: Settings, kind: str, key: str) -> Path:
     return out
 
 
-def _name(point: list[str]) -> str:
+def job_name(point: list[str]) -> str:
     """Return key-value__key-value. Where that loses some of a value, a hash keeps names apart."""
     parts, exact = [], True
     for word in point:
