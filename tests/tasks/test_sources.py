@@ -134,3 +134,15 @@ def test_compare_offers_no_winner_that_read_the_eyes(cli, tmp_path):
         run("grasp_type", raw, channels=channels, save__figures=False).save(tmp_path / channels)
     status, said, _ = cli("compare", tmp_path)
     assert status == 0 and "The source is the eyes" in said and "cortigrasp export" not in said
+
+
+@pytest.mark.parametrize(("mu", "outcome"), [(1.0, "muscles"), (0.4, "decoded")])
+def test_a_muscle_that_no_electrode_lies_over_is_not_taken_for_the_brain(mu, outcome):
+    names = ("FC3", "FC4", "C5", "C3", "Cz", "C4", "C6", "CP3", "CP4")
+    person = Person(mu=mu, names=names)
+    for start, label in zip(person.starts, person.labels, strict=True):
+        burst = 20e-6 * person._noise([25, 48], 300)
+        for name, gain in zip(("C5", "C3") if label == "left" else ("C6", "C4"), (1, 0.3), strict=True):
+            person.x[names.index(name), start + 50 : start + 350] += gain * burst
+    result = run("motor_imagery", person.raw)
+    assert accuracy(result) > 0.9 and result.metrics["outcome"] == outcome

@@ -34,6 +34,8 @@ _TOO_FAR = {"quietness": (36, 16, 80), "loudness": (72, 36, 900), "closeness": (
 _MARGIN = 8.0
 _SWAMPING = 9.0  # times the power of the signal
 _WHITE, _INDEPENDENT = 1.55, 0.8  # white noise has a whiteness of 2, and an independence above 1
+# Strangeness is about 1 for a channel that has lost the scalp. It tells only where it was always far less.
+_STRANGE, _FAMILIAR = 0.7, 0.25
 _DEAD_SECONDS, _DEAD_SAMPLES = 0.1, 8
 
 
@@ -136,6 +138,9 @@ def _limits(pieces: Sequence[Array], sfreq: float, scale: Array) -> Array:
         own["mains"] = np.maximum(own["mains"], np.maximum(usual["loudness"], as_large) + math.log(_SWAMPING))
         for name, least in zip(list(MEASURES)[-2:], (_WHITE, _INDEPENDENT), strict=True):
             own[name] = np.maximum(2 * rare[name] - usual[name], math.log(least))
+        # In one window, an electrode's pop would look the same.
+        is_familiar = (rare["strangeness"] < math.log(_FAMILIAR)) & (values is long)
+        own["strangeness"] = np.where(is_familiar, math.log(_STRANGE), NO_LIMIT)
         limits[span] = [*(own | {"flatness": flat}).values()]
     # What is flat most of the time is a count or a code, whose steps say nothing.
     limits[:, :, usual["flatness"] > -2 * np.log(_FLAT**2 * scale + 1e-90)] = NO_LIMIT

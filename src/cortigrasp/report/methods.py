@@ -1,4 +1,4 @@
-"""The paragraph for a paper's methods, made from what the runs recorded. docs/citing.md has the same works."""
+"""The paragraph for a paper's methods, made from what the runs recorded."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -66,7 +66,9 @@ def describe_method(decoder: str, settings: Mapping[str, Any], metrics: Mapping[
         sentences.append("Scores were not tested against chance.")
     controls = [source for source, score in metrics.get("controls", {}).items() if score is not None]
     if controls:
-        sentences.append(f"As controls, linear decoders were scored on what shows the {listing(controls)}.")
+        sentences.append(
+            f"As controls, linear decoders were scored on what shows the {' and the '.join(controls)}."
+        )
     return sentences
 
 

@@ -24,6 +24,7 @@ MEASURES = {
     "mains": "mains",
     "loudness": "loud",
     "closeness": "bridged",
+    "strangeness": "noise",
     "whiteness": "noise",
     "independence": "noise",
 }
@@ -47,8 +48,9 @@ class JudgedWindow(NamedTuple):
 class ChannelMeasures(Stage):
     """Take windows, (rows, samples * channels), to their `MEASURES`, (rows, measures * channels).
 
-    Whiteness and independence are what three quarters of the channels reach, since a tense muscle makes a few
-    look like noise. A channel whose flatness passes `flat_limits` has no say in them.
+    Strangeness is how little a channel has in common with the nearest other. Whiteness and independence are
+    what three quarters of the channels reach, since a tense muscle makes a few look like noise. A channel
+    whose flatness passes `flat_limits` has no say in them.
     """
 
     mains: Tensor
@@ -77,7 +79,9 @@ class ChannelMeasures(Stage):
         total, rest, line, nearest, spread = powers.clamp(min=1e-200).log().unbind(0)
         each = torch.stack([total - spread, nearest - total]).masked_fill(total <= -self.flat_limits, 1.0)
         of_all = each.sort(dim=2)[0].narrow(2, self.shape[1] // 4, 1).expand_as(each)
-        return torch.cat([-total, -rest, line, rest, -nearest, of_all[0], of_all[1]], 1), state
+        return torch.cat(
+            [-total, -rest, line, rest, -nearest, nearest - total, of_all[0], of_all[1]], 1
+        ), state
 
 
 class ChannelVerdicts(Stage):

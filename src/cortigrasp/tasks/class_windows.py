@@ -130,6 +130,10 @@ def _cues_in(side: Side) -> Cues:
     trials = labelled_trials(dataset, settings)
     segment, onset = onsets(dataset, settings, trials)
     units = [Unit(dataset.segments[trial.segment].origin, trial.label, is_test) for trial in trials]
+    files = dict.fromkeys(own.origin.file for own in dataset.segments)
+    used = {unit.origin.file for unit in units}
+    if empty := [file for file in files if file not in used]:
+        notice(f"Left out, as they have no trial: {listing(empty)}.")
     offset = np.array([trial.offset for trial in trials], float)
     return Cues(list(dataset.segments), dataset.sfreq, units, segment, onset, offset)
 

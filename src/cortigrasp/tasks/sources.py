@@ -28,7 +28,7 @@ from cortigrasp.features.artefacts import (
 )
 from cortigrasp.features.extract import Survey, some_pieces, survey
 from cortigrasp.features.rhythms import PotentialsFrontEnd
-from cortigrasp.features.scalp import SETS
+from cortigrasp.features.scalp import SETS, electrode
 from cortigrasp.settings.groups import AnalysisSettings, SelectionSettings
 from cortigrasp.settings.kinds import BandPowerSettings, FeatureSettings, RhythmSettings, TimeDomainSettings
 from cortigrasp.settings.schema import as_names
@@ -48,6 +48,9 @@ _INTRACRANIAL = ("ecog", "seeg", "dbs")
 _HIGHEST_EEG = 100.0  # Hz; unnamed channels that are decoded from higher bands are taken for ECoG
 _SHORTEST_CUED = 1.0  # seconds; a shorter cut cannot hold a cue and the movement that follows it
 _CUE_SECONDS = 1.0  # in which the response to a cue shows
+_MU = [7.0, 13.0]  # Hz
+_ABOVE_THE_BRAIN = 35.0  # Hz, in scalp EEG
+_NEARLY = 0.75  # of a decoder's lead over its baseline
 _CONTROL_SURROGATES = 100
 _CONTROL_SECONDS = 0.2  # of the windows that a control's features come from
 # No removal is perfect. Where a source tells more than the decoder, a little of it could pass for the brain.
@@ -189,18 +192,45 @@ def with_sources(
     for name, headline in verdict.headlines.items():
         own = {source: found.headlines.get(name) if found else None for source, found in controls.items()}
         headlines[name] = _judged(headline, clean.headlines.get(name) if clean else None, own)
+    rivalled = [
+        name
+        for name, own in headlines.items()
+        if own.outcome == "decoded" and _is_rivalled(own, controls["muscles"], name)
+    ]
+    if rivalled and (features := _below_muscles(task.features)):
+        # A muscle that no electrode lies over cannot be regressed out, but it has little power down there.
+        channels = cleaned.to_check or (
+            cleaned.removal.outputs if cleaned.removal else cleaner.found.channels
+        )
+        low = _once_cleaned(task.as_control(task.job), cleaner, channels, hold_out, features)
+        for name in rivalled:
+            if low is None or low.headlines[name].outcome != "decoded":
+                headlines[name] = replace(headlines[name], source="muscles")
     return Verdict(headlines, controls, None if clean is verdict else clean)
 
 
+def _is_rivalled(own: Headline, control: Verdict | None, name: str) -> bool:
+    theirs = control.headlines.get(name) if control else None
+    if theirs is None or not _tells(theirs):
+        return False
+    return theirs.score - theirs.baseline >= _NEARLY * (own.score - own.baseline)
+
+
+def _tells(control: Headline) -> bool:
+    return control.p is not None and control.p < LEVEL / len(SOURCES) and control.score > control.baseline
+
+
+def _below_muscles(settings: FeatureSettings) -> FeatureSettings | None:
+    """Return the features without what lies above the mu rhythm, or None if they have nothing there."""
+    if isinstance(settings, RhythmSettings):
+        return replace(settings, bands=[_MU], spatial="tangent")
+    if isinstance(settings, BandPowerSettings) and any(high > _MU[1] for _, high in settings.bands):
+        return replace(settings, bands=[_MU])
+    return None
+
+
 def _judged(own: Headline, clean: Headline | None, controls: Mapping[Source, Headline | None]) -> Headline:
-    telling = {
-        source: control.score
-        for source, control in controls.items()
-        if control
-        and control.p is not None
-        and control.p < LEVEL / len(SOURCES)
-        and control.score > control.baseline
-    }
+    telling = {source: control.score for source, control in controls.items() if control and _tells(control)}
     strongest = max(telling, key=telling.__getitem__, default=None)
     if own.outcome != "decoded":
         has_failed = own.outcome in ("not above chance", "not above baseline", "correlated only")
@@ -214,7 +244,11 @@ def _judged(own: Headline, clean: Headline | None, controls: Mapping[Source, Hea
 
 
 def _once_cleaned(
-    task: Task[Any, Any, Any], cleaner: Cleaner, channels: list[str], hold_out: HoldOut
+    task: Task[Any, Any, Any],
+    cleaner: Cleaner,
+    channels: list[str],
+    hold_out: HoldOut,
+    features: FeatureSettings | None = None,
 ) -> Verdict | None:
     """Score the same decoder on cleaned channels."""
     settings = task.settings
@@ -224,7 +258,7 @@ def _once_cleaned(
     with job.training.named("cleaned"), _quietly():
         removal = cleaner.removal(channels)
         extracted = extract_features(
-            job, task.features, cleaner.everything if removal else cleaner.found, removal
+            job, features or task.features, cleaner.everything if removal else cleaner.found, removal
         )
         return hold_out(task.on(job), across_days(job, extracted), settings.chance.surrogates)
     return None
@@ -236,7 +270,11 @@ def _control(
     """Score a linear decoder on what shows the source, or return None where nothing does."""
     found, settings = cleaner.everything, task.settings
     channels = [name for name in found.channels if cleaner.sites.role.get(name) == source]
-    features = _control_features(task, source)
+    lowest = 20.0
+    if source == "muscles" and not channels:  # the outermost electrodes then, above the brain's own rhythms
+        channels = [name for name in cleaner.sites.direction if electrode(name).endswith(("5", "6"))]
+        lowest = _ABOVE_THE_BRAIN
+    features = _control_features(task, source, lowest)
     if not channels or features is None:
         return None
     task.job.progress(f"Scoring the {source} alone", None)
@@ -264,22 +302,22 @@ def _control(
     return None
 
 
-def _control_features(task: Task[Any, Any, Any], source: Source) -> FeatureSettings | None:
-    """The eyes show in slow potentials, muscles above 20 Hz, and a cue in slow potentials and alpha."""
+def _control_features(task: Task[Any, Any, Any], source: Source, lowest: float) -> FeatureSettings | None:
+    """The eyes show in slow potentials, muscles above `lowest` Hz, and a cue in slow potentials and alpha."""
     dataset, kind = task.job.dataset, task.settings.task.kind
     top = min(_HIGHEST_EEG, 0.49 * dataset.sfreq)
-    if source == "muscles" and top < 30:
+    if source == "muscles" and top < lowest + 10:
         return None
     if source == "muscles" and task.settings.task.classifies:
-        return RhythmSettings(bands=[[20.0, top]], lowpass=top, notch="auto")
+        return RhythmSettings(bands=[[lowest, top]], lowpass=top, notch="auto")
     if kind == "movements":  # which takes the power of a signal itself
-        low, high = {"eyes": (0.1, 4.0), "muscles": (20.0, top), "cue": (1.0, 13.0)}[source]
+        low, high = {"eyes": (0.1, 4.0), "muscles": (lowest, top), "cue": (1.0, 13.0)}[source]
         return TimeDomainSettings(
             highpass=low, lowpass=high, notch="auto", ica=False, drop=[], rate=None, differentiate=False
         )
     window = max(min(_CONTROL_SECONDS, cut_seconds(dataset) / 6), 8 / dataset.sfreq)
     has_alpha = window >= _CONTROL_SECONDS and top > 14
-    bands = {"eyes": [], "muscles": [[20.0, top]], "cue": [[7.0, 14.0]] if has_alpha else []}[source]
+    bands = {"eyes": [], "muscles": [[lowest, top]], "cue": [[7.0, 14.0]] if has_alpha else []}[source]
     return BandPowerSettings(
         bands=bands,
         lmp=source != "muscles",

@@ -113,3 +113,14 @@ def test_a_whole_run_merges_its_test_files_codes_too():
     result = run("motor_imagery", training, test, data__classes={"L": ["left", 769], "R": ["Right", 770]})
     assert result.metrics["classification"]["classes"] == ["L", "R"]
     assert accuracy(result) > 0.9
+
+
+def test_spellings_of_file_labels_are_one_class(runs):
+    assert set(load_dataset(runs, file_labels=["left", "Left"]).labels) == {"left"}
+
+
+def test_a_run_names_the_recording_that_gave_no_trial():
+    raws = [Person(mu=0.4, names=("C3", "Cz", "C4"), seed=seed).raw for seed in range(2)]
+    classes = [{"a": "left", "b": "right"}, {"a": 769, "b": 770}]
+    result = run("motor_imagery", [raws[0], raws[1].set_annotations(None)], data__classes=classes)
+    assert "Left out, as they have no trial: recording 2." in result.metrics["notices"]

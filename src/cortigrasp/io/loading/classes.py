@@ -13,6 +13,7 @@ from cortigrasp.data.labels import label_key, labels_meant, matching_labels
 from cortigrasp.data.recording import Event
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.io.contents import LoadSettings, as_list
+from cortigrasp.io.events.codes import is_mark
 
 _LONGEST_TRIAL, _PIECE = 16.0, 4.0  # seconds; a longer file with no events is cut into pieces
 
@@ -33,7 +34,7 @@ def with_classes(
         return _merged(found, [each[place] for place in parts], settings.may_lack_inputs)
     if settings.file_labels is not None:
         each = _for_each_file(settings.file_labels, files, "data.file_labels")
-        return _labelled_by_file(found, [str(each[place]) for place in parts], as_list(settings.labels))
+        found = _labelled_by_file(found, [str(each[place]) for place in parts], as_list(settings.labels))
     labels = [label for part in found for label in part.labels]
     return [spelled_like(labels, part) for part in found]
 
@@ -74,7 +75,7 @@ def _for_each_file(given: Any, files: Sequence[Path], key: str) -> list[Any]:
 
 
 def _merged(parts: list[Dataset], classes: list[Mapping[Any, Any]], may_lack: bool) -> list[Dataset]:
-    every = list(dict.fromkeys(label for part in parts for label in part.labels))
+    every = [label for part in parts for label in part.labels]
     merged = []
     for part, own in zip(parts, classes, strict=True):
         names: dict[str, str] = {}
@@ -83,7 +84,7 @@ def _merged(parts: list[Dataset], classes: list[Mapping[Any, Any]], may_lack: bo
             wanted = {
                 label for code in as_list(codes) for label in labels_meant(code, part.labels, "data.classes")
             }
-            if not wanted and not may_lack:
+            if not wanted and not may_lack and not all(map(is_mark, part.labels)):
                 matching_labels(as_list(codes), every, "data.classes", may_lack=True)
             for label in wanted:
                 if names.setdefault(label, str(name)) != str(name):
