@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from cortigrasp.report.caps import caps_section
 from cortigrasp.report.class_evidence import evidence_sections, kernel_sections
 from cortigrasp.report.class_verdict import class_headlines, class_summary, outcome_in_words
 from cortigrasp.report.maps import layout_in
@@ -122,6 +123,9 @@ def report_classification(result: Findings) -> TaskReport:
         *kernel_sections(details, layout_in(result.inputs, details.channels)),
         chance_section(details),
     ]
+    if details.caps:
+        layout = layout_in(result.inputs, list(details.caps.chosen))
+        sections.insert(2, caps_section(details.caps, layout, details.folds.measure))
     scaled_on = "all trials" if result.leaks else "each fold's training trials"
     steps = [
         trials_in_words(result),

@@ -13,6 +13,7 @@ from cortigrasp.evaluation.classification.rhythm_maps import RhythmMaps
 from cortigrasp.evaluation.classification.scores import FinalScores, TimeCourse
 from cortigrasp.evaluation.mix_ups import find_swapped_classes
 from cortigrasp.solvers.scores import confusion_matrices
+from cortigrasp.tasks.caps import CapFindings
 from cortigrasp.tasks.findings import Scores
 
 _COURSE_SCORES = ("accuracy", "balanced_accuracy", "bits")
@@ -79,6 +80,7 @@ class ClassificationDetails:
     groups: dict[str, list[int]] | None
     channels: list[str]
     steps: list[str]
+    caps: CapFindings | None = None
 
     @property
     def baseline(self) -> float:

@@ -159,6 +159,9 @@ class Timing:
     def only(self, times: Mask, trials: Mask) -> "Timing":
         return replace(self, times=self.times[times], ends=self.ends[times][:, trials])
 
+    def at(self, time: int) -> "Timing":
+        return replace(self, times=self.times[[time]], ends=self.ends[[time]])
+
     @property
     def share_reached(self) -> Array:
         return (self.ends >= 0).mean(axis=1)

@@ -1,5 +1,6 @@
 """The task of telling each trial's class: one decision a trial, and a time course around the onset."""
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,7 +13,7 @@ from cortigrasp.chain.chain import Chain
 from cortigrasp.data.grasps import is_rest
 from cortigrasp.decoders import Classifier, ShrinkageLDA
 from cortigrasp.decoders.classifiers.pipeline import FittedPipeline
-from cortigrasp.errors import CortigraspError, notice
+from cortigrasp.errors import CortigraspError, collecting_notices, listing, notice
 from cortigrasp.evaluation.classification.fits import (
     ClassPredictions,
     FoldFits,
@@ -32,10 +33,12 @@ from cortigrasp.evaluation.classification.scores import (
     time_course,
 )
 from cortigrasp.evaluation.significance import LEVEL
+from cortigrasp.features.rhythms import RhythmFrontEnd
 from cortigrasp.settings.kinds import ClassificationSettings, RhythmSettings, TimeDomainSettings
 from cortigrasp.solvers.devices import side_by_side
 from cortigrasp.solvers.scores import accuracy
-from cortigrasp.tasks.channels import kernel_groups
+from cortigrasp.tasks.caps import CapFindings, CapFits, Electrodes, cap_metrics, describe_caps
+from cortigrasp.tasks.channels import features_of, kernel_groups
 from cortigrasp.tasks.class_evidence import EvidenceFinder
 from cortigrasp.tasks.class_findings import (
     Baselines,
@@ -60,12 +63,12 @@ from cortigrasp.tasks.features import Extracted
 from cortigrasp.tasks.findings import Headline, Scores, Verdict
 from cortigrasp.tasks.job import Job
 from cortigrasp.tasks.task import Description, Fit, Lessons, Task, Tested
-from cortigrasp.tasks.trials import chosen_features
 from cortigrasp.training.lightning import FoldJob
 
 _COURSE_SHUFFLES = 200  # for a time course that only illustrates the decision
 _MOST_BYTES_TO_SHARE = 2**27  # of all windows; wider ones keep every thread busy in one fit
 _WHOLE_CUT = 60.0  # seconds of a window that no cut trial has room for
+_USUAL_CAP = 8  # electrodes, where a curve is asked for and no number
 _FEWEST_A_CLASS = 4  # training trials, in a learning curve
 
 
@@ -137,13 +140,49 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
             )
             self.features = replace(self.features, causal=True)
         self._folds: TrialFolds | None = None
+        self._electrodes: Electrodes | None = None
+        self._n_best = self.settings.channels if isinstance(self.settings.channels, int) else None
+
+    @property
+    def chooses_electrodes(self) -> bool:
+        has_curve = bool(self.settings.analyses.channel_curve) and self.features.kind != "as_given"
+        return self._n_best is not None or has_curve
+
+    def choose_electrodes(
+        self, candidates: Extracted, wear: Callable[[list[str]], Extracted]
+    ) -> list[str] | None:
+        self.job.progress("Ranking the electrodes", None)
+        linear = self.as_control(self.job)
+        if isinstance(candidates.front_end, RhythmFrontEnd):
+            front_end = copy.copy(candidates.front_end)
+            front_end.bank = replace(front_end.bank, spatial="tangent")
+            candidates = replace(candidates, front_end=front_end)
+        problem = self.pose(candidates)
+        with collecting_notices(pass_on=False):
+            windows = linear._pipelines(candidates).windows(problem.timing)
+        # Where the classifier may decide at several times, the ranking is of one in the middle.
+        time = (
+            0
+            if problem.plan.decision
+            else int(np.searchsorted(problem.timing.times, problem.timing.times[-1] / 2))
+        )
+        self._electrodes = Electrodes(windows.at(min(time, len(windows.ends) - 1)), problem.folds, wear)
+        if self._n_best is None:
+            return None
+        if not 0 < self._n_best <= len(self._electrodes.names):
+            raise CortigraspError(
+                f"channels={self._n_best} asks for the best of {len(self._electrodes.names)} electrodes "
+                f"({listing(self._electrodes.names)}). Give a number from 1 to that."
+            )
+        return self._electrodes.ranked(self._electrodes.training_trials)[: self._n_best]
+
+    def on(self, job: Job) -> Self:
+        other = super().on(job)
+        other._electrodes = None  # a control has channels of its own
+        return other
 
     def pose(self, extracted: Extracted) -> ClassProblem:
-        job, front_end = self.job, extracted.front_end
-        chosen, regions = chosen_features(job, front_end), None
-        if job.decoder.uses_groups and not front_end.adapts_windows:
-            regions = kernel_groups(self.settings, front_end, chosen)
-        pipelines = Pipelines(job, extracted, chosen, regions)
+        front_end, pipelines = extracted.front_end, self._pipelines(extracted)
         plan = WindowPlanner(self.task, self.cues, front_end, pipelines.features, pipelines.of_length).plan()
         require_two_classes(plan.cues)
         timing = plan.decision or plan.course
@@ -174,7 +213,8 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
 
     def lessons(self, problem: ClassProblem, fit: ClassFit, tested: TestedClasses) -> Lessons:
         folds, is_expensive = problem.folds, fit.windows.pipeline.classifier.is_expensive
-        fits, codes = PipelineFits(fit.windows, folds), folds.codes
+        fits = self._on_own_caps(problem, problem.timing.at(fit.time), PipelineFits(fit.windows, folds))
+        codes = folds.codes
 
         def score(share: float) -> tuple[dict[str, float], Scores]:
             n_trials, named = predict_after_fewer(fits, folds, share, is_expensive)
@@ -218,6 +258,7 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
             groups=pipelines.regions,
             channels=[front_end.feature_channels[index] for index in pipelines.chosen],
             steps=pipeline.steps,
+            caps=self._caps(problem, fit),
         )
         for step, numbers in enumerate(logged_rows(details)):
             self.job.log(numbers, step)
@@ -229,6 +270,7 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
             "trials_dropped": dict(plan.dropped),
             "mix_ups": swapped_classes(trials, tested.final),
         }
+        metrics |= cap_metrics(details.caps, trials.measure) if details.caps else {}
         # A row for each trial's decision, or where that is one of the time course's, for every time.
         times = timing.times[tested.time_of_trial][None]
         if tested.course:
@@ -246,6 +288,43 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
         control.task = task
         return control
 
+    def _pipelines(self, extracted: Extracted) -> Pipelines:
+        job, front_end = self.job, extracted.front_end
+        chosen, regions = features_of(front_end, self.settings.channels, "channels"), None
+        if job.decoder.uses_groups and not front_end.adapts_windows:
+            regions = kernel_groups(self.settings, front_end, chosen)
+        return Pipelines(job, extracted, chosen, regions)
+
+    def _on_own_caps(
+        self, problem: ClassProblem, timing: Timing, fits: PipelineFits, size: int | None = None
+    ) -> FoldFits:
+        """Return fits in which every fold has chosen its own electrodes, if the decoder's were chosen."""
+        size = size or self._n_best
+        if self._electrodes is None or size is None or fits.fitted:
+            return fits
+
+        def fits_on(extracted: Extracted, number: int) -> FoldFits:
+            if problem.extracted.frozen is None:
+                extracted = extracted.frozen or extracted
+            with collecting_notices(pass_on=False):
+                windows = self._pipelines(extracted).windows(timing)
+            time = fits.time_of_fit and [fits.time_of_fit[number]]
+            return replace(fits, windows=windows, time_of_fit=time)
+
+        return CapFits(self._electrodes, size, fits_on, fits.permutes_exactly)
+
+    def _caps(self, problem: ClassProblem, fit: ClassFit) -> CapFindings | None:
+        if self._electrodes is None:
+            return None
+        self.job.progress("Scoring smaller caps", None)
+        size = self._n_best or min(_USUAL_CAP, len(self._electrodes.names))
+        fits = self._on_own_caps(
+            problem, problem.timing.at(fit.time), PipelineFits(fit.windows, problem.folds), size
+        )
+        return describe_caps(
+            self._electrodes, cast(CapFits, fits), bool(self.settings.analyses.channel_curve)
+        )
+
     def _decide(
         self, problem: ClassProblem, time_of_fit: list[int], n_shuffles: int, fitted: FittedPipeline | None
     ) -> TestedClasses:
@@ -257,8 +336,12 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
         time_of_trial = time_of_trial[folds.tested]
         run = partial(self._run, "Classifying")
         at_every_time = problem.plan.decision is None and not windows.pipeline.classifier.is_expensive
-        fits: FoldFits = PipelineFits(windows, folds, run, time_of_fit, fitted)
-        if at_every_time:
+        fits = self._on_own_caps(
+            problem, problem.timing, PipelineFits(windows, folds, run, time_of_fit, fitted)
+        )
+        if at_every_time and self._electrodes and self._n_best:
+            fits = self._on_own_caps(problem, problem.timing, PipelineFits(windows, folds, run))
+        elif at_every_time:
             fits = fits_at_every_time(
                 windows, folds, run, published, partial(self.job.progress, "Classifying")
             )
@@ -297,7 +380,8 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
         pipeline, shuffles = windows.pipeline, shuffles[:_COURSE_SHUFFLES]
         if any(stage.uses_labels for stage in pipeline.offered.fitted) and not folds.has_fixed_test_set:
             shuffles = shuffles[:0]  # such a stage would be fitted again to every shuffle at every time
-        fits = PipelineFits(windows, folds, partial(self._run, "Classifying at each time"))
+        run = partial(self._run, "Classifying at each time")
+        fits = self._on_own_caps(problem, problem.plan.course, PipelineFits(windows, folds, run))
         in_closed_form = pipeline.classifier.is_expensive or pipeline.permutes_exactly
         return predict_held_out(fits, folds, shuffles, closed_form_only=in_closed_form, illustrates=True)
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from cortigrasp._typing import Array
 from cortigrasp.data.dataset import Dataset
-from cortigrasp.errors import notice
+from cortigrasp.errors import CortigraspError, collecting_notices, notice
 from cortigrasp.evaluation.splitters import group_names
 from cortigrasp.features.artefacts import SOURCES
+from cortigrasp.features.extract import Survey
 from cortigrasp.progress import Progress
 from cortigrasp.solvers.devices import in_less_memory_if_needed, skipped_if_out_of_memory
 from cortigrasp.tasks.classification import ClassificationTask
@@ -30,6 +31,8 @@ from cortigrasp.tasks.movements import MovementTask
 from cortigrasp.tasks.onset import OnsetTask
 from cortigrasp.tasks.sources import (
     Cleaned,
+    Cleaner,
+    among,
     cap_of,
     choose_cleaning,
     cleaning_of_cap,
@@ -83,18 +86,8 @@ def _study(job: Job) -> Findings:
     job, found = surveyed(task.job)  # the task may have put a setting right
     settings, dataset = job.settings, job.dataset
     task.features = suited_to_cuts(task.features, dataset)
-    cap = cap_of(job, task.features, found)
-    if cap:
-        job = replace(job, settings=replace(settings, channels="auto"))
-    cleaner, cleaned = find_cleaner(job, task.features, found), Cleaned(None, None)
-    if cleaner and cap:
-        cleaned = cleaning_of_cap(cleaner, cap, task.features)
-    elif cleaner:
-        cleaned = choose_cleaning(cleaner, task.features)
-    task = task.on(job)
-    inputs = cap or (cleaner.everything if cleaner and cleaned.removal else found)
-    extracted = extract_features(job, task.features, inputs, cleaned.removal)
-    extracted = across_days(job, calibrated(job, extracted))
+    task, cleaner, cleaned, extracted = _prepared(task, job, found)
+    job = task.job
 
     problem, tested, folds, fit = hold_out(task, extracted, settings.chance.surrogates)
     fit = fit or _fit_on_all(task, problem, folds)
@@ -152,6 +145,40 @@ def _study(job: Job) -> Findings:
         device=str(job.device),
         losses=[each for each in job.training.curves if len(each.fit) == 1],
     )
+
+
+def _prepared(
+    task: Task[Any, Any, Any], job: Job, found: Survey
+) -> tuple[Task[Any, Any, Any], Cleaner | None, Cleaned, Extracted]:
+    """Settle which electrodes the decoder has and how they are cleaned, and compute its features."""
+    cap, features = cap_of(job, task.features, found), task.features
+    if cap or (task.chooses_electrodes and isinstance(job.settings.channels, int)):
+        job = replace(job, settings=replace(job.settings, channels="auto"))
+    task, cleaner = task.on(job), find_cleaner(job, features, found)
+
+    def extract(cap: Survey | None) -> tuple[Cleaned, Extracted]:
+        cleaned = Cleaned(None, None)
+        if cleaner:
+            cleaned = cleaning_of_cap(cleaner, cap, features) if cap else choose_cleaning(cleaner, features)
+        inputs = cap or (cleaner.everything if cleaner and cleaned.removal else found)
+        return cleaned, extract_features(job, features, inputs, cleaned.removal)
+
+    def wear(names: list[str]) -> Extracted:
+        with collecting_notices(pass_on=False):
+            return across_days(job, extract(among(found, names))[1])
+
+    cleaned, extracted = extract(cap)
+    if task.chooses_electrodes:
+        if features.kind == "as_given":
+            raise CortigraspError(
+                "Electrodes are chosen among raw signals. For ready-made features, list them in channels."
+            )
+        if best := task.choose_electrodes(across_days(job, extracted), wear):
+            # The verdict must not rest on electrodes that all the labels have chosen.
+            judged_by = cleaner and cleaner.sites.role and cleaner.sites.brain(cleaner.found.channels)
+            own, extracted = extract(among(found, best))
+            cleaned = Cleaned(own.removal, judged_by or None)
+    return task, cleaner, cleaned, across_days(job, calibrated(job, extracted))
 
 
 def _fit_on_all(task: Task[Any, Any, Any], problem: Any, folds: Tested | None) -> Fit:

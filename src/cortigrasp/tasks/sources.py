@@ -137,7 +137,11 @@ def cap_of(job: Job, settings: FeatureSettings, found: Survey) -> Survey | None:
     asked = match_names(as_names(run.channels), found.channels, "channels", SETS)
     for name, members in (run.analyses.groups or {}).items():
         asked += match_names(as_names(members), found.channels, f"analyses.groups.{name}", SETS)
-    worn = [place for place, name in enumerate(found.channels) if name in asked]
+    return among(found, asked)
+
+
+def among(found: Survey, names: Sequence[str]) -> Survey:
+    worn = [place for place, name in enumerate(found.channels) if name in names]
     return replace(found, channels=[found.channels[place] for place in worn], scale=found.scale[worn])
 
 

@@ -111,6 +111,17 @@ class Task(ABC, Generic[ProblemT, FitT, TestedT]):
     def as_control(self, job: Job) -> Self:
         """Return the task with a quick linear decoder, for features that come about ten times a second."""
 
+    @property
+    def chooses_electrodes(self) -> bool:
+        """Whether `choose_electrodes` is to be called before anything is scored."""
+        return False
+
+    def choose_electrodes(
+        self, candidates: Extracted, wear: Callable[[list[str]], Extracted]
+    ) -> list[str] | None:
+        """Return the cap of the decoder to deploy, or None for all. `wear` gives any cap's features."""
+        return None
+
     def on(self, job: Job) -> Self:
         """Return the task with the targets or trials that it has found, for other settings or decoders."""
         other = copy.copy(self)

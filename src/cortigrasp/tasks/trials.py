@@ -151,7 +151,7 @@ def are_cuts(dataset: Dataset, settings: Settings) -> bool:
 def chosen_features(job: Job, front_end: FrontEnd) -> list[int]:
     if isinstance(job.settings.channels, int):
         raise CortigraspError(
-            "The best N channels are ranked for continuous targets only. Give channels a set or a list."
+            "The best N channels are not ranked for whole movements. Give channels a set or a list."
         )
     return features_of(front_end, job.settings.channels, "channels")
 

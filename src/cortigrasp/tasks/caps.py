@@ -1,0 +1,139 @@
+"""The smallest cap for a classifier: electrodes are ranked on training trials, and each cap is then worn.
+
+A cap's score is that of a recording with its electrodes alone, so each has a front end of its own.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from cortigrasp._typing import Array, Indices
+from cortigrasp.decoders.classifiers.pipeline import fit_view
+from cortigrasp.evaluation.classification.design import Codes
+from cortigrasp.evaluation.classification.fits import Fitted, FoldFits, TrialWindows, predict_held_out
+from cortigrasp.evaluation.classification.folds import TrialFolds
+from cortigrasp.evaluation.splitters import Partition
+from cortigrasp.solvers.discriminant import indicators
+from cortigrasp.tasks.features import Extracted
+
+
+@dataclass(frozen=True)
+class Electrodes:
+    """The candidates, as a linear classifier sees them in `windows`, and how to `wear` some of them."""
+
+    windows: TrialWindows
+    folds: TrialFolds
+    wear: Callable[[list[str]], Extracted]
+    _ranked: dict[tuple[int, ...], list[str]] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def names(self) -> list[str]:
+        pipeline = self.windows.pipeline
+        return list(dict.fromkeys(pipeline.front_end.feature_channels[index] for index in pipeline.chosen))
+
+    @property
+    def training_trials(self) -> list[int]:
+        return [trial for trial, unit in enumerate(self.folds.units) if not unit.is_test]
+
+    def ranked(self, train: Sequence[int]) -> list[str]:
+        """Return the electrodes, the best first, by these trials alone."""
+        if tuple(train) not in self._ranked:
+            order = eliminate_backwards(self._separation(train))
+            self._ranked[tuple(train)] = [self.names[place] for place in order]
+        return self._ranked[tuple(train)]
+
+    def _separation(self, train: Sequence[int]) -> Array:
+        """Return how far apart the classes' means lie in the features of each pair of electrodes.
+
+        In the tangent space, the sum over a cap is near the squared Riemannian distance of those means.
+        """
+        pipeline, rows = self.windows.pipeline, self.windows.rows_of(train)
+        codes = torch.as_tensor(self.folds.codes[train], device=rows.device)
+        x = fit_view(pipeline.offered, rows, codes)[1]
+        members = indicators(codes, len(self.folds.classes), x.dtype)
+        between = ((members.T @ x).square() / members.sum(0).clamp(min=1).unsqueeze(1)).sum(0)
+        # A feature that is only noise has this much, and must not count for being large.
+        gains = (between - (members.any(0).sum() - 1) * x.var(0)).cpu().numpy()
+        owners = np.array([self.names.index(pipeline.front_end.feature_channels[k]) for k in pipeline.chosen])
+        pairs = (
+            np.triu_indices(len(owners))
+            if pipeline.front_end.adapts_windows
+            else [np.arange(len(owners))] * 2
+        )
+        separation = np.zeros((len(self.names), len(self.names)))
+        np.add.at(separation, (owners[pairs[0]], owners[pairs[1]]), gains.reshape(-1, len(pairs[0])).sum(0))
+        return separation + separation.T - np.diag(np.diag(separation))
+
+
+def eliminate_backwards(separation: Array) -> Indices:
+    """Drop the electrode that adds least to those that are left, until none is. Return the last first."""
+    left, dropped = list(range(len(separation))), []
+    while left:
+        dropped.append(left.pop(int(separation[np.ix_(left, left)].sum(axis=1).argmin())))
+    return np.array(dropped[::-1])
+
+
+@dataclass(frozen=True)
+class CapFits:
+    """Fits each partition on the best `size` electrodes of its own training trials.
+
+    `fits_on` takes a cap's features and the partition's place to the fits on them.
+    """
+
+    electrodes: Electrodes
+    size: int
+    fits_on: Callable[[Extracted, int], FoldFits]
+    permutes_exactly: bool
+    scale_on_all = False
+
+    def fit(self, partitions: Sequence[Partition], codes: Codes | None, labellings: Codes) -> Fitted:
+        caps = [frozenset(self.electrodes.ranked(each.train)[: self.size]) for each in partitions]
+        found = []
+        for cap in dict.fromkeys(caps):
+            extracted = self.electrodes.wear(sorted(cap))
+            for number in (number for number, own in enumerate(caps) if own == cap):
+                found.append(self.fits_on(extracted, number).fit([partitions[number]], codes, labellings))
+        # Each has zeros for the trials that it does not test.
+        probabilities = (
+            None if codes is None else np.sum([np.asarray(each.probabilities) for each in found], 0)
+        )
+        return Fitted(probabilities, np.sum([each.permuted for each in found], 0, dtype=np.int16), {})
+
+
+@dataclass(frozen=True)
+class CapFindings:
+    """`best` ranks the electrodes on all training trials. `chosen` is the share of folds that kept each."""
+
+    best: list[str]
+    size: int
+    chosen: dict[str, float]
+    sizes: list[int]
+    scores: list[float]
+
+
+def describe_caps(electrodes: Electrodes, fits: CapFits, with_curve: bool) -> CapFindings:
+    """The curve doubles the size from two, with the closed form in place of the classifier."""
+    folds, names = electrodes.folds, electrodes.names
+    caps = [electrodes.ranked(each.train)[: fits.size] for each in folds.fits]
+    chosen = {name: float(np.mean([name in cap for cap in caps])) for name in names}
+    doubled = (2**power for power in range(1, len(names).bit_length()))
+    sizes = sorted({*doubled, fits.size, len(names)}) if with_curve else []
+    scores = []
+    for size in sizes:
+        options = {"closed_form_only": True, "illustrates": True}
+        named = predict_held_out(
+            replace(fits, size=size), folds, folds.codes[None][:0], **options
+        ).predictions
+        scores.append(float(folds.score(folds.codes[folds.tested], named[0])))
+    return CapFindings(electrodes.ranked(electrodes.training_trials), fits.size, chosen, sizes, scores)
+
+
+def cap_metrics(caps: CapFindings, measure: str) -> dict[str, Any]:
+    metrics: dict[str, Any] = {"electrodes": {"ranking": caps.best, "n": caps.size, "chosen": caps.chosen}}
+    return metrics | (
+        {"channel_curve": {"n_channels": caps.sizes, measure: caps.scores}} if caps.sizes else {}
+    )
