@@ -10,6 +10,7 @@ import tempfile
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import mne
 import numpy as np
@@ -22,6 +23,7 @@ from sklearn.pipeline import make_pipeline
 
 import cortigrasp as cg
 from cortigrasp.simulation.imagery import imagery_eeg
+from cortigrasp.tasks import driver
 
 PEOPLE = {"data.labels": ["T1", "T2"], "data.subject_pattern": r"S\d+"}
 DECISION = {"chance.surrogates": 0, "task.tmin": 1, "task.tmax": 1}
@@ -32,7 +34,9 @@ AROUND_C3_AND_C4 = ["FC3", "FC4", "C3", "C4", "C1", "C2", "CP3", "CP4"]
 
 def measured(*command):
     """Return a command's seconds of processor time, and its peak memory in GB."""
-    child = subprocess.Popen([sys.executable, *map(str, command)], stdout=subprocess.DEVNULL)
+    child = subprocess.Popen(
+        [sys.executable, *map(str, command)], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
     _, status, usage = os.wait4(child.pid, 0)
     assert status == 0, command
     return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 2**20
@@ -79,19 +83,24 @@ def peer_trials(files, bands):
 
 
 def decision(files):
-    """The peer has the same three bands and folds, and fits its tangent space in each."""
-    start = time.process_time()
+    """From filtered signals to held-out classes. The peer has the same bands, and a tangent space a fold."""
     trials, labels, people = peer_trials(files, [(8, 30), (8, 14), (14, 30)])
+    start = time.process_time()
     covariances, hits = [Covariances("oas").transform(own) for own in trials], []
     for train, test in LeaveOneGroupOut().split(labels, groups=people):
         x = np.hstack([TangentSpace().fit(own[train]).transform(own) for own in covariances])
         model = LinearDiscriminantAnalysis("lsqr", "auto").fit(x[train], labels[train])
         hits += list(model.predict(x[test]) == labels[test])
-    theirs = time.process_time() - start
-    run, start = cg.run, time.process_time()
-    result = run("motor_imagery", files, PEOPLE | DECISION, progress=False)
-    ours = time.process_time() - start
-    print(f"ours {ours:.1f} s, {accuracy_of(result):.3f}; pyRiemann {theirs:.1f} s, {np.mean(hits):.3f}")
+    theirs, ours, hold_out = time.process_time() - start, [], driver.hold_out
+
+    def timed(*arguments):
+        start, found = time.process_time(), hold_out(*arguments)
+        ours.append(time.process_time() - start)
+        return found
+
+    with mock.patch.object(driver, "hold_out", timed):  # its first call is the decision
+        result = cg.run("motor_imagery", files, PEOPLE | DECISION, progress=False)
+    print(f"ours {ours[0]:.1f} s, {accuracy_of(result):.3f}; pyRiemann {theirs:.1f} s, {np.mean(hits):.3f}")
 
 
 def accuracy_of(result):
@@ -114,26 +123,14 @@ def cap(files):
     print(f"pyRiemann's selection: {scores.mean():.3f}")
 
 
-def simulated(counts, names):
-    """Each simulated person has 45 trials."""
-    with tempfile.TemporaryDirectory() as folder:
-        done = 0
-        for count in counts:
-            for seed in range(done, count):
-                recording = imagery_eeg(n_trials=45, sfreq=160, channel_names=names, seed=seed)
-                recording.raw.save(Path(folder, f"S{seed}_raw.fif"))
-            done = count
-            seconds, memory, _ = study(Path(folder, "*.fif"))
-            print(
-                f"{count} simulated people of {len(names)} channels: {seconds:.0f} s, {memory:.2f} GB",
-                flush=True,
-            )
-
-
 def scaling(files):
-    raw = mne.io.read_raw_edf(files[0])
-    mne.datasets.eegbci.standardize(raw)
-    simulated([10, 100], raw.ch_names)
+    """Each simulated person has 45 trials of 64 channels."""
+    with tempfile.TemporaryDirectory() as folder:
+        for first, count in ((0, 10), (10, 100)):
+            for seed in range(first, count):
+                imagery_eeg(seed, n_trials=45, sfreq=160).raw.save(Path(folder, f"S{seed}_raw.fif"))
+            seconds, memory, _ = study(Path(folder, "*.fif"))
+            print(f"{count} simulated people: {seconds:.0f} s, {memory:.2f} GB", flush=True)
 
 
 if __name__ == "__main__":

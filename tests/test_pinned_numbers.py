@@ -12,6 +12,8 @@ PINNED = json.loads((STORED / "pinned_numbers.json").read_text())
 PINNED |= json.loads((STORED / "pinned_numbers_2.json").read_text())
 RUNS = RUNS | RUNS_OF_RELEASE_2
 del RUNS["grasp_type"]  # its zero-phase filters showed the class before the onset, and `strict` has none now
+# These drew on electrodes that `channels` does not name, or on random numbers for them.
+OUTSIDE_THE_CAP = {"study=closed_loop": "/chance/", "study=motor_imagery": "frontal_only"}
 
 # MNE finds these by a search that ends elsewhere under another SciPy, which changes the simulated EEG.
 SPHERE = {
@@ -40,5 +42,9 @@ def test_a_run_gives_the_numbers_of_its_release(finished, name):
     found = numbers_of(folder)
     # Another build of torch rounds differently, and gradient descent works in float32.
     tolerance = 1e-3 if re.search("max_epochs|effort", RUNS[name]) else 1e-5
-    expected = pytest.approx(PINNED[name], rel=tolerance, abs=tolerance)
-    assert {key: found.get(key) for key in PINNED[name]} == expected
+    pinned = {
+        key: value
+        for key, value in PINNED[name].items()
+        if not re.search(OUTSIDE_THE_CAP.get(study, "$^"), key)
+    }
+    assert {key: found.get(key) for key in pinned} == pytest.approx(pinned, rel=tolerance, abs=tolerance)

@@ -108,3 +108,14 @@ def edf(path, signals, annotations=(), kind="Edf"):
     ]
     getattr(edfio, kind)(made, annotations=[edfio.EdfAnnotation(*note) for note in annotations]).write(path)
     return path
+
+
+def persyst(path, counts, names, sfreq):
+    """One count is a microvolt."""
+    counts.astype("<i2").tofile(path.with_suffix(".dat"))
+    channels = "".join(f"{name}={number}\n" for number, name in enumerate(names, 1))
+    path.write_text(
+        f"[FileInfo]\nFile={path.stem}.dat\nFileType=Interleaved\nSamplingRate={sfreq}\nHeaderLength=0\n"
+        f"Calibration=1\nWaveformCount={len(names)}\nDataType=0\n[ChannelMap]\n{channels}[Patient]\nSex=m\nHand=r\n"
+        "BirthDate=01/02/80\nTestDate=01/02/2020\nTestTime=10:00:00\n[Comments]\n1.0,0.5,0,100,go\n"
+    )

@@ -64,17 +64,12 @@ def test_the_estimator_follows_names_and_refuses_another_unit():
         fitted.predict(epochs.copy().apply_function(lambda values: 1e6 * values))
 
 
-def test_a_format_that_only_mne_reads_opens(tmp_path):
+def test_a_format_that_only_mne_reads_opens(tmp_path, write):
     counts = np.random.default_rng(0).integers(-99, 99, (400, 2))
-    counts.astype("<i2").tofile(tmp_path / "a.dat")
-    (tmp_path / "a.lay").write_text(
-        "[FileInfo]\nFile=a.dat\nFileType=Interleaved\nSamplingRate=100\nHeaderLength=0\nCalibration=0.5\n"
-        "WaveformCount=2\nDataType=0\n[ChannelMap]\nC3=1\nC4=2\n[Patient]\nSex=m\nHand=r\nBirthDate=01/02/80\n"
-        "TestDate=01/02/2020\nTestTime=10:00:00\n[Comments]\n1.0,0.5,0,100,go\n"
-    )
+    write.persyst(tmp_path / "a.lay", counts, ["C3", "C4"], 100)
     for name in ("a.lay", "a.dat"):
         (segment,) = load_dataset(tmp_path / name).segments
-        np.testing.assert_allclose(segment.read(["C3", "C4"]), 0.5e-6 * counts)
+        np.testing.assert_allclose(segment.read(["C3", "C4"]), 1e-6 * counts)
         assert segment.events == [(1.0, 0.5, "go")]
 
 

@@ -49,6 +49,7 @@ SAMPLES = {
     "MATLAB, EEGLAB": ("a.mat", lambda path, write: savemat(path, {"eeg": MICROVOLTS, "fs": RATE})),
     "NWB": ("a.nwb", _nwb),
     "NumPy": ("a.npz", lambda path, write: np.savez(path, eeg=MICROVOLTS, fs=RATE)),
+    "others that MNE reads": ("a.lay", lambda path, write: write.persyst(path, MICROVOLTS, NAMES, RATE)),
     "CSV and .xlsx": ("a.csv", _csv),
 }
 

@@ -43,8 +43,9 @@ def test_mne_epochs_give_their_rate_and_keep_their_trigger_out(epochs):
     classifier = cg.RhythmClassifier().fit(given, y)
     expected = cg.RhythmClassifier(100).fit(X[:, :3], y).predict_proba(X[:, :3])
     np.testing.assert_allclose(classifier.predict_proba(given), expected)
-    with pytest.raises(cg.CortigraspError, match="same order"):
-        classifier.predict(given.copy().reorder_channels(["C4", "Cz", "C3"]))
+    np.testing.assert_allclose(
+        classifier.predict_proba(given.copy().reorder_channels(["C4", "Cz", "C3"])), expected
+    )
     with pytest.raises(cg.CortigraspError, match="epochs are at 100 Hz"):
         cg.RhythmClassifier(250).fit(given, y)
     with pytest.raises(cg.CortigraspError, match="sfreq must be"):

@@ -313,7 +313,7 @@ def test_event_in_a_gap_of_the_clock_is_not_moved_to_its_edge(notices):
     assert "start in a gap of the recording, and are left out: power at 11 s" in notices()
 
 
-def test_spellings_of_one_label_are_joined_or_told(notices):
+def test_spellings_of_one_label_are_joined(notices):
     save_signals(Marker=sparse(["pin\u00e7a", "pinc\u0327a", "power", "Power", "power", "power"]))
-    assert {label for _, label in trials("eeg.csv")} == {"pin\u00e7a", "power", "Power"}
-    assert "differ only in spelling, and count as different: 'Power' and 'power'" in notices()
+    assert {label for _, label in trials("eeg.csv")} == {"pin\u00e7a", "power"}
+    assert "are one: 'Power' as 'power'" in notices()

@@ -20,7 +20,7 @@ from cortigrasp.runs import inputs as _inputs
 from cortigrasp.runs.compose import compose_config
 from cortigrasp.runs.sweep import launch as _sweep_launch
 from cortigrasp.runs.sweep.launch import SweepTask, claimed_device
-from cortigrasp.runs.sweep.plan import _name, plan_sweep, read_words
+from cortigrasp.runs.sweep.plan import job_name, plan_sweep, read_words
 from cortigrasp.runs.sweep.sweep import run_sweep
 from cortigrasp.tasks import driver as _run
 
@@ -144,7 +144,7 @@ def test_a_launcher_needs_a_sweep(cli, words):
 
 def test_folder_names_are_safe_and_apart():
     values = ["'../up'", "'a/b'", "'a b'", "a_b", "'a_b.'", "[a,b]", "'é'", "'è'", "x" * 300, "x" * 301, "-1"]
-    names = [_name([f"{key}={value}"]) for key in ("channels", "data.path") for value in values]
+    names = [job_name([f"{key}={value}"]) for key in ("channels", "data.path") for value in values]
     assert len(set(names)) == len(names)
     assert all(re.fullmatch(r"[a-z][A-Za-z0-9_.-]{1,110}(?<!\.)", name) for name in names)
     jobs = plan_sweep(["study=features", "channels=C3,c3", "out=x"]).jobs
