@@ -37,7 +37,7 @@ def caps_section(caps: CapFindings, layout: ElectrodeLayout | None, measure: str
         if layout.scalp:
             draw_heads(ax, np.zeros((1, 2)))
             ax.set(xlim=(-1.2, 1.2), ylim=(-1.2, 1.2))
-        figure.colorbar(dots, ax=ax, fraction=0.03, label="share of the folds")
+        figure.colorbar(dots, cax=ax.inset_axes((1.05, 0.2, 0.04, 0.6)), label="share of the folds")
 
     def draw_curve(figure: Figure) -> None:
         (ax,) = panels(figure, 1, 1, 2.3)

@@ -180,7 +180,9 @@ def _doubts(winner: ComparedRun, by: str) -> list[str]:
     doubts = [] if winner.decoded else [f"{winner.name} is no winner. Its own verdict: {winner.verdict}"]
     for source, score in winner.controls.items():
         if score >= winner.scores[by] and by != "fvaf":
-            doubts.append(f"From {SOURCE_NAMES[source]} alone it would have {score:.3f}, which is no less.")
+            doubts.append(
+                f"From {SOURCE_NAMES[source]} alone {winner.name} would have {score:.3f}, which is no less."
+            )
     if math.isnan(winner.chance):
         doubts.append(
             f"{winner.name} was not tested against chance. Run it again with chance.surrogates=200."

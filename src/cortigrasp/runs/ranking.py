@@ -280,10 +280,12 @@ def cautions(ranking: Ranking) -> list[str]:
             "reason alone. Only runs on the same data are tested against each other."
         )
     elif len(recordings) > 1:
-        found.append(
-            f"The runs used different data: {len(recordings)} recordings, each taken as one subject. "
-            "Sessions of one subject are not independent, and make the intervals too narrow."
-        )
+        people = {tuple(own[0].metrics.get("subjects", ())) for own in recordings} - {()}
+        if len(people) < len(recordings):
+            found.append(
+                f"The runs used different data: {len(recordings)} recordings, each taken as one subject. "
+                "Sessions of one subject are not independent, and make the intervals too narrow."
+            )
         short = [own.name for own in ranking.contenders if len(own.values) < len(recordings)]
         if short:
             found.append(
