@@ -142,7 +142,8 @@ def test_other_lags_are_still_paired_and_other_folds_are_not(cli, grid):
 def test_simulated_subjects_are_one_method_though_the_decoder_takes_their_seed(cli, grid):
     config = yaml.safe_load((grid / "channels-a" / "config.yaml").read_text())
     for seed in (0, 1):
-        own = {"seed": seed, "decoder": {"seed": seed}, "data": config["data"] | {"path": None}}
+        decoder = config["decoder"] | {"seed": seed}
+        own = {"seed": seed, "decoder": decoder, "data": config["data"] | {"path": None}}
         variant(grid, str(seed), settings=own, inputs={})
     cli("compare", "runs")
     assert [row["recordings"] for row in read("runs/comparison/tables/methods.csv")] == ["2"]

@@ -333,17 +333,18 @@ def cautions(ranking: Ranking) -> list[str]:
 def _by_method(runs: Sequence[ComparedRun]) -> dict[str, dict[str, ComparedRun]]:
     """Return each method's runs by recording. A second run on one recording counts as another method."""
     keys = differing([run.method for run in runs])
+    decoders = [decoder_name(run.method["decoder._target_"]) for run in runs]
     # Of settings that always change together, as a decoder's do, the first is enough for a name.
     telling: list[list[str]] = []
     for key, values in sorted(keys.items(), key=lambda item: not item[0].endswith("_target_")):
         column = [f"{key.rpartition('.')[2]}={value}" for value in values]
         if key == "decoder._target_":
-            column = [decoder_name(run.method[key]) for run in runs]
+            column = decoders
         if len(set(zip(*telling, column, strict=True))) > max(len(set(zip(*telling, strict=True))), 1):
             telling.append(column)
     methods: dict[str, dict[str, ComparedRun]] = {}
     for index, run in enumerate(runs):
-        name = " ".join(column[index] for column in telling) or decoder_name(run.method["decoder._target_"])
+        name = " ".join(column[index] for column in telling) or decoders[index]
         while run.data in methods.setdefault(name, {}):
             name += " (again)"
         methods[name][run.data] = run

@@ -162,9 +162,12 @@ class OnsetTask(Task[OnsetProblem, OnsetFit, TestedOnsets]):
         )
 
         def tested_after(rows: Indices, partition: Partition | None) -> list[TestedFold]:
-            usable = np.isin(np.arange(len(timeline.time)), rows)
-            shorter = self._folds(extracted, problem.series, ContiguousBlocks(_BLOCKS_TO_LEARN), usable)
-            fitted = replace(fitter, folds=shorter).fit(list(range(_BLOCKS_TO_LEARN)))
+            if len(rows) == most:  # the run's own blocks, so that the curve ends at the run's score
+                fitted = fitter.fit(partition.train if partition else list(range(len(whole.blocks))))
+            else:
+                usable = np.isin(np.arange(len(timeline.time)), rows)
+                shorter = self._folds(extracted, problem.series, ContiguousBlocks(_BLOCKS_TO_LEARN), usable)
+                fitted = replace(fitter, folds=shorter).fit(list(range(_BLOCKS_TO_LEARN)))
             if partition:
                 return [fitter.test(fitted, partition)]
             return self.test(problem, self._deployed(extracted, fitted), 0).folds
