@@ -1,6 +1,7 @@
 """What a release stored must open in every later one. Never make these files again: add new ones."""
 
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -54,3 +55,31 @@ def test_a_stored_rhythm_classifier_gives_what_it_gave(name):
     chain = cg.load(STORED / name)
     expected = json.loads((STORED / "rhythms_format_1.json").read_text())[name]
     np.testing.assert_allclose(chain.predict(signals(chain))[-2:], expected, rtol=1e-6)
+
+
+def test_a_decoder_from_before_learning_is_scored_and_says_that_it_cannot_learn():
+    chain = cg.load(STORED / "run_format_1")
+    x = np.random.default_rng(0).standard_normal((round(60 * chain.sfreq), len(chain.channel_names)))
+    x *= chain.facts.input_scale
+    recording = cg.Recording.from_arrays(np.c_[x, x[:, 0]], chain.sfreq, [*chain.channel_names, "Force"])
+    study = json.loads((STORED / "run_format_1/metrics.json").read_text())["study"]
+    settings = {
+        "start": STORED / "run_format_1",
+        "data.neural": chain.channel_names,
+        "data.targets": ["Force"],
+    }
+    with warnings.catch_warnings(action="ignore"):
+        scored = cg.run(study, None, settings | {"chance.surrogates": 0}, test=recording, progress=False)
+        np.testing.assert_allclose(scored.predictions["Force_predicted"].iloc[-1], chain.predict(x)[-1, 0])
+        with pytest.raises(cg.CortigraspError, match="an earlier release saved it"):
+            cg.run(study, recording, settings, progress=False)
+
+
+@pytest.mark.parametrize("kind", ["classifier", "continuous"])
+def test_a_stored_decoder_that_has_learnt_gives_what_it_gave_and_learns_on(kind):
+    chain = cg.load(STORED / f"learnt_{kind}_format_2.safetensors")
+    expected = json.loads((STORED / "learnt_format_2.json").read_text())[kind]
+    np.testing.assert_allclose(chain.predict(signals(chain))[-2:], expected, rtol=1e-6)
+    x = np.random.default_rng(0).standard_normal((20, chain.decoder.n_features_in_))
+    chain.decoder.partial_fit(x, ["lateral"] * 20 if kind == "classifier" else x[:, 0])
+    assert not np.allclose(chain.predict(signals(chain))[-2:], expected, rtol=1e-6)

@@ -64,6 +64,8 @@ KINDS = {
     "network": "decoders.NetworkStage",
     "polynomial_filter": "decoders.PolynomialFilter",
     "tree_sums": "decoders.TreeSums",
+    # What any decoder keeps in order to learn more
+    "memory": "decoders.Memory",
     # Detectors
     "detector": "decoders.Detector",
     "trigger": "stages.Trigger",
@@ -91,7 +93,7 @@ KINDS = {
     "softmax": "decoders.SoftmaxModel",
 }
 _NESTED = "$module"  # the key that marks a module among another's settings
-FORMAT = 1
+FORMAT = 2
 FILE_NAME = "decoder.safetensors"
 _FITTED = ("n_features_in_", "vector_output_", "classes_", "feature_names_in_")
 
@@ -202,6 +204,8 @@ def save(module: Any, path: str | PathLike[str]) -> None:
         "model": describe_module(decoder.model),
         "fitted": {name: getattr(decoder, name) for name in _FITTED if name in vars(decoder)},
     }
+    if hasattr(decoder, "memory"):
+        description["memory"] = describe_module(decoder.memory)
     if is_chain:
         description["chain"] = module.description()
     tensors = {name: value.detach().cpu().contiguous().clone() for name, value in module.state_dict().items()}
@@ -285,6 +289,8 @@ def load(path: str | PathLike[str]) -> Any:
 def _assemble(description: dict[str, Any]) -> Any:
     decoder = build_module(description["decoder"])
     decoder.model = build_module(description["model"])
+    if "memory" in description:  # format 1 has none
+        decoder.memory = build_module(description["memory"])
     for name in _FITTED:
         if name in description["fitted"]:
             value = description["fitted"][name]

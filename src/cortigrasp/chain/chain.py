@@ -11,7 +11,7 @@ from cortigrasp.errors import CortigraspError
 from cortigrasp.features.calibration import Calibration
 from cortigrasp.features.front_end import FrontEnd
 from cortigrasp.io.matching import match_channels
-from cortigrasp.stages import AverageReference, Rowwise, SlidingWindow, SpatialFilter, Stage, Standardise
+from cortigrasp.stages import AverageReference, SlidingWindow, SpatialFilter, Stage, Standardise
 from cortigrasp.stages.base import OutputClock, clock_of, run_stages
 from cortigrasp.stages.filters import CHUNK
 from cortigrasp.storage import build_module, describe_module
@@ -23,7 +23,8 @@ class ChainFacts:
 
     Scales are typical sizes, by channel or by output. `kind` says what the outputs are: values of continuous
     targets, or one probability a class from a classifier or a detector. `outcome` is its run's verdict,
-    as metrics.json has it. With a `calibration`, the chain can tell a broken channel.
+    as metrics.json has it. With a `calibration`, the chain can tell a broken channel. `recipe` has what a run
+    that starts from it must do alike; see `tasks/start.py`.
     """
 
     units: list[str]
@@ -36,6 +37,7 @@ class ChainFacts:
     kind: Literal["continuous", "classifier", "detector"] = "continuous"
     outcome: str = "unknown"
     calibration: Calibration | None = None
+    recipe: dict[str, Any] = field(default_factory=dict)
 
 
 class Chain(nn.Module):
@@ -131,13 +133,14 @@ class Chain(nn.Module):
         return self.front_end.causal
 
     @property
+    def adapts(self) -> bool:
+        """Whether it follows a recording's statistics, as `adapt=running` does."""
+        return any(getattr(part, "outlasts_breaks", False) for part in self.front_end.modules())
+
+    @property
     def back_end(self) -> list[Stage]:
         """The stages from features to outputs."""
-        model = self.decoder.model
-        return [
-            self.scaler,
-            model if isinstance(model, Stage) else Rowwise(model).to(self.scaler.initial_state.device),
-        ]
+        return [self.scaler, self.decoder.step().to(self.scaler.initial_state.device)]
 
     @property
     def steps(self) -> list[Stage]:

@@ -240,16 +240,20 @@ def require_causal(chain: Chain) -> None:
         )
 
 
+def scripted(chain: Chain) -> Any:
+    """Return the chain as `open_decoder` would from its file."""
+    require_causal(chain)
+    with quiet_torch():
+        return torch.jit.script(StreamingChain(chain))
+
+
 def open_decoder(path: str | PathLike[str]) -> Any:
     """Return a step with `initial_state()` and the attributes that `describe` lists."""
     file = Path(path)
     if (file / "decoder.ts").exists() and not (file / FILE_NAME).exists():  # a decoder that no file can hold
         file = file / "decoder.ts"
     if file.suffix not in (".ts", ".pt2") or file.is_dir():
-        chain = load_chain(file)
-        require_causal(chain)
-        with quiet_torch():
-            return torch.jit.script(StreamingChain(chain))
+        return scripted(load_chain(file))
     metadata = _metadata(file)
     try:
         with quiet_torch():

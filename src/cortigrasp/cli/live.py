@@ -5,12 +5,15 @@ can run alone or with the others. Research software, not a medical device. See d
 """
 
 import argparse
+from collections import Counter
 from pathlib import Path
+from statistics import mean
 from typing import TYPE_CHECKING
 
 from cortigrasp.cli.live_session import add_shared_arguments, names, positive, run_loop
 
 if TYPE_CHECKING:
+    from cortigrasp.realtime.learning import Update
     from cortigrasp.realtime.loop import Loop
 
 
@@ -24,6 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="let a real hand follow a decoder that was not shown to decode",
     )
+    add("--learn", action="store_true", help="learn from each cued trial, and save the decoder at the end")
     add("--without", type=names, metavar="A,B", help="broken channels that the decoders are to do without")
     add("--contact-current", type=positive, default=300.0, metavar="N", help="of 1023 (default: 300)")
     add = parser.add_argument_group("continuous decoder").add_argument
@@ -68,7 +72,7 @@ def main(args: argparse.Namespace) -> int:
     from cortigrasp.realtime.lsl_outlets import Publisher, configure_lsl
 
     torch.set_num_threads(1)  # a step is too small to share, and waking threads adds jitter
-    decoders = open_decoders(args)
+    decoders, learners = open_decoders(args)
     settings = control_settings(args, decoders)
     verdicts = checked_verdicts(args, decoders)
     configure_lsl(local_only=False)
@@ -76,7 +80,7 @@ def main(args: argparse.Namespace) -> int:
     for kind, decoder in decoders.items():
         name = f"{args.publish}-{kind}" if publishers else args.publish
         publishers.append(Publisher(name, decoder.target_names, decoder.output_sfreq))
-    loop, status = run_loop(args, settings, list(decoders.values()), publishers, verdicts)
+    loop, status = run_loop(args, settings, list(decoders.values()), publishers, verdicts, learners)
     _summarise(loop)
     return status
 
@@ -89,9 +93,26 @@ def _summarise(loop: "Loop") -> None:
             f"The hand acted on {outcomes.count('acted')} decisions, and kept still on "
             f"{outcomes.count('unsure')} unsure ones{label}. `cortigrasp success` sets them against chance."
         )
+    if loop.learning:
+        _summarise_learning(loop.learning.updates, label)
     n_trials = loop.outcomes["success"] + loop.outcomes["failure"]
     if n_trials:
         print(
             f"{loop.outcomes['success']} of {n_trials} grasps succeeded{label}. "
             "`cortigrasp success` sets runs against one made with --brownian."
+        )
+
+
+def _summarise_learning(updates: "list[Update]", label: str) -> None:
+    counts = Counter(update.outcome for update in updates)
+    print(
+        "Updates: "
+        f"{', '.join(f'{n} {outcome}' for outcome, n in counts.items()) or 'none, as no cued trial ended'}."
+    )
+    scored = [(own.error, own.error_of_start) for own in updates if own.outputs]
+    if scored:
+        now, before = (1 - mean(errors) for errors in zip(*scored, strict=True))
+        print(
+            f"The classifier was right in {now:.0%} of {len(scored)} cued trials{label}. Without learning: "
+            f"{before:.0%}."
         )

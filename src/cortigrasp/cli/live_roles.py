@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from cortigrasp.chain.streaming import open_decoder
 from cortigrasp.data.grasps import POSTURES, is_rest
@@ -15,7 +16,10 @@ from cortigrasp.realtime.intent import (
     class_names,
     detector_file,
 )
-from cortigrasp.realtime.stream import last_part
+from cortigrasp.realtime.stream import is_marker, last_part
+
+if TYPE_CHECKING:
+    from cortigrasp.realtime.learning import LearningDecoder
 
 _KIND_IN_WORDS = {"continuous": "continuous decoder", "classifier": "classifier", "detector": "detector"}
 _SECONDS_AFTER_WINDOW = 2.0
@@ -26,15 +30,18 @@ _OPTIONS_OF_KIND = {
 }
 
 
-def open_decoders(args: argparse.Namespace) -> dict[str, StreamDecoder]:
-    """Return the run's decoders by kind. A detector that is given as DECODER becomes the switch."""
+def open_decoders(args: argparse.Namespace) -> tuple[dict[str, StreamDecoder], list["LearningDecoder"]]:
+    """Return the run's decoders by kind, and their learners. A detector as DECODER becomes the switch."""
     files = [(args.decoder, None), (args.classifier, "classifier"), (detector_file(args.switch), "detector")]
     decoders: dict[str, StreamDecoder] = {}
+    learners: dict[str, LearningDecoder] = {}
     opened: set[Path] = set()
     for file, expected in files:
         if file is None:
             continue
-        decoder = open_decoder(file)
+        learner = _learner(file) if args.learn else None
+        decoder = learner.step if learner else open_decoder(file)
+        learners |= {decoder.kind: learner} if learner else {}
         _check_kind(file, decoder.kind, expected)
         if decoder.kind in decoders and file.resolve() not in opened:
             raise CortigraspError(f"{args.decoder} and {file} are both {decoder.kind}s. Give one.")
@@ -51,7 +58,35 @@ def open_decoders(args: argparse.Namespace) -> dict[str, StreamDecoder]:
                 f"{given[0]} needs a {_KIND_IN_WORDS[kind]}, and this run has none. Leave it out, or give "
                 "one."
             )
-    return decoders
+    if args.learn:
+        _prepare_cues(args, decoders)
+    return decoders, list(learners.values())
+
+
+def _learner(file: Path) -> "LearningDecoder":
+    from cortigrasp.realtime.learning import LearningDecoder
+    from cortigrasp.runs.start import open_start
+
+    return LearningDecoder(open_start(str(file)))
+
+
+def _prepare_cues(args: argparse.Namespace, decoders: dict[str, StreamDecoder]) -> None:
+    """Make sure that something will say what the participant was to do."""
+    if "continuous" in decoders and (args.continuous or args.brownian or args.hand == "none"):
+        raise CortigraspError(
+            "A continuous decoder learns from the trials in which it steers a hand. With --learn, leave out "
+            "--continuous, --brownian and --hand none."
+        )
+    if "classifier" in decoders:
+        classes = class_names(decoders["classifier"].target_names)
+        short = [last_part(name) for name in classes]
+        args.classes = args.classes or (short if len(set(short)) == len(short) else classes)
+        if unknown := [cue for cue in args.classes if not any(is_marker(name, cue) for name in classes)]:
+            notice(
+                f"The classifier learns nothing from {listing(unknown)}. Its classes are {listing(classes)}."
+            )
+    if "detector" in decoders and not args.classes:
+        raise CortigraspError("A detector learns from cues. Name them, as in --classes cylindrical,lateral.")
 
 
 def _check_kind(file: Path, kind: str, expected: str | None) -> None:

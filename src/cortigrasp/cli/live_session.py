@@ -5,22 +5,22 @@ import math
 import signal
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cortigrasp.errors import CortigraspError, notice
+from cortigrasp.errors import CortigraspError, collecting_notices, notice
 
 if TYPE_CHECKING:
     from cortigrasp.realtime.control import ControlSettings
     from cortigrasp.realtime.decoding import StreamDecoder
     from cortigrasp.realtime.hand import Hand, ReadTime
     from cortigrasp.realtime.intent import CueSettings
+    from cortigrasp.realtime.learning import LearningDecoder
     from cortigrasp.realtime.loop import Loop
     from cortigrasp.realtime.lsl_outlets import Publisher
-    from cortigrasp.realtime.lsl_source import LslSource
 
 
 def positive(text: str) -> float:
@@ -63,7 +63,7 @@ def add_shared_arguments(parser: argparse.ArgumentParser, n_trials: int | None) 
         "--switch",
         default="marker:switch",
         help="what starts a trial besides the space bar: marker:LABEL (default: marker:switch), "
-        "rise:CHANNEL, fall:CHANNEL, key or, in `live`, decoder:FILE with a detector from study=onset",
+        "rise:CHANNEL, fall:CHANNEL, key, cue or, in `live`, decoder:FILE with a detector from study=onset",
     )
     add("--seed", type=seed, help="of the order of trials and the Brownian noise (default: a new one)")
     add = parser.add_argument_group("cues").add_argument
@@ -84,6 +84,15 @@ def add_shared_arguments(parser: argparse.ArgumentParser, n_trials: int | None) 
     add("--channel-names", type=names, metavar="A,B", help="all its channels' labels, where it gives none")
     add("--neural", type=names, metavar="A,B", help="its EEG or ECoG channels, by name or pattern")
     add("--wait", type=positive, default=30.0, metavar="S", help="how long to look for it (default: 30)")
+    add = parser.add_argument_group("simulated participant, in place of a stream").add_argument
+    add(
+        "--participant",
+        type=seed,
+        metavar="N",
+        help="this one follows the cues; each has a head of their own",
+    )
+    add("--day", type=seed, default=0, metavar="N", help="another day is another fit of the cap (default: 0)")
+    add("--speed", type=positive, default=1.0, metavar="X", help="times real time, at most (default: 1)")
     add = parser.add_argument_group("safety").add_argument
     add("--max-delay", type=positive, default=70.0, metavar="MS", help="before the hand stops (default: 70)")
     add("--max-amplitude", type=positive, default=50.0, metavar="X", help="in usual spreads (default: 50)")
@@ -96,12 +105,13 @@ def run_loop(
     decoders: "Sequence[StreamDecoder]" = (),
     publishers: "Sequence[Publisher]" = (),
     verdicts: Sequence[tuple[str, str]] = (),
+    learners: "Sequence[LearningDecoder]" = (),
 ) -> "tuple[Loop, int]":
     """Open the hand and the stream, run to the end, and return the loop and the exit status."""
     from cortigrasp.cli.live_display import Display
     from cortigrasp.realtime.guard import Limits
+    from cortigrasp.realtime.intent import DEFAULT_SWITCH
     from cortigrasp.realtime.loop import Loop
-    from cortigrasp.realtime.lsl_source import ChannelOverrides, LslSource
     from cortigrasp.realtime.recorder import refuse_to_overwrite
 
     if not args.classes and (args.cues or args.cue_seconds):
@@ -110,33 +120,53 @@ def run_loop(
         )
     out = args.out or Path("recordings", f"{settings.mode}-{datetime.now():%Y%m%d-%H%M%S}.vhdr")
     refuse_to_overwrite(out)
+    for learner in learners:
+        for file in (own := learnt_file(out, learner.kind), own.with_suffix(".ts")):
+            if file.exists():
+                raise CortigraspError(f"{file} exists, and is never overwritten. Choose another --out.")
     hand = args.hand or "simulated"
     with ExitStack() as stack:
         make_hand = _open_hand(hand, stack)
-        print("Looking for the stream...", flush=True)
-        overrides = ChannelOverrides(args.unit, args.scale, args.channel_names, args.neural)
-        source = stack.enter_context(closing(LslSource(args.stream, args.markers, overrides, args.wait)))
+        source = stack.enter_context(closing(open_source(args)))
         if source.description.speed != 1 and hand.startswith("azzurra"):
             raise CortigraspError("A real hand needs real time. Replay without --speed.")
+        cues = _cues(args, source, decoders)
+        is_unswitched = args.switch == DEFAULT_SWITCH and (
+            args.participant is not None or (learners and settings.choice)
+        )
+        if cues and is_unswitched:
+            args.switch = "cue"
+        if args.switch == "cue" and not cues:
+            raise CortigraspError("--switch cue needs the classes, as in --classes cylindrical,lateral.")
         if make_hand and not getattr(args, "continuous", False):
             _check_switch(args.switch, source.has_markers, has_classifier=settings.choice is not None)
         loop = Loop(
             source,
             out,
-            replace(settings, cues=_cues(args, source)),
+            replace(settings, cues=cues),
             decoders=decoders,
             publishers=publishers,
             make_hand=make_hand,
             switch=args.switch,
             limits=Limits(args.max_delay / 1e3, args.max_amplitude),
             without=getattr(args, "without", None) or (),
+            learners=learners,
             about={
                 "options": {key: _plain(value) for key, value in vars(args).items()},
                 "verdicts": dict(verdicts),
             },
         )
         with _signals_finish(loop) as received, Display(loop, verdicts) as display:
-            loop.run(display.update)
+
+            def after_tick() -> None:
+                display.update()
+                if args.participant is not None:
+                    source.watch(loop)
+
+            try:
+                loop.run(after_tick)
+            finally:
+                _save_learnt(loop, learners)
     seconds = loop.clock()
     print(f"Ended: {loop.end}. {seconds:.1f} s are in {loop.path}; {loop.stamps.n_lost} samples were lost.")
     if loop.cues and loop.cues.settings.from_markers and not loop.outcomes["cued"]:
@@ -146,7 +176,48 @@ def run_loop(
     return loop, int(loop.fault is not None and loop.fault.kind == "lost")
 
 
-def _cues(args: argparse.Namespace, source: "LslSource") -> "CueSettings | None":
+def open_source(args: argparse.Namespace) -> Any:
+    """Return the LSL stream, or the simulated participant."""
+    if args.participant is not None:
+        from cortigrasp.cli.live_participant import ParticipantSource
+
+        if not args.classes or args.stream or args.cues == "markers":
+            raise CortigraspError(
+                "--participant takes the place of a stream, and follows this program's cues. Give --classes, "
+                "and leave out --stream and --cues."
+            )
+        return ParticipantSource(args.participant, args.day, args.classes, args.trials, args.speed)
+    from cortigrasp.realtime.lsl_source import ChannelOverrides, LslSource
+
+    if args.speed != 1 or args.day:
+        raise CortigraspError("--speed and --day belong to --participant. A replay has a --speed of its own.")
+    print("Looking for the stream...", flush=True)
+    overrides = ChannelOverrides(args.unit, args.scale, args.channel_names, args.neural)
+    return LslSource(args.stream, args.markers, overrides, args.wait)
+
+
+def learnt_file(recording: Path, kind: str) -> Path:
+    """Return where the decoder of this kind is saved once it has learnt during a recording."""
+    from cortigrasp.realtime.recorder import run_files
+
+    header = run_files(recording)[0]
+    return header.with_name(f"{header.stem}-{kind}.safetensors")
+
+
+def _save_learnt(loop: "Loop", learners: "Sequence[LearningDecoder]") -> None:
+    for learner in learners:
+        from cortigrasp.io.loading.load import load_dataset
+        from cortigrasp.tasks.start import marks_of
+
+        channel, marks, file = learner.chain.channel_names[0], [], learnt_file(loop.path, learner.kind)
+        with suppress(CortigraspError), collecting_notices(pass_on=False):  # the recording may be empty
+            recorded = load_dataset(loop.path, neural=[channel], for_decoder=True)
+            marks = marks_of(recorded, recorded.neural[0])
+        learner.save(file, loop.stream.simulated, marks)
+        print(f"The decoder as it is now is in {file}, and its export in {file.with_suffix('.ts')}.")
+
+
+def _cues(args: argparse.Namespace, source: Any, decoders: "Sequence[StreamDecoder]") -> "CueSettings | None":
     from cortigrasp.data.grasps import CUE_SECONDS, REST_CLASS
     from cortigrasp.realtime.intent import CueSettings
 
@@ -156,8 +227,13 @@ def _cues(args: argparse.Namespace, source: "LslSource") -> "CueSettings | None"
     from_markers = source.is_replay if args.cues is None else args.cues == "markers"
     if from_markers and not source.has_markers:
         raise CortigraspError("--cues markers needs a marker stream. Name it with --markers NAME.")
-    classes = list(dict.fromkeys([*args.classes, REST_CLASS]))
-    return CueSettings(classes, args.cue_seconds or CUE_SECONDS, from_markers)
+    classifiers = [decoder for decoder in decoders if decoder.kind == "classifier"]
+    # Rest would teach nothing to a classifier that does not know it.
+    adds_rest = not (getattr(args, "learn", False) and classifiers) and REST_CLASS not in args.classes
+    classes = [*args.classes, *([REST_CLASS] if adds_rest else [])]
+    # A classifier's first outputs after a cue are still of the time before it.
+    lead = max((decoder.clock[0] / decoder.sfreq for decoder in classifiers), default=0.0)
+    return CueSettings(classes, args.cue_seconds or CUE_SECONDS, from_markers, lead)
 
 
 def _plain(value: Any) -> Any:

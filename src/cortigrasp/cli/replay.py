@@ -30,6 +30,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--classes", type=names, metavar="A,B", help="what is imagined (default: cylindrical,lateral)")
     add("--channels", type=int, choices=[8, 64], help="of the imagining participant's cap (default: 64)")
+    add(
+        "--person",
+        type=seed,
+        metavar="N",
+        help="who imagines: each has their own head, and drifts by the day",
+    )
     add("--trials", type=positive_count, metavar="N", help="(default: 100)")
     add("--coupling", type=float, metavar="X", help="of the EEG to the grasps; 0 is none (default: 1)")
     add("--seed", type=seed, help="another seed is another day (default: 0)")
@@ -63,8 +69,10 @@ def _recording(args: argparse.Namespace) -> "Recording":
     options = {name: value for name, value in given.items() if value is not None}
     if args.participant == (args.file is not None):
         raise CortigraspError("Give either a FILE to play or --participant.")
-    if (args.classes or args.channels) and not args.imagine:
-        raise CortigraspError("--classes and --channels need --imagine cued or --imagine self-paced.")
+    if (args.classes or args.channels or args.person is not None) and not args.imagine:
+        raise CortigraspError(
+            "--person, --classes and --channels need --imagine cued or --imagine self-paced."
+        )
     if args.participant:
         from cortigrasp.simulation.grasping import participant_eeg
 
@@ -92,7 +100,7 @@ def _imagining(args: argparse.Namespace, options: dict[str, Any]) -> "Recording"
         classes.append(REST_CLASS)
     if args.channels == len(MOTOR_CAP):
         options = {**options, "channel_names": MOTOR_CAP}
-    recording = imagery_eeg(self_paced=not is_cued, classes=classes, **options)
+    recording = imagery_eeg(self_paced=not is_cued, classes=classes, person=args.person, **options)
     prefix = "cue" if is_cued else "intent"
     recording.raw.annotations.rename({event.label: f"{prefix}/{event.label}" for event in recording.events})
     return recording

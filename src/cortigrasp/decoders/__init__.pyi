@@ -22,6 +22,7 @@ from .classifiers.networks import CustomClassifier as CustomClassifier
 from .classifiers.rhythm import RhythmClassifier as RhythmClassifier
 from .kalman import KalmanFilter as KalmanFilter
 from .kalman import KalmanStage as KalmanStage
+from .memory import Memory as Memory
 from .neural.cores import NetworkStage as NetworkStage
 from .neural.gradient import RefinedCascade as RefinedCascade
 from .neural.networks import CustomDecoder as CustomDecoder

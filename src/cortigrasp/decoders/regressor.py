@@ -1,6 +1,7 @@
 """What every continuous decoder has in common, and a detector, which is one with a trigger behind it."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -13,7 +14,10 @@ from sklearn.utils import Tags
 from torch import Tensor, nn
 
 from cortigrasp._typing import Indices
+from cortigrasp.decoders.feature_runs import FeatureRuns
 from cortigrasp.decoders.inputs import Series, as_matrix, check_count, is_trials
+from cortigrasp.decoders.learner import Learner, Pace, block_sizes
+from cortigrasp.decoders.memory import Learns, longest_span, regressor_memory
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.solvers.devices import upload
 from cortigrasp.solvers.split import Split
@@ -26,10 +30,11 @@ if TYPE_CHECKING:
     from cortigrasp.decoders.wiener import WienerFilter
 
 _CONSTANT = 1e-6  # of the target's standard deviation; an output that moves less is rounding noise
+_ROWS_A_SECOND = 200  # where the rate is unknown, it only says how many rows are summed at once
 DETECTOR_OUTPUTS = ("rest", "onset", "detected")
 
 
-class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
+class Regressor(Learns, MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
     """The base of every decoder of continuous targets: a torch module and a scikit-learn estimator.
 
     All that is fitted lies in `model`, a causal stage. Output t needs `X[t - n_lags + 1 : t + 1]`.
@@ -95,6 +100,20 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
             self.fit_split(whole.take(range(last)), whole.take([last]), True)
         else:
             self.fit_split(whole, None, False)
+
+    def remember(self, train: Split, sfreq: float | None = None) -> None:
+        """Keep the moments of the rows that it was fitted on, so that it can learn more."""
+        self.memory = regressor_memory(self.model, self.is_linear and self.has_weights, train, sfreq)
+
+    def go_on(self, split: Split, sfreq: float | None = None) -> None:
+        """Learn from more rows. With the features' rate it does so as in use, and else as `fit` would."""
+        runs, order = FeatureRuns.of(split, round(3 * longest_span(sfreq))), np.argsort(split.times)
+        runs, y = replace(runs, rows=runs.rows[order]), split.targets()[upload(order, runs.x.device)]
+        learner = Learner(self, Pace.at(sfreq) if sfreq else None)
+        sizes = block_sizes(runs.rows, sfreq or _ROWS_A_SECOND)
+        for rows, targets in zip(runs.pieces(self.sources(), sizes), y.split(sizes), strict=True):
+            learner.learn(rows, targets[:, None])
+        learner.commit()
 
     def predict_split(self, split: Split) -> Tensor:
         """Return (rows, targets); each unbroken run starts from the initial state."""
@@ -184,14 +203,54 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
         series = Series.of(X, y, self.device)
         times = self._usable_times(series)
         blocks = np.split(times, [len(times) * 4 // 5]) if self.needs_validation else [times]
-        self.fit_whole(series.split(blocks, self.n_lags), [])
+        whole = series.split(blocks, self.n_lags)
+        self._modules.pop("memory", None)
+        self.fit_whole(whole, [])
         self._record_arrays(X, y)
         self.review([self])
+        self.remember(whole)
         return self
 
-    def _usable_times(self, series: Series) -> Indices:
+    def partial_fit(self, X: Any, y: Any) -> Self:
+        """Learn from more data, without those of the fit. A decoder that is not fitted yet is fitted.
+
+        A linear filter becomes what `fit` would give on all the data with the same penalty, if it has one
+        penalty and up to 600 weights a target. A network is fine-tuned. Any other learns a linear correction.
+
+        Parameters
+        ----------
+        X, y : arrays, or lists of them
+            As for `fit`, with the same columns.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> import cortigrasp as cg
+        >>> X = np.random.default_rng(0).standard_normal((400, 1))
+        >>> decoder = cg.WienerFilter(1, 0.0).fit(X[:200], X[:200, 0]).partial_fit(X[200:], 3 * X[200:, 0])
+        >>> round(float(decoder.coef_[0, 0, 0]))
+        2
+        """
+        if not self.__sklearn_is_fitted__():
+            return self.fit(X, y)
+        for trial in X if is_trials(X) else [X]:
+            self._check_names(trial)
+        series, n_outputs = (
+            Series.of(X, y, self.model.initial_state.device),
+            self.remembered().read_out.n_outputs,
+        )
+        self._check_width(series.x.n_columns)
+        if series.y.n_columns != n_outputs:
+            raise CortigraspError(f"y has {series.y.n_columns} columns, but the fit had {n_outputs}.")
+        self.go_on(series.split([self._usable_times(series, least=1)], self.n_lags))
+        return self
+
+    def _usable_times(self, series: Series, least: int | None = None) -> Indices:
         times = np.flatnonzero(series.usable(self.n_lags))
-        least = 10 if self.needs_validation else 2
+        least = least or (10 if self.needs_validation else 2)
         if len(times) < least:
             raise CortigraspError(
                 f"Only {len(times)} samples have {self.n_lags} lags of history and a target; at least "
@@ -217,11 +276,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit(X, y) first.")
         x = as_matrix(X, "X")
-        if x.shape[1] != self.n_features_in_:
-            raise CortigraspError(
-                f"X has {x.shape[1]} features, but {type(self).__name__} is expecting {self.n_features_in_} "
-                "features as input. Reshape your data to (time, features), with the columns it was fitted on."
-            )
+        self._check_width(x.shape[1])
         y = self._run_between_gaps(x.to(self.model.initial_state))
         return (y[:, 0] if self.vector_output_ else y).to(X.dtype if X.is_floating_point() else y.dtype)
 
@@ -301,6 +356,13 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model")
 
+    def _check_width(self, n_features: int) -> None:
+        if n_features != self.n_features_in_:
+            raise CortigraspError(
+                f"X has {n_features} features, but {type(self).__name__} is expecting {self.n_features_in_} "
+                "features as input. Reshape your data to (time, features), with the columns it was fitted on."
+            )
+
     def _check_names(self, X: Any) -> None:
         names, fitted = _column_names(X), getattr(self, "feature_names_in_", None)
         if names is not None and fitted is not None and names != list(fitted):
@@ -326,24 +388,45 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Module):
         return torch.cat(outputs)
 
     def _run(self, x: Tensor) -> Tensor:
-        return run_stages([self.model], x.split(CHUNK))
+        return run_stages([self.step()], x.split(CHUNK))
 
 
 def _column_names(X: Any) -> list[str] | None:
     return [str(name) for name in X.columns] if hasattr(X, "columns") else None
 
 
-class Detector(nn.Module):
+class Detector(Learns, nn.Module):
     """The decoder of an onset run. `model` gives `DETECTOR_OUTPUTS` for each row of features."""
 
     has_weights = False
-    model: Stage
+    model: Sequential
 
     @classmethod
     def of(cls, regressor: Regressor, trigger: Trigger) -> "Detector":
         detector = cls()
         detector.model = Sequential([regressor.model, trigger.to(regressor.model.initial_state.device)])
+        if hasattr(regressor, "memory"):
+            detector.memory = regressor.memory
         return detector
+
+    @property
+    def trigger(self) -> Trigger:
+        return self.model.stages[1]
+
+    @property
+    def _scoring_model(self) -> Stage:
+        return self.model.stages[0]
+
+    def step(self) -> Stage:
+        return Sequential([super().step(), self.trigger])
+
+    def regressor(self) -> Regressor:
+        """Return what gives the trigger its score. It can predict and learn, but cannot be fitted anew."""
+        regressor = Regressor()
+        regressor.model, regressor.n_lags = self._scoring_model, self._scoring_model.history + 1
+        if hasattr(self, "memory"):
+            regressor.memory = self.memory
+        return regressor
 
     def settings(self) -> dict[str, Any]:
         return {}

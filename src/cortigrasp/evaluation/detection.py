@@ -44,9 +44,15 @@ class ScoreTrace:
         past = np.zeros((dwell - 1 + refractory, len(thresholds)), bool)
         fired = []
         for score in np.split(self.score, np.cumsum(run_lengths(self.run))[:-1]):
-            is_above = np.concatenate([past, score[:, None] > thresholds])
+            is_above = np.concatenate([past, score.reshape(len(score), -1) > thresholds])
             fired.append(firings(torch.from_numpy(is_above), dwell, refractory).numpy())
         return np.concatenate(fired)
+
+    def shifted_onsets(self, count: int, rng: np.random.Generator) -> Array:
+        """Return (count, onsets): the onsets, rolled over the trace by a random time."""
+        shifts = rng.integers(len(self.time), size=(count, 1))
+        after_row = self.onsets - self.time[self.onset_places]
+        return np.sort(self.time[(self.onset_places + shifts) % len(self.time)] + after_row)
 
 
 def latencies(detections: Array, onsets: Array, window: Window) -> Array:
@@ -84,10 +90,7 @@ def shifted_hits(
     rng = np.random.default_rng(seed)
     hits = np.zeros(n_shifts)
     for trace, detected in zip(traces, detections, strict=True):
-        shifts = rng.integers(len(trace.time), size=(n_shifts, 1))
-        after_row = trace.onsets - trace.time[trace.onset_places]
-        moved = trace.time[(trace.onset_places + shifts) % len(trace.time)] + after_row
-        hits += np.isfinite(latencies(detected, np.sort(moved), window)).sum(axis=1)
+        hits += np.isfinite(latencies(detected, trace.shifted_onsets(n_shifts, rng), window)).sum(axis=1)
     return hits
 
 
@@ -97,6 +100,10 @@ class TunedTrigger:
 
     stage: Trigger
     thresholds: Array
+
+
+def tried_thresholds(traces: Sequence[ScoreTrace]) -> Array:
+    return np.quantile(np.concatenate([trace.score for trace in traces]), 1 - _SHARES_ABOVE)
 
 
 def tune_trigger(
@@ -112,7 +119,7 @@ def tune_trigger(
     does not always hit more, since it can fire before the window opens. Hits are averaged over neighbouring
     thresholds, because a few dozen onsets are too few to compare single ones. Times are in samples.
     """
-    thresholds = np.quantile(np.concatenate([trace.score for trace in traces]), 1 - _SHARES_ABOVE)
+    thresholds = tried_thresholds(traces)
     most_false = false_per_minute * sum(trace.minutes for trace in traces)
     best_hits, best = -1.0, (0.0, 0, 0)
     for dwell, refractory in product(dwells, refractories):

@@ -15,7 +15,7 @@ from cortigrasp.features.calibration import Calibration
 from cortigrasp.features.extract import Features, RecordingMemory, extract, survey
 from cortigrasp.features.front_end import FrontEnd
 from cortigrasp.io.matching import compare_scales
-from cortigrasp.stages import RunningAdaptation, Standardise
+from cortigrasp.stages import MovingAverages, RunningAdaptation, Standardise
 from cortigrasp.stages.adaptation import fit_adaptation
 
 _LEAST_SECONDS = 10.0
@@ -67,7 +67,10 @@ def with_adaptation(dataset: Dataset, front_end: FrontEnd, features: Features) -
             f"adapt=running follows each file on its own, and none has {least / sfreq:g} s of clean signal. "
             "Give longer recordings, or set adapt=none."
         )
-    stage = fit_adaptation(long_enough, sfreq, warm_up=front_end.history + 1)
+    last = front_end.stages[-1] if len(front_end.stages) else None
+    copies = len(last.settings()["spans"]) if isinstance(last, MovingAverages) else 1
+    own = [x[:, : x.shape[1] // copies] for x in long_enough]
+    stage = fit_adaptation(own, sfreq, warm_up=front_end.history + 1, copies=copies)
     extended = front_end.followed_by([stage], 1)
     extended.steps.append(
         "Running adaptation, causal and without labels, brought each file's features back to their level and "

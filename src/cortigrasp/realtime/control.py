@@ -314,12 +314,19 @@ class Control:
         self.next_gain = self.gain
         self._currents = hand.currents()
         self._shown_object: str | None = None
+        self._asked_next: str | None = None
+        self.asked: str | None = None  # of the participant in the latest trial, whatever a classifier chose
         self._chosen_rotation: float | None = None
 
     def show_object(self, grasp: str) -> None:
         """Put the object of this grasp before the hand, for the next trial."""
         self._shown_object = grasp
+        self.ask_for(grasp)
+
+    def ask_for(self, grasp: str) -> None:
+        """Note that the participant has been told to make this grasp next."""
         self.protocol.set_next_grasp(grasp)
+        self._asked_next = grasp
 
     def step(self, outputs: Array, trigger: Prompt | None, probabilities: Array) -> None:
         """Send one command, given the continuous decoder's latest outputs and the classifier's new ones."""
@@ -374,6 +381,7 @@ class Control:
             was_chosen = self.intent.choice is not None
             shown = self._shown_object if was_chosen else None
             self.hand.hand.reach_for(shown or self.protocol.grasp)
-            self._shown_object = None
+            self.asked = self._asked_next if was_chosen else self.protocol.grasp
+            self._shown_object = self._asked_next = None
         elif phase != "hold":
             self.hand.hand.reach_for(None)

@@ -19,7 +19,7 @@ from cortigrasp.realtime.guard import Fault, Limits, SignalGuard
 from cortigrasp.realtime.stream import StreamDescription
 
 _RATE_TOLERANCE = 1e-4
-_LONGEST_UNSEEN = 1.5  # seconds from the start of a fault until it is found
+LONGEST_UNSEEN = 1.5  # seconds from the start of a fault until it is found
 _USUAL_SPREAD = 100e-6  # volts, where no decoder says
 _QUIET_SPREAD = 20e-6
 _UNIT_REMEDY = "Give it with --unit V, --unit mV or --unit uV."
@@ -243,7 +243,7 @@ class Decoding(Monitoring):
     def _decode(self, chunk: Array) -> Fault | None:
         self._before = self.latest
         self._n_since_kept += len(chunk)
-        if self._n_since_kept >= _LONGEST_UNSEEN * self._sfreq:
+        if self._n_since_kept >= LONGEST_UNSEEN * self._sfreq:
             self._earlier.append(self._state)
             self._n_since_kept = 0
         self.new, self._state = self._apply(chunk, self._state)

@@ -121,6 +121,14 @@ class UnbrokenSamples(NamedTuple):
     stamps: Array
     jump: Fault | None
 
+    def pieces(self, size: int) -> list["UnbrokenSamples"]:
+        return [
+            UnbrokenSamples(
+                self.samples[at : at + size], self.stamps[at : at + size], None if at else self.jump
+            )
+            for at in range(0, len(self.stamps), size)
+        ]
+
 
 class _Gap:
     """Samples that came after a gap, and how near they have come to the stamps that were due."""

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from cortigrasp._typing import Array
-from cortigrasp.data.grasps import CUE_SECONDS, GRASPS, PAUSE_SECONDS, POSTURES
+from cortigrasp.data.grasps import CUE_SECONDS, GRASPS, PAUSE_SECONDS, POSTURES, is_rest
 from cortigrasp.errors import CortigraspError, listing, suggest
 from cortigrasp.io.matching import match_channels
 from cortigrasp.realtime.hand import ReadTime
@@ -20,6 +20,7 @@ DEFAULT_SWITCH = "marker:switch"
 _THRESHOLD = 0.5
 _LEAD_IN_SECONDS = 15.0  # for the filters of the decoder that will be fitted
 _REPEATS_IN_BLOCK = 3
+_LATEST_LEAD = 0.85  # of a cue
 ACTIONS = (*GRASPS, *POSTURES)
 _NO_ACTION = "none"
 
@@ -27,9 +28,9 @@ _NO_ACTION = "none"
 def parse_switch(rule: str) -> tuple[str, str]:
     """Return the kind of switch, and the marker, channel or file that it names."""
     kind, _, name = rule.partition(":")
-    if rule != "key" and not (kind in ("marker", "rise", "fall", "decoder") and name):
+    if rule not in ("key", "cue") and not (kind in ("marker", "rise", "fall", "decoder") and name):
         raise CortigraspError(
-            f"--switch {rule} is none of marker:LABEL, rise:CHANNEL, fall:CHANNEL, decoder:FILE and key."
+            f"--switch {rule} is none of marker:LABEL, rise:CHANNEL, fall:CHANNEL, decoder:FILE, cue and key."
         )
     return kind, name
 
@@ -73,11 +74,15 @@ class Switch:
 
 @dataclass(frozen=True)
 class CueSettings:
-    """Cues last `seconds`. With `from_markers` another program gives them, by markers named for a class."""
+    """Cues last `seconds`. With `from_markers` another program gives them, by markers named for a class.
+
+    Where cues are the switch, each that is not rest presses it `lead` seconds after its start.
+    """
 
     classes: Sequence[str]
     seconds: float = CUE_SECONDS
     from_markers: bool = False
+    lead: float = 0.0
 
 
 class Cue(NamedTuple):
@@ -108,6 +113,7 @@ class CueProtocol:
         self._upcoming: list[str] = []
         self._n_unplanned = n_cues or 0
         self._next_at = _LEAD_IN_SECONDS * sfreq
+        self._pressed_by: Cue | None = None
 
     def hear(self, label: str, sample: int) -> bool:
         """Take a marker for a cue if it is one, and say whether it was."""
@@ -129,6 +135,19 @@ class CueProtocol:
             if not self._upcoming:
                 self._upcoming = self._next_block()
             self._begin(self._upcoming.pop(), n_samples - 1 + n_in_transit)
+
+    def is_due(self, n_samples: int) -> bool:
+        """Say whether the cue presses the switch now, which it does once."""
+        cue, lead = self.current, min(self.settings.lead, _LATEST_LEAD * self.settings.seconds)
+        if (
+            cue is None
+            or cue == self._pressed_by
+            or is_rest(cue.label)
+            or n_samples < cue.start + lead * self._sfreq
+        ):
+            return False
+        self._pressed_by = cue
+        return True
 
     def interrupt(self, n_samples: int) -> None:
         """Cut the cue short. Its class comes again, so that the classes stay balanced."""

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,6 +21,10 @@ from cortigrasp.realtime.intent import DEFAULT_SWITCH, Cue, CueProtocol, Decisio
 from cortigrasp.realtime.recorder import Journal, MarkerPlacer, Recorder
 from cortigrasp.realtime.stream import SampleClock, SampleSource, StreamEnded, is_marker
 
+if TYPE_CHECKING:
+    from cortigrasp.realtime.learning import LearningDecoder
+
+_PIECE = 0.25  # seconds
 _LONGEST_DOUBT = 0.25  # seconds, by when the channels have been judged
 
 
@@ -34,7 +38,8 @@ class Loop:
     """Building one checks the stream, the decoders and the hand against each other, and moves nothing.
 
     `publishers` has one for each of `decoders`. `make_hand` is given the signal's clock, which a simulated
-    hand runs on. The decoders do `without` some channels. `about` is added to the first line of the log.
+    hand runs on. The decoders do `without` some channels, and those of `learners` learn. `about` is added to
+    the first line of the log.
     """
 
     def __init__(
@@ -49,6 +54,7 @@ class Loop:
         switch: str = DEFAULT_SWITCH,
         limits: Limits | None = None,
         without: Sequence[str] = (),
+        learners: Sequence["LearningDecoder"] = (),
         about: Mapping[str, Any] | None = None,
     ) -> None:
         self.stream = stream = source.description
@@ -108,6 +114,13 @@ class Loop:
         self._recorder = Recorder(out, stream, neural, self.decoders.output_names, hand is not None, about)
         self._journal = Journal(self._recorder, stream, cues_only=settings.mode == "cued")
         self.path = self._recorder.path
+        self.learning = None
+        if learners:
+            from cortigrasp.realtime.learning import (
+                Learning,  # loads the decoders, which an export does without
+            )
+
+            self.learning = Learning(learners, stream.sfreq, not self._timed, self._recorder.log)
 
     def run(self, after_tick: Callable[[], None] = lambda: None) -> None:
         """Go on until the stream or the trials end, or `finish` is called. The hand always stops."""
@@ -123,6 +136,8 @@ class Loop:
         finally:
             try:
                 self._halt()
+                if self.learning:
+                    self.learning.close(self.clock.n_samples)
                 self._interrupt_cue()
             finally:
                 gc.unfreeze()
@@ -136,7 +151,15 @@ class Loop:
         """Leave channels out for the rest of the run. It raises if a decoder cannot do without them."""
         self.decoders.go_on_without(names)
         self._halt()
+        if self.learning:
+            self.learning.spoil()
         self._recorder.log("without", channels=list(names))
+
+    @property
+    def is_between_trials(self) -> bool:
+        control = self.control
+        is_busy = control and (control.intent.is_choosing or control.protocol.phase in ("move", "control"))
+        return not (is_busy or (self.cues and self.cues.current))
 
     def _tick(self) -> None:
         try:
@@ -153,6 +176,10 @@ class Loop:
         if len(stamps):
             self._heard_at = now
             admitted = self.stamps.admit(samples, stamps)
+            if self.learning and not self._timed:  # an update must fall where it would in real time
+                admitted = [
+                    piece for own in admitted for piece in own.pieces(round(_PIECE * self.stream.sfreq) + 1)
+                ]
             for unbroken in admitted:
                 self._taken_at = now
                 self._take(unbroken, may_command=unbroken is admitted[-1])
@@ -191,6 +218,8 @@ class Loop:
                 self._command(newest, n_samples, self._trigger(pressed, detections))
             self.decoders.publish(self._publishers, n_samples, newest)
             outputs = self.decoders.at_each_sample(n_samples)
+            if self.learning and not fault:
+                self.learning.observe(self.decoders.all, start, n_samples)
             self._sense()
         finally:
             self._recorder.add(samples, outputs, self.control.hand.command if self.control else np.empty(0))
@@ -204,6 +233,8 @@ class Loop:
 
     def _trigger(self, pressed: bool, detections: list[Detection]) -> Prompt | None:
         switched, self._switched = pressed or self._switched, False
+        if self.switch.kind == "cue" and self.cues and self.cues.is_due(self.clock.n_samples):
+            return Prompt("switch")
         if detections and self.switch.kind == "decoder" and self.decoders.has_trusted_news:
             return Prompt("detector", detections[-1].probability)
         return Prompt("switch") if switched else None
@@ -255,8 +286,15 @@ class Loop:
             is_running = self.latency is not None
             n_in_transit = self._placer.n_in_transit(self._source.now()) if self.stream.speed == 1 else 0
             self.cues.step(n_samples, n_in_transit, may_begin=is_running)
-            if self.control and self.cues.current and self.cues.current.label in GRASPS:
-                self.control.protocol.set_next_grasp(self.cues.current.label)
+            if (
+                self.control
+                and self.control.protocol.takes_action
+                and self.cues.current
+                and self.cues.current.label in GRASPS
+            ):
+                self.control.ask_for(self.cues.current.label)
+        if self.learning:
+            self.learning.step(n_samples, self.is_between_trials)
         harmless = self.decoders.harmless_fault
         if harmless and harmless != self.harmless_fault:
             self._recorder.log("channel", fault=harmless.kind, channels=harmless.channels)
@@ -288,6 +326,8 @@ class Loop:
         self._switched = False
         if fault.spoils_samples:
             self._interrupt_cue()
+            if self.learning:
+                self.learning.spoil()
         if self.fault is None or (self.fault.kind, self.fault.channels) != (fault.kind, fault.channels):
             self._journal.fault(fault)
             self.fault = fault
@@ -309,10 +349,14 @@ class Loop:
     def _on_trial(self, trial: GraspTrial) -> None:
         self.outcomes[trial.outcome] += 1
         self._journal.trial(trial)
+        if self.learning and self.control and self.control.asked and trial.outcome in ("success", "failure"):
+            self.learning.hear_grasp(self.control.asked, round(trial.onset * self.stream.sfreq) - 1)
 
     def _on_cue(self, cue: Cue) -> None:
         self.outcomes["cued" if cue.complete else "aborted"] += 1
         self._journal.cue(cue)
+        if self.learning:
+            self.learning.hear_cue(cue)
 
     def _on_decision(self, decision: Decision) -> None:
         self.decisions.append(decision)

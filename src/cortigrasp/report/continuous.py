@@ -32,6 +32,7 @@ _SUBSET_TITLES = {
     "eyes": "Could it be the eyes?",
 }
 _MOST_CURVES = 6
+_LEARNT_SHIFT = "learning in use from targets that are shifted in time"
 
 
 def traces_section(
@@ -90,7 +91,7 @@ def _traces(result: Findings) -> Section:
 
 def _scores_in_words(result: Findings) -> list[str]:
     details: ContinuousDetails = result.details
-    methods = FIXED_METHODS if result.has_test_set else METHODS
+    methods = {**(FIXED_METHODS if result.has_test_set else METHODS), "learnt_shift": _LEARNT_SHIFT}
     text = [_chance_in_words(chance, methods[chance.method]) for chance in details.chances]
     if not text:
         text = [

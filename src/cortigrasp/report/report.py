@@ -26,7 +26,13 @@ from cortigrasp.report.page import (
     TaskReport,
     panels,
 )
-from cortigrasp.report.scores import conclude, held_out_sections, learning_sections, with_frozen
+from cortigrasp.report.scores import (
+    conclude,
+    held_out_sections,
+    in_use_sections,
+    learning_sections,
+    with_frozen,
+)
 from cortigrasp.report.steps import inputs_in_words, leaks_in_words
 from cortigrasp.tasks.findings import Findings
 from cortigrasp.training.plan import LossCurve
@@ -175,7 +181,13 @@ def make_report(result: Findings, hashes: Mapping[str, str]) -> Report:
     conclusion = conclude(result, task)
     conclusion = replace(conclusion, text=[*conclusion.text, *_cautions(result)])
     first, *others = task.sections
-    sections = [first, *held_out_sections(result), *others, *learning_sections(result, task.lessons)]
+    sections = [
+        first,
+        *in_use_sections(result),
+        *held_out_sections(result),
+        *others,
+        *learning_sections(result, task.lessons),
+    ]
     sections += [*loss_sections(result), *drift_sections(result)]
     if result.cleaning:
         channels = chain.channel_names

@@ -68,6 +68,10 @@ def conclude(findings: Findings, task: TaskReport) -> Conclusion:
     text = [*_mix_ups_in_words(findings), *text]
     if findings.held_out:
         text.append(_spread_in_words(findings.held_out, findings.scores))
+    if findings.unsupervised:
+        text.append(
+            beside_in_words("Without learning in use", findings.unsupervised.overall, findings.scores)
+        )
     if findings.frozen:
         text.append(beside_in_words("Without adaptation", findings.frozen.overall, findings.scores))
     tone = (
@@ -101,6 +105,15 @@ def with_frozen(summary: Table, frozen: Scores | None) -> Table:
 
 def folds_in_words(findings: Findings, pooled: str) -> str:
     """`pooled` says how the task makes its folds where no group is held out."""
+    if start := findings.metrics.get("start"):
+        if not start["updated"]:
+            return "The saved decoder is scored as it is. Each file of test.path is a fold."
+        where = (
+            "all of data.path"
+            if findings.has_test_set
+            else f"all but one of {len(findings.scores.folds)} folds in turn"
+        )
+        return f"The saved decoder goes on learning from {where}, and is then tested."
     if findings.has_test_set:
         return "The decoder is fitted once, on all of data.path. Each file of test.path is a fold."
     count = len(findings.scores.folds)
@@ -152,6 +165,42 @@ def held_out_sections(findings: Findings) -> list[Section]:
         draw,
     )
     return [Section(f"Each held-out {by}", plots=[plot], tables=[Table("held_out", caption, columns)])]
+
+
+def in_use_sections(findings: Findings) -> list[Section]:
+    course = findings.in_use
+    if course is None:
+        return []
+    styles = {"supervised": ("o-", DECODED), "unsupervised": ("s--", OTHER), "frozen": ("^:", BASELINE)}
+    unit, measure, names = (
+        course["unit"],
+        MEASURE_NAMES[course["measure"]],
+        [name for name in styles if name in course],
+    )
+
+    def draw(figure: Figure) -> None:
+        (ax,) = panels(figure, 1, 1, 2.3)
+        for name in names:
+            ax.plot(
+                course["after"],
+                np.maximum(course[name], -1),
+                styles[name][0],
+                color=styles[name][1],
+                label=name,
+            )
+        ax.set(xlabel=f"{unit} of use", ylabel=measure)
+        ax.set_xlim(left=0)
+        legend(figure, ax)
+
+    text = [
+        "Each tested trial or block was predicted first, and learnt from afterwards. Every person and fold "
+        "began from the fitted decoder, and that is the one that is saved."
+    ]
+    plot = Plot("in_use", "Each point is the stretch since the one before, over all people and folds.", draw)
+    columns = {unit: course["after"]} | {name: course[name] for name in names}
+    return [
+        Section("Learning in use", text, plots=[plot], tables=[Table("in_use", f"The {measure}.", columns)])
+    ]
 
 
 def learning_sections(findings: Findings, lessons: str) -> list[Section]:

@@ -20,7 +20,11 @@ _LEAKS = {
 
 def inputs_in_words(result: Findings) -> str:
     inputs, channels = result.inputs, result.chain.channel_names
-    role = " of training data" if result.has_test_set else ""
+    role = (
+        " of training data"
+        if result.has_test_set and result.metrics.get("start", {}).get("updated", True)
+        else ""
+    )
     return (
         f"{inputs.seconds:.0f} s{role} at {inputs.sfreq:g} Hz. {len(channels)} inputs: {listing(channels)}."
     )

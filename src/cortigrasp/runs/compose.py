@@ -31,7 +31,7 @@ _PACKAGE = Path(__file__).parents[1]
 # A wheel holds conf/ inside the package; an editable install finds it at the checkout's root.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
 _FILE_KEYS = ("path", "target_path", "events_path")
-PATH_KEYS = ("out", *(f"{group}.{key}" for group in ("data", "test") for key in _FILE_KEYS))
+PATH_KEYS = ("out", "start", *(f"{group}.{key}" for group in ("data", "test") for key in _FILE_KEYS))
 # The settings that change no file of a run but config.yaml.
 HOUSEKEEPING = ("out", "overwrite", "cache")
 # These hold only the keys that are given: any of `data`, or the arguments of some class.
@@ -90,6 +90,12 @@ def compose_changes(changes: Sequence[Change]) -> Settings:
     """Apply the changes to the defaults. A whole `decoder={_target_:...}` takes the place of its file."""
     groups = {path.name for path in CONF.iterdir() if path.is_dir()}
     choices = {key: str(value) for key, value, _ in changes if key in groups and not isinstance(value, dict)}
+    start = None
+    if path := {key: value for key, value, _ in changes}.get("start"):
+        from cortigrasp.runs import start as starting  # loads torch
+
+        start = starting.open_start(str(path))
+        choices.setdefault("study", starting.study_of(start, options("study")))
     _check_choices(choices)
     # A study whose defaults have left its paper's method keeps that in a file of its own.
     protocol = {key: value for key, value, _ in changes}.get("protocol")
@@ -106,7 +112,8 @@ def compose_changes(changes: Sequence[Change]) -> Settings:
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         reason = " ".join(str(error.__cause__ or error).splitlines()[:2])
         raise CortigraspError(f"The settings cannot be combined: {reason}. See docs/config.md.") from error
-    return Settings.from_dict(values)
+    settings = Settings.from_dict(values)
+    return starting.like_start(settings, start, [change.key for change in changes]) if start else settings
 
 
 @contextmanager

@@ -36,9 +36,11 @@ def metrics_of(
         "steps": list(report.steps),
         "saw_test_data": leaks_in_words(findings),
         "notices": list(notices),
-        "inputs": inputs.training.hashes,
+        "inputs": {} if inputs.only_tests else inputs.training.hashes,
         "overrides": [word for word in overrides if not _is_housekeeping(word)],
     }
+    if inputs.start_hash:
+        metrics["start"] = metrics["start"] | {"sha256": next(iter(inputs.start_hash.values()))}
     if inputs.test_hashes:
         metrics["test_inputs"] = inputs.test_hashes
     return as_json(metrics)

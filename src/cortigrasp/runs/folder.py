@@ -36,7 +36,7 @@ ENTRIES = (
 )
 # Random numbers, Hydra and Matplotlib's style belong to the whole process, so threads take turns.
 ONE_AT_A_TIME = threading.RLock()
-_KEY_OF_A_PATH = re.compile(r".*(path|dir|folder|file|filename)")
+_KEY_OF_A_PATH = re.compile(r"start|.*(path|dir|folder|file|filename)")
 _ABSOLUTE = re.compile(r"[/\\~]|[A-Za-z]:[/\\]")
 TestedFolds = Sequence[Mapping[str, Any]]
 

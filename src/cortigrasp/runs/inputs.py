@@ -15,7 +15,8 @@ from cortigrasp.data.recording import Recording
 from cortigrasp.errors import CortigraspError, collecting_notices, listing, notice
 from cortigrasp.io.loading.load import build_dataset, load_dataset
 from cortigrasp.runs.cache import digest, input_hashes, samples_digest
-from cortigrasp.settings.data import DataSettings
+from cortigrasp.runs.outputs import content_hash
+from cortigrasp.settings.data import PER_FILE, DataSettings
 from cortigrasp.settings.run import Settings
 from cortigrasp.simulation.scenarios import simulate
 from cortigrasp.simulation.signals import is_marked, write_simulation
@@ -121,6 +122,16 @@ class Inputs:
     training: LoadedData
     test: LoadedData | None
     simulated: bool
+    start_hash: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def only_tests(self) -> bool:
+        """Whether a start is scored as it is. The test recordings then stand in the training data's place."""
+        return self.training is self.test
+
+    @property
+    def training_hashes(self) -> dict[str, str]:
+        return self.start_hash | ({} if self.only_tests else self.training.hashes)
 
     @property
     def test_hashes(self) -> dict[str, str]:
@@ -140,7 +151,10 @@ class InputLoader:
     store: dict[Any, Any] = field(default_factory=dict)
     _kept: dict[str, tuple[Inputs, list[str]]] = field(default_factory=dict)
 
-    def load(self, settings: Settings) -> Inputs:
+    def load(self, settings: Settings, start: Any = None) -> Inputs:
+        """`start` is the chain that the settings name, whose targets are read unless others are asked for."""
+        if start:
+            return self._for_start(settings, start)
         key = digest(request(settings))
         if key in self._kept:
             for message in self._kept[key][1]:
@@ -152,8 +166,25 @@ class InputLoader:
                 self._kept[key] = self._load(settings), notices
         return self._kept[key][0]
 
+    def _for_start(self, settings: Settings, start: Any) -> Inputs:
+        targets = start.facts.recipe.get("targets_read")
+        if targets and settings.data.targets is None:
+            settings = replace(settings, data=replace(settings.data, targets=targets))
+        inputs = self.load(settings)
+        return replace(
+            inputs, simulated=inputs.simulated or start.facts.simulated, start_hash=start_hash(settings)
+        )
+
     def _load(self, settings: Settings) -> Inputs:
         from_scenario = settings.data.path is None and not self.recordings
+        if from_scenario and settings.start:
+            if settings.test_data.path is None and not self.test_recordings:
+                raise CortigraspError(
+                    "start needs recordings: data.path to learn from, or test.path to be scored on."
+                )
+            own = {key: getattr(settings.data, key) for key in PER_FILE if key not in settings.test}
+            only = _read(settings, replace(settings.test_data, **own), self.test_recordings)
+            return Inputs(only, only, is_simulated(only.dataset))
         if from_scenario:
             dataset = _simulated(settings)
             training = _identified(dataset, settings.data, {}, scenario(settings))
@@ -205,15 +236,25 @@ def request(settings: Settings) -> list[Any]:
         settings.cv.by,
         settings.search.part,
         settings.search.held_back,
+        settings.start is None,
         scenario(settings),
     ]
 
 
 def scenario(settings: Settings) -> dict[str, Any] | None:
     """Return what is simulated for a run that is given no recording, or None where it has `data.path`."""
-    if settings.data.path is not None:
+    if settings.data.path is not None or settings.start:
         return None
     return {**settings.simulation.as_dict(), "seed": settings.seed}
+
+
+def start_hash(settings: Settings) -> dict[str, str]:
+    """Return the decoder file that `start` names as one more input, with its SHA-256."""
+    if settings.start is None:
+        return {}
+    path = Path(settings.start).expanduser()
+    file = path / "decoder.safetensors" if path.is_dir() else path
+    return {str(file): content_hash(file)}
 
 
 def is_simulated(dataset: Dataset) -> bool:

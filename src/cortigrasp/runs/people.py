@@ -25,10 +25,13 @@ def divided(
 
     `data.path` and `test.path` there are lists of paths, or of what was given in memory.
     """
+    has_test = settings.test_data.path is not None or bool(test_recordings)
     if settings.data.path is None and not recordings:
+        if settings.start and has_test:
+            return _named(_by_group(settings.test_data, "test", level, test_recordings), level)
         raise CortigraspError(f"each={level} divides the files of data.path, and there are none. Give them.")
     training = _by_group(settings.data, "data", level, recordings)
-    if settings.test_data.path is not None or test_recordings:
+    if has_test:
         test = _by_group(settings.test_data, "test", level, test_recordings)
         for side, lacking in (
             ("test", training.keys() - test.keys()),
@@ -41,9 +44,15 @@ def divided(
         training = {group: own | test[group] for group, own in training.items() if group in test}
         if not training:
             raise CortigraspError(f"each={level} finds no {level} that is in both data.path and test.path.")
+    return _named(training, level)
+
+
+def _named(
+    groups: Mapping[tuple[str | None, str | None], dict[str, Any]], level: str
+) -> dict[str, dict[str, Any]]:
     # The sessions of one person need not say whose they are.
-    is_one_person = level == "session" and len({subject for subject, _ in training}) == 1
-    return {_name(group[is_one_person:]): own for group, own in training.items()}
+    is_one_person = level == "session" and len({subject for subject, _ in groups}) == 1
+    return {_name(group[is_one_person:]): own for group, own in groups.items()}
 
 
 def _name(group: Sequence[str | None]) -> str:

@@ -203,7 +203,9 @@ def _run(name: str, folder: Path, metrics: dict[str, Any], by: str, shared: list
         name=name,
         folder=folder,
         settings=settings,
-        method={k: v for k, v in settings.items() if k not in apart and not _INCIDENTAL.fullmatch(k)},
+        # Each person may start from another decoder.
+        method={k: v for k, v in settings.items() if k not in apart and not _INCIDENTAL.fullmatch(k)}
+        | {"start": "saved" if config.start else "none"},
         data=digest([*hashes, simulation]),
         targets=list(metrics["targets"]) or (course["classes"] if course else ["onset"]),
         folds=folds,

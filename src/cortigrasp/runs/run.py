@@ -30,10 +30,12 @@ from cortigrasp.runs.inputs import InputLoader, Inputs
 from cortigrasp.runs.mirror import public_scores, public_settings, publish, start_wandb
 from cortigrasp.runs.outputs import drafting
 from cortigrasp.runs.result import Result
+from cortigrasp.runs.start import open_start, refuse_to_replace_start
 from cortigrasp.settings.run import Settings
 from cortigrasp.tasks.driver import run_study
 from cortigrasp.tasks.findings import Findings
 from cortigrasp.tasks.job import Job
+from cortigrasp.tasks.start import Continued
 from cortigrasp.training.log import RunLog
 from cortigrasp.training.plan import private_randomness
 from cortigrasp.training.trainer import Training
@@ -127,7 +129,13 @@ class Runner:
         if self.settings.each:
             raise CortigraspError("each makes many runs. Give it to `cortigrasp run -m`, or use cg.run_each.")
         self._device = choose_device(self.device or self.settings.device) or torch.device("cpu")
-        self._decoder = build_decoder(self.settings, self.objects)
+        self._start = None
+        if self.settings.start is None:
+            self._decoder = build_decoder(self.settings, self.objects)
+        else:
+            self._start = open_start(self.settings.start).to(self._device)
+            refuse_to_replace_start(self.settings)
+            self._decoder = self._start.decoder
         self._trainer = build_trainer_settings(self.settings, self.objects)
         self._log = RunLog(self._trainer.pop("logger"))
 
@@ -183,20 +191,29 @@ class Runner:
         return Training(self._trainer, self._log, out, has_networks)
 
     def _load(self) -> Inputs:
-        _notice_unused(self.settings, self.overrides)
+        if unused := self.settings.unused([word.lstrip("+").partition("=")[0] for word in self.overrides]):
+            notice(
+                f"This {self.settings.task.kind} run does not use {listing(unused, 30)}, so that has no "
+                "effect."
+            )
         self.progress("Reading the data", None)
         with _within_memory():
-            return self.loader.load(self.settings)
+            return self.loader.load(self.settings, self._start)
 
     def _study(
         self, inputs: Inputs, training: Training, notices: list[str]
     ) -> tuple[Findings, Report, dict[str, Any]]:
         settings, test = self.settings, inputs.test
         most_bytes = settings.cache.gigabytes * 1e9
+        start, decoder = self._start, self._decoder
+        if start and (settings.adapt == "supervised" or not inputs.only_tests):
+            start.decoder.remembered()  # before the work, and not after it
+        if start and start.kind != "classifier":
+            decoder = Continued(start, updates=not inputs.only_tests)
         job = Job(
             settings,
             inputs.training.dataset,
-            self._decoder,
+            decoder,
             self._device,
             training,
             test=test.dataset if test else None,
@@ -206,6 +223,9 @@ class Runner:
             log=self._log.log,
             progress=self.progress,
             store=self.loader.store if self.shares_work else None,
+            start=start,
+            is_fresh=start is None,
+            only_scores=inputs.only_tests,
         )
         with (
             self._log.open(public_settings(settings, inputs)),
@@ -214,7 +234,7 @@ class Runner:
         ):
             findings = run_study(job)
             tested = {f"{name} (test)": content for name, content in _by_name(inputs.test_hashes).items()}
-            report = make_report(findings, _by_name(inputs.training.hashes) | tested)
+            report = make_report(findings, _by_name(inputs.training_hashes) | tested)
             metrics = metrics_of(findings, report, inputs, notices, self.overrides)
             if self._log.loggers:
                 self._log.pass_on(public_scores(metrics))
@@ -232,13 +252,6 @@ def _within_memory() -> Iterator[None]:
             "These settings need more memory than there is. Check that times are in seconds, and use fewer "
             "channels, lags or surrogates, or a lower rate."
         ) from error
-
-
-def _notice_unused(settings: Settings, overrides: Sequence[str]) -> None:
-    given = [word.lstrip("+").partition("=")[0] for word in overrides]
-    unused = settings.unused(given)
-    if unused:
-        notice(f"This {settings.task.kind} run does not use {listing(unused, 30)}, so that has no effect.")
 
 
 def _by_name(hashes: Mapping[str, str]) -> dict[str, str]:

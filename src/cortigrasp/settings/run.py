@@ -92,10 +92,14 @@ class Settings(Group):
         one_of("strict", "published"),
         "`strict`, or a paper's own [protocol](evaluation.md#protocols), `published`",
     )
-    adapt: Literal["none", "running"] = setting(
+    adapt: Literal["none", "running", "supervised"] = setting(
         "none",
-        one_of("none", "running"),
-        "`running` follows the inputs' statistics, causally and without labels",
+        one_of("none", "running", "supervised"),
+        "`running` follows the inputs' statistics, causally and without labels. `supervised` also "
+        "[learns](learning.md) from each test trial or block once it is scored",
+    )
+    start: str | None = setting(
+        None, optional(TEXT), "A run folder or decoder file to [go on from](learning.md), without its data"
     )
     each: Literal["subject", "session"] | None = setting(
         None,

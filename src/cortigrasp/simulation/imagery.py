@@ -1,11 +1,12 @@
 """Scalp EEG of a person who imagines hand movements, on cue or at their own pace.
 
 Each class has a source of mu and beta rhythms, which weakens while that class is imagined. Every
-attempt begins with a slow negative wave over the supplementary motor area. The sources are the same
-whatever the seed, so two seeds are two days of one person.
+attempt begins with a slow negative wave over the supplementary motor area. Two seeds are two days of one
+person. A numbered `person` has sources and rhythms of their own, and a cap that sits differently each day.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import mne
 import numpy as np
@@ -31,12 +32,96 @@ _RHYTHMS = {(9.0, 13.0): 12e-6, (18.0, 25.0): 6e-6}  # band in Hz: volts at rest
 _OWN_DEPTH, _OTHER_DEPTH = 1.0, 0.2  # how far the log amplitude falls at the class's source, and elsewhere
 _RAMP_SECONDS = 0.4
 _WAVE_SOURCE, _WAVE_VOLTS, _WAVE_SECONDS = "FCz", -25e-6, 1.0
-_REACTION_SECONDS = (0.1, 0.3)
+REACTION_SECONDS = (0.1, 0.3)
 _SHORTEST_WAIT_SECONDS = 11.0  # from one attempt to the next: a decision, a grasp, its hold and its release
 _MEAN_EXTRA_WAIT_SECONDS = 4.0
 _CHANNELS = "Fp1 Fp2 F3 Fz F4 FC3 FCz FC4 C5 C3 C1 Cz C2 C4 C6 CP3 CPz CP4 P3 Pz P4 Oz".split()  # noqa: SIM905
 _SOURCES = {"right_hand": "C3", "left_hand": "C4"}  # in the order of the participant's sources
 _UNTRAINED = 0.35  # of the coupling of a participant who steers a hand
+# The electrodes that a person's source may lie towards, from each textbook one.
+_NEIGHBOURS = {
+    "C3": ("FC3", "CP3", "C1", "C5"),
+    "C4": ("FC4", "CP4", "C2", "C6"),
+    "Cz": ("FCz", "CPz", "C1", "C2"),
+    "CP3": ("C3", "P3", "CP1", "CP5"),
+    "CP4": ("C4", "P4", "CP2", "CP6"),
+    "FCz": ("Fz", "Cz", "FC1", "FC2"),
+}
+_RHYTHM_SPREAD, _DEPTH_SPREAD = 0.15, 0.25  # between people, in natural logarithms
+_DAY_SHIFT, _DAY_GAIN = 0.2, 0.15  # of the way to a neighbour, and in natural logarithms
+_ENGAGEMENT, _MOOD = (0.7, 1.3), 0.15  # its range, and the share of the way there that one trial moves it
+
+
+class Participant:
+    """One person on one day. All the noise is drawn at once, and attempts may be added later.
+
+    Success makes the next attempts more vigorous, and failure less.
+    """
+
+    def __init__(
+        self,
+        classes: Sequence[str],
+        channel_names: Sequence[str],
+        seconds: float,
+        sfreq: float,
+        coupling: float,
+        rng: np.random.Generator,
+        person: int | None = None,
+        day: int = 0,
+    ) -> None:
+        self.imagined = [name for name in classes if name != REST_CLASS]
+        if not 1 <= len(self.imagined) <= len(_RHYTHM_SOURCES):
+            raise CortigraspError(
+                f"The simulated participant imagines 1 to {len(_RHYTHM_SOURCES)} classes besides rest; "
+                f"got {listing(self.imagined)}."
+            )
+        self.n_samples, self.engagement = round(seconds * sfreq), 1.0
+        self._sfreq, self._coupling = sfreq, coupling
+        self._field, pitch, self._depths, self._gains = _head(channel_names, person, day)
+        self._depth, self._wave = np.zeros((self.n_samples, len(_RHYTHM_SOURCES))), np.zeros(self.n_samples)
+        self._rhythms = np.zeros_like(self._depth)
+        for (low, high), volts in _RHYTHMS.items():
+            self._rhythms += volts * coloured_noise(
+                *self._depth.shape, sfreq, rng, band=(pitch * low, pitch * high)
+            )
+        self._background = eeg_background(channel_names, self.n_samples, sfreq, rng)
+
+    def attempt(self, label: str, onset: float, vigour: float = 1.0) -> None:
+        """Imagine a class from `onset`, in seconds."""
+        depths = np.full(len(_RHYTHM_SOURCES), _OTHER_DEPTH)
+        depths[self.imagined.index(label)] = _OWN_DEPTH
+        start, vigour = round(onset * self._sfreq), vigour * self.engagement
+        _add(self._depth, start, vigour * np.outer(_plateau(self._sfreq), depths * self._depths))
+        _add(self._wave, start, vigour * _WAVE_VOLTS * np.hanning(round(_WAVE_SECONDS * self._sfreq)))
+
+    def feel(self, was_right: bool) -> None:
+        """React to the feedback on a trial."""
+        self.engagement += _MOOD * (_ENGAGEMENT[was_right] - self.engagement)
+
+    def read(self, start: int, stop: int) -> Array:
+        """Return (samples, channels) in volts."""
+        rhythms = self._rhythms[start:stop] * np.exp(-self._coupling * self._depth[start:stop])
+        sources = np.column_stack([rhythms, self._coupling * self._wave[start:stop]])
+        return (self._background[start:stop] + sources @ self._field.T) * self._gains
+
+
+def _head(channel_names: Sequence[str], person: int | None, day: int) -> tuple[Array, float, Any, Any]:
+    """Return the sources' field, factors on the rhythms' frequencies and depths, and the gains."""
+    # The field is scaled on the whole cap, so that an electrode sees the same whichever others there are.
+    cap, sources = list(dict.fromkeys([*channel_names, *EEG_64])), [*_RHYTHM_SOURCES, _WAVE_SOURCE]
+    field = lead_field(cap, sources)[: len(channel_names)]
+    if person is None:
+        return field, 1.0, 1.0, 1.0
+    own, today = np.random.default_rng([1, person]), np.random.default_rng([2, person, day])
+    for rng, most in ((own, 1.0), (today, _DAY_SHIFT)):
+        beside = lead_field(cap, [rng.choice(_NEIGHBOURS[name]) for name in sources])[: len(channel_names)]
+        field = field + rng.uniform(0, most, len(sources)) * (beside - field)
+    pitch, depths = (
+        np.exp(own.normal(0, _RHYTHM_SPREAD)),
+        np.exp(own.normal(0, _DEPTH_SPREAD, len(_RHYTHM_SOURCES))),
+    )
+    gains = dict(zip(sorted(cap), np.exp(today.normal(0, _DAY_GAIN, len(cap))), strict=True))
+    return field, float(pitch), depths, np.array([gains[name] for name in channel_names])
 
 
 def imagery_eeg(
@@ -48,6 +133,7 @@ def imagery_eeg(
     classes: Sequence[str] = GRASPS,
     channel_names: Sequence[str] = EEG_64,
     sfreq: float = SFREQ,
+    person: int | None = None,
 ) -> Recording:
     """Return EEG with one event a trial, named for its class and lasting as long as the imagery.
 
@@ -67,6 +153,8 @@ def imagery_eeg(
         Electrodes of the 10-05 system.
     sfreq : float
         In Hz, 100 or more.
+    person : int or None
+        Whose head it is. None is a textbook one, which never changes.
 
     Examples
     --------
@@ -75,37 +163,21 @@ def imagery_eeg(
     ['left', 'rest', 'right']
     """
     check_participant(seed, coupling, n_trials)
-    imagined = [name for name in classes if name != REST_CLASS]
-    if not 1 <= len(imagined) <= len(_RHYTHM_SOURCES):
-        raise CortigraspError(
-            f"The simulated participant imagines 1 to {len(_RHYTHM_SOURCES)} classes besides rest; "
-            f"got {listing(imagined)}."
-        )
     rng = np.random.default_rng(seed)
     events, seconds = _schedule(classes, n_trials, self_paced, rng)
-    n_samples = round(seconds * sfreq)
-
-    depth = np.zeros((n_samples, len(_RHYTHM_SOURCES)))
-    wave = np.zeros(n_samples)
-    for event in events:
-        if event.label == REST_CLASS:
-            continue
-        onset = event.onset if self_paced else event.onset + rng.uniform(*_REACTION_SECONDS)
-        vigour = rng.uniform(0.8, 1.2)
-        depths = np.full(len(_RHYTHM_SOURCES), _OTHER_DEPTH)
-        depths[imagined.index(event.label)] = _OWN_DEPTH
-        _add(depth, round(onset * sfreq), vigour * np.outer(_plateau(sfreq), depths))
-        _add(wave, round(onset * sfreq), vigour * _WAVE_VOLTS * np.hanning(round(_WAVE_SECONDS * sfreq)))
-
-    rhythms = np.zeros_like(depth)
-    for band, volts in _RHYTHMS.items():
-        rhythms += volts * coloured_noise(n_samples, len(_RHYTHM_SOURCES), sfreq, rng, band=band)
-    sources = np.column_stack([rhythms * np.exp(-coupling * depth), coupling * wave])
-    # The field is scaled on the whole cap, so that an electrode sees the same whichever others there are.
-    cap = list(dict.fromkeys([*channel_names, *EEG_64]))
-    field = lead_field(cap, [*_RHYTHM_SOURCES, _WAVE_SOURCE])[: len(channel_names)]
-    eeg = eeg_background(channel_names, n_samples, sfreq, rng) + sources @ field.T
-    annotations = mne.Annotations(*zip(*events, strict=True))
+    attempts = [
+        (
+            event.label,
+            event.onset + (0 if self_paced else rng.uniform(*REACTION_SECONDS)),
+            rng.uniform(0.8, 1.2),
+        )
+        for event in events
+        if event.label != REST_CLASS
+    ]
+    participant = Participant(classes, channel_names, seconds, sfreq, coupling, rng, person, day=seed)
+    for attempt in attempts:
+        participant.attempt(*attempt)
+    eeg, annotations = participant.read(0, participant.n_samples), mne.Annotations(*zip(*events, strict=True))
     return as_recording([(list(channel_names), "eeg", "V", eeg)], sfreq, annotations)
 
 
@@ -130,7 +202,7 @@ def _plateau(sfreq: float) -> Array:
 
 
 def _add(signal: Array, start: int, shape: Array) -> None:
-    signal[start : start + len(shape)] += shape
+    signal[start : start + len(shape)] += shape[: max(len(signal) - start, 0)]
 
 
 def motor_imagery(

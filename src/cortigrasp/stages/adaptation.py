@@ -66,6 +66,9 @@ class RunningAdaptation(Stage):
         full speed from twice this share.
     warm_up : int
         How many rows after each start are passed over, because their windows lack their past.
+    copies : int
+        How many times the features stand in a row, as moving averages do after them. All get the first's
+        correction, since a decoder works on their differences.
 
     Attributes
     ----------
@@ -110,6 +113,7 @@ class RunningAdaptation(Stage):
         most_gain: float = 3.0,
         still: float = 0.3,
         warm_up: int = 1,
+        copies: int = 1,
     ) -> None:
         n_axes = max(min(_N_AXES, n_features // 4), 1)
         sizes = [6 * n_features, 2 * (n_axes + 1), 4 * n_features]
@@ -121,9 +125,10 @@ class RunningAdaptation(Stage):
             most_gain=most_gain,
             still=still,
             warm_up=warm_up,
+            copies=copies,
         )
         self.outlasts_breaks = True
-        self.n_features = n_features
+        self.n_features, self.copies = n_features, copies
         self.state_sizes = sizes
         self.piece = PIECE
         self.steady_rows = _STEADY_SECONDS * sfreq
@@ -164,7 +169,7 @@ class RunningAdaptation(Stage):
 
     def _step(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
         screen_state, meter_state, sums = state.split(self.state_sizes)
-        z = self.standardised(x)
+        z = self.standardised(x.narrow(1, 0, self.n_features))
         screened, screen_state = self.screen(z, screen_state.view(6, -1), seen)
         weight, is_dead, steps = screened.split(self.n_features, dim=1)
         activity, meter_state = self.meter(
@@ -178,9 +183,10 @@ class RunningAdaptation(Stage):
         running = leaky_sum(sums, inflow, (weight * self.decay).repeat(1, 4))
         shift, gain = self._correction(after_each(running))
         level = self.centre + self.scale * self.mean
-        y = level + (x - level - self.scale * shift) * gain
+        apart = x.unflatten(1, (self.copies, self.n_features)) - level - (self.scale * shift).unsqueeze(1)
+        y = level + apart * gain.unsqueeze(1)
         carried = torch.cat([screen_state.flatten(), meter_state.flatten(), running[-1]])
-        return torch.where(is_dead > 0, level, y), carried
+        return torch.where(is_dead.unsqueeze(1) > 0, level, y).flatten(1), carried
 
     def _correction(self, sums: Tensor) -> tuple[Tensor, Tensor]:
         """Return each feature's drift in training SDs, and the factor that restores its spread."""

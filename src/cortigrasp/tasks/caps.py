@@ -88,6 +88,7 @@ class CapFits:
     size: int
     fits_on: Callable[[Extracted, int], FoldFits]
     permutes_exactly: bool
+    learns: bool = False
     scale_on_all = False
 
     def fit(self, partitions: Sequence[Partition], codes: Codes | None, labellings: Codes) -> Fitted:

@@ -87,7 +87,7 @@ class EvidenceFinder:
             bands = [band for band in _USUAL_BANDS if band[1] < front_end.output_sfreq / 2]
             usual = replace(settings, bands=bands or "auto")
             front_end = build_front_end(job.dataset, front_end.channel_names, usual, None).to(job.device)
-        adapt = job.settings.adapt if front_end.adapts_windows else "none"
+        adapt = "running" if front_end.adapts_windows and job.adapts else "none"
         pipeline = TrialPipeline(
             front_end, ShrinkageLDA(), own.window.n_samples, chosen=own.chosen, adapt=adapt
         )

@@ -14,6 +14,7 @@ import torch
 from cortigrasp._typing import Array, Indices, Mask
 from cortigrasp.data.dataset import Segment
 from cortigrasp.decoders.classifiers.pipeline import TrialPipeline
+from cortigrasp.decoders.classifiers.saved import SavedFrontEnd, SavedPipeline
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.evaluation.classification.design import number_groups
 from cortigrasp.evaluation.classification.fits import TrialWindows
@@ -79,32 +80,45 @@ class Cues:
 def find_cues(job: Job) -> Cues:
     """Return the trials of `data.path`, then those of `test.path` whose class the training trials have."""
     cues = _cues_in(job.sides[0])
-    classes = require_two_classes(cues)
+    if job.start:
+        classes = job.start.decoder.classes_.tolist()
+        cues = _of_classes(cues, classes, "start")
+    else:
+        classes = require_two_classes(cues)
     for side in job.sides[1:]:
-        cues = _with_test_trials(cues, _cues_in(side), classes)
+        test = _of_classes(_cues_in(side), classes, "start" if job.start else "data.path")
+        cues = Cues(
+            cues.segments + test.segments,
+            cues.sfreq,
+            cues.units + test.units,
+            np.r_[cues.segment, test.segment + len(cues.segments)],
+            np.r_[cues.onset, test.onset],
+            np.r_[cues.offset, test.offset],
+        )
     return cues
 
 
-def _with_test_trials(cues: Cues, test: Cues, classes: list[str]) -> Cues:
-    labels = np.array([unit.label for unit in test.units])
+def _of_classes(cues: Cues, classes: list[str], source: str) -> Cues:
+    """Keep the trials whose class the `source` has, in its spelling."""
+    spelled, side = {name.casefold(): name for name in classes}, "test" if cues.is_test.any() else "data"
+    labels = np.array(
+        [
+            unit.label if unit.label in classes else spelled.get(str(unit.label).casefold(), unit.label)
+            for unit in cues.units
+        ]
+    )
     is_known = np.isin(labels, classes)
     unknown = listing(sorted(set(labels[~is_known]) - {""}))
     if not is_known.any():
         raise CortigraspError(
-            f"No trial of test.path has a class of data.path ({listing(classes)}). Its labels are: "
-            f"{unknown}. Give its true labels with test.trial_labels or test.events_path."
+            f"No trial of {side}.path has a class of {source} ({listing(classes)}). Its labels are: "
+            f"{unknown}. Give its true labels with {side}.trial_labels or {side}.events_path."
         )
     if not is_known.all():
-        notice(f"{(~is_known).sum()} test trials were left out, since data.path has no trial of {unknown}.")
-    test = test.only(is_known)
-    return Cues(
-        cues.segments + test.segments,
-        cues.sfreq,
-        cues.units + test.units,
-        np.r_[cues.segment, test.segment + len(cues.segments)],
-        np.r_[cues.onset, test.onset],
-        np.r_[cues.offset, test.offset],
-    )
+        kind = "test trials" if side == "test" else "trials"
+        notice(f"{(~is_known).sum()} {kind} were left out, since {source} has no trial of {unknown}.")
+    units = [replace(unit, label=str(label)) for unit, label in zip(cues.units, labels, strict=True)]
+    return replace(cues, units=units).only(is_known)
 
 
 def require_two_classes(cues: Cues) -> list[str]:
@@ -331,8 +345,9 @@ class Pipelines:
         self._stages = [
             stage_maker(stage) for stage in cast(ClassificationSettings, job.settings.task).stages
         ]
+        self._start = None if job.is_fresh else job.start
         # Any other front end has adapted its features already.
-        self._adapt = job.settings.adapt if self.front_end.adapts_windows and extracted.frozen else "none"
+        self._adapt = "running" if self.front_end.adapts_windows and extracted.frozen else "none"
         self._by_length: dict[int, TrialPipeline] = {}
         files = [
             (is_test, segment.origin) for dataset, _, is_test in job.sides for segment in dataset.segments
@@ -340,7 +355,10 @@ class Pipelines:
         self._files = number_groups(files).tolist()
 
     def of_length(self, n_samples: int) -> TrialPipeline:
-        if n_samples not in self._by_length:
+        if self._start and n_samples not in self._by_length:
+            saved = cast(SavedFrontEnd, self.front_end), self._start.scaler, self._start.decoder
+            self._by_length[n_samples] = SavedPipeline(*saved, n_samples)
+        elif n_samples not in self._by_length:
             self._by_length[n_samples] = TrialPipeline(
                 self.front_end,
                 self._classifier,

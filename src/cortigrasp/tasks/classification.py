@@ -62,7 +62,7 @@ from cortigrasp.tasks.class_windows import (
 from cortigrasp.tasks.features import Extracted
 from cortigrasp.tasks.findings import Headline, Scores, Verdict
 from cortigrasp.tasks.job import Job
-from cortigrasp.tasks.task import Description, Fit, Lessons, Task, Tested
+from cortigrasp.tasks.task import Course, Description, Fit, Lessons, Task, Tested
 from cortigrasp.training.lightning import FoldJob
 
 _COURSE_SHUFFLES = 200  # for a time course that only illustrates the decision
@@ -124,10 +124,10 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
                 "another classifier."
             )
         self.cues = find_cues(job)
-        if self.settings.adapt == "running" and comes_in_blocks(self.cues):
+        if job.adapts and job.is_fresh and comes_in_blocks(self.cues):
             notice("The classes come in long blocks, which adaptation would take for drift, so it is off.")
-            self.settings = replace(self.settings, adapt="none")
-            self.job = replace(job, settings=self.settings)
+            self.settings = self.settings if job.learns else replace(self.settings, adapt="none")
+            self.job = replace(job, settings=self.settings, may_adapt=False)
         if (
             not self.settings.published
             and isinstance(self.features, TimeDomainSettings | RhythmSettings)
@@ -184,11 +184,13 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
     def pose(self, extracted: Extracted) -> ClassProblem:
         front_end, pipelines = extracted.front_end, self._pipelines(extracted)
         plan = WindowPlanner(self.task, self.cues, front_end, pipelines.features, pipelines.of_length).plan()
-        require_two_classes(plan.cues)
+        known = () if self.job.is_fresh else self.job.decoder.classes_.tolist()
+        if not known:
+            require_two_classes(plan.cues)
         timing = plan.decision or plan.course
         units = plan.cues.with_spans(timing.n_samples * front_end.clock.step)
         if self._folds is None or not self._folds.is_of(units):
-            self._folds = TrialFolds(units, self.splitter_of(units), in_order=self.task.order == "recorded")
+            self._folds = TrialFolds(units, self.splitter_of(units), self.task.order == "recorded", known)
         return ClassProblem(extracted, pipelines, plan, self._folds, timing, pipelines.windows(timing))
 
     def cross_validate(self, problem: ClassProblem, n_surrogates: int) -> TestedClasses:
@@ -202,14 +204,30 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
         windows = problem.windows.at(time)
         rows, labels = windows.rows_of(train), trials.classes[trials.codes[train]]
         fitted = windows.pipeline.fit(rows, labels, trials.groups_within(train))
-        names = probability_names(fitted.classes)
-        facts = self.facts(problem.extracted, names, [""] * len(names), fitted.probabilities(rows))
-        return ClassFit(
-            Chain(*fitted.chain_parts(), replace(facts, kind="classifier")), fitted, time, windows
-        )
+        fitted.remember(rows)
+        names, sfreq = probability_names(fitted.classes), self.job.dataset.sfreq
+        outputs = fitted.probabilities(rows if train else windows.rows(0))
+        # Without a set decision, the sample at that very time is the window's last.
+        decision = float(problem.timing.times[time]) + (0 if problem.plan.decision else 1 / sfreq)
+        facts = self.facts(problem.extracted, names, [""] * len(names), outputs)
+        facts = replace(facts, kind="classifier", recipe={"decision": decision})
+        return ClassFit(Chain(*fitted.chain_parts(), facts), fitted, time, windows)
 
     def test(self, problem: ClassProblem, fit: ClassFit, n_surrogates: int) -> TestedClasses:
         return self._decide(problem, [fit.time], n_surrogates, fit.pipeline)
+
+    def learn(
+        self, problem: ClassProblem, fit: ClassFit | None, tested: TestedClasses, n_surrogates: int
+    ) -> TestedClasses:
+        folds = problem.folds
+        times = [int(tested.time_of_trial[np.searchsorted(folds.tested, own.test[0])]) for own in folds.fits]
+        return self._decide(problem, times, n_surrogates, fit.pipeline if fit else None, learns=True)
+
+    def course(self, problem: ClassProblem, tested: TestedClasses) -> Course:
+        folds = problem.folds
+        is_right = tested.final.probabilities.argmax(axis=1) == folds.codes[folds.tested]
+        origins = [folds.units[trial].origin for trial in folds.tested]
+        return Course("trials", "accuracy", self.turns(origins, folds.fold_of_tested), is_right)
 
     def lessons(self, problem: ClassProblem, fit: ClassFit, tested: TestedClasses) -> Lessons:
         folds, is_expensive = problem.folds, fit.windows.pipeline.classifier.is_expensive
@@ -232,7 +250,8 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
     ) -> Description:
         plan, trials, timing, pipeline = problem.plan, problem.folds, problem.timing, problem.windows.pipeline
         front_end, pipelines = problem.extracted.front_end, problem.pipelines
-        over_time = tested.predictions if tested.course else self._over_time(problem, tested.shuffles)
+        has_no_other_time = tested.course or not self.job.is_fresh
+        over_time = tested.predictions if has_no_other_time else self._over_time(problem, tested.shuffles)
         first_of_folds = np.unique(trials.fold_of_tested, return_index=True)[1]
         decision = DecisionWindow(
             scores=tested.final,
@@ -291,7 +310,7 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
     def _pipelines(self, extracted: Extracted) -> Pipelines:
         job, front_end = self.job, extracted.front_end
         chosen, regions = features_of(front_end, self.settings.channels, "channels"), None
-        if job.decoder.uses_groups and not front_end.adapts_windows:
+        if job.is_fresh and job.decoder.uses_groups and not front_end.adapts_windows:
             regions = kernel_groups(self.settings, front_end, chosen)
         return Pipelines(job, extracted, chosen, regions)
 
@@ -311,7 +330,7 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
             time = fits.time_of_fit and [fits.time_of_fit[number]]
             return replace(fits, windows=windows, time_of_fit=time)
 
-        return CapFits(self._electrodes, size, fits_on, fits.permutes_exactly)
+        return CapFits(self._electrodes, size, fits_on, fits.permutes_exactly, fits.learns)
 
     def _caps(self, problem: ClassProblem, fit: ClassFit) -> CapFindings | None:
         if self._electrodes is None:
@@ -326,7 +345,12 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
         )
 
     def _decide(
-        self, problem: ClassProblem, time_of_fit: list[int], n_shuffles: int, fitted: FittedPipeline | None
+        self,
+        problem: ClassProblem,
+        time_of_fit: list[int],
+        n_shuffles: int,
+        fitted: FittedPipeline | None,
+        learns: bool = False,
     ) -> TestedClasses:
         """Decide each trial at its fit's time. With no set window, a quick classifier tries them all."""
         folds, windows, published = problem.folds, problem.windows, self.settings.published
@@ -335,9 +359,9 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
             time_of_trial[fit.test] = time
         time_of_trial = time_of_trial[folds.tested]
         run = partial(self._run, "Classifying")
-        at_every_time = problem.plan.decision is None and not windows.pipeline.classifier.is_expensive
+        at_every_time = not (problem.plan.decision or windows.pipeline.classifier.is_expensive or learns)
         fits = self._on_own_caps(
-            problem, problem.timing, PipelineFits(windows, folds, run, time_of_fit, fitted)
+            problem, problem.timing, PipelineFits(windows, folds, run, time_of_fit, fitted, learns)
         )
         if at_every_time and self._electrodes and self._n_best:
             fits = self._on_own_caps(problem, problem.timing, PipelineFits(windows, folds, run))
@@ -348,6 +372,7 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
         shuffles = folds.shuffles(n_shuffles)
         predictions = predict_held_out(fits, folds, shuffles, refit=self.task.chance == "refit")
         decided = predictions.at(time_of_trial) if at_every_time else predictions
+        shuffles = shuffles[: len(decided.shuffles)]
         final = final_scores(decided, folds, chose_time=len(windows.ends) > 1)
         course = time_course(predictions, folds, published) if at_every_time else None
         baselines = Baselines(majority_accuracy(folds), time_and_file_accuracy(folds))

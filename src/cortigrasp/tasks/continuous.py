@@ -14,12 +14,14 @@ from cortigrasp._typing import Array, Indices, ScorePair
 from cortigrasp.chain.chain import Chain
 from cortigrasp.decoders import Regressor, WienerFilter
 from cortigrasp.decoders.inputs import Series
+from cortigrasp.decoders.learner import block_sizes
 from cortigrasp.errors import CortigraspError, notice
 from cortigrasp.evaluation.analyses import DecodedRows, member_details, score_first_rows, shortened_folds
 from cortigrasp.evaluation.baselines import baseline_scores, fixed_baseline, fixed_chance
 from cortigrasp.evaluation.chance import ShareDone, check_method, score_surrogates
 from cortigrasp.evaluation.cross_validation import FoldResult, run_fold, run_folds
 from cortigrasp.evaluation.folds import FoldedData, Recipe, session_weights, weighted_whole
+from cortigrasp.evaluation.learning import decode_in_use
 from cortigrasp.evaluation.significance import Chance
 from cortigrasp.features.extract import Features
 from cortigrasp.settings.schema import as_names
@@ -36,20 +38,23 @@ from cortigrasp.tasks.samples import (
     decoded_files,
     describe_features_to,
     feature_scaler,
+    origins_at,
     pose_problem,
     series_of,
     tested_in_files,
     tested_in_folds,
+    use_of,
 )
 from cortigrasp.tasks.targets import (
     TargetTreatment,
     judge_targets,
+    like_start,
     median_scores,
     mix_up_metrics,
     prepare_targets,
     targets_of,
 )
-from cortigrasp.tasks.task import Description, Fit, Lessons, Task, Tested
+from cortigrasp.tasks.task import Course, Description, Fit, Lessons, Task, Tested
 from cortigrasp.tasks.trials import find_trials, refuse_steered_targets
 from cortigrasp.training.lightning import FoldJob
 
@@ -113,11 +118,15 @@ class ContinuousTask(Task[SampleProblem, ContinuousFit, TestedSamples]):
         refuse_steered_targets(job.sides)
         for method in as_names(self.settings.chance.methods):
             check_method(method)
-        self.targets = targets_of(job)
+        self.targets = like_start(targets_of(job), job)
         self.trials = find_trials(job.dataset, self.settings)
         self.later = [
-            (prepare_targets(dataset, settings.targets), self.trials and find_trials(dataset, settings))
-            for dataset, settings, _ in job.sides[1:]
+            (
+                like_start(prepare_targets(dataset, settings.targets), job),
+                self.trials and find_trials(dataset, settings),
+            )
+            for dataset, settings, _ in job.sides[-1:]
+            if job.test
         ]
         self.tunes_on_folds = self.decoder.needs_validation
         self.surrogates = surrogate_store(job)
@@ -157,6 +166,11 @@ class ContinuousTask(Task[SampleProblem, ContinuousFit, TestedSamples]):
         final: Regressor = clone(self.decoder)
         final.fit_whole(training, [result.decoder for result in folds.results] if folds else [])
         facts = self.facts(problem.extracted, problem.names, problem.units, final.predict_split(whole))
+        final.remember(whole, problem.extracted.front_end.output_sfreq)
+        recipe: dict[str, Any] = {"targets_fitted": problem.targets.names}
+        if whole.mixing is not None and whole.shift is not None:
+            recipe |= {"mixing": whole.mixing.tolist(), "shift": whole.shift.tolist()}
+        facts = replace(facts, recipe=recipe)
         return ContinuousFit(Chain(problem.extracted.front_end, feature_scaler(whole), final, facts), whole)
 
     def test(self, problem: SampleProblem, fit: ContinuousFit, n_surrogates: int) -> TestedSamples:
@@ -176,6 +190,43 @@ class ContinuousTask(Task[SampleProblem, ContinuousFit, TestedSamples]):
         return replace(
             self._scored(problem, samples, baseline, chance if n_surrogates else None), series=series
         )
+
+    def learn(
+        self, problem: SampleProblem, fit: ContinuousFit | None, tested: TestedSamples, n_surrogates: int
+    ) -> TestedSamples:
+        samples, sfreq = tested.samples, problem.extracted.front_end.output_sfreq
+        features = replace(samples.features, x=tested.series.x.joined) if tested.series else samples.features
+        fits = [(result.decoder, result.fold.fitted_on) for result in tested.results]
+        uses = []
+        for places in self.learners(origins_at(samples.dataset, features, samples.rows), samples.fold):
+            places = places[np.argsort(samples.rows[places])]
+            decoder, train = (fit.chain.decoder, fit.whole) if fit else fits[samples.fold[places[0]]]
+            rows, trial = samples.rows[places], None if samples.trial is None else samples.trial[places]
+            uses.append(
+                use_of(decoder, train, features, rows, places, block_sizes(rows, sfreq, trial), sfreq)
+            )
+        self.job.progress("Learning in use", None)
+        learnt = samples.with_predictions(decode_in_use(uses, samples.measured[:, None])[:, 0])
+        progress = partial(self.job.progress, "Chance: learning shifted targets")
+        chances = (
+            [learnt.chance_in_use(uses, n_surrogates, self.settings.seed, not fit, progress)]
+            if n_surrogates
+            else []
+        )
+        baseline = tested.scores.beside["baseline_r"], tested.scores.beside["baseline_fvaf"]
+        entries = learnt.entries(problem.names, baseline, chances)
+        scores, verdict = judge_targets(entries, learnt.names, learnt.scores, baseline)
+        return replace(
+            tested, scores=scores, verdict=verdict, samples=learnt, entries=entries, chances=chances
+        )
+
+    def course(self, problem: SampleProblem, tested: TestedSamples) -> Course:
+        samples, sfreq = tested.samples, problem.extracted.front_end.output_sfreq
+        explained = 1 - (samples.predicted - samples.measured).square() / samples.measured.var(
+            0, correction=0
+        )
+        turns = self.turns(origins_at(samples.dataset, samples.features, samples.rows), samples.fold)
+        return Course("minutes", "fvaf", turns, explained.nanmean(1).cpu().numpy(), 1 / sfreq / 60)
 
     def lessons(self, problem: SampleProblem, fit: ContinuousFit, tested: TestedSamples) -> Lessons:
         """A closed form is fitted on the first rows, with its scaling, selection and penalty chosen anew."""
@@ -200,14 +251,17 @@ class ContinuousTask(Task[SampleProblem, ContinuousFit, TestedSamples]):
     def describe(
         self, problem: SampleProblem, fit: ContinuousFit, tested: TestedSamples, folds: TestedSamples | None
     ) -> Description:
-        folds = folds or self.cross_validate(problem, 0)  # the analyses are of the training data
+        has_test_set = folds is not tested
+        # The analyses are of the training data.
+        folds = folds or (self.cross_validate(problem, 0) if self.job.is_fresh else None)
+        results = folds.results if folds else []
         samples, entries, final = tested.samples, tested.entries, fit.chain.decoder
-        tuned = [result.decoder for result in folds.results]
+        tuned = [result.decoder for result in results]
         self.decoder.review(tuned)
         columns = final.target_details(tuned) | _members(fit, tested)
         if self.settings.analyses.peak_error:
             columns["peak_error_percent"] = peak_error(samples.predicted, samples.measured).tolist()
-        if folds is not tested:
+        if has_test_set and folds:
             columns["cross_validation"] = [folds.scores.of_output(index) for index in range(len(entries))]
         for key, values in columns.items():
             for entry, value in zip(entries.values(), values, strict=True):
@@ -225,8 +279,9 @@ class ContinuousTask(Task[SampleProblem, ContinuousFit, TestedSamples]):
             gap=problem.gap,
             validates=self.decoder.needs_validation,
             chances=tested.chances,
-            stand_in=bool(tested.chances and tested.results) and final.for_surrogates() not in (None, final),
-            findings=analyses.run(entries, folds.results, final, fit.whole),
+            stand_in=bool(tested.chances and tested.results and not self.job.learns)
+            and final.for_surrogates() not in (None, final),
+            findings=analyses.run(entries, results, final, fit.whole),
         )
         metrics = {
             "targets": entries,
@@ -241,12 +296,12 @@ class ContinuousTask(Task[SampleProblem, ContinuousFit, TestedSamples]):
             "training": final.training_details(tuned),
         }
         metrics |= {key: value for key, value in optional.items() if value}
-        if folds is not tested or len(problem.folds.plan.origins) > 1:
+        if has_test_set or len(problem.folds.plan.origins) > 1:
             without_synergies = slice(problem.folds.recipe.synergies, None)
             metrics["mix_ups"] = mix_up_metrics(samples.by_file(without_synergies), self.targets.names)
-        named = folds is not tested or self.splitter.holds_out is not None
+        named = has_test_set or self.splitter.holds_out is not None
         predictions = _predictions(samples, problem.names, details, named)
-        leaks = self._leaks(problem.folds) if folds is tested else []
+        leaks = [] if has_test_set else self._leaks(problem.folds)
         return Description(metrics, list(entries.values()), predictions, details, problem.labels, leaks)
 
     def as_control(self, job: Job) -> Self:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import clone
+from torch import Tensor
 
 from cortigrasp._typing import Array, Indices, Mask
 from cortigrasp.data.dataset import Dataset
@@ -17,14 +18,18 @@ from cortigrasp.evaluation.detection import (
     TunedTrigger,
     count_events,
     latencies,
+    nearness,
     shifted_hits,
+    tried_thresholds,
     tune_trigger,
 )
 from cortigrasp.evaluation.folds import FoldedData
+from cortigrasp.evaluation.learning import Use, decode_in_use, in_batches
 from cortigrasp.evaluation.significance import p_value, widened
 from cortigrasp.evaluation.splitters import Partition, inner_groups
 from cortigrasp.features.extract import Features
 from cortigrasp.features.trials import Trial
+from cortigrasp.progress import silent
 from cortigrasp.settings.kinds import OnsetSettings
 from cortigrasp.settings.run import Settings
 from cortigrasp.solvers.split import Split
@@ -126,9 +131,15 @@ class DetectorFitter:
     timeline: Timeline
     task: OnsetSettings
     training: Training
+    trigger: Trigger | None = None  # of a saved detector that is scored as it is
 
     def fit(self, blocks: list[int]) -> FittedDetector:
         """Fit on these blocks alone. Each of a few groups of them is held out in turn to tune the trigger."""
+        if self.trigger:
+            train = self._prepared(blocks)
+            regressor = self._refitted(train, [])
+            thresholds = tried_thresholds([self.trace(regressor, train, blocks)])
+            return FittedDetector(regressor, train, TunedTrigger(self.trigger, thresholds), [])
         self._check_enough(blocks)
         groups = self._inner_groups(blocks)
         trains = [self._prepared([block for block in blocks if block not in group]) for group in groups]
@@ -158,7 +169,7 @@ class DetectorFitter:
 
     def test(self, fitted: FittedDetector, partition: Partition) -> "TestedFold":
         trace = self.trace(fitted.regressor, fitted.train, partition.test)
-        return TestedFold(partition.name, self.folds.whole.take(partition.test).times, trace, fitted.trigger)
+        return TestedFold(partition.name, self.folds.whole.take(partition.test).times, trace, fitted)
 
     def _prepared(self, blocks: list[int]) -> Split:
         return self.folds.prepare(self.folds.whole.take(blocks))
@@ -196,12 +207,16 @@ class DetectorFitter:
 
 @dataclass(frozen=True)
 class TestedFold:
-    """A held-out trace at some `rows` of features, and the trigger that was tuned without it."""
+    """A held-out trace at some `rows` of features, and the detector that was fitted without it."""
 
     name: str
     rows: Indices
     trace: ScoreTrace
-    trigger: TunedTrigger
+    fitted: FittedDetector
+
+    @property
+    def trigger(self) -> TunedTrigger:
+        return self.fitted.trigger
 
     @property
     def fired(self) -> Mask:
@@ -238,21 +253,56 @@ def event_scores(folds: list[TestedFold], task: OnsetSettings) -> dict[str, Any]
     }
 
 
-def chance_level(
-    folds: list[TestedFold], task: OnsetSettings, hit_rate: float, n_shifts: int, seed: int, widen: bool
-) -> dict[str, Any] | None:
-    """Score the same detections against shifted onsets. `widen` is for those of a cross-validation."""
-    if not n_shifts:
-        return None
+def shifted_hit_rates(folds: list[TestedFold], task: OnsetSettings, n_shifts: int, seed: int) -> Array:
+    """Score the same detections against shifted onsets."""
     traces = [fold.trace for fold in folds]
     detections = [fold.trace.time[fold.fired] for fold in folds]
-    rates = shifted_hits(traces, detections, task.window, n_shifts, seed) / sum(len(t.onsets) for t in traces)
+    return shifted_hits(traces, detections, task.window, n_shifts, seed) / sum(len(t.onsets) for t in traces)
+
+
+def learnt_hit_rates(
+    folds: list[TestedFold], uses: list[Use], task: OnsetSettings, n_shifts: int, seed: int, like: Tensor
+) -> Array:
+    """Let the same learners learn shifted onsets, and score what they then detect."""
+    rng, hits = np.random.default_rng(seed), [np.zeros(0)]
+    for count in in_batches(n_shifts, like, silent):
+        onsets = [fold.trace.shifted_onsets(count, rng) for fold in folds]
+        targets = [
+            np.stack([nearness(fold.trace.time, own, task.window) for own in shifted], 1)
+            for fold, shifted in zip(folds, onsets, strict=True)
+        ]
+        scores = (
+            decode_in_use(uses, like.new_tensor(np.concatenate(targets))[..., None])[..., 0].cpu().numpy()
+        )
+        hits.append(np.zeros(count))
+        for fold, shifted, score in zip(folds, onsets, by_fold(folds, scores), strict=True):
+            stage = fold.trigger.stage
+            fired = replace(fold.trace, score=score).detect(
+                np.full(count, stage.threshold), stage.dwell, stage.refractory
+            )
+            delays = [
+                latencies(fold.trace.time[own], each, task.window)
+                for own, each in zip(fired.T, shifted, strict=True)
+            ]
+            hits[-1] += np.isfinite(delays).sum(axis=1)
+    return np.concatenate(hits) / sum(len(fold.trace.onsets) for fold in folds)
+
+
+def by_fold(folds: list[TestedFold], values: Array) -> list[Array]:
+    """Divide what has one row for each tested one."""
+    return np.split(values, np.cumsum([len(fold.rows) for fold in folds])[:-1])
+
+
+def chance_level(hit_rate: float, rates: Array, widen: bool) -> dict[str, Any] | None:
+    """Set the hit rate against those of shifted onsets. `widen` is for those of a cross-validation."""
+    if not len(rates):
+        return None
     mean = rates.mean()
     if widen:
         rates = widened(rates).clip(0)
     return {
         "method": "onset_shift",
-        "surrogates": n_shifts,
+        "surrogates": len(rates),
         "hit_rate_mean": mean,
         "hit_rate_95": min(np.percentile(rates, 95), 1.0),
         "p": p_value(hit_rate, rates),

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from cortigrasp._typing import Array
+from cortigrasp.chain.chain import Chain
 from cortigrasp.data.dataset import Dataset
 from cortigrasp.errors import CortigraspError, collecting_notices, notice
 from cortigrasp.evaluation.splitters import group_names
@@ -39,7 +40,8 @@ from cortigrasp.tasks.sources import (
     find_cleaner,
     with_sources,
 )
-from cortigrasp.tasks.task import Fit, Lessons, Task, Tested
+from cortigrasp.tasks.start import as_saved, recipe_of, start_features
+from cortigrasp.tasks.task import Course, Fit, Lessons, Task, Tested
 
 TASKS: dict[str, type[Task[Any, Any, Any]]] = {
     "continuous": ContinuousTask,
@@ -47,21 +49,27 @@ TASKS: dict[str, type[Task[Any, Any, Any]]] = {
     "movements": MovementTask,
     "onset": OnsetTask,
 }
+_CONTROL_FOLDS = 5
+_MOST_PARTS, _LEAST_A_PART = 10, 15  # of the score over use, and their trials
 _MOST_HALVINGS = 5  # of the training data, in a learning curve
 
 
 class HeldOut(NamedTuple):
-    """What is `tested` is the test set by the `fit` on all training data, or with none, the `folds`."""
+    """What is `tested` is the test set by the `fit` on all training data, or with none, the `folds`.
+
+    Where the decoder has learnt in use, `unsupervised` is the same test without that.
+    """
 
     problem: Any
     tested: Tested
     folds: Tested | None
     fit: Fit | None
+    unsupervised: Tested | None = None
 
 
 def run_study(job: Job) -> Findings:
     """Find the targets or trials, compute the features, score held-out data, and fit the final decoder."""
-    if job.test is not None:
+    if job.test is not None and not job.only_scores:
         job = replace(job, test=matched_test_set(job.test, job.dataset, job.settings))
     # Folds and analyses deal with a lack of memory themselves. This is for all the work between them.
     with job.training.active():
@@ -70,38 +78,58 @@ def run_study(job: Job) -> Findings:
     return findings
 
 
-def hold_out(task: Task[Any, Any, Any], extracted: Extracted, n_surrogates: int = 0) -> HeldOut:
+def hold_out(
+    task: Task[Any, Any, Any], extracted: Extracted, n_surrogates: int = 0, may_learn: bool = True
+) -> HeldOut:
     """Score the task's decoder on data that it was not fitted on: the test set, or else each fold in turn."""
-    problem = task.pose(extracted)
+    problem, learns = task.pose(extracted), may_learn and task.job.learns
     if task.job.test is None:
-        tested = task.cross_validate(problem, n_surrogates)
-        return HeldOut(problem, tested, tested, None)
-    folds = task.cross_validate(problem, 0) if task.tunes_on_folds else None
-    fit = _fit_on_all(task, problem, folds)
-    return HeldOut(problem, task.test(problem, fit, n_surrogates), folds, fit)
+        folds, fit, tested = None, None, task.cross_validate(problem, 0 if learns else n_surrogates)
+    else:
+        folds = task.cross_validate(problem, 0) if task.tunes_on_folds else None
+        fit = _fit_on_all(task, problem, folds)
+        tested = task.test(problem, fit, 0 if learns else n_surrogates)
+    learnt = task.learn(problem, fit, tested, n_surrogates) if learns else tested
+    return HeldOut(problem, learnt, folds if fit else learnt, fit, tested if learns else None)
 
 
 def _study(job: Job) -> Findings:
-    task = TASKS[job.settings.task.kind](job)
+    kind = TASKS[job.settings.task.kind]
+    if (job.learns or job.start) and not kind.can_learn:
+        raise CortigraspError(
+            "start and adapt=supervised are for classes, onsets and continuous targets, and not for whole "
+            "movements. Leave them out."
+        )
+    task = kind(job)
     job, found = surveyed(task.job)  # the task may have put a setting right
     settings, dataset = job.settings, job.dataset
     task.features = suited_to_cuts(task.features, dataset)
-    task, cleaner, cleaned, extracted = _prepared(task, job, found)
+    task, cleaner, cleaned, extracted = (_prepared if job.is_fresh else _started)(task, job, found)
     job = task.job
 
-    problem, tested, folds, fit = hold_out(task, extracted, settings.chance.surrogates)
+    problem, tested, folds, fit, unsupervised = hold_out(task, extracted, settings.chance.surrogates)
     fit = fit or _fit_on_all(task, problem, folds)
     own = task.describe(problem, fit, tested, folds)
     verdict = tested.verdict
     if cleaner:
-        verdict = with_sources(
-            task, cleaner, cleaned, verdict, lambda *given: hold_out(*given).tested.verdict
-        )
-    fit.chain.facts = replace(fit.chain.facts, outcome=verdict.outcome)
+        verdict = _with_sources(task, cleaner, cleaned, verdict)
+    chain = as_saved(fit.chain)
+    recipe = recipe_of(job, chain, is_clean=cleaned.to_check is None)
+    chain.facts = replace(chain.facts, outcome=verdict.outcome, recipe=recipe)
 
-    frozen = _without_adaptation(task, extracted)
-    for index, entry in enumerate(own.entries if frozen else []):
-        entry["frozen"] = cast(Scores, frozen).of_output(index)
+    others: dict[str, tuple[Any, Tested]] = {}
+    if unsupervised:
+        others["unsupervised" if chain.adapts else "frozen"] = problem, unsupervised
+    if without := _without_adaptation(task, extracted):
+        others["frozen"] = without
+    for index, entry in enumerate(own.entries):
+        entry |= {name: other.scores.of_output(index) for name, (_, other) in others.items()}
+    frozen = others["frozen"][1].scores if "frozen" in others else None
+    in_use = None
+    if job.learns:
+        in_use = _over_use(
+            {name: task.course(*pair) for name, pair in {"supervised": (problem, tested), **others}.items()}
+        )
     held_out_by = task.splitter.holds_out if job.test is None else "test file"
     held_out = _groups(held_out_by, tested.scores) if held_out_by else None
     curve = None
@@ -109,14 +137,18 @@ def _study(job: Job) -> Findings:
         with skipped_if_out_of_memory("The learning curve"), job.training.named("learning_curve"):
             curve = _learning_curve(task.lessons(problem, fit, tested), job.progress)
     place = own.metrics[task.metrics_key] if task.metrics_key else own.metrics
-    place |= {key: entry for key, entry in (("held_out", held_out), ("learning_curve", curve)) if entry}
+    place |= {
+        key: entry
+        for key, entry in (("held_out", held_out), ("learning_curve", curve), ("in_use", in_use))
+        if entry
+    }
 
     metrics = {
         **_verdict_metrics(verdict),
         "study": settings.study,
         "simulated": job.simulated,
         "protocol": settings.protocol,
-        "causal": fit.chain.causal,
+        "causal": chain.causal,
         **_recordings(job, extracted),
         **own.metrics,
         "folds": _what_folds_tested(own.predictions, job.sides[-1].dataset, held_out),
@@ -125,13 +157,17 @@ def _study(job: Job) -> Findings:
         "seed": settings.seed,
         "versions": job.versions,
     }
+    if job.start:
+        metrics["start"] = {"outcome": job.start.outcome, "updated": not job.only_scores}
     seconds = sum(segment.n_samples for segment in dataset.segments) / dataset.sfreq
     return Findings(
         settings=settings,
-        chain=fit.chain.cpu(),
+        chain=chain.cpu(),
         verdict=verdict,
         scores=tested.scores,
         frozen=frozen,
+        unsupervised=others["unsupervised"][1].scores if "unsupervised" in others else None,
+        in_use=in_use,
         held_out=held_out,
         learning_curve=curve,
         metrics=metrics,
@@ -181,17 +217,64 @@ def _prepared(
     return task, cleaner, cleaned, across_days(job, calibrated(job, extracted))
 
 
+def _started(
+    task: Task[Any, Any, Any], job: Job, found: Survey
+) -> tuple[Task[Any, Any, Any], Cleaner | None, Cleaned, Extracted]:
+    """As `_prepared`, for a saved decoder. Its cleaning holds only where all its channels are there."""
+    extracted, is_whole = start_features(job)
+    fresh = replace(job, is_fresh=True, only_scores=False, test=None if job.only_scores else job.test)
+    if job.only_scores:  # the controls have no other data to be fitted on
+        fresh = replace(
+            fresh,
+            settings=replace(
+                job.settings,
+                data=job.settings.test_data,
+                cv=replace(job.settings.cv, by="block", folds=_CONTROL_FOLDS),
+            ),
+        )
+    cleaner, to_check = find_cleaner(fresh, task.features, found), None
+    if (
+        cleaner
+        and cleaner.sites.role
+        and not (is_whole and cast(Chain, job.start).facts.recipe.get("is_clean"))
+    ):
+        to_check = cleaner.sites.brain(found.channels)
+    return task.on(job), cleaner, Cleaned(None, to_check), extracted
+
+
+def _with_sources(task: Task[Any, Any, Any], cleaner: Cleaner, cleaned: Cleaned, verdict: Verdict) -> Verdict:
+    if not task.job.is_fresh:  # a fresh linear decoder answers for the saved one, whose channels are fixed
+        with collecting_notices(pass_on=False):
+            task = type(task)(cleaner.job).as_control(cleaner.job)
+    return with_sources(task, cleaner, cleaned, verdict, lambda *given: hold_out(*given).tested.verdict)
+
+
 def _fit_on_all(task: Task[Any, Any, Any], problem: Any, folds: Tested | None) -> Fit:
     task.job.progress("Fitting on all data", None)
     with task.job.training.named("final"):
         return in_less_memory_if_needed(lambda: task.fit(problem, folds))
 
 
-def _without_adaptation(task: Task[Any, Any, Any], extracted: Extracted) -> Scores | None:
+def _without_adaptation(task: Task[Any, Any, Any], extracted: Extracted) -> tuple[Any, Tested] | None:
     if extracted.frozen is None:
         return None
     with task.job.training.named("frozen"):
-        return hold_out(task, extracted.frozen).tested.scores
+        found = hold_out(task, extracted.frozen, may_learn=False)
+    return found.problem, found.tested
+
+
+def _over_use(courses: Mapping[str, Course]) -> dict[str, Any]:
+    """Return each one's score in a few equal stretches of use, which end `after` so many units."""
+    own = courses["supervised"]
+    n_parts = min(max(len(own.turns) // _LEAST_A_PART, 1), _MOST_PARTS)
+    ends = np.unique(np.quantile(own.turns, np.arange(1, n_parts + 1) / n_parts, method="lower"))
+    found: dict[str, Any] = {"unit": own.unit, "measure": own.measure, "after": (ends + 1) * own.step}
+    for name, course in courses.items():
+        part = np.searchsorted(ends, course.turns).clip(max=len(ends) - 1)
+        found[name] = np.bincount(part, course.values, len(ends)) / np.bincount(
+            part, minlength=len(ends)
+        ).clip(1)
+    return found
 
 
 def _verdict_metrics(verdict: Verdict) -> dict[str, Any]:

@@ -376,10 +376,10 @@ def across_days(job: Job, extracted: Extracted) -> Extracted:
     Nothing on the training side depends on the test recordings.
     """
     frozen = with_test_features(job, extracted)
-    if job.test is None and job.settings.adapt == "none":
+    if job.test is None and not job.adapts:
         return frozen
     frozen = replace(frozen, moved=_channels_that_moved(job, frozen))
-    if job.settings.adapt == "none":
+    if not job.adapts:
         return frozen
     if extracted.front_end.adapts_windows:
         return replace(frozen, frozen=frozen) if job.settings.task.classifies else frozen

@@ -136,9 +136,10 @@ class Findings:
     """All that a study finds.
 
     `metrics` goes into metrics.json, and `predictions` has the columns of predictions.csv. `details` is the
-    task's own dataclass of all else that its report shows. `frozen` has the scores without adaptation.
-    `held_out` and `learning_curve` are those entries of the metrics. `labels` has each used trial's label,
-    and `leaks` the keys of the steps that saw test data.
+    task's own dataclass of all else that its report shows. `frozen` has the scores without adaptation,
+    and `unsupervised` those with it but without learning in use. `held_out`, `learning_curve` and `in_use`
+    are those entries of the metrics. `labels` has each used trial's label, and `leaks` the keys of the steps
+    that saw test data.
     """
 
     settings: Settings
@@ -146,6 +147,8 @@ class Findings:
     verdict: Verdict
     scores: Scores
     frozen: Scores | None
+    unsupervised: Scores | None
+    in_use: dict[str, Any] | None
     held_out: dict[str, Any] | None
     learning_curve: dict[str, Any] | None
     metrics: dict[str, Any]

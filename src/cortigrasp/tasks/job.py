@@ -11,6 +11,7 @@ from cortigrasp.progress import Progress, silent
 if TYPE_CHECKING:
     import torch
 
+    from cortigrasp.chain.chain import Chain
     from cortigrasp.data.dataset import Dataset
     from cortigrasp.settings.run import Settings
     from cortigrasp.training.trainer import Training
@@ -47,7 +48,9 @@ class Job:
     """The data, the settings and an unfitted decoder, with the services that a study may use.
 
     `test` holds the recordings of `test.path`. `store` is passed from job to job of a sweep, for what they
-    compute from the same data.
+    compute from the same data. A `start` gives the classes or targets, and unless `is_fresh`, the front end
+    and the decoder. Where the job `only_scores` it, `dataset` is the `test` set too, and nothing is fitted to
+    it.
     """
 
     settings: Settings
@@ -62,11 +65,25 @@ class Job:
     log: Log = silent
     progress: Progress = silent
     store: dict[Any, Any] | None = None
+    start: Chain | None = None
+    is_fresh: bool = True
+    only_scores: bool = False
+    may_adapt: bool = True
+
+    @property
+    def adapts(self) -> bool:
+        """Whether the features follow the recording's statistics."""
+        return self.may_adapt and self.settings.adapt != "none"
+
+    @property
+    def learns(self) -> bool:
+        """Whether each tested trial or block is learnt from afterwards."""
+        return self.settings.adapt == "supervised"
 
     @property
     def sides(self) -> list[Side]:
         """The training recordings, and after them any test recordings."""
-        sides = [Side(self.dataset, self.settings, is_test=False)]
+        sides = [] if self.only_scores else [Side(self.dataset, self.settings, is_test=False)]
         if self.test is not None:
             sides.append(Side(self.test, replace(self.settings, data=self.settings.test_data), is_test=True))
         return sides

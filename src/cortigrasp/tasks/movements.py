@@ -199,6 +199,7 @@ class TestedMovements(Tested):
 
 
 class MovementTask(Task[MovementProblem, MovementFit, TestedMovements]):
+    can_learn = False
     pooled = "dealt"
 
     def __init__(self, job: Job) -> None:

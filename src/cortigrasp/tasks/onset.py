@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from scipy.stats import poisson
 
-from cortigrasp._typing import Indices, Mask
+from cortigrasp._typing import Array, Indices, Mask
 from cortigrasp.chain.chain import Chain
 from cortigrasp.data.dataset import Dataset
 from cortigrasp.decoders import Detector, Regressor, WienerFilter
@@ -17,8 +17,9 @@ from cortigrasp.decoders.inputs import Series
 from cortigrasp.decoders.regressor import DETECTOR_OUTPUTS
 from cortigrasp.errors import CortigraspError
 from cortigrasp.evaluation.analyses import some_folds
-from cortigrasp.evaluation.detection import nearness
-from cortigrasp.evaluation.folds import FoldedData, plan_blocks
+from cortigrasp.evaluation.detection import latencies, nearness
+from cortigrasp.evaluation.folds import FoldedData, plan_blocks, run_lengths
+from cortigrasp.evaluation.learning import decode_in_use
 from cortigrasp.evaluation.significance import LEVEL
 from cortigrasp.evaluation.splitters import ContiguousBlocks, Partition, Splitter
 from cortigrasp.features.extract import Features
@@ -31,18 +32,28 @@ from cortigrasp.tasks.detector import (
     FittedDetector,
     TestedFold,
     Timeline,
+    by_fold,
     chance_level,
     describe_trigger,
     event_scores,
+    learnt_hit_rates,
     onset_source,
     operating_curve,
+    shifted_hit_rates,
     true_onsets,
 )
 from cortigrasp.tasks.features import Extracted
 from cortigrasp.tasks.findings import Headline, Scores, Verdict
 from cortigrasp.tasks.job import Job
-from cortigrasp.tasks.samples import describe_features_to, feature_scaler, fold_gap, folds_of
-from cortigrasp.tasks.task import Description, Fit, Lessons, Task, Tested
+from cortigrasp.tasks.samples import (
+    describe_features_to,
+    feature_scaler,
+    fold_gap,
+    folds_of,
+    origins_at,
+    use_of,
+)
+from cortigrasp.tasks.task import Course, Description, Fit, Lessons, Task, Tested
 from cortigrasp.tasks.trials import refuse_steered_targets
 from cortigrasp.training.lightning import FoldJob
 
@@ -107,9 +118,9 @@ class OnsetTask(Task[OnsetProblem, OnsetFit, TestedOnsets]):
         series = Series(Stretches(features.x), Stretches(target.unsqueeze(1)), features.lengths)
         folds = self._folds(extracted, series, self.splitter, series.usable(job.decoder.n_lags))
         describe_features_to(job.decoder, extracted.front_end, folds.whole.n_features, 1)
-        return OnsetProblem(
-            extracted, series, DetectorFitter(job.decoder, folds, timeline, self.task, job.training)
-        )
+        trigger = job.start.decoder.trigger if job.start and job.only_scores else None
+        fitter = DetectorFitter(job.decoder, folds, timeline, self.task, job.training, trigger)
+        return OnsetProblem(extracted, series, fitter)
 
     def cross_validate(self, problem: OnsetProblem, n_surrogates: int) -> TestedOnsets:
         fitter = problem.fitter
@@ -127,22 +138,57 @@ class OnsetTask(Task[OnsetProblem, OnsetFit, TestedOnsets]):
     def fit(self, problem: OnsetProblem, folds: TestedOnsets | None) -> OnsetFit:
         final = problem.fitter.fit(list(range(len(problem.fitter.folds.whole.blocks))))
         self.job.decoder.review(final.inner_fits)
+        final.regressor.remember(final.train, problem.fitter.timeline.sfreq)
         return self._deployed(problem.extracted, final)
 
     def test(self, problem: OnsetProblem, fit: OnsetFit, n_surrogates: int) -> TestedOnsets:
-        chain, trigger, timeline = fit.chain, fit.detector.trigger, self._timeline(problem.extracted, -1)
+        chain, timeline = fit.chain, self._timeline(problem.extracted, -1)
         up_to_the_trigger = Chain(chain.front_end, chain.scaler, fit.detector.regressor, chain.facts)
         outputs = self.decode_test_set(up_to_the_trigger, problem.extracted).outputs
         score = outputs.x[:, 0].cpu().numpy()
 
         def test_file(name: str, rows: Indices) -> TestedFold:
-            return TestedFold(name, rows, timeline.trace(rows, score[rows]), trigger)
+            return TestedFold(name, rows, timeline.trace(rows, score[rows]), fit.detector)
 
         jobs = [
             FoldJob(origin.file, partial(test_file, origin.file, np.arange(len(score))[rows]), self._logged)
             for origin, rows in rows_by_recording(self.job.sides[-1].dataset, outputs).items()
         ]
         return self._scored(self.job.training.run_folds(jobs), timeline, n_surrogates, widen=False)
+
+    def learn(
+        self, problem: OnsetProblem, fit: OnsetFit | None, tested: TestedOnsets, n_surrogates: int
+    ) -> TestedOnsets:
+        """It learns each time that an onset's window has closed, since only then are the labels known."""
+        folds, timeline, features = tested.folds, tested.timeline, problem.extracted.sides[-1]
+        rows = np.concatenate([fold.rows for fold in folds])
+        number = np.repeat(np.arange(len(folds)), [len(fold.rows) for fold in folds])
+        n_closed = np.searchsorted(timeline.onsets + self.task.window[1], timeline.time[rows])
+        uses = []
+        for places in self.learners(origins_at(self.job.sides[-1].dataset, features, rows), number):
+            fitted, sizes = folds[number[places[0]]].fitted, run_lengths(n_closed[places]).tolist()
+            uses.append(
+                use_of(fitted.regressor, fitted.train, features, rows[places], places, sizes, timeline.sfreq)
+            )
+        self.job.progress("Learning in use", None)
+        target = features.x.new_tensor(nearness(timeline.time[rows], timeline.onsets, self.task.window))
+        scores = by_fold(folds, decode_in_use(uses, target[:, None, None]).flatten().cpu().numpy())
+        folds = [
+            replace(fold, trace=replace(fold.trace, score=own))
+            for fold, own in zip(folds, scores, strict=True)
+        ]
+        rates = learnt_hit_rates(folds, uses, self.task, n_surrogates, self.settings.seed, target)
+        return self._scored(folds, timeline, rates, widen=fit is None)
+
+    def course(self, problem: OnsetProblem, tested: TestedOnsets) -> Course:
+        folds, features = tested.folds, problem.extracted.sides[-1]
+        delays = [
+            latencies(fold.trace.time[fold.fired], fold.trace.onsets, self.task.window) for fold in folds
+        ]
+        rows = np.concatenate([fold.rows[fold.trace.onset_places] for fold in folds])
+        number = np.repeat(np.arange(len(folds)), list(map(len, delays)))
+        turns = self.turns(origins_at(self.job.sides[-1].dataset, features, rows), number)
+        return Course("onsets", "hit_rate", turns, np.isfinite(np.concatenate(delays)))
 
     def lessons(self, problem: OnsetProblem, fit: OnsetFit, tested: TestedOnsets) -> Lessons:
         """A closed form and its trigger are fitted on the first of the training rows."""
@@ -196,7 +242,11 @@ class OnsetTask(Task[OnsetProblem, OnsetFit, TestedOnsets]):
             "trials_dropped": dict(dropped),
         }
         predictions = _predictions(tested.folds, self.job.sides[-1].dataset, problem.extracted.sides[-1])
-        details = OnsetDetails(tested.folds, self.source, type(fit.detector.regressor).__name__)
+        details = OnsetDetails(
+            tested.folds,
+            self.source,
+            type(getattr(fit.detector.regressor, "fitted", fit.detector.regressor)).__name__,
+        )
         leaks = ["scaling", "fold_edges"] if self.settings.published and folds else []
         return Description(metrics, [detection], predictions, details, labels, leaks)
 
@@ -220,16 +270,24 @@ class OnsetTask(Task[OnsetProblem, OnsetFit, TestedOnsets]):
     def _deployed(self, extracted: Extracted, fitted: FittedDetector) -> OnsetFit:
         names = list(DETECTOR_OUTPUTS)
         facts = replace(
-            self.facts(extracted, names, [""] * len(names), torch.ones(1, len(names))), kind="detector"
+            self.facts(extracted, names, [""] * len(names), torch.ones(1, len(names))),
+            kind="detector",
+            recipe={"window": list(self.task.window)},
         )
         detector = Detector.of(fitted.regressor, fitted.trigger.stage)
         return OnsetFit(Chain(extracted.front_end, feature_scaler(fitted.train), detector, facts), fitted)
 
     def _scored(
-        self, folds: list[TestedFold], timeline: Timeline, n_shifts: int, widen: bool
+        self, folds: list[TestedFold], timeline: Timeline, shifts: int | Array, widen: bool
     ) -> TestedOnsets:
+        """`shifts` is how often to shift the onsets for chance, or the hit rates that such shifts gave."""
         found = event_scores(folds, self.task)
-        chance = chance_level(folds, self.task, found["hit_rate"], n_shifts, self.settings.seed, widen)
+        rates = (
+            shifted_hit_rates(folds, self.task, shifts, self.settings.seed)
+            if isinstance(shifts, int)
+            else shifts
+        )
+        chance = chance_level(found["hit_rate"], rates, widen)
         held_out = Scores(
             ["onset"],
             found["fold_names"],
@@ -240,7 +298,7 @@ class OnsetTask(Task[OnsetProblem, OnsetFit, TestedOnsets]):
         headline = Headline(found["hit_rate"], baseline=0.0)
         if chance:
             levels = chance["hit_rate_mean"], chance["hit_rate_95"]
-            headline = Headline(found["hit_rate"], *levels, chance["p"], n_shifts)
+            headline = Headline(found["hit_rate"], *levels, chance["p"], len(rates))
         allowed = self.task.false_per_minute * found["minutes"]
         if found["n_false"] > max(_MOST_FALSE * allowed, poisson.ppf(1 - LEVEL, allowed)):
             headline = replace(headline, flaw="too many false")

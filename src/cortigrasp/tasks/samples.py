@@ -1,7 +1,7 @@
 """Samples as a regressor meets them: in folds, in test recordings, and as held-out predictions."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,14 +10,16 @@ import torch
 from torch import Tensor
 
 from cortigrasp._typing import Array, Indices, Mask, ScorePair
-from cortigrasp.data.dataset import Dataset
+from cortigrasp.data.dataset import Dataset, Origin
 from cortigrasp.decoders import Regressor
+from cortigrasp.decoders.feature_runs import FeatureRuns
 from cortigrasp.decoders.inputs import Series
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.evaluation.baselines import DecodedFile, fixed_scores
 from cortigrasp.evaluation.cross_validation import FoldResult, fold_scores
 from cortigrasp.evaluation.folds import BlockPlan, FoldedData, Recipe, plan_blocks, run_lengths
-from cortigrasp.evaluation.significance import Chance
+from cortigrasp.evaluation.learning import Use, decode_in_use, in_batches, rolled
+from cortigrasp.evaluation.significance import Chance, widened
 from cortigrasp.evaluation.splitters import Splitter
 from cortigrasp.evaluation.surrogates import TrialRows
 from cortigrasp.features.extract import Features
@@ -28,7 +30,7 @@ from cortigrasp.features.trials import Trial, tell_dropped
 from cortigrasp.io.limits import check_fits
 from cortigrasp.settings.run import Settings
 from cortigrasp.solvers.moments import Stretches
-from cortigrasp.solvers.scores import scores
+from cortigrasp.solvers.scores import fold_median, reference_scores, scores
 from cortigrasp.solvers.split import Split
 from cortigrasp.stages import Standardise
 from cortigrasp.tasks.channels import feature_groups, features_of
@@ -57,6 +59,10 @@ def folds_of(job: Job, front_end: FrontEnd, series: Series, plan: BlockPlan) -> 
     settings, channels = job.settings, front_end.used_channels
     _check_memory(series, plan, job.decoder.n_lags)
     whole = series.split(plan.times, job.decoder.n_lags)
+    if job.start and not job.is_fresh:
+        scaler = job.start.scaler
+        whole = replace(whole, columns=scaler.columns, centre=scaler.centre, gain=scaler.gain)
+        return FoldedData(whole, Recipe(), plan)
     recipe = Recipe(
         standardise=bool(settings.selection.standardise),
         keep=settings.selection.keep,
@@ -89,6 +95,27 @@ def feature_scaler(train: Split) -> Standardise:
     centre = torch.zeros_like(ones) if train.centre is None else train.centre
     gain = ones if train.gain is None else train.gain
     return Standardise.of(columns, centre, gain)
+
+
+def use_of(
+    decoder: Regressor,
+    train: Split,
+    features: Features,
+    rows: Indices,
+    places: Indices,
+    sizes: list[int],
+    sfreq: float,
+) -> Use:
+    """Return one learner's part: the `rows` of the features, for a decoder that was fitted to `train`."""
+    if not hasattr(decoder, "memory"):
+        decoder.remember(train, sfreq)
+    scaler = feature_scaler(train)
+    runs = FeatureRuns(scaler(features.x, scaler.initial_state, 0)[0], np.array(features.lengths), rows)
+    return Use(decoder, runs, places, sizes, sfreq)
+
+
+def origins_at(dataset: Dataset, features: Features, rows: Indices) -> list[Origin]:
+    return [dataset.segments[segment].origin for segment in features.segment[rows]]
 
 
 def _best_count(channels: object, available: int) -> int | None:
@@ -158,7 +185,7 @@ def pose_problem(
             "data.targets."
         )
 
-    n_synergies = _synergy_count(job, whole)
+    n_synergies = 0 if job.start else _synergy_count(job, whole)
     names = [f"synergy_{number + 1}" for number in range(n_synergies)]
     taken = set(names) & set(targets.names)
     if taken:
@@ -205,6 +232,44 @@ class HeldOutSamples:
         # Predictions that are constant in every fold still differ from fold to fold.
         pooled_r[np.isnan(self.scores[0]).all(axis=0)] = np.nan
         return target_entries(names, self.scores, baseline, (pooled_r, pooled_fvaf), chances)
+
+    def with_predictions(self, predicted: Tensor) -> "HeldOutSamples":
+        r, fvaf = self._by_fold(scores, predicted, self.measured).cpu().numpy()
+        return replace(self, predicted=predicted, scores=(r, fvaf))
+
+    def chance_in_use(
+        self,
+        uses: Sequence[Use],
+        n_surrogates: int,
+        seed: int,
+        widen: bool,
+        progress: Callable[[float], None],
+    ) -> Chance:
+        """Let the same learners learn targets that are rolled within each fold. `widen` is for folds."""
+        rng, sizes, null = np.random.default_rng(seed), np.bincount(self.fold).tolist(), []
+        trials = [
+            None
+            if self.trial is None
+            else TrialRows(run_lengths(self.trial[self.fold == fold]), self.measured.device)
+            for fold in range(len(sizes))
+        ]
+        for count in in_batches(n_surrogates, self.measured, progress):
+            folds = zip(self.measured.split(sizes), trials, strict=True)
+            targets = torch.cat([rolled(y, own, count, rng) for y, own in folds])
+            found = self._by_fold(
+                reference_scores, decode_in_use(uses, targets).flatten(1), targets.flatten(1)
+            )
+            null.append(found.unflatten(2, (count, -1)))
+        real = self.scores[0]
+        by_fold = np.where(np.isnan(real[:, None]), np.nan, torch.cat(null, 2).cpu().numpy())
+        r, fvaf = (widened(fold_median(own)) if widen else fold_median(own) for own in by_fold)
+        return Chance("learnt_shift", fold_median(real), r, fvaf)
+
+    def _by_fold(self, score: Callable[[Tensor, Tensor], Any], predicted: Tensor, measured: Tensor) -> Tensor:
+        """Return r and FVAF, as (2, folds, columns)."""
+        sizes = np.bincount(self.fold).tolist()
+        pairs = zip(predicted.split(sizes), measured.split(sizes), strict=True)
+        return torch.stack([torch.stack(score(*pair)) for pair in pairs], 1)
 
     def by_fold(self, series: Series, n_lags: int) -> list[Split]:
         """Return each fold's rows of a series that is laid out as the features are."""

@@ -285,7 +285,7 @@ def _control(
     plain = replace(
         settings,
         channels="auto",
-        adapt="none",
+        adapt="supervised" if task.job.learns else "none",
         analyses=AnalysisSettings(),
         selection=SelectionSettings(),
         chance=replace(settings.chance, methods=as_names(settings.chance.methods)[:1]),

@@ -62,6 +62,31 @@ def envelopes(settings: TargetSettings) -> ChoosePrepare:
     return lambda name, kind: emg_envelope if _is_muscle(name, kind, settings) else None
 
 
+def like_start(targets: Targets, job: Job) -> Targets:
+    """Return the targets as a start's outputs: in its order, under its names, and with its synergies."""
+    if job.start is None:
+        return targets
+    facts, own = job.start.facts, targets.names
+    names = facts.recipe.get("targets_fitted", facts.target_names)
+    is_listed = job.only_scores and as_names(job.settings.test.get("targets")) == own
+    if len(own) == len(names) and (is_listed or not set(own) & set(names)):
+        order = list(range(len(own)))
+        if own != names:
+            notice(f"In their order, the targets {listing(own)} are taken for the start's {listing(names)}.")
+    elif set(names) <= set(own):
+        order = [own.index(name) for name in names]
+    else:
+        raise CortigraspError(
+            f"start decodes {listing(names)}, and the targets here are {listing(own)}. Name the same ones, "
+            "or "
+            "as many others in that order, in data.targets."
+        )
+    values = [each[:, order] for each in targets.values]
+    if "mixing" in facts.recipe:
+        values = [each @ np.array(facts.recipe["mixing"]) + facts.recipe["shift"] for each in values]
+    return replace(targets, names=list(facts.target_names), units=list(facts.target_units), values=values)
+
+
 def targets_of(job: Job) -> Targets:
     """Return the training targets, which are prepared once for the jobs of a sweep that have the same."""
     settings = job.settings.targets

@@ -7,10 +7,14 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from torch import Tensor
 
+from cortigrasp._typing import Indices
 from cortigrasp.chain.chain import Chain, ChainFacts
 from cortigrasp.chain.later import LaterOutputs, decode_later
+from cortigrasp.data.dataset import Origin
+from cortigrasp.evaluation.learning import places_by
 from cortigrasp.evaluation.splitters import FixedTestSet, Splitter, Unit, held_out_level, make_splitter
 from cortigrasp.features.later import LaterFeatures
 from cortigrasp.tasks.features import Extracted
@@ -45,6 +49,19 @@ class Lessons(NamedTuple):
     score: Callable[[float], tuple[dict[str, float], Scores]]
 
 
+class Course(NamedTuple):
+    """How a score went over use. `values` has one for each tested unit, and their mean is the `measure`.
+
+    `turns` says how many units, each `step` of the `unit` long, its learner had met before each.
+    """
+
+    unit: str
+    measure: str
+    turns: Indices
+    values: NDArray[Any]
+    step: float = 1.0
+
+
 class Description(NamedTuple):
     """A task's part of the `Findings`. `entries` are the places in `metrics` of each output's scores."""
 
@@ -72,6 +89,8 @@ class Task(ABC, Generic[ProblemT, FitT, TestedT]):
     """The splitter that `cv.by=block` stands for."""
     metrics_key: ClassVar[str | None] = None
     """The entry of the metrics that holds its held-out groups and learning curve, if not the top level."""
+    can_learn: ClassVar[bool] = True
+    """Whether it has `learn` and `course`, and can go on from a saved decoder."""
     tunes_on_folds = False
     """Whether `fit` needs the folds' fits, even where a test set gives the scores."""
 
@@ -98,6 +117,28 @@ class Task(ABC, Generic[ProblemT, FitT, TestedT]):
     @abstractmethod
     def test(self, problem: ProblemT, fit: FitT, n_surrogates: int) -> TestedT:
         """Predict the test recordings, each as a fold, and score that beside so many surrogates."""
+
+    def learn(self, problem: ProblemT, fit: FitT | None, tested: TestedT, n_surrogates: int) -> TestedT:
+        """Predict what was `tested` again, and learn from each trial or block once it is predicted.
+
+        `fit` is None for folds. Surrogates must be learnt too, since a learner can follow what is only slow.
+        """
+        raise NotImplementedError
+
+    def course(self, problem: ProblemT, tested: TestedT) -> Course:
+        raise NotImplementedError
+
+    def learners(self, origins: Sequence[Origin], folds: Indices) -> list[Indices]:
+        """Return the places of the tested units that each learner meets: one person's, after one fit."""
+        fits = folds.tolist() if self.job.test is None else [0] * len(origins)
+        return places_by([(fit, origin.subject) for fit, origin in zip(fits, origins, strict=True)])
+
+    def turns(self, origins: Sequence[Origin], folds: Indices) -> Indices:
+        """Return how many units its learner has met before each."""
+        turns = np.zeros(len(origins), int)
+        for places in self.learners(origins, folds):
+            turns[places] = np.arange(len(places))
+        return turns
 
     @abstractmethod
     def lessons(self, problem: ProblemT, fit: FitT, tested: TestedT) -> Lessons:

@@ -165,6 +165,9 @@ class Objective(Protocol):
     def evaluate(self, network: Any, batch: Batch) -> Evaluated: ...
 
 
+TUNING_RATE = 0.3  # of its learning rate, for a network that is fitted already
+
+
 @dataclass(frozen=True)
 class Schedule:
     """How long a network is trained, and with which steps of AdamW.

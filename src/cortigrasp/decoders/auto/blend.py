@@ -13,17 +13,17 @@ from torch import Tensor
 
 from cortigrasp._typing import Array
 from cortigrasp.decoders.auto.members import (
-    FeatureRuns,
     FittedMembers,
     InnerFolds,
     fit_cascade,
     fit_history_ridge,
     fold_sizes,
-    samples_before,
 )
 from cortigrasp.decoders.auto.networks import NETWORKS, feature_relevance, fit_network
 from cortigrasp.decoders.auto.trees import Blend, add_trees, fit_limiter, trees_per_target
+from cortigrasp.decoders.feature_runs import FeatureRuns, samples_before
 from cortigrasp.decoders.inputs import augmentation_of, check_count
+from cortigrasp.decoders.memory import longest_span
 from cortigrasp.decoders.neural.cores import divide_or_zero
 from cortigrasp.decoders.neural.gradient import Scaling
 from cortigrasp.decoders.regressor import Regressor
@@ -38,8 +38,6 @@ from cortigrasp.training.plan import current_training
 _LEAST_FOLDS = 3
 _LEAST_ROWS = 10
 _MOST_EFFORT = 10
-_LONGEST_SPAN = 32  # samples; or the seconds below, where the rate is known and they are longer
-_LONGEST_SECONDS = 1.6
 _LEAD_IN = 3  # longest spans
 _HALF_VOTES = ("history_ridge", "history_cascade")  # they share one filter, and one vote
 
@@ -201,7 +199,7 @@ class AutoDecoder(Regressor):
 
     @property
     def _longest_span(self) -> float:
-        return max(_LONGEST_SPAN, _LONGEST_SECONDS * (self.sfreq or 0))
+        return longest_span(self.sfreq)
 
     @property
     def _lead_in(self) -> int:

@@ -11,8 +11,12 @@ from sklearn.exceptions import NotFittedError
 from torch import Tensor, nn
 
 from cortigrasp.decoders.inputs import as_features, choose_device, encode_labels
-from cortigrasp.errors import CortigraspError
+from cortigrasp.decoders.learner import Learner, Pace
+from cortigrasp.decoders.memory import Learns, classifier_memory
+from cortigrasp.errors import CortigraspError, listing
 from cortigrasp.features.front_end import TrialWindow, View
+from cortigrasp.solvers.discriminant import indicators
+from cortigrasp.stages import Parallel, Rowwise, Sequential, Stage
 from cortigrasp.stages.base import differentiable_on_gpus
 from cortigrasp.storage import save
 
@@ -32,7 +36,19 @@ class TrainingTrials(NamedTuple):
     groups: np.ndarray | None  # (trials,): the files or sessions to hold out whole in any inner choice
 
 
-class Classifier(ClassifierMixin, BaseEstimator, nn.Module):
+class LogOdds(Stage):
+    """Give a model's probabilities as their logarithms, less the mean."""
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, x: Tensor, state: Tensor, seen: int) -> tuple[Tensor, Tensor]:
+        logs = self.model(x).clamp(min=1e-300).log()
+        return logs - logs.mean(1, keepdim=True), state
+
+
+class Classifier(Learns, ClassifierMixin, BaseEstimator, nn.Module):
     """The base of the classifiers: a torch module and a scikit-learn estimator on (trials, features).
 
     A subclass gives `fit_model`. All that is fitted lies in `model`, which takes rows to one probability a
@@ -131,6 +147,12 @@ class Classifier(ClassifierMixin, BaseEstimator, nn.Module):
         self
         """
         features = as_features(X, ("trials", "features"), choose_device(self.device))
+        self.fit_once(features, y, groups).remember(features)
+        return self
+
+    def fit_once(self, features: Tensor, y: Any, groups: Any = None) -> Self:
+        """Fit, and keep nothing to learn more with, as suits a fold."""
+        self._modules.pop("memory", None)
         classes, codes = encode_labels(y, len(features))
         labels = torch.as_tensor(codes, device=features.device)
         groups = None if groups is None else np.asarray(groups)
@@ -138,10 +160,92 @@ class Classifier(ClassifierMixin, BaseEstimator, nn.Module):
         self.classes_ = classes
         return self
 
+    def partial_fit(self, X: Any, y: Any, classes: Any = None) -> Self:
+        """Learn from more trials, without those of the fit. A classifier that is not fitted yet is fitted.
+
+        A network is fine-tuned, given a few trials of every class. Otherwise a linear correction is learnt.
+
+        Parameters
+        ----------
+        X : array of shape (trials, features)
+            With the columns of the fit.
+        y : array of shape (trials,)
+            Each trial's class, which must be one of the fit's. One trial is enough.
+        classes : array, optional
+            All classes, as scikit-learn passes them. The first trials must hold each.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> from cortigrasp.decoders import ShrinkageLDA
+        >>> lda = ShrinkageLDA().fit([[0.0], [1], [4], [5]], ["a", "a", "b", "b"])
+        >>> lda.partial_fit([[3.0]] * 20, ["a"] * 20).predict([[3.0]]).tolist()
+        ['a']
+        """
+        if not hasattr(self, "model"):
+            self.fit(X, y)
+        else:
+            features = torch.cat(self._rows(X))
+            self.go_on(features, self.codes_of(y, len(features)))
+        if classes is not None:
+            self.codes_of(classes, len(classes))
+        return self
+
+    def codes_of(self, y: Any, n_trials: int) -> np.ndarray:
+        """Return each label's place in `classes_`."""
+        labels = np.ravel(y.cpu() if isinstance(y, Tensor) else y).tolist()
+        if len(labels) != n_trials:
+            raise CortigraspError(f"There are {n_trials} trials and {len(labels)} labels. Give one a trial.")
+        place = {name: code for code, name in enumerate(self.classes_.tolist())}
+        if unknown := [label for label in dict.fromkeys(labels) if label not in place]:
+            raise CortigraspError(
+                f"The classifier knows {listing(place)}, and cannot learn {listing(unknown)} as a new class. "
+                "Fit it on trials of all classes."
+            )
+        return np.array([place[label] for label in labels], np.int64)
+
+    def remember(self, x: Tensor) -> None:
+        """Keep the moments of the trials that it was fitted on, so that it can learn more."""
+        n_classes, n_scores = len(self.classes_), len(self.design_stages())
+        self.memory = classifier_memory(self._sources().to(x.device), x, n_classes, n_classes * n_scores)
+
+    def go_on(self, x: Tensor, codes: np.ndarray, pace: Pace | None = None) -> None:
+        """Learn from more trials, one after another."""
+        learner = Learner(self, pace)
+        targets = indicators(torch.as_tensor(codes, device=x.device), len(self.classes_), x.dtype)
+        for row, target in zip(self.source_rows(x), targets, strict=True):
+            learner.learn(row[None], target[None, None])
+        learner.commit()
+
+    def design_stages(self) -> list[Stage]:
+        """Return what a correction may read: any members' log odds, and last some linear features."""
+        return [Sequential([])]
+
+    def sources(self) -> Stage:
+        return self._sources().to(self.remembered().count.device)
+
+    @torch.no_grad()
+    def source_rows(self, x: Tensor) -> Tensor:
+        """Return what a `Learner` takes for these trials."""
+        sources = self.sources()
+        return torch.cat([sources(rows, sources.initial_state, 0)[0] for rows in x.split(_ROWS_AT_ONCE)])
+
+    def _sources(self) -> Stage:
+        return Parallel([LogOdds(self.model), *self.design_stages()])
+
+    @property
+    def _scoring_model(self) -> Stage:
+        return Rowwise(self.model)
+
     def forward(self, x: Tensor) -> Tensor:
         """Return the class probabilities (trials, classes)."""
+        self._fitted()
+        step = self.step().to(x.device) if self.has_learnt else None
         with differentiable_on_gpus():
-            return self._fitted()(x)
+            return step(x, step.initial_state, 0)[0] if step else self.model(x)
 
     def predict(self, X: Any) -> Any:
         """Return the most probable class of each trial.
@@ -210,7 +314,7 @@ class Classifier(ClassifierMixin, BaseEstimator, nn.Module):
 
     @torch.no_grad()
     def _probabilities(self, X: Any) -> Tensor:
-        return torch.cat([self.model(rows) for rows in self._rows(X)])
+        return torch.cat([self(rows) for rows in self._rows(X)])
 
 
 def like_input(result: Tensor, X: Any) -> Tensor | np.ndarray:

@@ -6,12 +6,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from cortigrasp.decoders.classifiers.base import Classifier, TrainingTrials
+from cortigrasp.decoders.classifiers.base import Classifier, LogOdds, TrainingTrials
 from cortigrasp.decoders.classifiers.linear import fit_lda
 from cortigrasp.decoders.classifiers.networks import ConvNetClassifier
 from cortigrasp.decoders.inputs import check_count
 from cortigrasp.features.front_end import TrialWindow, View
 from cortigrasp.solvers.discriminant import balancing_weights, fit_blend_weights, fit_temperature
+from cortigrasp.stages import Sequential, Stage, Standardise
 
 _OF_THE_NETWORK = ("max_epochs", "noise", "shift", "drop_channels", "mixup", "window", "seed")
 
@@ -138,6 +139,18 @@ class AutoClassifier(Classifier):
         model.weights = fit_blend_weights(torch.stack(held_out, 2), trials.labels, importance)
         model.gains = gains
         return model
+
+    def design_stages(self) -> list[Stage]:
+        """Each member's log odds, to learn its weight, and the features that the linear members read."""
+        model, device = self.model, self.model.weights.device
+
+        def columns(start: int, stop: int) -> Stage:
+            ones = model.weights.new_ones(stop - start)
+            return Standardise.of(torch.arange(start, stop, device=device), 0 * ones, ones)
+
+        pairs = zip(model.columns, model.members, strict=True)
+        scores = [Sequential([columns(*own), LogOdds(member).to(device)]) for own, member in pairs]
+        return [*scores, columns(0, model.columns[-2 if self.n_networks else -1][1])]
 
     def _n_networks(self) -> int:
         return 0 if self.n_networks == 0 else check_count("n_networks, unless it is 0,", self.n_networks, 2)

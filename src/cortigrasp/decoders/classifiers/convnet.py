@@ -63,6 +63,11 @@ class ConvNet(nn.Module):
         nn.init.zeros_(self.read_out.bias)
 
     def forward(self, x: Tensor) -> Tensor:
+        # The factor slows the read-out's learning beside the filters'.
+        return self.read_out(self.dropout(self.features(x))) / 4
+
+    def features(self, x: Tensor) -> Tensor:
+        """Return what the read-out reads."""
         spatial = self.spatial / self.spatial.norm(2, 1, keepdim=True)
         power = self._power(x, spatial) @ self.power_bins
         means = spatial @ (x @ self.mean_bins)
@@ -74,8 +79,7 @@ class ConvNet(nn.Module):
         log_power = (power / (levels[0] + 1e-12) + 0.02).log() + 0.2
         # Means that are small beside the rhythms stay small: a band-pass has left only noise in them.
         means = (means / (levels[1] + 1).sqrt()).clamp(-4.0, 4.0)
-        # The factor slows the read-out's learning beside the filters'.
-        return self.read_out(self.dropout(torch.cat([log_power, means], 2).flatten(1))) / 4
+        return torch.cat([log_power, means], 2).flatten(1)
 
     def _power(self, x: Tensor, spatial: Tensor) -> Tensor:
         """Return (batch, filters, frames)."""
@@ -170,6 +174,18 @@ class WindowNetworks(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.scores(x).softmax(1)
+
+
+class ReadOutInputs(nn.Module):
+    """Rows to what the read-out of the first of some `ConvNet`s reads."""
+
+    def __init__(self, model: WindowNetworks) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, x: Tensor) -> Tensor:
+        windows = self.model.windows(nn.functional.pad(x, (0, 0, 2, 0)))
+        return self.model.networks[0].features(windows).narrow(0, 2, x.shape[0])
 
 
 def _finished(network: nn.Module) -> nn.Module:

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from cortigrasp.decoders.classifiers.base import Classifier, TrainingTrials
-from cortigrasp.decoders.classifiers.convnet import WindowNetworks
+from cortigrasp.decoders.classifiers.convnet import ReadOutInputs, WindowNetworks
 from cortigrasp.decoders.inputs import (
     as_features,
     augmentation_of,
@@ -18,12 +19,15 @@ from cortigrasp.decoders.inputs import (
     encode_labels,
     trial_parts,
 )
+from cortigrasp.decoders.learner import Pace
 from cortigrasp.decoders.neural.cores import WithOwnModule
 from cortigrasp.errors import CortigraspError
 from cortigrasp.features.front_end import TrialWindow, View
 from cortigrasp.solvers.discriminant import indicators
+from cortigrasp.stages import Rowwise, Stage, Standardise
 from cortigrasp.training.batches import TrialBatches, whole_trials
 from cortigrasp.training.plan import (
+    TUNING_RATE,
     ArrayFold,
     LogLoss,
     Schedule,
@@ -34,6 +38,7 @@ from cortigrasp.training.plan import (
 )
 
 _SHORT_SECONDS, _SHORT_MEANS = 1.0, 8  # a window this short holds a potential's course, and little rhythm
+_LEAST_TO_TUNE = 5  # trials of each class; with fewer, only the read-out learns
 _VALIDATES_ONE_IN = 5  # trials, where something waits for a validation
 
 
@@ -87,6 +92,21 @@ class NetworkClassifier(Classifier):
             held_out = _turns(trials) % _VALIDATES_ONE_IN == _VALIDATES_ONE_IN - 1
         return self._train(trials, [held_out])
 
+    def go_on(self, x: Tensor, codes: np.ndarray, pace: Pace | None = None) -> None:
+        """Fine-tune the network."""
+        # A read-out that has been learnt holds for the network as it is.
+        if np.bincount(codes, minlength=len(self.classes_)).min() < _LEAST_TO_TUNE or self.has_learnt:
+            return super().go_on(x, codes, pace)
+        model, labels = self.model, torch.as_tensor(codes, device=x.device)
+        plan = self._plan(model, model.networks[0], model.windows(x.float()), labels)
+        schedule = replace(plan.schedule, learning_rate=plan.schedule.learning_rate * TUNING_RATE)
+        model.adopt(0, current_training().train(replace(plan, schedule=schedule)).network)
+        model.eval()
+        self.remember(x)
+
+    def design_stages(self) -> list[Stage]:
+        return [Standardise(0)]  # no linear map can read a waveform
+
     def fit_in_folds(self, trials: TrainingTrials, n_folds: int) -> tuple[WindowNetworks, Tensor]:
         """Train one network without each fold. Return them, and each trial's held-out logits."""
         folds = (_turns(trials) + trials.labels) % n_folds
@@ -110,6 +130,7 @@ class NetworkClassifier(Classifier):
         def finish(trained: TrainedNetwork) -> Classifier:
             model.adopt(0, trained.network)
             self.model, self.classes_ = model.eval(), classes
+            self.remember(x[trial_parts(codes, fold)[0]])
             return self
 
         plan = self._plan(model, network, *train)
@@ -218,6 +239,9 @@ class ConvNetClassifier(NetworkClassifier):
     """
 
     n_filters: int = 24
+
+    def design_stages(self) -> list[Stage]:
+        return [Rowwise(ReadOutInputs(self.model))]
 
     def options(self) -> dict[str, Any]:
         options = {"n_filters": check_count("n_filters", self.n_filters, 1)}

@@ -162,7 +162,7 @@ class TrialPipeline:
         n_samples = check_count("The number of samples in a window", n_samples, 1)
         self.window = TrialWindow(n_samples, len(self.chosen), front_end.output_sfreq)
         self.offered = _followed_by(front_end.view(self.window, groups, adapt == "running"), fitted_stages)
-        self.views = classifier.choose_views(self.window, self.offered)
+        self.views = self._views_for(classifier)
         self.classifier = classifier.for_views(self.window, self.views)
 
         self._linear_views = [view for view in self.views if view.is_linear]
@@ -183,6 +183,11 @@ class TrialPipeline:
     def permutes_exactly(self) -> bool:
         """Whether `predict_permuted` uses the classifier itself, and not a linear stand-in."""
         return self.classifier.is_closed_form and not any(view.stand_in for view in self.views)
+
+    @property
+    def knows_classes(self) -> bool:
+        """Whether a fit can name classes that its trials lack."""
+        return False
 
     @property
     def n_columns(self) -> int:
@@ -224,7 +229,7 @@ class TrialPipeline:
         rows = as_features(rows, ("trials", "features"), None)
         _, codes = encode_labels(labels, len(rows))
         views, x = self._fit_views(self.views, rows, torch.as_tensor(codes, device=rows.device))
-        classifier = self.classifier.copy().fit(torch.cat(x, 1), labels, groups=groups)
+        classifier = self.classifier.copy().fit_once(torch.cat(x, 1), labels, groups)
         return FittedPipeline(self, views, classifier)
 
     def predict_permuted(self, train: Tensor, labellings: Any, test: Tensor) -> Indices:
@@ -283,6 +288,9 @@ class TrialPipeline:
     def transform(self, views: Sequence[FittedView], rows: Tensor) -> list[Tensor]:
         """Return each fitted view's features for some rows of `describe`."""
         return [fitted.transform(self._columns_of(fitted.view, rows)) for fitted in views]
+
+    def _views_for(self, classifier: Classifier) -> list[View]:
+        return classifier.choose_views(self.window, self.offered)
 
     def _fit_views(
         self, views: Sequence[View], rows: Tensor, labels: Tensor
@@ -353,7 +361,16 @@ class FittedPipeline:
 
     def probabilities(self, rows: Tensor) -> Tensor:
         """Return (trials, classes) for some rows of `describe`."""
-        return self.classifier.predict_proba(torch.cat(self.pipeline.transform(self.views, rows), 1))
+        return self.classifier.predict_proba(self.features(rows))
+
+    def features(self, rows: Tensor) -> Tensor:
+        """Return what the classifier is given for some rows of `describe`."""
+        return torch.cat(self.pipeline.transform(self.views, rows), 1)
+
+    def remember(self, rows: Tensor) -> None:
+        """Let a fresh classifier keep the moments of its training rows, so that it can learn more."""
+        if not (self.pipeline.knows_classes or hasattr(self.classifier, "memory")):
+            self.classifier.remember(self.features(rows))
 
     def chain_parts(self) -> tuple[FrontEnd, Standardise, Classifier]:
         """Return the first three arguments of the `Chain` that streams these probabilities."""

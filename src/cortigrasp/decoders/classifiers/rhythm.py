@@ -150,6 +150,30 @@ class RhythmClassifier(ClassifierMixin, BaseEstimator):
         self.classes_ = self.classifier_.classes_
         return self
 
+    def partial_fit(self, X: Any, y: Any, classes: Any = None) -> Self:
+        """Let the classifier learn from more epochs, without those of the fit. The features stay as they are.
+
+        Parameters
+        ----------
+        X : array of shape (trials, channels, samples), or mne.Epochs
+            With the channels and the length of the fit. The first call is a `fit`.
+        y : array of shape (trials,)
+            Each epoch's class, which must be one of the fit's.
+        classes : array, optional
+            All classes, as scikit-learn passes them. The first epochs must hold each.
+
+        Returns
+        -------
+        self
+        """
+        if hasattr(self, "classifier_"):
+            self.classifier_.partial_fit(self._features(X), y, classes)
+            return self
+        self.fit(X, y)
+        if classes is not None:
+            self.classifier_.codes_of(classes, len(classes))
+        return self
+
     def plan_training(self, fold: ArrayFold, device: torch.device) -> TrainingPlan:
         """Return what a `DecoderModule` is to train on a user's epochs. Its `finish` fits this classifier."""
         if not hasattr(self._classifier(), "plan_training"):
@@ -248,6 +272,10 @@ class RhythmClassifier(ClassifierMixin, BaseEstimator):
         return tags
 
     def _probabilities(self, X: Any) -> Tensor:
+        features = self._features(X)
+        return self.classifier_.predict_proba(features)
+
+    def _features(self, X: Any) -> Tensor:
         if not hasattr(self, "classifier_"):
             raise UnfittedError("This RhythmClassifier is not fitted. Call fit(X, y) first.")
         epochs = GivenEpochs.of(X, self.ch_names, self.features_.initial_state.device)
@@ -264,7 +292,7 @@ class RhythmClassifier(ClassifierMixin, BaseEstimator):
             )
         if len(inputs):
             check_unit(_scale(inputs), self.scale_, "X", "the fit", lambda _: "Convert it.")
-        return self.classifier_.predict_proba(in_pieces(self.features_, self._rows(inputs)))
+        return in_pieces(self.features_, self._rows(inputs))
 
     def _labelled(self, X: Any, y: Any, device: torch.device | None) -> tuple[GivenEpochs, np.ndarray]:
         """Return the checked epochs, and the number of each one's class."""

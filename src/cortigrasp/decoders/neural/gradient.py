@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ from cortigrasp.solvers.split import Split, standardising_gain
 from cortigrasp.stages import Stage
 from cortigrasp.training.batches import CropBatches, Crops
 from cortigrasp.training.plan import (
+    TUNING_RATE,
     ArrayFold,
     Schedule,
     SquaredError,
@@ -31,6 +32,7 @@ from cortigrasp.training.plan import (
 )
 
 _N_STRETCHES = 4
+_LEAST_TO_TUNE = 250  # rows; with fewer, only the read-out learns
 _SHORT_SHARE = 0.25  # of the training and validation rows together
 
 
@@ -188,6 +190,26 @@ class GradientDecoder(Regressor):
         if not torch.stack([weight.isfinite().all() for weight in self.model.parameters()]).all():
             raise CortigraspError("Training on all the data diverged. Lower learning_rate.")
 
+    def fitted_network(self, split: Split) -> tuple[Scaling, nn.Module]:
+        """Return the network that is in the model, and the scaling that it works in."""
+        raise NotImplementedError
+
+    def go_on(self, split: Split, sfreq: float | None = None) -> None:
+        """Fine-tune the network, which stays as it is unless that helps on the last fifth of the rows."""
+        if split.n_rows < _LEAST_TO_TUNE or self.has_learnt:  # its read-out holds for the network as it is
+            return super().go_on(split, sfreq)
+        cut, (scaling, network) = split.n_rows * 4 // 5, self.fitted_network(split)
+        learnt, held_out = (
+            excerpts_of(split.row_range(0, cut)),
+            excerpts_of(split.row_range(cut, split.n_rows)),
+        )
+        plan = self._plan_for(self.model, network, scaling, split, learnt, held_out)
+        schedule = replace(
+            plan.schedule, min_epochs=1, learning_rate=plan.schedule.learning_rate * TUNING_RATE
+        )
+        plan.finish(current_training().train(replace(plan, schedule=schedule, start_is_fitted=True)))
+        self.remember(split, sfreq)
+
     def plan_training(self, fold: ArrayFold, device: torch.device) -> TrainingPlan:
         """Return what a `DecoderModule` is to train on a user's arrays. Its `finish` fits this decoder."""
         self.check_settings()
@@ -204,7 +226,13 @@ class GradientDecoder(Regressor):
             [] if k is None else excerpts_of(whole.take([k])) for k in (fold.validation, fold.test)
         )
         self._record_arrays(fold.X, fold.y)
-        return self._plan(train, cascade, excerpts_of(train), validation, test)
+        plan = self._plan(train, cascade, excerpts_of(train), validation, test)
+
+        def finish(trained: TrainedNetwork) -> Regressor:
+            plan.finish(trained).remember(train)
+            return self
+
+        return replace(plan, finish=finish)
 
     def fold_numbers(self) -> dict[str, float]:
         return {"epochs": float(self.n_epochs_)}
@@ -250,10 +278,22 @@ class GradientDecoder(Regressor):
         test: Sequence[Excerpt] = (),
     ) -> TrainingPlan:
         """The scaling comes from `train`, and the network learns from the runs in `learnt`."""
-        schedule, scaling = self._schedule(), Scaling.of(train)
-        with private_randomness(schedule.seed, train.offset.device):
+        scaling = Scaling.of(train)
+        with private_randomness(self._schedule().seed, train.offset.device):
             model, network = self.untrained_model(scaling, cascade)
+        plan = self._plan_for(model, network, scaling, train, learnt, validation, test)
+        return replace(plan, start_is_fitted=cascade is not None)
 
+    def _plan_for(
+        self,
+        model: Stage,
+        network: nn.Module,
+        scaling: Scaling,
+        train: Split,
+        learnt: Sequence[Excerpt],
+        validation: Sequence[Excerpt] = (),
+        test: Sequence[Excerpt] = (),
+    ) -> TrainingPlan:
         @torch.no_grad()
         def finish(trained: TrainedNetwork) -> Regressor:
             self.adopt(model, scaling, trained.network.double())
@@ -268,11 +308,10 @@ class GradientDecoder(Regressor):
         return TrainingPlan(
             network,
             SquaredError(is_residual=crops.inputs.shape[1] > train.n_features),
-            schedule,
+            self._schedule(),
             CropBatches(crops, int(self.batch_size), augmentation_of(self), self._channel_of(train)),
             self._crops(model, scaling, validation).in_order() if validation else (),
             self._crops(model, scaling, test).in_order() if test else (),
-            start_is_fitted=cascade is not None,
             finish=finish,
         )
 
@@ -373,6 +412,10 @@ class RefinedCascade(GradientDecoder):
     ) -> tuple[PolynomialFilter, nn.Module]:
         assert cascade is not None
         return cascade.model, _UnitCascade(cascade.model, scaling)
+
+    def fitted_network(self, split: Split) -> tuple[Scaling, nn.Module]:
+        scaling = Scaling.of(split)._replace(centre=cast(PolynomialFilter, self.model).centre)
+        return scaling, _UnitCascade(cast(PolynomialFilter, self.model), scaling)
 
     def training_pair(
         self, model: PolynomialFilter, scaling: Scaling, x: Tensor, y: Tensor

@@ -45,6 +45,10 @@ class NetworkDecoder(GradientDecoder):
         model.cascade = cascade.model if cascade else None
         return model, model.core
 
+    def fitted_network(self, split: Split) -> tuple[Scaling, nn.Module]:
+        model = self.model
+        return Scaling(model.centre, model.gain, model.mean, model.scale), model.core
+
     def training_pair(
         self, model: NetworkStage, scaling: Scaling, x: Tensor, y: Tensor
     ) -> tuple[Tensor, Tensor]:

@@ -16,6 +16,7 @@ from cortigrasp.decoders import Classifier
 from cortigrasp.decoders.classifiers.pipeline import FittedPipeline, TrialPipeline
 from cortigrasp.evaluation.classification.design import Codes
 from cortigrasp.evaluation.classification.folds import TrialFolds
+from cortigrasp.evaluation.learning import MOST_SURROGATES, classify_in_use, places_by
 from cortigrasp.evaluation.splitters import Partition
 from cortigrasp.features.extract import Features
 from cortigrasp.solvers.devices import upload
@@ -48,6 +49,10 @@ class FoldFits(Protocol):
     def permutes_exactly(self) -> bool:
         """Whether the closed form is the classifier itself, and not a stand-in for it."""
 
+    @property
+    def learns(self) -> bool:
+        """Whether each tested trial is learnt from afterwards. Labellings are then those that are learnt."""
+
     def fit(self, partitions: Sequence[Partition], codes: Codes | None, labellings: Codes) -> Fitted:
         """Fit the classifier to `codes`, and the closed form to each of `labellings`, in every partition."""
 
@@ -70,6 +75,8 @@ class ClassPredictions:
         Where another model was fitted to the shuffles, what that model names for the true labels.
     details : dict
         What the fits tell of themselves, each of shape (times, fits, ...).
+    are_learnt : bool
+        Whether the shuffles were learnt during the test, by a classifier that was fitted to the true labels.
     """
 
     predictions: NDArray[np.integer]
@@ -78,6 +85,7 @@ class ClassPredictions:
     shuffled_predictions: NDArray[np.integer]
     stand_in: NDArray[np.integer] | None = None
     details: dict[str, Array] = field(default_factory=dict)
+    are_learnt: bool = False
 
     def at(self, times: Codes) -> "ClassPredictions":
         """Return each trial's predictions at its own one of `times`, as if there were a single time."""
@@ -108,6 +116,14 @@ def predict_held_out(
     """
     partitions = folds.few_fits if illustrates else folds.fits
     tested, none = folds.tested, shuffles[:0]
+    if fits.learns:
+        shuffles = shuffles[:MOST_SURROGATES]
+        fitted = fits.fit(partitions, folds.codes, shuffles)
+        found = cast(Array, fitted.probabilities)[:, tested]
+        learnt = fitted.permuted[..., tested]
+        return ClassPredictions(
+            found.argmax(axis=-1), found, shuffles[:, tested], learnt, None, fitted.details, True
+        )
     needs_fits = len(shuffles) > 0 and not folds.has_fixed_test_set
     in_closed_form = needs_fits and (closed_form_only or not refit)
     labellings = np.vstack([folds.codes, shuffles if in_closed_form else none])
@@ -215,6 +231,7 @@ class PipelineFits:
     run: FoldRunner = run_in_turn
     time_of_fit: Sequence[int] | None = None
     fitted: FittedPipeline | None = None  # where all folds share one fit, which has been made
+    learns: bool = False
     scale_on_all = False
 
     @property
@@ -233,11 +250,22 @@ class PipelineFits:
         def work(slot: int, number: int) -> dict[str, Tensor]:
             time = times[slot, number]
             partition = _reaching(partitions[number], self.windows.ends[time] >= 0)
-            permuted[:, slot, partition.test] = self._permuted(time, partition, labellings)
-            if codes is None:
+            if not self.learns:
+                permuted[:, slot, partition.test] = self._permuted(time, partition, labellings)
+            if codes is None or not partition.test:
                 return {}
-            probabilities[slot, partition.test], details = self._predicted(time, partition, codes)
-            return details
+            seen, fitted = self._fitted(time, partition, codes)
+            if fitted is None:
+                probabilities[slot][np.array(partition.test)[:, None], seen] = 1 / len(seen)
+                return {}
+            if self.learns:
+                found = self._in_use(fitted, time, partition, seen, np.vstack([codes, labellings]))
+                permuted[:, slot, partition.test] = seen[found[:, 1:].argmax(axis=2).T]
+                found = found[:, 0]
+            else:
+                found = fitted.probabilities(self.windows.rows_of(partition.test, time)).cpu().numpy()
+            probabilities[slot][np.array(partition.test)[:, None], seen] = found
+            return fitted.classifier.fit_details()
 
         works = {}
         for slot, number in np.ndindex(times.shape):
@@ -247,6 +275,8 @@ class PipelineFits:
         return Fitted(None if codes is None else probabilities, permuted, _stacked(details, times.shape))
 
     def _permuted(self, time: int, partition: Partition, labellings: Codes) -> Codes:
+        if not len(labellings):
+            return labellings[:, partition.test]
         seen = labellings[:, partition.train]
         predictions = np.repeat(seen[:, :1], len(partition.test), axis=1)
         varied = np.ptp(seen, axis=1) > 0  # a fit to one class names that class
@@ -258,17 +288,29 @@ class PipelineFits:
             predictions[varied] = self.windows.pipeline.predict_permuted(train, seen[varied], test)
         return predictions
 
-    def _predicted(self, time: int, partition: Partition, codes: Codes) -> tuple[Array, dict[str, Tensor]]:
-        probabilities = np.zeros((len(partition.test), len(self.folds.classes)))
-        seen = np.unique(codes[partition.train])
-        if len(seen) < 2 or not partition.test:
-            probabilities[:, seen] = 1 / len(seen)
-            return probabilities, {}
-        labels, groups = self.folds.classes[codes[partition.train]], self.folds.groups_within(partition.train)
-        train, test = self.windows.rows_of(partition.train, time), self.windows.rows_of(partition.test, time)
-        fitted = self.fitted or self.windows.pipeline.fit(train, labels, groups)
-        probabilities[:, seen] = fitted.probabilities(test).cpu().numpy()
-        return probabilities, fitted.classifier.fit_details()
+    def _fitted(self, time: int, partition: Partition, codes: Codes) -> tuple[Codes, FittedPipeline | None]:
+        """Return the classes that the fit knows, and the fit if those are two or more."""
+        pipeline, train, classes = self.windows.pipeline, partition.train, self.folds.classes
+        seen = np.arange(len(classes)) if pipeline.knows_classes else np.unique(codes[train])
+        if len(seen) < 2 or self.fitted:
+            return seen, self.fitted
+        groups = self.folds.groups_within(train)
+        return seen, pipeline.fit(self.windows.rows_of(train, time), classes[codes[train]], groups)
+
+    def _in_use(
+        self, fitted: FittedPipeline, time: int, partition: Partition, seen: Codes, labellings: Codes
+    ) -> Array:
+        """Return (test trials, labellings, classes). Each person begins from the fit."""
+        fitted.remember(self.windows.rows_of(partition.train, time))
+        test, code_in_fit = np.array(partition.test), np.full(len(self.folds.classes), -1)
+        code_in_fit[seen] = np.arange(len(seen))
+        found, order = np.zeros((len(test), len(labellings), len(seen))), np.argsort(test)
+        for places in places_by([self.folds.units[trial].origin.subject for trial in test[order]]):
+            trials = test[order[places]]
+            x = fitted.features(self.windows.rows_of(trials, time))
+            labels = upload(code_in_fit[labellings[:, trials]].T, x.device)
+            found[order[places]] = classify_in_use(fitted.classifier, x, labels).cpu().numpy()
+        return found
 
 
 @dataclass(frozen=True)
@@ -287,7 +329,7 @@ class BatchedFits:
     scale_on_all: bool = False
     calibrate: bool = True
     progress: Callable[[float], None] = lambda share: None
-    permutes_exactly = False
+    permutes_exactly = learns = False
 
     def fit(self, partitions: Sequence[Partition], codes: Codes | None, labellings: Codes) -> Fitted:
         n_times, n_trials = self.features.shape[:2]
@@ -337,7 +379,11 @@ def fits_at_every_time(
 def _reaching(partition: Partition, has_window: Mask) -> Partition:
     train = [trial for trial in partition.train if has_window[trial]]
     test = [trial for trial in partition.test if has_window[trial]]
-    return replace(partition, train=train, test=test) if train else replace(partition, test=[])
+    return (
+        replace(partition, train=train, test=test)
+        if train or not partition.train
+        else replace(partition, test=[])
+    )
 
 
 def _stacked(details: list[dict[str, Tensor]], shape: tuple[int, ...]) -> dict[str, Array]:

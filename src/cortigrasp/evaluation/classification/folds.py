@@ -21,6 +21,7 @@ from cortigrasp.evaluation.splitters import (
     Splitter,
     Unit,
     fold_numbers,
+    groups_of,
     inner_groups,
     overlap_groups,
     overlapping_pairs,
@@ -48,6 +49,8 @@ class TrialFolds:
         runs, it is given whole runs, so that a trial's neighbours do not give its class away.
     in_order : bool
         False if the trials were recorded in random order and sorted since.
+    known_classes : sequence of str
+        Those that a saved classifier can name, whether or not a trial has them.
 
     Examples
     --------
@@ -61,6 +64,7 @@ class TrialFolds:
     units: Sequence[Unit]
     splitter: Splitter
     in_order: bool = True
+    known_classes: Sequence[str] = ()
 
     def is_of(self, units: Sequence[Unit]) -> bool:
         """Say whether these units would get the same folds and design, which then need not be read again."""
@@ -69,7 +73,7 @@ class TrialFolds:
 
     @cached_property
     def classes(self) -> NDArray[np.str_]:
-        return np.unique([str(unit.label) for unit in self.units])
+        return np.unique([*self.known_classes, *(str(unit.label) for unit in self.units)])
 
     @cached_property
     def codes(self) -> Codes:
@@ -87,6 +91,9 @@ class TrialFolds:
 
     @cached_property
     def partitions(self) -> list[Partition]:
+        if all(unit.is_test for unit in self.units):  # a saved classifier is scored as it is
+            files = groups_of(self.units, "file", range(len(self.units)))
+            return [Partition(name, [], [], test) for name, test in files.items()]
         return self._split_runs() if self.holds_out_runs else self.splitter.checked_split(self.units, False)
 
     @cached_property
@@ -173,6 +180,8 @@ class TrialFolds:
 
         They are like the groups that the test holds out. None stands for single trials.
         """
+        if not len(train):
+            return None
         has_test_files = any(unit.is_test for unit in self.units)
         groups = inner_groups(self.units, "subject" if has_test_files else self.splitter.holds_out, train)
         if groups:
@@ -252,6 +261,8 @@ def majority_accuracy(folds: TrialFolds) -> float:
     codes = folds.codes
     if folds.measure != "accuracy":
         return 1 / len(np.unique(codes[folds.tested]))
+    if not folds.fits[0].train:
+        return float(np.bincount(codes).max() / len(codes))
     hits = [codes[fold.test] == np.bincount(codes[fold.train]).argmax() for fold in folds.partitions]
     return float(np.concatenate(hits).mean())
 
@@ -263,6 +274,8 @@ def time_and_file_accuracy(folds: TrialFolds) -> float:
     nearby in time, or those at a like place in their own file. The best is picked on the test trials, which
     can only make this baseline harder to beat.
     """
+    if not folds.fits[0].train:
+        return majority_accuracy(folds)
     codes, groups = folds.codes, groups_by_level(folds.origins)
     named = []
     for fold in folds.partitions:

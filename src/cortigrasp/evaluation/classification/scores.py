@@ -75,16 +75,17 @@ def _chance(held_out: ClassPredictions, folds: TrialFolds, chose_time: bool) -> 
     codes, shuffles, predictions = folds.codes[folds.tested], held_out.shuffles, held_out.predictions[0]
     nulls = [folds.score(shuffles, held_out.shuffled_predictions[:, 0])]
     method = "test_set" if folds.has_fixed_test_set else "refit"
-    if not folds.has_fixed_test_set and (held_out.stand_in is not None or chose_time):
+    if not folds.has_fixed_test_set and held_out.are_learnt:
+        method, nulls = "approximate", [widened(nulls[0])]
+    elif not folds.has_fixed_test_set and (held_out.stand_in is not None or chose_time):
         # Neither null is exact here, so the score must beat both.
         method = "approximate"
         nulls.append(widened(folds.score(shuffles, predictions)))
     p = max(p_value(folds.score(codes, predictions), null) for null in nulls)
     tests = [folds.fold_of_tested == fold for fold in range(len(folds.partitions))]
+    named = held_out.shuffled_predictions[:, 0] if held_out.are_learnt else predictions
     p_folds = [
-        p_value(
-            folds.score(codes[test], predictions[test]), folds.score(shuffles[:, test], predictions[test])
-        )
+        p_value(folds.score(codes[test], predictions[test]), folds.score(shuffles[:, test], named[..., test]))
         for test in tests
     ]
     return FinalChance(

@@ -139,8 +139,10 @@ class SweepTask:
     announce: Announce
     n_at_once: int = 1
     visible_gpus: dict[str, str | None] = field(default_factory=dict)
+    directory: Path = field(default_factory=Path.cwd)
 
     def __call__(self, _: object) -> None:
+        os.chdir(self.directory)  # a worker may be left from a sweep that began elsewhere
         show_gpus(self.visible_gpus)
         job = self.jobs[HydraConfig.get().job.num]
         self._tell(job, Status("started"))

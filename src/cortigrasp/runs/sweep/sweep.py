@@ -11,7 +11,7 @@ from cortigrasp.errors import CortigraspError, collecting_notices, listing, noti
 from cortigrasp.runs.cache import digest
 from cortigrasp.runs.compose import settings_that_count
 from cortigrasp.runs.folder import METRICS, headline_scores, read_metrics, read_settings
-from cortigrasp.runs.inputs import InputLoader, request
+from cortigrasp.runs.inputs import InputLoader, request, scenario, start_hash
 from cortigrasp.runs.sweep.launch import Announce, Launcher, Status, loader_of
 from cortigrasp.runs.sweep.plan import Plan, Planned, plan_sweep
 
@@ -112,11 +112,15 @@ def _change(job: Planned, loader: InputLoader) -> str:
     keys = [key for key in old | new if key not in old or key not in new or old[key] != new[key]]
     if keys:
         return listing((f"{key} was {old.get(key, 'not set')}" for key in keys), 3)
-    if job.settings.data.path is None:
+    if job.settings.start and metrics["start"]["sha256"] not in start_hash(job.settings).values():
+        return "its start has changed"
+    if scenario(job.settings):
         return ""
+    from cortigrasp.runs.start import open_start  # loads torch
+
     # Only reading tells which files a pattern or a BIDS root means today, and which sidecars go with them.
     with collecting_notices(pass_on=False):
-        loaded = loader.load(job.settings)
+        loaded = loader.load(job.settings, job.settings.start and open_start(job.settings.start))
     now = loaded.training.hashes | loaded.test_hashes
     if list(now.values()) == list(inputs.values()):
         return ""
