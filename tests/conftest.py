@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -26,6 +27,21 @@ def shared():
     if not folder:
         pytest.skip("CORTIGRASP_TEST_DATA does not name the folder of real recordings")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="module")
+def browser():
+    """Chromium, with no traffic of its own."""
+    from playwright.sync_api import sync_playwright
+
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not chromium and not os.environ.get("CI"):
+        pytest.skip("chromium is not on PATH")
+    quiet = ["gpu", "quic", "background-networking", "component-update", "sync"]
+    with sync_playwright() as playwright:
+        options = ["--no-first-run", *(f"--disable-{name}" for name in quiet)]
+        with playwright.chromium.launch(executable_path=chromium, args=options) as launched:
+            yield launched
 
 
 @pytest.fixture

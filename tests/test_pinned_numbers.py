@@ -12,6 +12,7 @@ PINNED = json.loads((STORED / "pinned_numbers.json").read_text())
 PINNED |= json.loads((STORED / "pinned_numbers_2.json").read_text())
 RUNS = RUNS | RUNS_OF_RELEASE_2
 del RUNS["grasp_type"]  # its zero-phase filters showed the class before the onset, and `strict` has none now
+del RUNS["onset adapted"]  # it adapted each moving average by itself, which undid their differences
 # These drew on electrodes that `channels` does not name, or on random numbers for them.
 OUTSIDE_THE_CAP = {"study=closed_loop": "/chance/", "study=motor_imagery": "frontal_only"}
 

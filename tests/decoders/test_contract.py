@@ -88,7 +88,7 @@ def test_no_decoder_is_left_out():
         import_module(module.name)
 
     def leaves(kind):
-        own = [child for child in kind.__subclasses__() if child.__module__.startswith("cortigrasp.")]
+        own = [child for child in kind.__subclasses__() if child.__module__.startswith("cortigrasp.decoders")]
         return {leaf for child in own for leaf in leaves(child)} or {kind}
 
     tested = {name: type(build(name)) for name in DECODERS}

@@ -104,3 +104,20 @@ def test_an_export_keeps_its_statistics_over_a_break_as_the_evaluation_does(adap
     _, state = step(torch.tensor(second[:1000]), step.initial_state())
     outputs, _ = step(torch.tensor(second[1100:]), state_after_break(step, state))
     torch.testing.assert_close(outputs, chain.decode(features.x[-features.lengths[-1] :]))
+
+
+def test_moving_averages_are_adapted_as_their_features_are():
+    rng = np.random.default_rng(0)
+    days = rng.standard_normal((2, 4000, 6))
+    targets = days[..., :3].sum(axis=2) - np.roll(days[..., :3], 1, axis=1).sum(axis=2)
+    days[1] = days[1] * rng.uniform(0.6, 1.6, 6) + rng.normal(0, 2, 6)
+    first, later = (
+        cg.Recording.from_arrays(np.c_[x, y], 10, [*"abcdefy"]) for x, y in zip(days, targets, strict=True)
+    )
+    settings = {"data.neural": [*"abcdef"], "data.targets": ["y"], "features.history": 2, "decoder.n_lags": 1}
+    settings |= {"decoder": "wiener", "adapt": "running", "chance.surrogates": 0, "selection.keep": 1.0}
+    stage = cg.run("features", first, settings, test=later, progress=False).decoder.front_end
+    x = stage.transform(lambda start, stop: days[1][start:stop], 4000)[2000:]
+    averages = stage.stages[0]
+    expected = averages(x[:, :6], averages.initial_state, 0)[0]
+    np.testing.assert_allclose(x[200:], expected[200:], atol=0.05)

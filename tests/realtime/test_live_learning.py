@@ -106,8 +106,8 @@ def test_nothing_is_learnt_from_a_trial_with_a_fault_or_one_that_is_rejected(fak
     assert learnt[:3] == onsets[:3] and onsets[3] not in learnt and learnt[-1] == onsets[-1]
 
     def reject_each(loop):
-        if loop.learning.updates and loop.learning.updates[-1].outcome == "kept":
-            loop.learning.reject_latest()
+        if loop.learning.updates and loop.learning.updates[-1].outcome == "kept" and loop.last_cue:
+            loop.reject_last_trial()
 
     loop, _ = replayed(
         fakes, cued(2, 6), starts["motor_imagery"], tmp_path / "b.vhdr", after_tick=reject_each
@@ -145,7 +145,19 @@ def test_a_new_person_goes_from_anothers_decoder_to_their_own(cli, starts, loopb
     start = starts["motor_imagery"] / "decoder.safetensors"
     before = start.read_bytes()
     status, out, _ = cli(
-        "live", start, "--learn", "--participant", 4, "--trials", 16, "--speed", 500, "--out", "a.vhdr"
+        "live",
+        start,
+        "--learn",
+        "--participant",
+        4,
+        "--trials",
+        16,
+        "--speed",
+        500,
+        "--seed",
+        0,
+        "--out",
+        "a.vhdr",
     )
     assert status == 0 and "16 kept" in out and "The hand acted on" in out and "(simulated)" in out
     assert start.read_bytes() == before and cg.load("a-classifier.safetensors").facts.simulated

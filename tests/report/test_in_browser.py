@@ -1,35 +1,18 @@
-import os
 import shutil
 
 import pytest
-from playwright.sync_api import sync_playwright
-
-QUIET = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-]
 
 
 @pytest.fixture(scope="module")
-def opened(finished, tmp_path_factory):
+def opened(browser, finished, tmp_path_factory):
     """(the page, every address that it asked for, the run's metrics), from a copy with no file beside it."""
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not chromium and not os.environ.get("CI"):
-        pytest.skip("chromium is not on PATH")
     settings = ("simulation.duration=60", "simulation.n_channels=4", "cv.folds=4", "chance.surrogates=39")
     folder, metrics = finished("study=ecog_force", *settings, "analyses.groups={a:[ECOG01]}")
     alone = shutil.copy(folder / "report.html", tmp_path_factory.mktemp("alone"))
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=QUIET)
-        page, requests = browser.new_page(offline=True, viewport={"width": 1200, "height": 700}), []
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto(f"file://{alone}")
-        yield page, requests, metrics
-        browser.close()
+    page, requests = browser.new_page(offline=True, viewport={"width": 1200, "height": 700}), []
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto(f"file://{alone}")
+    return page, requests, metrics
 
 
 def test_the_first_screen_has_the_label_the_verdict_and_the_scores(opened):

@@ -23,6 +23,7 @@ COMMANDS = {
     "export": "write a run's decoder as TorchScript (.ts) or torch.export (.pt2)",
     "predict": "apply a decoder to a recording",
     "replay": "play a recording as an LSL stream",
+    "session": "take a person from the signal check to a moving hand, in a browser",
     "calibrate": "record an LSL stream to train on: fixed grasps, or cued imagery",
     "live": "decode an LSL stream and drive a hand",
     "success": "score live runs against chance",

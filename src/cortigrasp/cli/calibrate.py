@@ -8,21 +8,24 @@ With --classes the participant is cued to imagine each class and rest, for `stud
 import argparse
 import shlex
 
-from cortigrasp.cli.live_session import add_shared_arguments, run_loop
+from cortigrasp.cli.live_session import Rig, add_shared_arguments, prepare_lsl, run_loop
 from cortigrasp.errors import CortigraspError
 
 # Imagery begins after its cue, and a short window lets a live classifier decide soon.
-_CUED_STUDIES = [["study=onset", "task.window=[0,2]"], ["study=motor_imagery", "task.decision=[0.5,2.5]"]]
+DECISION = (0.5, 2.5)
+_CUED_STUDIES = [
+    ["study=onset", "task.window=[0,2]"],
+    ["study=motor_imagery", "task.decision=[{},{}]".format(*DECISION)],
+]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_shared_arguments(parser, n_trials=100)
 
 
-def main(args: argparse.Namespace) -> int:
+def main(args: argparse.Namespace, rig: Rig | None = None) -> int:
     from cortigrasp.realtime.control import ControlSettings
     from cortigrasp.realtime.intent import detector_file
-    from cortigrasp.realtime.lsl_outlets import configure_lsl
 
     if detector_file(args.switch):
         raise CortigraspError(
@@ -35,15 +38,15 @@ def main(args: argparse.Namespace) -> int:
         seed=args.seed,
         max_speed=args.max_speed,
     )
-    configure_lsl(local_only=False)
-    loop, status = run_loop(args, settings)
+    prepare_lsl(args)
+    loop, status = run_loop(args, settings, rig=rig)
     if args.classes:
         n_done, studies = loop.outcomes["cued"], _CUED_STUDIES
         print(f"{n_done} cues were recorded.")
     else:
         n_done, studies = loop.outcomes["played"], [["study=closed_loop"]]
         print(f"{n_done} grasps were played.")
-    if n_done:
+    if n_done and not rig:
         for study in studies:
             print("Next: cortigrasp run", shlex.join([*study, f"data.path={loop.path}"]))
     return status

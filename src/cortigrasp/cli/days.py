@@ -1,6 +1,7 @@
 """Report across days: fixed decoders' scores, success rates, signal stability and decoder maps.
 
 cortigrasp days day2.vhdr day3.vhdr chance.vhdr --decoder runs/day1 --out across
+cortigrasp days sessions/sub-01/*
 """
 
 import argparse
@@ -9,10 +10,18 @@ from pathlib import Path
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "words", nargs="+", metavar="FILE", help="recordings, and any data.key=value to read them by"
+        "words",
+        nargs="+",
+        metavar="FILE",
+        help="recordings or sessions' folders, and any data.key=value to read them by",
     )
     parser.add_argument(
-        "--decoder", action="append", type=Path, required=True, metavar="RUN_DIR", help="may be repeated"
+        "--decoder",
+        action="append",
+        type=Path,
+        default=[],
+        metavar="RUN_DIR",
+        help="may be repeated; sessions need none",
     )
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: runs/days-DATE-TIME")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier report in DIR")
@@ -21,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     from cortigrasp.cli.terminal import print_table
     from cortigrasp.errors import CortigraspError
+    from cortigrasp.io.readers import is_session
     from cortigrasp.progress import showing_progress
     from cortigrasp.runs.compose import data_settings
     from cortigrasp.runs.days import compare_days
@@ -33,10 +43,18 @@ def main(args: argparse.Namespace) -> int:
     out = args.out or default_folder("days")
     if (out / "decoder.safetensors").exists():
         raise CortigraspError(f"--out {out} is a run folder. Choose another.")
-    with showing_progress() as progress:
-        verdict, summary, simulated = compare_days(
-            files, args.decoder, data_settings("", settings), out, args.overwrite, progress
-        )
+    if all(map(is_session, files)):
+        from cortigrasp.runs.session import compare_sessions
+
+        verdict, summary, simulated = compare_sessions(files, args.decoder, out, args.overwrite)
+    elif not args.decoder:
+        raise CortigraspError("Name the run whose decoder is to be scored, with --decoder RUN_DIR.")
+    else:
+        with showing_progress() as progress:
+            data = data_settings("", settings)
+            verdict, summary, simulated = compare_days(
+                files, args.decoder, data, out, args.overwrite, progress
+            )
     label = "SIMULATED DATA. " if simulated else ""
     print(f"\n{label}{verdict.headline}")
     print_table(summary)

@@ -10,7 +10,7 @@ from pathlib import Path
 from statistics import mean
 from typing import TYPE_CHECKING
 
-from cortigrasp.cli.live_session import add_shared_arguments, names, positive, run_loop
+from cortigrasp.cli.live_session import Rig, add_shared_arguments, names, positive, prepare_lsl, run_loop
 
 if TYPE_CHECKING:
     from cortigrasp.realtime.learning import Update
@@ -65,22 +65,21 @@ def evidence(text: str) -> float:
     return float(text)
 
 
-def main(args: argparse.Namespace) -> int:
+def main(args: argparse.Namespace, rig: Rig | None = None) -> int:
     import torch
 
     from cortigrasp.cli.live_roles import checked_verdicts, control_settings, open_decoders
-    from cortigrasp.realtime.lsl_outlets import Publisher, configure_lsl
+    from cortigrasp.realtime.lsl_outlets import Publisher
 
     torch.set_num_threads(1)  # a step is too small to share, and waking threads adds jitter
     decoders, learners = open_decoders(args)
     settings = control_settings(args, decoders)
     verdicts = checked_verdicts(args, decoders)
-    configure_lsl(local_only=False)
     publishers: list[Publisher] = []
-    for kind, decoder in decoders.items():
+    for kind, decoder in decoders.items() if prepare_lsl(args) else ():
         name = f"{args.publish}-{kind}" if publishers else args.publish
         publishers.append(Publisher(name, decoder.target_names, decoder.output_sfreq))
-    loop, status = run_loop(args, settings, list(decoders.values()), publishers, verdicts, learners)
+    loop, status = run_loop(args, settings, list(decoders.values()), publishers, verdicts, learners, rig)
     _summarise(loop)
     return status
 
@@ -97,6 +96,7 @@ def _summarise(loop: "Loop") -> None:
         _summarise_learning(loop.learning.updates, label)
     n_trials = loop.outcomes["success"] + loop.outcomes["failure"]
     if n_trials:
+        label = label or (" (with a simulated hand)" if loop.has_simulated_hand else "")
         print(
             f"{loop.outcomes['success']} of {n_trials} grasps succeeded{label}. "
             "`cortigrasp success` sets runs against one made with --brownian."
@@ -109,9 +109,10 @@ def _summarise_learning(updates: "list[Update]", label: str) -> None:
         "Updates: "
         f"{', '.join(f'{n} {outcome}' for outcome, n in counts.items()) or 'none, as no cued trial ended'}."
     )
-    scored = [(own.error, own.error_of_start) for own in updates if own.outputs]
-    if scored:
-        now, before = (1 - mean(errors) for errors in zip(*scored, strict=True))
+    from cortigrasp.realtime.learning import scored_trials
+
+    if scored := scored_trials([update._asdict() for update in updates]):
+        now, before = map(mean, zip(*scored, strict=True))
         print(
             f"The classifier was right in {now:.0%} of {len(scored)} cued trials{label}. Without learning: "
             f"{before:.0%}."

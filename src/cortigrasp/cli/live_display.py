@@ -20,7 +20,6 @@ from cortigrasp.realtime.loop import Loop
 
 _REDRAW_SECONDS = 0.1
 _BAR = 32
-_GAIN_STEP = 1.1
 _MOST_OUTPUTS = 6
 
 
@@ -68,6 +67,7 @@ class Display:
         self._told: set[tuple[str, ...]] = set()
         self._n_decisions = 0
         self._cue: str | None = None
+        self._held: str | None = None
 
     def __enter__(self) -> Self:
         loop, stream = self._loop, self._loop.stream
@@ -104,12 +104,16 @@ class Display:
         control = self._loop.control
         if key == " ":
             self._loop.switch.press()
+        elif key == "p":
+            self._loop.go() if self._loop.held or self._loop.is_pausing else self._loop.pause()
+        elif key == "s":
+            self._loop.hold("Stopped by the operator.")
         elif key == "q":
             self._loop.finish("q was pressed")
         elif key == "x" and self._loop.fault and self._loop.fault.channels:
             self._go_on_without(self._loop.fault.channels)
         elif key in "+=-" and control:
-            control.next_gain = control.next_gain * (1 / _GAIN_STEP if key == "-" else _GAIN_STEP)
+            control.change_gain(is_up=key != "-")
 
     def _go_on_without(self, channels: tuple[str, ...]) -> None:
         try:
@@ -134,6 +138,9 @@ class Display:
             for outcome in loop.outcomes - self._outcomes:
                 self._say(f"Trial {loop.outcomes.total()}: {outcome}.")
             self._outcomes = loop.outcomes.copy()
+        if loop.held != self._held:
+            self._held = loop.held
+            self._say(loop.held or "Started.")
         if loop.fault != self._fault:
             self._fault = loop.fault
             self._say(f"Stopped at {loop.clock():.1f} s. {loop.fault.message}" if loop.fault else "Going on.")
@@ -157,7 +164,9 @@ class Display:
             rows.append(("cue", f">>>  {self._cue.upper()}  <<<" if self._cue else "+"))
         if loop.control or not loop.cues:
             rows += self._hand_rows() + self._signal_rows()
-        keys = "space: switch   + -: gain   q: quit" if loop.control else "q: quit"
+        keys = (
+            "space: switch   + -: gain   " if loop.control else ""
+        ) + "p: pause or start   s: stop   q: quit"
         if loop.fault and loop.fault.channels:
             keys += "   x: go on without them"
         return [*(f"{name:<15} {text}" for name, text in rows), keys]
@@ -170,7 +179,9 @@ class Display:
         for motor, position in zip(MOTORS, control.hand.command, strict=True):
             rows.append((motor, f"{_bar(position / CLOSED)} {position:3.0f}"))
         counts = ", ".join(f"{n} {outcome}" for outcome, n in sorted(loop.outcomes.items())) or "none yet"
-        rows.append(("trials", f"{counts} (simulated)" if loop.simulated else counts))
+        rows.append(
+            ("trials", f"{counts} (simulated)" if loop.simulated or loop.has_simulated_hand else counts)
+        )
         if len(control.next_gain):
             rows.append(("gain", " ".join(f"{gain:.2f}" for gain in control.next_gain)))
         if control.intent.choice is not None:
@@ -192,6 +203,8 @@ class Display:
         loop, control = self._loop, self._loop.control
         if not loop.clock.n_samples:
             return "waiting for the first sample"
+        if loop.held:
+            return loop.held
         stopped = f"STOPPED ({loop.fault.kind})" if loop.fault else ""
         if loop.decoders.seconds_to_settle:
             return f"{stopped} filters settle in {loop.decoders.seconds_to_settle:.0f} s".strip()

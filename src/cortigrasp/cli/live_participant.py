@@ -5,16 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cortigrasp.data.grasps import CUE_SECONDS, PAUSE_SECONDS
 from cortigrasp.realtime.hand import TICK_SECONDS
 from cortigrasp.realtime.intent import Cue, class_names
 from cortigrasp.realtime.loop import Loop
-from cortigrasp.realtime.stream import Packet, StreamDescription, StreamEnded, is_marker
+from cortigrasp.realtime.stream import Packet, StreamDescription, is_marker
 from cortigrasp.simulation.grasping import SFREQ
 from cortigrasp.simulation.imagery import MOTOR_CAP, REACTION_SECONDS, Participant
 
-_SPARE_SECONDS = 900.0  # for settling, pauses and faults
-_USUAL_TRIALS = 300
+_NOISE_SECONDS = 1800.0
 
 
 class ParticipantSource:
@@ -26,11 +24,10 @@ class ParticipantSource:
     has_markers = is_replay = False
 
     def __init__(
-        self, person: int, day: int, classes: Sequence[str], n_trials: int | None, speed: float
+        self, person: int, day: int, classes: Sequence[str], speed: float, rng: np.random.Generator
     ) -> None:
-        self._rng = np.random.default_rng([person, day, n_trials or 0])
-        seconds = _SPARE_SECONDS + (n_trials or _USUAL_TRIALS) * (CUE_SECONDS + PAUSE_SECONDS[1])
-        self.participant = Participant(classes, MOTOR_CAP, seconds, SFREQ, 1.0, self._rng, person, day)
+        self._rng = rng
+        self.participant = Participant(classes, MOTOR_CAP, _NOISE_SECONDS, SFREQ, 1.0, rng, person, day)
         ones, name = np.ones(len(MOTOR_CAP)), f"simulated participant {person}"
         self.description = StreamDescription(
             name, list(MOTOR_CAP), SFREQ, ones, ones > 0, speed, simulated=True
@@ -50,8 +47,6 @@ class ParticipantSource:
         time.sleep(max(self._began + (stop - 1) / self._rate - time.perf_counter(), 0))
         if self.description.speed == 1:
             stop = max(stop, int((time.perf_counter() - self._began) * self._rate) + 1)
-        if stop > self.participant.n_samples:
-            raise StreamEnded(lost=False)
         self._n_sent = stop
         samples = self.participant.read(start, stop) * [name not in self.dead for name in MOTOR_CAP]
         return Packet(samples, self._began + np.arange(start, stop) / self._rate, [])

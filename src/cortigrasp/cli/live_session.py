@@ -9,7 +9,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cortigrasp.errors import CortigraspError, collecting_notices, notice
 
@@ -21,6 +21,16 @@ if TYPE_CHECKING:
     from cortigrasp.realtime.learning import LearningDecoder
     from cortigrasp.realtime.loop import Loop
     from cortigrasp.realtime.lsl_outlets import Publisher
+    from cortigrasp.realtime.screen.link import Screen
+
+_BREAK_EVERY = 20  # cues, on a screen
+
+
+class Rig(NamedTuple):
+    """What a session keeps open from one run of the loop to the next. None is opened for the run."""
+
+    screen: "Screen | None"
+    source: Any = None
 
 
 def positive(text: str) -> float:
@@ -74,6 +84,16 @@ def add_shared_arguments(parser: argparse.ArgumentParser, n_trials: int | None) 
         choices=["own", "markers"],
         help="show them here in random order, or take markers named for a class (the default for a replay)",
     )
+    add = parser.add_argument_group("pages").add_argument
+    add("--screen", action="store_true", help="serve the participant's and the operator's page to a browser")
+    add_rig_arguments(parser, wait=30.0)
+
+
+def add_rig_arguments(parser: argparse.ArgumentParser, wait: float) -> None:
+    """Add the options that a session has too."""
+    parser.add_argument(
+        "--wording", type=Path, metavar="FILE", help="YAML with the participant's words, replaced"
+    )
     add = parser.add_argument_group("stream").add_argument
     add("--stream", metavar="NAME", help="the LSL stream (default: the only one)")
     add("--markers", metavar="NAME", help="the LSL marker stream (default: STREAM-markers, if there is one)")
@@ -83,7 +103,13 @@ def add_shared_arguments(parser: argparse.ArgumentParser, n_trials: int | None) 
     add("--scale", type=positive, metavar="X", help="multiplies its numbers (default: its scaling_factor)")
     add("--channel-names", type=names, metavar="A,B", help="all its channels' labels, where it gives none")
     add("--neural", type=names, metavar="A,B", help="its EEG or ECoG channels, by name or pattern")
-    add("--wait", type=positive, default=30.0, metavar="S", help="how long to look for it (default: 30)")
+    add(
+        "--wait",
+        type=positive,
+        default=wait,
+        metavar="S",
+        help="how long to look for it (default: %(default)g)",
+    )
     add = parser.add_argument_group("simulated participant, in place of a stream").add_argument
     add(
         "--participant",
@@ -99,6 +125,29 @@ def add_shared_arguments(parser: argparse.ArgumentParser, n_trials: int | None) 
     add("--max-speed", type=positive, default=400.0, metavar="N", help="motor steps a second (default: 400)")
 
 
+def prepare_lsl(args: argparse.Namespace) -> bool:
+    """Configure LSL and say so, unless the simulated participant makes it needless."""
+    from cortigrasp.realtime.lsl_outlets import configure_lsl
+
+    if args.participant is None:
+        configure_lsl(local_only=False)
+    return args.participant is None
+
+
+def open_screen(args: argparse.Namespace, stack: ExitStack) -> "Screen | None":
+    """Serve the two pages if they are asked for, and print their addresses."""
+    if not args.screen:
+        if args.wording:
+            raise CortigraspError("--wording is for the participant's page. Add --screen.")
+        return None
+    from cortigrasp.realtime.screen.link import Screen, read_wording
+
+    screen = stack.enter_context(closing(Screen(read_wording(args.wording))))
+    for role, address in screen.addresses.items():
+        print(f"The {role}'s page: {address}", flush=True)
+    return screen
+
+
 def run_loop(
     args: argparse.Namespace,
     settings: "ControlSettings",
@@ -106,6 +155,7 @@ def run_loop(
     publishers: "Sequence[Publisher]" = (),
     verdicts: Sequence[tuple[str, str]] = (),
     learners: "Sequence[LearningDecoder]" = (),
+    rig: Rig | None = None,
 ) -> "tuple[Loop, int]":
     """Open the hand and the stream, run to the end, and return the loop and the exit status."""
     from cortigrasp.cli.live_display import Display
@@ -127,10 +177,13 @@ def run_loop(
     hand = args.hand or "simulated"
     with ExitStack() as stack:
         make_hand = _open_hand(hand, stack)
-        source = stack.enter_context(closing(open_source(args)))
+        screen = rig.screen if rig else open_screen(args, stack)
+        source = rig.source if rig and rig.source else stack.enter_context(closing(open_source(args, out)))
         if source.description.speed != 1 and hand.startswith("azzurra"):
             raise CortigraspError("A real hand needs real time. Replay without --speed.")
         cues = _cues(args, source, decoders)
+        if cues and screen and not cues.from_markers:
+            cues = replace(cues, break_every=_BREAK_EVERY)
         is_unswitched = args.switch == DEFAULT_SWITCH and (
             args.participant is not None or (learners and settings.choice)
         )
@@ -138,7 +191,7 @@ def run_loop(
             args.switch = "cue"
         if args.switch == "cue" and not cues:
             raise CortigraspError("--switch cue needs the classes, as in --classes cylindrical,lateral.")
-        if make_hand and not getattr(args, "continuous", False):
+        if make_hand and not (screen or getattr(args, "continuous", False)):
             _check_switch(args.switch, source.has_markers, has_classifier=settings.choice is not None)
         loop = Loop(
             source,
@@ -157,8 +210,11 @@ def run_loop(
             },
         )
         with _signals_finish(loop) as received, Display(loop, verdicts) as display:
+            pages = screen.show(loop, verdicts, source) if screen else None
 
             def after_tick() -> None:
+                if pages:
+                    pages.update()
                 display.update()
                 if args.participant is not None:
                     source.watch(loop)
@@ -166,6 +222,8 @@ def run_loop(
             try:
                 loop.run(after_tick)
             finally:
+                if pages:
+                    pages.close()
                 _save_learnt(loop, learners)
     seconds = loop.clock()
     print(f"Ended: {loop.end}. {seconds:.1f} s are in {loop.path}; {loop.stamps.n_lost} samples were lost.")
@@ -176,9 +234,11 @@ def run_loop(
     return loop, int(loop.fault is not None and loop.fault.kind == "lost")
 
 
-def open_source(args: argparse.Namespace) -> Any:
+def open_source(args: argparse.Namespace, out: Path) -> Any:
     """Return the LSL stream, or the simulated participant."""
     if args.participant is not None:
+        from numpy.random import default_rng
+
         from cortigrasp.cli.live_participant import ParticipantSource
 
         if not args.classes or args.stream or args.cues == "markers":
@@ -186,7 +246,9 @@ def open_source(args: argparse.Namespace) -> Any:
                 "--participant takes the place of a stream, and follows this program's cues. Give --classes, "
                 "and leave out --stream and --cues."
             )
-        return ParticipantSource(args.participant, args.day, args.classes, args.trials, args.speed)
+        # Two recordings never share their noise, or one could not test what was fitted on the other.
+        seed = None if args.seed is None else [args.seed, args.participant, args.day, *out.stem.encode()]
+        return ParticipantSource(args.participant, args.day, args.classes, args.speed, default_rng(seed))
     from cortigrasp.realtime.lsl_source import ChannelOverrides, LslSource
 
     if args.speed != 1 or args.day:

@@ -19,7 +19,13 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("runs", nargs="+", type=Path, metavar="FILE", help="recordings of `cortigrasp live`")
+    add(
+        "runs",
+        nargs="+",
+        type=Path,
+        metavar="FILE",
+        help="recordings of `cortigrasp live`, or a session's folder",
+    )
     add("--json", action="store_true", help="print JSON in place of the table")
     add("--labels", type=names, default=[], metavar="A,B", help="the markers at which a movement was meant")
     add(
@@ -89,6 +95,9 @@ def _print_intent(score: "IntentScore") -> None:
     if score.n_unsure:
         rows["unsure"] = f"{score.n_unsure}, on which the hand kept still"
     if score.n_unheard:
-        rows["left out"] = f"{score.n_unheard} intents during a fault, or before the filters had settled"
+        rows["left out"] = (
+            f"{score.n_unheard} intents in a fault, a pause or a rejected trial, or before the filters had "
+            "settled"
+        )
     for name, text in rows.items():
         print(f"  {name:<19}{text}")

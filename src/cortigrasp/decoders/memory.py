@@ -209,7 +209,7 @@ def classifier_memory(sources: Stage, x: Tensor, n_classes: int, n_scores: int) 
     """Sum a design over training trials. The first `n_scores` columns of `sources` are log odds."""
     some = x[:: math.ceil(len(x) / _SAMPLE_TRIALS)]
     rows = torch.cat([sources(part, sources.initial_state, 0)[0] for part in some.split(128)])
-    memory = Memory(rows.shape[1], n_classes, "classes").to(x.device)
+    memory = Memory(rows.shape[1], n_classes, "classes")
     read_out, features = memory.read_out, rows[:, n_scores:]
     read_out.gain += _SCORE_GAIN
     read_out.centre[n_scores:] = features.mean(0)

@@ -1,7 +1,4 @@
-"""Fitting and scoring a regressor in every fold. Runs and `cross_validate` both come here.
-
-Fitting and scoring folds. Lightning and `cross_validate` both come here.
-"""
+"""Fitting and scoring a regressor in every fold. Runs and `cross_validate` both come here."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

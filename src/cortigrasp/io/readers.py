@@ -28,6 +28,7 @@ _HEADERS = {
     ".dat": (".vhdr", ".ahdr", ".lay"),
     ".fdt": (".set",),
 }
+SESSION_FILE = "cortigrasp-session.json"
 _FOLDER_FORMATS = (".mff", ".mefd", ".ds")
 _OF_MNE = (".cnt", ".raw", ".lay", ".cdt", ".nedf", ".nxe", ".sqd", ".con", *(f".ns{k}" for k in range(1, 7)))
 _WIDE_TEXT = rb"\xff\xfe|\xfe\xff|\0\0\xfe\xff|\0?([\t-~]\0){4}"
@@ -190,6 +191,17 @@ def _first_bytes(path: Path) -> bytes:
         return file.read(1024)
 
 
+def is_session(path: Path) -> bool:
+    """Whether this is the folder of a `cortigrasp session`."""
+    return (path / SESSION_FILE).is_file()
+
+
+def session_recordings(folder: Path, kind: str) -> list[Path]:
+    """Return a session's recordings of "calibration" or "use" in order, less those that hold no cue."""
+    files = sorted(folder.glob(f"{kind}-*.vhdr"), key=in_counting_order)
+    return [file for file in files if b"=Cue," in file.with_suffix(".vmrk").read_bytes()]
+
+
 def find_files(paths: Paths, key: str, entities: Mapping[str, Any] | None = None) -> list[Path]:
     """Expand a file, a pattern, a BIDS root or a list of these. A path that exists is never a pattern."""
     files: list[Path] = []
@@ -197,7 +209,9 @@ def find_files(paths: Paths, key: str, entities: Mapping[str, Any] | None = None
         path = Path(str(given)).expanduser()
         if not str(given):
             continue
-        if path.is_dir() and path.suffix.lower() not in _FOLDER_FORMATS:
+        if is_session(path):  # in use a hand moves, and a decoder could learn the sight of it
+            files += session_recordings(path, "calibration") or session_recordings(path, "use")
+        elif path.is_dir() and path.suffix.lower() not in _FOLDER_FORMATS:
             files += sorted(_bids.find_recordings(path, entities or {}), key=in_counting_order)
         elif path.exists():
             files.append(path)

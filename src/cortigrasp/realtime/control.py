@@ -41,6 +41,7 @@ CONTACT_CURRENT = 300.0
 _TIMEOUT_SECONDS = 5.0
 _RETURN_SECONDS = 1.0
 _CONTACT_SECONDS = 0.06  # longer than a motor's inrush
+_GAIN_STEP = 1.1
 _BALANCED_BLOCK = 10
 _ROUNDING = 1e-9
 _ROTATION = MOTORS.index("thumb_rotation")
@@ -322,6 +323,10 @@ class Control:
         """Put the object of this grasp before the hand, for the next trial."""
         self._shown_object = grasp
         self.ask_for(grasp)
+
+    def change_gain(self, is_up: bool) -> None:
+        """Raise or lower the gain by a step, from the next trial on."""
+        self.next_gain = self.next_gain * (_GAIN_STEP if is_up else 1 / _GAIN_STEP)
 
     def ask_for(self, grasp: str) -> None:
         """Note that the participant has been told to make this grasp next."""

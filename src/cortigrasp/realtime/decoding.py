@@ -91,7 +91,7 @@ class Monitoring:
             names, fault_limits or rough_limits(spread, stream.sfreq).tolist(), stream.sfreq
         )
         self._used = np.ones(len(picks), bool)
-        self._dispensable, self._left_out = np.zeros((2, len(picks)), bool)
+        self._dispensable, self.left_out = np.zeros((2, len(picks)), bool)
         # A blink on a quiet channel is many times its spread, and no fault.
         in_volts = stream.volts[picks] == factors
         large = np.maximum(spread, np.where(in_volts, _QUIET_SPREAD, 0.0))
@@ -137,12 +137,12 @@ class Monitoring:
     @property
     def harmless_fault(self) -> Fault | None:
         """What is wrong with the channels that the decoder does not use."""
-        return self.channels.fault(~self._used & ~self._left_out)
+        return self.channels.fault(~self._used & ~self.left_out)
 
     def without(self, names: Sequence[str]) -> Mask:
         """Return the channels that would be left out with these too, or say why that cannot be."""
-        left_out = self._left_out | np.isin(self.names, names)
-        needed = np.array(self.names)[left_out & ~self._left_out & self._used & ~self._dispensable]
+        left_out = self.left_out | np.isin(self.names, names)
+        needed = np.array(self.names)[left_out & ~self.left_out & self._used & ~self._dispensable]
         if len(needed):
             raise CortigraspError(
                 f"The {self.kind} decoder cannot do without {listing(needed)}. Mend the electrode, or fit a "
@@ -154,7 +154,7 @@ class Monitoring:
 
     def leave_out(self, channels: Mask) -> None:
         """From now on these are zero, which a decoder takes for dead."""
-        self._left_out, self._used = channels, self._used & ~channels
+        self.left_out, self._used = channels, self._used & ~channels
         self._guard.forget_level()
         self.reset()
 
@@ -174,7 +174,7 @@ class Monitoring:
 
     def _inputs(self, samples: Array) -> Array:
         picked = samples if self._takes_all else samples.take(self.picks, axis=1)
-        return np.where(self._left_out, 0.0, picked * self._factors)
+        return np.where(self.left_out, 0.0, picked * self._factors)
 
     def _decode(self, chunk: Array) -> Fault | None:
         return None

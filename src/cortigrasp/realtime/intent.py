@@ -19,6 +19,7 @@ from cortigrasp.realtime.stream import StreamDescription, is_marker, last_part
 DEFAULT_SWITCH = "marker:switch"
 _THRESHOLD = 0.5
 _LEAD_IN_SECONDS = 15.0  # for the filters of the decoder that will be fitted
+_CALM_SECONDS, _BREAK_SECONDS = 2.0, 20.0
 _REPEATS_IN_BLOCK = 3
 _LATEST_LEAD = 0.85  # of a cue
 ACTIONS = (*GRASPS, *POSTURES)
@@ -76,13 +77,15 @@ class Switch:
 class CueSettings:
     """Cues last `seconds`. With `from_markers` another program gives them, by markers named for a class.
 
-    Where cues are the switch, each that is not rest presses it `lead` seconds after its start.
+    Where cues are the switch, each that is not rest presses it `lead` seconds after its start. With
+    `break_every`, a break follows so many cues.
     """
 
     classes: Sequence[str]
     seconds: float = CUE_SECONDS
     from_markers: bool = False
     lead: float = 0.0
+    break_every: int = 0
 
 
 class Cue(NamedTuple):
@@ -95,7 +98,10 @@ class Cue(NamedTuple):
 
 
 class CueProtocol:
-    """The classes come equally often, in random order and after pauses of random length."""
+    """The classes come equally often, in random order and after pauses of random length.
+
+    With `waits_for_screen`, a cue is only `proposed` until `shown` says when it was drawn.
+    """
 
     def __init__(
         self,
@@ -114,6 +120,9 @@ class CueProtocol:
         self._n_unplanned = n_cues or 0
         self._next_at = _LEAD_IN_SECONDS * sfreq
         self._pressed_by: Cue | None = None
+        self.waits_for_screen = False
+        self.proposed: str | None = None
+        self.n_proposed = self._n_complete = self.break_until = 0
 
     def hear(self, label: str, sample: int) -> bool:
         """Take a marker for a cue if it is one, and say whether it was."""
@@ -131,10 +140,26 @@ class CueProtocol:
         if self.current is not None:
             if n_samples >= self.current.stop:
                 self._end(self.current)
-        elif may_begin and not self.settings.from_markers and n_samples >= self._next_at:
+        elif may_begin and not (self.settings.from_markers or self.proposed) and n_samples >= self._next_at:
             if not self._upcoming:
                 self._upcoming = self._next_block()
-            self._begin(self._upcoming.pop(), n_samples - 1 + n_in_transit)
+            self.proposed, self.n_proposed = self._upcoming.pop(), self.n_proposed + 1
+            if not self.waits_for_screen:
+                self.shown(n_samples - 1 + n_in_transit)
+
+    def shown(self, sample: int) -> None:
+        """Begin the proposed cue."""
+        if self.proposed:
+            self._begin(self.proposed, sample)
+            self.proposed = None
+
+    def postpone(self, n_samples: int) -> None:
+        """Keep the next cue away for a moment from now."""
+        self._next_at = max(self._next_at, n_samples + _CALM_SECONDS * self._sfreq)
+
+    def repeat(self, label: str) -> None:
+        """Let a class come once more, so that the classes stay balanced."""
+        self._upcoming.insert(int(self._rng.integers(len(self._upcoming) + 1)), label)
 
     def is_due(self, n_samples: int) -> bool:
         """Say whether the cue presses the switch now, which it does once."""
@@ -150,10 +175,13 @@ class CueProtocol:
         return True
 
     def interrupt(self, n_samples: int) -> None:
-        """Cut the cue short. Its class comes again, so that the classes stay balanced."""
+        """Cut the cue short. Its class comes again."""
+        if self.proposed:
+            self.repeat(self.proposed)
+            self.proposed = None
         cue = self.current
         if cue is not None:
-            self._upcoming.insert(int(self._rng.integers(len(self._upcoming) + 1)), cue.label)
+            self.repeat(cue.label)
             self._end(cue._replace(start=min(cue.start, n_samples), stop=n_samples, complete=False))
 
     def _next_block(self) -> list[str]:
@@ -170,6 +198,10 @@ class CueProtocol:
     def _end(self, cue: Cue) -> None:
         self.current = None
         self._next_at = cue.stop + self._rng.uniform(*PAUSE_SECONDS) * self._sfreq
+        self._n_complete += cue.complete
+        if cue.complete and self.settings.break_every and not self._n_complete % self.settings.break_every:
+            self.break_until = round(self._next_at + _BREAK_SECONDS * self._sfreq)
+            self._next_at = self.break_until + _CALM_SECONDS * self._sfreq
         self._on_cue(cue)
 
 

@@ -7,7 +7,7 @@ import copy
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -73,6 +73,13 @@ class Update(NamedTuple):
     error_of_start: float | None = None
     outputs: list[float] | None = None
     milliseconds: float | None = None
+
+
+def scored_trials(updates: Sequence[Mapping[str, Any]]) -> list[tuple[bool, bool]]:
+    """Say of each trial in a log whether the classifier was right, with learning and without."""
+    rejected = {own["at"] for own in updates if own["outcome"] == "rejected"}
+    scored = [own for own in updates if own["outputs"] and own["at"] not in rejected]
+    return [(not own["error"], not own["error_of_start"]) for own in scored]
 
 
 class LearningDecoder:
@@ -196,7 +203,7 @@ class Learning:
         self._pool = ThreadPoolExecutor(1, "learning")
         self._waiting: list[tuple[LearningDecoder, Lesson]] = []
         self._working: deque[tuple[LearningDecoder, Future[tuple[Update, Tensor]]]] = deque()
-        self._latest: list[tuple[LearningDecoder, Lesson]] = []
+        self._latest: dict[LearningDecoder, Lesson] = {}
         self._was_spoilt = False
 
     def observe(self, decodings: Sequence[Any], start: int, n_samples: int) -> None:
@@ -221,15 +228,17 @@ class Learning:
     def hear_grasp(self, grasp: str, onset: int) -> None:
         self._add([(decoder, decoder.lesson_of_grasp(grasp, onset)) for decoder in self._decoders])
 
-    def reject_latest(self) -> None:
-        """Learn nothing from the last trial, or take back what was learnt from it."""
-        for decoder, lesson in self._latest:
+    def reject_since(self, sample: int) -> None:
+        """Learn nothing from the last trial, which began at this sample, or take back what was learnt."""
+        for decoder, lesson in self._latest.items():
+            if lesson.last < sample:
+                continue
             if (decoder, lesson) in self._waiting:
                 self._waiting.remove((decoder, lesson))
                 self._record(Update(decoder.kind, lesson.label, lesson.last, "rejected"))
             else:
                 self._working.append((decoder, self._pool.submit(decoder.unlearn, lesson)))
-        self._latest = []
+        self._latest = {}
 
     def step(self, n_samples: float, is_between_trials: bool) -> None:
         while self._waiting and n_samples > self._waiting[0][1].last + self._grace:
@@ -249,9 +258,9 @@ class Learning:
         self._pool.shutdown()
 
     def _add(self, lessons: list[tuple[LearningDecoder, Lesson | None]]) -> None:
-        if own := [(decoder, lesson) for decoder, lesson in lessons if lesson]:
-            self._latest = own
-            self._waiting += own
+        own = {decoder: lesson for decoder, lesson in lessons if lesson}
+        self._latest |= own
+        self._waiting += own.items()
 
     def _record(self, update: Update) -> None:
         self.updates.append(update)

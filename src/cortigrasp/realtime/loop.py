@@ -12,6 +12,7 @@ import torch
 
 from cortigrasp._typing import Array
 from cortigrasp.data.grasps import GRASPS
+from cortigrasp.errors import CortigraspError
 from cortigrasp.io.matching import match_channels
 from cortigrasp.realtime.control import Control, ControlSettings, GraspTrial
 from cortigrasp.realtime.decoding import Detection, Publish, RunningDecoders, StreamDecoder
@@ -75,10 +76,15 @@ class Loop:
         self.harmless_fault: Fault | None = None  # of channels that no decoder uses
         self.latency: float | None = None  # from the newest sample's time stamp to its command
         self.end: str | None = None
+        self.held: str | None = None  # why no trial runs and no hand moves, until `go`
+        self.is_pausing = False
+        self.last_cue: Cue | None = None  # that was complete, and has not been rejected
+        self.on_samples: Callable[[Array], None] | None = None
         self._heard_at: float | None = None
         self._taken_at: float | None = None
         self._switched = self._begun = False
         self._waiting: _Waiting | None = None
+        self._last_trial: tuple[str, str, int, int] | None = None  # its outcome, label, start and stop
 
         self.cues = None
         if settings.cues is not None:
@@ -95,7 +101,7 @@ class Loop:
             self.control = Control(hand, settings, self.clock, hand_clock, self._on_trial, self._on_decision)
         # A fast replay is always behind. That harms no simulated hand, so lateness is no fault there.
         self._timed = stream.speed == 1 or (hand is not None and not hand.simulated)
-        self.simulated = stream.simulated or (hand is not None and hand.simulated)
+        self.simulated, self.has_simulated_hand = stream.simulated, hand is not None and hand.simulated
 
         neural = stream.neural & (stream.volts > 0)
         neural[self.decoders.picks] = True
@@ -106,6 +112,7 @@ class Loop:
             "mode": settings.mode,
             "brownian": settings.brownian,
             "simulated": self.simulated,
+            "simulated_hand": self.has_simulated_hand,
             "decoders": {decoder.kind: list(decoder.target_names) for decoder in decoders},
             "without": left_out,
             "choice": asdict(settings.choice) if settings.choice else None,
@@ -147,6 +154,48 @@ class Loop:
         """Ask `run` to return. A signal handler may call this."""
         self.end = self.end or reason
 
+    def hold(self, reason: str) -> None:
+        """Stop the hand and the trials at once, until `go`. Decoding and recording go on."""
+        self._halt()
+        self._switched = self.is_pausing = False
+        if self.cues and not self.cues.settings.from_markers:
+            self._interrupt_cue()
+        if reason != self.held:
+            self._recorder.log("hold", reason=reason)
+        self.held = reason
+
+    def pause(self) -> None:
+        """Hold once the trial that is under way has ended."""
+        self.is_pausing = self.held is None
+
+    def go(self) -> None:
+        if self.held:
+            self._recorder.log("go")
+        self.held, self.is_pausing = None, False
+
+    def cue_was_drawn(self, seconds_ago: float) -> None:
+        """Begin the proposed cue at the sample that was taken when a screen drew it."""
+        if self.cues:
+            since = round(seconds_ago * self.stream.sfreq) if self.stream.speed == 1 else 0
+            self.cues.shown(self.clock.n_samples - 1 + self._n_in_transit() - since)
+
+    @property
+    def can_reject(self) -> bool:
+        return self._last_trial is not None
+
+    def reject_last_trial(self) -> None:
+        """Mark it as bad, so that nothing is fitted to it, learnt from it or scored by it."""
+        if self._last_trial is None:
+            raise CortigraspError("There is no trial to reject.")
+        outcome, label, start, stop = self._last_trial
+        self._last_trial = self.last_cue = None
+        self._journal.reject(label, start, stop)
+        self.outcomes += Counter({outcome: -1, "rejected": 1})
+        if self.cues:
+            self.cues.repeat(label)
+        if self.learning:
+            self.learning.reject_since(start)
+
     def go_on_without(self, names: Sequence[str]) -> None:
         """Leave channels out for the rest of the run. It raises if a decoder cannot do without them."""
         self.decoders.go_on_without(names)
@@ -159,7 +208,7 @@ class Loop:
     def is_between_trials(self) -> bool:
         control = self.control
         is_busy = control and (control.intent.is_choosing or control.protocol.phase in ("move", "control"))
-        return not (is_busy or (self.cues and self.cues.current))
+        return not (is_busy or (self.cues and (self.cues.current or self.cues.proposed)))
 
     def _tick(self) -> None:
         try:
@@ -223,10 +272,12 @@ class Loop:
             self._sense()
         finally:
             self._recorder.add(samples, outputs, self.control.hand.command if self.control else np.empty(0))
+        if self.on_samples:
+            self.on_samples(samples)
         self._journal.quality(fault, start)
         if pressed:
             self._journal.press()
-        is_trusted = self.latency is not None and self.decoders.has_trusted_news
+        is_trusted = self.latency is not None and self.decoders.has_trusted_news and not self.held
         for row, probability in detections:
             self._journal.detection(start + row, probability, is_trusted)
         self._follow_up(newest)
@@ -252,7 +303,7 @@ class Loop:
         if self.fault and self.fault.kind == "hand":
             return
         try:
-            if self.control:
+            if self.control and not self.held:
                 self.control.step(self.decoders.steering, *self._vetted(trigger))
         except HandError as error:
             self._stop(Fault("hand", str(error)))
@@ -282,10 +333,19 @@ class Loop:
         for sample, label in self._placer.place(n_samples, newest):
             if not (self.cues and self.cues.hear(label, sample)):
                 self._journal.marker(label, sample)
+        is_at_rest = self.control is None or (
+            self.control.protocol.takes_action and not self.control.intent.is_choosing
+        )
+        if self.is_pausing and (
+            self._settings.mode == "continuous" or (self.is_between_trials and (is_at_rest or self.fault))
+        ):
+            self.hold("Paused.")
         if self.cues:
-            is_running = self.latency is not None
-            n_in_transit = self._placer.n_in_transit(self._source.now()) if self.stream.speed == 1 else 0
-            self.cues.step(n_samples, n_in_transit, may_begin=is_running)
+            if self.held or (self.switch.kind == "cue" and not is_at_rest):
+                self.cues.postpone(n_samples)
+            self.cues.step(
+                n_samples, self._n_in_transit(), may_begin=self.latency is not None and not self.is_pausing
+            )
             if (
                 self.control
                 and self.control.protocol.takes_action
@@ -302,14 +362,24 @@ class Loop:
         self._journal.tick(newest, self.latency, self.stamps.n_lost)
         if self.control:
             self._journal.state(self.control.protocol.phase, self.control.gain)
-        is_at_rest = self.control is None or self.control.protocol.phase == "rest"
-        if is_at_rest and self._settings.n_trials and self._n_done() >= self._settings.n_trials:
+        is_still = self.control is None or (
+            self.control.protocol.phase == "rest" and not self.control.intent.is_choosing
+        )
+        if is_still and self._settings.n_trials and self.n_done >= self._settings.n_trials:
             self.finish("all trials are done")
 
-    def _n_done(self) -> int:
+    def _n_in_transit(self) -> int:
+        return self._placer.n_in_transit(self._source.now()) if self.stream.speed == 1 else 0
+
+    @property
+    def n_wanted(self) -> int | None:
+        return self._settings.n_trials
+
+    @property
+    def n_done(self) -> int:
         if self.cues:
             return self.outcomes["cued"]
-        return self.outcomes.total() - self.outcomes["aborted"]
+        return self.outcomes.total() - self.outcomes["aborted"] - self.outcomes["rejected"]
 
     def _sense(self) -> None:
         try:
@@ -349,12 +419,22 @@ class Loop:
     def _on_trial(self, trial: GraspTrial) -> None:
         self.outcomes[trial.outcome] += 1
         self._journal.trial(trial)
+        start = round(trial.onset * self.stream.sfreq) - 1
+        if not self.cues and trial.outcome != "aborted":
+            self._last_trial = (
+                trial.outcome,
+                trial.grasp,
+                start,
+                start + round(trial.duration * self.stream.sfreq),
+            )
         if self.learning and self.control and self.control.asked and trial.outcome in ("success", "failure"):
-            self.learning.hear_grasp(self.control.asked, round(trial.onset * self.stream.sfreq) - 1)
+            self.learning.hear_grasp(self.control.asked, start)
 
     def _on_cue(self, cue: Cue) -> None:
         self.outcomes["cued" if cue.complete else "aborted"] += 1
         self._journal.cue(cue)
+        if cue.complete:
+            self.last_cue, self._last_trial = cue, ("cued", cue.label, cue.start, cue.stop)
         if self.learning:
             self.learning.hear_cue(cue)
 

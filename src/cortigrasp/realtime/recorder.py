@@ -306,6 +306,10 @@ class Journal:
         elif n_samples:
             self._recorder.mark("BAD_cue cut short", cue.start, n_samples)
 
+    def reject(self, label: str, start: int, stop: int) -> None:
+        self._recorder.log("reject", label=label, at=start, duration=(stop - start) / self._sfreq)
+        self._recorder.mark("BAD_rejected", start, stop - start)
+
     def detection(self, sample: int, probability: float, is_trusted: bool) -> None:
         self._recorder.log("detection", at=sample, probability=probability, trusted=is_trusted)
         if is_trusted:

@@ -12,6 +12,7 @@ from scipy import stats
 from cortigrasp._typing import Array
 from cortigrasp.data.grasps import REST_CLASS
 from cortigrasp.errors import CortigraspError, listing, notice
+from cortigrasp.io.readers import is_session, session_recordings
 from cortigrasp.realtime.intent import class_names
 from cortigrasp.realtime.recorder import LOG_FORMAT, run_files
 from cortigrasp.realtime.stream import is_marker, last_part
@@ -81,7 +82,8 @@ def _score(
     window = window or (_EARLIEST_SECONDS, choice["patience"] if choice else _LATEST_SECONDS)
     running = _running_spans(entries)
     seconds = sum(stop - first for first, stop in running) / sfreq
-    activations = _activations(entries)
+    rejected = _rejected_spans(entries)
+    activations = [own for own in _activations(entries) if not any(a <= own.sample < b for a, b in rejected)]
     all_intents = _intents(entries, labels)
     intents = [intent for intent in all_intents if any(a <= intent.sample < b for a, b in running)]
     n_unsure = sum(entry["outcome"] == "unsure" for entry in _of_type(entries, "decision"))
@@ -169,17 +171,31 @@ def _actions(entries: LiveLog) -> dict[str, str]:
 
 
 def _running_spans(entries: LiveLog) -> list[tuple[int, int]]:
-    """Return the spans of samples in which the filters had settled and no fault stood."""
-    spans, since = [], None
+    """Return the spans of samples in which the filters had settled, and no fault, hold or rejection stood."""
+    spans, since, is_sound, is_held = [], None, False, False
     for entry in entries:
-        if entry["type"] in ("ready", "resume") and since is None:
+        is_sound = {"ready": True, "resume": True, "fault": False}.get(entry["type"], is_sound)
+        is_held = {"hold": True, "go": False}.get(entry["type"], is_held)
+        if since is None and is_sound and not is_held:
             since = entry["sample"]
-        elif entry["type"] == "fault" and since is not None:
+        elif since is not None and (is_held or not is_sound):
             spans.append((since, entry["sample"]))
             since = None
     if since is not None:
         spans.append((since, entries[-1]["sample"]))
+    for first, stop in _rejected_spans(entries):
+        parts = [part for a, b in spans for part in ((a, min(b, first)), (max(a, stop), b))]
+        spans = [(a, b) for a, b in parts if a < b]
     return spans
+
+
+def _rejected_spans(entries: LiveLog) -> list[tuple[int, int]]:
+    """A rejected trial lasts until the next cue, since its decision may come after its own has ended."""
+    starts = [entry["at"] for entry in _of_type(entries, "cue")]
+    return [
+        (own["at"], min((at for at in starts if at > own["at"]), default=own["sample"]))
+        for own in _of_type(entries, "reject")
+    ]
 
 
 def _running_time(moments: list[_Moment], running: list[tuple[int, int]]) -> Array:
@@ -315,7 +331,12 @@ def score_runs(
 
 
 def _read_logs(paths: Sequence[Path]) -> dict[Path, LiveLog]:
-    logs = dict.fromkeys(run_files(path)[-1].resolve() for path in paths)
+    files = [
+        file for path in paths for file in (session_recordings(path, "use") if is_session(path) else [path])
+    ]
+    if not files:
+        raise CortigraspError(f"{listing(map(str, paths))} holds no use of the hand yet.")
+    logs = dict.fromkeys(run_files(path)[-1].resolve() for path in files)
     return {log: read_log(log) for log in logs}
 
 
@@ -339,8 +360,13 @@ def _against_brownian(runs: list[SuccessRate]) -> list[SuccessRate]:
 
 def _rate(log: Path, entries: LiveLog) -> SuccessRate:
     try:
-        outcomes = Counter(entry["outcome"] for entry in entries if entry["type"] == "trial")
+        rejected, sfreq = _rejected_spans(entries), entries[0]["sfreq"]
+        outcomes = Counter(
+            "aborted" if any(a <= round(own["onset"] * sfreq) < b for a, b in rejected) else own["outcome"]
+            for own in _of_type(entries, "trial")
+        )
         date, brownian, simulated = (entries[0][key] for key in ("date", "brownian", "simulated"))
+        simulated = simulated or entries[0].get("simulated_hand", False)  # a grasp succeeds in the hand
     except KeyError as error:
         raise CortigraspError(f"{log} is damaged: an entry lacks {error}.") from error
     hits, n_trials = outcomes["success"], outcomes["success"] + outcomes["failure"]

@@ -45,14 +45,14 @@ def caps_section(caps: CapFindings, layout: ElectrodeLayout | None, measure: str
         ax.set(xlabel="electrodes", ylabel=measure.replace("_", " "), xticks=caps.sizes)
 
     text = [
-        f"On all training trials, the best {caps.size} of {len(names)} electrodes are "
-        f"{listing(caps.best[: caps.size], 64)}. Each fold ranks them on its own training trials, and a cap "
+        f"On all training data, the best {caps.size} of {len(names)} electrodes are "
+        f"{listing(caps.best[: caps.size], 64)}. Each fold ranks them on its own training data, and a cap "
         "is scored as if no other electrode had been recorded."
     ]
     plots = [Plot("electrodes", f"How often each was among a fold's best {caps.size}.", draw_chosen)]
     columns = {"electrode": caps.best, "share of the folds": [caps.chosen[name] for name in caps.best]}
     tables = [Table("electrodes", "", columns)]
     if caps.sizes:
-        plots.insert(0, Plot("channel_curve", "Held-out scores of a linear classifier.", draw_curve))
+        plots.insert(0, Plot("channel_curve", "Held-out scores of a linear decoder.", draw_curve))
         tables.append(Table("channel_curve", "", {"electrodes": caps.sizes, measure: caps.scores}))
     return Section("The smallest cap", text, plots=plots, tables=tables)

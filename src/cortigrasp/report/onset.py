@@ -6,6 +6,8 @@ from typing import Any, cast
 import numpy as np
 from matplotlib.figure import Figure
 
+from cortigrasp.report.caps import caps_section
+from cortigrasp.report.maps import layout_in
 from cortigrasp.report.page import (
     BASELINE,
     CHANCE,
@@ -42,6 +44,8 @@ _SOURCES = {
 def report_onset(result: Findings) -> TaskReport:
     detection = result.metrics["detection"]
     sections = [_trace(result.details), _trade_off(detection), _by_fold(detection)]
+    if caps := result.details.caps:
+        sections.append(caps_section(caps, layout_in(result.inputs, list(caps.chosen)), "hit_rate"))
     lessons = "A linear detector was fitted on ever more data, with its trigger tuned anew."
     return TaskReport(_HEADLINES, _in_words(result), _summary(detection), sections, _steps(result), lessons)
 

@@ -152,7 +152,7 @@ class AnalysisSettings(Group):
     )
     peak_error: bool | None = setting(False, SWITCH, "The error at the peaks of force", CONTINUOUS)
     channel_curve: bool | None = setting(
-        False, SWITCH, "The score with the best N channels, as N grows", WITH_CLASSES
+        False, SWITCH, "The score with the best N channels, as N grows", (*WITH_CLASSES, "onset")
     )
     maps: bool | None = setting(
         False, SWITCH, "Maps of weights and patterns; for classes, of patterns and ERD/ERS", WITH_CLASSES

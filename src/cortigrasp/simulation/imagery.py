@@ -78,11 +78,11 @@ class Participant:
         self.n_samples, self.engagement = round(seconds * sfreq), 1.0
         self._sfreq, self._coupling = sfreq, coupling
         self._field, pitch, self._depths, self._gains = _head(channel_names, person, day)
-        self._depth, self._wave = np.zeros((self.n_samples, len(_RHYTHM_SOURCES))), np.zeros(self.n_samples)
-        self._rhythms = np.zeros_like(self._depth)
+        self._attempts: list[tuple[int, Array, Array]] = []  # each one's start, depths and slow wave
+        self._rhythms = np.zeros((self.n_samples, len(_RHYTHM_SOURCES)))
         for (low, high), volts in _RHYTHMS.items():
             self._rhythms += volts * coloured_noise(
-                *self._depth.shape, sfreq, rng, band=(pitch * low, pitch * high)
+                *self._rhythms.shape, sfreq, rng, band=(pitch * low, pitch * high)
             )
         self._background = eeg_background(channel_names, self.n_samples, sfreq, rng)
 
@@ -91,18 +91,29 @@ class Participant:
         depths = np.full(len(_RHYTHM_SOURCES), _OTHER_DEPTH)
         depths[self.imagined.index(label)] = _OWN_DEPTH
         start, vigour = round(onset * self._sfreq), vigour * self.engagement
-        _add(self._depth, start, vigour * np.outer(_plateau(self._sfreq), depths * self._depths))
-        _add(self._wave, start, vigour * _WAVE_VOLTS * np.hanning(round(_WAVE_SECONDS * self._sfreq)))
+        depth = vigour * np.outer(_plateau(self._sfreq), depths * self._depths)
+        self._attempts.append(
+            (start, depth, vigour * _WAVE_VOLTS * np.hanning(round(_WAVE_SECONDS * self._sfreq)))
+        )
 
     def feel(self, was_right: bool) -> None:
         """React to the feedback on a trial."""
         self.engagement += _MOOD * (_ENGAGEMENT[was_right] - self.engagement)
 
     def read(self, start: int, stop: int) -> Array:
-        """Return (samples, channels) in volts."""
-        rhythms = self._rhythms[start:stop] * np.exp(-self._coupling * self._depth[start:stop])
-        sources = np.column_stack([rhythms, self._coupling * self._wave[start:stop]])
-        return (self._background[start:stop] + sources @ self._field.T) * self._gains
+        """Return the next (samples, channels), in volts. Past its end, the noise runs back and forth."""
+        depth, wave = np.zeros((stop - start, len(_RHYTHM_SOURCES))), np.zeros(stop - start)
+        self._attempts = [own for own in self._attempts if own[0] + len(own[1]) > start]
+        for first, *shapes in self._attempts:
+            for signal, shape in zip((depth, wave), shapes, strict=True):
+                part = signal[max(first - start, 0) : max(first - start + len(shape), 0)]
+                part += shape[max(start - first, 0) :][: len(part)]
+        last = self.n_samples - 1
+        noise = last - np.abs(np.arange(start, stop) % (2 * last) - last)
+        sources = np.column_stack(
+            [self._rhythms[noise] * np.exp(-self._coupling * depth), self._coupling * wave]
+        )
+        return (self._background[noise] + sources @ self._field.T) * self._gains
 
 
 def _head(channel_names: Sequence[str], person: int | None, day: int) -> tuple[Array, float, Any, Any]:
@@ -199,10 +210,6 @@ def _plateau(sfreq: float) -> Array:
     """Return the course of one attempt: up from 0 to 1, and down again at its end."""
     time = np.arange(round(CUE_SECONDS * sfreq)) / sfreq
     return smooth_step(np.minimum(time, CUE_SECONDS - time) / _RAMP_SECONDS)
-
-
-def _add(signal: Array, start: int, shape: Array) -> None:
-    signal[start : start + len(shape)] += shape[: max(len(signal) - start, 0)]
 
 
 def motor_imagery(

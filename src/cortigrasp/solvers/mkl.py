@@ -1,7 +1,5 @@
 """One-against-one support vector machines that share their kernel weights.
 
-They reach the optimum of SimpleMKL (Rakotomamonjy et al. 2008), by a batched primal-dual method.
-
 The optimum of SimpleMKL (Rakotomamonjy et al. 2008), by a batched primal-dual interior-point method.
 
 Two-class machines p share kernel weights d on the simplex. With signed dual coefficients c, the problem is

@@ -1,4 +1,4 @@
-"""The smallest cap for a classifier: electrodes are ranked on training trials, and each cap is then worn.
+"""The smallest cap for classes and onsets: electrodes are ranked on training data, and each cap is then worn.
 
 A cap's score is that of a recording with its electrodes alone, so each has a front end of its own.
 """
@@ -13,12 +13,17 @@ import torch
 
 from cortigrasp._typing import Array, Indices
 from cortigrasp.decoders.classifiers.pipeline import fit_view
+from cortigrasp.errors import CortigraspError, listing
 from cortigrasp.evaluation.classification.design import Codes
 from cortigrasp.evaluation.classification.fits import Fitted, FoldFits, TrialWindows, predict_held_out
 from cortigrasp.evaluation.classification.folds import TrialFolds
+from cortigrasp.evaluation.folds import FoldedData
 from cortigrasp.evaluation.splitters import Partition
 from cortigrasp.solvers.discriminant import indicators
 from cortigrasp.tasks.features import Extracted
+
+USUAL_CAP = 8  # electrodes, where a curve is asked for and no number
+_RIDGE = 0.1  # of a feature's variance
 
 
 @dataclass(frozen=True)
@@ -116,21 +121,82 @@ class CapFindings:
     scores: list[float]
 
 
-def describe_caps(electrodes: Electrodes, fits: CapFits, with_curve: bool) -> CapFindings:
-    """The curve doubles the size from two, with the closed form in place of the classifier."""
-    folds, names = electrodes.folds, electrodes.names
-    caps = [electrodes.ranked(each.train)[: fits.size] for each in folds.fits]
-    chosen = {name: float(np.mean([name in cap for cap in caps])) for name in names}
+def cap_findings(
+    names: list[str],
+    best: list[str],
+    of_folds: list[list[str]],
+    size: int,
+    score: Callable[[int], float] | None,
+) -> CapFindings:
+    """`of_folds` has each fold's ranking. With a `score` of each size, the curve doubles that from two."""
+    chosen = {name: float(np.mean([name in ranked[:size] for ranked in of_folds])) for name in names}
     doubled = (2**power for power in range(1, len(names).bit_length()))
-    sizes = sorted({*doubled, fits.size, len(names)}) if with_curve else []
-    scores = []
-    for size in sizes:
+    curve = {own: score(own) for own in sorted({*doubled, size, len(names)})} if score else {}
+    return CapFindings(best, size, chosen, list(curve), list(curve.values()))
+
+
+def describe_caps(electrodes: Electrodes, fits: CapFits, with_curve: bool) -> CapFindings:
+    """The curve has the closed form in place of the classifier."""
+    folds = electrodes.folds
+
+    def score(size: int) -> float:
         options = {"closed_form_only": True, "illustrates": True}
         named = predict_held_out(
             replace(fits, size=size), folds, folds.codes[None][:0], **options
         ).predictions
-        scores.append(float(folds.score(folds.codes[folds.tested], named[0])))
-    return CapFindings(electrodes.ranked(electrodes.training_trials), fits.size, chosen, sizes, scores)
+        return float(folds.score(folds.codes[folds.tested], named[0]))
+
+    best, of_folds = (
+        electrodes.ranked(electrodes.training_trials),
+        [electrodes.ranked(own.train) for own in folds.fits],
+    )
+    return cap_findings(electrodes.names, best, of_folds, fits.size, score if with_curve else None)
+
+
+def best_of(ranked: list[str], size: int | None) -> list[str] | None:
+    """Return the cap that `channels=size` asks for, if it asks for one."""
+    if size is not None and not 0 < size <= len(ranked):
+        raise CortigraspError(
+            f"channels={size} asks for the best of {len(ranked)} electrodes ({listing(ranked)}). Give a "
+            "number "
+            "from 1 to that."
+        )
+    return None if size is None else ranked[:size]
+
+
+@dataclass(frozen=True)
+class OnsetElectrodes:
+    """The candidates of a detector: `owners` has the electrode of each feature of the `folds`."""
+
+    folds: FoldedData
+    owners: list[str]
+    wear: Callable[[list[str]], Extracted]
+    _ranked: dict[tuple[int, ...], list[str]] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys(self.owners))
+
+    def ranked(self, blocks: Sequence[int]) -> list[str]:
+        """Drop the electrode that a ridge regression on these blocks misses least, until none is left."""
+        if tuple(blocks) not in self._ranked:
+            train = self.folds.whole.take(blocks)
+            gram, cross = train.gram()[0].cpu().numpy(), train.cross().cpu().numpy()[:, 0]
+            spread = np.sqrt(gram.diagonal().clip(1e-200))
+            inverse = np.linalg.inv(gram / spread / spread[:, None] + _RIDGE * np.eye(len(gram)))
+            owners, weights, dropped = np.tile(self.owners, train.n_lags), inverse @ (cross / spread), []
+            while len(owners):
+                places = {name: owners == name for name in dict.fromkeys(owners.tolist())}
+                solved = {name: np.linalg.inv(inverse[np.ix_(own, own)]) for name, own in places.items()}
+                dropped.append(
+                    min(places, key=lambda name: weights[places[name]] @ solved[name] @ weights[places[name]])
+                )
+                own = places[dropped[-1]]
+                shares = inverse[np.ix_(~own, own)] @ solved[dropped[-1]]
+                inverse = inverse[np.ix_(~own, ~own)] - shares @ inverse[np.ix_(own, ~own)]
+                owners, weights = owners[~own], weights[~own] - shares @ weights[own]
+            self._ranked[tuple(blocks)] = dropped[::-1]
+        return self._ranked[tuple(blocks)]
 
 
 def cap_metrics(caps: CapFindings, measure: str) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from cortigrasp.chain.chain import Chain
 from cortigrasp.data.grasps import is_rest
 from cortigrasp.decoders import Classifier, ShrinkageLDA
 from cortigrasp.decoders.classifiers.pipeline import FittedPipeline
-from cortigrasp.errors import CortigraspError, collecting_notices, listing, notice
+from cortigrasp.errors import CortigraspError, collecting_notices, notice
 from cortigrasp.evaluation.classification.fits import (
     ClassPredictions,
     FoldFits,
@@ -37,7 +37,15 @@ from cortigrasp.features.rhythms import RhythmFrontEnd
 from cortigrasp.settings.kinds import ClassificationSettings, RhythmSettings, TimeDomainSettings
 from cortigrasp.solvers.devices import side_by_side
 from cortigrasp.solvers.scores import accuracy
-from cortigrasp.tasks.caps import CapFindings, CapFits, Electrodes, cap_metrics, describe_caps
+from cortigrasp.tasks.caps import (
+    USUAL_CAP,
+    CapFindings,
+    CapFits,
+    Electrodes,
+    best_of,
+    cap_metrics,
+    describe_caps,
+)
 from cortigrasp.tasks.channels import features_of, kernel_groups
 from cortigrasp.tasks.class_evidence import EvidenceFinder
 from cortigrasp.tasks.class_findings import (
@@ -68,7 +76,6 @@ from cortigrasp.training.lightning import FoldJob
 _COURSE_SHUFFLES = 200  # for a time course that only illustrates the decision
 _MOST_BYTES_TO_SHARE = 2**27  # of all windows; wider ones keep every thread busy in one fit
 _WHOLE_CUT = 60.0  # seconds of a window that no cut trial has room for
-_USUAL_CAP = 8  # electrodes, where a curve is asked for and no number
 _FEWEST_A_CLASS = 4  # training trials, in a learning curve
 
 
@@ -167,14 +174,7 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
             else int(np.searchsorted(problem.timing.times, problem.timing.times[-1] / 2))
         )
         self._electrodes = Electrodes(windows.at(min(time, len(windows.ends) - 1)), problem.folds, wear)
-        if self._n_best is None:
-            return None
-        if not 0 < self._n_best <= len(self._electrodes.names):
-            raise CortigraspError(
-                f"channels={self._n_best} asks for the best of {len(self._electrodes.names)} electrodes "
-                f"({listing(self._electrodes.names)}). Give a number from 1 to that."
-            )
-        return self._electrodes.ranked(self._electrodes.training_trials)[: self._n_best]
+        return best_of(self._electrodes.ranked(self._electrodes.training_trials), self._n_best)
 
     def on(self, job: Job) -> Self:
         other = super().on(job)
@@ -336,7 +336,7 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
         if self._electrodes is None:
             return None
         self.job.progress("Scoring smaller caps", None)
-        size = self._n_best or min(_USUAL_CAP, len(self._electrodes.names))
+        size = self._n_best or min(USUAL_CAP, len(self._electrodes.names))
         fits = self._on_own_caps(
             problem, problem.timing.at(fit.time), PipelineFits(fit.windows, problem.folds), size
         )

@@ -213,6 +213,7 @@ class TestedFold:
     rows: Indices
     trace: ScoreTrace
     fitted: FittedDetector
+    features: Features | None = None  # where the fold has a cap of its own
 
     @property
     def trigger(self) -> TunedTrigger:

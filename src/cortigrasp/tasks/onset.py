@@ -1,5 +1,6 @@
 """The task of detecting when a movement starts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self, cast
@@ -15,7 +16,7 @@ from cortigrasp.data.dataset import Dataset
 from cortigrasp.decoders import Detector, Regressor, WienerFilter
 from cortigrasp.decoders.inputs import Series
 from cortigrasp.decoders.regressor import DETECTOR_OUTPUTS
-from cortigrasp.errors import CortigraspError
+from cortigrasp.errors import CortigraspError, collecting_notices
 from cortigrasp.evaluation.analyses import some_folds
 from cortigrasp.evaluation.detection import latencies, nearness
 from cortigrasp.evaluation.folds import FoldedData, plan_blocks, run_lengths
@@ -27,6 +28,7 @@ from cortigrasp.features.later import rows_by_recording, stretch_origins
 from cortigrasp.features.trials import tell_dropped
 from cortigrasp.settings.kinds import OnsetSettings, for_each_sample
 from cortigrasp.solvers.moments import Stretches
+from cortigrasp.tasks.caps import USUAL_CAP, CapFindings, OnsetElectrodes, best_of, cap_findings, cap_metrics
 from cortigrasp.tasks.detector import (
     DetectorFitter,
     FittedDetector,
@@ -69,6 +71,7 @@ class OnsetDetails:
     folds: list[TestedFold]
     source: str
     regressor: str
+    caps: CapFindings | None
 
 
 @dataclass(frozen=True)
@@ -109,6 +112,29 @@ class OnsetTask(Task[OnsetProblem, OnsetFit, TestedOnsets]):
             refuse_steered_targets(job.sides)
         self.onsets = [true_onsets(dataset, settings, self.source) for dataset, settings, _ in job.sides]
         self.features = for_each_sample(self.features)
+        self._electrodes: OnsetElectrodes | None = None
+        self._n_best = self.settings.channels if isinstance(self.settings.channels, int) else None
+
+    @property
+    def chooses_electrodes(self) -> bool:
+        """Ready-made features, and those of the published protocol, are ranked as for continuous targets."""
+        is_asked = self._n_best is not None or bool(self.settings.analyses.channel_curve)
+        return is_asked and self.features.kind != "as_given" and not self.settings.published
+
+    def choose_electrodes(
+        self, candidates: Extracted, wear: Callable[[list[str]], Extracted]
+    ) -> list[str] | None:
+        self.job.progress("Ranking the electrodes", None)
+        folds, owners = self.pose(candidates).fitter.folds, candidates.front_end.feature_channels
+        self._electrodes = OnsetElectrodes(
+            folds, [owners[column] for column in folds.whole.chosen.tolist()], wear
+        )
+        return best_of(self._electrodes.ranked(range(len(folds.whole.blocks))), self._n_best)
+
+    def on(self, job: Job) -> Self:
+        other = super().on(job)
+        other._electrodes = None  # a control has channels of its own
+        return other
 
     def pose(self, extracted: Extracted) -> OnsetProblem:
         job, features, timeline = self.job, extracted.features, self._timeline(extracted, 0)
@@ -126,7 +152,7 @@ class OnsetTask(Task[OnsetProblem, OnsetFit, TestedOnsets]):
         fitter = problem.fitter
 
         def test_fold(partition: Partition) -> TestedFold:
-            return fitter.test(fitter.fit(partition.train), partition)
+            return self._tested_fold(self._wearing(problem, partition.train, self._n_best), partition)
 
         partitions = enumerate(fitter.folds.partitions(validate=False), 1)
         jobs = [
@@ -166,9 +192,10 @@ class OnsetTask(Task[OnsetProblem, OnsetFit, TestedOnsets]):
         n_closed = np.searchsorted(timeline.onsets + self.task.window[1], timeline.time[rows])
         uses = []
         for places in self.learners(origins_at(self.job.sides[-1].dataset, features, rows), number):
-            fitted, sizes = folds[number[places[0]]].fitted, run_lengths(n_closed[places]).tolist()
+            fold, sizes = folds[number[places[0]]], run_lengths(n_closed[places]).tolist()
+            fitted, own = fold.fitted, fold.features or features
             uses.append(
-                use_of(fitted.regressor, fitted.train, features, rows[places], places, sizes, timeline.sfreq)
+                use_of(fitted.regressor, fitted.train, own, rows[places], places, sizes, timeline.sfreq)
             )
         self.job.progress("Learning in use", None)
         target = features.x.new_tensor(nearness(timeline.time[rows], timeline.onsets, self.task.window))
@@ -242,11 +269,9 @@ class OnsetTask(Task[OnsetProblem, OnsetFit, TestedOnsets]):
             "trials_dropped": dict(dropped),
         }
         predictions = _predictions(tested.folds, self.job.sides[-1].dataset, problem.extracted.sides[-1])
-        details = OnsetDetails(
-            tested.folds,
-            self.source,
-            type(getattr(fit.detector.regressor, "fitted", fit.detector.regressor)).__name__,
-        )
+        regressor = getattr(fit.detector.regressor, "fitted", fit.detector.regressor)  # a start's own
+        details = OnsetDetails(tested.folds, self.source, type(regressor).__name__, self._caps(problem))
+        metrics |= cap_metrics(details.caps, "hit_rate") if details.caps else {}
         leaks = ["scaling", "fold_edges"] if self.settings.published and folds else []
         return Description(metrics, [detection], predictions, details, labels, leaks)
 
@@ -254,6 +279,46 @@ class OnsetTask(Task[OnsetProblem, OnsetFit, TestedOnsets]):
         control = self.on(replace(job, decoder=WienerFilter(1)))
         control.task = replace(self.task, dwell=0.2, refractory=1.0)
         return control
+
+    def _wearing(self, problem: OnsetProblem, blocks: list[int], size: int | None) -> OnsetProblem:
+        """Return the problem on the best electrodes of these blocks, where electrodes are chosen."""
+        if self._electrodes is None or size is None:
+            return problem
+        worn = self._electrodes.wear(self._electrodes.ranked(blocks)[:size])
+        with collecting_notices(pass_on=False):
+            return self.pose(worn if problem.extracted.frozen else worn.frozen or worn)
+
+    def _tested_fold(self, problem: OnsetProblem, partition: Partition) -> TestedFold:
+        fold = problem.fitter.test(problem.fitter.fit(partition.train), partition)
+        return replace(fold, features=problem.extracted.features) if self.job.learns else fold
+
+    def _caps(self, problem: OnsetProblem) -> CapFindings | None:
+        if (electrodes := self._electrodes) is None:
+            return None
+        self.job.progress("Scoring smaller caps", None)
+        everything, linear = list(range(len(electrodes.folds.whole.blocks))), self.job.decoder.stand_in()
+        partitions = [] if self.job.test else list(electrodes.folds.partitions(validate=False))
+
+        def score(size: int) -> float:
+            def worn(blocks: list[int]) -> OnsetProblem:
+                own = self._wearing(problem, blocks, size)
+                return replace(own, fitter=replace(own.fitter, decoder=linear))
+
+            if partitions:
+                folds = [
+                    self._tested_fold(worn(partitions[k].train), partitions[k])
+                    for k in some_folds(len(partitions))
+                ]
+            else:
+                own = worn(everything)
+                folds = self.test(own, self._deployed(own.extracted, own.fitter.fit(everything)), 0).folds
+            return float(event_scores(folds, self.task)["hit_rate"])
+
+        best, size = electrodes.ranked(everything), self._n_best or min(USUAL_CAP, len(electrodes.names))
+        of_folds = [electrodes.ranked(own.train) for own in partitions] or [best]
+        return cap_findings(
+            electrodes.names, best, of_folds, size, score if self.settings.analyses.channel_curve else None
+        )
 
     def _timeline(self, extracted: Extracted, side: int) -> Timeline:
         dataset, sfreq = self.job.sides[side].dataset, extracted.front_end.output_sfreq

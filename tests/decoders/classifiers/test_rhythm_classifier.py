@@ -63,6 +63,10 @@ class OfTables(cg.RhythmClassifier):
     def fit(self, X, y):
         return super().fit(self._epochs_of(X, reset=True), y)
 
+    def partial_fit(self, X, y, classes=None):
+        is_fitted = hasattr(self, "classifier_")
+        return super().partial_fit(self._epochs_of(X) if is_fitted else X, y, classes)
+
     def predict(self, X):
         check_is_fitted(self, "classes_")
         return super().predict(self._epochs_of(X))

@@ -209,8 +209,9 @@ class Classifier(Learns, ClassifierMixin, BaseEstimator, nn.Module):
 
     def remember(self, x: Tensor) -> None:
         """Keep the moments of the trials that it was fitted on, so that it can learn more."""
-        n_classes, n_scores = len(self.classes_), len(self.design_stages())
-        self.memory = classifier_memory(self._sources().to(x.device), x, n_classes, n_classes * n_scores)
+        sources, n_classes = self._sources(x.device), len(self.classes_)
+        with torch.device(x.device):
+            self.memory = classifier_memory(sources, x, n_classes, n_classes * (len(sources.stages) - 1))
 
     def go_on(self, x: Tensor, codes: np.ndarray, pace: Pace | None = None) -> None:
         """Learn from more trials, one after another."""
@@ -225,7 +226,7 @@ class Classifier(Learns, ClassifierMixin, BaseEstimator, nn.Module):
         return [Sequential([])]
 
     def sources(self) -> Stage:
-        return self._sources().to(self.remembered().count.device)
+        return self._sources(self.remembered().count.device)
 
     @torch.no_grad()
     def source_rows(self, x: Tensor) -> Tensor:
@@ -233,8 +234,9 @@ class Classifier(Learns, ClassifierMixin, BaseEstimator, nn.Module):
         sources = self.sources()
         return torch.cat([sources(rows, sources.initial_state, 0)[0] for rows in x.split(_ROWS_AT_ONCE)])
 
-    def _sources(self) -> Stage:
-        return Parallel([LogOdds(self.model), *self.design_stages()])
+    def _sources(self, device: torch.device) -> Parallel:
+        with torch.device(device):
+            return Parallel([LogOdds(self.model), *self.design_stages()])
 
     @property
     def _scoring_model(self) -> Stage:

@@ -149,7 +149,7 @@ class AutoClassifier(Classifier):
             return Standardise.of(torch.arange(start, stop, device=device), 0 * ones, ones)
 
         pairs = zip(model.columns, model.members, strict=True)
-        scores = [Sequential([columns(*own), LogOdds(member).to(device)]) for own, member in pairs]
+        scores = [Sequential([columns(*own), LogOdds(member)]) for own, member in pairs]
         return [*scores, columns(0, model.columns[-2 if self.n_networks else -1][1])]
 
     def _n_networks(self) -> int:

@@ -1,0 +1,166 @@
+"""The folder of one person's day: what has been done in it so far, and its report."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from cortigrasp.errors import CortigraspError, collecting_notices, listing, notice
+from cortigrasp.io.readers import SESSION_FILE, is_session, session_recordings
+from cortigrasp.realtime.learning import scored_trials
+from cortigrasp.realtime.success import LiveLog, read_log
+from cortigrasp.report.page import Conclusion, Table, write_report
+from cortigrasp.report.sessions import SessionDay, sessions_report
+from cortigrasp.runs.folder import METRICS, RUN_FOLDER, headline_scores, read_metrics, write_metrics
+from cortigrasp.runs.from_python import run
+from cortigrasp.runs.outputs import drafting
+from cortigrasp.storage import FILE_NAME
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Session:
+    """All but the `plan` is read from the recordings and logs, so that a killed session loses nothing."""
+
+    folder: Path
+
+    @property
+    def plan(self) -> dict[str, Any]:
+        """What was fixed when the session began."""
+        file = self.folder / SESSION_FILE
+        try:
+            plan = dict(json.loads(file.read_bytes()))
+            is_newer = plan["format"] > FORMAT
+        except (ValueError, TypeError, KeyError) as error:
+            raise CortigraspError(
+                f"{file} is damaged ({error}). Restore it, or use another folder."
+            ) from error
+        if is_newer:
+            raise CortigraspError(f"{self.folder} was written by a newer cortigrasp. Upgrade it.")
+        return plan
+
+    def begin(self, **plan: Any) -> None:
+        """Record the plan, or check it against that of the session that is taken up again."""
+        if not is_session(self.folder):
+            text = json.dumps({"format": FORMAT, **plan}, indent=2, ensure_ascii=False)
+            (self.folder / SESSION_FILE).write_text(text + "\n", encoding="utf-8")
+        elif changed := [f"{key} {self.plan.get(key)}" for key in plan if self.plan.get(key) != plan[key]]:
+            raise CortigraspError(
+                f"The session in {self.folder} began with {listing(changed)}. Give the same, or another "
+                "--out."
+            )
+
+    @property
+    def fit(self) -> Path:
+        """The run folder of the day's own calibration."""
+        return self.folder / "fit"
+
+    def logs(self, kind: str) -> list[LiveLog]:
+        with collecting_notices(pass_on=False):  # of a log that an interruption cut short
+            return [read_log(file) for file in session_recordings(self.folder, kind)]
+
+    def n_trials(self, kind: str) -> int:
+        """Count the cues of "calibration" or "use" that were complete, and were not rejected."""
+        entries = [entry for log in self.logs(kind) for entry in log]
+        return sum(own["type"] == "cue" and own["complete"] for own in entries) - sum(
+            own["type"] == "reject" for own in entries
+        )
+
+    def next_recording(self, kind: str) -> Path:
+        numbers = [
+            int(own)
+            for file in self.folder.glob(f"{kind}-*.vhdr")
+            if (own := file.stem.rpartition("-")[2]).isdecimal()
+        ]
+        return self.folder / f"{kind}-{max(numbers, default=0) + 1}.vhdr"
+
+    @property
+    def decoder(self) -> Path | None:
+        """The one that has learnt most, or else the calibration's."""
+        learnt = [
+            file.with_name(f"{file.stem}-classifier.safetensors")
+            for file in session_recordings(self.folder, "use")
+        ]
+        return next((file for file in (*reversed(learnt), self.fit / FILE_NAME) if file.exists()), None)
+
+    def day(self) -> SessionDay:
+        plan, use = self.plan, [entry for log in self.logs("use") for entry in log]
+        fit = read_metrics(self.fit) if (self.fit / METRICS).exists() else None
+        starts = [entry for entry in use if entry["type"] == "start"]
+        actions = [entry["outcome"] for entry in use if entry["type"] == "decision"]
+        entries = [entry for log in self.logs("calibration") for entry in log] + use
+        return SessionDay(
+            name=f"{plan['person']}, {plan['date']}",
+            simulated=plan["simulated"],
+            n_calibration=self.n_trials("calibration"),
+            verdict=fit["verdict"] if fit else None,
+            accuracy=headline_scores(fit)["accuracy"] if fit else None,
+            labels=[entry["label"] for entry in use if entry["type"] == "learn" and entry["outputs"]],
+            trials=[
+                own
+                for log in self.logs("use")
+                for own in scored_trials([e for e in log if e["type"] == "learn"])
+            ],
+            n_classes=len(starts[0]["decoders"]["classifier"]) if starts else 0,
+            n_moved=actions.count("acted"),
+            n_unsure=actions.count("unsure"),
+            faults=[entry["message"] for entry in entries if entry["type"] == "fault"],
+        )
+
+
+def earlier_decoder(folder: Path, simulated: bool) -> Path | None:
+    """Return the last decoder of the latest session before this one, in the same person's folder."""
+    days = [
+        Session(own)
+        for own in sorted(folder.parent.glob("ses-*"), reverse=True)
+        if is_session(own) and own < folder
+    ]
+    return next((own.decoder for own in days if own.decoder and own.plan["simulated"] == simulated), None)
+
+
+def write_sessions_report(
+    days: Sequence[SessionDay], out: Path, overwrite: bool
+) -> tuple[Conclusion, Table, bool]:
+    """Report one session or several. Return the verdict, the summary, and whether any is simulated."""
+    verdict, summary, sections = sessions_report(days)
+    simulated = any(day.simulated for day in days)
+    with drafting(out, overwrite, RUN_FOLDER) as folder:
+        write_report(
+            folder,
+            f"cortigrasp · {listing((day.name for day in days), 1)}",
+            verdict,
+            summary,
+            sections,
+            simulated,
+        )
+        write_metrics(folder, {"simulated": simulated, "days": {day.name: day.scores for day in days}})
+    return verdict, summary, simulated
+
+
+def compare_sessions(
+    folders: Sequence[Path], decoders: Sequence[Path], out: Path, overwrite: bool
+) -> tuple[Conclusion, Table, bool]:
+    """Report sessions side by side. Each of the `decoders` is also scored on them, as it is."""
+    days = []
+    for session in map(Session, folders):
+        others = {
+            f"decoder {number}": _accuracy(own, session.folder) for number, own in enumerate(decoders, 1)
+        }
+        days.append(replace(session.day(), others=others))
+    return write_sessions_report(days, out, overwrite)
+
+
+def _accuracy(decoder: Path, folder: Path) -> float:
+    files = session_recordings(folder, "use") or folder
+    try:
+        with collecting_notices(pass_on=False):
+            found = run(
+                "motor_imagery", None, {"start": decoder, "chance.surrogates": 0}, test=files, progress=False
+            )
+    except CortigraspError as error:
+        notice(f"{decoder} was not scored on {folder}: {error}")
+        return math.nan
+    return headline_scores(found.metrics)["accuracy"]
