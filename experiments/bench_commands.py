@@ -1,9 +1,10 @@
 """Whole commands, from start-up to report and with an empty cache, each beside its peer.
 
-    python experiments/bench_commands.py [JOB ...] [--repeats N] [--set key=value ...]
+    python experiments/bench_commands.py [JOB ...] [--repeats N] [--set key=value ...] [--data FOLDER]
 
 Jobs: demo, the five papers' studies by name, file, sweep and hour. Without any, all but hour are run.
-All data are simulated. It needs a Unix, and hour needs 4 GB in the temporary folder.
+Their data are simulated. With --data, a real job of each task follows: people, force, onsets and reaches.
+It needs a Unix, and hour needs 4 GB in the temporary folder.
 """
 
 import argparse
@@ -139,6 +140,22 @@ JOBS = {
     "hour": hour,
 }
 
+REAL = {
+    "people": r"study=motor_imagery data.path={}/eeg-imagery-people/*.edf data.labels=[T1,T2] "
+    r"data.subject_pattern=S\d+",
+    "force": "study=ecog_force data.path={}/ecog-force-raw data.targets=[MOV_RIGHT] cv.folds=4",
+    "onsets": (
+        "study=onset data.path={}/eeg-emg/dorsiflexions.mat data.neural=eegData data.event_channels=emgOnsets"
+    ),
+    "reaches": "study=synergy_weights data.path={}/eeg-reach/*.mat data.neural=OUT.EEG data.sfreq=100 "
+    "data.targets=[OUT.x_mm,OUT.y_mm,OUT.z_mm]",
+}
+
+
+def real(name: str, folder: Path, bench: Bench) -> str:
+    (line,) = beside_imports(["run", *(word.format(folder.resolve()) for word in REAL[name].split())], bench)
+    return f"| `{name}` |{line.split('|', 2)[2]}"
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
@@ -148,14 +165,16 @@ def main() -> None:
     parser.add_argument(
         "--size", nargs=2, type=int, metavar=("MINUTES", "CHANNELS"), help="for file and hour"
     )
+    parser.add_argument("--data", type=Path, metavar="FOLDER", help="of the real recordings")
     args = parser.parse_args()
-    if set(args.jobs) - set(JOBS):
-        parser.error(f"The jobs are {', '.join(JOBS)}.")
+    jobs = [*JOBS, *(REAL if args.data else ())]
+    if set(args.jobs) - set(jobs):
+        parser.error(f"The jobs are {', '.join(jobs)}.")
     bench = Bench(args.repeats, args.set)
     print("| Job | Time | CPU time | Peak memory | Beside | Ratio |\n|---|---|---|---|---|---|")
-    for name in args.jobs or [name for name in JOBS if name != "hour"]:
+    for name in args.jobs or [name for name in jobs if name != "hour"]:
         size = args.size if args.size and name in ("file", "hour") else []
-        for line in JOBS[name](bench, *size):
+        for line in [real(name, args.data, bench)] if name in REAL else JOBS[name](bench, *size):
             print(line, flush=True)
 
 

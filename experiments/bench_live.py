@@ -159,7 +159,7 @@ def bare_latencies(name, n_samples):
     return np.array(seconds)
 
 
-def run_loop(kind, decoder, seconds, out):
+def run_loop(kind, decoder, seconds, out, attach=lambda loop: lambda: None):
     """Return the latencies, the log, samples sent less samples recorded, and MB in use every five seconds."""
 
     def listener(name, n_samples):
@@ -167,9 +167,10 @@ def run_loop(kind, decoder, seconds, out):
         settings = ControlSettings("continuous", synergy_map(SYNERGY_NAMES, decoder.output_scale))
         publish = Publisher(out.stem, SYNERGY_NAMES, decoder.output_sfreq)
         loop = Loop(source, out, settings, decoders=[decoder], publishers=[publish], make_hand=SimulatedHand)
-        process, memory = psutil.Process(), []
+        process, memory, after_tick = psutil.Process(), [], attach(loop)
 
         def watch():
+            after_tick()
             if loop.clock() >= 5 * (len(memory) + 1):
                 memory.append(process.memory_info().rss / 1e6)
             if loop.clock.n_samples >= n_samples:

@@ -185,7 +185,7 @@ def noise(data):
     }
     for make, (study, settings) in cases.items():
         p = []
-        for rng in np.random.default_rng(0).spawn(60):
+        for rng in np.random.default_rng(0).spawn(100):
             own = settings | LEARNS | {"chance.surrogates": 60, "cv.folds": 3}
             metrics = cg.run(study, make(rng), own, test=make(rng), progress=False).metrics
             p.append(headline_p(metrics))

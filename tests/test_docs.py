@@ -27,7 +27,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # These need an account, a cluster, a second process or a rig's files. Their arguments are still parsed.
 ELSEWHERE = re.compile(
-    r"\.\.\.|S001R01\.dat|^cortigrasp (live|replay|calibrate|success) |(calibration|day1)\.vhdr"
+    r"\.\.\.|S001R01\.dat|^cortigrasp (live|replay|calibrate|success|session)\b|"
+    r"sub-\*\.vhdr|(calibration|day1)\.vhdr"
 )
 SMALL = {
     "eeg_kinematics": ["simulation.n_trials=24", "simulation.sfreq=100"],

@@ -11,10 +11,12 @@ from cortigrasp._typing import Indices
 from cortigrasp.decoders import Classifier, Regressor
 from cortigrasp.decoders.feature_runs import FeatureRuns
 from cortigrasp.decoders.learner import Learner, Pace
+from cortigrasp.evaluation.significance import LEVEL
 from cortigrasp.evaluation.surrogates import TrialRows
 from cortigrasp.solvers.devices import upload
 
 MOST_SURROGATES = 200  # each is learnt anew
+_WANDERS = 500
 _MOST_BYTES = 2**27  # of the surrogates that are learnt side by side
 
 
@@ -76,18 +78,24 @@ def in_batches(n_surrogates: int, like: Tensor, progress: Callable[[float], None
 def rolled(y: Tensor, trials: TrialRows | None, count: int, rng: np.random.Generator) -> Tensor:
     """Return (rows, surrogates, targets): the targets, rolled by samples or else by whole trials.
 
-    A learner can follow a slow target with no brain signal, and must be able to follow these as well. So
-    where the end meets the beginning there is no jump: the difference fades as the target's own changes do.
+    A learner can follow a slow target with no brain signal, and must be able to follow these as well. So they
+    start at its level, and do not jump where its end meets its beginning. Both differences then fade.
     """
     unit = trials.of_row if trials else np.arange(len(y))
     n_units, index = int(unit[-1]) + 1, upload(unit, y.device)
     levels = y.new_zeros(n_units, y.shape[1]).index_add_(0, index, y)
     levels /= upload(np.bincount(unit), y.device)[:, None]
     power = torch.fft.rfft(levels - levels.mean(0), 2 * n_units, dim=0).abs().square()
-    likeness = torch.fft.irfft(power, dim=0)[: n_units + 1]
-    fading = (likeness[1:] / likeness[0].clamp(min=1e-200)).cummin(0).values.clamp(min=0)
-    least = max(n_units // 20, 1)
-    since = unit[:, None] - rng.integers(least, max(n_units - least, least) + 1, count)
+    likeness = torch.fft.irfft(power, dim=0)[:n_units]
+    span = (likeness / likeness[0].clamp(min=1e-200)).cummin(0).values.clamp(min=0).sum(0)
+    # One recording shows far too short a span of a target that wanders, so a long one is stretched.
+    span = (span * (1 + _WANDERS * span / n_units)).clamp(min=1)
+    # Small shifts count too, or the real target would be the best too often. With few units, so does none.
+    since = unit[:, None] - rng.integers(int(n_units * LEVEL >= 1), n_units, count)
     donors = upload(since % n_units, y.device)
     moved = trials.read(y, since % n_units, trials.progress[:, None]) if trials else y[donors]
-    return moved + (levels[-1] - levels[0]) * fading[donors] * upload(since >= 0, y.device)[..., None]
+    at_start = levels[0] - levels[donors[0]]
+    at_seam = (levels[-1] - levels[0]) * upload(since >= 0, y.device)[..., None]
+    return (
+        moved + at_start * (-index[:, None, None] / span).exp() + at_seam * (-donors[..., None] / span).exp()
+    )

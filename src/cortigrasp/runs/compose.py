@@ -113,7 +113,11 @@ def compose_changes(changes: Sequence[Change]) -> Settings:
         reason = " ".join(str(error.__cause__ or error).splitlines()[:2])
         raise CortigraspError(f"The settings cannot be combined: {reason}. See docs/config.md.") from error
     settings = Settings.from_dict(values)
-    return starting.like_start(settings, start, [change.key for change in changes]) if start else settings
+    return (
+        starting.like_start(settings, start, [change.key for change in changes], decoder_defaults)
+        if start
+        else settings
+    )
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """The saved decoder that `start` names, and the settings that a run takes over from it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -32,7 +32,9 @@ def study_of(start: Chain, studies: Sequence[str]) -> str:
     return str(study) if study in studies else _STUDY_OF_KIND[start.kind]
 
 
-def like_start(settings: Settings, start: Chain, given: Sequence[str]) -> Settings:
+def like_start(
+    settings: Settings, start: Chain, given: Sequence[str], decoder_defaults: Callable[[str], dict[str, Any]]
+) -> Settings:
     """Return the settings with what the start has fixed. `given` are the keys that the user has set."""
     recipe, task = start.facts.recipe, settings.task
     kind = recipe.get("task", _TASK_OF_KIND[start.kind])
@@ -48,13 +50,14 @@ def like_start(settings: Settings, start: Chain, given: Sequence[str]) -> Settin
     elif "window" in recipe and "task.window" not in given:
         own = {"window": recipe["window"]}
     stored = Settings.from_dict({name: recipe[name] for name in ("features", "targets") if name in recipe})
-    decoder = type(start.decoder)
+    own_class = type(start.decoder)
+    decoder = recipe.get("decoder", {"_target_": f"{own_class.__module__}.{own_class.__name__}"})
     fixed = replace(
         settings,
         task=replace(task, **own),
         features=stored.features if recipe else settings.features,
         targets=stored.targets if recipe else settings.targets,
-        decoder=recipe.get("decoder", {"_target_": f"{decoder.__module__}.{decoder.__name__}"}),
+        decoder=decoder_defaults(decoder["_target_"]) | decoder,
         adapt=settings.adapt if settings.adapt == "supervised" else "running" if start.adapts else "none",
         channels="auto",
         artefacts="remove",

@@ -93,11 +93,17 @@ def recipe_of(job: Job, chain: Chain, is_clean: bool) -> dict[str, Any]:
     own |= {
         "study": settings.study,
         "task": settings.task.kind,
-        "decoder": {"_target_": settings.decoder["_target_"]},
+        "decoder": _plain_arguments(settings.decoder),
     }
     own["targets_read"] = job.dataset.targets if settings.task.kind == "continuous" else None
     now = {"is_clean": is_clean, "marks": [*before.get("marks", []), *marks]}
     return own | chain.facts.recipe | {name: before[name] for name in before.keys() - {"decision"}} | now
+
+
+def _plain_arguments(decoder: dict[str, Any]) -> dict[str, Any]:
+    """A decoder file is passed on, so it gets no setting that could hold a path."""
+    is_plain = {key: str(own).replace(".", "").isalnum() for key, own in decoder.items()}
+    return {key: own for key, own in decoder.items() if is_plain[key] or key == "_target_"}
 
 
 def start_features(job: Job) -> tuple[Extracted, bool]:

@@ -59,7 +59,7 @@ function draw() {
   }
   if (hand) {
     pen.save();
-    pen.scale(1.15 * unit, 1.15 * unit);
+    pen.scale(unit, unit);
     pen.translate(0, -0.1);
     drawHand(pen, hand, "#3d454c", "#5c666f");
     pen.restore();
