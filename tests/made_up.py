@@ -14,6 +14,17 @@ CAP = "Fp1 Fp2 F7 F8 Fz T7 FC3 FC4 C3 Cz C4 CP3 CP4 T8 Pz O1 O2".split()  # noqa
 SPREAD = {
     "eyes": {"F7": 1, "Fp1": 0.5, "T7": 0.3, "FC3": 0.2, "C3": 0.12, "HEOG": 3},
     "muscles": {"T7": 1, "FC3": 0.25, "C3": 0.3, "CP3": 0.25},
+    "brow": {
+        "Fp1": 1,
+        "Fp2": 1,
+        "F7": 0.6,
+        "F8": 0.6,
+        "Fz": 0.7,
+        "FC3": 0.4,
+        "FC4": 0.4,
+        "C3": 0.2,
+        "C4": 0.2,
+    },
     "cue": {"O1": 1, "Pz": 0.3, "CP3": 0.25, "C3": 0.15},
 }
 _MIRROR = str.maketrans("137", "248")
@@ -48,6 +59,9 @@ class Person:
             wave = {
                 "eyes": 80e-6 * signal.windows.tukey(3 * RATE, 0.2),
                 "muscles": 50e-6 * self._noise([22, 45], 3 * RATE),
+                "brow": (label == "left") * 3e-4 * self._noise([5, 25], 3 * RATE)
+                if source == "brow"
+                else None,
                 "cue": 60e-6 * np.hanning(RATE) * (1 + np.sin(2 * np.pi * np.arange(RATE) / 10)),
             }[source]
             is_left = (label == "left") != reverse

@@ -94,3 +94,12 @@ def test_other_numbers_on_the_gpu_fail_it(score, state):
         return {"state": "passed", "seconds": 1.0, "scores": {"r": r}}
 
     assert compared(timed(score), timed(0.5), has_networks=False)["state"] == state
+
+
+@pytest.mark.parametrize(
+    ("study", "decoder"), [("features", "wiener"), ("features", "gru"), ("motor_imagery", "lda")]
+)
+def test_learning_stays_on_the_device(study, decoder):
+    with pretending():
+        result = small_run(study, decoder, "meta", adapt="supervised")
+    assert largest_difference(result, small_run(study, decoder, "cpu", adapt="supervised")) < 1e-4

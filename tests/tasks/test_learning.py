@@ -258,3 +258,14 @@ def test_the_command_takes_the_study_from_the_start_and_goes_through_people(
     assert cli(*sweep)[0] == 0 and "2 skipped" in cli(*sweep)[1]
     assert cli("compare", "runs")[0] == 0
     assert len(pd.read_csv("runs/comparison/tables/people.csv")) >= 2
+
+
+def test_a_start_learns_without_a_channel_that_is_no_electrode(starts):
+    x = np.random.default_rng(5).standard_normal((3000, 3))
+    lacking = cg.Recording.from_arrays(np.c_[x[:, 1:], x[:, 1:].sum(axis=1)], 10, ["x1", "x2", "y"])
+    assert fvaf(cg.run(None, lacking, QUICK | {"start": starts["features"]}, progress=False)) > 0.7
+
+
+def test_kernel_machines_can_be_a_start(tmp_path):
+    start = run("motor_imagery", Person(mu=0.5).raw, decoder="mkl", **{"decoder.C": 1.0}).save(tmp_path / "a")
+    assert accuracy(run("motor_imagery", None, Person(mu=0.5, seed=1).raw, start=start, **LEARNS)) > 0.85

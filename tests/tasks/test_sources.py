@@ -146,3 +146,14 @@ def test_a_muscle_that_no_electrode_lies_over_is_not_taken_for_the_brain(mu, out
             person.x[names.index(name), start + 50 : start + 350] += gain * burst
     result = run("motor_imagery", person.raw)
     assert accuracy(result) > 0.9 and result.metrics["outcome"] == outcome
+
+
+@pytest.mark.parametrize(("mu", "outcome"), [(1.0, "eyes"), (0.4, "decoded")])
+def test_a_fast_source_at_the_brow_is_not_taken_for_the_brain(mu, outcome):
+    assert run("motor_imagery", Person(mu=mu).plant("brow").raw).metrics["outcome"] == outcome
+
+
+def test_a_source_is_named_with_few_surrogates_too():
+    assert (
+        run("motor_imagery", Person().plant("eyes").raw, chance__surrogates=30).metrics["outcome"] == "eyes"
+    )

@@ -190,6 +190,13 @@ class Chain(nn.Module):
             return run_stages(self.steps, chunks)
         return self.decode(self.front_end.transform(lambda start, stop: raw[start:stop], len(raw)))
 
+    def partial_fit(self, *_: Any) -> None:
+        """Refuse, and say how a run's decoder does learn."""
+        raise CortigraspError(
+            "A run's decoder learns from recordings, since it needs their events or targets. Use "
+            'cg.run(None, recording, {"start": RUN}), whose result has the updated decoder.'
+        )
+
     def decode(self, features: Tensor) -> Tensor:
         return run_stages(self.back_end, features.split(CHUNK))
 

@@ -8,7 +8,8 @@ With --classes the participant is cued to imagine each class and rest, for `stud
 import argparse
 import shlex
 
-from cortigrasp.cli.live_session import Rig, add_shared_arguments, prepare_lsl, run_loop
+from cortigrasp.cli.live_options import add_shared_arguments
+from cortigrasp.cli.live_run import Rig, prepare_lsl, run_loop
 from cortigrasp.errors import CortigraspError
 
 # Imagery begins after its cue, and a short window lets a live classifier decide soon.

@@ -10,7 +10,8 @@ from pathlib import Path
 from statistics import mean
 from typing import TYPE_CHECKING
 
-from cortigrasp.cli.live_session import Rig, add_shared_arguments, names, positive, prepare_lsl, run_loop
+from cortigrasp.cli.live_options import add_shared_arguments, names, positive
+from cortigrasp.cli.live_run import Rig, prepare_lsl, run_loop
 
 if TYPE_CHECKING:
     from cortigrasp.realtime.learning import Update

@@ -7,7 +7,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cortigrasp.cli.live_session import names, positive, positive_count, seed
+from cortigrasp.cli.live_options import names, positive, positive_count, seed
 from cortigrasp.errors import CortigraspError, notice
 
 if TYPE_CHECKING:

@@ -13,16 +13,8 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from cortigrasp.cli import calibrate, live
-from cortigrasp.cli.live_session import (
-    Rig,
-    add_rig_arguments,
-    names,
-    open_screen,
-    open_source,
-    positive_count,
-    prepare_lsl,
-    seed,
-)
+from cortigrasp.cli.live_options import add_rig_arguments, names, positive_count, seed
+from cortigrasp.cli.live_run import Rig, open_screen, open_source, prepare_lsl
 from cortigrasp.errors import CortigraspError
 
 if TYPE_CHECKING:
@@ -75,24 +67,13 @@ def main(args: argparse.Namespace) -> int:
         raise CortigraspError("Give a decoder to start from, or --calibrate, and not both.")
     given = _classes_of(args.decoder) if args.decoder else None
     with ExitStack() as stack:
-        guide = _Guide(args, open_screen(args, stack))
+        screen = open_screen(args, stack)
         try:
-            guide.find_stream(stack)
-        except _Ended:
-            return 0
-        session, start = guide.open_folder(stack, given)
-        status = 0
-        try:
-            if not (session.decoder or start) or (
-                session.n_trials("calibration") and not session.n_trials("use")
-            ):
-                guide.calibrate(session)
-            guide.use(session, start)
-        except _Ended as ended:
-            status = ended.status
-            print("The session is not complete. The same command goes on with it.")
-        guide.report(session)
-    return status
+            return _Guide(args, screen).go_through(stack, given)
+        except CortigraspError as error:
+            if screen:
+                screen.tell("The session cannot go on", [str(error)], "paused")
+            raise
 
 
 def _classes_of(decoder: Path) -> list[str]:
@@ -114,6 +95,25 @@ class _Guide:
 
     def __init__(self, args: argparse.Namespace, screen: "Screen | None") -> None:
         self._args, self._screen, self._source = args, screen, None
+
+    def go_through(self, stack: ExitStack, classes: list[str] | None) -> int:
+        """Take every step that is still to do, and return the exit status."""
+        try:
+            self.find_stream(stack)
+        except _Ended:
+            return 0
+        (session, start), status = self.open_folder(stack, classes), 0
+        try:
+            if not (session.decoder or start) or (
+                session.n_trials("calibration") and not session.n_trials("use")
+            ):
+                self.calibrate(session)
+            self.use(session, start)
+        except _Ended as ended:
+            status = ended.status
+            print("The session is not complete. The same command goes on with it.")
+        self.report(session)
+        return status
 
     def find_stream(self, stack: ExitStack) -> None:
         args = self._args

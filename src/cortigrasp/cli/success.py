@@ -10,7 +10,7 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cortigrasp.cli.live_session import names
+from cortigrasp.cli.live_options import names
 from cortigrasp.errors import CortigraspError
 
 if TYPE_CHECKING:

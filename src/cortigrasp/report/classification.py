@@ -21,7 +21,7 @@ from cortigrasp.report.page import (
     short,
 )
 from cortigrasp.report.scores import CHANCE_SKIPPED, folds_in_words
-from cortigrasp.report.steps import trials_in_words
+from cortigrasp.report.steps import fitted_on, trials_in_words
 from cortigrasp.tasks.class_findings import ClassificationDetails
 from cortigrasp.tasks.findings import Findings
 
@@ -89,7 +89,7 @@ def confusion_section(details: ClassificationDetails) -> Section:
     return Section("Confusion", plots=[Plot("confusion", caption, draw)])
 
 
-def chance_section(details: ClassificationDetails) -> Section:
+def chance_section(details: ClassificationDetails, learns: bool) -> Section:
     folds, chance = details.folds, details.decision.scores.chance
     if chance is None:
         return Section("Chance", [CHANCE_SKIPPED])
@@ -98,6 +98,12 @@ def chance_section(details: ClassificationDetails) -> Section:
         f"{what} were shuffled {chance.n_shuffles} times, and only where the design could have exchanged "
         "them."
     ]
+    if learns:
+        text.append("The fitted classifier learnt each shuffle anew, trial by trial.")
+        widened = (
+            [] if folds.has_fixed_test_set else ["Since the fit was not repeated, their variance is doubled."]
+        )
+        return Section("Chance", text + widened)
     if folds.has_fixed_test_set:
         text.append(
             "The test labels play no part in the fit, so the same predictions were scored against each "
@@ -121,19 +127,22 @@ def report_classification(result: Findings) -> TaskReport:
         confusion_section(details),
         *evidence_sections(details, result.inputs),
         *kernel_sections(details, layout_in(result.inputs, details.channels)),
-        chance_section(details),
+        chance_section(details, learns=result.settings.adapt == "supervised"),
     ]
     if details.caps:
         layout = layout_in(result.inputs, list(details.caps.chosen))
         sections.insert(2, caps_section(details.caps, layout, details.folds.measure))
+    if "start" in result.metrics:
+        del sections[0]  # a saved classifier decides at its own time alone
     scaled_on = "all trials" if result.leaks else "each fold's training trials"
+    scaled_on = "the start's training trials" if "start" in result.metrics else scaled_on
     steps = [
         trials_in_words(result),
         *details.steps,
         f"The features are scaled on {scaled_on}. All else that is fitted or chosen sees training trials "
         "only.",
         folds_in_words(result, _RUNS if details.folds.holds_out_runs else ", stratified by class"),
-        _saved_in_words(details),
+        _saved_in_words(details, fitted_on(result)),
     ]
     score = result.verdict.headlines["class"]
     text = outcome_in_words(details, score, saw_rhythms=result.settings.features.kind == "rhythms")
@@ -143,12 +152,12 @@ def report_classification(result: Findings) -> TaskReport:
     return TaskReport(class_headlines(details), text, class_summary(details, score), sections, steps, lessons)
 
 
-def _saved_in_words(details: ClassificationDetails) -> str:
+def _saved_in_words(details: ClassificationDetails, origin: str) -> str:
     decision = details.decision
     when = f"{decision.time:g} s"
     if decision.n_times > 1:
         when = f"{when}, the best of {decision.n_times} times within those trials"
     return (
-        f"The saved classifier is fitted on all trials of data.path at {when}. It gives each class's "
+        f"The saved classifier {origin}, and decides at {when}. It gives each class's "
         "probability for the window that has just ended; read it that long after an onset."
     )

@@ -19,7 +19,7 @@ from cortigrasp.report.analyses import (
 from cortigrasp.report.maps import layout_in
 from cortigrasp.report.page import DECODED, MEASURED, Plot, Section, TaskReport, legend, panels, short
 from cortigrasp.report.scores import CHANCE_SKIPPED, folds_in_words
-from cortigrasp.report.steps import targets_in_words, trials_in_words
+from cortigrasp.report.steps import fitted_on, targets_in_words, trials_in_words
 from cortigrasp.report.targets import folds_section, targets_report
 from cortigrasp.tasks.continuous import ContinuousDetails
 from cortigrasp.tasks.findings import Findings
@@ -98,7 +98,7 @@ def _scores_in_words(result: Findings) -> list[str]:
             "Chance was skipped: see the notices." if result.settings.chance.surrogates else CHANCE_SKIPPED
         ]
     if result.has_test_set:
-        text.append("Each test file counts as a fold. The analyses below use folds of the training data.")
+        text.append("Each test file counts as a fold. Any analyses below use folds of the training data.")
     if details.stand_in:
         name = type(result.chain.decoder).__name__
         text.append(f"The surrogates were fitted by least squares, in the place of {name}.")
@@ -215,12 +215,8 @@ def _steps(result: Findings) -> list[str]:
         )
     arguments = ", ".join(f"{key}={value}" for key, value in settings.decoder.items() if key != "_target_")
     name = type(result.chain.decoder).__name__
-    saved = (
-        "on all training data, and is what the test recordings scored"
-        if result.has_test_set
-        else "on all data"
-    )
-    return [*steps, f"Decoder: {name}({arguments}). The saved one is refitted {saved}."]
+    scored = ", and is what the test recordings scored" if result.has_test_set else ""
+    return [*steps, f"Decoder: {name}({arguments}). The saved one {fitted_on(result)}{scored}."]
 
 
 def _folds_in_words(result: Findings) -> str:

@@ -44,7 +44,7 @@ _SPATIAL = {
     "tangent": "mapped to the Riemannian tangent space (Barachant et al., 2012)",
     "csp": "reduced to common spatial patterns (Ramoser et al., 2000)",
 }
-_LEVELS = {"test file": "Scores are those of separate test recordings, which played no part in the fit."}
+_LEVELS = {"test file": "Scores are those of separate test recordings."}
 
 
 def describe_method(decoder: str, settings: Mapping[str, Any], metrics: Mapping[str, Any]) -> list[str]:
@@ -53,10 +53,18 @@ def describe_method(decoder: str, settings: Mapping[str, Any], metrics: Mapping[
     if settings["task.kind"] == "movements":
         sentences.append("It predicted the weights of whole-movement synergies (Pei et al., 2019).")
     held_out = (metrics.get("classification") or metrics).get("held_out")
+    if start := metrics.get("start"):
+        then = "was updated on the training recordings" if start["updated"] else "was not fitted again"
+        sentences.append(f"It had been fitted on earlier recordings, and {then}.")
     if held_out:
         sentences.append(_LEVELS.get(held_out["by"], f"Each {held_out['by']} was held out in turn."))
     else:
         sentences.append(f"Scores were cross-validated in {len(metrics['folds'])} folds.")
+    if settings["adapt"] == "supervised":
+        sentences.append(
+            "During the test, each trial or block was predicted first, and its label was then learnt from by "
+            "recursive ridge regression."
+        )
     if metrics.get("saw_test_data"):
         sentences.append(f"These steps saw test data: {'; '.join(metrics['saw_test_data'])}.")
     if count := settings["chance.surrogates"]:

@@ -22,7 +22,7 @@ from cortigrasp.report.page import (
     panels,
 )
 from cortigrasp.report.scores import CHANCE_SKIPPED
-from cortigrasp.report.steps import trials_in_words
+from cortigrasp.report.steps import fitted_on, trials_in_words
 from cortigrasp.settings.kinds import OnsetSettings
 from cortigrasp.tasks.findings import Findings
 from cortigrasp.tasks.onset import OnsetDetails
@@ -167,9 +167,9 @@ def _steps(result: Findings) -> list[str]:
     trigger = result.metrics["detection"]["trigger"]
     return [
         f"The onsets are {_SOURCES[details.source]}. {trials_in_words(result)}",
-        f"A {details.regressor} learns a bump over each onset's window. Its penalty, the threshold, the "
+        f"A {details.regressor} has learnt a bump over each onset's window. Its penalty, the threshold, the "
         "dwell and the refractory time are chosen on blocks that are held out within the training data.",
-        f"The saved detector is fitted on all training data. It fires when the probability has been above "
+        f"The saved detector {fitted_on(result)}. It fires when the probability has been above "
         f"{trigger['threshold']:.2f} for {trigger['dwell']:.2g} s, after {trigger['refractory']:.2g} s "
         "without that.",
     ]

@@ -30,6 +30,15 @@ def inputs_in_words(result: Findings) -> str:
     )
 
 
+def fitted_on(result: Findings) -> str:
+    """Return the words that follow "The saved decoder"."""
+    if "start" not in result.metrics:
+        return "is fitted on all training data"
+    return (
+        "is the start, updated on all training data" if result.metrics["start"]["updated"] else "is the start"
+    )
+
+
 def trials_in_words(result: Findings) -> str:
     counts = sorted(Counter(filter(None, result.labels)).items())
     by_class = f" ({listing((f'{label}: {count}' for label, count in counts), 40)})" if counts else ""

@@ -36,7 +36,7 @@ def metrics_of(
         "steps": list(report.steps),
         "saw_test_data": leaks_in_words(findings),
         "notices": list(notices),
-        "inputs": {} if inputs.only_tests else inputs.training.hashes,
+        "inputs": inputs.training_hashes,
         "overrides": [word for word in overrides if not _is_housekeeping(word)],
     }
     if inputs.start_hash:

@@ -151,7 +151,7 @@ def _dotted_name(value: Any) -> str:
 
 
 def run(
-    study: str,
+    study: str | None,
     data: Any = None,
     settings: Mapping[str, Any] | None = None,
     *,
@@ -167,8 +167,8 @@ def run(
 
     Parameters
     ----------
-    study : str
-        The study's name, such as ``"ecog_force"`` or ``"motor_imagery"``.
+    study : str or None
+        The study's name, such as ``"ecog_force"`` or ``"motor_imagery"``. None is that of ``start``.
     data : path, mne.io.Raw, mne.Epochs, Recording, or a list of those
         The recordings. With None, the study runs on its simulated scenario.
     settings : dict
@@ -203,7 +203,9 @@ def run(
     'force was decoded above chance and baseline.'
     """
     values = dotted(settings or {})
-    _give(values, "study", study)
+    if study is not None:
+        _give(values, "study", study)
+        values = {"study": study, **values}
     recordings = _take(data, "data", values)
     test_recordings = _take(test, "test", values)
     if out is not None:
@@ -211,7 +213,7 @@ def run(
     writes = values.get("out") is not None
     if not writes:
         values.setdefault("cache.gigabytes", 0)
-    values, objects = split_objects({"study": study, **values})
+    values, objects = split_objects(values)
     with ONE_AT_A_TIME, with_config_dir(config_dir):
         composed = compose_values(values)
     words = as_words(values)

@@ -61,9 +61,10 @@ def methods_of(ranking: Ranking, by: str) -> str:
         for name, runs in ranking.methods.items()
     }
     tests = ""
-    if ranking.pairs and people:
+    was_tested = any(pair.difference for pair in ranking.pairs)
+    if was_tested and people:
         tests = "Methods were compared over people by Wilcoxon's signed-rank test, with Holm's correction."
-    elif ranking.pairs:
+    elif was_tested:
         tests = (
             "Methods were compared over folds by a corrected paired t test (Nadeau and Bengio, 2003), with "
             "Holm's correction."

@@ -131,7 +131,7 @@ class Inputs:
 
     @property
     def training_hashes(self) -> dict[str, str]:
-        return self.start_hash | ({} if self.only_tests else self.training.hashes)
+        return {} if self.only_tests else self.training.hashes
 
     @property
     def test_hashes(self) -> dict[str, str]:

@@ -206,7 +206,7 @@ def _run(name: str, folder: Path, metrics: dict[str, Any], by: str, shared: list
         # Each person may start from another decoder.
         method={k: v for k, v in settings.items() if k not in apart and not _INCIDENTAL.fullmatch(k)}
         | {"start": "saved" if config.start else "none"},
-        data=digest([*hashes, simulation]),
+        data=digest([hashes[1] or hashes[0], simulation]),  # what was scored, whatever was trained on
         targets=list(metrics["targets"]) or (course["classes"] if course else ["onset"]),
         folds=folds,
         # Test files share no data with the fit or with each other.

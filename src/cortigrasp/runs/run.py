@@ -234,7 +234,9 @@ class Runner:
         ):
             findings = run_study(job)
             tested = {f"{name} (test)": content for name, content in _by_name(inputs.test_hashes).items()}
-            report = make_report(findings, _by_name(inputs.training_hashes) | tested)
+            report = make_report(
+                findings, _by_name(inputs.training_hashes) | tested | _by_name(inputs.start_hash)
+            )
             metrics = metrics_of(findings, report, inputs, notices, self.overrides)
             if self._log.loggers:
                 self._log.pass_on(public_scores(metrics))

@@ -271,7 +271,7 @@ class ClassificationTask(Task[ClassProblem, ClassFit, TestedClasses]):
             course_seconds=plan.course.n_samples / front_end.output_sfreq,
             course_is_linear=over_time.probabilities is None and not pipeline.permutes_exactly,
             evidence=finder.find(fit.pipeline, groups_are_kernels=pipelines.regions is not None),
-            kernels=tested.predictions.details,
+            kernels=tested.predictions.details if self.job.is_fresh else {},
             kernel_times=timing.times if tested.course else np.array([decision.time]),
             kernel_names=list(pipeline.views[0].groups),
             groups=pipelines.regions,

@@ -269,8 +269,8 @@ class OnsetTask(Task[OnsetProblem, OnsetFit, TestedOnsets]):
             "trials_dropped": dict(dropped),
         }
         predictions = _predictions(tested.folds, self.job.sides[-1].dataset, problem.extracted.sides[-1])
-        regressor = getattr(fit.detector.regressor, "fitted", fit.detector.regressor)  # a start's own
-        details = OnsetDetails(tested.folds, self.source, type(regressor).__name__, self._caps(problem))
+        regressor = str(self.settings.decoder["_target_"]).rpartition(".")[2]
+        details = OnsetDetails(tested.folds, self.source, regressor, self._caps(problem))
         metrics |= cap_metrics(details.caps, "hit_rate") if details.caps else {}
         leaks = ["scaling", "fold_edges"] if self.settings.published and folds else []
         return Description(metrics, [detection], predictions, details, labels, leaks)

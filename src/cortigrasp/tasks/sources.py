@@ -64,13 +64,15 @@ HoldOut = Callable[[Task[Any, Any, Any], Extracted, int], Verdict]
 class Cleaner:
     """Knows where a data set's channels lie, and cleans any of them.
 
-    `found` is the survey of the inputs, and `others` that of the EOG and EMG, which are no inputs.
+    `found` is the survey of the inputs, and `others` that of the EOG and EMG, which are no inputs. With
+    `eyes_are_fast`, the electrodes by the eyes are regressed out by their rhythms, and not their potentials.
     """
 
     job: Job
     sites: Sites
     found: Survey
     others: dict[str, float]
+    eyes_are_fast: bool = False
 
     @cached_property
     def everything(self) -> Survey:
@@ -79,7 +81,10 @@ class Cleaner:
         return replace(found, channels=[*found.channels, *self.others], scale=scale)
 
     def removal(self, outputs: Sequence[str], sources: Sequence[Source] = SOURCES) -> Removal | None:
-        return fit_removal(self._covariances, self.everything.channels, self.sites, outputs, sources)
+        covariances = dict(self._covariances)
+        if self.eyes_are_fast and covariances:
+            covariances["eyes"] = covariances["cue"] + covariances["muscles"]
+        return fit_removal(covariances, self.everything.channels, self.sites, outputs, sources)
 
     @cached_property
     def _covariances(self) -> Mapping[Any, Array]:
@@ -196,20 +201,23 @@ def with_sources(
     for name, headline in verdict.headlines.items():
         own = {source: found.headlines.get(name) if found else None for source, found in controls.items()}
         headlines[name] = _judged(headline, clean.headlines.get(name) if clean else None, own)
-    rivalled = [
-        name
-        for name, own in headlines.items()
-        if own.outcome == "decoded" and _is_rivalled(own, controls["muscles"], name)
-    ]
-    if rivalled and (features := _below_muscles(task.features)):
+    channels = cleaned.to_check or (cleaned.removal.outputs if cleaned.removal else cleaner.found.channels)
+
+    def check_again(source: Source, control: Verdict | None, own: Cleaner, features: FeatureSettings) -> None:
+        """Where the control rivals the decoder, something must be decoded in this other way too."""
+        decoded = [name for name, headline in headlines.items() if headline.outcome == "decoded"]
+        if rivalled := [name for name in decoded if _is_rivalled(headlines[name], control, name)]:
+            again = _once_cleaned(task.as_control(task.job), own, channels, hold_out, features)
+            for name in rivalled:
+                if again is None or again.headlines[name].outcome != "decoded":
+                    headlines[name], controls[source] = replace(headlines[name], source=source), control
+
+    if low := _below_muscles(task.features):
         # A muscle that no electrode lies over cannot be regressed out, but it has little power down there.
-        channels = cleaned.to_check or (
-            cleaned.removal.outputs if cleaned.removal else cleaner.found.channels
-        )
-        low = _once_cleaned(task.as_control(task.job), cleaner, channels, hold_out, features)
-        for name in rivalled:
-            if low is None or low.headlines[name].outcome != "decoded":
-                headlines[name] = replace(headlines[name], source="muscles")
+        check_again("muscles", controls["muscles"], cleaner, low)
+        if Verdict(headlines).decoded:  # the lids and the brow have fast signals, with fields of their own
+            brow = _control(task, cleaner, "eyes", hold_out, _control_features(task, "muscles", _MU[0]))
+            check_again("eyes", brow, replace(cleaner, eyes_are_fast=True), task.features)
     return Verdict(headlines, controls, None if clean is verdict else clean)
 
 
@@ -221,7 +229,9 @@ def _is_rivalled(own: Headline, control: Verdict | None, name: str) -> bool:
 
 
 def _tells(control: Headline) -> bool:
-    return control.p is not None and control.p < LEVEL / len(SOURCES) and control.score > control.baseline
+    """With few surrogates, beating them all must be enough, or no source could ever be named."""
+    level = max(LEVEL / len(SOURCES), 1 / (1 + control.n_surrogates))
+    return control.p is not None and control.p <= level and control.score > control.baseline
 
 
 def _below_muscles(settings: FeatureSettings) -> FeatureSettings | None:
@@ -269,7 +279,11 @@ def _once_cleaned(
 
 
 def _control(
-    task: Task[Any, Any, Any], cleaner: Cleaner, source: Source, hold_out: HoldOut
+    task: Task[Any, Any, Any],
+    cleaner: Cleaner,
+    source: Source,
+    hold_out: HoldOut,
+    features: FeatureSettings | None = None,
 ) -> Verdict | None:
     """Score a linear decoder on what shows the source, or return None where nothing does."""
     found, settings = cleaner.everything, task.settings
@@ -278,7 +292,7 @@ def _control(
     if source == "muscles" and not channels:  # the outermost electrodes then, above the brain's own rhythms
         channels = [name for name in cleaner.sites.direction if electrode(name).endswith(("5", "6"))]
         lowest = _ABOVE_THE_BRAIN
-    features = _control_features(task, source, lowest)
+    features = features or _control_features(task, source, lowest)
     if not channels or features is None:
         return None
     task.job.progress(f"Scoring the {source} alone", None)

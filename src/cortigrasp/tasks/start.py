@@ -77,7 +77,7 @@ class Continued(Regressor):
 def marks_of(dataset: Dataset, channel: str) -> list[str]:
     """Return a short hash of each recording, by which it is known again under any name."""
     marks = []
-    for segment in {segment.origin: segment for segment in dataset.segments}.values():
+    for segment in {own.origin: own for own in dataset.segments if channel in dataset.types}.values():
         middle = segment.n_samples // 2
         samples = segment.read([channel], middle, min(middle + _MARK_SAMPLES, segment.n_samples))
         if np.count_nonzero(np.diff(samples[:, 0])) >= _LEAST_CHANGES:
@@ -179,7 +179,7 @@ def _on_shared_channels(
         [name for name in wanted if name not in pairs],
         [name for name in pairs if name in places],
     )
-    if len(pairs) < min(_FEWEST_SHARED, len(wanted)):
+    if len(pairs) < min(_FEWEST_SHARED, len(wanted) / 2):
         raise CortigraspError(
             f"start reads {listing(wanted)}, and the recordings have {len(pairs)} of those: their inputs are "
             f"{listing(dataset.neural)}. If they are only named differently, give data.channel_names."
@@ -220,7 +220,7 @@ def _interpolation(known: Array, wanted: Array) -> Array:
 
 def _refuse_seen_recordings(job: Job, start: Chain, channel: str) -> None:
     tested = job.sides[-1].dataset
-    if channel in tested.types and set(marks_of(tested, channel)) & set(start.facts.recipe.get("marks", ())):
+    if set(marks_of(tested, channel)) & set(start.facts.recipe.get("marks", ())):
         raise CortigraspError(
             "start has already learnt from a recording that is to be scored here. Test on samples that no "
             "fit "
