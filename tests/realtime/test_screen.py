@@ -156,6 +156,19 @@ def test_a_cue_is_stamped_when_it_is_drawn_and_waits_for_a_visible_page(fakes, t
     assert not any("hand" in frame["participant"] for frame in pages.frames if "participant" in frame)
 
 
+def test_another_programs_cues_do_not_count_during_a_stop(fakes, tmp_path):
+    source = fakes.Source(seconds=30, markers=[(at, "a") for at in (1, 7, 13, 19, 25)])
+    loop = Loop(
+        source, tmp_path / "a.vhdr", ControlSettings("cued", cues=CueSettings(["a"], from_markers=True))
+    )
+    loop.run(
+        Presenter(
+            Pages(loop.clock, {8: {"do": "stop"}, 18: {"do": "start"}}, lambda role: True), loop, [], None
+        ).update
+    )
+    assert [own["at"] for own in read_log(loop.path) if own.get("complete")] == [100, 1900, 2500]
+
+
 def test_a_real_recording_is_not_called_simulated_for_its_simulated_hand(fakes, tmp_path):
     loop = Loop(fakes.Source(), tmp_path / "a.vhdr", ControlSettings("calibration"), make_hand=SimulatedHand)
     loop.run()

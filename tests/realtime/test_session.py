@@ -168,7 +168,7 @@ def test_an_interrupted_session_goes_on(cli, tmp_path, monkeypatch):
         next(line for line in process.stdout if line.startswith("Trial 8"))
         process.send_signal(signal.SIGKILL)
     monkeypatch.chdir(tmp_path)
-    status, _, said = cli("session", *SHORT, "--no-screen", "--classes", "a,b")
+    status, _, said = cli("session", *SHORT, "--no-screen", "--classes", "open,close")
     assert status == 2 and "began with classes" in said
     assert cli("session", *SHORT, "--no-screen", "--speed", 500)[0] == 0
     (folder,) = Path().glob(FOLDER)
@@ -187,3 +187,21 @@ def test_with_no_amplifier_it_offers_the_simulated_participant(browser, loopback
         press(operator, "#choices button:text('End')")
         assert process.wait(60) == 0
     assert list(tmp_path.glob("sessions/sub-simulated1/*/report/report.html"))
+
+
+def test_a_stored_session_is_reported_and_keeps_its_person_and_actions(cli, tmp_path, monkeypatch):
+    stored = shutil.copytree(
+        Path(__file__).parents[1] / "stored/session_format_1", tmp_path / "sessions/sub-a/ses-1"
+    )
+    monkeypatch.chdir(tmp_path)
+    status, out, _ = cli("days", stored, "--out", "days")
+    assert status == 0 and "SIMULATED" in out and "of 3 trials" in out
+    assert "activations" in cli("success", stored)[1]
+    words = ["session", "--participant", 1, "--trials", 1, "--speed", 500, "--no-screen"]
+    assert cli(*words, "--person", "a", "--out", "elsewhere")[0] == 0
+    assert read_log(Path("elsewhere/use-1.vhdr"))[0]["choice"]["actions"] == {
+        "lateral": "open",
+        "cylindrical": "cylindrical",
+    }
+    status, _, said = cli(*words, "--person", "b", "--classes", "left,right")
+    assert status == 2 and "--action left:open" in said and not Path("sessions/sub-b").exists()

@@ -105,14 +105,15 @@ def _summarise(loop: "Loop") -> None:
 
 
 def _summarise_learning(updates: "list[Update]", label: str) -> None:
-    counts = Counter(update.outcome for update in updates)
+    from cortigrasp.realtime.learning import scored_trials, standing
+
+    entries = [update._asdict() for update in updates]
+    counts = Counter(own["outcome"] for own in standing(entries))
     print(
         "Updates: "
         f"{', '.join(f'{n} {outcome}' for outcome, n in counts.items()) or 'none, as no cued trial ended'}."
     )
-    from cortigrasp.realtime.learning import scored_trials
-
-    if scored := scored_trials([update._asdict() for update in updates]):
+    if scored := [own[1:] for own in scored_trials(entries)]:
         now, before = map(mean, zip(*scored, strict=True))
         print(
             f"The classifier was right in {now:.0%} of {len(scored)} cued trials{label}. Without learning: "

@@ -136,7 +136,10 @@ class Display:
             self._say(f"Decision at {loop.clock():.1f} s: {decision.action or decision.outcome}.")
         if loop.outcomes != self._outcomes:
             for outcome in loop.outcomes - self._outcomes:
-                self._say(f"Trial {loop.outcomes.total()}: {outcome}.")
+                if loop.cues and outcome != "cued":  # a cue and its grasp are one trial
+                    self._say(f"At {loop.clock():.1f} s: {outcome}.")
+                else:
+                    self._say(f"Trial {loop.n_done if loop.cues else loop.outcomes.total()}: {outcome}.")
             self._outcomes = loop.outcomes.copy()
         if loop.held != self._held:
             self._held = loop.held

@@ -46,7 +46,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--calibrate", action="store_true", help="even if the person has an earlier decoder")
     add("--classes", type=names, metavar="A,B", help="what is imagined (default: cylindrical,lateral)")
     add("--action", action="append", metavar="CLASS:ACTION", help="what a class does, as in `live`")
-    add("--calibration-trials", type=positive_count, default=60, metavar="N", help="(default: 60)")
+    add(
+        "--calibration-trials",
+        type=positive_count,
+        default=60,
+        metavar="N",
+        help="5 a class or more (default: 60)",
+    )
     add("--trials", type=positive_count, default=40, metavar="N", help="with the hand (default: 40)")
     add("--cues", choices=["own", "markers"], help="as in `calibrate`")
     add("--hand", help="simulated (the default), azzurra:PORT or none")
@@ -109,8 +115,8 @@ class _Guide:
             ):
                 self.calibrate(session)
             self.use(session, start)
-        except _Ended as ended:
-            status = ended.status
+        except (_Ended, KeyboardInterrupt) as ended:
+            status = getattr(ended, "status", 130)
             print("The session is not complete. The same command goes on with it.")
         self.report(session)
         return status
@@ -134,9 +140,10 @@ class _Guide:
         """Return the session, and any earlier decoder that it starts from."""
         from filelock import FileLock, Timeout
 
-        from cortigrasp.data.grasps import GRASPS
+        from cortigrasp.data.grasps import GRASPS, REST_CLASS
         from cortigrasp.io.readers import is_session
-        from cortigrasp.runs.session import Session, earlier_decoder
+        from cortigrasp.realtime.intent import class_actions
+        from cortigrasp.runs.session import Session, other_sessions
 
         args, source = self._args, self._source
         simulated = source is None or source.description.simulated
@@ -145,17 +152,39 @@ class _Guide:
         session = Session(args.out or Path("sessions", f"sub-{person}", f"ses-{day}"))
         if not is_session(session.folder) and any(session.folder.glob("[!.]*")):
             raise CortigraspError(f"{session.folder} holds other files. Give another --out.")
+        start, before = args.decoder, session.plan if is_session(session.folder) else {}
+        others = (
+            []
+            if person == _NOBODY
+            else other_sessions(session.folder, Path("sessions", f"sub-{person}"), person)
+        )
+        if any(own.plan["simulated"] != simulated for own in others):
+            raise CortigraspError(
+                f"{person} would have both real and simulated sessions. Give another --person."
+            )
+        earlier = None if start or args.calibrate else next((own for own in others if own.decoder), None)
+        inherited = before or (earlier.plan if earlier else {})
+        if earlier and set(args.classes or inherited["classes"]) == set(earlier.plan["classes"]):
+            start = earlier.decoder
+        args.classes = args.classes or inherited.get("classes") or classes or list(GRASPS)
+        args.action = args.action or (
+            inherited.get("action") if args.classes == inherited.get("classes") else None
+        )
+        if args.hand != "none" and not class_actions(args.action or (), [*args.classes, REST_CLASS]):
+            raise CortigraspError(
+                f"Say what the classes do, as in --action {args.classes[0]}:open, or give --hand none."
+            )
+        if not start and args.calibration_trials < (least := _LEAST_A_CLASS * (len(args.classes) + 1)):
+            raise CortigraspError(
+                f"--calibration-trials {args.calibration_trials} are too few. Give {least} or more."
+            )
         session.folder.mkdir(parents=True, exist_ok=True)
         try:
             stack.enter_context(FileLock(session.folder / ".lock", timeout=0))
         except Timeout:
             raise CortigraspError(f"Another session is running in {session.folder}.") from None
-        start, before = args.decoder, session.plan if is_session(session.folder) else {}
-        if not (start or args.calibrate or args.out or person == _NOBODY):
-            start = earlier_decoder(session.folder, simulated)
-            classes = _classes_of(start) if start else None
-        args.classes = args.classes or before.get("classes") or classes or list(GRASPS)
-        session.begin(person=person, simulated=simulated, classes=args.classes, date=before.get("date", day))
+        plan = {"person": person, "simulated": simulated, "classes": args.classes, "action": args.action}
+        session.begin(**plan, date=before.get("date", day))
         print(f"The session's folder is {session.folder}.")
         return session, start
 
@@ -164,10 +193,6 @@ class _Guide:
         from cortigrasp.runs.folder import METRICS, read_metrics
 
         wanted, least = self._args.calibration_trials, _LEAST_A_CLASS * (len(self._args.classes) + 1)
-        if wanted < least:
-            raise CortigraspError(
-                f"--calibration-trials {wanted} are too few to fit on. Give {least} or more."
-            )
         while True:
             is_fitted = (session.fit / METRICS).exists() and wanted == self._args.calibration_trials
             if not is_fitted and (left := wanted - session.n_trials("calibration")) > 0:
@@ -197,6 +222,7 @@ class _Guide:
             metrics, more = read_metrics(session.fit), "Calibrate more"
             choices = ("Use the hand", more) if metrics["decoded"] else (more, "Use the hand all the same")
             label = "Simulated. " if metrics["simulated"] else ""
+            label += "" if metrics["decoded"] else "More trials may settle this. "
             if (
                 self._ask(
                     "The verdict",
@@ -211,7 +237,7 @@ class _Guide:
 
     def use(self, session: "Session", start: Path | None) -> None:
         while (left := self._args.trials - session.n_trials("use")) > 0:
-            self._tell("Using the hand, with learning", [_USE])
+            self._tell("Using the hand, with learning", [] if self._args.hand == "none" else [_USE])
             self._run(
                 live, session.next_recording("use"), decoder=session.decoder or start, trials=left, learn=True
             )

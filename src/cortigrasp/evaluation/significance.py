@@ -1,6 +1,7 @@
 """Tests of significance: a score against its surrogates, and two scores that come in pairs."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,11 @@ LEVEL = 0.05
 def p_value(score: ArrayLike, null: Array) -> Any:
     """Return the share of surrogates, along the first axis and with the real data, that score as well."""
     return (1 + (null >= np.asarray(score) - 1e-12).sum(axis=0)) / (1 + len(null))
+
+
+def guessing_level(labels: Sequence[str], n_classes: int) -> float:
+    """Return the accuracy of always naming the most common label, or of guessing if that is more."""
+    return max(1 / n_classes, max(Counter(labels).values()) / len(labels)) if labels else math.nan
 
 
 def widened(null: Array) -> Array:

@@ -18,7 +18,7 @@ _IN_WORDS = {
     "quiet": "Far quieter than in calibration",
     "loud": "Far louder than in calibration",
     "mains": "Swamped by mains",
-    "bridged": "Bridged to one another",
+    "bridged": "Bridged to a neighbour",
     "noise": "Nothing but noise, as from an unplugged cap",
 }
 # What is added to each limit for a glance, whose few samples are often quiet by chance.

@@ -346,6 +346,12 @@ class RunningDecoders:
     def harmless_fault(self) -> Fault | None:
         return next(filter(None, (decoding.harmless_fault for decoding in self.all)), None)
 
+    def can_do_without(self, names: Sequence[str]) -> bool:
+        try:
+            return all(decoding.without(names).size for decoding in self.all)
+        except CortigraspError:
+            return False
+
     def go_on_without(self, names: Sequence[str]) -> None:
         """Leave these channels out of every decoder, or if one cannot spare them, out of none."""
         for decoding, channels in [(decoding, decoding.without(names)) for decoding in self.all]:

@@ -75,11 +75,21 @@ class Update(NamedTuple):
     milliseconds: float | None = None
 
 
-def scored_trials(updates: Sequence[Mapping[str, Any]]) -> list[tuple[bool, bool]]:
-    """Say of each trial in a log whether the classifier was right, with learning and without."""
-    rejected = {own["at"] for own in updates if own["outcome"] == "rejected"}
-    scored = [own for own in updates if own["outputs"] and own["at"] not in rejected]
-    return [(not own["error"], not own["error_of_start"]) for own in scored]
+def standing(updates: Sequence[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
+    """Return a log's updates, less those that a rejection has taken back."""
+    rejected = {(own["decoder"], own["at"]) for own in updates if own["outcome"] == "rejected"}
+    return [
+        own for own in updates if own["outcome"] == "rejected" or (own["decoder"], own["at"]) not in rejected
+    ]
+
+
+def scored_trials(updates: Sequence[Mapping[str, Any]]) -> list[tuple[str, bool, bool]]:
+    """Return each trial's cue, and whether the classifier was right, with learning and without."""
+    return [
+        (own["label"], not own["error"], not own["error_of_start"])
+        for own in standing(updates)
+        if own["outputs"]
+    ]
 
 
 class LearningDecoder:

@@ -158,8 +158,7 @@ class Loop:
         """Stop the hand and the trials at once, until `go`. Decoding and recording go on."""
         self._halt()
         self._switched = self.is_pausing = False
-        if self.cues and not self.cues.settings.from_markers:
-            self._interrupt_cue()
+        self._interrupt_cue()
         if reason != self.held:
             self._recorder.log("hold", reason=reason)
         self.held = reason
@@ -331,7 +330,7 @@ class Loop:
         """Do what can wait until the command has gone."""
         n_samples = self.clock.n_samples
         for sample, label in self._placer.place(n_samples, newest):
-            if not (self.cues and self.cues.hear(label, sample)):
+            if self.held or not (self.cues and self.cues.hear(label, sample)):
                 self._journal.marker(label, sample)
         is_at_rest = self.control is None or (
             self.control.protocol.takes_action and not self.control.intent.is_choosing

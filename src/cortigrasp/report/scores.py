@@ -263,7 +263,8 @@ def _sources_in_words(findings: Findings) -> list[str]:
     if unknown:
         text.append(
             f"This recording cannot tell what {' or '.join(unknown)} would give: no channel is known to show "
-            "that. Name the electrodes in data.channel_names, or record an EOG and a wider cap."
+            "that. Record an EOG and a wider cap, or if the electrodes have no names, give "
+            "data.channel_names."
         )
     if verdict.cleaned:
         text.append(

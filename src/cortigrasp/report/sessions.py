@@ -10,7 +10,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.stats import binom
 
-from cortigrasp.evaluation.significance import LEVEL
+from cortigrasp._typing import Array
+from cortigrasp.evaluation.significance import LEVEL, guessing_level
 from cortigrasp.report.page import (
     BASELINE,
     DECODED,
@@ -31,8 +32,8 @@ _RECENT = 15  # trials
 class SessionDay:
     """`verdict` and `accuracy` are those of the day's calibration, if it had one.
 
-    `trials` says of each in use whether the classifier was right, and whether it would have been without
-    learning. `others` has further decoders' accuracies on the day's recordings.
+    `trials` has each cue in use, and whether the classifier was right, with learning and without.
+    `others` has further decoders' accuracies on the day's recordings.
     """
 
     name: str
@@ -40,8 +41,7 @@ class SessionDay:
     n_calibration: int
     verdict: str | None
     accuracy: float | None
-    labels: list[str]
-    trials: list[tuple[bool, bool]]
+    trials: list[tuple[str, bool, bool]]
     n_classes: int
     n_moved: int
     n_unsure: int
@@ -50,14 +50,16 @@ class SessionDay:
 
     @property
     def chance(self) -> float:
-        """What naming the most common class would get, or guessing if that is more."""
-        if not self.labels:
-            return math.nan
-        return max(1 / self.n_classes, max(Counter(self.labels).values()) / len(self.labels))
+        return guessing_level([own[0] for own in self.trials], self.n_classes)
+
+    @property
+    def hits(self) -> Array:
+        """(trials, 2): with learning, and without."""
+        return np.reshape([own[1:] for own in self.trials], (-1, 2)).astype(float)
 
     @property
     def scores(self) -> dict[str, Any]:
-        n_trials, (right, unlearnt) = len(self.trials), np.reshape(self.trials, (-1, 2)).sum(axis=0)
+        n_trials, (right, unlearnt) = len(self.trials), self.hits.sum(axis=0)
         return {
             "calibration trials": self.n_calibration,
             "calibration accuracy": math.nan if self.accuracy is None else self.accuracy,
@@ -91,14 +93,14 @@ def sessions_report(days: Sequence[SessionDay]) -> tuple[Conclusion, Table, list
     text = [_in_words(day) for day in days]
     if used:
         text.append(
-            "A score in use has no controls for eyes and muscles. For those, run `cortigrasp run` with the "
+            "A score in use has no controls for eyes and muscles. For those, run cortigrasp run with the "
             "day's first decoder as start, and the use-*.vhdr files as test.path."
         )
 
     def draw(figure: Figure) -> None:
         axes = panels(figure, len(used), 2, 2.2)
         for ax, day in zip(axes, used, strict=True):
-            hits = np.array(day.trials, float)
+            hits = day.hits
             recent = np.array(
                 [hits[max(stop - _RECENT, 0) : stop].mean(axis=0) for stop in range(1, len(hits) + 1)]
             )

@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from cortigrasp.chain.streaming import load_chain
 from cortigrasp.errors import CortigraspError, collecting_notices, listing, notice
 from cortigrasp.io.readers import SESSION_FILE, is_session, session_recordings
 from cortigrasp.realtime.learning import scored_trials
+from cortigrasp.realtime.stream import is_marker
 from cortigrasp.realtime.success import LiveLog, read_log
 from cortigrasp.report.page import Conclusion, Table, write_report
 from cortigrasp.report.sessions import SessionDay, sessions_report
@@ -47,7 +49,9 @@ class Session:
         if not is_session(self.folder):
             text = json.dumps({"format": FORMAT, **plan}, indent=2, ensure_ascii=False)
             (self.folder / SESSION_FILE).write_text(text + "\n", encoding="utf-8")
-        elif changed := [f"{key} {self.plan.get(key)}" for key in plan if self.plan.get(key) != plan[key]]:
+        elif changed := [
+            f"{key}={json.dumps(self.plan.get(key))}" for key in plan if self.plan.get(key) != plan[key]
+        ]:
             raise CortigraspError(
                 f"The session in {self.folder} began with {listing(changed)}. Give the same, or another "
                 "--out."
@@ -93,12 +97,11 @@ class Session:
         actions = [entry["outcome"] for entry in use if entry["type"] == "decision"]
         entries = [entry for log in self.logs("calibration") for entry in log] + use
         return SessionDay(
-            name=f"{plan['person']}, {plan['date']}",
+            name=f"{plan['person']}, {self.folder.resolve().name.removeprefix('ses-')}",
             simulated=plan["simulated"],
             n_calibration=self.n_trials("calibration"),
             verdict=fit["verdict"] if fit else None,
             accuracy=headline_scores(fit)["accuracy"] if fit else None,
-            labels=[entry["label"] for entry in use if entry["type"] == "learn" and entry["outputs"]],
             trials=[
                 own
                 for log in self.logs("use")
@@ -111,14 +114,14 @@ class Session:
         )
 
 
-def earlier_decoder(folder: Path, simulated: bool) -> Path | None:
-    """Return the last decoder of the latest session before this one, in the same person's folder."""
-    days = [
-        Session(own)
-        for own in sorted(folder.parent.glob("ses-*"), reverse=True)
-        if is_session(own) and own < folder
-    ]
-    return next((own.decoder for own in days if own.decoder and own.plan["simulated"] == simulated), None)
+def other_sessions(folder: Path, usual: Path, person: str) -> list[Session]:
+    """Return a person's sessions beside this folder and in their `usual` one, the latest first."""
+    found = {
+        own.resolve(): own for parent in (folder.parent, usual) for own in parent.glob("*") if is_session(own)
+    }
+    days = [Session(own) for place, own in found.items() if place != folder.resolve()]
+    own_days = [day for day in days if day.plan["person"] == person]
+    return sorted(own_days, key=lambda day: (day.plan["date"], day.folder.name), reverse=True)
 
 
 def write_sessions_report(
@@ -144,17 +147,29 @@ def compare_sessions(
     folders: Sequence[Path], decoders: Sequence[Path], out: Path, overwrite: bool
 ) -> tuple[Conclusion, Table, bool]:
     """Report sessions side by side. Each of the `decoders` is also scored on them, as it is."""
-    days = []
+    days: list[SessionDay] = []
     for session in map(Session, folders):
-        others = {
-            f"decoder {number}": _accuracy(own, session.folder) for number, own in enumerate(decoders, 1)
-        }
-        days.append(replace(session.day(), others=others))
+        others = {f"decoder {number}": _accuracy(own, session) for number, own in enumerate(decoders, 1)}
+        day = session.day()
+        is_taken = day.name in (own.name for own in days)
+        days.append(
+            replace(day, name=f"{day.name} ({len(days) + 1})" if is_taken else day.name, others=others)
+        )
+    if len({day.simulated for day in days}) > 1:
+        raise CortigraspError(
+            "Some of these sessions are simulated and some are not. Give sessions of one kind."
+        )
     return write_sessions_report(days, out, overwrite)
 
 
-def _accuracy(decoder: Path, folder: Path) -> float:
+def _accuracy(decoder: Path, session: Session) -> float:
+    folder, known = session.folder, getattr(load_chain(decoder).decoder, "classes_", [])
     files = session_recordings(folder, "use") or folder
+    if lacking := [
+        name for name in session.plan["classes"] if not any(is_marker(own, name) for own in known)
+    ]:
+        notice(f"{decoder} was not scored on {folder}, since it does not know {listing(lacking)}.")
+        return math.nan
     try:
         with collecting_notices(pass_on=False):
             found = run(

@@ -52,6 +52,7 @@ def read_wording(file: Path | None) -> dict[str, Any]:
         raise CortigraspError(
             f"{file} has the key {key!r}.{suggest(key, WORDING)} The keys are cues, {listing(WORDING, 20)}."
         )
+    given = {key: text for key, text in given.items() if key != "simulated" or text.strip()}  # it must show
     return WORDING | given | {"cues": cues}
 
 

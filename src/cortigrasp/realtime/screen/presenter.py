@@ -12,9 +12,10 @@ from scipy.stats import binom
 from cortigrasp._typing import Array
 from cortigrasp.data.grasps import GRASPS
 from cortigrasp.errors import CortigraspError, listing
+from cortigrasp.evaluation.significance import guessing_level
 from cortigrasp.features.scalp import scalp_positions
 from cortigrasp.realtime.intent import Cue, class_names
-from cortigrasp.realtime.learning import scored_trials
+from cortigrasp.realtime.learning import scored_trials, standing
 from cortigrasp.realtime.loop import Loop
 from cortigrasp.realtime.screen.link import Screen
 from cortigrasp.realtime.screen.scope import trace_step
@@ -25,6 +26,7 @@ _FRAME_SECONDS = 0.05
 _LONGEST_DRAWING = 1.0  # seconds from proposing a cue to hearing that it was drawn
 _OUTCOME_SECONDS = 1.5
 _MOST_NEWS, _MOST_OUTPUTS = 6, 8
+_START_MOVES = " At Start the hand moves by itself, and may close."
 _UNSEEN = "The participant's page is hidden or closed."
 _UNWATCHED = "The operator's page is hidden or lost, and a real hand is in use."
 
@@ -47,7 +49,7 @@ class Presenter:
         self._outcome: tuple[str, float] = "", 0.0
         self._cue: Cue | None = None
         self._fault: Any = None
-        self._hits: dict[int, bool] = {}  # by the cue's start, where nothing is learnt
+        self._hits: dict[int, tuple[str, bool]] = {}  # by the cue's start, where nothing is learnt
         self._score: tuple[Any, dict[str, Any] | None] = None, None
         self._has_begun = False
         self._gives_cues = bool(loop.cues and not loop.cues.settings.from_markers)
@@ -146,9 +148,8 @@ class Presenter:
         if before and before == loop.last_cue and before != self._cue and self._classifier:
             classes = class_names(self._classifier.output_names)
             if self._classifier.is_settled and any(is_marker(name, before.label) for name in classes):
-                self._hits[before.start] = is_marker(
-                    classes[int(self._classifier.latest.argmax())], before.label
-                )
+                named = classes[int(self._classifier.latest.argmax())]
+                self._hits[before.start] = before.label, is_marker(named, before.label)
         for decision in loop.decisions[self._n_decisions :]:
             self._n_decisions += 1
             cue = self._cue or loop.last_cue
@@ -225,7 +226,9 @@ class Presenter:
             "switch": control and not loop.held and loop.switch.kind != "cue",
             "gain": control and len(control.next_gain),
             "reject": loop.can_reject,
-            "without": loop.fault and loop.fault.channels,
+            "without": loop.fault
+            and loop.fault.channels
+            and loop.decoders.can_do_without(loop.fault.channels),
             "unplug": self._dead is not None,
             "end": True,
         }
@@ -258,7 +261,11 @@ class Presenter:
     def _state(self) -> str:
         loop = self._loop
         if loop.held or loop.is_pausing:
-            return loop.held or "Pausing after this trial."
+            return (
+                loop.held + (_START_MOVES if loop.control else "")
+                if loop.held
+                else "Pausing after this trial."
+            )
         if loop.fault:
             return "Stopped by a fault."
         if loop.decoders.seconds_to_settle:
@@ -273,20 +280,22 @@ class Presenter:
         updates = loop.learning.updates if loop.learning else []
         key = len(updates), len(self._hits), loop.outcomes["success"], loop.outcomes["failure"]
         if key != self._score[0]:
-            learnt = scored_trials([own._asdict() for own in updates])
-            hits = [now for now, _ in learnt] if loop.learning else list(self._hits.values())
+            entries = standing([own._asdict() for own in updates])
+            learnt = scored_trials(entries)
+            trials = [own[:2] for own in learnt] if loop.learning else list(self._hits.values())
             score: dict[str, Any] = {"right": key[2], "of": key[2] + key[3], "chance": None}
-            if self._classifier and hits:
+            if self._classifier and trials:
+                chance = guessing_level([label for label, _ in trials], len(self._classifier.output_names))
                 score = {
-                    "right": sum(hits),
-                    "of": len(hits),
-                    "chance": 1 / len(self._classifier.output_names),
+                    "right": sum(is_right for _, is_right in trials),
+                    "of": len(trials),
+                    "chance": chance,
                 }
-                score["p"] = float(binom.sf(score["right"] - 1, score["of"], score["chance"]))
+                score["p"] = float(binom.sf(score["right"] - 1, len(trials), chance))
             if loop.learning:
-                score["unlearnt"] = sum(before for _, before in learnt) if learnt else None
+                score["unlearnt"] = sum(own[2] for own in learnt) if learnt else None
                 score["updates"] = [
-                    sum(own.outcome == name for own in updates) for name in ("kept", "rolled back")
+                    sum(own["outcome"] == name for own in entries) for name in ("kept", "rolled back")
                 ]
             self._score = key, score
         return self._score[1]

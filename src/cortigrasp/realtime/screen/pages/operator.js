@@ -93,7 +93,7 @@ function showElectrodes({ faults = [], scope }) {
 
 function showDecoder({ verdicts = [], outputs = [], score, hand, trials }) {
   $("trials").textContent = trials ? `trial ${trials[0]}${trials[1] ? ` of ${trials[1]}` : ""}` : "";
-  lines("verdicts", verdicts.length ? verdicts.map(([kind, words]) => `Verdict of the ${kind}: ${words}.`) : ["None is running."]);
+  lines("verdicts", verdicts.length ? verdicts.map(([kind, words]) => `Verdict of the ${kind === "continuous" ? "decoder" : kind}: ${words}.`) : ["None is running."]);
   const rows = outputs.flatMap(([name, value, isShare]) => [
     make("span", name),
     isShare ? make("meter", "", { value: value ?? 0 }) : make("span"),

@@ -15,14 +15,23 @@ function beep(hertz) {
   tone.stop(audio.currentTime + 0.2);
 }
 
-// Writes a word so that it spans `width` whatever its length, unless it would grow taller than that allows.
+// Breaks a text at spaces into lines of about `most` letters.
+function wrapped(text, most) {
+  return text.split(" ").reduce((lines, word) => {
+    const joined = `${lines.at(-1)} ${word}`;
+    return lines.length && joined.length <= most ? [...lines.slice(0, -1), joined] : [...lines, word];
+  }, []);
+}
+
+// Writes a cue so that it spans `width` whatever its length, unless it would grow taller than that allows.
 function writeWord(pen, word, width) {
+  const lines = wrapped(word, 13);
   pen.font = "600 100px system-ui, sans-serif";
-  const natural = Math.max(pen.measureText(word).width, 200);
+  const natural = Math.max(...lines.map((line) => pen.measureText(line).width), 200);
   pen.save();
-  pen.scale(width / natural, Math.min((1.5 * width) / natural, width / 330));
+  pen.scale(width / natural, Math.min((1.5 * width) / natural, width / 330, width / 190 / lines.length));
   [pen.textAlign, pen.textBaseline] = ["center", "middle"];
-  pen.fillText(word, 0, 0);
+  lines.forEach((line, k) => pen.fillText(line, 0, 105 * (k - (lines.length - 1) / 2)));
   pen.restore();
 }
 
@@ -48,13 +57,15 @@ function draw() {
   };
   const write = (text, size, y) => {
     [pen.font, pen.textAlign, pen.textBaseline, pen.fillStyle] = [`${size * unit}px system-ui, sans-serif`, "center", "middle", "#b9c1c8"];
-    pen.fillText(text, 0, y * unit, status ? 0.9 * width : 1.7 * DISC * unit);
+    const lines = wrapped(`${text}`, status ? 40 : 14);
+    const most = status ? 0.9 * width : 1.7 * DISC * unit;
+    lines.forEach((line, k) => pen.fillText(line, 0, unit * (y + 1.2 * size * (k - (lines.length - 1) / 2)), most));
   };
   pen.translate(width / 2, height / 2);
   $("said").textContent = status ? wording[status] : cue ? wordFor(cue) : outcome ? wording[outcome] : "";
   if (status) {
     write(wording[status], 0.13, 0);
-    if (latest.seconds) write(latest.seconds, 0.1, 0.22);
+    if (latest.seconds) write(latest.seconds, 0.1, 0.4);
     return;
   }
   if (hand) {
