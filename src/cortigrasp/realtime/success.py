@@ -358,13 +358,20 @@ def _against_brownian(runs: list[SuccessRate]) -> list[SuccessRate]:
     return [run if run.brownian else tested(run) for run in runs]
 
 
+def _trial_outcomes(entries: LiveLog) -> list[str]:
+    """A trial that the operator rejected counts as aborted."""
+    start, rejected = entries[0], _rejected_spans(entries)
+    return [
+        "aborted"
+        if any(a <= round(trial["onset"] * start["sfreq"]) < b for a, b in rejected)
+        else trial["outcome"]
+        for trial in _of_type(entries, "trial")
+    ]
+
+
 def _rate(log: Path, entries: LiveLog) -> SuccessRate:
     try:
-        rejected, sfreq = _rejected_spans(entries), entries[0]["sfreq"]
-        outcomes = Counter(
-            "aborted" if any(a <= round(own["onset"] * sfreq) < b for a, b in rejected) else own["outcome"]
-            for own in _of_type(entries, "trial")
-        )
+        outcomes = Counter(_trial_outcomes(entries))
         date, brownian, simulated = (entries[0][key] for key in ("date", "brownian", "simulated"))
         simulated = simulated or entries[0].get("simulated_hand", False)  # a grasp succeeds in the hand
     except KeyError as error:
