@@ -147,7 +147,7 @@ REAL = {
     "onsets": (
         "study=onset data.path={}/eeg-emg/dorsiflexions.mat data.neural=eegData data.event_channels=emgOnsets"
     ),
-    "reaches": "study=synergy_weights data.path={}/eeg-reach/*.mat data.neural=OUT.EEG data.sfreq=100 "
+    "reaches": "study=eeg_kinematics data.path={}/eeg-reach/*.mat data.neural=OUT.EEG data.sfreq=100 "
     "data.targets=[OUT.x_mm,OUT.y_mm,OUT.z_mm]",
 }
 
