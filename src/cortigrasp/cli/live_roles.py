@@ -109,8 +109,7 @@ def checked_verdicts(args: argparse.Namespace, decoders: dict[str, StreamDecoder
         if words != "decoded" and (args.hand or "").startswith("azzurra") and not args.unproven:
             raise CortigraspError(
                 f"A real hand does not follow this {_KIND_IN_WORDS[kind]}, whose verdict is: {words}. Fit "
-                "one "
-                "that decodes this person's own recording, or add --unproven."
+                "one that decodes this person's own recording, or add --unproven."
             )
         verdicts.append((kind, words))
     return verdicts
@@ -189,8 +188,7 @@ def _choice(args: argparse.Namespace, classifier: StreamDecoder, has_detector: b
     if always_on and not knows_rest and args.hand != "none":
         raise CortigraspError(
             f"None of the classifier's classes ({listing(classes)}) is rest, so it would move the hand at "
-            "rest "
-            "too. Fit it with a class named rest, or add a detector with --switch decoder:FILE."
+            "rest too. Fit it with a class named rest, or add a detector with --switch decoder:FILE."
         )
     window = classifier.clock[0] / classifier.sfreq  # the first output comes with the first whole window
     patience = args.decide_within or max(ChoiceSettings.patience, round(window + _SECONDS_AFTER_WINDOW, 1))

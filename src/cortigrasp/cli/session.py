@@ -102,6 +102,11 @@ class _Guide:
     def __init__(self, args: argparse.Namespace, screen: "Screen | None") -> None:
         self._args, self._screen, self._source = args, screen, None
 
+    @property
+    def _fewest_trials(self) -> int:
+        """For a fit of the classes and rest."""
+        return _LEAST_A_CLASS * (len(self._args.classes) + 1)
+
     def go_through(self, stack: ExitStack, classes: list[str] | None) -> int:
         """Take every step that is still to do, and return the exit status."""
         try:
@@ -174,9 +179,10 @@ class _Guide:
             raise CortigraspError(
                 f"Say what the classes do, as in --action {args.classes[0]}:open, or give --hand none."
             )
-        if not start and args.calibration_trials < (least := _LEAST_A_CLASS * (len(args.classes) + 1)):
+        if not start and args.calibration_trials < self._fewest_trials:
             raise CortigraspError(
-                f"--calibration-trials {args.calibration_trials} are too few. Give {least} or more."
+                f"--calibration-trials {args.calibration_trials} are too few. "
+                f"Give {self._fewest_trials} or more."
             )
         session.folder.mkdir(parents=True, exist_ok=True)
         try:
@@ -192,7 +198,7 @@ class _Guide:
         """Record and fit, and go on for as long as the operator wants more."""
         from cortigrasp.runs.folder import METRICS, read_metrics
 
-        wanted, least = self._args.calibration_trials, _LEAST_A_CLASS * (len(self._args.classes) + 1)
+        wanted = self._args.calibration_trials
         while True:
             is_fitted = (session.fit / METRICS).exists() and wanted == self._args.calibration_trials
             if not is_fitted and (left := wanted - session.n_trials("calibration")) > 0:
@@ -206,7 +212,7 @@ class _Guide:
                 )
             done = session.n_trials("calibration")
             if not is_fitted and done < wanted:
-                choices = ("Go on", *(["Fit now"] if done >= least else []))
+                choices = ("Go on", *(["Fit now"] if done >= self._fewest_trials else []))
                 if (
                     self._ask(
                         "The calibration is not complete",

@@ -23,6 +23,7 @@ MOST_COLUMNS = 600  # of a regressor's design, which bounds an update's time and
 _MOST_AXES = 128  # of a classifier's scatter
 _FEWEST_SCALES, _MOST_SCALES = 3, 5  # bins of lags, or spans of moving averages
 _LONGEST_SPAN, _LONGEST_SECONDS = 32, 1.6  # in samples, or in seconds where that is longer
+_LEAD_IN = 3  # longest spans
 _SAMPLE_PIECES, _SAMPLE_ROWS, _SAMPLE_TRIALS = 12, 250, 1000
 _USUAL_PENALTY = 600.0  # rows
 _CLASS_PENALTY = 3.0  # trials
@@ -152,6 +153,11 @@ def longest_span(sfreq: float | None) -> float:
     return max(_LONGEST_SPAN, _LONGEST_SECONDS * (sfreq or 0))
 
 
+def lead_in_at(sfreq: float | None) -> int:
+    """Return the samples after which the slowest moving average has forgotten its start."""
+    return round(_LEAD_IN * longest_span(sfreq))
+
+
 @torch.no_grad()
 def regressor_memory(model: Any, is_linear: bool, train: Split, sfreq: float | None) -> Memory:
     """Sum a design over the training rows: all of them for a narrow linear filter, and else a sample."""
@@ -165,7 +171,7 @@ def regressor_memory(model: Any, is_linear: bool, train: Split, sfreq: float | N
         centre = nn.functional.pad((train.x_mean - model.centre).flatten(), (n_outputs, 0))
         scatter = nn.functional.pad(train.gram()[0], (n_outputs, 0, n_outputs, 0))
     else:
-        runs, y = _sample(train, round(3 * longest_span(sfreq)))
+        runs, y = _sample(train, lead_in_at(sfreq))
         if n_scales * train.n_features > MOST_COLUMNS:
             features = _most_telling(runs.at_rows(runs.x), y, MOST_COLUMNS // n_scales)
         rows = runs.outputs(_sources(model, kind, features, scales))
@@ -258,8 +264,7 @@ class Learns:
         if not hasattr(self, "memory"):
             raise CortigraspError(
                 "This decoder lacks the moments that learning goes on from, since an earlier release saved "
-                "it "
-                "or it is not fitted. It can still be scored and used as it is. To let it learn, fit it "
+                "it or it is not fitted. It can still be scored and used as it is. To let it learn, fit it "
                 "again."
             )
         return self.memory

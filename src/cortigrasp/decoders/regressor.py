@@ -17,7 +17,7 @@ from cortigrasp._typing import Indices
 from cortigrasp.decoders.feature_runs import FeatureRuns
 from cortigrasp.decoders.inputs import Series, as_matrix, check_count, is_trials
 from cortigrasp.decoders.learner import Learner, Pace, block_sizes
-from cortigrasp.decoders.memory import Learns, longest_span, regressor_memory
+from cortigrasp.decoders.memory import Learns, lead_in_at, regressor_memory
 from cortigrasp.errors import CortigraspError, listing, notice
 from cortigrasp.solvers.devices import upload
 from cortigrasp.solvers.split import Split
@@ -107,7 +107,7 @@ class Regressor(Learns, MultiOutputMixin, RegressorMixin, BaseEstimator, nn.Modu
 
     def go_on(self, split: Split, sfreq: float | None = None) -> None:
         """Learn from more rows. With the features' rate it does so as in use, and else as `fit` would."""
-        runs, order = FeatureRuns.of(split, round(3 * longest_span(sfreq))), np.argsort(split.times)
+        runs, order = FeatureRuns.of(split, lead_in_at(sfreq)), np.argsort(split.times)
         runs, y = replace(runs, rows=runs.rows[order]), split.targets()[upload(order, runs.x.device)]
         learner = Learner(self, Pace.at(sfreq) if sfreq else None)
         sizes = block_sizes(runs.rows, sfreq or _ROWS_A_SECOND)

@@ -54,8 +54,7 @@ def people_section(scores: Scores, label: str) -> Section:
     if tests := paired_tests(values):
         caption = (
             "Wilcoxon's signed-rank test over people, corrected by Holm's method. With fewer than six "
-            "people it "
-            "cannot reach 0.05. dz is the mean difference over its standard deviation."
+            "people it cannot reach 0.05. dz is the mean difference over its standard deviation."
         )
         tables.append(Table("people_tests", caption, tests))
     caption = "One line a person. The marker is the mean, with its standard error."

@@ -43,8 +43,7 @@ def _check(target: Any, what: str) -> None:
         except (ImportError, AttributeError, ValueError) as error:
             raise CortigraspError(
                 f"{what} cannot be built: {target} cannot be imported ({error}). Check that its _target_ is "
-                "a "
-                "whole name, such as torch.optim.Adam, and that its folder is on PYTHONPATH."
+                "a whole name, such as torch.optim.Adam, and that its folder is on PYTHONPATH."
             ) from error
     if not isinstance(kind, type):
         raise _refusal(target, what)

@@ -68,10 +68,7 @@ class Session:
 
     def n_trials(self, kind: str) -> int:
         """Count the cues of "calibration" or "use" that were complete, and were not rejected."""
-        entries = [entry for log in self.logs(kind) for entry in log]
-        return sum(own["type"] == "cue" and own["complete"] for own in entries) - sum(
-            own["type"] == "reject" for own in entries
-        )
+        return _n_trials([entry for log in self.logs(kind) for entry in log])
 
     def next_recording(self, kind: str) -> Path:
         numbers = [
@@ -91,27 +88,31 @@ class Session:
         return next((file for file in (*reversed(learnt), self.fit / FILE_NAME) if file.exists()), None)
 
     def day(self) -> SessionDay:
-        plan, use = self.plan, [entry for log in self.logs("use") for entry in log]
+        plan, use_logs = self.plan, self.logs("use")
+        use = [entry for log in use_logs for entry in log]
         fit = read_metrics(self.fit) if (self.fit / METRICS).exists() else None
         starts = [entry for entry in use if entry["type"] == "start"]
         actions = [entry["outcome"] for entry in use if entry["type"] == "decision"]
-        entries = [entry for log in self.logs("calibration") for entry in log] + use
+        calibration = [entry for log in self.logs("calibration") for entry in log]
         return SessionDay(
             name=f"{plan['person']}, {self.folder.resolve().name.removeprefix('ses-')}",
             simulated=plan["simulated"],
-            n_calibration=self.n_trials("calibration"),
+            n_calibration=_n_trials(calibration),
             verdict=fit["verdict"] if fit else None,
             accuracy=headline_scores(fit)["accuracy"] if fit else None,
             trials=[
-                own
-                for log in self.logs("use")
-                for own in scored_trials([e for e in log if e["type"] == "learn"])
+                own for log in use_logs for own in scored_trials([e for e in log if e["type"] == "learn"])
             ],
             n_classes=len(starts[0]["decoders"]["classifier"]) if starts else 0,
             n_moved=actions.count("acted"),
             n_unsure=actions.count("unsure"),
-            faults=[entry["message"] for entry in entries if entry["type"] == "fault"],
+            faults=[entry["message"] for entry in calibration + use if entry["type"] == "fault"],
         )
+
+
+def _n_trials(entries: LiveLog) -> int:
+    n_complete = sum(entry["type"] == "cue" and entry["complete"] for entry in entries)
+    return n_complete - sum(entry["type"] == "reject" for entry in entries)
 
 
 def other_sessions(folder: Path, usual: Path, person: str) -> list[Session]:

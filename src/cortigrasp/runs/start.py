@@ -41,8 +41,7 @@ def like_start(
     if kind != task.kind:
         raise CortigraspError(
             f"start comes from a {kind} run, and study={settings.study} is one of {task.kind}. Leave study "
-            "out, "
-            "or give the start's own."
+            "out, or give the start's own."
         )
     own: dict[str, Any] = {}
     if start.kind == "classifier":

@@ -158,8 +158,7 @@ def best_of(ranked: list[str], size: int | None) -> list[str] | None:
     if size is not None and not 0 < size <= len(ranked):
         raise CortigraspError(
             f"channels={size} asks for the best of {len(ranked)} electrodes ({listing(ranked)}). Give a "
-            "number "
-            "from 1 to that."
+            "number from 1 to that."
         )
     return None if size is None else ranked[:size]
 

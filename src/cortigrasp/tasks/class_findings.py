@@ -215,7 +215,6 @@ def swapped_classes(folds: TrialFolds, final: FinalScores) -> list[dict[str, Any
         if pairs:
             notice(
                 f"In {file}, {listing(f'{true} is mostly named {other}' for true, other in pairs)}. Its "
-                "labels or "
-                "its electrodes may be swapped. The scores take them as they are."
+                "labels or its electrodes may be swapped. The scores take them as they are."
             )
     return found

@@ -127,8 +127,7 @@ def require_two_classes(cues: Cues) -> list[str]:
     if len(classes) > _MOST_CLASSES:
         raise CortigraspError(
             f"The trials have {len(classes)} different labels ({listing(classes, 4)}), which are too many "
-            "to be "
-            "classes. Name the classes in data.labels, or another column in data.trial_labels."
+            "to be classes. Name the classes in data.labels, or another column in data.trial_labels."
         )
     if len(classes) < 2:
         raise CortigraspError(

@@ -16,7 +16,7 @@ from cortigrasp.data.dataset import Dataset
 from cortigrasp.decoders import Detector, Regressor
 from cortigrasp.decoders.classifiers.saved import SavedFrontEnd
 from cortigrasp.decoders.feature_runs import FeatureRuns
-from cortigrasp.decoders.memory import longest_span
+from cortigrasp.decoders.memory import lead_in_at
 from cortigrasp.errors import CortigraspError, collecting_notices, listing, notice
 from cortigrasp.features.calibration import calibrate_front_end
 from cortigrasp.features.extract import Features, survey
@@ -65,7 +65,7 @@ class Continued(Regressor):
         """It has the start's memory, or none."""
 
     def predict_split(self, split: Split) -> Tensor:
-        return FeatureRuns.of(split, round(3 * longest_span(self._sfreq))).outputs(self.step())
+        return FeatureRuns.of(split, lead_in_at(self._sfreq)).outputs(self.step())
 
     def can_time_trials(self, split: Split) -> bool:
         return True  # its moving averages start afresh in each
@@ -112,8 +112,7 @@ def start_features(job: Job) -> tuple[Extracted, bool]:
     if abs(dataset.sfreq / start.sfreq - 1) > RATE_TOLERANCE:
         raise CortigraspError(
             f"The recordings are at {dataset.sfreq:g} Hz, and start was fitted at {start.sfreq:g} Hz. "
-            "Resample "
-            "them, or start from a decoder at their rate."
+            "Resample them, or start from a decoder at their rate."
         )
     saved = SavedFrontEnd.of(start) if start.kind == "classifier" else start.front_end
     front_end, scale, is_interpolated = _on_shared_channels(saved, start.facts.input_scale, dataset)
@@ -223,8 +222,7 @@ def _refuse_seen_recordings(job: Job, start: Chain, channel: str) -> None:
     if set(marks_of(tested, channel)) & set(start.facts.recipe.get("marks", ())):
         raise CortigraspError(
             "start has already learnt from a recording that is to be scored here. Test on samples that no "
-            "fit "
-            "has seen."
+            "fit has seen."
         )
 
 

@@ -78,8 +78,7 @@ def like_start(targets: Targets, job: Job) -> Targets:
     else:
         raise CortigraspError(
             f"start decodes {listing(names)}, and the targets here are {listing(own)}. Name the same ones, "
-            "or "
-            "as many others in that order, in data.targets."
+            "or as many others in that order, in data.targets."
         )
     values = [each[:, order] for each in targets.values]
     if "mixing" in facts.recipe:

@@ -23,7 +23,7 @@ from cortigrasp.decoders.auto.networks import NETWORKS, feature_relevance, fit_n
 from cortigrasp.decoders.auto.trees import Blend, add_trees, fit_limiter, trees_per_target
 from cortigrasp.decoders.feature_runs import FeatureRuns, samples_before
 from cortigrasp.decoders.inputs import augmentation_of, check_count
-from cortigrasp.decoders.memory import longest_span
+from cortigrasp.decoders.memory import lead_in_at, longest_span
 from cortigrasp.decoders.neural.cores import divide_or_zero
 from cortigrasp.decoders.neural.gradient import Scaling
 from cortigrasp.decoders.regressor import Regressor
@@ -38,7 +38,6 @@ from cortigrasp.training.plan import current_training
 _LEAST_FOLDS = 3
 _LEAST_ROWS = 10
 _MOST_EFFORT = 10
-_LEAD_IN = 3  # longest spans
 _HALF_VOTES = ("history_ridge", "history_cascade")  # they share one filter, and one vote
 
 
@@ -203,7 +202,7 @@ class AutoDecoder(Regressor):
 
     @property
     def _lead_in(self) -> int:
-        return round(_LEAD_IN * self._longest_span)
+        return lead_in_at(self.sfreq)
 
     def _inner_folds(self, train: Split, standardise: Standardise, scaling: Scaling) -> InnerFolds:
         if train.n_rows < _LEAST_ROWS:

@@ -97,8 +97,7 @@ def _matched(pattern: str, path: Path | None, name: str, level: str) -> str:
     if not label:
         raise CortigraspError(
             f"data.{level}_pattern={pattern} finds nothing in the name or path of {name}. Correct it, or "
-            "give "
-            f"each recording's label in data.{level}s."
+            f"give each recording's label in data.{level}s."
         )
     return label
 
